@@ -1,0 +1,45 @@
+"""Batched data assimilation in PyTorch."""
+
+from torchda import models
+from torchda.api.checks import adjoint_test, taylor_test
+from torchda.api.solution import Solution
+from torchda.api.solve import solve
+from torchda.covariance import Covariance, DenseCovariance, DiagonalCovariance
+from torchda.losses import Cauchy, Huber
+from torchda.models.integrator import Integrator, rollout
+from torchda.observations import Observations
+from torchda.problems.least_squares import LeastSquares
+from torchda.problems.strong import StrongConstraint
+from torchda.solvers.newton import GaussNewton, LevenbergMarquardt
+from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
+from torchda.solvers.status import ConvergenceWarning, Status
+from torchda.solvers.steps import Direct
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Armijo",
+    "Cauchy",
+    "ConvergenceWarning",
+    "Covariance",
+    "DenseCovariance",
+    "DiagonalCovariance",
+    "Direct",
+    "FullStep",
+    "GaussNewton",
+    "Huber",
+    "Integrator",
+    "LeastSquares",
+    "LevenbergMarquardt",
+    "Observations",
+    "Regularization",
+    "SmoothDamping",
+    "Solution",
+    "Status",
+    "StrongConstraint",
+    "adjoint_test",
+    "models",
+    "rollout",
+    "solve",
+    "taylor_test",
+]

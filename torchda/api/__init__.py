@@ -1,0 +1,1 @@
+"""The front door: ``solve``, its defaults, and what it returns."""

@@ -1,0 +1,99 @@
+"""Tests of a model's derivatives that users can run on their own model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.calling import Model, time_step
+from torchda.engine import Binding, Engine, Flow, Output, Point, Workload
+from torchda.models.integrator import flat_state
+from torchda.tensors import as_count, as_real, fixed_noise
+
+
+@dataclass(frozen=True)
+class TaylorTest:
+    """The remainder |M(x + h v) - M(x) - h M'v| over |h M'v|. It falls as h if M' is right."""
+
+    sizes: Tensor  #: h, relative to the size of the state
+    errors: Tensor  #: the largest over the batch, for each h
+    passed: bool
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+
+@dataclass(frozen=True)
+class AdjointTest:
+    """The gap between <M'v, w> and <v, M'ᵀw>, relative to their size."""
+
+    error: float  #: the largest over the batch
+    passed: bool
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+
+def _prepare(
+    model: Model, x: Any, steps: int, state_shape: Sequence[int] | None, backend: str
+) -> tuple[Flow, Tensor]:
+    state = flat_state(as_real(x, "x"), state_shape, "x").detach()
+    state, steps = state.reshape(-1, state.shape[-1]), as_count(steps, "steps", minimum=1)
+    if not len(state):
+        raise ValueError("the batch is empty: x has no rows")
+    sample, engine = Point(state, state[:, :0]), Engine(backend)
+    bindings = [Binding(model, "model", sample, shape=state_shape), Binding(lambda x: x, "x", sample)]
+    step, identity = engine.adopt(bindings, Workload(len(state), steps, vectors=1, evaluations=3))
+    if steps == 1:  # so that an observation operator, of any output size, can be tested too
+        return Flow(step, [Output(step, [0])], time_step(model)), state
+    return engine.flow(step, [Output(identity, [steps])], time_step(model)), state
+
+
+@torch.no_grad()
+def taylor_test(
+    model: Model,
+    x: Any,
+    steps: int = 1,
+    *,
+    state_shape: Sequence[int] | None = None,
+    backend: str = "auto",
+) -> TaylorTest:
+    """Compare the tangent of ``steps`` model steps with finite differences, at ``x``, ``(..., n)``.
+
+    It fails for a ``detach``, a wrong custom backward, or a jump near ``x``.
+    """
+    flow, state = _prepare(model, x, steps, state_shape, backend)
+    theta, eps = state[:, :0], torch.finfo(state.dtype).eps
+    scale = state.square().mean(1, keepdim=True).sqrt()
+    direction = fixed_noise(state) * scale.where(scale > 0, 1)
+    linear = flow.linearize(state, theta)
+    tangent = linear.push(direction)
+    sizes = state.new_tensor([10.0**-k for k in range(1, 13) if 10.0**-k > 5 * eps])
+    changes = (flow.value(state + h * direction, theta) - linear.value for h in sizes)
+    remainders = [(d / h - tangent).norm(dim=1) for d, h in zip(changes, sizes, strict=True)]
+    errors = torch.stack(remainders) / tangent.norm(dim=1).clamp(min=torch.finfo(state.dtype).tiny)
+    best = errors.nan_to_num(torch.inf).amin(0)
+    return TaylorTest(sizes, errors.amax(1), bool((best < eps**0.3).all()))
+
+
+@torch.no_grad()
+def adjoint_test(
+    model: Model,
+    x: Any,
+    steps: int = 1,
+    *,
+    state_shape: Sequence[int] | None = None,
+    backend: str = "auto",
+) -> AdjointTest:
+    """Check that the adjoint of ``steps`` model steps is the transpose of their tangent, at ``x``."""
+    flow, state = _prepare(model, x, steps, state_shape, backend)
+    linear = flow.linearize(state, state[:, :0])
+    v, w = fixed_noise(state), fixed_noise(linear.value, seed=1)
+    left, right = linear.push(v) * w, linear.pull(w) * v
+    scale = (left.abs().sum(1) + right.abs().sum(1)).clamp(min=torch.finfo(state.dtype).tiny)
+    error = float(((left.sum(1) - right.sum(1)).abs() / scale).max())
+    return AdjointTest(error, error < torch.finfo(state.dtype).eps ** 0.6)

@@ -1,0 +1,79 @@
+"""``solve``."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+
+import torch
+
+from torchda.api.progress import Progress
+from torchda.api.solution import Solution
+from torchda.engine import Engine
+from torchda.problems.base import Problem
+from torchda.solvers.base import Run, Solver
+from torchda.solvers.newton import LevenbergMarquardt
+from torchda.solvers.status import ConvergenceWarning, Status
+from torchda.solvers.stopping import Limits
+
+
+def solve(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    max_iterations: int | None = None,
+    max_evaluations: int | None = None,
+    ftol: float | None = None,
+    gtol: float | None = None,
+    xtol: float | None = None,
+    backend: str = "auto",
+    generator: torch.Generator | None = None,
+    history: bool = True,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve every member of a problem.
+
+    Members stop one by one, by default when a full step could gain no more than rounding hides.
+    One ``ConvergenceWarning`` sums up those that failed.
+
+    Args:
+        problem: A ``StrongConstraint``, ``WeakConstraint`` or ``LeastSquares``.
+        solver: The method. The default suits most problems.
+        max_iterations: The most trial steps, accepted or not. 500 unless a limit is given.
+        max_evaluations: The most function plus Jacobian evaluations, the first ones included.
+        ftol: Also stop at an accepted step with |ΔJ| / (1 + J) ≤ ``ftol``.
+        gtol: Stop at |∇J| ≤ ``gtol``, in the solver's variables, in place of the default test.
+        xtol: Also stop at an accepted step no longer than ``xtol`` times the unknowns.
+        backend: ``"auto"``, ``"native"``, ``"compile"`` or ``"eager"``. Only ``"auto"`` falls back.
+        generator: The only source of randomness, for solvers that need one.
+        history: ``False`` keeps no history, which is all that grows with the iterations.
+        progress: Whether to show a bar. By default one appears after two seconds.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a problem such as StrongConstraint, not {problem!r}")
+    solver = LevenbergMarquardt() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver such as GaussNewton(), not {solver!r}")
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
+    limits, engine = Limits(max_iterations, max_evaluations, ftol, gtol, xtol), Engine(backend)
+    with torch.inference_mode(False), torch.no_grad(), Progress(problem.count, progress) as bar:
+        outcome = solver.run(problem, Run(engine, limits, generator, history, bar))
+        engine.freeze()
+    given = {name: v for name, v in dataclasses.asdict(limits).items() if v is not None}
+    settings = {"problem": type(problem).__name__, "solver": repr(solver), **given}
+    solution = Solution(outcome, problem.batch_shape, engine.backend, settings, problem)
+    warn_of_failures(solution)
+    return solution
+
+
+def warn_of_failures(solution: Solution) -> None:
+    """Warn once, of every end but convergence and the limits that the user set."""
+    expected = {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.MAX_DAMPING}
+    if "max_iterations" in solution.settings:
+        expected.add(Status.MAX_ITERATIONS)
+    failed = {status: count for status, count in solution.counts.items() if status not in expected}
+    if failed:
+        lines = [f"{sum(failed.values())} of {solution.status.numel()} members did not converge."]
+        lines += [f"{count} {status.name}: {status.advice}" for status, count in failed.items()]
+        warnings.warn("\n  ".join(lines), ConvergenceWarning, stacklevel=3)

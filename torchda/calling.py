@@ -1,0 +1,83 @@
+"""How a user's module or function is called: with or without the time, and in which precision."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Model = Callable[..., Tensor]
+#: Where a module keeps a parameter or buffer: the dict, and the key in it.
+Slot = tuple[dict[str, Any], str]
+
+
+def takes_time(function: Model) -> bool:
+    """Whether the function has a second argument that is required, or named ``t`` or ``time``.
+
+    A wrapper whose need depends on what it wraps says so in an attribute ``takes_time``.
+    """
+    declared = getattr(function, "takes_time", None)
+    if isinstance(declared, bool):
+        return declared
+    try:
+        target = function.forward if isinstance(function, nn.Module) else function
+        parameters = list(inspect.signature(target).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if len(positional) < 2:
+        return False
+    return positional[1].default is inspect.Parameter.empty or positional[1].name in ("t", "time")
+
+
+def time_step(model: Model) -> float:
+    """The time that one step advances: the model's attribute ``dt``, or 1 if it has none."""
+    dt = getattr(model, "dt", 1.0)
+    if isinstance(dt, Tensor) and dt.numel() == 1:
+        return float(dt.detach())
+    return float(dt) if isinstance(dt, int | float) else 1.0
+
+
+def owner(function: Any) -> nn.Module | None:
+    """The module that a callable is, or is a method of."""
+    found = getattr(function, "__self__", function)
+    return found if isinstance(found, nn.Module) else None
+
+
+def slots(function: Model) -> list[Slot]:
+    """Every place where a callable's module holds a parameter or a buffer."""
+    module = owner(function)
+    modules = module.modules() if module is not None else ()
+    stores: list[Any] = [store for m in modules for store in (m._parameters, m._buffers)]
+    return [(store, key) for store in stores for key, value in store.items() if value is not None]
+
+
+def mismatched(function: Model, like: Tensor) -> list[Slot]:
+    """The slots whose tensors differ from ``like`` in precision or device."""
+    return [
+        (store, key)
+        for store, key in slots(function)
+        if store[key].device != like.device
+        or (store[key].is_floating_point() and store[key].dtype != like.dtype)
+    ]
+
+
+def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return tensor.to(device, dtype if tensor.is_floating_point() else None)
+
+
+@contextlib.contextmanager
+def substituted(places: list[Slot], values: Mapping[int, Tensor]) -> Iterator[None]:
+    """Let ``values``, keyed by the ``id`` of what they replace, stand in for a module's tensors."""
+    originals = [store[key] for store, key in places]
+    try:
+        for (store, key), original in zip(places, originals, strict=True):
+            store[key] = values.get(id(original), original)
+        yield
+    finally:
+        for (store, key), original in zip(places, originals, strict=True):
+            store[key] = original

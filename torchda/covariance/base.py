@@ -1,0 +1,93 @@
+"""The interface of a covariance."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchda.calling import converted
+from torchda.tensors import flatten_batch, take
+
+
+class Covariance(ABC):
+    """A covariance C = L Lᵀ, known through products with a square matrix L and its inverse.
+
+    To write your own, set ``size`` and define ``color`` and ``whiten`` in torch operations. The
+    transposes then come from autograd. Every method acts on the last axis of ``(batch, ..., n)``.
+    """
+
+    #: The number of variables, or ``None`` if it fits any number.
+    size: int | None = None
+    #: The batch axes of a covariance that differs by member.
+    batch_shape: tuple[int, ...] = ()
+    #: The attributes that lead with the batch axes, and how many further axes each has.
+    per_member: ClassVar[dict[str, int]] = {}
+
+    @abstractmethod
+    def color(self, v: Tensor) -> Tensor:
+        """Return L v, which has this covariance if ``v`` is white noise."""
+
+    @abstractmethod
+    def whiten(self, x: Tensor) -> Tensor:
+        """Return L⁻¹ x."""
+
+    def color_transposed(self, x: Tensor) -> Tensor:
+        """Return Lᵀ x."""
+        return _transposed(self.color, x)
+
+    def whiten_transposed(self, v: Tensor) -> Tensor:
+        """Return L⁻ᵀ v."""
+        return _transposed(self.whiten, v)
+
+    def matrix(self, like: Tensor) -> Tensor:
+        """Return C as ``(batch or 1, n, n)``, for vectors such as ``like``, ``(..., n)``."""
+        n = like.shape[-1]
+        identity = torch.eye(n, dtype=like.dtype, device=like.device)
+        root = self.color(identity.expand(*(self.batch_shape or (1,)), n, n))
+        return root.mT @ root
+
+    def to(self, device: torch.device | str, dtype: torch.dtype) -> Covariance:
+        """Return a copy with its tensors on ``device``, the real ones as ``dtype``."""
+        moved = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                vars(moved)[name] = converted(value, dtype, torch.device(device))
+        return moved
+
+    def flatten(self, batch_shape: Sequence[int]) -> Covariance:
+        """Return a copy whose batch is broadcast to ``batch_shape`` and made one axis."""
+        return self._map(lambda tensor, axes: flatten_batch(tensor, batch_shape, axes))
+
+    def select(self, members: Tensor | None) -> Covariance:
+        """Return the covariance of these members of a flat batch."""
+        return self._map(lambda tensor, axes: take(tensor, members))
+
+    def _map(self, change: Callable[[Tensor, int], Tensor]) -> Covariance:
+        if not self.batch_shape:
+            return self
+        if not self.per_member:
+            raise TypeError(f"{type(self).__name__} has a batch_shape, so it must list per_member")
+        changed = copy.copy(self)
+        for name, axes in self.per_member.items():
+            vars(changed)[name] = tensor = change(getattr(self, name), axes)
+            changed.batch_shape = tuple(tensor.shape[:1])
+        return changed
+
+    def aligned(self, tensor: Tensor, axes: int) -> Tensor:
+        """Give a per-member tensor ``axes`` axes, by inserting them after the batch."""
+        if not self.batch_shape:
+            return tensor
+        split = len(self.batch_shape)
+        return tensor.reshape(*tensor.shape[:split], *[1] * (axes - tensor.ndim), *tensor.shape[split:])
+
+
+def _transposed(linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    keep = torch.is_grad_enabled()
+    with torch.enable_grad():
+        origin = torch.zeros_like(x, requires_grad=True)
+        return torch.autograd.grad((linear(origin) * x).sum(), origin, create_graph=keep)[0]

@@ -1,0 +1,100 @@
+"""Covariances given by their entries: variances, or a matrix."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchda.covariance.base import Covariance
+from torchda.tensors import as_real
+
+
+class DiagonalCovariance(Covariance):
+    """Independent errors. ``variance`` is a number or ``(..., n)``; leading axes are batch axes.
+
+    A last axis of size 1 gives each member one variance for all its variables.
+    """
+
+    per_member: ClassVar[dict[str, int]] = {"variance": 1}
+
+    def __init__(self, variance: Any, *, name: str = "variance") -> None:
+        self.variance = torch.atleast_1d(as_real(variance, name))
+        valid = self.variance.isfinite() & (self.variance > 0)
+        if not valid.all():
+            raise ValueError(
+                f"{name} is not positive definite: variances must be positive and finite, but one "
+                f"is {self.variance[~valid][0].item():g}"
+            )
+        self.size = self.variance.shape[-1] if self.variance.shape[-1] != 1 else None
+        self.batch_shape = tuple(self.variance.shape[:-1])
+
+    def color(self, v: Tensor) -> Tensor:
+        return v * self.aligned(self.variance, v.ndim).sqrt()
+
+    def whiten(self, x: Tensor) -> Tensor:
+        return x * self.aligned(self.variance, x.ndim).rsqrt()
+
+    color_transposed, whiten_transposed = color, whiten
+
+
+class DenseCovariance(Covariance):
+    """A symmetric positive definite ``matrix``, ``(..., n, n)``; leading axes are batch axes."""
+
+    per_member: ClassVar[dict[str, int]] = {"root": 2}
+
+    def __init__(self, matrix: Any, *, name: str = "matrix") -> None:
+        given = as_real(matrix, name)
+        if given.ndim < 2 or given.shape[-1] != given.shape[-2]:
+            raise ValueError(
+                f"{name} has shape {tuple(given.shape)}, but a covariance matrix is square. For "
+                "variances that differ by member, use DiagonalCovariance"
+            )
+        if not given.isfinite().all():
+            raise ValueError(f"{name} is not positive definite: it holds NaN or infinity")
+        std = given.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+        slack = torch.finfo(given.dtype).eps ** (1 / 3) * std[..., None] * std[..., None, :]
+        if ((given - given.mT).abs() > slack).any():
+            raise ValueError(f"{name} is not symmetric, so it is not positive definite")
+        # Factored in float64, so that a problem promoted to it loses nothing.
+        self.root, failed = torch.linalg.cholesky_ex((given + given.mT).double() / 2)
+        pivots = self.root.diagonal(dim1=-2, dim2=-1)
+        failed = (failed != 0) | (pivots <= 2 * torch.finfo(torch.float64).eps ** 0.5 * std).any(-1)
+        if failed.any():
+            member = f" for member {tuple(failed.nonzero()[0].tolist())}" if failed.ndim else ""
+            raise ValueError(f"{name} is not positive definite{member}")
+        self.size, self.batch_shape = given.shape[-1], tuple(given.shape[:-2])
+
+    def _as_rows(self, x: Tensor) -> Tensor:
+        if not self.batch_shape:
+            return x.reshape(-1, x.shape[-1])
+        return x.reshape(*x.shape[: len(self.batch_shape)], -1, x.shape[-1])
+
+    def color(self, v: Tensor) -> Tensor:
+        return (self._as_rows(v) @ self.root.mT).reshape(v.shape)
+
+    def color_transposed(self, x: Tensor) -> Tensor:
+        return (self._as_rows(x) @ self.root).reshape(x.shape)
+
+    def whiten(self, x: Tensor) -> Tensor:
+        rows = torch.linalg.solve_triangular(self.root.mT, self._as_rows(x), upper=True, left=False)
+        return rows.reshape(x.shape)
+
+    def whiten_transposed(self, v: Tensor) -> Tensor:
+        rows = torch.linalg.solve_triangular(self.root, self._as_rows(v), upper=False, left=False)
+        return rows.reshape(v.shape)
+
+
+def as_covariance(value: Any, size: int, name: str, holder: str = "the state") -> Covariance:
+    """Return a variance, variances, a matrix or a ``Covariance`` as one for ``size`` variables."""
+    if isinstance(value, Covariance):
+        if value.size not in (None, size):
+            raise ValueError(f"{name} has size {value.size}, but {holder} has {size} variables")
+        return value
+    if value is None:
+        raise TypeError(f"{name} must be a variance, variances, a matrix or a Covariance, not None")
+    tensor = as_real(value, name)
+    if tensor.ndim and tensor.shape[-1] != size:
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but {holder} has {size} variables")
+    return (DiagonalCovariance if tensor.ndim < 2 else DenseCovariance)(tensor, name=name)

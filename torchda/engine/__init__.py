@@ -1,0 +1,18 @@
+"""Values and derivatives of users' functions, on the back end that suits the work."""
+
+from torchda.engine.backend import Backend, Engine, Workload
+from torchda.engine.binding import Binding, Point
+from torchda.engine.flow import Flow, Output
+from torchda.engine.function import Linear, RowFunction
+
+__all__ = [
+    "Backend",
+    "Binding",
+    "Engine",
+    "Flow",
+    "Linear",
+    "Output",
+    "Point",
+    "RowFunction",
+    "Workload",
+]

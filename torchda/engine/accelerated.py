@@ -1,0 +1,114 @@
+"""What the back ends that build kernels share: a check against eager, and the fallback to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchda.engine.binding import Binding, Point
+from torchda.engine.function import Linear, RowFunction, join
+from torchda.engine.probe import agree
+from torchda.simd import Unsupported, cached
+from torchda.tensors import fixed_noise
+
+K = TypeVar("K")
+
+
+class Fallback(Protocol):
+    """Told when a kernel cannot be had. After that, ``accelerated`` is false."""
+
+    accelerated: bool
+
+    def fall_back(self, reason: str) -> None: ...
+
+
+def checked_kernel(
+    engine: Fallback, name: str, key: Hashable, build: Callable[[], K], check: Callable[[K], bool]
+) -> K | None:
+    """Return a kernel that passed ``check`` when it was built, or ``None`` to go on in eager."""
+
+    def build_and_check() -> K:
+        kernel = build()
+        if not check(kernel):
+            raise Unsupported("its kernel does not reproduce what autograd gives")
+        return kernel
+
+    if not engine.accelerated:
+        return None
+    try:
+        return cached(key, build_and_check)
+    except Unsupported as error:
+        engine.fall_back(f"{name} cannot be lowered: {error}")
+        return None
+
+
+def all_agree(values: tuple[Tensor, ...], references: tuple[Tensor, ...]) -> bool:
+    tolerance = torch.finfo(references[0].dtype).eps ** 0.5
+    return all(agree(a, b, tolerance) for a, b in zip(values, references, strict=True))
+
+
+class AcceleratedFunction(RowFunction):
+    """A function whose operations are kernels, each built when first needed.
+
+    The operations are ``value``, ``push`` and ``pull``, and ``jacobian`` for a subclass that has it.
+    """
+
+    #: Equal for two functions that the same kernels serve.
+    key: Hashable
+
+    def __init__(self, binding: Binding, engine: Fallback) -> None:
+        super().__init__(binding)
+        self.engine, self.eager = engine, RowFunction(binding)
+        self._kernels: dict[str, Any] = {}
+
+    def build(self, operation: str) -> Any:
+        raise NotImplementedError
+
+    def launch(
+        self, operation: str, kernel: Any, point: Point, vector: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        raise NotImplementedError
+
+    def _in_eager(self, operation: str, point: Point, vector: Tensor | None) -> tuple[Tensor, ...]:
+        if operation == "value":
+            return (self.eager.value(point),)
+        if operation == "jacobian":
+            return self.eager.jacobian(point)
+        return (getattr(self.eager.linearize(point), operation)(vector),)
+
+    def _check(self, operation: str, kernel: Any) -> bool:
+        point = self.check_points()
+        if self.binding.timed:
+            point = point._replace(t=point.t + 0.37)
+        like = join(point.x, point.theta) if operation == "push" else self.eager.value(point)
+        vector = fixed_noise(like) if operation in ("push", "pull") else None
+        expected = self._in_eager(operation, point, vector)
+        return all_agree(self.launch(operation, kernel, point, vector), expected)
+
+    def run(self, operation: str, point: Point, vector: Tensor | None = None) -> tuple[Tensor, ...]:
+        if operation not in self._kernels:
+            self._kernels[operation] = checked_kernel(
+                self.engine,
+                self.binding.name,
+                (self.key, operation),
+                lambda: self.build(operation),
+                lambda kernel: self._check(operation, kernel),
+            )
+        if self._kernels[operation] is None:
+            return self._in_eager(operation, point, vector)
+        return self.launch(operation, self._kernels[operation], point, vector)
+
+    def value(self, point: Point) -> Tensor:
+        return self.run("value", point)[0]
+
+    def linearize(self, point: Point) -> Linear:
+        if not self.engine.accelerated:
+            return self.eager.linearize(point)
+        return Linear(
+            self.value(point),
+            lambda v: self.run("push", point, v)[0],
+            lambda w: self.run("pull", point, w)[0],
+        )

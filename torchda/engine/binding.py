@@ -1,0 +1,177 @@
+"""A user's module as a pure function of rows: states, estimated parameters and the time."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchda import calling
+from torchda.engine.probe import Profile, agree, profile
+
+_locks: weakref.WeakKeyDictionary[nn.Module, Any] = weakref.WeakKeyDictionary()
+
+
+class Point(NamedTuple):
+    """Where a function is evaluated. Derivatives are with respect to ``x``, then ``theta``."""
+
+    x: Tensor  #: ``(rows, n)``
+    theta: Tensor  #: ``(rows, k)`` estimated parameters
+    t: Tensor | float = 0.0  #: one time for all, or ``(rows,)``
+    args: tuple[Tensor, ...] = ()  #: further data, each with a row per row of ``x``
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Point:
+        """Apply ``change`` to everything that has rows."""
+        t = change(self.t) if isinstance(self.t, Tensor) and self.t.ndim else self.t
+        return Point(change(self.x), change(self.theta), t, tuple(map(change, self.args)))
+
+    def rows(self, start: int, stop: int) -> Point:
+        return self.map(lambda tensor: tensor[start:stop])
+
+
+class Binding:
+    """Calls a module or function on ``(rows, n)`` under plain autograd, and returns ``(rows, m)``.
+
+    Args:
+        function: The user's callable.
+        name: What errors call it.
+        sample: A typical point, which fixes the sizes, precision and device.
+        estimated: The parameters that ``theta`` replaces, flattened in this order.
+        shape: The shape of one state as the function expects it.
+        timed: Whether it gets the time; by default, read from its signature.
+    """
+
+    def __init__(
+        self,
+        function: calling.Model,
+        name: str,
+        sample: Point,
+        estimated: Sequence[nn.Parameter] = (),
+        shape: Sequence[int] | None = None,
+        timed: bool | None = None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a module or a function, not {type(function).__name__}")
+        self.function, self.name, self.estimated = function, name, tuple(estimated)
+        self.sample = sample.rows(0, 1).map(lambda tensor: tensor.detach().clone())
+        self.shape = tuple(shape or sample.x.shape[1:])
+        self.timed = calling.takes_time(function) if timed is None else timed
+        self._vmap = True
+        with self._lock:
+            self._find_slots()
+            # Once on the module's own parameters, where it can be watched one operation at a time.
+            self.profile: Profile = profile(self._probe, self.sample.x, name, calling.slots(function))
+        self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
+        with torch.no_grad():
+            self._reference = self(self.sample)
+
+    @property
+    def _lock(self) -> Any:
+        # Stand-ins for a module's tensors must not show in another thread's solve.
+        module = calling.owner(self.function)
+        return threading.RLock() if module is None else _locks.setdefault(module, threading.RLock())
+
+    def _find_slots(self) -> None:
+        wanted = {id(p) for p in self.estimated}
+        self._replaced = [(s, k) for s, k in calling.slots(self.function) if id(s[k]) in wanted]
+        self._cast = calling.mismatched(self.function, self.sample.x)
+
+    def _probe(self, x: Tensor) -> Tensor:
+        args = [arg.expand(len(x), *arg.shape[1:]).clone() for arg in self.sample.args]
+        return self._call(x, None, self.time(self.sample), *args)
+
+    def time(self, point: Point) -> Tensor:
+        return point.t if isinstance(point.t, Tensor) else point.x.new_full((), point.t)
+
+    def _call(self, x: Tensor, theta: Tensor | None, t: Tensor | None, *args: Tensor) -> Tensor:
+        """Call the function on rows that share the parameters ``(k,)`` and the time ``()``."""
+        # The copy protects the caller from a function that works in place.
+        inputs = [x.reshape(x.shape[0], *self.shape).clone(), *([t] if self.timed else []), *args]
+        with self._lock:
+            values = {id(s[k]): calling.converted(s[k], x.dtype, x.device) for s, k in self._cast}
+            if theta is not None:
+                pieces = theta.split([p.numel() for p in self.estimated])
+                values |= {id(p): v.view(p.shape) for p, v in zip(self.estimated, pieces, strict=True)}
+            with calling.substituted(self._cast + self._replaced, values):
+                y = self.function(*inputs)
+        if not isinstance(y, Tensor):
+            raise TypeError(f"{self.name} must return a tensor, but returned {type(y).__name__}")
+        if y.ndim == 0 or y.shape[0] != x.shape[0] or y.numel() == 0 or y.is_complex():
+            raise ValueError(
+                f"{self.name} must return real values with a row per input row, but for shape "
+                f"{(x.shape[0], *self.shape)} it returned {y.dtype} of shape {tuple(y.shape)}"
+            )
+        return y.reshape(x.shape[0], -1).to(x.dtype)
+
+    def single(self, x: Tensor, theta: Tensor, t: Tensor, *args: Tensor) -> Tensor:
+        """Evaluate one row, given without its leading axis."""
+        rows = (arg.unsqueeze(0) for arg in args)
+        return self._call(x.unsqueeze(0), theta if self._replaced else None, t, *rows)[0]
+
+    def __call__(self, point: Point) -> Tensor:
+        t = self.time(point) if self.timed else None
+        t_axis = 0 if t is not None and t.ndim else None
+        if not self._replaced and t_axis is None:
+            return self._call(point.x, None, t, *point.args)
+        # Modules expect one set of parameters and one time, so rows that differ are mapped over.
+        t = self.time(point)
+        if self._vmap and len(point.x) > 1:
+            axes = (0, 0, 0 if t.ndim else None, *[0] * len(point.args))
+            try:
+                y: Tensor = torch.vmap(self.single, axes)(point.x, point.theta, t, *point.args)
+                return y
+            except Exception:  # noqa: BLE001 - a real fault is raised again by the loop below
+                self._vmap = False
+        rows = zip(point.x, point.theta, t.expand(len(point.x)), *point.args, strict=True)
+        return torch.stack([self.single(*row) for row in rows])
+
+    def _unchanged(self) -> bool:
+        with torch.no_grad():
+            return agree(self(self.sample), self._reference, 100 * torch.finfo(self.sample.x.dtype).eps)
+
+    def freeze(self) -> None:
+        """Switch to a private copy of the module, so that later changes to it do not show."""
+        if calling.owner(self.function) is None:
+            return
+        try:
+            frozen = copy.copy(self)
+            with self._lock:
+                frozen.function, frozen.estimated = copy.deepcopy((self.function, self.estimated))
+            frozen._find_slots()
+            # A closure would still read the original's parameters, and miss the estimated ones.
+            moved = self.sample._replace(theta=1.01 * self.sample.theta + 0.01)
+            with torch.no_grad():
+                faithful = not self._replaced or agree(frozen(moved), self(moved), 1e-6)
+        except Exception:  # noqa: BLE001 - what cannot be copied is guarded by require_unchanged
+            return
+        if faithful:
+            vars(self).update(vars(frozen))
+
+    def require_unchanged(self) -> None:
+        if not self._unchanged():
+            raise RuntimeError(
+                f"{self.name} has changed since the solve, and could not be copied then. Read "
+                "`trajectory` and `std` before changing it"
+            )
+
+    @functools.cached_property
+    def differentiable(self) -> bool:
+        """Whether autograd can follow the function from its input to its output."""
+        x, theta = (v.clone().requires_grad_() for v in self.sample[:2])
+        try:
+            with torch.enable_grad():
+                y = self(self.sample._replace(x=x, theta=theta))
+                if not y.requires_grad:
+                    return False
+                gradients = torch.autograd.grad(y.sum(), (x, theta), allow_unused=True)
+        except RuntimeError as error:
+            if "numpy" not in str(error):
+                raise
+            return False
+        return any(gradient is not None for gradient in gradients)

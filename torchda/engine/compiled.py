@@ -1,0 +1,109 @@
+"""The compile back end: ``make_fx`` of a function and its products, then ``torch.compile``."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.engine.accelerated import AcceleratedFunction, Fallback
+from torchda.engine.binding import Binding, Point
+from torchda.engine.function import join
+from torchda.simd import Unsupported
+
+#: Numbers per operand in one call: what stays in a core's cache, or what fills a device.
+CPU_CHUNK, DEVICE_CHUNK = 2**13, 2**20
+
+
+def _rows_last(tensor: Tensor, rows: int) -> Tensor:
+    """Pad to ``rows`` rows and put that axis last in memory, where the compiler vectorizes."""
+    result = tensor.new_empty(*tensor.shape[1:], rows).movedim(-1, 0)
+    result[: len(tensor)] = tensor
+    if len(tensor) < rows:
+        result[len(tensor) :] = tensor[:1]
+    return result
+
+
+class CompiledFunction(AcceleratedFunction):
+    """Kernels for a fixed number of rows, so that no batch size compiles anything new.
+
+    The function is traced anew for each solve. Every tensor that it holds is an input of the
+    kernels, and Python's own values are part of their key, so nothing is served stale.
+    """
+
+    def __init__(self, binding: Binding, engine: Fallback) -> None:
+        super().__init__(binding, engine)
+        chunk = CPU_CHUNK if binding.sample.x.is_cpu else DEVICE_CHUNK
+        self.rows = max(1, chunk // max(self.inputs, self.outputs))
+        self._graphs = {operation: self._trace(operation) for operation in ("value", "push", "pull")}
+        shapes = [(v.shape, v.dtype, v.device) for v in self._inputs(binding.sample, None)]
+        held = [(v.shape, v.dtype) for _, values in self._graphs.values() for v in values]
+        self.key = (repr((shapes, held)), *(graph.code for graph, _ in self._graphs.values()))
+
+    def _inputs(self, point: Point, vector: Tensor | None) -> list[Tensor]:
+        t = self.binding.time(point).expand(len(point.x))
+        rows = [join(point.x, point.theta), t, *point.args, *([] if vector is None else [vector])]
+        return [_rows_last(tensor, self.rows) for tensor in rows]
+
+    def _trace(self, operation: str) -> tuple[Any, list[Tensor]]:
+        from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
+
+        sample, n = self.binding.sample, self.binding.sample.x.shape[1]
+
+        def function(z: Tensor, t: Tensor, *rest: Tensor) -> Tensor:
+            point = Point(z[:, :n], z[:, n:], t, rest[: len(sample.args)])
+            if operation == "value":
+                return self.eager.value(point)
+            product: Tensor = getattr(self.eager.linearize(point), operation)(rest[-1])
+            return product
+
+        width = self.inputs if operation == "push" else self.outputs
+        inputs = self._inputs(sample, None if operation == "value" else sample.x.new_ones(1, width))
+        function(*inputs)  # settles the eager function's own checks outside the trace
+        try:
+            graph = make_fx(lambda values: function(*values))(inputs)
+        except Exception as error:
+            raise Unsupported(f"tracing it failed ({str(error).splitlines()[0]})") from error
+        return _with_tensors_as_inputs(graph)
+
+    def build(self, operation: str) -> Callable[..., Any]:
+        graph, held = self._graphs[operation]
+        compiled = torch.compile(graph, dynamic=False, fullgraph=True)
+
+        def kernel(*inputs: Tensor) -> Any:
+            try:
+                with torch.no_grad(), warnings.catch_warnings():
+                    warnings.simplefilter("ignore", DeprecationWarning)  # raised inside torch
+                    return compiled(*inputs)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                raise Unsupported(f"torch could not build it ({str(error).splitlines()[0]})") from error
+
+        return kernel
+
+    def launch(
+        self, operation: str, kernel: Any, point: Point, vector: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        total, held = len(point.x), self._graphs[operation][1]
+        result = point.x.new_empty(total, self.inputs if operation == "pull" else self.outputs)
+        for start in range(0, total, self.rows):
+            stop = min(start + self.rows, total)
+            part = None if vector is None else vector[start:stop]
+            inputs = self._inputs(point.rows(start, stop), part)
+            result[start:stop] = kernel(*inputs, *held)[0][: stop - start]
+        return (result,)
+
+
+def _with_tensors_as_inputs(traced: Any) -> tuple[Any, list[Tensor]]:
+    """Return a graph that takes the traced one's weights and constants as further arguments."""
+    graph, nodes, held = torch.fx.Graph(), {}, []
+    traced.graph.eliminate_dead_code()
+    for kind in ("placeholder", "get_attr"):
+        for node in traced.graph.find_nodes(op=kind):
+            nodes[node] = graph.placeholder(f"input{len(nodes)}")
+            if kind == "get_attr":
+                held.append(getattr(traced, node.target).detach().clone())
+    graph.output(graph.graph_copy(traced.graph, nodes))
+    return torch.fx.GraphModule(torch.nn.Module(), graph), held

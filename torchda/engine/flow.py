@@ -1,0 +1,180 @@
+"""A model run over many steps, with functions read off it along the way."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.engine.binding import Point
+from torchda.engine.function import Linear, RowFunction, join, repeated
+
+
+class Output(NamedTuple):
+    """A function of the state, and the steps at which it is read."""
+
+    function: RowFunction
+    steps: Sequence[int]
+
+
+class Reading(NamedTuple):
+    """One output at one step, and its columns in the vector of all outputs."""
+
+    step: int
+    output: int
+    start: int
+    stop: int
+
+
+class Flow:
+    """The map from ``x0`` ``(batch, n)`` and ``theta`` ``(batch, k)`` to outputs ``(batch, m)``.
+
+    The outputs lie one after another, each with its steps in the order given. This class loops over
+    time in Python, and leaves each step to its functions' back end.
+    """
+
+    def __init__(
+        self, step: RowFunction, outputs: Sequence[Output], dt: float, start_time: float = 0.0
+    ) -> None:
+        self.step, self.outputs, self.dt, self.start_time = step, tuple(outputs), dt, start_time
+        readings, self.size = [], 0
+        for index, (function, steps) in enumerate(outputs):
+            for at in steps:
+                readings.append(Reading(at, index, self.size, self.size + function.outputs))
+                self.size += function.outputs
+        self.readings = sorted(readings)
+        self.steps = self.readings[-1].step
+        self._at = {s: list(rs) for s, rs in itertools.groupby(self.readings, lambda r: r.step)}
+
+    def time(self, step: int) -> float:
+        return self.start_time + step * self.dt
+
+    def _function(self, reading: Reading) -> RowFunction:
+        return self.outputs[reading.output].function
+
+    def points(self, x: Tensor, theta: Tensor) -> Iterator[Point]:
+        """Yield the state at every step up to the last reading."""
+        for step in range(self.steps + 1):
+            point = Point(x, theta, self.time(step))
+            yield point
+            if step < self.steps:
+                x = self.step.value(point)
+
+    def value(self, x0: Tensor, theta: Tensor) -> Tensor:
+        result = x0.new_empty(len(x0), self.size)
+        for step, point in enumerate(self.points(x0, theta)):
+            for reading in self._at.get(step, ()):
+                result[:, reading.start : reading.stop] = self._function(reading).value(point)
+        return result
+
+    def jacobian(self, x0: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the outputs and their derivative, ``(batch, m)`` and ``(batch, m, n + k)``."""
+        value = x0.new_empty(len(x0), self.size)
+        result = x0.new_zeros(len(x0), self.size, self.step.inputs)
+        points = list(self.points(x0, theta))
+        for index, (function, _) in enumerate(self.outputs):
+            readings = [reading for reading in self.readings if reading.output == index]
+            local = _jacobians(function, [points[reading.step] for reading in readings])
+            for (_, _, start, stop), (y, derivative) in zip(readings, local, strict=True):
+                value[:, start:stop], result[:, start:stop] = y, _uncontaminated(y, derivative)
+        if self.adjoint_is_cheaper(margin=2):
+            self._pull_rows(points, result)
+        else:
+            self._chain(points, result)
+        return value, result
+
+    def adjoint_is_cheaper(self, margin: float = 1) -> bool:
+        """Whether carrying a row per output backward takes fewer steps than a column per input."""
+        backward = sum(reading.step * (reading.stop - reading.start) for reading in self.readings)
+        return margin * backward < self.steps * self.step.inputs
+
+    def _chain(self, points: list[Point], result: Tensor) -> None:
+        """Multiply each output's own derivative by the product of the step Jacobians before it."""
+        n, sensitivity = self.step.outputs, None
+        for step, (_, jacobian) in enumerate(_jacobians(self.step, points[:-1]), start=1):
+            sensitivity = jacobian if sensitivity is None else _compose(jacobian, sensitivity, n)
+            for _, _, start, stop in self._at.get(step, ()):
+                result[:, start:stop] = _compose(result[:, start:stop], sensitivity, n)
+
+    def _pull_rows(self, points: list[Point], result: Tensor) -> None:
+        """Carry each output's own derivative back to the start, row by row."""
+        n = self.step.outputs
+        for step in range(self.steps, 0, -1):
+            if step in self._at:
+                later = (range(r.start, r.stop) for r in self.readings if r.step >= step)
+                live = torch.tensor(list(itertools.chain(*later)), device=result.device)
+            together = max(1, self.step.rows_at_once(result.device) // len(live))
+            for start in range(0, len(result), together):
+                part = result[start : start + together]
+                rows = part[:, live]
+                point = repeated(points[step - 1].rows(start, start + together), len(live))
+                pulled = self.step.linearize(point).pull(rows[..., :n].flatten(0, 1)).view_as(rows)
+                pulled[..., n:] += rows[..., n:]
+                part[:, live] = pulled
+
+    def linearize(self, x0: Tensor, theta: Tensor) -> Linear:
+        """Run once, for any number of tangent and adjoint products."""
+        n, x = self.step.outputs, x0
+        steps: list[Linear] = []
+        read: dict[Reading, Linear] = {}
+        value = x0.new_empty(len(x0), self.size)
+        for step in range(self.steps + 1):
+            point = Point(x, theta, self.time(step))
+            for reading in self._at.get(step, ()):
+                read[reading] = self._function(reading).linearize(point)
+                value[:, reading.start : reading.stop] = read[reading].value
+            if step < self.steps:
+                steps.append(self.step.linearize(point))
+                x = steps[-1].value
+
+        def push(v: Tensor) -> Tensor:
+            result = torch.empty_like(value)
+            for step in range(self.steps + 1):
+                for reading in self._at.get(step, ()):
+                    result[:, reading.start : reading.stop] = read[reading].push(v)
+                if step < self.steps:
+                    v = join(steps[step].push(v), v[:, n:])
+            return result
+
+        def pull(w: Tensor) -> Tensor:
+            total = x0.new_zeros(len(x0), self.step.inputs)
+            for step in range(self.steps, -1, -1):
+                if step < self.steps:
+                    earlier = steps[step].pull(total[:, :n])
+                    total = join(earlier[:, :n], earlier[:, n:] + total[:, n:])
+                for reading in self._at.get(step, ()):
+                    total = total + read[reading].pull(w[:, reading.start : reading.stop])
+            return total
+
+        return Linear(value, push, pull)
+
+
+def _jacobians(function: RowFunction, points: list[Point]) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the Jacobian at each point, taking as many times in one call as fit."""
+    if not points:
+        return
+    rows = len(points[0].x)
+    fit = function.rows_at_once(points[0].x.device) // (rows * function.outputs)
+    together = 1 if function.binding.timed else max(1, fit)
+    for start in range(0, len(points), together):
+        group = points[start : start + together]
+        x, theta = torch.cat([p.x for p in group]), torch.cat([p.theta for p in group])
+        value, jacobian = function.jacobian(Point(x, theta, group[0].t))
+        yield from zip(value.split(rows), jacobian.split(rows), strict=True)
+
+
+def _compose(outer: Tensor, inner: Tensor, n: int) -> Tensor:
+    """The chain rule, where both derivatives have the parameters' columns after the state's."""
+    product = outer[..., :n] @ inner
+    if outer.shape[-1] > n:
+        product[..., n:] += outer[..., n:]
+    return product
+
+
+def _uncontaminated(value: Tensor, jacobian: Tensor) -> Tensor:
+    """Undo 0 * inf: autograd spreads one output's NaN to the rows of outputs that never use it."""
+    broken = ~value.isfinite().all(1) | jacobian.isinf().flatten(1).any(1)
+    return jacobian.masked_fill(broken[:, None, None] & jacobian.isnan(), 0)

@@ -1,0 +1,226 @@
+"""Run ATen operations on tensors of node ids.
+
+Every tensor argument has been replaced by its ids, except those that index.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.engine.native.elementwise import FORMULAS, norm
+from torchda.engine.native.graph import MAX_NODES, ZERO, Graph, Term
+from torchda.simd import Unsupported
+
+# These only move data, so they run on the ids themselves, where 0 is the node for zero.
+MOVES = frozenset(
+    "clone cat stack roll flip repeat index _unsafe_index index_select gather take tril triu "
+    "diag_embed slice_scatter select_scatter index_copy masked_select".split()
+)
+INDEX_ARGUMENTS = frozenset({"index", "indices"})
+
+
+def as_ids(nodes: Any, shape: Sequence[int]) -> Tensor:
+    return torch.tensor(nodes, dtype=torch.int64, device="cpu").reshape(tuple(shape))
+
+
+def _check_size(count: int) -> None:
+    if count > MAX_NODES:
+        raise Unsupported(f"it unrolls to more than {MAX_NODES:,} scalar operations")
+
+
+def elementwise(graph: Graph, formula: Callable[..., Term], *args: Any, **kwargs: Any) -> Tensor:
+    """Apply a formula to broadcast ids. Numbers become constants; other arguments pass through."""
+    shape = torch.broadcast_tensors(*(a for a in args if isinstance(a, Tensor)))[0].shape
+    count = shape.numel()
+    _check_size(count)
+
+    def column(value: Any) -> list[Any]:
+        if isinstance(value, Tensor):
+            return [Term(graph, node) for node in value.expand(shape).reshape(-1).tolist()]
+        if isinstance(value, int | float):
+            value = Term(graph, graph.constant(value))
+        return [value] * count
+
+    rows = zip(*map(column, args), strict=True)
+    return as_ids([formula(*row, **kwargs).node for row in rows], shape)
+
+
+def _reduce(
+    graph: Graph, combine: Callable[[list[Term]], Term], ids: Tensor, dim: Any, keepdim: bool
+) -> Tensor:
+    dims = [dim] if isinstance(dim, int) else dim or range(ids.ndim)
+    axes = sorted(d % ids.ndim for d in dims) if ids.ndim else []
+    kept = [d for d in range(ids.ndim) if d not in axes]
+    shape = [1 if d in axes else size for d, size in enumerate(ids.shape) if keepdim or d in kept]
+    groups = ids.permute([*kept, *axes]).reshape(math.prod(shape), -1).tolist()
+    return as_ids([combine([Term(graph, node) for node in group]).node for group in groups], shape)
+
+
+def _total(terms: list[Term]) -> Term:
+    if not terms:
+        raise Unsupported("it reduces over an empty axis")
+    return functools.reduce(Term.__add__, terms)
+
+
+def _largest(terms: list[Term]) -> Term:
+    """The maximum, with the derivative shared equally among ties, as in ``torch.amax``."""
+    top = functools.reduce(lambda a, b: (a > b).where(a, b), terms)
+    below = [term < top for term in terms]
+    ties = _total([1 - flag for flag in below])
+    return _total([flag.where(0, term) for flag, term in zip(below, terms, strict=True)]) / ties
+
+
+def _reduction(combine: Callable[[list[Term]], Term]) -> Callable[..., Tensor]:
+    def rule(graph: Graph, ids: Tensor, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
+        return _reduce(graph, combine, ids, dim, keepdim)
+
+    return rule
+
+
+def _vector_norm(
+    graph: Graph, ids: Tensor, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any
+) -> Tensor:
+    if ord == 1:
+        return _reduce(graph, lambda x: _total([a.apply("fabs") for a in x]), ids, dim, keepdim)
+    if ord == 2:
+        return _reduce(graph, lambda x: norm(_total([a * a for a in x])), ids, dim, keepdim)
+    raise Unsupported(f"it takes a norm of order {ord}")
+
+
+def _softmax(graph: Graph, ids: Tensor, dim: int, half_to_float: bool) -> Tensor:
+    top = _reduce(graph, lambda x: _largest(x).apply("stop"), ids, dim, True)
+    weights = elementwise(graph, lambda a, b: (a - b).apply("exp"), ids, top)
+    return elementwise(graph, Term.__truediv__, weights, _reduce(graph, _total, weights, dim, True))
+
+
+def _cumsum(graph: Graph, ids: Tensor, dim: int, **_: Any) -> Tensor:
+    sums = list(ids.unbind(dim))
+    for i in range(1, len(sums)):
+        sums[i] = elementwise(graph, Term.__add__, sums[i - 1], sums[i])
+    return torch.stack(sums, dim)
+
+
+def _matmul(graph: Graph, a: Tensor, b: Tensor) -> Tensor:
+    """The product of matrices, batches of them or vectors, flattened."""
+    b = b.unsqueeze(-1) if b.ndim == 1 else b
+    a = a.unsqueeze(0) if a.ndim == 1 else a
+    products = elementwise(graph, Term.__mul__, a.unsqueeze(-1), b.unsqueeze(-3))
+    return _reduce(graph, _total, products, -2, False)
+
+
+def _affine(
+    graph: Graph, bias: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float = 1
+) -> Tensor:
+    product = _matmul(graph, a, b)
+    product = product.squeeze(-1) if b.ndim == 1 else product
+    return elementwise(graph, lambda c, p: beta * c + alpha * p, bias, product)
+
+
+def _convolution(
+    graph: Graph, x: Tensor, weight: Tensor, bias: Tensor | None, *options: Any
+) -> Tensor:
+    stride, padding, dilation, transposed, _, groups = options
+    if transposed:
+        raise Unsupported("it uses a transposed convolution")
+    # Convolving the ids with one-hot filters lists the inputs under each tap.
+    channels, taps = x.shape[1], weight[0, 0].numel()
+    one_hot = torch.eye(taps, dtype=torch.float64, device="cpu").repeat(channels, 1)
+    filters = one_hot.reshape(channels * taps, 1, *weight.shape[2:])
+    patches = torch.convolution(
+        x.double(), filters, None, stride, padding, dilation, False, [0] * len(stride), channels
+    ).long()
+    positions = patches.shape[2:].numel()
+    result = _matmul(
+        graph,
+        weight.reshape(groups, len(weight) // groups, -1),
+        patches.reshape(len(x), groups, -1, positions),
+    ).reshape(len(x), len(weight), positions)
+    return result if bias is None else elementwise(graph, Term.__add__, result, bias[:, None])
+
+
+def _positions(ids: Tensor) -> Tensor:
+    return torch.arange(ids.numel(), device="cpu").reshape(ids.shape)
+
+
+def _accumulate(graph: Graph, ids: Tensor, targets: Tensor, values: Tensor) -> Tensor:
+    nodes = ids.flatten().tolist()
+    pairs = targets.flatten().tolist(), values.expand(targets.shape).flatten().tolist()
+    for target, value in zip(*pairs, strict=True):
+        nodes[target] = graph.apply("add", nodes[target], value)
+    return as_ids(nodes, ids.shape)
+
+
+def _index_put(
+    graph: Graph, ids: Tensor, indices: Any, values: Tensor, accumulate: bool = False
+) -> Tensor:
+    if accumulate:
+        return _accumulate(graph, ids, torch.ops.aten.index(_positions(ids), indices), values)
+    result: Tensor = torch.ops.aten.index_put(ids.contiguous(), indices, values)
+    return result
+
+
+def _index_add(
+    graph: Graph, ids: Tensor, dim: int, index: Tensor, source: Tensor, alpha: float = 1
+) -> Tensor:
+    scaled = elementwise(graph, Term.__mul__, source, alpha)
+    return _accumulate(graph, ids, _positions(ids).index_select(dim, index), scaled)
+
+
+def _pad(graph: Graph, ids: Tensor, pad: Sequence[int], value: float = 0) -> Tensor:
+    return torch.constant_pad_nd(ids, pad, graph.constant(value))
+
+
+def _edge_pad(name: str) -> Callable[..., Tensor]:
+    return lambda graph, ids, pad: getattr(torch.ops.aten, name)(ids.double(), pad).long()
+
+
+def _cross(graph: Graph, a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
+    rolled = a.roll(-1, dim), b.roll(-2, dim), a.roll(-2, dim), b.roll(-1, dim)
+    return elementwise(graph, lambda p, q, r, s: p * q - r * s, *rolled)
+
+
+RULES: dict[str, Callable[..., Tensor]] = {
+    "sum": _reduction(_total),
+    "mean": _reduction(lambda x: _total(x) / len(x)),
+    "prod": _reduction(lambda x: functools.reduce(Term.__mul__, x)),
+    "amax": _reduction(_largest),
+    "amin": _reduction(lambda x: -_largest([-a for a in x])),
+    "linalg_vector_norm": _vector_norm,
+    "linalg_cross": _cross,
+    "_softmax": _softmax,
+    "cumsum": _cumsum,
+    **dict.fromkeys(("mm", "bmm", "mv", "dot"), _matmul),
+    **dict.fromkeys(("addmm", "baddbmm", "addmv"), _affine),
+    "convolution": _convolution,
+    "index_put": _index_put,
+    "index_add": _index_add,
+    "constant_pad_nd": _pad,
+    **{
+        name: _edge_pad(name)
+        for name in (f"{kind}_pad{d}d" for kind in ("reflection", "replication") for d in (1, 2))
+    },
+    "_to_copy": lambda graph, ids, **_: ids,
+    "copy": lambda graph, ids, source, *_: source.expand(ids.shape),
+    "zero": lambda graph, ids: torch.full_like(ids, ZERO),
+    "fill": lambda graph, ids, value: elementwise(graph, lambda _, b: b, ids, value),
+}
+
+
+def lower(graph: Graph, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
+    """Return the ids of an operation's result, in order but not always in shape."""
+    if name in MOVES:
+        result: Tensor = getattr(torch.ops.aten, name)(*args, **kwargs)
+        return result
+    if name in RULES:
+        return RULES[name](graph, *args, **kwargs)
+    return elementwise(graph, FORMULAS[name], *args, **kwargs)
+
+
+def supported(name: str) -> bool:
+    return name in MOVES or name in RULES or name in FORMULAS

@@ -1,0 +1,109 @@
+"""Try a function before any long work: refuse an impure one, and measure a pure one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.calling import Slot
+from torchda.engine.dispatch import Observer, storage_of, tensors_in
+from torchda.tensors import fixed_noise
+
+_ADVICE = "If it has dropout or batch norm, call .eval() on it first"
+_PRODUCTS = ("mm", "addmm", "bmm", "mv", "convolution")
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What one call on one row takes."""
+
+    outputs: int
+    operations: int  #: tensor operations, views included
+    elements: int  #: numbers written
+    products: int  #: multiplications inside matrix products and convolutions
+
+
+class Impure(ValueError):
+    """A function is random, or changes its own state."""
+
+
+class _Guard(Observer):
+    """Counts operations, and stops a random draw or an outside write before it happens."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+        self.operations = self.elements = self.products = 0
+        self._own: set[int] = set()
+
+    def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        schema = func._schema.arguments
+        given = {a.name: a.default_value for a in schema}
+        given |= dict(zip(given, args, strict=False)) | kwargs
+        training = given.get("training", given.get("train"))
+        off = training is False or given.get("dropout_p") == 0
+        if torch.Tag.nondeterministic_seeded in func.tags and not off:
+            raise Impure(f"{self.name} is random: it calls {func}. {_ADVICE}")
+        written = [given[a.name] for a in schema if a.alias_info and a.alias_info.is_write]
+        if training or given.get("use_input_stats"):  # batch norm does not declare its writes
+            written.append(given.get("running_mean"))
+        if any(storage_of(tensor) not in self._own for tensor in tensors_in(written)):
+            raise Impure(f"{self.name} changes its own buffers or parameters in {func}. {_ADVICE}")
+
+        result = func(*args, **kwargs)
+        name = func.overloadpacket.__name__
+        self.operations += 1
+        if not func.is_view or name == "lift_fresh":
+            made = tensors_in(result)
+            size = sum(tensor.numel() for tensor in made)
+            self._own.update(map(storage_of, made))
+            self.elements += size
+            if name in _PRODUCTS:
+                inner = args[1].shape[1:].numel() if "weight" in given else args[-2].shape[-1]
+                self.products += size * inner
+        return result
+
+
+def agree(value: Tensor, reference: Tensor, tolerance: float) -> bool:
+    """Whether each row matches, relative to its largest entry, wherever the reference is finite."""
+    if value.shape != reference.shape:
+        return False
+    finite = reference.isfinite()
+    scale = reference.abs().where(finite, 0).reshape(len(reference), -1).amax(1)
+    error = (value - reference).abs().where(finite, 0).reshape(len(reference), -1).amax(1)
+    return bool((error <= tolerance * scale).all())
+
+
+def nearby(x: Tensor, rows: int) -> Tensor:
+    """Return the row ``x`` and ``rows - 1`` points around it, with its signs."""
+    noise = fixed_noise(x.expand(rows - 1, -1))
+    return torch.cat([x, x * (0.05 * noise).exp() + 0.01 * noise.abs() * (x == 0)])
+
+
+@torch.no_grad()
+def profile(call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[Slot]) -> Profile:
+    """Run ``call`` near the row ``x``. Raise if it is impure or mixes rows, and change nothing."""
+    held = [store[key] for store, key in slots]
+    pair = nearby(x, 2)
+    try:
+        with _Guard(name) as guard:
+            together = call(pair)
+    finally:
+        rebound = [key for (store, key), old in zip(slots, held, strict=True) if store[key] is not old]
+        for (store, key), old in zip(slots, held, strict=True):
+            store[key] = old
+    if rebound:
+        raise Impure(f"{name} changes its own buffer {rebound[0]!r} when it is called. {_ADVICE}")
+    if not agree(call(pair), together, 10 * torch.finfo(x.dtype).eps):
+        raise Impure(f"{name} is random or keeps state: two calls on the same input differ")
+    # Loose, since a function may iterate until all its rows have converged.
+    if not agree(call(pair[1:]), together[1:], 1e-3):
+        raise ValueError(
+            f"{name} must treat rows independently, but a row's result depends on the others. "
+            "Its input is (batch, n): index and reduce along the last axis"
+        )
+    return Profile(together.shape[1], guard.operations, guard.elements // 2, guard.products // 2)

@@ -1,0 +1,1 @@
+"""Batched linear algebra. Nothing here knows of data assimilation."""

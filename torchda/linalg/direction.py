@@ -1,0 +1,19 @@
+"""What every solver of a linearized problem returns."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Direction(NamedTuple):
+    """A step s, with g and H the undamped gradient and Hessian. The rest are ``(batch,)``."""
+
+    step: Tensor
+    slope: Tensor  #: gᵀs
+    decrease: Tensor  #: the fall of the damped quadratic; -gᵀs / 2 for its exact minimizer
+    gradient_norm: Tensor
+    step_norm: Tensor
+    magnitude: Tensor  #: |diag(H)^(1/2) x|, or an estimate: it sets the level of rounding
+    singular: Tensor  #: 1 where a direction was left out for want of rank, else 0

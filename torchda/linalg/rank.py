@@ -1,0 +1,54 @@
+"""Numerical rank, and the covariance of a least-squares fit that may lack it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.tensors import finite_rows
+
+
+def rank_tolerance(dtype: torch.dtype) -> float:
+    """Columns of unit length count as dependent within this: above what rounding leaves in J."""
+    return float(torch.finfo(dtype).eps ** 0.8)
+
+
+class Spread(NamedTuple):
+    """The Gaussian with precision JᵀJ, as ``(batch, directions, n)`` rows in the unknowns' space."""
+
+    root: Tensor  #: rootᵀ root is the covariance of what J determines
+    null: Tensor  #: the directions that J does not see, and zero rows
+    scale: Tensor  #: ``(batch, 1, n)``, the natural size of each unknown
+
+    def std(self, through: Tensor | None = None) -> Tensor:
+        """Return the standard deviations, or those of ``through @ unknowns``; inf if undetermined."""
+        root, null, scale = self
+        if through is not None:
+            root, null = root @ through.mT, null @ through.mT
+            scale = (scale.square() @ through.mT.square()).sqrt()
+        unseen = null.norm(dim=1) > torch.finfo(root.dtype).eps ** 0.5 * scale[:, 0]
+        return root.norm(dim=1).masked_fill(unseen, torch.inf)
+
+    def covariance(self, through: Tensor | None = None) -> Tensor:
+        """Return the matrix. An undetermined unknown has inf on the diagonal and NaN beside it."""
+        root = self.root if through is None else self.root @ through.mT
+        std = self.std(through)
+        unseen = std.isinf()
+        matrix = (root.mT @ root).masked_fill(unseen[:, None] | unseen[..., None], torch.nan)
+        matrix.diagonal(dim1=1, dim2=2).copy_(std.square())
+        return matrix
+
+
+def spread(jacobian: Tensor, prior: Tensor) -> Spread:
+    """Decompose ``(batch, m, n)`` stacked on the diagonal ``prior``. NaN stays with its member."""
+    stacked = torch.cat([jacobian, torch.diag(prior).expand(len(jacobian), -1, -1)], 1)
+    norms = stacked.norm(dim=1, keepdim=True)
+    finite = finite_rows(norms)[:, None, None]
+    scale = 1 / norms.where(norms > 0, 1)
+    _, values, directions = torch.linalg.svd((stacked * scale).where(finite, 0), full_matrices=False)
+    seen = ((values > rank_tolerance(values.dtype)) | prior.all())[..., None]
+    directions = (directions * scale).where(finite, torch.nan)
+    root = (directions / values[..., None]).where(seen | ~finite, 0)
+    return Spread(root, directions.where(~seen, 0), scale)

@@ -1,0 +1,121 @@
+"""Damped linear least squares for a batch of small dense systems."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchda.linalg.direction import Direction
+from torchda.linalg.ridge_kernel import COLUMNS, ridge_kernel
+from torchda.linalg.rank import rank_tolerance
+from torchda.simd import Unsupported, cached
+
+#: The most entries in a matrix that is solved in lanes. Larger ones outgrow the cache.
+LANE_ENTRIES = 24_000
+
+
+class Ridge:
+    """Minimizes |J s + r|² + |prior (x + s)|² + damping |D s|² for chosen members of a batch.
+
+    ``prior``, ``(n,)``, is 1 for unknowns that are pulled toward zero and 0 for free ones. The
+    system is solved by QR, so its accuracy goes with the condition of J and not with its square.
+    """
+
+    def __init__(self, x: Tensor, m: int, prior: Tensor, lanes: bool) -> None:
+        batch, n = x.shape
+        self.prior = prior
+        self.jacobian, self.residual = x.new_empty(batch, m, n), x.new_empty(batch, m)
+        #: D², ``(batch or 1, n)``.
+        self.scale = x.new_ones(1, n)
+        self._kernel = None
+        self._definite = bool(prior.all())
+        if lanes and (m + n) * n <= LANE_ENTRIES:
+            try:
+                self._kernel = cached(("ridge", x.dtype), lambda: ridge_kernel(x.dtype))
+            except Unsupported:
+                self._kernel = None
+
+    def store(self, members: Tensor, residual: Tensor, jacobian: Tensor) -> None:
+        self.residual.index_copy_(0, members, residual)
+        self.jacobian.index_copy_(0, members, jacobian)
+
+    def solve(
+        self,
+        members: Tensor,
+        x: Tensor,
+        damping: Tensor,
+        scale: Tensor | None = None,
+        residual: Tensor | None = None,
+    ) -> Direction:
+        """Solve with the stored J and r. ``scale`` and ``residual`` override, for these members."""
+        _, m, n = self.jacobian.shape
+        if self._kernel is None:
+            if scale is None:
+                scale = self.scale if len(self.scale) == 1 else self.scale[members]
+            residual = self.residual[members] if residual is None else residual
+            return self._by_torch(self.jacobian[members], residual, x, damping[:, None] * scale)
+        step, numbers = torch.empty_like(x), x.new_empty(x.shape[0], COLUMNS)
+        self._kernel(
+            x.shape[0],
+            2 * (m + 4) * n * n,
+            m=m,
+            n=n,
+            prior=self.prior,
+            jacobian=(self.jacobian, members),
+            residual=(self.residual, members) if residual is None else residual,
+            scale=(self.scale, members) if scale is None else scale,
+            x=x,
+            damping=damping,
+            step=step,
+            numbers=numbers,
+        )
+        return Direction(step, *numbers.T.contiguous().unbind())
+
+    def _by_torch(self, jacobian: Tensor, r: Tensor, x: Tensor, damping: Tensor) -> Direction:
+        weight, pull = self.prior + damping, self.prior * x
+        gradient = (r.unsqueeze(1) @ jacobian).squeeze(1) + pull
+        diagonal = jacobian.square().sum(1)
+        # LAPACK may fail a whole batch for one member's NaN.
+        finite = (gradient + diagonal + weight).isfinite().all(1, keepdim=True)
+        jacobian, weight = jacobian.where(finite[..., None], 0), weight.where(finite, 1)
+        r, pull = r.where(finite, 0), pull.where(finite, 0)
+        if self._definite and 2 * jacobian.shape[1] < jacobian.shape[2]:
+            step, singular = _in_row_space(jacobian, r, weight, pull), torch.zeros_like(r[:, 0])
+        else:
+            step, singular = _in_column_space(jacobian, r, weight, pull)
+        step = step.where(finite, torch.nan)
+        slope = (gradient * step).sum(1)
+        magnitude = ((diagonal + self.prior) * x.square()).sum(1).sqrt()
+        norms = gradient.norm(dim=1), step.norm(dim=1)
+        return Direction(step, slope, -slope / 2, *norms, magnitude, singular)
+
+
+def _in_row_space(jacobian: Tensor, r: Tensor, weight: Tensor, pull: Tensor) -> Tensor:
+    """With fewer rows than unknowns, the step is the shortest solution of a wide system."""
+    batch, m, n = jacobian.shape
+    root, center = weight.sqrt(), pull / weight
+    identity = torch.eye(m, dtype=r.dtype, device=r.device).expand(batch, m, m)
+    q, triangle = torch.linalg.qr(torch.cat([jacobian.mT / root[..., None], identity], 1))
+    target = jacobian @ center[..., None] - r[..., None]
+    shortest = q[:, :n] @ torch.linalg.solve_triangular(triangle.mT, target, upper=False)
+    return shortest.squeeze(-1) / root - center
+
+
+def _in_column_space(jacobian: Tensor, r: Tensor, weight: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+    n = jacobian.shape[2]
+    tolerance = rank_tolerance(r.dtype)
+    norms = jacobian.norm(dim=1)
+    # A weight far below the rank tolerance changes no determined unknown, and bounds the others.
+    floor = torch.where(norms > 0, norms, 1) * (tolerance / 64)
+    root = torch.where(weight > 0, weight.sqrt(), floor)
+    top = torch.cat([jacobian, r[..., None]], 2)
+    bottom = torch.cat([torch.diag_embed(root), (pull / root)[..., None]], 2)
+    triangle = torch.linalg.qr(torch.cat([top, bottom], 1), mode="r").R[:, :n]
+    lost = (weight == 0) & (triangle.diagonal(dim1=1, dim2=2).abs() <= 64 * floor)
+    singular = lost.any(1)
+    if singular.any():
+        kept = jacobian[singular] * ~lost[singular][:, None]
+        pinned = torch.cat([torch.cat([kept, r[singular][..., None]], 2), bottom[singular]], 1)
+        triangle[singular] = torch.linalg.qr(pinned, mode="r").R[:, :n]
+    step = torch.linalg.solve_triangular(triangle[..., :n], -triangle[..., n:], upper=True)
+    return step.squeeze(-1), singular.to(r.dtype)

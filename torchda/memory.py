@@ -1,0 +1,38 @@
+"""Refuse work that cannot fit in memory, and split work that can."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+#: The working memory that one piece of a batch may take, on the CPU and elsewhere.
+CPU_PIECE, DEVICE_PIECE = 2**28, 2**31
+
+
+def capacity(device: torch.device) -> int:
+    """Return the bytes of memory that a device has."""
+    if device.type == "cuda":
+        return int(torch.cuda.get_device_properties(device).total_memory)
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 2**34
+
+
+def require_memory(needed: float, device: torch.device, what: str, alternative: str) -> None:
+    """Raise if ``what`` takes more than half of the device's memory."""
+    if needed > capacity(device) / 2:
+        raise MemoryError(
+            f"{what} needs {needed / 2**30:,.1f} GiB, and {device} has "
+            f"{capacity(device) / 2**30:,.1f} GiB of memory in all. {alternative}"
+        )
+
+
+def pieces(count: int, member_bytes: float, device: torch.device) -> Iterator[Tensor]:
+    """Split the members ``0 .. count - 1`` into equal runs that each fit in a piece."""
+    budget = CPU_PIECE if device.type == "cpu" else DEVICE_PIECE
+    most = max(1, int(budget / max(member_bytes, 1)))
+    yield from torch.arange(count, device=device).tensor_split(-(-count // most))

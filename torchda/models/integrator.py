@@ -1,0 +1,154 @@
+"""Explicit Runge-Kutta steps, and running a model forward."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchda import calling
+from torchda.tensors import as_count, as_real
+
+# The tendency at a state, this long after the start of the substep.
+Slope = Callable[[Tensor, float], Tensor]
+
+
+def _euler(f: Slope, x: Tensor, h: float) -> Tensor:
+    return x.add(f(x, 0), alpha=h)
+
+
+def _heun(f: Slope, x: Tensor, h: float) -> Tensor:
+    k1 = f(x, 0)
+    return x.add(k1 + f(x.add(k1, alpha=h), h), alpha=h / 2)
+
+
+def _rk4(f: Slope, x: Tensor, h: float) -> Tensor:
+    k1 = f(x, 0)
+    k2 = f(x.add(k1, alpha=h / 2), h / 2)
+    k3 = f(x.add(k2, alpha=h / 2), h / 2)
+    k4 = f(x.add(k3, alpha=h), h)
+    return x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6)
+
+
+SCHEMES = {"euler": _euler, "rk2": _heun, "rk4": _rk4}
+
+
+def parameter(value: Any) -> nn.Parameter:
+    """A float64 parameter for a built-in model."""
+    return nn.Parameter(as_real(value, "a model parameter").detach().double())
+
+
+class Stepper(nn.Module):
+    """A model that advances ``dt`` by integrating its ``tendency`` in ``substeps`` parts."""
+
+    tendency: Callable[..., Tensor]
+
+    def __init__(self, dt: float, scheme: str, substeps: int) -> None:
+        super().__init__()
+        if not math.isfinite(dt) or dt <= 0:
+            raise ValueError(f"dt must be positive and finite, but it is {dt}")
+        if str(scheme).lower() not in SCHEMES:
+            raise ValueError(f"scheme must be one of {list(SCHEMES)}, but it is {scheme!r}")
+        self.dt, self.scheme = float(dt), scheme.lower()
+        self.substeps = as_count(substeps, "substeps", minimum=1)
+        self.takes_time = calling.takes_time(self.tendency) if hasattr(self, "tendency") else False
+
+    def forward(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
+        """Return the states at ``t + dt``, given those at ``t``."""
+        h = self.dt / self.substeps
+        if self.takes_time:
+            t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
+        for i in range(self.substeps):
+
+            def slope(state: Tensor, later: float, start: float = i * h) -> Tensor:
+                if self.takes_time:
+                    return self.tendency(state, t + (start + later))
+                return self.tendency(state)
+
+            x = SCHEMES[self.scheme](slope, x, h)
+        return x
+
+    def extra_repr(self) -> str:
+        return f"dt={self.dt}, scheme={self.scheme!r}, substeps={self.substeps}"
+
+
+class Integrator(Stepper):
+    """Turn a tendency dx/dt into a model whose step advances ``dt``.
+
+    Args:
+        tendency: A module or function of ``x``, or of ``x`` and the time ``t``.
+        dt: The time that one model step advances.
+        scheme: ``"euler"``, ``"rk2"`` (Heun's method) or ``"rk4"``.
+        substeps: The number of equal parts that a step is taken in.
+    """
+
+    def __init__(
+        self, tendency: calling.Model, dt: float, scheme: str = "rk4", substeps: int = 1
+    ) -> None:
+        super().__init__(dt, scheme, substeps)
+        if not callable(tendency):
+            raise TypeError(f"tendency must be a module or a function, not {type(tendency).__name__}")
+        self.tendency = tendency
+        owner = calling.owner(tendency)
+        if owner is not None and owner is not tendency:
+            self.owner = owner  # so that the parameters behind a bound method are found
+        self.takes_time = calling.takes_time(tendency)
+
+
+def rollout(
+    model: calling.Model,
+    x0: Any,
+    steps: int,
+    *,
+    state_shape: Sequence[int] | None = None,
+    start_time: float = 0.0,
+) -> Tensor:
+    """Run a model forward from ``x0``, ``(..., n)``, and return ``(..., steps + 1, n)`` states.
+
+    This is plain PyTorch: gradients reach ``x0`` and the model's parameters. A grid model gets its
+    states as ``(batch, *state_shape)``.
+    """
+    steps = as_count(steps, "steps")
+    start = flat_state(as_real(x0, "x0"), state_shape, "x0")
+    if start.numel() == 0:
+        raise ValueError(f"the batch is empty: x0 has shape {tuple(start.shape)}")
+    states = [start.reshape(-1, *(state_shape or start.shape[-1:]))]
+    timed, dt = calling.takes_time(model), calling.time_step(model)
+    places = calling.mismatched(model, start)
+    casts = {id(s[k]): calling.converted(s[k], start.dtype, start.device) for s, k in places}
+    with calling.substituted(places, casts):
+        for step in range(steps):
+            x = states[-1].clone()  # the model may work in place
+            x = model(x, x.new_full((), start_time + step * dt)) if timed else model(x)
+            if x.shape != states[0].shape:
+                raise ValueError(
+                    f"model returned shape {tuple(x.shape)} for states of shape "
+                    f"{tuple(states[0].shape)}"
+                )
+            states.append(x.to(start.dtype))
+    return torch.stack(states, 1).reshape(*start.shape[:-1], steps + 1, start.shape[-1])
+
+
+def flat_state(x: Tensor, state_shape: Sequence[int] | None, name: str) -> Tensor:
+    """Return ``(..., n)`` for states given either so or as ``(..., *state_shape)``."""
+    if x.ndim == 0 or x.shape[-1] == 0:
+        raise ValueError(f"{name} must have the state as its last axis, but has shape {tuple(x.shape)}")
+    if state_shape is None:
+        return x
+    shape = tuple(as_count(size, "each entry of state_shape", minimum=1) for size in state_shape)
+    if tuple(x.shape[-len(shape) :]) == shape:
+        return x.flatten(-len(shape))
+    if x.shape[-1] != math.prod(shape):
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, but state_shape {shape} has "
+            f"{math.prod(shape)} variables"
+        )
+    return x
+
+
+def require_size(model: nn.Module, x: Tensor, n: int) -> None:
+    if x.shape[-1] != n:
+        raise ValueError(f"{type(model).__name__} has {n} variables, but the state has {x.shape[-1]}")

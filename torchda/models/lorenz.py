@@ -1,0 +1,54 @@
+"""Lorenz's two chaotic test systems."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchda.models.integrator import Stepper, parameter, require_size
+from torchda.tensors import as_count
+
+
+class Lorenz63(Stepper):
+    """x' = sigma (y - x),  y' = x (rho - z) - y,  z' = x y - beta z."""
+
+    n = 3
+
+    def __init__(
+        self,
+        dt: float = 0.01,
+        scheme: str = "rk4",
+        substeps: int = 1,
+        *,
+        sigma: float = 10.0,
+        rho: float = 28.0,
+        beta: float = 8 / 3,
+    ) -> None:
+        super().__init__(dt, scheme, substeps)
+        self.sigma, self.rho, self.beta = parameter(sigma), parameter(rho), parameter(beta)
+
+    def tendency(self, state: Tensor) -> Tensor:
+        require_size(self, state, self.n)
+        x, y, z = state.unbind(-1)
+        return torch.stack([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z], -1)
+
+
+class Lorenz96(Stepper):
+    """x_j' = (x_{j+1} - x_{j-2}) x_{j-1} - x_j + forcing, on a ring of ``n`` variables."""
+
+    def __init__(
+        self,
+        n: int = 40,
+        dt: float = 0.025,
+        scheme: str = "rk4",
+        substeps: int = 1,
+        *,
+        forcing: float = 8.0,
+    ) -> None:
+        super().__init__(dt, scheme, substeps)
+        self.n = as_count(n, "n", minimum=4)
+        self.forcing = parameter(forcing)
+
+    def tendency(self, x: Tensor) -> Tensor:
+        require_size(self, x, self.n)
+        return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + self.forcing

@@ -1,0 +1,1 @@
+"""Costs, their linearizations, and the structure of their normal equations."""

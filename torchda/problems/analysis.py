@@ -1,0 +1,69 @@
+"""The results that a ``Solution`` serves, on a flat batch axis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+
+class Unavailable(AttributeError):
+    """This kind of problem or solver does not give the result that was asked for."""
+
+
+class Analysis:
+    """An estimate, and what can be computed from it on demand. Subclasses add what they have."""
+
+    #: ``(members, n)``, or ``(members, T + 1, n)`` for a weak constraint.
+    x: Tensor
+    #: ``(members, *shape)`` by name.
+    parameters: dict[str, Tensor]
+
+    def _lacks(self, what: str) -> Unavailable:
+        return Unavailable(f"this solution has no {what}: its problem or solver gives none")
+
+    def trajectory(self) -> Tensor:
+        """Return ``(members, T + 1, n)``."""
+        raise self._lacks("trajectory")
+
+    def stream(self) -> Iterator[Tensor]:
+        """Yield the state at each step, ``(members, n)``."""
+        yield from self.trajectory().unbind(1)
+
+    def states(self, steps: Sequence[int]) -> Tensor:
+        """Return ``(members, len(steps), n)``, holding no other states."""
+        found: dict[int, Tensor] = {}
+        wanted = set(steps)
+        for step, state in enumerate(self.stream()):
+            if step in wanted:
+                found[step] = state
+            if len(found) == len(wanted):
+                return torch.stack([found[at] for at in steps], 1)
+        raise ValueError(f"steps reaches {max(steps)}, but the window ends at step {step}")
+
+    def std(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """Return the standard deviations of ``x`` and of the parameters."""
+        raise self._lacks("std")
+
+    def sampled_std(
+        self, samples: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """Estimate what ``std`` returns from draws of the posterior, with no matrix."""
+        raise self._lacks("sampled std")
+
+    def trajectory_std(self) -> Tensor:
+        """Return ``(members, T + 1, n)``."""
+        raise self._lacks("trajectory_std")
+
+    def covariance(self, step: int) -> Tensor:
+        """Return the covariance of the state at ``step``, followed by the parameters."""
+        raise self._lacks("covariance")
+
+    def model_error(self) -> Tensor:
+        """Return x_{k+1} - M(x_k), ``(members, T, n)``."""
+        raise self._lacks("model_error")
+
+    def ensemble(self) -> Tensor:
+        """Return ``(members, N, T + 1, n)``."""
+        raise self._lacks("ensemble")

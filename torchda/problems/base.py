@@ -1,0 +1,198 @@
+"""What a solver sees of any problem.
+
+A ``Problem`` is data. Bound to an engine it gives an ``Objective``, a sum of squares over one flat
+vector of unknowns per member. A ``System`` holds the objective's linearization at each member's
+current point. Wherever ``members`` is passed, it lists which members the rows belong to; ``None``
+means all of them.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Literal, Self
+
+import torch
+from torch import Tensor
+
+from torchda.calling import converted
+from torchda.engine import Engine, Linear
+from torchda.linalg.direction import Direction
+from torchda.problems.analysis import Analysis
+from torchda.tensors import take
+
+#: What a solver will ask for: values alone, products with the Jacobian, or the matrix itself.
+Need = Literal["values", "products", "matrix"]
+
+
+class Problem(ABC):
+    """A batch of problems. Its data has one flat batch axis, of size 1 where members share it."""
+
+    batch_shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+    #: The attributes that hold data: tensors, objects with ``select`` and ``to``, or tuples.
+    data: ClassVar[tuple[str, ...]]
+
+    @property
+    def count(self) -> int:
+        """The number of members."""
+        return math.prod(self.batch_shape)
+
+    @abstractmethod
+    def bind(self, engine: Engine, need: Need) -> Objective:
+        """Check the user's functions, put them on a back end, and return the objective."""
+
+    def _map(self, change: Callable[[Any], Any]) -> Self:
+        def apply(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(apply, value))
+            return change(value) if isinstance(value, Tensor) or hasattr(value, "select") else value
+
+        changed = copy.copy(self)
+        vars(changed).update({name: apply(getattr(self, name)) for name in self.data})
+        return changed
+
+    def select(self, members: Tensor) -> Self:
+        """Return the problem of these members, which index the flattened batch."""
+        members = torch.as_tensor(members, device=self.device)
+        part = self._map(lambda v: take(v, members) if isinstance(v, Tensor) else v.select(members))
+        part.batch_shape = (len(members),)
+        return part
+
+    def to(
+        self,
+        device: torch.device | str | torch.dtype | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Self:
+        """Return the problem on another device or in another precision. Modules are not changed."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        if dtype not in (None, torch.float32, torch.float64):
+            raise TypeError(f"dtype must be torch.float32 or torch.float64, but it is {dtype}")
+        place, kind = torch.device(device or self.device), dtype or self.dtype
+        moved = self._map(
+            lambda v: converted(v, kind, place) if isinstance(v, Tensor) else v.to(place, kind)
+        )
+        moved.device, moved.dtype = place, kind
+        return moved
+
+    @torch.no_grad()
+    def cost(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
+        """Return J at ``x``, which is shaped like a solution's, per member."""
+        objective = self.bind(Engine("eager"), "values")
+        return objective.cost(objective.encode(x, parameters)).reshape(self.batch_shape)
+
+    @torch.no_grad()
+    def gradient(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
+        """Return the gradient of J with respect to ``x``."""
+        objective = self.bind(Engine("eager"), "products")
+        z = objective.encode(x, parameters)
+        linear = objective.linearize(z)
+        gradient = objective.state_gradient(linear.pull(linear.value) + objective.prior * z)
+        return gradient.reshape(*self.batch_shape, *gradient.shape[1:])
+
+
+class Objective(ABC):
+    """J(z) = |residual(z)|² / 2 + |prior z|² / 2, for ``z`` of shape ``(members, unknowns)``."""
+
+    problem: Problem
+    engine: Engine
+    #: The number of residuals.
+    outputs: int
+    #: ``(unknowns,)``: 1 for unknowns that are whitened departures from a prior, else 0.
+    prior: Tensor
+    #: Whether every direction is certain to be determined.
+    definite: bool
+    #: The lowest and highest ``z``, each ``(members or 1, unknowns)``.
+    bounds: tuple[Tensor, Tensor] | None = None
+
+    @abstractmethod
+    def start(self) -> Tensor:
+        """Return the first guess of every member."""
+
+    @abstractmethod
+    def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
+        """Return the unknowns for a user's ``x`` and parameters."""
+
+    @abstractmethod
+    def state_gradient(self, gradient: Tensor) -> Tensor:
+        """Turn a gradient with respect to the unknowns into one with respect to ``x``."""
+
+    @abstractmethod
+    def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        """Return the whitened residuals, ``(rows, outputs)``."""
+
+    @abstractmethod
+    def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
+        """Return the residuals, and products with their Jacobian."""
+
+    @abstractmethod
+    def direct(self, scaled: bool) -> System:
+        """Return a system that is solved by factorization. ``scaled`` damping ignores units."""
+
+    @abstractmethod
+    def direct_bytes(self) -> float:
+        """Return the memory that ``direct`` takes per member."""
+
+    @abstractmethod
+    def select(self, members: Tensor) -> Self:
+        """Return the objective of these members, on the same kernels."""
+
+    @abstractmethod
+    def analysis(self, z: Tensor) -> Analysis:
+        """Return what these unknowns mean to the user."""
+
+    def data_norm(self) -> Tensor:
+        """Return the norm of the whitened data, ``(members or 1,)``, which rounding scales with."""
+        return self.prior.new_zeros(1)
+
+    def degrees_of_freedom(self) -> Tensor | None:
+        """Return the mean of 2 J at the minimum, ``(members or 1,)``, if errors are stated."""
+        return None
+
+    def clip(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        """Return the nearest point within the bounds."""
+        if self.bounds is None:
+            return z
+        return z.clamp(*(take(bound, members) for bound in self.bounds))
+
+    def cost(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        """Return J, ``(rows,)``."""
+        residual = self.residual(z, members)
+        return 0.5 * (row_sums(residual * residual) + (z * z) @ self.prior)
+
+
+def row_sums(tensor: Tensor) -> Tensor:
+    """Sum along the last axis. On short rows a product is several times faster than ``sum``."""
+    width = tensor.shape[-1]
+    return tensor @ tensor.new_ones(width) if width < 16 else tensor.sum(-1)
+
+
+class System(ABC):
+    """The linearized problem of each member, kept until that member moves."""
+
+    #: Whether its gradient is random, and so says nothing of convergence.
+    noisy: bool = False
+
+    @abstractmethod
+    def linearize(self, members: Tensor, z: Tensor) -> None:
+        """Linearize these members at ``z``. The others keep what they have."""
+
+    @abstractmethod
+    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        """Minimize the linearized cost plus ``damping`` |D s|² / 2, for the system's scaling D."""
+
+    def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
+        """Solve for a test of convergence, with ``damping`` relative to the Hessian's diagonal."""
+        return self.solve(members, z, z.new_full(members.shape, damping))
+
+    def singular(self, members: Tensor, z: Tensor) -> Tensor:
+        """Return which members have an unknown that the data do not determine."""
+        return self.inspect(members, z, 0.0).singular > 0
+
+    def details(self, members: Tensor) -> dict[str, Tensor]:
+        """Return further columns for the history, about the last ``solve``: ``(rows, ...)``."""
+        return {}

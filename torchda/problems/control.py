@@ -1,0 +1,65 @@
+"""The change of variable that makes priors white."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchda.covariance import Covariance
+from torchda.engine.function import join
+from torchda.problems.window import Window
+from torchda.tensors import take, widen
+
+
+class Control:
+    """The unknowns z behind an initial state and parameters: (x0, theta) = origin + L z.
+
+    With a background, x0 = xb + B^(1/2) v. A parameter with a prior is its module's value plus its
+    prior standard deviation times z. Whatever has no prior is its own unknown.
+    """
+
+    def __init__(self, window: Window) -> None:
+        self.n, self.cov, self.background = window.n, window.background_cov, window.background
+        like = window.background
+        variance = window.estimate.variance.to(like.device, like.dtype)
+        held = variance.isfinite()
+        self.theta_origin = window.estimate.current(like).where(held, 0)
+        self.theta_std = variance.where(held, 1).sqrt()
+        state = like.new_full((self.n,), self.cov is not None)
+        #: ``(n + k,)``: 1 where an unknown has a prior.
+        self.prior = torch.cat([state, held.to(like.dtype)])
+
+    def _cov(self, members: Tensor | None) -> Covariance | None:
+        return None if self.cov is None else self.cov.select(members)
+
+    def decode(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return x0 and theta."""
+        x, theta, cov = z[:, : self.n], z[:, self.n :], self._cov(members)
+        if cov is not None:
+            x = cov.color(x) + take(self.background, members)
+        return x, self.theta_origin + self.theta_std * theta if theta.shape[1] else theta
+
+    def encode(self, x: Tensor, theta: Tensor, rows: int) -> Tensor:
+        """Return the unknowns of all members, given x0 and theta of each or of all."""
+        x, theta = widen(x, rows), widen(theta, rows)
+        if self.cov is not None:
+            x = self.cov.whiten(x - self.background)
+        return join(x, (theta - self.theta_origin) / self.theta_std)
+
+    def push(self, v: Tensor, members: Tensor | None = None) -> Tensor:
+        """Return L v along the last axis of ``(rows, ..., n + k)``."""
+        x, cov = v[..., : self.n], self._cov(members)
+        return self._with_theta(x if cov is None else cov.color(x), v)
+
+    def pull(self, w: Tensor, members: Tensor | None = None) -> Tensor:
+        """Return Lᵀ w along the last axis of ``(rows, ..., n + k)``."""
+        x, cov = w[..., : self.n], self._cov(members)
+        return self._with_theta(x if cov is None else cov.color_transposed(x), w)
+
+    def _with_theta(self, x: Tensor, whole: Tensor) -> Tensor:
+        return join(x, whole[..., self.n :] * self.theta_std) if len(self.theta_std) else x
+
+    def matrix(self, members: Tensor) -> Tensor:
+        """Return L, ``(rows, n + k, n + k)``."""
+        identity = torch.diag(torch.ones_like(self.prior))
+        return self.pull(identity.expand(len(members), -1, -1), members)

@@ -1,0 +1,168 @@
+"""Batched nonlinear least squares."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchda.calling import Model, owner
+from torchda.engine import Binding, Engine, Linear, Point, Workload
+from torchda.losses import Loss, as_loss
+from torchda.models.integrator import flat_state
+from torchda.problems.analysis import Analysis
+from torchda.problems.base import Need, Problem
+from torchda.problems.dense import DenseObjective
+from torchda.tensors import as_real, broadcast_batch, common_type, per_member, take, widen
+
+
+class LeastSquares(Problem):
+    """Minimize |residual(x, *args)|² / 2 for every member of a batch.
+
+    Args:
+        residual: A module or function from ``(batch, n)`` and ``args`` to ``(batch, m)``.
+        x0: The first guess, ``(..., n)``. Leading axes are batch axes.
+        args: Further arguments. Arrays are per member and lead with the batch axes of ``x0``;
+            anything else is passed as it is. Let the function hold data that all members share.
+        loss: ``Huber()`` or ``Cauchy()``, to let outliers count for less.
+    """
+
+    data = ("x0", "args")
+
+    def __init__(
+        self, residual: Model, x0: Any, args: Sequence[Any] = (), *, loss: Loss | str | None = None
+    ) -> None:
+        if not callable(residual):
+            raise TypeError(f"residual must be a module or a function, not {type(residual).__name__}")
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"args must be a tuple, as in args=(y,), not {type(args).__name__}")
+        self.residual, self.loss = residual, as_loss(loss)
+        start = flat_state(as_real(x0, "x0"), None, "x0")
+        given = [_as_argument(arg, f"args[{i}]") for i, arg in enumerate(args)]
+        arrays = {f"args[{i}]": arg for i, arg in enumerate(given) if isinstance(arg, Tensor)}
+        axes = start.ndim - 1
+        for name, array in arrays.items():
+            if array.ndim < axes:
+                raise ValueError(
+                    f"{name} has shape {tuple(array.shape)}, but must lead with the batch axes of "
+                    f"x0, {tuple(start.shape[:-1])}"
+                )
+        shapes = {name: array.shape[:axes] for name, array in arrays.items()}
+        self.batch_shape = broadcast_batch({"x0": start.shape[:-1], **shapes})
+        reals = [array for array in arrays.values() if array.is_floating_point()]
+        self.dtype, self.device = common_type(start, *reals)
+
+        def flat(arg: Any) -> Any:
+            if not isinstance(arg, Tensor):
+                return arg
+            return per_member(arg, "args", self.batch_shape, arg.shape[axes:], self.dtype, self.device)
+
+        self.x0, self.args = flat(start), tuple(map(flat, given))
+
+    def bind(self, engine: Engine, need: Need) -> LeastSquaresObjective:
+        return LeastSquaresObjective(self, engine, need)
+
+
+def _as_argument(arg: Any, name: str) -> Any:
+    """Arrays of reals follow the problem's precision. Indices and masks keep their type."""
+    if isinstance(arg, np.ndarray) and arg.dtype.kind in "biu":
+        return torch.from_numpy(arg.astype(bool if arg.dtype.kind == "b" else np.int64))
+    if isinstance(arg, Tensor):
+        if arg.ndim == 0 or not arg.is_floating_point():
+            return arg.clone()
+    elif not isinstance(arg, list) and not np.ndim(arg if hasattr(arg, "__array__") else 0):
+        return arg
+    return as_real(arg, name)
+
+
+class _WithConstants(nn.Module):
+    """Calls a residual with the arrays it is given set among its other arguments."""
+
+    def __init__(self, function: Model, args: Sequence[Any]) -> None:
+        super().__init__()
+        self.function, self.owner = function, owner(function)
+        self.constants = {i: arg for i, arg in enumerate(args) if not isinstance(arg, Tensor)}
+
+    def forward(self, x: Tensor, *arrays: Tensor) -> Tensor:
+        args: list[Any] = list(arrays)
+        for position, constant in self.constants.items():
+            args.insert(position, constant)
+        return self.function(x, *args)
+
+
+class LeastSquaresObjective(DenseObjective):
+    problem: LeastSquares
+
+    def __init__(self, problem: LeastSquares, engine: Engine, need: Need) -> None:
+        self.problem, self.engine = problem, engine
+        n = problem.x0.shape[1]
+        self.prior, self.definite = problem.x0.new_zeros(n), False
+        function = problem.residual
+        if not all(isinstance(arg, Tensor) for arg in problem.args):
+            function = _WithConstants(function, problem.args)
+        start = self.start()
+        typical = start.isfinite().all(1).to(torch.uint8).argmax().reshape(1)
+        sample = self.point(start[typical].nan_to_num(1, 1, 1), typical)
+        binding = Binding(function, "residual", sample, timed=False)
+        self.outputs = binding.outputs
+        vectors = {"values": 0, "products": 10, "matrix": min(n, self.outputs)}[need]
+        (self.function,) = engine.adopt([binding], Workload(problem.count, 1, vectors))
+
+    def point(self, z: Tensor, members: Tensor | None) -> Point:
+        arrays = (arg for arg in self.problem.args if isinstance(arg, Tensor))
+        return Point(z, z[:, :0], args=tuple(widen(take(a, members), len(z)) for a in arrays))
+
+    def start(self) -> Tensor:
+        return widen(self.problem.x0, self.problem.count)
+
+    def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
+        p = self.problem
+        z = per_member(as_real(x, "x"), "x", p.batch_shape, p.x0.shape[1:], p.dtype, p.device)
+        return widen(z, p.count)
+
+    def state_gradient(self, gradient: Tensor) -> Tensor:
+        return gradient
+
+    def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        value = self.function.value(self.point(z, members))
+        return self.problem.loss.apply(value)[0] if self.problem.loss else value
+
+    def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        value, jacobian = self.function.jacobian(self.point(z, members))
+        if not self.problem.loss:
+            return value, jacobian
+        value, gain = self.problem.loss.apply(value)
+        return value, jacobian * gain[..., None]
+
+    def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
+        linear = self.function.linearize(self.point(z, members))
+        if not self.problem.loss:
+            return linear
+        value, gain = self.problem.loss.apply(linear.value)
+        return Linear(value, lambda v: gain * linear.push(v), lambda w: linear.pull(gain * w))
+
+    def select(self, members: Tensor) -> Self:
+        part = copy.copy(self)
+        part.problem = self.problem.select(members)
+        return part
+
+    def analysis(self, z: Tensor) -> Analysis:
+        return LeastSquaresAnalysis(self, z)
+
+
+class LeastSquaresAnalysis(Analysis):
+    def __init__(self, objective: LeastSquaresObjective, z: Tensor) -> None:
+        self.objective, self.z = objective, z
+        self.x, self.parameters = z.clone(), {}
+
+    def std(self) -> tuple[Tensor, dict[str, Tensor]]:
+        return self.objective.posterior(self.z, lambda spread, _: spread.std()), {}
+
+    def covariance(self, step: int) -> Tensor:
+        if step:
+            raise ValueError(f"step is {step}, but a LeastSquares problem has no steps")
+        return self.objective.posterior(self.z, lambda spread, _: spread.covariance())

@@ -1,0 +1,230 @@
+"""Strong-constraint 4D-Var: the model is exact, and the unknown is its initial state."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchda.calling import Model
+from torchda.engine import Binding, Engine, Flow, Linear, Output, Workload
+from torchda.linalg.rank import Spread
+from torchda.memory import require_memory
+from torchda.observations import Observations
+from torchda.problems.analysis import Analysis
+from torchda.problems.base import Need
+from torchda.problems.control import Control
+from torchda.problems.dense import DenseObjective
+from torchda.problems.estimate import Names
+from torchda.problems.instrument import Misfit
+from torchda.problems.window import Window
+from torchda.tensors import as_real
+
+
+class StrongConstraint(Window):
+    """Minimize J(x0) = |x0 - xb|²_B / 2 + Σ_k |H(x_k) - y_k|²_R / 2, where x_{k+1} = M(x_k).
+
+    Solvers work on v = B^(-1/2) (x0 - xb), as in Cartis, Kaouri, Lawless and Nichols.
+
+    Args:
+        model: M, a module or function that advances ``(batch, n)`` states by one step.
+        observations: ``Observations``, or a list of them.
+        background: xb, ``(..., n)``. Leading axes are batch axes.
+        background_cov: B. ``None`` drops the term, and ``background`` is only the first guess.
+        estimate: Names of ``nn.Parameter``s of the model or operators to estimate per member, or
+            a dict from names to prior variances about the modules' values.
+        steps: The length of the window, if it goes on past the last observation.
+        state_shape: The shape in which the model takes one state, for a grid.
+        start_time: The time of step 0, for a model or operator that takes the time.
+        first_guess: Where x0 starts, if not at the background.
+        parameter_guess: Where estimated parameters start, by name, if not at the modules' values.
+    """
+
+    data = (*Window.data, "first_guess")
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Observations | Sequence[Observations],
+        background: Any,
+        background_cov: Any = None,
+        estimate: Names = None,
+        *,
+        steps: int | None = None,
+        state_shape: Sequence[int] | None = None,
+        start_time: float = 0.0,
+        first_guess: Any = None,
+        parameter_guess: Mapping[str, Any] | None = None,
+    ) -> None:
+        others = {}
+        if first_guess is not None and state_shape is None:
+            others["first_guess"] = as_real(first_guess, "first_guess").shape[:-1]
+        given = (background, background_cov, estimate, steps, state_shape, start_time)
+        super().__init__(model, observations, *given, parameter_guess, others)
+        self.first_guess = None if first_guess is None else self.as_state(first_guess, "first_guess")
+
+    def bind(self, engine: Engine, need: Need) -> StrongObjective:
+        return StrongObjective(self, engine, need)
+
+
+class StrongObjective(DenseObjective):
+    """Its residuals lie instrument after instrument, each as ``(S, p)``."""
+
+    problem: StrongConstraint
+
+    def __init__(self, problem: StrongConstraint, engine: Engine, need: Need) -> None:
+        self.engine = engine
+        outputs = sum(i.values[0].numel() for i in problem.instruments)
+        matrix = min(problem.n + problem.estimate.size, outputs)
+        vectors = {"values": 0, "products": 10, "matrix": matrix}[need]
+        work = Workload(problem.count, max(problem.steps, 1), vectors)
+        self.step, *self.operators = engine.adopt(problem.bindings(), work)
+        self._pose(problem)
+        self.definite = bool(self.prior.all())
+
+    def _pose(self, problem: StrongConstraint) -> None:
+        self.problem, self.control = problem, Control(problem)
+        self.prior = self.control.prior
+        pairs = zip(self.operators, problem.instruments, strict=True)
+        self.flow = self.make_flow([Output(f, instrument.steps) for f, instrument in pairs])
+        self.outputs = self.flow.size
+
+    def make_flow(self, outputs: Sequence[Output]) -> Flow:
+        return self.engine.flow(self.step, outputs, self.problem.dt, self.problem.start_time)
+
+    def select(self, members: Tensor) -> Self:
+        part = copy.copy(self)
+        part._pose(self.problem.select(members))
+        return part
+
+    def start(self) -> Tensor:
+        p = self.problem
+        x = p.background if p.first_guess is None else p.first_guess
+        return self.control.encode(x, p.first_theta(), p.count)
+
+    def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
+        p = self.problem
+        theta = p.estimate.pack(parameters or {}, "parameters", p.batch_shape, p.first_theta())
+        return self.control.encode(p.as_state(x, "x"), theta, p.count)
+
+    def state_gradient(self, gradient: Tensor) -> Tensor:
+        cov, state = self.problem.background_cov, gradient[:, : self.problem.n]
+        return state if cov is None else cov.whiten_transposed(state)
+
+    def _split(self, tensor: Tensor) -> list[Tensor]:
+        """Turn axis 1, of all outputs, into the axes ``(S, p)`` of each instrument."""
+        shapes = [instrument.values.shape[1:] for instrument in self.problem.instruments]
+        parts = tensor.split([s.numel() for s in shapes], 1) if len(shapes) > 1 else [tensor]
+        return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def _misfits(self, predicted: Tensor, members: Tensor | None) -> list[Misfit]:
+        pairs = zip(self.problem.instruments, self._split(predicted), strict=True)
+        return [instrument.misfit(part, members) for instrument, part in pairs]
+
+    def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        predicted = self.flow.value(*self.control.decode(z, members))
+        return _joined([misfit.value for misfit in self._misfits(predicted, members)])
+
+    def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        predicted, jacobian = self.flow.jacobian(*self.control.decode(z, members))
+        misfits = self._misfits(predicted, members)
+        pairs = zip(misfits, self._split(jacobian), strict=True)
+        weighted = _joined([misfit.push(block.mT).mT for misfit, block in pairs])
+        return _joined([misfit.value for misfit in misfits]), self.control.pull(weighted, members)
+
+    def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
+        linear = self.flow.linearize(*self.control.decode(z, members))
+        misfits = self._misfits(linear.value, members)
+
+        def push(v: Tensor) -> Tensor:
+            parts = self._split(linear.push(self.control.push(v, members)))
+            return _joined([m.push(part) for m, part in zip(misfits, parts, strict=True)])
+
+        def pull(w: Tensor) -> Tensor:
+            parts = [m.pull(part) for m, part in zip(misfits, self._split(w), strict=True)]
+            return self.control.pull(linear.pull(_joined(parts)), members)
+
+        return Linear(_joined([misfit.value for misfit in misfits]), push, pull)
+
+    def data_norm(self) -> Tensor:
+        return self.problem.data_norm()
+
+    def degrees_of_freedom(self) -> Tensor | None:
+        return self.problem.degrees_of_freedom()
+
+    def analysis(self, z: Tensor) -> Analysis:
+        return StrongAnalysis(self, z)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    flat = [part.flatten(1, 2) for part in parts]
+    return flat[0] if len(flat) == 1 else torch.cat(flat, 1)
+
+
+class StrongAnalysis(Analysis):
+    """The posterior is the Gaussian with the Gauss-Newton Hessian at the estimate."""
+
+    def __init__(self, objective: StrongObjective, z: Tensor) -> None:
+        self.objective, self.z = objective, z
+        self._x0, self._theta = objective.control.decode(z)
+        self.x = self._x0.clone()
+        self.parameters = objective.problem.estimate.unpack(self._theta.clone())
+
+    @functools.cached_property
+    def _state(self) -> Callable[[Sequence[int]], Flow]:
+        """Makes the flow that reads the whole state at given steps."""
+        objective, binding = self.objective, self.objective.step.binding
+        identity = Binding(lambda x: x, "the state", binding.sample, binding.estimated)
+        function = objective.engine.function(identity)
+        return lambda steps: objective.make_flow([Output(function, steps)])
+
+    def states(self, steps: Sequence[int]) -> Tensor:
+        problem = self.objective.problem
+        if max(steps) > problem.steps:
+            raise ValueError(f"steps reaches {max(steps)}, but the window ends at {problem.steps}")
+        needed = len(steps) * self.x.numel() * self.x.element_size()
+        require_memory(needed, self.x.device, "the trajectory", "Use solution.stream()")
+        self.objective.engine.require_unchanged()
+        return self._state(steps).value(self._x0, self._theta).unflatten(1, (len(steps), -1))
+
+    def trajectory(self) -> Tensor:
+        return self.states(range(self.objective.problem.steps + 1))
+
+    def stream(self) -> Iterator[Tensor]:
+        self.objective.engine.require_unchanged()
+        flow = self._state([self.objective.problem.steps])
+        return (point.x.clone() for point in flow.points(self._x0, self._theta))
+
+    def _sensitivity(self, steps: Sequence[int], members: Tensor) -> Tensor:
+        """Return the derivative of the states at ``steps`` with respect to the unknowns."""
+        jacobian = self._state(steps).jacobian(self._x0[members], self._theta[members])[1]
+        return self.objective.control.pull(jacobian, members)
+
+    def std(self) -> tuple[Tensor, dict[str, Tensor]]:
+        objective, n = self.objective, self.x.shape[1]
+        std = objective.posterior(self.z, lambda s, rows: s.std(objective.control.matrix(rows)))
+        return std[:, :n], objective.problem.estimate.unpack(std[:, n:])
+
+    def trajectory_std(self) -> Tensor:
+        steps, n = range(self.objective.problem.steps + 1), self.x.shape[1]
+        std = self.objective.posterior(
+            self.z, lambda s, rows: s.std(self._sensitivity(steps, rows)), extra=len(steps) * n
+        )
+        return std.unflatten(1, (len(steps), n))
+
+    def covariance(self, step: int) -> Tensor:
+        last = self.objective.problem.steps
+        if step > last:
+            raise ValueError(f"step is {step}, but the window ends at {last}")
+
+        def read(spread: Spread, members: Tensor) -> Tensor:
+            through = self.objective.control.matrix(members).clone()
+            if step:
+                through[:, : self.x.shape[1]] = self._sensitivity([step], members)
+            return spread.covariance(through)
+
+        return self.objective.posterior(self.z, read)

@@ -1,0 +1,150 @@
+"""What strong and weak constraints share: a model, observations of it, and a background."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.calling import Model, time_step
+from torchda.covariance import as_covariance
+from torchda.engine import Binding, Point
+from torchda.engine.probe import Impure
+from torchda.models.integrator import flat_state
+from torchda.observations import MAX_STEPS, Observations
+from torchda.problems.base import Problem
+from torchda.problems.estimate import Estimate, Names
+from torchda.problems.instrument import Instrument
+from torchda.tensors import as_count, as_real, broadcast_batch, common_type, per_member
+
+
+class Window(Problem):
+    """An assimilation window. ``others`` gives the batch shapes of a subclass's own inputs."""
+
+    data = ("background", "background_cov", "instruments", "parameter_guess")
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Observations | Sequence[Observations],
+        background: Any,
+        background_cov: Any,
+        estimate: Names,
+        steps: int | None,
+        state_shape: Sequence[int] | None,
+        start_time: float,
+        parameter_guess: Mapping[str, Any] | None,
+        others: Mapping[str, Sequence[int]],
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a module or a function, not {type(model).__name__}")
+        listed = list(observations) if isinstance(observations, Sequence) else [observations]
+        if not listed or not all(isinstance(item, Observations) for item in listed):
+            raise TypeError("observations must be an Observations, or a non-empty list of them")
+        if background is None:
+            raise TypeError("background is needed, if only as the first guess of the state")
+        #: As the user gave them, for their labels. Solvers read ``instruments``.
+        self.observations = tuple(listed)
+        self.model, self.start_time = model, float(start_time)
+        self.state_shape = None if state_shape is None else tuple(state_shape)
+        state = flat_state(as_real(background, "background"), state_shape, "background")
+        self.n = state.shape[-1]
+        self.steps = _window_length(listed, steps)
+
+        shapes = {"background": state.shape[:-1], **others}
+        cov = None
+        if background_cov is not None:
+            cov = as_covariance(background_cov, self.n, "background_cov")
+            shapes["background_cov"] = cov.batch_shape
+        labels = [""] if len(listed) == 1 else [str(i) for i in range(len(listed))]
+        for label, item in zip(labels, listed, strict=True):
+            shapes |= {f"values{label}": item.values.shape[:-2], f"cov{label}": item.cov.batch_shape}
+        self.batch_shape = batch = broadcast_batch(shapes)
+        self.dtype, self.device = dtype, device = common_type(state, *(o.values for o in listed))
+
+        self.background = per_member(state, "background", batch, (self.n,), dtype, device)
+        self.background_cov = None if cov is None else cov.flatten(batch).to(device, dtype)
+        self.instruments = tuple(Instrument.of(o, batch, self.n).to(device, dtype) for o in listed)
+        self._roles = [f"operator{label}" for label in labels]
+        operators = {role: o.operator for role, o in zip(self._roles, listed, strict=True)}
+        self.estimate = Estimate(estimate, {"model": model, **operators})
+        #: Where the parameters start, ``(members or 1, k)``; NaN stands for the module's value.
+        self.parameter_guess = self.estimate.pack(
+            parameter_guess or {},
+            "parameter_guess",
+            batch,
+            self.background.new_full((1, self.estimate.size), torch.nan),
+        )
+
+    @property
+    def dt(self) -> float:
+        return time_step(self.model)
+
+    def as_state(self, value: Any, name: str) -> Tensor:
+        """Return a user's state for this batch as ``(members or 1, n)``."""
+        state = flat_state(as_real(value, name), self.state_shape, name)
+        return per_member(state, name, self.batch_shape, (self.n,), self.dtype, self.device)
+
+    def first_theta(self) -> Tensor:
+        """Return where the estimated parameters start, ``(members or 1, k)``."""
+        guess = self.parameter_guess
+        return guess.where(~guess.isnan(), self.estimate.current(guess))
+
+    def bindings(self) -> list[Binding]:
+        """Check the model and each instrument's operator, and return them in that order."""
+        typical = self.background.isfinite().all(1).to(torch.uint8).argmax().reshape(1)
+        x = self.background[typical].nan_to_num(1, 1, 1)
+        sample = Point(x, self.estimate.current(x), self.start_time)
+        step = Binding(self.model, "model", sample, self.estimate.parameters, self.state_shape)
+        if step.outputs != self.n:
+            raise ValueError(f"model returns {step.outputs} variables, but the state has {self.n}")
+        pairs = zip(self.instruments, self._roles, strict=False)
+        return [step, *(self._operator(instrument, role, sample) for instrument, role in pairs)]
+
+    def _operator(self, instrument: Instrument, role: str, sample: Point) -> Binding:
+        def bind(shape: Sequence[int] | None) -> Binding:
+            binding = Binding(instrument.function(), role, sample, self.estimate.parameters, shape)
+            p = instrument.values.shape[-1]
+            if binding.outputs != p:
+                raise ValueError(f"{role} returns {binding.outputs} values, but values has {p} columns")
+            return binding
+
+        if self.state_shape is None or not callable(instrument.operator):
+            return bind(None)
+        # An operator gets the grid, as the model does, unless it is written for flat states.
+        try:
+            return bind(self.state_shape)
+        except Impure:
+            raise
+        except (RuntimeError, ValueError, IndexError) as on_grid:
+            try:
+                return bind(None)
+            except (RuntimeError, ValueError, IndexError):
+                raise on_grid from None
+
+    def data_norm(self) -> Tensor:
+        """Return the norm of all weighted observations, ``(members or 1,)``."""
+        total = self.background.new_zeros(1)
+        for instrument in self.instruments:
+            total = total.hypot(instrument.norm())
+        return total
+
+    def degrees_of_freedom(self) -> Tensor | None:
+        """Return the observations less the unknowns without a prior; ``None`` under a robust loss."""
+        if any(instrument.loss for instrument in self.instruments):
+            return None
+        free = int(self.estimate.variance.isinf().sum()) + self.n * (self.background_cov is None)
+        counts = torch.broadcast_tensors(*(i.observed() for i in self.instruments))
+        return torch.stack(counts).sum(0) - free
+
+
+def _window_length(observations: Sequence[Observations], steps: int | None) -> int:
+    last = max(max(item.steps) for item in observations)
+    length = last if steps is None else as_count(steps, "steps")
+    if length < last:
+        raise ValueError(f"steps is {length}, but there are observations at step {last}")
+    if length > MAX_STEPS:
+        raise ValueError(f"steps is {length:,}, past the limit of {MAX_STEPS:,}")
+    return length

@@ -1,0 +1,1 @@
+"""One loop, the searches and steps that it is built from, and the solvers that name them."""

@@ -1,0 +1,68 @@
+"""What ``solve`` gives a solver, and what it gets back."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.engine import Engine
+from torchda.problems.analysis import Analysis
+from torchda.problems.base import Problem
+from torchda.solvers.history import Log
+from torchda.solvers.stopping import Limits
+
+
+def _ignore(finished: int) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Run:
+    """The settings of one solve."""
+
+    engine: Engine
+    limits: Limits
+    generator: torch.Generator | None = None
+    history: bool = True
+    #: Called once per iteration, with the number of members that ended in it.
+    progress: Callable[[int], None] = _ignore
+
+
+class Ending(NamedTuple):
+    """Where the members of a flat batch ended. All but ``z`` and ``log`` are ``(members,)``."""
+
+    z: Tensor
+    cost: Tensor
+    status: Tensor
+    iterations: Tensor
+    function_evaluations: Tensor
+    jacobian_evaluations: Tensor
+    log: Log
+
+    @classmethod
+    def joined(cls, parts: Sequence[Ending]) -> Ending:
+        """Lay several batches end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        *tensors, logs = zip(*parts, strict=True)
+        return cls._make([*map(torch.cat, tensors), Log.joined(logs)])
+
+
+class Outcome(NamedTuple):
+    analysis: Analysis
+    ending: Ending
+    #: The mean of 2 J at the minimum, ``(members or 1,)``, where the problem states its errors.
+    degrees_of_freedom: Tensor | None = None
+
+
+class Solver(ABC):
+    """A method. It holds settings only, so one instance serves any number of solves."""
+
+    @abstractmethod
+    def run(self, problem: Problem, run: Run) -> Outcome:
+        """Solve every member. This is called without gradients."""

@@ -1,0 +1,188 @@
+"""The one loop: linearize, solve, try the step, judge it, and let finished members go."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.linalg.direction import Direction
+from torchda.problems.base import Objective, System
+from torchda.solvers.base import Ending, Run
+from torchda.solvers.history import Log
+from torchda.solvers.searches import Search, Trial
+from torchda.solvers.status import RUNNING, Status
+from torchda.solvers.steps import Undamped
+from torchda.solvers.stopping import DEFAULT_ITERATIONS, Rounding, ended
+from torchda.tensors import finite_rows
+
+
+class Running(NamedTuple):
+    """The members that are still in the batch."""
+
+    members: Tensor
+    z: Tensor
+    cost: Tensor
+    control: Tensor
+    rejections: Tensor  #: in a row; 0 means that the member has moved since its linearization
+    jacobians: Tensor
+
+
+class Loop:
+    """Minimizes an objective for all its members. Each iteration is one trial step of each."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        system: System,
+        search: Search,
+        run: Run,
+        start: Tensor | None = None,
+        default_iterations: int = DEFAULT_ITERATIONS,
+    ) -> None:
+        z = (objective.start() if start is None else start).contiguous()
+        finite = finite_rows(z)
+        cost = objective.cost(z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
+        self.objective, self.search, self.run, self.limits = objective, search, run, run.limits
+        self.system = system if search.damped else Undamped(system, z)
+        self.rounding = Rounding(objective, self.system, run.limits, z, cost)
+        self.default_iterations, self.iteration = default_iterations, 0
+
+        members = torch.arange(len(z), device=z.device)
+        zeros = torch.zeros_like(members)
+        self.now = Running(members, z, cost, torch.full_like(cost, search.initial), zeros, zeros)
+        counters = (zeros.clone() for _ in range(4))
+        self.ending = Ending._make([z.clone(), cost.clone(), *counters, Log(len(z))])
+        if run.history:
+            self.ending.log.add(0, members, {"cost": cost, "evaluations": zeros + 1})
+
+    def minimize(self) -> Ending:
+        status = ended(self._fresh_status(), ~self.now.cost.isfinite(), Status.NONFINITE_START)
+        self._retire(self._within_limits(status))
+        while len(self.now.members):
+            direction = self._direction()
+            if self.limits.gtol is not None:
+                small = direction.gradient_norm <= self.limits.gtol
+                kept = self._retire(ended(self._fresh_status(), small, Status.CONVERGED))
+                if kept is not None:
+                    direction = Direction._make(column[kept] for column in direction)
+            if len(self.now.members):
+                self._retire(self._within_limits(self._try(direction)))
+        self._flag_singular()
+        self.ending.function_evaluations.copy_(self.ending.iterations + 1)
+        return self.ending
+
+    def _fresh_status(self) -> Tensor:
+        return torch.full_like(self.now.members, RUNNING)
+
+    def _direction(self) -> Direction:
+        """Linearize the members that have moved, and solve for all."""
+        now = self.now
+        moved = now.rejections == 0
+        rows = moved.nonzero()[:, 0]
+        if len(rows) == len(moved):
+            self.system.linearize(now.members, now.z)
+        elif len(rows):
+            self.system.linearize(now.members.index_select(0, rows), now.z.index_select(0, rows))
+        self.now = now._replace(jacobians=now.jacobians + moved)
+        return self.system.solve(now.members, now.z, now.control)
+
+    def _try(self, direction: Direction) -> Tensor:
+        """Take one trial step, and return each member's status."""
+        members, z, cost, control, rejections, jacobians = self.now
+        step, step_norm, promise = direction.step, direction.step_norm, direction.decrease
+        if not self.search.damped:
+            step, step_norm, promise = step * control[:, None], step_norm * control, promise * control
+        # The model never sees a step that is not finite: it might raise for the whole batch.
+        trial = self.objective.clip(z + step.nan_to_num(0, 0, 0), members)
+        trial_cost = self.objective.cost(trial, members)
+        details = self.system.details(members) if self.run.history else {}
+        status = self._fresh_status().masked_fill_(~(promise + step_norm).isfinite(), Status.DIVERGED)
+        decrease, new_cost = cost - trial_cost, trial_cost
+        if not self.system.noisy:
+            level = self.rounding.level(members, z, cost, direction.magnitude)
+            faint = promise <= level * (1 if self.search.monotone else self.rounding.slack)
+            if faint.any():
+                # Here the gradient is more exact than the cost, so the step is taken on trust.
+                trusted = (promise <= level) & (decrease >= -level) & (rejections == 0)
+                stuck = (rejections > 0) | (~trusted & ~(decrease > 0) & (not self.search.monotone))
+                rows = faint.nonzero()[:, 0]
+                parts = (tensor[rows] for tensor in (members, z, cost, level, stuck))
+                status[rows] = self.rounding.verdict(*parts)
+                decrease = promise.where(trusted, decrease)
+                new_cost = trial_cost.minimum(cost).where(trusted, trial_cost)
+
+        judged = Trial(direction, decrease, rejections, self.iteration)
+        accept, next_control = self.search.judge(judged, control)
+        accept = accept & (status != Status.DIVERGED)
+        z, cost = trial.where(accept[:, None], z), new_cost.where(accept, cost)
+        rejections = (rejections + 1).masked_fill_(accept, 0)
+        self.now = Running(members, z, cost, next_control, rejections, jacobians)
+        self.iteration += 1
+
+        if self.limits.ftol is not None or self.limits.xtol is not None:
+            small = self.limits.small_change(decrease, cost, step_norm, z)
+            status = ended(status, accept & small, Status.CONVERGED)
+        if (exhausted := self.search.exhausted(next_control)) is not None:
+            status = ended(status, exhausted, Status.MAX_DAMPING)
+        if not self.search.monotone:
+            status = ended(status, ~accept, Status.DIVERGED)
+            self._keep_best()
+        if self.run.history:
+            columns = {
+                "cost": cost,
+                "trial_cost": trial_cost,
+                "accepted": accept,
+                "gradient_norm": direction.gradient_norm.clone(),
+                "step_norm": step_norm.clone(),
+                "damping" if self.search.damped else "step_length": control,
+                "evaluations": jacobians + (self.iteration + 1),
+            }
+            self.ending.log.add(self.iteration, members, columns | details)
+        return status
+
+    def _within_limits(self, status: Tensor) -> Tensor:
+        # The next iteration takes a function evaluation, and a Jacobian if the member has moved.
+        needed = self.now.jacobians + (self.now.rejections == 0) + (self.iteration + 2)
+        return self.limits.spent(status, self.iteration, needed, self.default_iterations)
+
+    def _keep_best(self) -> None:
+        members, z, cost, *_ = self.now
+        better = cost < self.ending.cost[members]
+        self.ending.z[members] = z.where(better[:, None], self.ending.z[members])
+        self.ending.cost[members] = cost.where(better, self.ending.cost[members])
+
+    def _retire(self, status: Tensor) -> Tensor | None:
+        """Record the members that have ended. Return the rows that stay, or ``None`` for all."""
+        running = status == RUNNING
+        kept = running.nonzero()[:, 0]
+        self.run.progress(len(status) - len(kept))
+        if len(kept) == len(status):
+            return None
+        rows = (~running).nonzero()[:, 0]
+        now, ending = self.now, self.ending
+        members, z, cost, status, jacobians = (
+            tensor.index_select(0, rows)
+            for tensor in (now.members, now.z, now.cost, status, now.jacobians)
+        )
+        if not self.search.monotone:
+            last = status != Status.DIVERGED
+            z, cost = z.where(last[:, None], ending.z[members]), cost.where(last, ending.cost[members])
+        ending.z.index_copy_(0, members, z)
+        ending.cost.index_copy_(0, members, cost)
+        ending.status.index_copy_(0, members, status)
+        ending.jacobian_evaluations.index_copy_(0, members, jacobians)
+        ending.iterations.index_fill_(0, members, self.iteration)
+        self.now = Running._make(tensor.index_select(0, kept) for tensor in now)
+        return kept
+
+    def _flag_singular(self) -> None:
+        """Damping hides a want of rank, so it is looked for once, in the last linearizations."""
+        if self.objective.definite or self.system.noisy:
+            return
+        z, _, status, *_ = self.ending
+        members = ((status == Status.CONVERGED) | (status == Status.STALLED)).nonzero()[:, 0]
+        if len(members):
+            singular = self.system.singular(members, z[members])
+            status[members] = status[members].masked_fill(singular, Status.SINGULAR)

@@ -1,0 +1,72 @@
+"""Gauss-Newton and Levenberg-Marquardt: a step and a search on the shared loop."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchda.memory import pieces
+from torchda.problems.base import Objective, Problem
+from torchda.solvers.base import Ending, Outcome, Run, Solver
+from torchda.solvers.loop import Loop
+from torchda.solvers.searches import FullStep, Search, SmoothDamping
+from torchda.solvers.steps import Direct, Step
+from torchda.solvers.stopping import DEFAULT_ITERATIONS
+
+
+class Iterative(Solver):
+    """A solver that is a ``step`` and a ``search``."""
+
+    step: Step
+    search: Search
+    default_iterations: ClassVar[int] = DEFAULT_ITERATIONS
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.step, Step):
+            raise TypeError(f"step must be a step such as ConjugateGradient(), not {self.step!r}")
+        if not isinstance(self.search, Search):
+            raise TypeError(f"search must be a search such as Armijo(), not {self.search!r}")
+
+    def run(self, problem: Problem, run: Run) -> Outcome:
+        objective = problem.bind(run.engine, self.step.need)
+        ending = self.minimize(objective, run)
+        return Outcome(objective.analysis(ending.z), ending, objective.degrees_of_freedom())
+
+    def minimize(self, objective: Objective, run: Run, start: Tensor | None = None) -> Ending:
+        """Run the loop on pieces of the batch that fit in memory, from ``start`` if given."""
+        problem, endings = objective.problem, []
+        for members in pieces(problem.count, self.step.member_bytes(objective), problem.device):
+            part = objective if len(members) == problem.count else objective.select(members)
+            system = self.step.system(part, self.search.scaled, run.generator)
+            first = None if start is None else start[members]
+            loop = Loop(part, system, self.search, run, first, self.default_iterations)
+            endings.append(loop.minimize())
+        return Ending.joined(endings)
+
+
+@dataclass(frozen=True)
+class GaussNewton(Iterative):
+    """Gauss-Newton. With its defaults it takes full steps, and may diverge.
+
+    Args:
+        search: ``Armijo()`` or ``Regularization()``, to make the cost fall at every step.
+        step: ``ConjugateGradient()``, for incremental 4D-Var with no matrix.
+    """
+
+    search: Search = field(default_factory=FullStep)
+    step: Step = field(default_factory=Direct)
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt(Iterative):
+    """Gauss-Newton with Moré's scaled damping and Nielsen's smooth update of it.
+
+    Args:
+        search: ``SmoothDamping(initial=...)``, to set the first damping.
+        step: ``ConjugateGradient()``, to form no matrix.
+    """
+
+    search: Search = field(default_factory=SmoothDamping)
+    step: Step = field(default_factory=Direct)

@@ -1,0 +1,59 @@
+"""How a member's solve ended."""
+
+from __future__ import annotations
+
+import enum
+
+#: The status of a member that has not ended yet.
+RUNNING = -1
+
+
+class Status(enum.IntEnum):
+    """How a member ended. ``Solution.status`` holds these as integers."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    MAX_EVALUATIONS = 2
+    STALLED = 3
+    DIVERGED = 4
+    NONFINITE_START = 5
+    SINGULAR = 6
+    OVERFLOW = 7
+    MAX_DAMPING = 8
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to try."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The stopping test was met.",
+    Status.MAX_ITERATIONS: "The iterations ran out: raise max_iterations, or start closer.",
+    Status.MAX_EVALUATIONS: "The evaluations ran out: raise max_evaluations, or start closer.",
+    Status.STALLED: (
+        "No step lowers the cost, yet the gradient is not small enough: check the model with "
+        "taylor_test, use float64, or ask for a looser gtol."
+    ),
+    Status.DIVERGED: (
+        "The cost or its derivative stopped being finite, and the best iterate was kept: use "
+        "LevenbergMarquardt or a line search, a shorter window, or a smaller time step."
+    ),
+    Status.NONFINITE_START: (
+        "The cost is NaN or infinite at the first guess: check it and the data, and that the model "
+        "and operators can run from it."
+    ),
+    Status.SINGULAR: (
+        "The system is singular, as the data do not determine every unknown: observe more, or add "
+        "a background_cov or a prior variance."
+    ),
+    Status.OVERFLOW: "The shooting recursion overflowed: use more segments.",
+    Status.MAX_DAMPING: (
+        "The damping passed its limit, the usual end when gradients are noisy: for more accuracy, "
+        "lower the noise or use more ensemble members."
+    ),
+}
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """Some members of a batch failed. ``Solution.status`` says which."""

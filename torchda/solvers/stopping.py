@@ -1,0 +1,117 @@
+"""When a member ends.
+
+The default test has no scale. A member has converged once the full Gauss-Newton step promises a
+fall of the cost that rounding would hide.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchda.problems.base import Objective, System
+from torchda.solvers.status import RUNNING, Status
+from torchda.tensors import as_count, take
+
+DEFAULT_ITERATIONS = 500
+#: Steps in a row below the level of rounding that may fail to shrink the gradient.
+PATIENCE = 8
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The user's stopping options; ``None`` is off. ``solve`` documents them."""
+
+    max_iterations: int | None = None
+    max_evaluations: int | None = None
+    ftol: float | None = None
+    gtol: float | None = None
+    xtol: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, minimum in (("max_iterations", 0), ("max_evaluations", 1)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, as_count(getattr(self, name), name, minimum))
+        for name in ("ftol", "gtol", "xtol"):
+            value = getattr(self, name)
+            if value is not None and not 0 <= value < math.inf:
+                raise ValueError(f"{name} must be finite and not negative, but it is {value}")
+
+    def iterations(self, default: int = DEFAULT_ITERATIONS) -> float:
+        """Return the most iterations. A budget of evaluations lifts the default."""
+        if self.max_iterations is not None:
+            return self.max_iterations
+        return default if self.max_evaluations is None else math.inf
+
+    def spent(self, status: Tensor, iteration: int, evaluations: Tensor, default: int) -> Tensor:
+        """End running members that have had their iterations, or cannot afford ``evaluations``."""
+        if self.max_evaluations is not None:
+            status = ended(status, evaluations > self.max_evaluations, Status.MAX_EVALUATIONS)
+        if iteration >= self.iterations(default):
+            status = ended(status, status == RUNNING, Status.MAX_ITERATIONS)
+        return status
+
+    def small_change(self, decrease: Tensor, cost: Tensor, step_norm: Tensor, z: Tensor) -> Tensor:
+        """Return where a step that led to ``cost`` and ``z`` meets ``ftol`` or ``xtol``."""
+        small = torch.zeros_like(cost, dtype=torch.bool)
+        if self.ftol is not None:
+            small = decrease.abs() <= self.ftol * (1 + cost)
+        if self.xtol is not None:
+            small = small | (step_norm <= self.xtol * (self.xtol + z.norm(dim=1)))
+        return small
+
+
+def ended(status: Tensor, where: Tensor, code: Status) -> Tensor:
+    """Give ``code`` to the members in ``where`` that are still running."""
+    return status.masked_fill(where & (status == RUNNING), int(code))
+
+
+class Rounding:
+    """Judges steps that promise less than the cost can show."""
+
+    def __init__(self, objective: Objective, system: System, limits: Limits, z: Tensor, cost: Tensor):
+        self.system, self.by_gradient = system, limits.gtol is not None
+        self.eps = torch.finfo(z.dtype).eps
+        self.data_norm = objective.data_norm()
+        self.start = None if objective.definite else (self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1))
+        self.least_gradient = torch.full_like(cost, torch.inf)
+        self.idle = torch.zeros_like(cost)
+
+    def level(self, members: Tensor, z: Tensor, cost: Tensor, magnitude: Tensor) -> Tensor:
+        """Return the change of the cost that rounding alone can cause."""
+        error = (magnitude + take(self.data_norm, members)) * self.eps
+        level = torch.addcmul(cost * (4 * self.eps), error, (cost + cost).sqrt_() + error)
+        if self.start is None:
+            return level
+        # Where the unknowns and the cost both go to zero, only the first guess gives a scale.
+        tiny_cost, tiny_norm = (bound[members] for bound in self.start)
+        return level.where((cost > tiny_cost) | (z.norm(dim=1) > tiny_norm), cost + cost)
+
+    def verdict(
+        self, members: Tensor, z: Tensor, cost: Tensor, level: Tensor, stuck: Tensor
+    ) -> Tensor:
+        """Return the status of members at that level. Those that are ``stuck`` must end."""
+        full = self.system.inspect(members, z, 0.0)
+        least = self.least_gradient[members]
+        idle = (self.idle[members] + 1).masked_fill(full.gradient_norm < 0.99 * least, 0)
+        self.least_gradient[members], self.idle[members] = least.minimum(full.gradient_norm), idle
+        status = torch.full_like(members, RUNNING)
+        if self.by_gradient:
+            return ended(status, stuck | (idle > PATIENCE), Status.STALLED)
+        status = ended(status, full.decrease <= level, Status.CONVERGED)
+        stuck = (stuck | (idle > 8 * PATIENCE)) & (status == RUNNING)
+        if stuck.any():
+            # A long model run rounds more than the estimate. And at a minimum with a large
+            # residual the Jacobian may lose rank, so that only a damped step is telling.
+            damped = self.system.inspect(members, z, self.eps**0.25)
+            flat = damped.decrease <= self.eps**0.5 * cost + self.slack * level
+            status = ended(ended(status, stuck & flat, Status.CONVERGED), stuck, Status.STALLED)
+        return status
+
+    @property
+    def slack(self) -> float:
+        """The factor by which rounding may exceed its estimated level."""
+        return float(self.eps**-0.25)

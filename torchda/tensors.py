@@ -1,0 +1,120 @@
+"""Turn what users pass into tensors, and handle the flat batch axis."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_real(value: Any, name: str) -> Tensor:
+    """Return a copy as float32 if it is that or narrower, else as float64. Gradients carry over."""
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        value = torch.stack(list(value))
+    if isinstance(value, Tensor):
+        tensor = value.clone()
+    else:
+        try:
+            array = np.ma.asanyarray(value)
+            if array.dtype.kind not in "biufO":
+                raise TypeError(f"its type is {array.dtype}")
+            narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+            real = array.astype(np.float32 if narrow else np.float64).filled(np.nan)
+            tensor = torch.from_numpy(np.array(real, order="C"))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, but its type is {tensor.dtype}")
+    narrow = tensor.is_floating_point() and tensor.element_size() <= 4
+    return tensor.to(torch.float32 if narrow else torch.float64)
+
+
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
+    """Return a whole number that is at least ``minimum``."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise TypeError(f"{name} must be a whole number, but it is {value!r}")
+    if value < minimum:
+        bound = f"must be at least {minimum}" if minimum else "must not be negative"
+        raise ValueError(f"{name} {bound}, but it is {value}")
+    return math.floor(value)
+
+
+def common_type(*tensors: Tensor) -> tuple[torch.dtype, torch.device]:
+    """Return the promoted dtype, and the device: data on the CPU follows data that is not."""
+    devices = {t.device for t in tensors if t.device.type != "cpu"}
+    if len(devices) > 1:
+        raise ValueError(f"the inputs are on different devices: {sorted(map(str, devices))}")
+    dtype = functools.reduce(torch.promote_types, (t.dtype for t in tensors))
+    return dtype, devices.pop() if devices else torch.device("cpu")
+
+
+def broadcast_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
+    """Return the batch shape that the named inputs share."""
+    for name, shape in shapes.items():
+        if 0 in shape:
+            raise ValueError(f"the batch is empty: {name} has batch shape {tuple(shape)}")
+    try:
+        return np.broadcast_shapes(*map(tuple, shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+
+
+def flatten_batch(tensor: Tensor, batch_shape: Sequence[int], axes: int) -> Tensor:
+    """Give a tensor one batch axis before its last ``axes``: of size 1 if all members share it."""
+    own, tail = tensor.shape[: tensor.ndim - axes], tensor.shape[tensor.ndim - axes :]
+    if math.prod(own) == 1:
+        return tensor.reshape(1, *tail)
+    return tensor.expand(*batch_shape, *tail).reshape(math.prod(batch_shape), *tail)
+
+
+def per_member(
+    tensor: Tensor,
+    name: str,
+    batch_shape: Sequence[int],
+    tail: Sequence[int],
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    """Return ``(..., *tail)`` data for this batch as ``(members or 1, *tail)``."""
+    split = tensor.ndim - len(tail)
+    own = tuple(tensor.shape[:split])
+    fits = len(own) <= len(batch_shape) and all(
+        size in (1, full) for size, full in zip(own[::-1], batch_shape[::-1], strict=False)
+    )
+    if split < 0 or tuple(tensor.shape[split:]) != tuple(tail) or not fits:
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, but must be {tuple(tail)}, after axes that "
+            f"broadcast to the batch shape {tuple(batch_shape)}"
+        )
+    tensor = tensor.to(device, dtype if tensor.is_floating_point() else None)
+    return flatten_batch(tensor, batch_shape, len(tail))
+
+
+def take(tensor: Tensor, members: Tensor | None) -> Tensor:
+    """Return the rows of these members. A single row is everyone's, and is left to broadcast."""
+    return tensor if members is None or tensor.shape[0] == 1 else tensor.index_select(0, members)
+
+
+def widen(tensor: Tensor, rows: int) -> Tensor:
+    """Expand a shared row to ``rows`` rows, without copying."""
+    return tensor if tensor.shape[0] == rows else tensor.expand(rows, *tensor.shape[1:])
+
+
+def finite_rows(tensor: Tensor) -> Tensor:
+    """Return which members hold only finite numbers, ``(batch,)``."""
+    return tensor.isfinite().reshape(len(tensor), -1).all(1)
+
+
+def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
+    """Return the same standard normal numbers on every call, touching no global generator."""
+    values = np.random.default_rng(seed).standard_normal(tuple(like.shape))
+    return torch.from_numpy(values).to(like.device, like.dtype)
