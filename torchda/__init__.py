@@ -14,6 +14,7 @@ from torchda.solvers.newton import GaussNewton, LevenbergMarquardt
 from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
 from torchda.solvers.status import ConvergenceWarning, Status
 from torchda.solvers.steps import Direct
+from torchda.synthetic import observe, perturb, spin_up
 
 __version__ = "0.1.0"
 
@@ -39,7 +40,10 @@ __all__ = [
     "StrongConstraint",
     "adjoint_test",
     "models",
+    "observe",
+    "perturb",
     "rollout",
     "solve",
+    "spin_up",
     "taylor_test",
 ]

@@ -50,7 +50,7 @@ class Observations:
         if self.values.numel() == 0:
             raise ValueError(f"the batch is empty: values has shape {shape}")
         self.cov = as_covariance(cov, shape[-1], "cov", "each row of values")
-        self.operator = _as_operator(operator, shape[-1])
+        self.operator = as_operator(operator, shape[-1])
         self.loss = as_loss(loss)
 
     def __repr__(self) -> str:
@@ -64,7 +64,9 @@ def as_steps(steps: Any, name: str) -> list[int]:
     """Return a non-empty sequence of model steps as a list."""
     array = np.asarray(steps.cpu() if isinstance(steps, Tensor) else steps)
     if array.ndim != 1 or array.size == 0:
-        raise ValueError(f"{name} must be a non-empty list of model steps, but has shape {array.shape}")
+        raise ValueError(
+            f"{name} must be a non-empty list of model steps, but has shape {array.shape}"
+        )
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all() or (array % 1 != 0).any():
         raise ValueError(f"{name} must be whole numbers of model steps (integers), but got {array}")
     if array.min() < 0:
@@ -75,11 +77,16 @@ def as_steps(steps: Any, name: str) -> list[int]:
     return result
 
 
-def _as_operator(operator: Any, p: int) -> Tensor | Model | None:
+def as_operator(operator: Any, p: int | None = None) -> Tensor | Model | None:
+    """Return ``None``, a callable, a tensor of ``p`` indices or a matrix of ``p`` rows."""
     if operator is None or callable(operator):
-        return operator  # type: ignore[no-any-return]
+        return operator
     tensor = as_real(operator, "operator")
-    if tensor.ndim not in (1, 2) or len(tensor) != p:
+    if tensor.ndim not in (1, 2):
+        raise ValueError(
+            f"operator has shape {tuple(tensor.shape)}, but must be indices or a matrix"
+        )
+    if p not in (None, len(tensor)):
         raise ValueError(
             f"operator has shape {tuple(tensor.shape)}, but values has {p} columns: expected {p} "
             f"indices or a ({p}, n) matrix"
@@ -90,5 +97,18 @@ def _as_operator(operator: Any, p: int) -> Tensor | Model | None:
         return tensor
     given = operator if isinstance(operator, Tensor) else torch.from_numpy(np.array(operator))
     if given.is_floating_point() or given.dtype == torch.bool:
-        raise ValueError(f"operator as a list must hold integer indices, but it holds {given.dtype}")
+        raise ValueError(
+            f"operator as a list must hold integer indices, but it holds {given.dtype}"
+        )
     return tensor.long()
+
+
+def operator_function(operator: Tensor | Model | None) -> Model:
+    """Return what ``as_operator`` gave as a function of ``(batch, n)``."""
+    if operator is None:
+        return lambda x: x
+    if not isinstance(operator, Tensor):
+        return operator
+    if operator.ndim == 2:
+        return lambda x: x @ operator.T
+    return lambda x: x.index_select(1, operator)

@@ -44,7 +44,7 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     if value < minimum:
         bound = f"must be at least {minimum}" if minimum else "must not be negative"
         raise ValueError(f"{name} {bound}, but it is {value}")
-    return math.floor(value)
+    return int(math.floor(value))  # noqa: RUF046 - a Real's floor need not be an int
 
 
 def common_type(*tensors: Tensor) -> tuple[torch.dtype, torch.device]:

@@ -46,7 +46,10 @@ def _prepare(
     if not len(state):
         raise ValueError("the batch is empty: x has no rows")
     sample, engine = Point(state, state[:, :0]), Engine(backend)
-    bindings = [Binding(model, "model", sample, shape=state_shape), Binding(lambda x: x, "x", sample)]
+    bindings = [
+        Binding(model, "model", sample, shape=state_shape),
+        Binding(lambda x: x, "x", sample),
+    ]
     step, identity = engine.adopt(bindings, Workload(len(state), steps, vectors=1, evaluations=3))
     if steps == 1:  # so that an observation operator, of any output size, can be tested too
         return Flow(step, [Output(step, [0])], time_step(model)), state
@@ -89,7 +92,7 @@ def adjoint_test(
     state_shape: Sequence[int] | None = None,
     backend: str = "auto",
 ) -> AdjointTest:
-    """Check that the adjoint of ``steps`` model steps is the transpose of their tangent, at ``x``."""
+    """Check at ``x`` that the adjoint of ``steps`` steps is the transpose of their tangent."""
     flow, state = _prepare(model, x, steps, state_shape, backend)
     linear = flow.linearize(state, state[:, :0])
     v, w = fixed_noise(state), fixed_noise(linear.value, seed=1)

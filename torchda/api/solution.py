@@ -73,7 +73,7 @@ class Solution:
 
     @functools.cached_property
     def x(self) -> Tensor:
-        """The initial state or unknowns ``(..., n)``; for a weak constraint, ``(..., T + 1, n)``."""
+        """The initial state or unknowns ``(..., n)``; for a weak constraint, the trajectory."""
         return self._shaped(self._compute(lambda: self._analysis.x))
 
     @functools.cached_property

@@ -83,7 +83,9 @@ class Covariance(ABC):
         if not self.batch_shape:
             return tensor
         split = len(self.batch_shape)
-        return tensor.reshape(*tensor.shape[:split], *[1] * (axes - tensor.ndim), *tensor.shape[split:])
+        return tensor.reshape(
+            *tensor.shape[:split], *[1] * (axes - tensor.ndim), *tensor.shape[split:]
+        )
 
 
 def _transposed(linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -36,7 +36,11 @@ class DiagonalCovariance(Covariance):
     def whiten(self, x: Tensor) -> Tensor:
         return x * self.aligned(self.variance, x.ndim).rsqrt()
 
-    color_transposed, whiten_transposed = color, whiten
+    def color_transposed(self, x: Tensor) -> Tensor:
+        return self.color(x)
+
+    def whiten_transposed(self, v: Tensor) -> Tensor:
+        return self.whiten(v)
 
 
 class DenseCovariance(Covariance):
@@ -96,5 +100,7 @@ def as_covariance(value: Any, size: int, name: str, holder: str = "the state") -
         raise TypeError(f"{name} must be a variance, variances, a matrix or a Covariance, not None")
     tensor = as_real(value, name)
     if tensor.ndim and tensor.shape[-1] != size:
-        raise ValueError(f"{name} has shape {tuple(tensor.shape)}, but {holder} has {size} variables")
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, but {holder} has {size} variables"
+        )
     return (DiagonalCovariance if tensor.ndim < 2 else DenseCovariance)(tensor, name=name)

@@ -53,7 +53,7 @@ def all_agree(values: tuple[Tensor, ...], references: tuple[Tensor, ...]) -> boo
 class AcceleratedFunction(RowFunction):
     """A function whose operations are kernels, each built when first needed.
 
-    The operations are ``value``, ``push`` and ``pull``, and ``jacobian`` for a subclass that has it.
+    The operations are ``value``, ``push`` and ``pull``, and in some subclasses ``jacobian``.
     """
 
     #: Equal for two functions that the same kernels serve.

@@ -78,7 +78,8 @@ class Engine:
         """Go on in eager, or raise if the user asked for this back end by name."""
         if self.requested != "auto":
             raise Unsupported(
-                f'backend="{self.requested}" is not possible: {reason}. Use backend="auto" to fall back'
+                f'backend="{self.requested}" is not possible: {reason}. '
+                'Use backend="auto" to fall back'
             )
         self.backend, self.accelerated = Backend("eager", reason), False
 

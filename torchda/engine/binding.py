@@ -66,7 +66,9 @@ class Binding:
         with self._lock:
             self._find_slots()
             # Once on the module's own parameters, where it can be watched one operation at a time.
-            self.profile: Profile = profile(self._probe, self.sample.x, name, calling.slots(function))
+            self.profile: Profile = profile(
+                self._probe, self.sample.x, name, calling.slots(function)
+            )
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
         with torch.no_grad():
             self._reference = self(self.sample)
@@ -97,7 +99,9 @@ class Binding:
             values = {id(s[k]): calling.converted(s[k], x.dtype, x.device) for s, k in self._cast}
             if theta is not None:
                 pieces = theta.split([p.numel() for p in self.estimated])
-                values |= {id(p): v.view(p.shape) for p, v in zip(self.estimated, pieces, strict=True)}
+                values |= {
+                    id(p): v.view(p.shape) for p, v in zip(self.estimated, pieces, strict=True)
+                }
             with calling.substituted(self._cast + self._replaced, values):
                 y = self.function(*inputs)
         if not isinstance(y, Tensor):
@@ -133,7 +137,9 @@ class Binding:
 
     def _unchanged(self) -> bool:
         with torch.no_grad():
-            return agree(self(self.sample), self._reference, 100 * torch.finfo(self.sample.x.dtype).eps)
+            return agree(
+                self(self.sample), self._reference, 100 * torch.finfo(self.sample.x.dtype).eps
+            )
 
     def freeze(self) -> None:
         """Switch to a private copy of the module, so that later changes to it do not show."""

@@ -38,7 +38,9 @@ class CompiledFunction(AcceleratedFunction):
         super().__init__(binding, engine)
         chunk = CPU_CHUNK if binding.sample.x.is_cpu else DEVICE_CHUNK
         self.rows = max(1, chunk // max(self.inputs, self.outputs))
-        self._graphs = {operation: self._trace(operation) for operation in ("value", "push", "pull")}
+        self._graphs = {
+            operation: self._trace(operation) for operation in ("value", "push", "pull")
+        }
         shapes = [(v.shape, v.dtype, v.device) for v in self._inputs(binding.sample, None)]
         held = [(v.shape, v.dtype) for _, values in self._graphs.values() for v in values]
         self.key = (repr((shapes, held)), *(graph.code for graph, _ in self._graphs.values()))
@@ -70,7 +72,7 @@ class CompiledFunction(AcceleratedFunction):
         return _with_tensors_as_inputs(graph)
 
     def build(self, operation: str) -> Callable[..., Any]:
-        graph, held = self._graphs[operation]
+        graph, _ = self._graphs[operation]
         compiled = torch.compile(graph, dynamic=False, fullgraph=True)
 
         def kernel(*inputs: Tensor) -> Any:
@@ -79,7 +81,9 @@ class CompiledFunction(AcceleratedFunction):
                     warnings.simplefilter("ignore", DeprecationWarning)  # raised inside torch
                     return compiled(*inputs)
             except torch._dynamo.exc.TorchDynamoException as error:
-                raise Unsupported(f"torch could not build it ({str(error).splitlines()[0]})") from error
+                raise Unsupported(
+                    f"torch could not build it ({str(error).splitlines()[0]})"
+                ) from error
 
         return kernel
 
@@ -98,7 +102,8 @@ class CompiledFunction(AcceleratedFunction):
 
 def _with_tensors_as_inputs(traced: Any) -> tuple[Any, list[Tensor]]:
     """Return a graph that takes the traced one's weights and constants as further arguments."""
-    graph, nodes, held = torch.fx.Graph(), {}, []
+    graph, held = torch.fx.Graph(), []
+    nodes: dict[Any, Any] = {}
     traced.graph.eliminate_dead_code()
     for kind in ("placeholder", "get_attr"):
         for node in traced.graph.find_nodes(op=kind):

@@ -79,7 +79,7 @@ class RowFunction:
 
         @functools.cache
         def adjoint() -> tuple[Tensor, Tensor]:
-            # The tangent is the adjoint's adjoint. On a kept graph that beats torch's forward mode.
+            # The tangent is the adjoint's adjoint. On a kept graph that beats forward mode.
             w = torch.zeros_like(y, requires_grad=True)
             return _gradient(y, z, w, create_graph=True), w
 
@@ -103,7 +103,7 @@ class RowFunction:
             return False
         scale = right.abs().sum(1, keepdim=True)
         products = [torch.cat([side.sum(1, keepdim=True), scale], 1) for side in (left, right)]
-        return agree(*products, tolerance=torch.finfo(v.dtype).eps ** 0.5)
+        return agree(products[0], products[1], torch.finfo(v.dtype).eps ** 0.5)
 
     def rows_at_once(self, device: torch.device) -> int:
         budget = CPU_ELEMENTS if device.type == "cpu" else DEVICE_ELEMENTS

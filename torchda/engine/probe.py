@@ -93,7 +93,9 @@ def profile(call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[
         with _Guard(name) as guard:
             together = call(pair)
     finally:
-        rebound = [key for (store, key), old in zip(slots, held, strict=True) if store[key] is not old]
+        rebound = [
+            key for (store, key), old in zip(slots, held, strict=True) if store[key] is not old
+        ]
         for (store, key), old in zip(slots, held, strict=True):
             store[key] = old
     if rebound:

@@ -16,14 +16,14 @@ def rank_tolerance(dtype: torch.dtype) -> float:
 
 
 class Spread(NamedTuple):
-    """The Gaussian with precision JᵀJ, as ``(batch, directions, n)`` rows in the unknowns' space."""
+    """The Gaussian with precision JᵀJ, as ``(batch, directions, n)`` rows of unknowns."""
 
     root: Tensor  #: rootᵀ root is the covariance of what J determines
     null: Tensor  #: the directions that J does not see, and zero rows
     scale: Tensor  #: ``(batch, 1, n)``, the natural size of each unknown
 
     def std(self, through: Tensor | None = None) -> Tensor:
-        """Return the standard deviations, or those of ``through @ unknowns``; inf if undetermined."""
+        """Return the standard deviations, of ``through @ unknowns`` if given; inf if unknown."""
         root, null, scale = self
         if through is not None:
             root, null = root @ through.mT, null @ through.mT
@@ -47,7 +47,9 @@ def spread(jacobian: Tensor, prior: Tensor) -> Spread:
     norms = stacked.norm(dim=1, keepdim=True)
     finite = finite_rows(norms)[:, None, None]
     scale = 1 / norms.where(norms > 0, 1)
-    _, values, directions = torch.linalg.svd((stacked * scale).where(finite, 0), full_matrices=False)
+    _, values, directions = torch.linalg.svd(
+        (stacked * scale).where(finite, 0), full_matrices=False
+    )
     seen = ((values > rank_tolerance(values.dtype)) | prior.all())[..., None]
     directions = (directions * scale).where(finite, torch.nan)
     root = (directions / values[..., None]).where(seen | ~finite, 0)

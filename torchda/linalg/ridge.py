@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchda.linalg.direction import Direction
-from torchda.linalg.ridge_kernel import COLUMNS, ridge_kernel
 from torchda.linalg.rank import rank_tolerance
+from torchda.linalg.ridge_kernel import COLUMNS, ridge_kernel
 from torchda.simd import Unsupported, cached
 
 #: The most entries in a matrix that is solved in lanes. Larger ones outgrow the cache.
@@ -101,7 +101,9 @@ def _in_row_space(jacobian: Tensor, r: Tensor, weight: Tensor, pull: Tensor) -> 
     return shortest.squeeze(-1) / root - center
 
 
-def _in_column_space(jacobian: Tensor, r: Tensor, weight: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+def _in_column_space(
+    jacobian: Tensor, r: Tensor, weight: Tensor, pull: Tensor
+) -> tuple[Tensor, Tensor]:
     n = jacobian.shape[2]
     tolerance = rank_tolerance(r.dtype)
     norms = jacobian.norm(dim=1)

@@ -90,7 +90,9 @@ class Integrator(Stepper):
     ) -> None:
         super().__init__(dt, scheme, substeps)
         if not callable(tendency):
-            raise TypeError(f"tendency must be a module or a function, not {type(tendency).__name__}")
+            raise TypeError(
+                f"tendency must be a module or a function, not {type(tendency).__name__}"
+            )
         self.tendency = tendency
         owner = calling.owner(tendency)
         if owner is not None and owner is not tendency:
@@ -135,7 +137,9 @@ def rollout(
 def flat_state(x: Tensor, state_shape: Sequence[int] | None, name: str) -> Tensor:
     """Return ``(..., n)`` for states given either so or as ``(..., *state_shape)``."""
     if x.ndim == 0 or x.shape[-1] == 0:
-        raise ValueError(f"{name} must have the state as its last axis, but has shape {tuple(x.shape)}")
+        raise ValueError(
+            f"{name} must have the state as its last axis, but has shape {tuple(x.shape)}"
+        )
     if state_shape is None:
         return x
     shape = tuple(as_count(size, "each entry of state_shape", minimum=1) for size in state_shape)
@@ -151,4 +155,6 @@ def flat_state(x: Tensor, state_shape: Sequence[int] | None, name: str) -> Tenso
 
 def require_size(model: nn.Module, x: Tensor, n: int) -> None:
     if x.shape[-1] != n:
-        raise ValueError(f"{type(model).__name__} has {n} variables, but the state has {x.shape[-1]}")
+        raise ValueError(
+            f"{type(model).__name__} has {n} variables, but the state has {x.shape[-1]}"
+        )

@@ -30,7 +30,9 @@ class Lorenz63(Stepper):
     def tendency(self, state: Tensor) -> Tensor:
         require_size(self, state, self.n)
         x, y, z = state.unbind(-1)
-        return torch.stack([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z], -1)
+        return torch.stack(
+            [self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z], -1
+        )
 
 
 class Lorenz96(Stepper):

@@ -48,7 +48,7 @@ class Estimate:
     def pack(
         self, values: Mapping[str, Any], name: str, batch_shape: Sequence[int], default: Tensor
     ) -> Tensor:
-        """Return ``(members or 1, size)`` from values by name, and from ``default`` for the rest."""
+        """Return ``(members or 1, size)`` from values by name, or else from ``default``."""
         unknown = [key for key in values if key not in self.named]
         if unknown:
             raise ValueError(f"{name} names {unknown[0]!r}, but estimate has {list(self.named)}")
@@ -57,7 +57,9 @@ class Estimate:
             label, shape = f"{name}[{key!r}]", self.named[key].shape
             tensor = as_real(value, label)
             tensor = tensor if tensor.ndim else tensor.expand(shape)
-            parts[key] = per_member(tensor, label, batch_shape, shape, default.dtype, default.device)
+            parts[key] = per_member(
+                tensor, label, batch_shape, shape, default.dtype, default.device
+            )
         rows = max(map(len, (default, *parts.values())))
         columns = [part.reshape(len(part), -1).expand(rows, -1) for part in parts.values()]
         return torch.cat([default.new_zeros(rows, 0), *columns], 1)

@@ -14,7 +14,7 @@ from torchda.calling import Model, converted
 from torchda.covariance import Covariance, DiagonalCovariance
 from torchda.losses import Loss
 from torchda.memory import require_memory
-from torchda.observations import Observations
+from torchda.observations import Observations, operator_function
 from torchda.tensors import flatten_batch, take, widen
 
 EVERY = slice(None)
@@ -30,7 +30,7 @@ class Misfit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """``Observations`` on a flat batch. Methods take the ``times`` to use as a slice of ``steps``."""
+    """``Observations`` on a flat batch. Methods take ``times``, a slice of ``steps``."""
 
     values: Tensor  #: ``(members or 1, S, p)``
     steps: Sequence[int]
@@ -73,12 +73,7 @@ class Instrument:
 
     def function(self) -> Model:
         """Return the operator as a callable."""
-        operator = self.operator
-        if operator is None:
-            return lambda x: x
-        if not isinstance(operator, Tensor):
-            return operator
-        return (lambda x: x.index_select(1, operator)) if operator.ndim == 1 else lambda x: x @ operator.T
+        return operator_function(self.operator)
 
     @functools.cached_property
     def gaps(self) -> Tensor | None:

@@ -37,7 +37,9 @@ class LeastSquares(Problem):
         self, residual: Model, x0: Any, args: Sequence[Any] = (), *, loss: Loss | str | None = None
     ) -> None:
         if not callable(residual):
-            raise TypeError(f"residual must be a module or a function, not {type(residual).__name__}")
+            raise TypeError(
+                f"residual must be a module or a function, not {type(residual).__name__}"
+            )
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple, as in args=(y,), not {type(args).__name__}")
         self.residual, self.loss = residual, as_loss(loss)
@@ -59,7 +61,9 @@ class LeastSquares(Problem):
         def flat(arg: Any) -> Any:
             if not isinstance(arg, Tensor):
                 return arg
-            return per_member(arg, "args", self.batch_shape, arg.shape[axes:], self.dtype, self.device)
+            return per_member(
+                arg, "args", self.batch_shape, arg.shape[axes:], self.dtype, self.device
+            )
 
         self.x0, self.args = flat(start), tuple(map(flat, given))
 

@@ -65,7 +65,9 @@ class StrongConstraint(Window):
             others["first_guess"] = as_real(first_guess, "first_guess").shape[:-1]
         given = (background, background_cov, estimate, steps, state_shape, start_time)
         super().__init__(model, observations, *given, parameter_guess, others)
-        self.first_guess = None if first_guess is None else self.as_state(first_guess, "first_guess")
+        self.first_guess = (
+            None if first_guess is None else self.as_state(first_guess, "first_guess")
+        )
 
     def bind(self, engine: Engine, need: Need) -> StrongObjective:
         return StrongObjective(self, engine, need)

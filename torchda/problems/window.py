@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -23,7 +23,12 @@ from torchda.tensors import as_count, as_real, broadcast_batch, common_type, per
 class Window(Problem):
     """An assimilation window. ``others`` gives the batch shapes of a subclass's own inputs."""
 
-    data = ("background", "background_cov", "instruments", "parameter_guess")
+    data: ClassVar[tuple[str, ...]] = (
+        "background",
+        "background_cov",
+        "instruments",
+        "parameter_guess",
+    )
 
     def __init__(
         self,
@@ -60,7 +65,10 @@ class Window(Problem):
             shapes["background_cov"] = cov.batch_shape
         labels = [""] if len(listed) == 1 else [str(i) for i in range(len(listed))]
         for label, item in zip(labels, listed, strict=True):
-            shapes |= {f"values{label}": item.values.shape[:-2], f"cov{label}": item.cov.batch_shape}
+            shapes |= {
+                f"values{label}": item.values.shape[:-2],
+                f"cov{label}": item.cov.batch_shape,
+            }
         self.batch_shape = batch = broadcast_batch(shapes)
         self.dtype, self.device = dtype, device = common_type(state, *(o.values for o in listed))
 
@@ -108,7 +116,9 @@ class Window(Problem):
             binding = Binding(instrument.function(), role, sample, self.estimate.parameters, shape)
             p = instrument.values.shape[-1]
             if binding.outputs != p:
-                raise ValueError(f"{role} returns {binding.outputs} values, but values has {p} columns")
+                raise ValueError(
+                    f"{role} returns {binding.outputs} values, but values has {p} columns"
+                )
             return binding
 
         if self.state_shape is None or not callable(instrument.operator):
@@ -132,7 +142,7 @@ class Window(Problem):
         return total
 
     def degrees_of_freedom(self) -> Tensor | None:
-        """Return the observations less the unknowns without a prior; ``None`` under a robust loss."""
+        """Return the observations less the unknowns with no prior; ``None`` for a robust loss."""
         if any(instrument.loss for instrument in self.instruments):
             return None
         free = int(self.estimate.variance.isinf().sum()) + self.n * (self.background_cov is None)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import torch
 
-from torchda.simd.builder import Builder, Value
+from torchda.simd.builder import Value
 
 # ln 2 in two parts, the first so short that its product with an exponent is exact.
 _LN2_HIGH = 0.693359375

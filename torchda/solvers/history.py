@@ -50,9 +50,11 @@ class Log:
         like = found[0][2]
         length = 1 + max(iteration for iteration, _, _ in self.entries)
         tail = map(max, zip(*(values.shape[1:] for _, _, values in found), strict=True))
-        table = like.new_full((self.count, length, *tail), torch.nan if like.is_floating_point() else 0)
+        table = like.new_full(
+            (self.count, length, *tail), torch.nan if like.is_floating_point() else 0
+        )
         for iteration, members, values in found:
-            table[(members, iteration, *map(slice, values.shape[1:]))] = values
+            table[(members, iteration, *(slice(size) for size in values.shape[1:]))] = values
         return table
 
 

@@ -93,12 +93,18 @@ class Loop:
         members, z, cost, control, rejections, jacobians = self.now
         step, step_norm, promise = direction.step, direction.step_norm, direction.decrease
         if not self.search.damped:
-            step, step_norm, promise = step * control[:, None], step_norm * control, promise * control
+            step, step_norm, promise = (
+                step * control[:, None],
+                step_norm * control,
+                promise * control,
+            )
         # The model never sees a step that is not finite: it might raise for the whole batch.
         trial = self.objective.clip(z + step.nan_to_num(0, 0, 0), members)
         trial_cost = self.objective.cost(trial, members)
         details = self.system.details(members) if self.run.history else {}
-        status = self._fresh_status().masked_fill_(~(promise + step_norm).isfinite(), Status.DIVERGED)
+        status = self._fresh_status().masked_fill_(
+            ~(promise + step_norm).isfinite(), Status.DIVERGED
+        )
         decrease, new_cost = cost - trial_cost, trial_cost
         if not self.system.noisy:
             level = self.rounding.level(members, z, cost, direction.magnitude)
@@ -168,7 +174,10 @@ class Loop:
         )
         if not self.search.monotone:
             last = status != Status.DIVERGED
-            z, cost = z.where(last[:, None], ending.z[members]), cost.where(last, ending.cost[members])
+            z, cost = (
+                z.where(last[:, None], ending.z[members]),
+                cost.where(last, ending.cost[members]),
+            )
         ending.z.index_copy_(0, members, z)
         ending.cost.index_copy_(0, members, cost)
         ending.status.index_copy_(0, members, status)

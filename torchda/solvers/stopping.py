@@ -72,11 +72,15 @@ def ended(status: Tensor, where: Tensor, code: Status) -> Tensor:
 class Rounding:
     """Judges steps that promise less than the cost can show."""
 
-    def __init__(self, objective: Objective, system: System, limits: Limits, z: Tensor, cost: Tensor):
+    def __init__(
+        self, objective: Objective, system: System, limits: Limits, z: Tensor, cost: Tensor
+    ):
         self.system, self.by_gradient = system, limits.gtol is not None
         self.eps = torch.finfo(z.dtype).eps
         self.data_norm = objective.data_norm()
-        self.start = None if objective.definite else (self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1))
+        self.start = (
+            None if objective.definite else (self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1))
+        )
         self.least_gradient = torch.full_like(cost, torch.inf)
         self.idle = torch.zeros_like(cost)
 

@@ -83,7 +83,12 @@ class _Writer:
 
     @contextlib.contextmanager
     def each_vector(
-        self, primal: Emitter, needed: list[int], vectors: Array, start: Value | int, stop: Value | int
+        self,
+        primal: Emitter,
+        needed: list[int],
+        vectors: Array,
+        start: Value | int,
+        stop: Value | int,
     ) -> Iterator[tuple[Value, Emitter]]:
         """Loop over rows of ``vectors``, with the coefficients ``needed`` already in ``stored``."""
         with self.k.range(start, stop) as row:
@@ -115,7 +120,10 @@ class _Writer:
             primal = self.emitter(function, self.x, self.readings[reading, 0])
             primal.store(needs[id(function)], self.stored)
             self.read_value(primal, function, reading)
-            with self.each_vector(primal, needs[id(function)], columns, 0, width) as (column, linear):
+            with self.each_vector(primal, needs[id(function)], columns, 0, width) as (
+                column,
+                linear,
+            ):
                 for row, node in enumerate(maps[id(function)][1]):
                     block[row, column] = linear.value(node)
             jacobian.write(block, function.outputs * width, self.readings[reading, 2] * width)
@@ -134,7 +142,9 @@ class _Writer:
         result = self.step.adjoint()[1]
         # A parameter's adjoint adds up over the steps.
         carried = graph.inputs("vector", width)
-        result[n:] = [graph.apply("add", a, b) for a, b in zip(result[n:], carried[n:], strict=True)]
+        result[n:] = [
+            graph.apply("add", a, b) for a, b in zip(result[n:], carried[n:], strict=True)
+        ]
         needed = coefficients(graph, result, carried)
         require_small(len(graph.nodes))
         jacobian, rows = k.rows("jacobian"), k.scratch(self.size, width)

@@ -26,7 +26,9 @@ def lanes_for(dtype: torch.dtype, size: int) -> int:
 
 def require_small(size: int) -> None:
     if size > MAX_KERNEL_SIZE:
-        raise Unsupported(f"it unrolls to {size:,} operations, past the limit of {MAX_KERNEL_SIZE:,}")
+        raise Unsupported(
+            f"it unrolls to {size:,} operations, past the limit of {MAX_KERNEL_SIZE:,}"
+        )
 
 
 def map_kernel(

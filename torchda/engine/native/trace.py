@@ -178,7 +178,9 @@ class _Escapes(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name in (*_ESCAPES, "tensor", "as_tensor", "new_tensor") and not self.tracer.busy:
             # torch.tensor(x) is an ordinary copy, but torch.tensor([x, y]) reads the numbers.
-            read = args[:1] if name in _ESCAPES else [a for a in args if isinstance(a, list | tuple)]
+            read = (
+                args[:1] if name in _ESCAPES else [a for a in args if isinstance(a, list | tuple)]
+            )
             if any(map(self.tracer.tracks, tensors_in(read))):
                 self.tracer.failure = Unsupported(f"it calls `{name}` on the state")
                 raise self.tracer.failure

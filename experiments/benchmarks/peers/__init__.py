@@ -1,0 +1,1 @@
+"""The programs that torchda is timed against, each in its best form."""

@@ -1,0 +1,64 @@
+"""Clocks and memory gauges for the benchmarks."""
+
+from __future__ import annotations
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+def use_cores(count: int) -> None:
+    """Hold this process and its children to ``count`` cores. Call it before importing a peer."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        os.environ[name] = str(count)
+    torch.set_num_threads(count)
+    if hasattr(os, "sched_setaffinity"):  # JAX takes every core that it may run on
+        cores = sorted(os.sched_getaffinity(0))[-count:]
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), cores)
+
+
+def devices() -> list[str]:
+    return ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+
+
+def timed(function: Callable[[], T]) -> tuple[float, T]:
+    """Return the seconds that one call takes, and its result."""
+    start = time.perf_counter()
+    result = function()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start, result
+
+
+def best_time(function: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
+    """Return the least time of ``repeats`` calls after one to warm up, and the result."""
+    result = function()
+    return min(timed(function)[0] for _ in range(repeats)), result
+
+
+def peak_bytes() -> int:
+    """Return the most resident memory that this process has had."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def in_new_process(module: str, function: str, *arguments: Any) -> Any:
+    """Call a module's function in a fresh interpreter. Arguments and result pass as JSON."""
+    code = (
+        f"import json, sys; from {module} import {function}; "
+        f"print(json.dumps({function}(*json.loads(sys.argv[1]))))"
+    )
+    command = [sys.executable, "-c", code, json.dumps(arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])

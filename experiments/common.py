@@ -1,0 +1,68 @@
+"""What every experiment shares: its options, its data, its tables and its figures."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+import torchda as da
+
+
+class Experiment:
+    """The command line of one experiment. ``parser`` may bring options of its own."""
+
+    def __init__(self, description: str | None, parser: argparse.ArgumentParser | None = None):
+        parser = parser or argparse.ArgumentParser()
+        parser.description = description
+        parser.add_argument("--quick", action="store_true", help="a small run, for a check")
+        parser.add_argument("--output", type=Path, default=Path("results"), help="for figures")
+        parser.add_argument("--seed", type=int, default=0)
+        self.options = parser.parse_args()
+        self.quick: bool = self.options.quick
+        self.generator = torch.Generator().manual_seed(self.options.seed)
+
+    def solve(self, problem: Any, solver: Any = None, **options: Any) -> da.Solution:
+        """Solve where the command line says."""
+        return da.solve(problem, solver, **options)
+
+    def save(self, figure: Figure, name: str) -> None:
+        self.options.output.mkdir(parents=True, exist_ok=True)
+        path = self.options.output / f"{name}.png"
+        figure.savefig(path, dpi=120)
+        print(f"Wrote {path}")
+
+
+def data_folder(name: str) -> Path:
+    """Return a folder of real data, or exit with the way to name it."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("TORCHDA_DATA", default)) / name
+    if not folder.is_dir():
+        raise SystemExit(f"{folder} is missing: set TORCHDA_DATA to the folder that holds {name}/")
+    return folder
+
+
+def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
+    """Return a figure that needs no display, and its axes as a ``(rows, columns)`` array."""
+    figure = Figure(figsize=(1 + 3.6 * columns, 0.6 + 2.9 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, with real numbers to four digits."""
+
+    def text(value: Any) -> str:
+        value = value.item() if hasattr(value, "item") else value
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    lines = [list(header), *([text(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    print(f"\n{title}\n")
+    for line in lines:
+        print("| " + " | ".join(map(str.ljust, line, widths)) + " |")

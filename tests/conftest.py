@@ -1,0 +1,44 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data. Tests that take it skip without it."""
+    folder = Path(os.environ.get("TORCHDA_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"no real data in {folder}: set TORCHDA_DATA")
+    return folder
+
+
+@pytest.fixture
+def generator():
+    return torch.Generator().manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def experiment(tmp_path, monkeypatch, capsys):
+    """Run ``experiments.<name> --quick`` in this process, and return what it prints."""
+
+    def run(name, *arguments):
+        import runpy
+
+        monkeypatch.setattr("sys.argv", [name, "--quick", "--output", str(tmp_path), *arguments])
+        threads = torch.get_num_threads()
+        try:
+            runpy.run_module(f"experiments.{name}", run_name="__main__")
+        finally:
+            torch.set_num_threads(threads)
+        return capsys.readouterr().out
+
+    return run
