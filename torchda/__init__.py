@@ -1,7 +1,8 @@
 """Batched data assimilation in PyTorch."""
 
-from torchda import models
+from torchda import models, plot
 from torchda.api.checks import adjoint_test, taylor_test
+from torchda.api.profiles import solved
 from torchda.api.solution import Solution
 from torchda.api.solve import solve
 from torchda.covariance import Covariance, DenseCovariance, DiagonalCovariance
@@ -42,8 +43,10 @@ __all__ = [
     "models",
     "observe",
     "perturb",
+    "plot",
     "rollout",
     "solve",
+    "solved",
     "spin_up",
     "taylor_test",
 ]

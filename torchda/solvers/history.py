@@ -54,7 +54,8 @@ class Log:
             (self.count, length, *tail), torch.nan if like.is_floating_point() else 0
         )
         for iteration, members, values in found:
-            table[(members, iteration, *(slice(size) for size in values.shape[1:]))] = values
+            corner = [slice(size) for size in values.shape[1:]]
+            table[:, iteration][(slice(None), *corner)].index_copy_(0, members, values)
         return table
 
 

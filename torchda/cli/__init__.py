@@ -1,0 +1,41 @@
+"""The ``torchda`` command. A subcommand is a module with ``add_arguments`` and ``run``."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchda import __version__
+from torchda.cli import twin
+from torchda.simd import Unsupported
+
+COMMANDS = {"twin": twin}
+#: What bad input raises. These get a message; anything else is a fault, and keeps its traceback.
+USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, Unsupported)
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("torchda", description="Batched data assimilation in PyTorch.")
+    parser.add_argument("--version", action="version", version=f"torchda {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in COMMANDS.items():
+        summary = (module.__doc__ or "").partition("\n")[0]
+        module.add_arguments(commands.add_parser(name, help=summary, description=summary))
+    options = parser.parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return COMMANDS[options.command].run(options) or 0
+    except USER_ERRORS as error:
+        print(f"torchda {options.command}: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"torchda {options.command}: interrupted", file=sys.stderr)
+        return 130

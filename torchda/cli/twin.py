@@ -1,0 +1,85 @@
+"""Compare Gauss-Newton, line search and regularization in a twin experiment."""
+
+from __future__ import annotations
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import torch
+
+import torchda as da
+from torchda.extras import require
+from torchda.tensors import as_count
+
+MAX_MEMBERS, MAX_WINDOW = 10_000_000, 100_000
+SOLVERS = {
+    "GN": da.GaussNewton(),
+    "LS": da.GaussNewton(search=da.Armijo()),
+    "REG": da.GaussNewton(search=da.Regularization()),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", choices=("lorenz96", "lorenz63"), default="lorenz96", type=str.lower)
+    add("--members", type=int, default=100, help="realizations of the errors (default: 100)")
+    add("--window", "--steps", type=int, default=40, help="model steps (default: 40)")
+    add("--budget", type=int, default=100, help="evaluations per member (default: 100)")
+    add("--seed", type=int, default=0)
+    add("--plot", type=Path, metavar="FILE", help="save the accuracy profiles as a picture")
+
+
+def twin_problem(name: str, members: int, window: int, seed: int) -> da.StrongConstraint:
+    """The setup of Cartis et al.: 50% background error, and observations at the window's end."""
+    model: da.models.Lorenz63 | da.models.Lorenz96
+    if name == "lorenz63":
+        model, observed, r, b = da.models.Lorenz63(dt=0.025, scheme="rk2"), [0, 2], 1.0, 25.0
+    else:
+        model, observed, r, b = da.models.Lorenz96(n=40, dt=0.025), list(range(20)), 0.25, 6.25
+    generator = torch.Generator().manual_seed(seed)
+    start = da.spin_up(model, torch.rand(model.n, generator=generator, dtype=torch.float64), 1000)
+    end = da.spin_up(model, start, window)[observed]
+    values = da.perturb(end.expand(members, 1, -1), r, generator=generator)
+    background = da.perturb(start.expand(members, -1), b, generator=generator)
+    return da.StrongConstraint(model, da.Observations(values, [window], r, observed), background, b)
+
+
+def run(options: argparse.Namespace) -> None:
+    for name, most in (("members", MAX_MEMBERS), ("window", MAX_WINDOW)):
+        if as_count(getattr(options, name), f"--{name}", minimum=1) > most:
+            raise ValueError(f"--{name} is {getattr(options, name):,}, past the limit of {most:,}")
+    as_count(options.budget, "--budget", minimum=1)
+    if options.plot:
+        figure = require("matplotlib.figure", "plot").Figure(figsize=(6, 4), layout="constrained")
+        kinds = figure.canvas.get_supported_filetypes()
+        if options.plot.suffix[1:].lower() not in kinds:
+            raise ValueError(f"--plot is {options.plot}, but must end in one of {', '.join(kinds)}")
+        options.plot.parent.mkdir(parents=True, exist_ok=True)
+
+    problem = twin_problem(options.model, options.members, options.window, options.seed)
+    solutions, seconds = {}, {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", da.ConvergenceWarning)  # the table counts the failures
+        for name, solver in SOLVERS.items():
+            start = time.perf_counter()
+            solutions[name] = da.solve(problem, solver, max_evaluations=options.budget, ftol=1e-5)
+            seconds[name] = time.perf_counter() - start
+
+    title = f"{options.model}, {options.members} members, {options.window} steps"
+    print(f"{title}, at most {options.budget} evaluations\n")
+    print("method  solved  median cost  converged  diverged  evaluations  seconds")
+    for name, success in da.solved(solutions, 1e-3).items():
+        s = solutions[name]
+        print(
+            f"{name:6}  {success.double().mean():6.0%}  {s.cost.nanmedian():11.4g}  "
+            f"{s.converged.sum():9}  {s.counts.get(da.Status.DIVERGED, 0):8}  "
+            f"{s.evaluations.double().mean():11.1f}  {seconds[name]:7.2f}"
+        )
+    print("\nSolved: the cost fell to within 0.1% of the best fall of the three methods.")
+    print(f"Back end: {s.backend}. The first time includes building its kernels.")
+    if options.plot:
+        da.plot.profiles(solutions, figure.subplots()).set_title(title)
+        figure.savefig(options.plot, dpi=120)
+        print(f"Wrote {options.plot}")

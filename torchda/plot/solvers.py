@@ -1,0 +1,69 @@
+"""How solvers fared."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchda.api.profiles import solved
+from torchda.api.solution import Solution
+from torchda.plot.canvas import array, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Up to this many members get a line each.
+FEW = 10
+
+
+def convergence(
+    solutions: Solution | Mapping[str, Solution], ax: Axes | None = None, *, quantity: str = "cost"
+) -> Axes:
+    """Draw a table of the history against the iteration, for one solution or several by name.
+
+    A large batch shows as its median and the band from 10% to 90%. A member that has ended stays
+    at its last value, so that the median is always of the whole batch.
+    """
+    ax = axes(ax)
+    named = {"": solutions} if isinstance(solutions, Solution) else solutions
+    positive = True
+    for name, solution in named.items():
+        if quantity not in solution.history:
+            raise ValueError(
+                f"quantity is {quantity!r}, but the history has {list(solution.history)}"
+            )
+        table = array(solution.history[quantity].double(), 1)
+        iterations = np.arange(table.shape[1])
+        positive = positive and not (table <= 0).any()
+        if len(table) <= FEW:
+            (line,) = ax.plot(iterations, table[0], marker=".", label=literal(name))
+            ax.plot(iterations, table[1:].T, color=line.get_color(), marker=".", alpha=0.6)
+            continue
+        held = np.minimum(iterations, array(solution.iterations, 0)[:, None])
+        table = np.nan_to_num(np.take_along_axis(table, held, 1), nan=np.inf, posinf=np.inf)
+        low, median, high = np.quantile(table, [0.1, 0.5, 0.9], axis=0, method="nearest")
+        (line,) = ax.plot(iterations, median, label=literal(name))
+        ax.fill_between(iterations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set(
+        xlabel="iteration",
+        ylabel=quantity.replace("_", " "),
+        yscale="log" if positive else "linear",
+    )
+    ax.locator_params(axis="x", integer=True)
+    if any(named):
+        ax.legend()
+    return ax
+
+
+def profiles(solutions: Mapping[str, Solution], ax: Axes | None = None) -> Axes:
+    """Draw the share of members that each solver solved, against the tolerance of ``solved``."""
+    ax = axes(ax)
+    digits = np.linspace(0, 5, 101)
+    for i, (name, success) in enumerate(solved(solutions, 10.0**-digits).items()):
+        share = success.reshape(len(digits), -1).double().mean(1).cpu()
+        ax.plot(digits, share, ("-", "--", "-.", ":")[i % 4], label=literal(name))
+    ax.set(xlabel=r"accuracy, $-\log_{10} \tau$", ylabel="share solved", ylim=(-0.03, 1.03))
+    ax.legend()
+    return ax
