@@ -1,0 +1,1 @@
+"""Read observations from users' files, and save and load solutions."""

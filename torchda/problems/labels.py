@@ -1,0 +1,71 @@
+"""What the axes of a problem's results mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchda.clock import Clock
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Each is ``None`` where the problem does not tell.
+
+    Attributes:
+        clock: The times of the steps: the file's if observations were read, else the model's.
+        steps: T, the length of the window.
+        names: Of each state variable.
+        units: Of each state variable.
+        state_shape: The shape of one state, for a grid.
+    """
+
+    clock: Clock | None = None
+    steps: int | None = None
+    names: tuple[str, ...] | None = None
+    units: tuple[str, ...] | None = None
+    state_shape: tuple[int, ...] | None = None
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The time of each step, ``(T + 1,)``."""
+        if self.clock is None or self.steps is None:
+            return None
+        return self.clock.times(np.arange(self.steps + 1))
+
+    @classmethod
+    def of(cls, problem: Any) -> Labels:
+        """Label a state variable after the column that observes it directly."""
+        if not hasattr(problem, "observations"):
+            return cls()
+        clock = shared_clock(problem.observations) or Clock(problem.start_time, problem.dt)
+        found: dict[int, tuple[str, str]] = {}
+        for item in reversed(problem.observations):
+            if getattr(item, "names", None) is None:
+                continue
+            indices: Sequence[int] = range(problem.n) if item.operator is None else ()
+            if isinstance(item.operator, Tensor) and item.operator.ndim == 1:
+                indices = (item.operator % problem.n).tolist()
+            found.update(zip(indices, zip(item.names, item.units, strict=True), strict=False))
+        names = units = None
+        if found:
+            names, units = zip(
+                *(found.get(i, (f"x{i}", "")) for i in range(problem.n)), strict=True
+            )
+        return cls(clock, problem.steps, names, units, problem.state_shape)
+
+
+def shared_clock(observations: Sequence[Any]) -> Clock | None:
+    """Return the clock of those observations that have one. They must agree on it."""
+    clocks = [item.clock for item in observations if getattr(item, "clock", None) is not None]
+    for clock in clocks[1:]:
+        if not clock.agrees(clocks[0]):
+            raise ValueError(
+                f"observations count their steps differently, one {clocks[0]} and another "
+                f"{clock}: read them with the same start= and step="
+            )
+    return clocks[0] if clocks else None
