@@ -1,0 +1,233 @@
+"""Least squares over a chain of states, whose normal equations are block tridiagonal.
+
+The unknowns are s_0 .. s_T, each of size n, and k numbers u that all times share. With
+v_t = (s_t, u), of size m = n + k, the cost is half of
+
+    Σ_t |L_t⁻¹ (s_{t+1} - A_t v_t - c_t)|²  +  Σ_i (j_i · v_{t(i)} + r_i)².
+
+The states are eliminated from the last to the first. What is carried is the quadratic P that the
+future puts on v_t. With W = L⁻ᵀ L⁻¹, one step back turns it into Aᵀ W (W + P)⁻¹ P A. Block Cholesky
+gets the same matrix as the difference Aᵀ (W - W (W + P)⁻¹ W) A, which loses as many digits as W is
+larger than P. The product loses none, so a tiny L is safe. As W + P is definite, a want of rank
+can show only in the last block, on v_0.
+
+This file is the path in plain torch. It works in float64, whatever the problem's precision.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.linalg.direction import Direction
+from torchda.linalg.rank import Spread
+from torchda.tensors import finite_rows
+
+#: The stiffness that holds an unknown in place, relative to the Hessian's diagonal.
+HELD = 1e40
+
+
+class Links(NamedTuple):
+    jacobian: Tensor  #: A, ``(rows, T, n, m)``
+    defect: Tensor  #: c, ``(rows, T, n)``
+
+
+class Schedule(NamedTuple):
+    """When the terms apply: those of time t are ``order[starts[t] : starts[t + 1]]``."""
+
+    order: Tensor
+    starts: Tensor
+
+    @classmethod
+    def of(cls, times: Tensor, steps: int) -> Schedule:
+        """Sort terms by their ``times``. All three tensors are on the CPU."""
+        return cls(times.argsort(stable=True), (times + 1).bincount(minlength=steps + 2).cumsum(0))
+
+
+class Chain(NamedTuple):
+    """All of a batch of chains but their ``Links``. A leading size of 1 serves every row."""
+
+    root: Tensor  #: L, ``(rows, T or 1, n, n)``, or its diagonal
+    whitener: Tensor  #: L⁻¹, likewise
+    jacobian: Tensor  #: j, ``(rows, terms, m)``
+    residual: Tensor  #: r, ``(rows, terms)``
+    schedule: Schedule
+    tolerance: float  #: for the rank of the last block, once its diagonal is scaled to 1
+
+
+class Request(NamedTuple):
+    """What to solve for. Vectors of all unknowns are ``(rows, (T + 1) n + k)``."""
+
+    z: Tensor  #: the point that the step is from
+    plain: Tensor  #: the damping on |s|², ``(rows,)``
+    scaled: Tensor  #: the damping relative to the Hessian's diagonal, ``(rows,)``
+    held: Tensor | None = None  #: which unknowns may not move
+    force: Tensor | None = None  #: if given, the step solves H s = force, and c and r are ignored
+
+
+class Posterior(NamedTuple):
+    """The Gaussian whose precision is the Hessian: v_{t+1} = F_t v_t + noise."""
+
+    first: Spread  #: of v_0
+    transitions: list[Tensor]  #: the states' rows of F, ``(rows, n, m)``
+    noises: list[Tensor]  #: the covariances of the noise, ``(rows, n, n)``
+
+    def covariances(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the covariance of each v_t, and which of its entries are undetermined."""
+        root, null, scale = self.first
+        covariance, n = root.mT @ root, self.noises[0].shape[-1]
+        lacking, eps = bool(null.any()), torch.finfo(root.dtype).eps
+        unseen = self.first.std().isinf()
+        yield covariance, unseen
+        basis = scale[:, 0].diag_embed()
+        for transition, noise in zip(self.transitions, self.noises, strict=True):
+            mixed = transition @ covariance
+            covariance = covariance.clone()
+            covariance[:, :n], covariance[:, n:, :n] = mixed, mixed[..., n:].mT
+            covariance[:, :n, :n] = torch.baddbmm(noise, mixed, transition.mT)
+            if lacking:
+                null, basis = (torch.cat([v @ transition.mT, v[..., n:]], 2) for v in (null, basis))
+                unseen = null.norm(dim=1) > eps**0.5 * basis.norm(dim=1)
+            yield covariance, unseen
+
+
+def first_spread(information: Tensor, tolerance: float) -> Spread:
+    """Decompose the precision of v_0, ``(rows, m, m)``. NaN stays with its member."""
+    diagonal = information.diagonal(dim1=1, dim2=2)[:, None]
+    scale = diagonal.where(diagonal > 0, 1).rsqrt()
+    finite = finite_rows(information)[:, None, None]
+    values, vectors = torch.linalg.eigh((information * scale * scale.mT).where(finite, 0))
+    seen, directions = (values > tolerance)[..., None], vectors.mT * scale
+    root = (directions * values[..., None].rsqrt()).where(seen, 0).where(finite, torch.nan)
+    return Spread(root, directions.where(~seen & finite, 0), scale)
+
+
+class Sweep:
+    """Solves a batch of chains with a few batched operations per step, and no wait for a device."""
+
+    def __init__(self, chain: Chain, links: Links) -> None:
+        self.chain, self.links = chain, links
+        self.rows, self.steps, self.n, self.m = links.jacobian.shape
+        self.dense = chain.whitener.ndim == 4
+        whitener = chain.whitener
+        self.weight = whitener.mT @ whitener if self.dense else whitener.square()
+        order = chain.schedule.order.to(whitener.device)
+        jacobian = chain.jacobian[:, order].expand(self.rows, -1, -1)
+        #: The rows (j, r), by time.
+        self.terms = torch.cat([jacobian, chain.residual[:, order, None]], 2)
+        self.starts = chain.schedule.starts.tolist()
+        times = torch.arange(self.steps + 1, device="cpu")
+        self.times = times.repeat_interleave(chain.schedule.starts.diff()).to(order.device)
+
+    def _weigh(self, x: Tensor) -> Tensor:
+        return (self.weight @ x[..., None])[..., 0] if self.dense else self.weight * x
+
+    def _gather(self, own: Tensor, through: Tensor, terms: Tensor) -> Tensor:
+        """Add up by unknown what is on s_{t+1} and on v_t of each link, and on v of each term."""
+        total = through.new_zeros(self.rows, self.steps + 1, self.m)
+        total[:, :-1] = through
+        total[:, 1:, : self.n] += own
+        total.index_add_(1, self.times, terms)
+        return torch.cat([total[..., : self.n].flatten(1), total[..., self.n :].sum(1)], 1)
+
+    def _by_time(self, vector: Tensor) -> Tensor:
+        """Lay a vector of all unknowns out as ``(rows, T + 1, m)``, with u at time 0 alone."""
+        result, size = (
+            vector.new_zeros(self.rows, self.steps + 1, self.m),
+            (self.steps + 1) * self.n,
+        )
+        result[..., : self.n] = vector[:, :size].unflatten(1, (-1, self.n))
+        result[:, 0, self.n :] = vector[:, size:]
+        return result
+
+    def _backward(
+        self, defect: Tensor, stiffness: Tensor, linear: Tensor, keep: bool
+    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """Return P on (v_0, 1), each link's gain (W + P)⁻¹ P, and its factor if ``keep``."""
+        n, m, gains, roots = self.n, self.m, [], []
+        p = defect.new_zeros(self.rows, m + 1, m + 1)
+        failed = torch.zeros(self.rows, dtype=torch.int32, device=p.device)
+        for t in range(self.steps, -1, -1):
+            if t < self.steps:
+                w = self.weight[:, t % self.weight.shape[1]]
+                root, info = torch.linalg.cholesky_ex(
+                    p[:, :n, :n] + (w if self.dense else w.diag_embed())
+                )
+                gain, failed = torch.cholesky_solve(p[:, :n], root), failed | info
+                gains.append(gain)
+                roots += [root] * keep
+                top = w @ gain if self.dense else w[..., None] * gain
+                rest = p[:, n:, n:] - p[:, n:, :n] @ gain[..., n:]
+                link = torch.cat([self.links.jacobian[:, t], defect[:, t, :, None]], 2)
+                cross = top[..., n:]
+                p = link.mT @ (top[..., :n] @ link)
+                p[..., n:] += 2 * link.mT @ cross
+                p[:, n:, n:] += rest
+                p = (p + p.mT) / 2
+            if self.starts[t] < self.starts[t + 1]:
+                terms = self.terms[:, self.starts[t] : self.starts[t + 1]]
+                p[:, :m, :m].baddbmm_(terms[..., :m].mT, terms[..., :m])
+            p.diagonal(dim1=1, dim2=2)[:, :m] += stiffness[:, t]
+            p[:, :m, m] += linear[:, t]
+            p[:, m, :m] += linear[:, t]
+        return p.masked_fill(failed[:, None, None] != 0, torch.nan), gains[::-1], roots[::-1]
+
+    def solve(self, request: Request) -> tuple[Direction, Tensor]:
+        """Return the step, and the precision of v_0."""
+        n, m, (a, c), j = self.n, self.m, self.links, self.terms[..., :-1]
+        w = self.weight.diagonal(dim1=2, dim2=3) if self.dense else self.weight
+        diagonal = self._gather(w, (w[:, :, None] @ a.square())[:, :, 0], j.square())
+        damping = request.plain[:, None] + request.scaled[:, None] * diagonal
+        if request.force is None:
+            pulled, forces = self._weigh(c), j * self.terms[..., m:]
+            gradient = self._gather(-pulled, (pulled[:, :, None] @ a)[:, :, 0], forces)
+            linear = c.new_zeros(self.rows, self.steps + 1, m).index_add_(1, self.times, forces)
+        else:
+            c, gradient, linear = torch.zeros_like(c), -request.force, self._by_time(-request.force)
+        stiffness = damping
+        if request.held is not None:
+            stiffness = (HELD * diagonal).where(request.held, damping)
+            gradient = gradient.masked_fill(request.held, 0)
+        p, gains, _ = self._backward(c, self._by_time(stiffness), linear, keep=False)
+
+        first = first_spread(p[:, :m, :m], self.chain.tolerance)
+        v = -first.root.mT @ (first.root @ p[:, :m, m:])
+        tail = torch.cat([v[:, n:], torch.ones_like(v[:, :1])], 1)
+        states, pulls = [v[:, :n]], []
+        for t, gain in enumerate(gains):
+            free = torch.baddbmm(c[:, t, :, None], a[:, t], v)
+            pulls.append(gain @ torch.cat([free, tail], 1))
+            states.append(free - pulls[-1])
+            v = torch.cat([states[-1], v[:, n:]], 1)
+        s, u = torch.stack(states, 1)[..., 0], v[:, n:, 0]
+        step = torch.cat([s.flatten(1), u], 1)
+        if request.held is not None:
+            step = step.masked_fill(request.held, 0)
+
+        # -gᵀs = sᵀHs, which as a sum of squares does not cancel.
+        change = c - torch.stack(pulls, 1)[..., 0]
+        seen = (j[..., :n] * s[:, self.times]).sum(2) + (j[..., n:] * u[:, None]).sum(2)
+        gain = (change * self._weigh(change)).sum((1, 2)) + seen.square().sum(1)
+        gain = gain + (damping * step.square()).sum(1)
+        magnitude = (diagonal * request.z.square()).sum(1).sqrt()
+        norms = gradient.norm(dim=1), step.norm(dim=1), magnitude
+        singular = first.null.flatten(1).any(1).to(step.dtype)
+        return Direction(step, -gain, gain / 2, *norms, singular), p[:, :m, :m]
+
+    def posterior(self) -> Posterior:
+        n, m, (a, c) = self.n, self.m, self.links
+        zeros = c.new_zeros(()).expand(self.rows, self.steps + 1, m)
+        p, gains, roots = self._backward(zeros[:, 1:, :n], zeros, zeros, keep=True)
+        for t, (gain, root) in enumerate(zip(gains, roots, strict=True)):
+            w, roots[t] = self.weight[:, t % self.weight.shape[1]], _inverse(root)
+            gains[t] = roots[t] @ (w @ a[:, t] if self.dense else w[..., None] * a[:, t])
+            gains[t][..., n:] -= gain[..., n:m]
+        return Posterior(first_spread(p[:, :m, :m], self.chain.tolerance), gains, roots)
+
+
+def _inverse(root: Tensor) -> Tensor:
+    # Unlike cholesky_inverse, this does not raise for the whole batch when one member has failed.
+    return torch.cholesky_solve(torch.ones_like(root[..., 0]).diag_embed(), root)

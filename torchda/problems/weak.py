@@ -1,0 +1,142 @@
+"""Weak-constraint 4D-Var: the model has errors, and the unknown is the whole trajectory."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from torch import Tensor
+
+from torchda.calling import Model
+from torchda.covariance import DiagonalCovariance
+from torchda.engine import Engine
+from torchda.models.integrator import flat_state
+from torchda.observations import Observations
+from torchda.problems.base import Need
+from torchda.problems.estimate import Names
+from torchda.problems.model_error import ModelError
+from torchda.problems.weak_objective import WeakObjective
+from torchda.problems.window import Window
+from torchda.tensors import as_real, per_member
+
+GUESSES = ("background", "observations")
+
+
+class WeakConstraint(Window):
+    """Minimize, over the trajectory x_0 .. x_T,
+
+    J = |x_0 - xb|²_B / 2 + Σ_k |x_{k+1} - M(x_k)|²_Q / 2 + Σ_k |H(x_k) - y_k|²_R / 2.
+
+    Args:
+        model: M, a module or function that advances ``(batch, n)`` states by one step.
+        observations: ``Observations``, or a list of them.
+        background: xb, ``(..., n)``. Leading axes are batch axes.
+        background_cov: B. ``None`` drops the term, and ``background`` only starts the first guess.
+        model_error_cov: Q, for one model step. ``PerStep(...)`` lets it vary in time.
+        estimate: Names of ``nn.Parameter``s of the model or operators to estimate per member, or
+            a dict from names to prior variances about the modules' values.
+        steps: The length T of the window, if it goes on past the last observation.
+        state_shape: The shape in which the model takes one state, for a grid.
+        start_time: The time of step 0, for a model or operator that takes the time.
+        first_guess: A trajectory ``(..., T + 1, n)``; ``"background"``, the default, for the
+            model's run from the background; or ``"observations"``, for that run with
+            ``insert_observations``.
+        insert_observations: Whether the observations replace what they see of the first guess u,
+            which gives Hᵀy + (I - HᵀH) u for an operator that picks variables.
+        parameter_guess: Where estimated parameters start, by name, if not at the modules' values.
+    """
+
+    data = (*Window.data, "model_error_cov", "first_guess")
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Observations | Sequence[Observations],
+        background: Any,
+        background_cov: Any = None,
+        model_error_cov: Any = None,
+        estimate: Names = None,
+        *,
+        steps: int | None = None,
+        state_shape: Sequence[int] | None = None,
+        start_time: float = 0.0,
+        first_guess: Any = None,
+        insert_observations: bool = False,
+        parameter_guess: Mapping[str, Any] | None = None,
+    ) -> None:
+        given = (background, background_cov, estimate, steps, state_shape, start_time)
+        # The shapes of Q and of a trajectory can be read only once the window is known.
+        super().__init__(model, observations, *given, None, {})
+        if self.steps == 0:
+            raise ValueError("the window has no model step: pass steps=, or use StrongConstraint")
+        if isinstance(first_guess, str):
+            if first_guess not in GUESSES:
+                raise ValueError(
+                    f"first_guess must be a trajectory or one of {GUESSES}, not {first_guess!r}"
+                )
+            first_guess, insert_observations = (
+                None,
+                insert_observations or first_guess == GUESSES[1],
+            )
+        error = ModelError.of(model_error_cov, self.n, self.steps)
+        others = {"model_error_cov": error.batch_shape}
+        if first_guess is not None:
+            first_guess = self._shaped(first_guess, "first_guess")
+            others["first_guess"] = first_guess.shape[:-2]
+        if parameter_guess or any(others.values()):
+            super().__init__(model, observations, *given, parameter_guess, others)
+        self.model_error_cov = error.flatten(self.batch_shape).to(self.device, self.dtype)
+        #: The user's own, ``(members or 1, T + 1, n)``. Any other is built when a solver starts.
+        self.first_guess = None if first_guess is None else self._flat(first_guess, "first_guess")
+        self.insert_observations = bool(insert_observations)
+
+    @classmethod
+    def from_alpha(
+        cls,
+        model: Model,
+        observations: Observations | Sequence[Observations],
+        background: Any,
+        alpha: Any,
+        estimate: Names = None,
+        *,
+        insert_observations: bool = True,
+        **options: Any,
+    ) -> Self:
+        """Return Abedini and Dubinkina's problem, J = (|G(u)|² + α |y - H u|²) / 2.
+
+        G(u) lists the model errors u_{k+1} - M(u_k). This is the weak constraint with no background
+        term, Q = I and R = I / α: the ``cov`` of the observations is not used. ``alpha`` is a
+        number, or one per member. The other arguments are the constructor's, so the paper's
+        background trajectory is ``first_guess``, by default the run from the state ``background``.
+        """
+        weight = as_real(alpha, "alpha").double()
+        if not (weight.isfinite() & (weight > 0)).all():
+            raise ValueError(f"alpha must be positive and finite, but it is {alpha}")
+        listed = list(observations) if isinstance(observations, Sequence) else [observations]
+        listed = [copy.copy(item) for item in listed]
+        for item in listed:
+            if isinstance(item, Observations):
+                item.cov = DiagonalCovariance(1 / weight[..., None], name="1 / alpha")
+        options["insert_observations"] = insert_observations
+        return cls(model, listed, background, None, 1.0, estimate, **options)
+
+    def _shaped(self, value: Any, name: str) -> Tensor:
+        states = flat_state(as_real(value, name), self.state_shape, name)
+        if states.shape[-2:] != (self.steps + 1, self.n):
+            raise ValueError(
+                f"{name} has shape {tuple(states.shape)}, but a trajectory of {self.steps} steps "
+                f"is (..., {self.steps + 1}, {self.n})"
+            )
+        return states
+
+    def _flat(self, states: Tensor, name: str) -> Tensor:
+        tail = (self.steps + 1, self.n)
+        return per_member(states, name, self.batch_shape, tail, self.dtype, self.device)
+
+    def as_trajectory(self, value: Any, name: str) -> Tensor:
+        """Return a user's trajectory for this batch as ``(members or 1, T + 1, n)``."""
+        return self._flat(self._shaped(value, name), name)
+
+    def bind(self, engine: Engine, need: Need) -> WeakObjective:
+        return WeakObjective(self, engine, need)

@@ -1,0 +1,210 @@
+"""The weak constraint as a sum of squares over the trajectory and the parameters."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Tensor
+
+from torchda.engine import Binding, Engine, Linear, Output, Workload
+from torchda.engine.along import Along, with_parameters
+from torchda.engine.function import join
+from torchda.memory import require_memory
+from torchda.problems.analysis import Analysis
+from torchda.problems.base import Need, Objective, System
+from torchda.problems.control import Control
+from torchda.problems.instrument import Instrument, Misfit
+from torchda.problems.weak_system import ChainSystem, WeakAnalysis, chain_bytes
+from torchda.tensors import take, widen
+
+if TYPE_CHECKING:
+    from torchda.problems.weak import WeakConstraint
+
+
+class WeakObjective(Objective):
+    """The unknowns are the states x_0 .. x_T and then theta, as they are: ``prior`` is all zero.
+
+    The whitened residuals lie in this order: the background, if there is a B; the parameters that
+    have a prior; each instrument as ``(S, p)``; and the model errors, ``(T, n)``.
+    """
+
+    problem: WeakConstraint
+
+    def __init__(self, problem: WeakConstraint, engine: Engine, need: Need) -> None:
+        self.engine = engine
+        vectors = {"values": 0, "products": 10, "matrix": problem.n}[need]
+        work = Workload(problem.count * problem.steps, 1, vectors)
+        self.step, *self.operators = engine.adopt(problem.bindings(), work)
+        clock = problem.dt, problem.start_time
+        #: The model at the steps 0 .. T - 1, and each operator at its instrument's steps.
+        self.model = Along(self.step, range(problem.steps), *clock)
+        pairs = zip(self.operators, problem.instruments, strict=True)
+        self.sensors = [Along(function, item.steps, *clock) for function, item in pairs]
+
+        control, n = Control(problem), problem.n
+        #: Which entries of theta have a prior; and their prior means and standard deviations.
+        self.anchored = control.prior[n:].nonzero()[:, 0]
+        self.theta_mean = control.theta_origin[:, self.anchored]
+        self.theta_std = control.theta_std[self.anchored]
+        self.definite = bool(control.prior.all())
+        self.prior = control.prior.new_zeros(()).expand(problem.steps * n + len(control.prior))
+        self.sizes = [
+            n * (problem.background_cov is not None),
+            len(self.anchored),
+            *(instrument.values[0].numel() for instrument in problem.instruments),
+            problem.steps * n,
+        ]
+        self.problem, self.outputs = problem, sum(self.sizes)
+
+    def select(self, members: Tensor) -> Self:
+        part = copy.copy(self)
+        part.problem = self.problem.select(members)
+        return part
+
+    @functools.cached_property
+    def times(self) -> list[Tensor]:
+        """Each instrument's steps."""
+        return [torch.tensor(s.steps, device=self.problem.device) for s in self.sensors]
+
+    def decode(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return views of the trajectory, ``(rows, T + 1, n)``, and of theta, ``(rows, k)``."""
+        steps, n = self.problem.steps, self.problem.n
+        return z[:, : (steps + 1) * n].unflatten(1, (steps + 1, n)), z[:, (steps + 1) * n :]
+
+    def pack(self, x: Tensor, theta: Tensor) -> Tensor:
+        """Undo ``decode``."""
+        return join(x.flatten(1), theta)
+
+    def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
+        p = self.problem
+        theta = p.estimate.pack(parameters or {}, "parameters", p.batch_shape, p.first_theta())
+        return self.pack(widen(p.as_trajectory(x, "x"), p.count), widen(theta, p.count))
+
+    def state_gradient(self, gradient: Tensor) -> Tensor:
+        return self.decode(gradient)[0]
+
+    def start(self) -> Tensor:
+        p = self.problem
+        needed = 4.0 * p.count * len(self.prior) * self.prior.element_size()
+        require_memory(needed, p.device, "the trajectory", "Use Shooting(), which holds none")
+        theta = widen(p.first_theta(), p.count)
+        if p.first_guess is None:
+            x = self.run(widen(p.background, p.count), theta)
+        else:
+            x = widen(p.first_guess, p.count).clone(memory_format=torch.contiguous_format)
+        if p.insert_observations:
+            for index, times in enumerate(self.times):
+                x[:, times] = self._inserted(index, x[:, times], theta)
+        return self.pack(x, theta)
+
+    def run(self, x0: Tensor, theta: Tensor) -> Tensor:
+        """Return the model's trajectory from ``x0``, ``(rows, T + 1, n)``."""
+        p, binding = self.problem, self.step.binding
+        identity = Binding(lambda x: x, "the state", binding.sample, binding.estimated)
+        outputs = [Output(self.engine.function(identity), range(p.steps + 1))]
+        flow = self.engine.flow(self.step, outputs, p.dt, p.start_time)
+        return flow.value(x0, theta).unflatten(1, (p.steps + 1, p.n))
+
+    def _inserted(self, index: int, x: Tensor, theta: Tensor) -> Tensor:
+        """Return the nearest states that fit an instrument, to first order in its operator."""
+        instrument = self.problem.instruments[index]
+        values, operator = instrument.values, instrument.operator
+        if operator is None:
+            return x.where(values.isnan(), values)
+        if isinstance(operator, Tensor) and operator.ndim == 1:
+            x[..., operator] = x[..., operator].where(values.isnan(), values)
+            return x
+        predicted, jacobian = self.sensors[index].jacobian(x, theta)
+        miss, jacobian = (values - predicted)[..., None], jacobian[..., : x.shape[2]]
+        usable = miss.isfinite() & jacobian.isfinite().all(3, keepdim=True)
+        return x + (torch.linalg.pinv(jacobian.where(usable, 0)) @ miss.where(usable, 0))[..., 0]
+
+    def departures(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
+        """Return the residuals of the background and of the parameters' priors."""
+        first = x[:, 0] - take(self.problem.background, members)
+        return self.whiten_priors(first, theta[:, self.anchored] - self.theta_mean, members)
+
+    def whiten_priors(self, x0: Tensor, anchored: Tensor, members: Tensor | None) -> list[Tensor]:
+        cov = self.problem.background_cov
+        first = x0[..., :0] if cov is None else cov.select(members).whiten(x0)
+        return [first, anchored / self.theta_std]
+
+    def misfit(self, index: int, x: Tensor, theta: Tensor, members: Tensor | None) -> Misfit:
+        """Compare a trajectory with one instrument."""
+        instrument, states = self.problem.instruments[index], x.index_select(1, self.times[index])
+        if callable(instrument.operator):
+            return instrument.misfit(self.sensors[index].value(states, theta), members)
+        return instrument.misfit(_linear_operator(instrument, states), members)
+
+    def model_error(self, x: Tensor, theta: Tensor) -> Tensor:
+        """Return x_{k+1} - M(x_k), ``(rows, T, n)``."""
+        return x[:, 1:] - self.model.value(x[:, :-1], theta)
+
+    def _data_residuals(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
+        misfits = (self.misfit(i, x, theta, members).value for i in range(len(self.sensors)))
+        return [*self.departures(x, theta, members), *misfits]
+
+    def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        x, theta = self.decode(z)
+        errors = self.problem.model_error_cov.whiten(self.model_error(x, theta), members)
+        return _joined([*self._data_residuals(x, theta, members), errors])
+
+    def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
+        p, n, (x, theta) = self.problem, self.problem.n, self.decode(z)
+        q, model = p.model_error_cov, self.model.linearize(x[:, :-1], theta)
+        sensors = []
+        for sensor, times, instrument in zip(self.sensors, self.times, p.instruments, strict=True):
+            linear = sensor.linearize(x[:, times], theta)
+            sensors.append((times, linear, instrument.misfit(linear.value, members)))
+
+        def push(v: Tensor) -> Tensor:
+            dx, dtheta = self.decode(v)
+            both = with_parameters(dx, dtheta)
+            priors = self.whiten_priors(dx[:, 0], dtheta[:, self.anchored], members)
+            seen = [misfit.push(linear.push(both[:, times])) for times, linear, misfit in sensors]
+            errors = q.whiten(dx[:, 1:] - model.push(both[:, :-1]), members)
+            return _joined([*priors, *seen, errors])
+
+        def pull(w: Tensor) -> Tensor:
+            first, anchored, *seen, errors = w.split(self.sizes, 1)
+            errors = q.whiten_transposed(errors.unflatten(1, (-1, n)), members)
+            both = w.new_zeros(len(w), p.steps + 1, self.step.inputs)
+            both[:, :-1] -= model.pull(errors)
+            both[:, 1:, :n] += errors
+            for (times, linear, misfit), part in zip(sensors, seen, strict=True):
+                both.index_add_(1, times, linear.pull(misfit.pull(part.view_as(misfit.value))))
+            if p.background_cov is not None:
+                both[:, 0, :n] += p.background_cov.select(members).whiten_transposed(first)
+            dtheta = both[..., n:].sum(1).index_add(1, self.anchored, anchored / self.theta_std)
+            return self.pack(both[..., :n], dtheta)
+
+        misfits = [misfit.value for *_, misfit in sensors]
+        errors = q.whiten(x[:, 1:] - model.value, members)
+        return Linear(_joined([*self.departures(x, theta, members), *misfits, errors]), push, pull)
+
+    def direct(self, scaled: bool) -> System:
+        return ChainSystem(self, scaled)
+
+    def direct_bytes(self) -> float:
+        return chain_bytes(self)
+
+    def data_norm(self) -> Tensor:
+        return self.problem.data_norm()
+
+    def degrees_of_freedom(self) -> Tensor | None:
+        return self.problem.degrees_of_freedom()
+
+    def analysis(self, z: Tensor) -> Analysis:
+        return WeakAnalysis(self, z)
+
+
+def _linear_operator(instrument: Instrument, states: Tensor) -> Tensor:
+    return instrument.function()(states.flatten(0, 1)).unflatten(0, states.shape[:2])
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat([part.flatten(1) for part in parts], 1)
