@@ -6,6 +6,7 @@ from torchda.api.profiles import solved
 from torchda.api.solution import Solution
 from torchda.api.solve import solve
 from torchda.covariance import Covariance, DenseCovariance, DiagonalCovariance
+from torchda.files.saving import load
 from torchda.losses import Cauchy, Huber
 from torchda.models.integrator import Integrator, rollout
 from torchda.observations import Observations
@@ -40,6 +41,7 @@ __all__ = [
     "Status",
     "StrongConstraint",
     "adjoint_test",
+    "load",
     "models",
     "observe",
     "perturb",

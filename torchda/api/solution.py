@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import os
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from torchda.calling import converted
 from torchda.engine import Backend
 from torchda.observations import as_steps
 from torchda.problems.base import Problem
+from torchda.problems.labels import Labels
 from torchda.solvers.base import Outcome
 from torchda.solvers.history import History, Log
 from torchda.solvers.status import Status
@@ -191,6 +194,48 @@ class Solution:
     def advice(self) -> str:
         """A sentence for each status that occurs."""
         return "\n".join(f"{status.name}: {status.advice}" for status in self.counts)
+
+    @functools.cached_property
+    def labels(self) -> Labels:
+        """What the axes mean: ``times``, ``names``, ``units`` and ``state_shape``."""
+        return getattr(self._analysis, "labels", None) or Labels.of(self.problem)
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The time of each step, ``(T + 1,)``: as in the file of observations, else the model's."""
+        return self.labels.times
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The name of each state variable, where a file's columns observe them directly."""
+        return self.labels.names
+
+    @property
+    def units(self) -> tuple[str, ...] | None:
+        """The units of each state variable, like ``names``."""
+        return self.labels.units
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        include: Collection[str] = (),
+        omit: Collection[str] = (),
+    ) -> None:
+        """Write the results as NetCDF, atomically. ``load`` reads them back.
+
+        ``trajectory``, ``std``, ``trajectory_std``, ``covariance``, ``model_error``, ``ensemble``
+        and ``history`` are computed and saved where they exist and are affordable. ``include``
+        names those to save at any cost, and ``omit`` those to leave out.
+        """
+        from torchda.files import saving
+
+        saving.save(self, path, include, omit)
+
+    def to_xarray(self, include: Collection[str] = (), omit: Collection[str] = ()) -> Any:
+        """Return what ``save`` writes, as an ``xarray.Dataset``."""
+        from torchda.files import saving
+
+        return saving.to_xarray(self, include, omit)
 
     def to(
         self,

@@ -17,6 +17,7 @@ from torchda.observations import MAX_STEPS, Observations
 from torchda.problems.base import Problem
 from torchda.problems.estimate import Estimate, Names
 from torchda.problems.instrument import Instrument
+from torchda.problems.labels import shared_clock
 from torchda.tensors import as_count, as_real, broadcast_batch, common_type, per_member
 
 
@@ -50,6 +51,7 @@ class Window(Problem):
             raise TypeError("observations must be an Observations, or a non-empty list of them")
         if background is None:
             raise TypeError("background is needed, if only as the first guess of the state")
+        shared_clock(listed)
         #: As the user gave them, for their labels. Solvers read ``instruments``.
         self.observations = tuple(listed)
         self.model, self.start_time = model, float(start_time)
