@@ -11,7 +11,9 @@ from torchda.losses import Cauchy, Huber
 from torchda.models.integrator import Integrator, rollout
 from torchda.observations import Observations
 from torchda.problems.least_squares import LeastSquares
+from torchda.problems.model_error import PerStep
 from torchda.problems.strong import StrongConstraint
+from torchda.problems.weak import WeakConstraint
 from torchda.solvers.newton import GaussNewton, LevenbergMarquardt
 from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
 from torchda.solvers.status import ConvergenceWarning, Status
@@ -35,11 +37,13 @@ __all__ = [
     "LeastSquares",
     "LevenbergMarquardt",
     "Observations",
+    "PerStep",
     "Regularization",
     "SmoothDamping",
     "Solution",
     "Status",
     "StrongConstraint",
+    "WeakConstraint",
     "adjoint_test",
     "load",
     "models",
