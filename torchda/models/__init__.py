@@ -1,6 +1,7 @@
 """Ready-made models. Each is an ``nn.Module`` that advances ``(batch, n)`` states by one step."""
 
+from torchda.models.burgers import Burgers
 from torchda.models.lorenz import Lorenz63, Lorenz96
 from torchda.models.populations import SIR, LotkaVolterra
 
-__all__ = ["SIR", "Lorenz63", "Lorenz96", "LotkaVolterra"]
+__all__ = ["SIR", "Burgers", "Lorenz63", "Lorenz96", "LotkaVolterra"]
