@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import ClassVar
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchda.calling import converted
+from torchda.memory import require_memory
 from torchda.tensors import flatten_batch, take
 
 
@@ -47,6 +49,9 @@ class Covariance(ABC):
     def matrix(self, like: Tensor) -> Tensor:
         """Return C as ``(batch or 1, n, n)``, for vectors such as ``like``, ``(..., n)``."""
         n = like.shape[-1]
+        needed = 3.0 * math.prod(self.batch_shape) * n * n * like.element_size()
+        what = f"the covariance matrix of {n:,} variables"
+        require_memory(needed, like.device, what, "Use color and whiten, which form no matrix")
         identity = torch.eye(n, dtype=like.dtype, device=like.device)
         root = self.color(identity.expand(*(self.batch_shape or (1,)), n, n))
         return root.mT @ root
@@ -77,6 +82,10 @@ class Covariance(ABC):
             vars(changed)[name] = tensor = change(getattr(self, name), axes)
             changed.batch_shape = tuple(tensor.shape[:1])
         return changed
+
+    def as_rows(self, x: Tensor) -> Tensor:
+        """Return ``x`` as one matrix of rows for each member, or one for all if they share C."""
+        return x.reshape(*x.shape[: len(self.batch_shape)], -1, x.shape[-1])
 
     def aligned(self, tensor: Tensor, axes: int) -> Tensor:
         """Give a per-member tensor ``axes`` axes, by inserting them after the batch."""

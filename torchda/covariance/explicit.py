@@ -70,23 +70,18 @@ class DenseCovariance(Covariance):
             raise ValueError(f"{name} is not positive definite{member}")
         self.size, self.batch_shape = given.shape[-1], tuple(given.shape[:-2])
 
-    def _as_rows(self, x: Tensor) -> Tensor:
-        if not self.batch_shape:
-            return x.reshape(-1, x.shape[-1])
-        return x.reshape(*x.shape[: len(self.batch_shape)], -1, x.shape[-1])
-
     def color(self, v: Tensor) -> Tensor:
-        return (self._as_rows(v) @ self.root.mT).reshape(v.shape)
+        return (self.as_rows(v) @ self.root.mT).reshape(v.shape)
 
     def color_transposed(self, x: Tensor) -> Tensor:
-        return (self._as_rows(x) @ self.root).reshape(x.shape)
+        return (self.as_rows(x) @ self.root).reshape(x.shape)
 
     def whiten(self, x: Tensor) -> Tensor:
-        rows = torch.linalg.solve_triangular(self.root.mT, self._as_rows(x), upper=True, left=False)
+        rows = torch.linalg.solve_triangular(self.root.mT, self.as_rows(x), upper=True, left=False)
         return rows.reshape(x.shape)
 
     def whiten_transposed(self, v: Tensor) -> Tensor:
-        rows = torch.linalg.solve_triangular(self.root, self._as_rows(v), upper=False, left=False)
+        rows = torch.linalg.solve_triangular(self.root, self.as_rows(v), upper=False, left=False)
         return rows.reshape(v.shape)
 
 

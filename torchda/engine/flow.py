@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchda.engine.binding import Point
 from torchda.engine.function import Linear, RowFunction, join, repeated
+from torchda.memory import capacity
+
+#: The share of a device's memory that a linearization may take before it is checkpointed.
+TAPE_SHARE = 0.25
 
 
 class Output(NamedTuple):
@@ -29,12 +34,22 @@ class Reading(NamedTuple):
     stop: int
 
 
+class Stage(NamedTuple):
+    """The linearized readings at one step, and the model step that follows, if there is one."""
+
+    read: list[tuple[Reading, Linear]]
+    onward: Linear | None
+
+
 class Flow:
     """The map from ``x0`` ``(batch, n)`` and ``theta`` ``(batch, k)`` to outputs ``(batch, m)``.
 
     The outputs lie one after another, each with its steps in the order given. This class loops over
     time in Python, and leaves each step to its functions' back end.
     """
+
+    #: Whether ``linearize`` keeps checkpoints alone. ``None``: only where memory is short.
+    checkpoint: bool | None = None
 
     def __init__(
         self, step: RowFunction, outputs: Sequence[Output], dt: float, start_time: float = 0.0
@@ -115,38 +130,71 @@ class Flow:
                 pulled[..., n:] += rows[..., n:]
                 part[:, live] = pulled
 
-    def linearize(self, x0: Tensor, theta: Tensor) -> Linear:
-        """Run once, for any number of tangent and adjoint products."""
-        n, x = self.step.outputs, x0
-        steps: list[Linear] = []
-        read: dict[Reading, Linear] = {}
-        value = x0.new_empty(len(x0), self.size)
-        for step in range(self.steps + 1):
+    def linear_step(self, point: Point) -> Linear:
+        return self.step.linearize(point)
+
+    def linear_reading(self, reading: Reading, point: Point) -> Linear:
+        return self._function(reading).linearize(point)
+
+    def _stages(self, x: Tensor, theta: Tensor, steps: range) -> Iterator[Stage]:
+        """Linearize along these steps, from the state ``x`` at the first of them."""
+        for step in steps:
             point = Point(x, theta, self.time(step))
-            for reading in self._at.get(step, ()):
-                read[reading] = self._function(reading).linearize(point)
-                value[:, reading.start : reading.stop] = read[reading].value
-            if step < self.steps:
-                steps.append(self.step.linearize(point))
-                x = steps[-1].value
+            read = [(r, self.linear_reading(r, point)) for r in self._at.get(step, ())]
+            onward = self.linear_step(point) if step < self.steps else None
+            yield Stage(read, onward)
+            x = x if onward is None else onward.value
+
+    def tape_bytes(self) -> float:
+        """Return the most memory that a linearization of one member takes with no checkpoints."""
+        binding = self.step.binding
+        return (self.steps + 1.0) * binding.profile.elements * binding.sample.x.element_size()
+
+    def linearize(self, x0: Tensor, theta: Tensor) -> Linear:
+        """Run once, for any number of tangent and adjoint products.
+
+        With checkpoints, only the state at the start of each of √T segments is kept, and every
+        product linearizes the segments again, one at a time.
+        """
+        checkpoint, count, k = self.checkpoint, self.steps + 1, theta.shape[1]
+        if checkpoint is None:
+            checkpoint = len(x0) * self.tape_bytes() > TAPE_SHARE * capacity(x0.device)
+        length = math.isqrt(count) if checkpoint else count
+        segments = [range(first, min(first + length, count)) for first in range(0, count, length)]
+        value, starts, kept = x0.new_empty(len(x0), self.size), [x0], []
+        for segment in segments:
+            for stage in self._stages(starts[-1], theta, segment):
+                for reading, linear in stage.read:
+                    value[:, reading.start : reading.stop] = linear.value
+                if not checkpoint:
+                    kept.append(stage)
+            if stage.onward is not None:
+                starts.append(stage.onward.value)
+
+        def stages(index: int) -> Iterable[Stage]:
+            return kept or self._stages(starts[index], theta, segments[index])
 
         def push(v: Tensor) -> Tensor:
-            result = torch.empty_like(value)
-            for step in range(self.steps + 1):
-                for reading in self._at.get(step, ()):
-                    result[:, reading.start : reading.stop] = read[reading].push(v)
-                if step < self.steps:
-                    v = join(steps[step].push(v), v[:, n:])
+            result, parameters = torch.empty_like(value), v[:, v.shape[1] - k :]
+            for index in range(len(segments)):
+                for read, onward in stages(index):
+                    for reading, linear in read:
+                        result[:, reading.start : reading.stop] = linear.push(v)
+                    if onward is not None:
+                        v = join(onward.push(v), parameters)
             return result
 
         def pull(w: Tensor) -> Tensor:
-            total = x0.new_zeros(len(x0), self.step.inputs)
-            for step in range(self.steps, -1, -1):
-                if step < self.steps:
-                    earlier = steps[step].pull(total[:, :n])
-                    total = join(earlier[:, :n], earlier[:, n:] + total[:, n:])
-                for reading in self._at.get(step, ()):
-                    total = total + read[reading].pull(w[:, reading.start : reading.stop])
+            total: Any = None  # the last stage has a reading, and no step
+            for index in reversed(range(len(segments))):
+                for read, onward in reversed(list(stages(index))):
+                    if onward is not None:
+                        n = total.shape[1] - k
+                        earlier = onward.pull(total[:, :n])
+                        total = join(earlier[:, :n], earlier[:, n:] + total[:, n:])
+                    for reading, linear in read:
+                        part = linear.pull(w[:, reading.start : reading.stop])
+                        total = part if total is None else total + part
             return total
 
         return Linear(value, push, pull)

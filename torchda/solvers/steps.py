@@ -48,6 +48,10 @@ class Direct(Step):
         return needed
 
 
+class InexactSystem(System):
+    """Its ``solve`` stops early, so a test of convergence cannot rest on that."""
+
+
 class Undamped(System):
     """Solves once per linearization, for a line search that tries one direction many times."""
 
@@ -66,7 +70,9 @@ class Undamped(System):
         return Direction(self._steps[members], *self._numbers.index_select(1, members))
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
-        return self.system.inspect(members, z, damping) if damping else self.solve(members, z, z)
+        if damping or isinstance(self.system, InexactSystem):
+            return self.system.inspect(members, z, damping)
+        return self.solve(members, z, z)
 
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         return self.system.singular(members, z)
