@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -39,9 +40,9 @@ class WeakConstraint(Window):
         steps: The length T of the window, if it goes on past the last observation.
         state_shape: The shape in which the model takes one state, for a grid.
         start_time: The time of step 0, for a model or operator that takes the time.
-        first_guess: A trajectory ``(..., T + 1, n)``; ``"background"``, the default, for the
-            model's run from the background; or ``"observations"``, for that run with
-            ``insert_observations``.
+        first_guess: A trajectory ``(..., T + 1, n)``, or else a state ``(..., n)`` to run the model
+            from. The default, ``"background"``, runs it from the background. ``"observations"`` is
+            that run with ``insert_observations``.
         insert_observations: Whether the observations replace what they see of the first guess u,
             which gives Hᵀy + (I - HᵀH) u for an operator that picks variables.
         parameter_guess: Where estimated parameters start, by name, if not at the modules' values.
@@ -82,13 +83,16 @@ class WeakConstraint(Window):
         error = ModelError.of(model_error_cov, self.n, self.steps)
         others = {"model_error_cov": error.batch_shape}
         if first_guess is not None:
-            first_guess = self._shaped(first_guess, "first_guess")
-            others["first_guess"] = first_guess.shape[:-2]
+            first_guess = flat_state(
+                as_real(first_guess, "first_guess"), state_shape, "first_guess"
+            )
+            if first_guess.shape[-2:-1] == (self.steps + 1,):
+                others["first_guess"] = first_guess.shape[:-2]
         if parameter_guess or any(others.values()):
             super().__init__(model, observations, *given, parameter_guess, others)
         self.model_error_cov = error.flatten(self.batch_shape).to(self.device, self.dtype)
-        #: The user's own, ``(members or 1, T + 1, n)``. Any other is built when a solver starts.
-        self.first_guess = None if first_guess is None else self._flat(first_guess, "first_guess")
+        #: The user's trajectory ``(members or 1, T + 1, n)`` or state ``(members or 1, n)``.
+        self.first_guess = None if first_guess is None else self._guess(first_guess)
         self.insert_observations = bool(insert_observations)
 
     @classmethod
@@ -121,22 +125,20 @@ class WeakConstraint(Window):
         options["insert_observations"] = insert_observations
         return cls(model, listed, background, None, 1.0, estimate, **options)
 
-    def _shaped(self, value: Any, name: str) -> Tensor:
-        states = flat_state(as_real(value, name), self.state_shape, name)
-        if states.shape[-2:] != (self.steps + 1, self.n):
-            raise ValueError(
-                f"{name} has shape {tuple(states.shape)}, but a trajectory of {self.steps} steps "
-                f"is (..., {self.steps + 1}, {self.n})"
-            )
-        return states
-
-    def _flat(self, states: Tensor, name: str) -> Tensor:
-        tail = (self.steps + 1, self.n)
-        return per_member(states, name, self.batch_shape, tail, self.dtype, self.device)
+    def _guess(self, given: Tensor) -> Tensor:
+        # States may not widen the batch, or a trajectory of the wrong length would pass for them.
+        if given.shape[-2:-1] != (self.steps + 1,):
+            with contextlib.suppress(ValueError):
+                return self.as_state(given, "first_guess")
+        return self.as_trajectory(given, "first_guess")
 
     def as_trajectory(self, value: Any, name: str) -> Tensor:
         """Return a user's trajectory for this batch as ``(members or 1, T + 1, n)``."""
-        return self._flat(self._shaped(value, name), name)
+        states, tail = (
+            flat_state(as_real(value, name), self.state_shape, name),
+            (self.steps + 1, self.n),
+        )
+        return per_member(states, name, self.batch_shape, tail, self.dtype, self.device)
 
     def bind(self, engine: Engine, need: Need) -> WeakObjective:
         return WeakObjective(self, engine, need)

@@ -10,15 +10,19 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
+from torchda.covariance import DiagonalCovariance
 from torchda.engine import Binding, Engine, Linear, Output, Workload
 from torchda.engine.along import Along, with_parameters
 from torchda.engine.function import join
+from torchda.engine.native.function import NativeFunction
+from torchda.engine.native.links import NativeLinks
 from torchda.memory import require_memory
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, Objective, System
 from torchda.problems.control import Control
 from torchda.problems.instrument import Instrument, Misfit
-from torchda.problems.weak_system import ChainSystem, WeakAnalysis, chain_bytes
+from torchda.problems.weak_analysis import WeakAnalysis
+from torchda.problems.weak_system import ChainSystem, chain_bytes
 from torchda.tensors import take, widen
 
 if TYPE_CHECKING:
@@ -44,6 +48,9 @@ class WeakObjective(Objective):
         self.model = Along(self.step, range(problem.steps), *clock)
         pairs = zip(self.operators, problem.instruments, strict=True)
         self.sensors = [Along(function, item.steps, *clock) for function, item in pairs]
+        self.native = (
+            NativeLinks(self.step, *clock) if isinstance(self.step, NativeFunction) else None
+        )
 
         control, n = Control(problem), problem.n
         #: Which entries of theta have a prior; and their prior means and standard deviations.
@@ -63,7 +70,14 @@ class WeakObjective(Objective):
     def select(self, members: Tensor) -> Self:
         part = copy.copy(self)
         part.problem = self.problem.select(members)
+        vars(part).pop("roots", None)
         return part
+
+    @functools.cached_property
+    def roots(self) -> list[Tensor]:
+        """The square root of Q and its inverse, in float64, as ``ModelError.roots`` gives them."""
+        p = self.problem
+        return [r.double() for r in p.model_error_cov.roots(p.background)]
 
     @functools.cached_property
     def times(self) -> list[Tensor]:
@@ -92,10 +106,8 @@ class WeakObjective(Objective):
         needed = 4.0 * p.count * len(self.prior) * self.prior.element_size()
         require_memory(needed, p.device, "the trajectory", "Use Shooting(), which holds none")
         theta = widen(p.first_theta(), p.count)
-        if p.first_guess is None:
-            x = self.run(widen(p.background, p.count), theta)
-        else:
-            x = widen(p.first_guess, p.count).clone(memory_format=torch.contiguous_format)
+        x = widen(p.background if p.first_guess is None else p.first_guess, p.count)
+        x = self.run(x, theta) if x.ndim == 2 else x.clone(memory_format=torch.contiguous_format)
         if p.insert_observations:
             for index, times in enumerate(self.times):
                 x[:, times] = self._inserted(index, x[:, times], theta)
@@ -153,6 +165,14 @@ class WeakObjective(Objective):
         errors = self.problem.model_error_cov.whiten(self.model_error(x, theta), members)
         return _joined([*self._data_residuals(x, theta, members), errors])
 
+    def cost(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        (x, theta), q, total = self.decode(z), self.problem.model_error_cov, None
+        if self.native is not None and isinstance(q.cov, DiagonalCovariance):
+            total = self.native.squares(z, take(self.roots[1], members))
+        if total is None:
+            total = _squares(q.whiten(self.model_error(x, theta), members))
+        return sum(map(_squares, self._data_residuals(x, theta, members)), total) / 2
+
     def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
         p, n, (x, theta) = self.problem, self.problem.n, self.decode(z)
         q, model = p.model_error_cov, self.model.linearize(x[:, :-1], theta)
@@ -204,6 +224,10 @@ class WeakObjective(Objective):
 
 def _linear_operator(instrument: Instrument, states: Tensor) -> Tensor:
     return instrument.function()(states.flatten(0, 1)).unflatten(0, states.shape[:2])
+
+
+def _squares(part: Tensor) -> Tensor:
+    return part.flatten(1).square().sum(1)
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

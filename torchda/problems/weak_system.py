@@ -1,39 +1,51 @@
-"""The weak constraint's linearization as a chain: its direct step, and its posterior."""
+"""The weak constraint's linearization as a chain, and its direct step."""
 
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchda.linalg.chain import Chain, Links, Request, Schedule, Sweep
+from torchda.linalg.chain import Chain, Links, Request, Schedule, Sweep, first_spread
+from torchda.linalg.chain_kernel import chain_kernel
+from torchda.linalg.chain_lanes import LANE_BLOCK, StoredLinks, solve_in_lanes
 from torchda.linalg.direction import Direction
 from torchda.linalg.rank import rank_tolerance
-from torchda.memory import pieces, require_memory
-from torchda.problems.analysis import Analysis
 from torchda.problems.base import System
+from torchda.simd import Kernel, Unsupported, cached
 from torchda.tensors import take, widen
 
 if TYPE_CHECKING:
     from torchda.problems.weak_objective import WeakObjective
 
 
-def chain_bytes(objective: WeakObjective) -> float:
+def _suits_lanes(objective: WeakObjective) -> bool:
+    """Whether a kernel should solve the chain. It does so too for a model that runs in eager."""
+    on_cpu = objective.problem.device.type == "cpu"
+    return on_cpu and objective.engine.requested != "eager" and objective.step.inputs <= LANE_BLOCK
+
+
+def chain_bytes(objective: WeakObjective, lanes: bool = True) -> float:
     """Return the memory that a member's chain takes."""
     p, m = objective.problem, objective.step.inputs
-    return 8.0 * (m + 4) * (5 * p.steps * p.n + 4 * sum(objective.sizes[:-1]) + 8 * m)
+    links = 5 * p.steps * p.n
+    if lanes and _suits_lanes(objective) and objective.native is not None:
+        # Only the members in the lanes hold their factors, so a large batch shares that cost.
+        links = 4 * p.steps * m * min(1, 8 // p.count) + 16 * p.steps
+    return 8.0 * (m + 4) * (links + 4 * sum(objective.sizes[:-1]) + 8 * m)
 
 
 class ChainSystem(System):
-    """Scaled damping is relative to the diagonal of the present Hessian."""
+    """Scaled damping is relative to the diagonal of the present Hessian.
 
-    def __init__(self, objective: WeakObjective, scaled: bool) -> None:
+    A native model's links are evaluated inside the kernel that solves. Any other's are stored.
+    """
+
+    def __init__(self, objective: WeakObjective, scaled: bool, lanes: bool = True) -> None:
         self.objective, self.scaled, p = objective, scaled, objective.problem
-        self.roots = [root.double() for root in p.model_error_cov.roots(p.background)]
+        self.roots = objective.roots
         priors = torch.zeros(sum(objective.sizes[:2]), dtype=torch.int64, device="cpu")
         pairs = zip(objective.times, p.instruments, strict=True)
         seen = (times.cpu().repeat_interleave(item.values.shape[2]) for times, item in pairs)
@@ -41,7 +53,18 @@ class ChainSystem(System):
         # The last block is a product JᵀJ in float64, of a J that is rounded in the problem's type.
         rounding = max(rank_tolerance(torch.float64), rank_tolerance(p.dtype) ** 2)
         self.tolerance = torch.finfo(torch.float64).eps if objective.definite else rounding
+        self.lanes, self.dense = lanes and _suits_lanes(objective), self.roots[0].ndim == 4
+        self._traced = self.lanes and objective.native and objective.native.solver(self.dense)
         self._stored: list[Tensor] = []
+
+    @functools.cached_property
+    def _kernel(self) -> Kernel | None:
+        n, m = self.objective.problem.n, self.objective.step.inputs
+        try:
+            key = ("chain", n, m, self.dense)
+            return cached(key, lambda: chain_kernel(StoredLinks(n, m), self.dense))
+        except Unsupported:
+            return None
 
     def _terms(self, x: Tensor, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         """Return every residual but the model errors, after its row of the Jacobian."""
@@ -71,8 +94,10 @@ class ChainSystem(System):
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         x, theta = self.objective.decode(z)
-        value, jacobian = self.objective.model.jacobian(x[:, :-1], theta)
-        parts = [*self._terms(x, theta, members), jacobian, value - x[:, 1:]]
+        parts = list(self._terms(x, theta, members))
+        if not self._traced:
+            value, jacobian = self.objective.model.jacobian(x[:, :-1], theta)
+            parts += [jacobian, value - x[:, 1:]]
         count = self.objective.problem.count
         if len(members) == count:
             self._stored = [part.double() for part in parts]
@@ -84,87 +109,49 @@ class ChainSystem(System):
             if len(old) == count:
                 old.index_copy_(0, members, widen(part, len(members)).double())
 
-    def sweep(self, members: Tensor) -> Sweep:
+    def _chain(self, members: Tensor) -> tuple[Chain, list[Tensor]]:
         rows = None if len(members) == self.objective.problem.count else members
         root, whitener, j, r, *links = (take(part, rows) for part in (*self.roots, *self._stored))
-        return Sweep(Chain(root, whitener, j, r, self.schedule, self.tolerance), Links(*links))
+        return Chain(root, whitener, j, r, self.schedule, self.tolerance), links
 
-    def _solve(self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool) -> Direction:
-        amounts = torch.zeros_like(damping, dtype=torch.float64), damping.double()
-        request = Request(z.double(), *(amounts if scaled else amounts[::-1]))
-        return Direction._make(part.to(z.dtype) for part in self.sweep(members).solve(request)[0])
+    def sweep(self, members: Tensor) -> Sweep:
+        """Return the solver in plain torch, for a system that was made without ``lanes``."""
+        chain, links = self._chain(members)
+        return Sweep(chain, Links(*links))
 
-    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
-        return self._solve(members, z, damping, self.scaled)
+    def _answer(self, members: Tensor, request: Request) -> tuple[Direction, Tensor]:
+        if self._traced:
+            return self._traced(self._chain(members)[0], request)
+        if not self.lanes or self._kernel is None:
+            return self.sweep(members).solve(request)
+        chain, (links, defect) = self._chain(members)
+        return solve_in_lanes(self._kernel, chain, request, links=links, defect=defect)
+
+    def _solve(
+        self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool, held: Tensor | None = None
+    ) -> Direction:
+        none, damping = torch.zeros_like(damping, dtype=torch.float64), damping.double()
+        amounts = (none, damping) if scaled else (damping, none)
+        direction = self._answer(members, Request(z.double(), *amounts, held))[0]
+        return Direction._make(part.to(z.dtype) for part in direction)
+
+    def solve(
+        self, members: Tensor, z: Tensor, damping: Tensor, held: Tensor | None = None
+    ) -> Direction:
+        """``held``, ``(rows or 1, unknowns)``, marks unknowns that may not move."""
+        return self._solve(members, z, damping, self.scaled, held)
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
-        return self._solve(members, z, z.new_full(members.shape, damping), True)
+        return self._solve(members, z, z.new_full(members.shape, damping), scaled=True)
 
+    def inverse(self, members: Tensor, z: Tensor, force: Tensor) -> Tensor:
+        """Return H⁻¹ ``force``, for the Gauss-Newton Hessian H. NaN marks an H that is singular."""
+        none = force.new_zeros(len(members), dtype=torch.float64)
+        solved = self._answer(members, Request(z.double(), none, none, force=force.double()))[0]
+        return solved.step.masked_fill(solved.singular[:, None] > 0, torch.nan).to(force.dtype)
 
-class WeakAnalysis(Analysis):
-    """The posterior is the Gaussian with the Gauss-Newton Hessian at the estimate."""
-
-    def __init__(self, objective: WeakObjective, z: Tensor) -> None:
-        self.objective, self.z = objective, z
-        x, theta = objective.decode(z)
-        self.x, self.parameters = x.clone(), objective.problem.estimate.unpack(theta.clone())
-
-    def trajectory(self) -> Tensor:
-        return self.objective.decode(self.z)[0].clone()
-
-    def states(self, steps: Sequence[int]) -> Tensor:
-        self._require_step(max(steps), "steps reaches")
-        return self.objective.decode(self.z)[0][:, list(steps)]
-
-    def _require_step(self, step: int, what: str) -> None:
-        if step > self.objective.problem.steps:
-            raise ValueError(
-                f"{what} {step}, but the window ends at {self.objective.problem.steps}"
-            )
-
-    def model_error(self) -> Tensor:
-        self.objective.engine.require_unchanged()
-        return self.objective.model_error(*self.objective.decode(self.z))
-
-    def _posterior(self, read: Callable[[Iterator[tuple[Tensor, Tensor]]], Tensor]) -> Tensor:
-        """Apply ``read`` to the covariances in time of each piece of the batch, and join."""
-        needed, device, results = chain_bytes(self.objective), self.z.device, []
-        advice = "Use solution.sample_std(), which forms no matrix"
-        require_memory(needed, device, "the posterior covariance", advice)
-        self.objective.engine.require_unchanged()
-        for members in pieces(len(self.z), needed, device):
-            system = ChainSystem(self.objective.select(members), scaled=False)
-            rows = members - members[0]
-            system.linearize(rows, self.z[members])
-            results.append(read(system.sweep(rows).posterior().covariances()).to(self.z.dtype))
-        return torch.cat(results)
-
-    @functools.cached_property
-    def _std(self) -> Tensor:
-        def read(covariances: Iterator[tuple[Tensor, Tensor]]) -> Tensor:
-            each = [
-                c.diagonal(dim1=1, dim2=2).masked_fill(lost, torch.inf) for c, lost in covariances
-            ]
-            return torch.stack(each, 1).sqrt()
-
-        return self._posterior(read)
-
-    def std(self) -> tuple[Tensor, dict[str, Tensor]]:
-        p = self.objective.problem
-        return self.trajectory_std(), p.estimate.unpack(self._std[:, 0, p.n :].clone())
-
-    def trajectory_std(self) -> Tensor:
-        return self._std[..., : self.objective.problem.n].clone()
-
-    def covariance(self, step: int) -> Tensor:
-        self._require_step(step, "step is")
-
-        def read(covariances: Iterator[tuple[Tensor, Tensor]]) -> Tensor:
-            matrix, lost = next(itertools.islice(covariances, step, None))
-            matrix = ((matrix + matrix.mT) / 2).masked_fill(
-                lost[:, None] | lost[..., None], torch.nan
-            )
-            matrix.diagonal(dim1=1, dim2=2).masked_fill_(lost, torch.inf)
-            return matrix
-
-        return self._posterior(read)
+    def singular(self, members: Tensor, z: Tensor) -> Tensor:
+        # Pivots can miss a want of rank. Eigenvalues cannot, and they are what `std` goes by.
+        none = z.new_zeros(len(members), dtype=torch.float64)
+        information = self._answer(members, Request(z.double(), none, none))[1]
+        return first_spread(information, self.tolerance).null.flatten(1).any(1)

@@ -1,0 +1,182 @@
+"""Native kernels along a given trajectory, which evaluate the model where they need it.
+
+No model error and no step Jacobian is ever written to a tensor. The kernels work in float64.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchda.engine.accelerated import checked_kernel
+from torchda.engine.along import Along
+from torchda.engine.function import join
+from torchda.engine.native.emit import Emitter, coefficients
+from torchda.engine.native.function import NativeFunction, require_small
+from torchda.engine.native.graph import Graph
+from torchda.engine.probe import agree
+from torchda.linalg.chain import Chain, Links, Request, Schedule, Sweep
+from torchda.linalg.chain_kernel import chain_kernel
+from torchda.linalg.chain_lanes import bordered, solve_in_lanes
+from torchda.linalg.direction import Direction
+from torchda.simd import Array, Builder, Kernel, Value, vector_lanes
+
+Solve = Callable[[Chain, Request], tuple[Direction, Tensor]]
+
+
+def sparsity(graph: Graph, outputs: Sequence[int], inputs: Sequence[int]) -> list[list[int]]:
+    """Return for each input the positions of the outputs that depend on it."""
+    reads = {node: 1 << column for column, node in enumerate(inputs)}
+    for node in graph.needed(outputs):
+        if node not in reads:
+            reads[node] = functools.reduce(
+                operator.or_, map(reads.__getitem__, graph.operands(node)), 0
+            )
+    return [[i for i, y in enumerate(outputs) if reads[y] >> j & 1] for j in range(len(inputs))]
+
+
+def grouped(columns: Sequence[Sequence[int]]) -> list[int]:
+    """Give each column a group in which it shares no row, as Curtis, Powell and Reid do."""
+    taken: list[set[int]] = []
+    groups = []
+    for rows in columns:
+        group = next((g for g, used in enumerate(taken) if used.isdisjoint(rows)), len(taken))
+        if group == len(taken):
+            taken.append(set())
+        taken[group].update(rows)
+        groups.append(group)
+    return groups
+
+
+class _Writer:
+    """Writes a step of the model into a kernel."""
+
+    def __init__(self, step: NativeFunction) -> None:
+        self.step, self.n, self.m = step, step.outputs, step.inputs
+
+    def declare(self, k: Builder) -> None:
+        self.shared, self.clock, self.time = k.shared("shared"), k.shared("clock"), k.scratch(1)
+
+    def emitter(self, k: Builder, t: Value, states: Array, theta: Array) -> Emitter:
+        if self.step.binding.timed:
+            self.time[0] = self.clock[0] + k.broadcast(t) * self.clock[1]
+        arrays = {"x": states, "theta": theta, "t": self.time, "shared": self.shared}
+        return Emitter(k, self.step.graph, arrays)
+
+    def squares(self) -> Kernel:
+        """The sum of the squared model errors, each times its ``whitener``."""
+        k, n = Builder(torch.float64, vector_lanes(torch.float64)), self.n
+        self.declare(k)
+        steps, varies = k.size("steps"), k.size("varies")
+        given, scales, result = k.rows("z"), k.rows("whitener"), k.rows("result")
+        size, count = steps * n + self.m, k.where(varies > 0, steps * n, n)
+        z, whitener = k.scratch(size), k.scratch(count)
+        with k.members():
+            given.read(z, size)
+            scales.read(whitener, count)
+            total = k.cell(0.0)
+            with k.range(steps) as t:
+                states, scale = z.at(t * n), whitener.at(t * varies * n)
+                emitter, own = self.emitter(k, t, states, z.at((steps + 1) * n)), k.cell(0.0)
+                for i, node in enumerate(self.step.trace.outputs):
+                    error = (states[n + i] - emitter.value(node)) * scale[i]
+                    own[0] += error * error
+                total[0] += own[0]
+            z[0] = total[0]
+            result.write(z, 1)
+        return Kernel(k)
+
+
+class _TracedLinks(_Writer):
+    """The chain's links from the traced graph: one tangent gives a whole group of columns."""
+
+    def __init__(self, step: NativeFunction) -> None:
+        super().__init__(step)
+        n, columns = self.n, sparsity(step.graph, step.trace.outputs, step.unknowns)
+        self.groups = grouped(columns)
+        self.count = max(self.groups) + 1
+        pairs = zip(columns, self.groups, strict=True)
+        entries = [[(i, n + 1 + group * n + i) for i in rows] for rows, group in pairs]
+        self.pattern, self.slots = bordered(entries, n, self.m + 1), n + 1 + self.count * n
+        changes, self.result = step.tangent()
+        self.needed = coefficients(step.graph, self.result, changes)
+        size = len(step.graph.needed(self.result))
+        require_small(size)
+        self.small = size < 1000
+
+    def declare(self, k: Builder) -> None:
+        super().declare(k)
+        self.stored, self.seed = k.scratch(len(self.needed)), k.scratch(self.m)
+
+    def link(self, k: Builder, t: Value, states: Array, u: Array, slots: Array) -> None:
+        primal = self.emitter(k, t, states, u)
+        primal.store(self.needed, self.stored)
+        for i, node in enumerate(self.step.trace.outputs):
+            slots[i] = primal.value(node) - states[self.n + i]
+        places = {node: (self.stored, i) for i, node in enumerate(self.needed)}
+        with k.range(self.count) as group:
+            units = [k.where(group.equals(g), k.like(1, k.real), 0.0) for g in range(self.count)]
+            for column, own in enumerate(self.groups):
+                self.seed[column] = units[own]
+            linear = Emitter(k, self.step.graph, {**primal.arrays, "vector": self.seed}, places)
+            linear.store(self.result, slots.at(self.n + 1 + group * self.n))
+
+
+class NativeLinks:
+    """A native model along trajectories z, which are laid out as a chain's unknowns."""
+
+    def __init__(self, step: NativeFunction, dt: float, start_time: float) -> None:
+        self.step, self.eager = step, Along(step.eager, range(2), dt, start_time)
+        clock = torch.tensor([start_time, dt], dtype=torch.float64, device="cpu")
+        self._arguments = {"clock": clock, "shared": step.trace.shared.double()}
+
+    def _kernel(self, kind: str) -> Kernel | None:
+        def build() -> Kernel:
+            if kind == "squares":
+                return _Writer(self.step).squares()
+            return chain_kernel(_TracedLinks(self.step), dense=kind == "dense")
+
+        engine, name, key = self.step.engine, self.step.binding.name, ("links", kind, self.step.key)
+        return checked_kernel(engine, name, key, build, functools.partial(self._check, kind))
+
+    def _check(self, kind: str, kernel: Kernel) -> bool:
+        n, m, point = self.step.outputs, self.step.inputs, self.step.check_points()
+        x, theta = point.x[None], point.theta[:1]
+        z, tolerance = join(x.flatten(1), theta).double(), torch.finfo(x.dtype).eps ** 0.4
+        ones = z.new_ones(1, 1, n)
+        if kind == "squares":
+            # Against zeros, so that rounding in the model's value cannot look like a fault.
+            z[:, n : 2 * n] = 0
+            z = torch.cat([z[:, : 2 * n], z[:, 3 * n :]], 1)
+            expected = self.eager.value(x[:, :2], theta)[:, 0].double().square().sum(1)
+            return agree(self._squares(kernel, z, ones)[None], expected[None], tolerance)
+        value, jacobian = self.eager.jacobian(x[:, :2], theta)
+        links = Links(jacobian.double(), (value - x[:, 1:]).double())
+        root = ones.diag_embed() if kind == "dense" else ones
+        schedule = Schedule.of(torch.full((m,), 2, device="cpu"), 2)
+        chain = Chain(root, root, z.new_ones(1, m).diag_embed(), z[:, -m:], schedule, 0.0)
+        request = Request(z, z.new_ones(1), z.new_ones(1))
+        ours = solve_in_lanes(kernel, chain, request, **self._arguments)[0].step
+        theirs = Sweep(chain, links).solve(request)[0].step
+        return not theirs.isfinite().all() or agree(ours, theirs, tolerance)
+
+    def _squares(self, kernel: Kernel, z: Tensor, whitener: Tensor) -> Tensor:
+        steps, result = (z.shape[1] - self.step.inputs) // self.step.outputs, z.new_empty(len(z))
+        sizes = {"steps": steps, "varies": int(whitener.shape[1] > 1)}
+        work = steps * self.step.trace.size
+        kernel(len(z), work, z=z, whitener=whitener, result=result, **sizes, **self._arguments)
+        return result
+
+    def squares(self, z: Tensor, whitener: Tensor) -> Tensor | None:
+        """Return Σ_t |L_t⁻¹ (x_{t+1} - M(x_t))|² for a diagonal L, or ``None`` with no kernel."""
+        kernel = self._kernel("squares")
+        return kernel and self._squares(kernel, z.double(), whitener).to(z.dtype)
+
+    def solver(self, dense: bool) -> Solve | None:
+        """Return what solves a chain with the model's links at z, or ``None`` with no kernel."""
+        kernel = self._kernel("dense" if dense else "diagonal")
+        return kernel and functools.partial(solve_in_lanes, kernel, **self._arguments)
