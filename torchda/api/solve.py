@@ -54,6 +54,8 @@ def solve(
     solver = LevenbergMarquardt() if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a solver such as GaussNewton(), not {solver!r}")
+    if problem.bounds is not None and not solver.takes_bounds:
+        raise ValueError(f"{type(solver).__name__} cannot keep to bounds: use the default solver")
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
     limits, engine = Limits(max_iterations, max_evaluations, ftol, gtol, xtol), Engine(backend)

@@ -38,7 +38,7 @@ def measurements(solution: Solution, member: int) -> list[Measurement]:
         return []
     trajectory = solution.trajectory.detach().reshape(problem.count, -1, problem.n)[member]
     found = []
-    for given, instrument in zip(problem.observations, problem.instruments, strict=True):
+    for given, instrument in zip(problem.observations, problem.instruments, strict=False):
         values = instrument.values.detach()[member % len(instrument.values)]
         names = getattr(given, "names", None)
         for column, variable, states in _inverted(problem, instrument, trajectory, values):

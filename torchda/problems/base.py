@@ -21,6 +21,7 @@ from torchda.calling import converted
 from torchda.engine import Engine, Linear
 from torchda.linalg.direction import Direction
 from torchda.problems.analysis import Analysis
+from torchda.problems.bounds import Bounds
 from torchda.tensors import take
 
 #: What a solver will ask for: values alone, products with the Jacobian, or the matrix itself.
@@ -35,6 +36,8 @@ class Problem(ABC):
     device: torch.device
     #: The attributes that hold data: tensors, objects with ``select`` and ``to``, or tuples.
     data: ClassVar[tuple[str, ...]]
+    #: On the unknowns as the user sees them: a state, followed by the estimated parameters.
+    bounds: Bounds | None = None
 
     @property
     def count(self) -> int:
@@ -107,7 +110,7 @@ class Objective(ABC):
     #: Whether every direction is certain to be determined.
     definite: bool
     #: The lowest and highest ``z``, each ``(members or 1, unknowns)``.
-    bounds: tuple[Tensor, Tensor] | None = None
+    bounds: Bounds | None = None
 
     @abstractmethod
     def start(self) -> Tensor:
@@ -176,6 +179,12 @@ class System(ABC):
 
     #: Whether its gradient is random, and so says nothing of convergence.
     noisy: bool = False
+    #: The evaluations of the cost that each iteration takes.
+    trials: int = 1
+    #: Whether ``solve`` and ``inspect`` leave in place the unknowns that ``held`` marks.
+    holds: bool = False
+    #: ``(members, unknowns)`` flags for the whole batch, set for a problem with bounds.
+    held: Tensor | None = None
 
     @abstractmethod
     def linearize(self, members: Tensor, z: Tensor) -> None:

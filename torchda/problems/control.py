@@ -28,6 +28,15 @@ class Control:
         state = like.new_full((self.n,), self.cov is not None)
         #: ``(n + k,)``: 1 where an unknown has a prior.
         self.prior = torch.cat([state, held.to(like.dtype)])
+        #: On z. A state with bounds has no B^(1/2) to pass them through.
+        self.bounds, self._theta_bounds = None, None
+        if window.bounds is not None:
+            self._theta_bounds = [bound[:, self.n :] for bound in window.bounds]
+            lower, upper = (
+                join(bound[:, : self.n], (bound[:, self.n :] - self.theta_origin) / self.theta_std)
+                for bound in window.bounds
+            )
+            self.bounds = lower, upper
 
     def _cov(self, members: Tensor | None) -> Covariance | None:
         return None if self.cov is None else self.cov.select(members)
@@ -37,7 +46,15 @@ class Control:
         x, theta, cov = z[:, : self.n], z[:, self.n :], self._cov(members)
         if cov is not None:
             x = cov.color(x) + take(self.background, members)
-        return x, self.theta_origin + self.theta_std * theta if theta.shape[1] else theta
+        if theta.shape[1]:
+            theta = self.theta_origin + self.theta_std * theta
+        if self._theta_bounds is not None and not theta.requires_grad:
+            # The change of variable rounds, and a model may be undefined just past a bound.
+            lower, upper = (take(bound, members) for bound in self._theta_bounds)
+            near = 8 * torch.finfo(z.dtype).eps * (theta.abs() + self.theta_origin.abs())
+            for bound in (lower, upper):
+                theta = bound.where((theta - bound).abs() <= near, theta)
+        return x, theta
 
     def encode(self, x: Tensor, theta: Tensor, rows: int) -> Tensor:
         """Return the unknowns of all members, given x0 and theta of each or of all."""

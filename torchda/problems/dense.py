@@ -13,6 +13,7 @@ from torchda.linalg.rank import Spread, spread
 from torchda.linalg.ridge import Ridge
 from torchda.memory import pieces, require_memory
 from torchda.problems.base import Objective, System
+from torchda.tensors import take
 
 
 class DenseObjective(Objective):
@@ -54,6 +55,8 @@ class DenseSystem(System):
     Where every unknown is whitened by a prior, that is already the natural scale.
     """
 
+    holds = True
+
     def __init__(self, objective: DenseObjective, scaled: bool) -> None:
         self.objective, self.scaled = objective, scaled and not objective.definite
         like = objective.prior.expand(objective.problem.count, -1)
@@ -73,8 +76,26 @@ class DenseSystem(System):
             scale[members] = torch.maximum(scale[members], self._diagonal(jacobian))
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
-        return self.ridge.solve(members, z, damping)
+        return self.fit(members, z, damping)
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
         scale = self._diagonal(self.ridge.jacobian[members]) if damping else None
-        return self.ridge.solve(members, z, z.new_full(members.shape, damping), scale)
+        return self.fit(members, z, z.new_full(members.shape, damping), scale)
+
+    def fit(
+        self,
+        members: Tensor,
+        z: Tensor,
+        damping: Tensor,
+        scale: Tensor | None = None,
+        residual: Tensor | None = None,
+    ) -> Direction:
+        """Solve as ``Ridge`` does, with a damping on held unknowns that rounding cannot move."""
+        if self.held is not None:
+            weight = damping[:, None] * (
+                take(self.ridge.scale, members) if scale is None else scale
+            )
+            diagonal = self._diagonal(self.ridge.jacobian[members])
+            stiff = diagonal.where(diagonal > 0, 1) / torch.finfo(z.dtype).eps ** 2
+            scale, damping = stiff.where(self.held[members], weight), torch.ones_like(damping)
+        return self.ridge.solve(members, z, damping, scale, residual)

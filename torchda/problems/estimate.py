@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda.calling import owner
+from torchda.problems.bounds import Bounds, as_ends, ordered
 from torchda.tensors import as_real, per_member
 
 Names = str | Sequence[str] | Mapping[str, Any] | None
@@ -63,6 +64,17 @@ class Estimate:
         rows = max(map(len, (default, *parts.values())))
         columns = [part.reshape(len(part), -1).expand(rows, -1) for part in parts.values()]
         return torch.cat([default.new_zeros(rows, 0), *columns], 1)
+
+    def bounds(self, pairs: Mapping[str, Any], batch_shape: Sequence[int], like: Tensor) -> Bounds:
+        """Return the bounds on theta from ``(lower, upper)`` by name."""
+        name = "parameter_bounds"
+        if not isinstance(pairs, Mapping):
+            raise TypeError(f"{name} must map names to (lower, upper), not be {pairs!r}")
+        ends = {key: as_ends(pair, f"{name}[{key!r}]") for key, pair in pairs.items()}
+        free = like.new_full((1, self.size), torch.inf)
+        lower = self.pack({key: pair[0] for key, pair in ends.items()}, name, batch_shape, -free)
+        upper = self.pack({key: pair[1] for key, pair in ends.items()}, name, batch_shape, free)
+        return ordered(lower.detach(), upper.detach(), name)
 
     def unpack(self, theta: Tensor) -> dict[str, Tensor]:
         """Split ``(..., size)`` into the parameters, by name."""

@@ -16,6 +16,7 @@ from torchda.losses import Loss, as_loss
 from torchda.models.integrator import flat_state
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, Problem
+from torchda.problems.bounds import as_bounds
 from torchda.problems.dense import DenseObjective
 from torchda.tensors import as_real, broadcast_batch, common_type, per_member, take, widen
 
@@ -29,12 +30,19 @@ class LeastSquares(Problem):
         args: Further arguments. Arrays are per member and lead with the batch axes of ``x0``;
             anything else is passed as it is. Let the function hold data that all members share.
         loss: ``Huber()`` or ``Cauchy()``, to let outliers count for less.
+        bounds: ``(lower, upper)``, each a number, ``None`` or ``(..., n)``. ``x0`` is moved within.
     """
 
-    data = ("x0", "args")
+    data = ("x0", "args", "bounds")
 
     def __init__(
-        self, residual: Model, x0: Any, args: Sequence[Any] = (), *, loss: Loss | str | None = None
+        self,
+        residual: Model,
+        x0: Any,
+        args: Sequence[Any] = (),
+        *,
+        loss: Loss | str | None = None,
+        bounds: Any = None,
     ) -> None:
         if not callable(residual):
             raise TypeError(
@@ -66,6 +74,13 @@ class LeastSquares(Problem):
             )
 
         self.x0, self.args = flat(start), tuple(map(flat, given))
+        if bounds is not None:
+            self.bounds = as_bounds(bounds, "bounds", start.shape[-1], self.as_unknowns)
+
+    def as_unknowns(self, value: Any, name: str) -> Tensor:
+        """Return a user's ``(..., n)`` for this batch as ``(members or 1, n)``."""
+        given = as_real(value, name)
+        return per_member(given, name, self.batch_shape, self.x0.shape[1:], self.dtype, self.device)
 
     def bind(self, engine: Engine, need: Need) -> LeastSquaresObjective:
         return LeastSquaresObjective(self, engine, need)
@@ -102,13 +117,13 @@ class LeastSquaresObjective(DenseObjective):
     problem: LeastSquares
 
     def __init__(self, problem: LeastSquares, engine: Engine, need: Need) -> None:
-        self.problem, self.engine = problem, engine
+        self.problem, self.engine, self.bounds = problem, engine, problem.bounds
         n = problem.x0.shape[1]
         self.prior, self.definite = problem.x0.new_zeros(n), False
         function = problem.residual
         if not all(isinstance(arg, Tensor) for arg in problem.args):
             function = _WithConstants(function, problem.args)
-        start = self.start()
+        start = self.clip(self.start())
         typical = start.isfinite().all(1).to(torch.uint8).argmax().reshape(1)
         sample = self.point(start[typical].nan_to_num(1, 1, 1), typical)
         binding = Binding(function, "residual", sample, timed=False)
@@ -124,9 +139,7 @@ class LeastSquaresObjective(DenseObjective):
         return widen(self.problem.x0, self.problem.count)
 
     def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
-        p = self.problem
-        z = per_member(as_real(x, "x"), "x", p.batch_shape, p.x0.shape[1:], p.dtype, p.device)
-        return widen(z, p.count)
+        return widen(self.problem.as_unknowns(x, "x"), self.problem.count)
 
     def state_gradient(self, gradient: Tensor) -> Tensor:
         return gradient
@@ -152,6 +165,7 @@ class LeastSquaresObjective(DenseObjective):
     def select(self, members: Tensor) -> Self:
         part = copy.copy(self)
         part.problem = self.problem.select(members)
+        part.bounds = part.problem.bounds
         return part
 
     def analysis(self, z: Tensor) -> Analysis:

@@ -20,7 +20,7 @@ from torchda.problems.base import Need
 from torchda.problems.control import Control
 from torchda.problems.dense import DenseObjective
 from torchda.problems.estimate import Names
-from torchda.problems.instrument import Misfit
+from torchda.problems.instrument import Instrument, Misfit
 from torchda.problems.window import Window
 from torchda.tensors import as_real
 
@@ -42,6 +42,9 @@ class StrongConstraint(Window):
         start_time: The time of step 0, for a model or operator that takes the time.
         first_guess: Where x0 starts, if not at the background.
         parameter_guess: Where estimated parameters start, by name, if not at the modules' values.
+        bounds: ``(lower, upper)`` on x0, each a number, ``None`` or ``(..., n)``. With them, solvers
+            work on x0 itself. A first guess is moved within the bounds.
+        parameter_bounds: ``(lower, upper)`` on estimated parameters, by name.
     """
 
     data = (*Window.data, "first_guess")
@@ -59,6 +62,8 @@ class StrongConstraint(Window):
         start_time: float = 0.0,
         first_guess: Any = None,
         parameter_guess: Mapping[str, Any] | None = None,
+        bounds: Any = None,
+        parameter_bounds: Mapping[str, Any] | None = None,
     ) -> None:
         others = {}
         if first_guess is not None and state_shape is None:
@@ -68,6 +73,13 @@ class StrongConstraint(Window):
         self.first_guess = (
             None if first_guess is None else self.as_state(first_guess, "first_guess")
         )
+        self._bound(bounds, parameter_bounds)
+        if bounds is not None and self.background_cov is not None:
+            # A box in x0 is no box in v, so the background counts as an observation of x0 instead.
+            self.instruments += (
+                Instrument(self.background[:, None], [0], self.background_cov, None),
+            )
+            self._roles, self.background_cov = [*self._roles, "background"], None
 
     def bind(self, engine: Engine, need: Need) -> StrongObjective:
         return StrongObjective(self, engine, need)
@@ -90,7 +102,7 @@ class StrongObjective(DenseObjective):
 
     def _pose(self, problem: StrongConstraint) -> None:
         self.problem, self.control = problem, Control(problem)
-        self.prior = self.control.prior
+        self.prior, self.bounds = self.control.prior, self.control.bounds
         pairs = zip(self.operators, problem.instruments, strict=True)
         self.flow = self.make_flow([Output(f, instrument.steps) for f, instrument in pairs])
         self.outputs = self.flow.size

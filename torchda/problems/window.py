@@ -11,14 +11,16 @@ from torch import Tensor
 from torchda.calling import Model, time_step
 from torchda.covariance import as_covariance
 from torchda.engine import Binding, Point
+from torchda.engine.function import join
 from torchda.engine.probe import Impure
 from torchda.models.integrator import flat_state
 from torchda.observations import MAX_STEPS, Observations
 from torchda.problems.base import Problem
+from torchda.problems.bounds import as_bounds
 from torchda.problems.estimate import Estimate, Names
 from torchda.problems.instrument import Instrument
 from torchda.problems.labels import shared_clock
-from torchda.tensors import as_count, as_real, broadcast_batch, common_type, per_member
+from torchda.tensors import as_count, as_real, broadcast_batch, common_type, per_member, widen
 
 
 class Window(Problem):
@@ -29,6 +31,7 @@ class Window(Problem):
         "background_cov",
         "instruments",
         "parameter_guess",
+        "bounds",
     )
 
     def __init__(
@@ -96,6 +99,18 @@ class Window(Problem):
         """Return a user's state for this batch as ``(members or 1, n)``."""
         state = flat_state(as_real(value, name), self.state_shape, name)
         return per_member(state, name, self.batch_shape, (self.n,), self.dtype, self.device)
+
+    def _bound(self, bounds: Any, parameter_bounds: Mapping[str, Any] | None) -> None:
+        """Set ``bounds`` from a user's, on a state and on the parameters by name."""
+        if bounds is None and not parameter_bounds:
+            return
+        state = as_bounds(bounds, "bounds", self.n, self.as_state)
+        theta = self.estimate.bounds(parameter_bounds or {}, self.batch_shape, self.background)
+        rows = max(map(len, (*state, *theta)))
+        lower, upper = (
+            join(widen(x, rows), widen(u, rows)) for x, u in zip(state, theta, strict=True)
+        )
+        self.bounds = lower, upper
 
     def first_theta(self) -> Tensor:
         """Return where the estimated parameters start, ``(members or 1, k)``."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,6 +62,9 @@ class Outcome(NamedTuple):
 
 class Solver(ABC):
     """A method. It holds settings only, so one instance serves any number of solves."""
+
+    #: Whether it may be given a problem with bounds.
+    takes_bounds: ClassVar[bool] = False
 
     @abstractmethod
     def run(self, problem: Problem, run: Run) -> Outcome:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective, System
 from torchda.solvers.base import Ending, Run
+from torchda.solvers.bounded import Bounded
 from torchda.solvers.history import Log
 from torchda.solvers.searches import Search, Trial
 from torchda.solvers.status import RUNNING, Status
@@ -41,12 +42,17 @@ class Loop:
         start: Tensor | None = None,
         default_iterations: int = DEFAULT_ITERATIONS,
     ) -> None:
-        z = (objective.start() if start is None else start).contiguous()
+        z = objective.clip(objective.start() if start is None else start).contiguous()
         finite = finite_rows(z)
         cost = objective.cost(z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
         self.objective, self.search, self.run, self.limits = objective, search, run, run.limits
+        if objective.bounds is not None:
+            system = Bounded(objective, objective.bounds, system, z)
         self.system = system if search.damped else Undamped(system, z)
-        self.rounding = Rounding(objective, self.system, run.limits, z, cost)
+        self.trials = system.trials
+        # A step that a bound has cut short says nothing of convergence.
+        judge = self.system if objective.bounds is None else system
+        self.rounding = Rounding(objective, judge, run.limits, z, cost)
         self.default_iterations, self.iteration = default_iterations, 0
 
         members = torch.arange(len(z), device=z.device)
@@ -70,7 +76,7 @@ class Loop:
             if len(self.now.members):
                 self._retire(self._within_limits(self._try(direction)))
         self._flag_singular()
-        self.ending.function_evaluations.copy_(self.ending.iterations + 1)
+        self.ending.function_evaluations.copy_(self.trials * self.ending.iterations + 1)
         return self.ending
 
     def _fresh_status(self) -> Tensor:
@@ -143,14 +149,15 @@ class Loop:
                 "gradient_norm": direction.gradient_norm.clone(),
                 "step_norm": step_norm.clone(),
                 "damping" if self.search.damped else "step_length": control,
-                "evaluations": jacobians + (self.iteration + 1),
+                "evaluations": jacobians + (self.trials * self.iteration + 1),
             }
             self.ending.log.add(self.iteration, members, columns | details)
         return status
 
     def _within_limits(self, status: Tensor) -> Tensor:
         # The next iteration takes a function evaluation, and a Jacobian if the member has moved.
-        needed = self.now.jacobians + (self.now.rejections == 0) + (self.iteration + 2)
+        functions = self.trials * (self.iteration + 1) + 1
+        needed = self.now.jacobians + (self.now.rejections == 0) + functions
         return self.limits.spent(status, self.iteration, needed, self.default_iterations)
 
     def _keep_best(self) -> None:

@@ -22,6 +22,7 @@ class Iterative(Solver):
     step: Step
     search: Search
     default_iterations: ClassVar[int] = DEFAULT_ITERATIONS
+    takes_bounds = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.step, Step):
