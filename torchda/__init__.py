@@ -5,7 +5,13 @@ from torchda.api.checks import adjoint_test, taylor_test
 from torchda.api.profiles import solved
 from torchda.api.solution import Solution
 from torchda.api.solve import solve
-from torchda.covariance import Covariance, DenseCovariance, DiagonalCovariance
+from torchda.covariance import (
+    Covariance,
+    DenseCovariance,
+    DiagonalCovariance,
+    FFTCovariance,
+    LowRankCovariance,
+)
 from torchda.files.saving import load
 from torchda.losses import Cauchy, Huber
 from torchda.models.integrator import Integrator, rollout
@@ -14,6 +20,7 @@ from torchda.problems.least_squares import LeastSquares
 from torchda.problems.model_error import PerStep
 from torchda.problems.strong import StrongConstraint
 from torchda.problems.weak import WeakConstraint
+from torchda.solvers.incremental import ConjugateGradient
 from torchda.solvers.newton import GaussNewton, LevenbergMarquardt
 from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
 from torchda.solvers.status import ConvergenceWarning, Status
@@ -25,17 +32,20 @@ __version__ = "0.1.0"
 __all__ = [
     "Armijo",
     "Cauchy",
+    "ConjugateGradient",
     "ConvergenceWarning",
     "Covariance",
     "DenseCovariance",
     "DiagonalCovariance",
     "Direct",
+    "FFTCovariance",
     "FullStep",
     "GaussNewton",
     "Huber",
     "Integrator",
     "LeastSquares",
     "LevenbergMarquardt",
+    "LowRankCovariance",
     "Observations",
     "PerStep",
     "Regularization",

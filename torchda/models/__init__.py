@@ -3,5 +3,6 @@
 from torchda.models.burgers import Burgers
 from torchda.models.lorenz import Lorenz63, Lorenz96
 from torchda.models.populations import SIR, LotkaVolterra
+from torchda.models.shallow_water import ShallowWater
 
-__all__ = ["SIR", "Burgers", "Lorenz63", "Lorenz96", "LotkaVolterra"]
+__all__ = ["SIR", "Burgers", "Lorenz63", "Lorenz96", "LotkaVolterra", "ShallowWater"]

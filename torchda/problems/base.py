@@ -148,6 +148,14 @@ class Objective(ABC):
     def analysis(self, z: Tensor) -> Analysis:
         """Return what these unknowns mean to the user."""
 
+    def product_bytes(self) -> float:
+        """Return the memory that a member takes in a matrix-free solve."""
+        return 12.0 * (len(self.prior) + self.outputs) * self.prior.element_size()
+
+    def preconditioner(self, z: Tensor, members: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """Return an approximate inverse Hessian, where conjugate gradients need one."""
+        return None
+
     def data_norm(self) -> Tensor:
         """Return the norm of the whitened data, ``(members or 1,)``, which rounding scales with."""
         return self.prior.new_zeros(1)
@@ -179,6 +187,8 @@ class System(ABC):
 
     #: Whether its gradient is random, and so says nothing of convergence.
     noisy: bool = False
+    #: The loop ends a member whose gradient is no larger than this, so it needs no step.
+    gtol: float = 0.0
     #: The evaluations of the cost that each iteration takes.
     trials: int = 1
     #: Whether ``solve`` and ``inspect`` leave in place the unknowns that ``held`` marks.

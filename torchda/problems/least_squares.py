@@ -18,6 +18,7 @@ from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, Problem
 from torchda.problems.bounds import as_bounds
 from torchda.problems.dense import DenseObjective
+from torchda.problems.sampling import sampled_std
 from torchda.tensors import as_real, broadcast_batch, common_type, per_member, take, widen
 
 
@@ -179,6 +180,11 @@ class LeastSquaresAnalysis(Analysis):
 
     def std(self) -> tuple[Tensor, dict[str, Tensor]]:
         return self.objective.posterior(self.z, lambda spread, _: spread.std()), {}
+
+    def sampled_std(
+        self, samples: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        return sampled_std(self.objective, self.z, samples, generator), {}
 
     def covariance(self, step: int) -> Tensor:
         if step:

@@ -21,6 +21,7 @@ from torchda.problems.control import Control
 from torchda.problems.dense import DenseObjective
 from torchda.problems.estimate import Names
 from torchda.problems.instrument import Instrument, Misfit
+from torchda.problems.sampling import sampled_std
 from torchda.problems.window import Window
 from torchda.tensors import as_real
 
@@ -164,6 +165,9 @@ class StrongObjective(DenseObjective):
 
         return Linear(_joined([misfit.value for misfit in misfits]), push, pull)
 
+    def product_bytes(self) -> float:
+        return super().product_bytes() + self.flow.tape_bytes()
+
     def data_norm(self) -> Tensor:
         return self.problem.data_norm()
 
@@ -221,6 +225,13 @@ class StrongAnalysis(Analysis):
     def std(self) -> tuple[Tensor, dict[str, Tensor]]:
         objective, n = self.objective, self.x.shape[1]
         std = objective.posterior(self.z, lambda s, rows: s.std(objective.control.matrix(rows)))
+        return std[:, :n], objective.problem.estimate.unpack(std[:, n:])
+
+    def sampled_std(
+        self, samples: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        objective, n = self.objective, self.x.shape[1]
+        std = sampled_std(objective, self.z, samples, generator, objective.control.push)
         return std[:, :n], objective.problem.estimate.unpack(std[:, n:])
 
     def trajectory_std(self) -> Tensor:

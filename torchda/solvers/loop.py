@@ -46,6 +46,7 @@ class Loop:
         finite = finite_rows(z)
         cost = objective.cost(z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
         self.objective, self.search, self.run, self.limits = objective, search, run, run.limits
+        system.gtol = run.limits.gtol or 0.0
         if objective.bounds is not None:
             system = Bounded(objective, objective.bounds, system, z)
         self.system = system if search.damped else Undamped(system, z)
