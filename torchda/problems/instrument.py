@@ -78,6 +78,8 @@ class Instrument:
     @functools.cached_property
     def gaps(self) -> Tensor | None:
         """Where nothing was observed, or ``None`` if that is nowhere."""
+        if not self.values.sum().isnan():  # spares a mask as long as the window
+            return None
         gaps = self.values.isnan()
         return gaps if gaps.any() else None
 
@@ -140,11 +142,27 @@ class Instrument:
 
         return Misfit(value, lambda d: scaled(push(d)), lambda w: pull(scaled(w)))
 
+    def _stretches(self) -> list[slice]:
+        """Split the times, so that a sum over them makes no copy of a long record."""
+        count, p = self.values.shape[1:]
+        length = max(1, 1024 // p)
+        return [slice(start, start + length) for start in range(0, count, length)]
+
     def norm(self) -> Tensor:
         """Return the norm of the weighted values, ``(members or 1,)``."""
         values = widen(self.values, max((len(self.values), *self.cov.batch_shape)))
-        return self.weighting()[0](values).flatten(1).norm(dim=1)
+        total = values.new_zeros(1)
+        for times in self._stretches():
+            weighted = self.weighting(None, times)[0](values[:, times])
+            total = total.hypot(weighted.flatten(1).norm(dim=1))
+        return total
 
     def observed(self) -> Tensor:
         """Return the number of values that are not gaps, ``(members or 1,)``."""
-        return (~self.values.isnan()).sum((1, 2))
+        total = self.values.new_full(
+            self.values.shape[:1], self.values[0].numel(), dtype=torch.long
+        )
+        if self.gaps is not None:
+            for times in self._stretches():
+                total -= self.gaps[:, times].sum((1, 2))
+        return total
