@@ -52,7 +52,9 @@ class Burgers(nn.Module):
         if u.ndim != 2:
             return self.forward(u.reshape(-1, self.n)).reshape(u.shape)
         mu, n, ratio = self.viscosity, self.n, self.dt / self.dx**2
-        if isinstance(mu, nn.Parameter) and mu.is_cpu and not torch.is_grad_enabled():
+        # Reading the number is safe only where nothing differentiates, traces or maps over it.
+        plain = isinstance(mu, nn.Parameter) and not torch.overrides.has_torch_function((mu,))
+        if plain and mu.is_cpu and not torch.is_grad_enabled():
             gains, walls = _remembered_factors(n, mu.item() * ratio, u.dtype)
         else:
             gains, walls = _factors(n, mu.to(u.dtype) * ratio)
