@@ -43,8 +43,8 @@ class StrongConstraint(Window):
         start_time: The time of step 0, for a model or operator that takes the time.
         first_guess: Where x0 starts, if not at the background.
         parameter_guess: Where estimated parameters start, by name, if not at the modules' values.
-        bounds: ``(lower, upper)`` on x0, each a number, ``None`` or ``(..., n)``. With them, solvers
-            work on x0 itself. A first guess is moved within the bounds.
+        bounds: ``(lower, upper)`` on x0, each a number, ``None`` or ``(..., n)``. With them,
+            solvers work on x0 itself. A first guess is moved within the bounds.
         parameter_bounds: ``(lower, upper)`` on estimated parameters, by name.
     """
 

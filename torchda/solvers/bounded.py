@@ -78,7 +78,7 @@ class Bounded(System):
         )
 
     def _projected(self, members: Tensor, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the best of a few lengths of the step bent along the bounds, its slope and gain."""
+        """Return the best of a few lengths of the projected step, with its slope and gain."""
         objective = self.objective
         linear = objective.linearize(z, members)
         lower, upper = (take(bound, members) - z for bound in self.bounds)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -11,26 +9,15 @@ from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective, System
 from torchda.solvers.base import Ending, Run
 from torchda.solvers.bounded import Bounded
-from torchda.solvers.history import Log
+from torchda.solvers.roster import Roster, Running
 from torchda.solvers.searches import Search, Trial
-from torchda.solvers.status import RUNNING, Status
+from torchda.solvers.status import Status
 from torchda.solvers.steps import Undamped
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, Rounding, ended
 from torchda.tensors import finite_rows
 
 
-class Running(NamedTuple):
-    """The members that are still in the batch."""
-
-    members: Tensor
-    z: Tensor
-    cost: Tensor
-    control: Tensor
-    rejections: Tensor  #: in a row; 0 means that the member has moved since its linearization
-    jacobians: Tensor
-
-
-class Loop:
+class Loop(Roster):
     """Minimizes an objective for all its members. Each iteration is one trial step of each."""
 
     def __init__(
@@ -45,7 +32,7 @@ class Loop:
         z = objective.clip(objective.start() if start is None else start).contiguous()
         finite = finite_rows(z)
         cost = objective.cost(z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
-        self.objective, self.search, self.run, self.limits = objective, search, run, run.limits
+        self.objective, self.search = objective, search
         system.gtol = run.limits.gtol or 0.0
         if objective.bounds is not None:
             system = Bounded(objective, objective.bounds, system, z)
@@ -54,15 +41,8 @@ class Loop:
         # A step that a bound has cut short says nothing of convergence.
         judge = self.system if objective.bounds is None else system
         self.rounding = Rounding(objective, judge, run.limits, z, cost)
-        self.default_iterations, self.iteration = default_iterations, 0
-
-        members = torch.arange(len(z), device=z.device)
-        zeros = torch.zeros_like(members)
-        self.now = Running(members, z, cost, torch.full_like(cost, search.initial), zeros, zeros)
-        counters = (zeros.clone() for _ in range(4))
-        self.ending = Ending._make([z.clone(), cost.clone(), *counters, Log(len(z))])
-        if run.history:
-            self.ending.log.add(0, members, {"cost": cost, "evaluations": zeros + 1})
+        fallback = () if search.monotone else (Status.DIVERGED,)
+        super().__init__(z, cost, search.initial, run, default_iterations, fallback)
 
     def minimize(self) -> Ending:
         status = ended(self._fresh_status(), ~self.now.cost.isfinite(), Status.NONFINITE_START)
@@ -79,9 +59,6 @@ class Loop:
         self._flag_singular()
         self.ending.function_evaluations.copy_(self.trials * self.ending.iterations + 1)
         return self.ending
-
-    def _fresh_status(self) -> Tensor:
-        return torch.full_like(self.now.members, RUNNING)
 
     def _direction(self) -> Direction:
         """Linearize the members that have moved, and solve for all."""
@@ -154,45 +131,6 @@ class Loop:
             }
             self.ending.log.add(self.iteration, members, columns | details)
         return status
-
-    def _within_limits(self, status: Tensor) -> Tensor:
-        # The next iteration takes a function evaluation, and a Jacobian if the member has moved.
-        functions = self.trials * (self.iteration + 1) + 1
-        needed = self.now.jacobians + (self.now.rejections == 0) + functions
-        return self.limits.spent(status, self.iteration, needed, self.default_iterations)
-
-    def _keep_best(self) -> None:
-        members, z, cost, *_ = self.now
-        better = cost < self.ending.cost[members]
-        self.ending.z[members] = z.where(better[:, None], self.ending.z[members])
-        self.ending.cost[members] = cost.where(better, self.ending.cost[members])
-
-    def _retire(self, status: Tensor) -> Tensor | None:
-        """Record the members that have ended. Return the rows that stay, or ``None`` for all."""
-        running = status == RUNNING
-        kept = running.nonzero()[:, 0]
-        self.run.progress(len(status) - len(kept))
-        if len(kept) == len(status):
-            return None
-        rows = (~running).nonzero()[:, 0]
-        now, ending = self.now, self.ending
-        members, z, cost, status, jacobians = (
-            tensor.index_select(0, rows)
-            for tensor in (now.members, now.z, now.cost, status, now.jacobians)
-        )
-        if not self.search.monotone:
-            last = status != Status.DIVERGED
-            z, cost = (
-                z.where(last[:, None], ending.z[members]),
-                cost.where(last, ending.cost[members]),
-            )
-        ending.z.index_copy_(0, members, z)
-        ending.cost.index_copy_(0, members, cost)
-        ending.status.index_copy_(0, members, status)
-        ending.jacobian_evaluations.index_copy_(0, members, jacobians)
-        ending.iterations.index_fill_(0, members, self.iteration)
-        self.now = Running._make(tensor.index_select(0, kept) for tensor in now)
-        return kept
 
     def _flag_singular(self) -> None:
         """Damping hides a want of rank, so it is looked for once, in the last linearizations."""

@@ -1,0 +1,95 @@
+"""Which members are still running, what they have spent, and where the others ended."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.solvers.base import Ending, Run
+from torchda.solvers.history import Log
+from torchda.solvers.status import RUNNING, Status
+
+
+class Running(NamedTuple):
+    """The members that are still in the batch."""
+
+    members: Tensor
+    z: Tensor
+    cost: Tensor
+    control: Tensor
+    rejections: Tensor  #: in a row; 0 means that the member has moved since its linearization
+    jacobians: Tensor
+
+
+class Roster:
+    """The bookkeeping under any iteration that starts from ``z`` with a first ``control``.
+
+    A member whose status is in ``fallback`` ends at the best iterate kept, not at its last.
+    """
+
+    #: The evaluations of the cost that each iteration takes.
+    trials = 1
+
+    def __init__(
+        self,
+        z: Tensor,
+        cost: Tensor,
+        control: float,
+        run: Run,
+        default_iterations: int,
+        fallback: Sequence[Status] = (),
+    ) -> None:
+        self.run, self.limits, self.fallback = run, run.limits, fallback
+        self.default_iterations, self.iteration = default_iterations, 0
+        members = torch.arange(len(z), device=z.device)
+        zeros = torch.zeros_like(members)
+        self.now = Running(members, z, cost, torch.full_like(cost, control), zeros, zeros)
+        counters = (zeros.clone() for _ in range(4))
+        self.ending = Ending._make([z.clone(), cost.clone(), *counters, Log(len(z))])
+        if run.history:
+            self.ending.log.add(0, members, {"cost": cost, "evaluations": zeros + 1})
+
+    def _fresh_status(self) -> Tensor:
+        return torch.full_like(self.now.members, RUNNING)
+
+    def _within_limits(self, status: Tensor) -> Tensor:
+        # The next iteration takes a function evaluation, and a Jacobian if the member has moved.
+        functions = self.trials * (self.iteration + 1) + 1
+        needed = self.now.jacobians + (self.now.rejections == 0) + functions
+        return self.limits.spent(status, self.iteration, needed, self.default_iterations)
+
+    def _keep_best(self) -> None:
+        members, z, cost, *_ = self.now
+        better = cost < self.ending.cost[members]
+        self.ending.z[members] = z.where(better[:, None], self.ending.z[members])
+        self.ending.cost[members] = cost.where(better, self.ending.cost[members])
+
+    def _retire(self, status: Tensor) -> Tensor | None:
+        """Record the members that have ended. Return the rows that stay, or ``None`` for all."""
+        running = status == RUNNING
+        kept = running.nonzero()[:, 0]
+        self.run.progress(len(status) - len(kept))
+        if len(kept) == len(status):
+            return None
+        rows = (~running).nonzero()[:, 0]
+        now, ending = self.now, self.ending
+        members, z, cost, status, jacobians = (
+            tensor.index_select(0, rows)
+            for tensor in (now.members, now.z, now.cost, status, now.jacobians)
+        )
+        if self.fallback:
+            last = ~torch.isin(status, status.new_tensor(self.fallback))
+            z, cost = (
+                z.where(last[:, None], ending.z[members]),
+                cost.where(last, ending.cost[members]),
+            )
+        ending.z.index_copy_(0, members, z)
+        ending.cost.index_copy_(0, members, cost)
+        ending.status.index_copy_(0, members, status)
+        ending.jacobian_evaluations.index_copy_(0, members, jacobians)
+        ending.iterations.index_fill_(0, members, self.iteration)
+        self.now = Running._make(tensor.index_select(0, kept) for tensor in now)
+        return kept
