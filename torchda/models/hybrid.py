@@ -1,0 +1,96 @@
+"""Physics plus a learned correction."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchda import calling
+from torchda.models.integrator import Stepper
+
+PLACES = ("tendency", "step")
+
+
+def _integrates(model: calling.Model) -> bool:
+    """Whether a model's step is nothing but the integral of its ``tendency``."""
+    if isinstance(model, Hybrid):
+        return model.on == "tendency"
+    return isinstance(model, Stepper) and type(model).forward is Stepper.forward
+
+
+class Hybrid(Stepper):
+    """A model whose physics is corrected by another module, usually a network.
+
+    On the tendency it integrates dx/dt = f(x) + c(x), with the ``dt``, scheme and substeps that
+    ``physics`` has now. On the step it is x_{k+1} = M(x_k) + c(x_k).
+
+    Args:
+        physics: Any model. To be corrected on its tendency f, it must be an ``Integrator`` or a
+            built-in model that has one.
+        correction: c, a module or function of the state, or of the state and the time. It returns
+            the state's shape. Its weights are converted to the state's precision in each call.
+        on: ``"tendency"`` or ``"step"``. By default the tendency, if ``physics`` has one.
+    """
+
+    def __init__(
+        self,
+        physics: calling.Model,
+        correction: calling.Model,
+        on: Literal["tendency", "step"] | None = None,
+    ) -> None:
+        parts = {"physics": physics, "correction": correction}
+        for name, part in parts.items():
+            if not callable(part):
+                raise TypeError(f"{name} must be a module or a function, not {type(part).__name__}")
+        if on is not None and on not in PLACES:
+            raise ValueError(f"on must be one of {PLACES}, but it is {on!r}")
+        if on == "tendency" and not _integrates(physics):
+            raise ValueError(
+                f'on="tendency" needs physics that integrates a tendency, but it is '
+                f'{type(physics).__name__}. Wrap a tendency in Integrator, or use on="step"'
+            )
+        scheme = (
+            (physics.scheme, physics.substeps) if isinstance(physics, Stepper) else ("euler", 1)
+        )
+        super().__init__(calling.time_step(physics), *scheme)
+        self.on = on or ("tendency" if _integrates(physics) else "step")
+        self.physics, self.correction = physics, correction
+        for name, part in parts.items():
+            if (owner := calling.owner(part)) is not None and owner is not part:
+                self.add_module(f"{name}_owner", owner)  # so that its parameters are found
+        self._timed = calling.takes_time(physics), calling.takes_time(correction)
+        self.takes_time = any(self._timed)
+
+    def _corrected(self, physics: calling.Model, x: Tensor, t: Tensor | float) -> Tensor:
+        # Either part may work in place, and the other must not see that.
+        known = physics(x.clone(), t) if self._timed[0] else physics(x.clone())
+        learned = self.correction(x.clone(), t) if self._timed[1] else self.correction(x.clone())
+        if not isinstance(learned, Tensor) or learned.shape != known.shape:
+            came = tuple(learned.shape) if isinstance(learned, Tensor) else type(learned).__name__
+            raise ValueError(
+                f"correction must return the shape of the physics, {tuple(known.shape)}, but it "
+                f"returned {came}"
+            )
+        return known + learned
+
+    def tendency(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
+        """Return f(x) + c(x)."""
+        if self.on != "tendency":
+            raise ValueError("this Hybrid corrects the step, so it has no tendency")
+        return self._corrected(self.physics.tendency, x, t)  # type: ignore[attr-defined]
+
+    def forward(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
+        """Return the states at ``t + dt``, given those at ``t``."""
+        places = calling.mismatched(self.correction, x)
+        casts = {id(s[k]): calling.converted(s[k], x.dtype, x.device) for s, k in places}
+        with calling.substituted(places, casts):
+            if self.on == "tendency":
+                return super().forward(x, t)
+            if self.takes_time:
+                t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
+            return self._corrected(self.physics, x, t)
+
+    def extra_repr(self) -> str:
+        return f"on={self.on!r}"
