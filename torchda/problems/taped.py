@@ -1,0 +1,97 @@
+"""Each problem's cost and results in operations that autograd follows to all that they hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.engine import RowFunction
+from torchda.engine.taped import Taped
+from torchda.problems.base import Objective
+from torchda.problems.control import Control
+from torchda.problems.least_squares import LeastSquaresObjective
+from torchda.problems.strong import StrongObjective
+from torchda.problems.weak_objective import WeakObjective
+from torchda.problems.window import Window
+
+
+class Results(NamedTuple):
+    """What carries gradients, with a row for each member."""
+
+    cost: Tensor
+    x: Tensor
+    theta: Tensor
+    trajectory: Tensor  #: empty where there is none, or where it is ``x``
+
+
+def taped_results(objective: Objective, z: Tensor, held: Tensor | None) -> Results:
+    """Evaluate all members at ``z``. The unknowns that ``held`` marks depend on nothing."""
+    if isinstance(objective, StrongObjective):
+        return _strong(objective, z, held)
+    z = _pinned(z, held)
+    if isinstance(objective, WeakObjective):
+        return _weak(objective, z)
+    if isinstance(objective, LeastSquaresObjective):
+        return _least_squares(objective, z)
+    raise TypeError(f"differentiable=True is not possible for {type(objective.problem).__name__}")
+
+
+def _pinned(tensor: Tensor, held: Tensor | None) -> Tensor:
+    return tensor if held is None else tensor.detach().where(held, tensor)
+
+
+def _half_squares(residuals: Sequence[Tensor]) -> Tensor:
+    parts = [(r * r).flatten(1).sum(1) for r in residuals if r.numel()]
+    return 0.5 * sum(parts[1:], parts[0])
+
+
+def _least_squares(objective: LeastSquaresObjective, z: Tensor) -> Results:
+    _, theta, _, args = objective.point(z, None)
+    residual = Taped(objective.function, [0]).along(z[:, None], theta, *args)
+    if loss := objective.problem.loss:
+        residual = loss.apply(residual)[0]
+    return Results(_half_squares([residual]), z, theta, theta)
+
+
+def _evidence(
+    window: Window, control: Control, operators: Sequence[RowFunction], x: Tensor, theta: Tensor
+) -> list[Tensor]:
+    """Return the residuals of the parameters' priors and of each instrument, for a trajectory."""
+    residuals = [(theta - control.theta_origin) / control.theta_std * control.prior[window.n :]]
+    for instrument, operator in zip(window.instruments, operators, strict=True):
+        steps = list(instrument.steps)
+        whole = steps == list(range(x.shape[1]))
+        states = x if whole else x.index_select(1, torch.tensor(steps, device=x.device))
+        if callable(instrument.operator):
+            predicted = Taped(operator, steps, window.dt, window.start_time).along(states, theta)
+        else:
+            predicted = instrument.function()(states.flatten(0, 1)).unflatten(0, states.shape[:2])
+        residuals.append(instrument.misfit(predicted).value)
+    return residuals
+
+
+def _strong(objective: StrongObjective, z: Tensor, held: Tensor | None) -> Results:
+    window, n = objective.problem, objective.problem.n
+    control = Control(window)  # the objective's own was made without gradients
+    x0, theta = control.decode(z)
+    if held is not None:
+        x0, theta = _pinned(x0, held[:, :n]), _pinned(theta, held[:, n:])
+    model = Taped(objective.step, range(window.steps), window.dt, window.start_time)
+    trajectory = model.run(x0, theta)
+    residuals = _evidence(window, control, objective.operators, trajectory, theta)
+    if window.background_cov is not None:
+        residuals.append(z[:, :n])
+    return Results(_half_squares(residuals), x0, theta, trajectory)
+
+
+def _weak(objective: WeakObjective, z: Tensor) -> Results:
+    window, (x, theta) = objective.problem, objective.decode(z)
+    model = Taped(objective.step, range(window.steps), window.dt, window.start_time)
+    residuals = _evidence(window, Control(window), objective.operators, x, theta)
+    residuals.append(window.model_error_cov.whiten(x[:, 1:] - model.along(x[:, :-1], theta)))
+    if window.background_cov is not None:
+        residuals.append(window.background_cov.whiten(x[:, 0] - window.background))
+    return Results(_half_squares(residuals), x, theta, z[:, :0])
