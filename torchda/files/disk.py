@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import math
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from torchda.extras import require
 
@@ -58,39 +59,77 @@ def open_netcdf(path: PathLike, **options: Any) -> Iterator[Any]:
     xarray = require("xarray", "files")
     require("netCDF4", "files")
     file = Path(path).expanduser().resolve()
+    size = file.stat().st_size
     with file.open("rb") as stream:
-        head = stream.read(64)
-    size, promised = file.stat().st_size, _promised_size(head)
-    if size < promised or HDF5.startswith(head):
-        of = f" of {promised:,}" if promised > 64 else ""
-        raise ValueError(f"{path} is truncated: it has {size:,}{of} bytes")
-    if not is_netcdf(head):
-        raise ValueError(f"{path} is not a NetCDF file")
-    # The NetCDF library reads zeros past the end of a classic file, where SciPy raises.
-    engine = "scipy" if head.startswith(CLASSIC[:2]) else "netcdf4"
-    damaged = f"{path} is truncated or damaged"
+        head = stream.read(8)
+        if not any(mark.startswith(head[: len(mark)]) for mark in (HDF5, *CLASSIC)):
+            raise ValueError(f"{path} is not a NetCDF file")
+        # The NetCDF library would read zeros past the end of a classic file.
+        try:
+            promised = _promised_size(stream, size)
+        except (EOFError, IndexError):
+            raise ValueError(f"{path} is truncated or damaged in its header") from None
+    if size < promised:
+        raise ValueError(f"{path} is truncated: it has {size:,} of {promised:,} bytes")
     try:
-        dataset = xarray.open_dataset(file, engine=engine, **options)
-    except (OSError, RuntimeError, ValueError, IndexError, KeyError, TypeError) as error:
-        raise ValueError(f"{damaged}: {error}") from None
+        dataset = xarray.open_dataset(file, engine="netcdf4", **options)
+    except (OSError, RuntimeError, ValueError, LookupError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
     with dataset:
-        stored = (
-            v.size * v.encoding.get("dtype", v.dtype).itemsize for v in dataset.variables.values()
-        )
-        if head.startswith(CLASSIC[2]) and size < sum(stored):
-            raise ValueError(f"{damaged}: its {size:,} bytes cannot hold its variables")
         try:
             yield dataset
         except (OSError, RuntimeError) as error:
-            raise ValueError(f"{damaged}: {error}") from None
+            raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _promised_size(head: bytes) -> int:
-    """Return the end-of-file address in an HDF5 superblock, or 0."""
-    if not head.startswith(HDF5):
-        return 0
+def _promised_size(stream: BinaryIO, size: int) -> int:
+    """Return the length that a file's header implies."""
+    stream.seek(0)
+    head = stream.read(64)
+    if head[:4] in CLASSIC:
+        stream.seek(4)
+        return _classic_size(stream, size, version=head[3])
     if len(head) < 64:
-        return 64
-    version = head[8]
-    width, first = (head[9], 12) if version >= 2 else (head[13], 24 + 4 * version)
+        raise EOFError
+    # The third address in an HDF5 superblock is that of the end of the file.
+    width, first = (head[9], 12) if head[8] >= 2 else (head[13], 24 + 4 * head[8])
     return int.from_bytes(head[first + 2 * width : first + 3 * width], "little")
+
+
+def _classic_size(stream: BinaryIO, size: int, version: int) -> int:
+    """Walk the dimensions, attributes and variables of a classic header to the data's end."""
+    type_bytes = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
+
+    def number(width: int = 8 if version == 5 else 4) -> int:
+        if stream.tell() + width > size:
+            raise EOFError
+        return int.from_bytes(stream.read(width), "big")
+
+    def skip(length: int) -> None:
+        stream.seek(min(length + -length % 4, size), os.SEEK_CUR)
+
+    def named_items() -> Iterator[None]:
+        number(4)
+        for _ in range(number()):
+            skip(number())
+            yield
+
+    def skip_attributes() -> None:
+        for _ in named_items():
+            skip(type_bytes[number(4)] * number())
+
+    records, lengths = number(), [number() for _ in named_items()]
+    skip_attributes()
+    fixed, growing = [0], []
+    for _ in named_items():
+        shape = [lengths[number()] for _ in range(number())]
+        skip_attributes()
+        extent = type_bytes[number(4)] * math.prod(length or 1 for length in shape)
+        number()
+        end = number(4 if version == 1 else 8) + extent
+        if 0 in shape:
+            growing.append((end, extent))
+        else:
+            fixed.append(end)
+    record = sum(extent + (-extent % 4 if len(growing) > 1 else 0) for _, extent in growing)
+    return max(fixed + [end + (records - 1) * record for end, _ in growing if records])

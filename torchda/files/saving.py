@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchda
 from torchda.api.solution import Solution
 from torchda.api.stored import COUNTERS, OPTIONAL, Fields, Stored, StoredAnalysis
 from torchda.clock import Clock
@@ -130,6 +129,8 @@ def _arrays(stored: Stored) -> Iterator[tuple[str, tuple[str, ...], Tensor, dict
 
 
 def _dataset(stored: Stored) -> Any:
+    from torchda import __version__
+
     batch, labels = _batch_axes(len(stored.batch_shape)), stored.analysis.labels
     variables = {
         name: ((*batch, *axes), t.reshape((*stored.batch_shape, *t.shape[1:])).numpy(), attributes)
@@ -138,7 +139,7 @@ def _dataset(stored: Stored) -> Any:
     attributes = {
         "format": FORMAT,
         "format_version": np.int32(VERSION),
-        "torchda_version": torchda.__version__,
+        "torchda_version": __version__,
         "settings": json.dumps(stored.settings, default=_plain),
         "backend": stored.backend.name,
         "backend_reason": stored.backend.reason,

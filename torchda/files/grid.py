@@ -1,0 +1,197 @@
+"""Put the rows of a file on the model's steps."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchda.clock import Clock
+from torchda.files.dates import parse_dates
+from torchda.files.durations import DAY, Duration, unit_duration
+from torchda.files.table import Column, shown
+from torchda.files.times import Times
+from torchda.memory import require_memory
+from torchda.observations import MAX_STEPS
+
+REPEATS = ("mean", "first", "last", "keep")
+#: The share of a step by which a numeric time may miss it, as rounding in print causes.
+TOLERANCE = 1.001e-3
+
+_SECOND = np.timedelta64(1, "s")
+
+
+def make_clock(times: Times, step: Duration | float | None, start: Any) -> Clock:
+    """Return the grid: from the first time, and with the file's spacing, unless they are given."""
+    values, where = times.values, f"column {times.column.name!r} of {times.column.source}"
+    unit = unit_duration(times.units)
+    if values.dtype.kind != "M":
+        if start is not None and not (
+            isinstance(start, numbers.Real) and np.isfinite(float(start))
+        ):
+            raise ValueError(f"start must be a number, as the times in {where} are, not {start!r}")
+        if isinstance(step, Duration):
+            if unit is None:
+                raise ValueError(
+                    f"step is a duration, but {where} holds bare numbers such as {values[0]}. Give "
+                    "step as a number, or say what they count, as in time_units='s', "
+                    "'seconds since 1970-01-01' or, from a spreadsheet, 'days since 1899-12-30'"
+                )
+            step = step.length(times.calendar) / unit.length(times.calendar)
+        origin = float(values.min() if start is None else start)
+        return Clock(origin, step or _usual_gap(values), times.units, times.calendar)
+    first = values.min() if start is None else _as_date(start)
+    if step is None:
+        return _usual_clock(values, first)
+    if not isinstance(step, Duration):
+        if unit is None:
+            raise ValueError(
+                f"step is the bare number {step:g}, but {where} holds dates and times: give it a "
+                f"unit, as in step='{step:g}h' or step='{step:g}min'"
+            )
+        step = unit.scaled(step)
+    count = step.months or step.seconds * 1e6
+    if not 1 <= round(count) < 1e17 or (step.months and abs(count - round(count)) > 1e-6):
+        raise ValueError(
+            f"{where} holds dates, so step must be whole months or microseconds, as in '1 month'"
+        )
+    return Clock(first, np.timedelta64(round(count), "M" if step.months else "us"))
+
+
+def _as_date(start: Any) -> np.datetime64:
+    if isinstance(start, numbers.Real):
+        raise ValueError(f"start must be a date, as the times are, but it is {start!r}")
+    column = Column("start", "", np.array([str(start)], object), "", str)
+    try:
+        return np.datetime64(parse_dates(column, None)[0][0])
+    except ValueError:
+        raise ValueError(f"start must be a date such as '2024-01-31', not {start!r}") from None
+
+
+def _usual_gap(values: np.ndarray) -> float:
+    """Return the least spacing that is not a rarity."""
+    distinct = np.unique(values).astype(float)
+    if len(distinct) < 2:
+        return 1.0
+    gaps = np.diff(distinct)
+    counts = np.rint(gaps / np.quantile(gaps, 0.1, method="lower"))
+    mean = float((distinct[-1] - distinct[0]) / counts.sum())
+    regular = np.abs(gaps / mean - counts).max() < 0.1
+    return float(f"{mean if regular else np.quantile(gaps, 0.1, method='lower'):.13g}")
+
+
+def _usual_clock(values: np.ndarray, start: np.datetime64) -> Clock:
+    distinct = np.unique(values)
+    if len(distinct) < 2:
+        return Clock(start, np.timedelta64(int(DAY * 1e6), "us"))
+    gaps = np.sort(np.diff(distinct))
+    if gaps[0] / _SECOND >= 28 * DAY:
+        monthly = Clock(distinct[0], np.timedelta64(1, "M"))
+        steps, miss = _nearest(distinct, monthly)
+        if not miss.any() or (gaps[0] != gaps[-1] and miss.max() <= _slack(monthly, values)):
+            return Clock(start, np.timedelta64(int(np.gcd.reduce(steps.astype(int))), "M"))
+    return Clock(start, gaps[(len(gaps) - 1) // 10])
+
+
+def _nearest(values: np.ndarray, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+    """Return each time's nearest step, as a float, and its distance from it in steps."""
+    if not clock.monthly:
+        elapsed = (values if clock.dated else values.astype(float)) - clock.start
+        steps = np.floor(elapsed / clock.step + 0.5)
+        return steps, np.abs(elapsed / clock.step - steps)
+    length = _monthly_length(clock)
+    steps = np.floor((values - clock.start) / _SECOND / length + 0.5)
+    return steps, np.abs((values - clock.times(steps)) / _SECOND) / length
+
+
+def _monthly_length(clock: Clock) -> float:
+    return Duration(months=int(clock.step.astype(int))).length()
+
+
+def _slack(clock: Clock, values: np.ndarray) -> float:
+    """Return the distance from a step that still counts as on it."""
+    if clock.monthly:
+        # The middle and the end of a month move with its length.
+        day = int((clock.start.astype("M8[D]") - clock.start.astype("M8[M]")).astype(int)) + 1
+        return 3 * DAY / _monthly_length(clock) if 14 <= day <= 17 or day >= 28 else 0.0
+    if clock.dated:
+        return min(TOLERANCE, float(np.timedelta64(1, "ms") / clock.step))
+    if clock.calendar and (unit := unit_duration(clock.units)) and unit.seconds:
+        # A model's calendar stays in numbers, in which a step of months has their mean length.
+        months = clock.step * unit.seconds / Duration(months=1).length(clock.calendar)
+        if clock.calendar != "360_day" and round(months) and abs(months - round(months)) < 1e-9:
+            return 3 * DAY / (clock.step * unit.seconds)
+    rounding = 2 * float(np.finfo(values.dtype).eps * np.abs(values).max()) / clock.step
+    return float(min(TOLERANCE + rounding, 0.25))
+
+
+def to_steps(times: Times, clock: Clock, snap: bool) -> np.ndarray:
+    """Return the model step of each row."""
+    steps, miss = _nearest(times.values, clock)
+    column = times.column
+    if steps.max() > MAX_STEPS:
+        problem = (
+            f"is {steps.max():,.0f} steps on, counting {clock}, past the limit of {MAX_STEPS:,}"
+        )
+        raise column.error(steps.argmax(), f"{problem}: check it, or pass a longer step=")
+    if steps.min() < 0:
+        raise column.error(steps < 0, f"lies before the steps, which run {clock}: move start=")
+    if not snap and (off := miss > _slack(clock, times.values)).any():
+        raise column.error(
+            off,
+            f"is off the model's grid, which runs {clock} ({off.sum():,} of {len(off):,} rows "
+            "are). Pass a step= or start= that fits, or snap=True to take the nearest step",
+        )
+    return steps.astype(np.int64)
+
+
+def arranged(
+    times: Times, steps: np.ndarray, values: np.ndarray, member: np.ndarray, repeats: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sort ``(batch, rows, p)`` values by step, and part the rows by their ``member`` numbers.
+
+    Returns the values, and for each of their rows one of the file's rows at that step.
+    """
+    order = np.lexsort((times.values, member, steps))
+    steps, member, values = steps[order], member[order], values[:, order]
+    fresh = np.r_[True, (np.diff(steps) != 0) | (np.diff(member) != 0)]
+    starts = np.flatnonzero(fresh)
+    if repeats is None and not fresh.all():
+        second, column = int(fresh.argmin()), times.column
+        earlier = int(order[second - 1])
+        raise column.error(
+            order[second],
+            f"repeats the time step of {column.place(earlier)}, {shown(column.cells[earlier])}. "
+            "Pass repeats='mean', 'first', 'last' or 'keep'; or if the rows belong to different "
+            "series, name the column that tells them apart in batch=",
+        )
+    rank = np.zeros_like(steps)
+    if repeats == "keep":
+        rank = np.arange(len(steps)) - starts[fresh.cumsum() - 1]
+    elif not fresh.all():
+        values = _merged(values, starts, repeats)
+        order, steps, member, rank = order[starts], steps[starts], member[starts], rank[starts]
+    if not member.any():
+        return values, order
+    _, first, slot = np.unique(steps * (rank.max() + 1) + rank, True, True)
+    shape = (int(member.max()) + 1, len(first), values.shape[-1])
+    what = f"a batch of {shape[0]:,} series at {shape[1]:,} times"
+    require_memory(8.0 * np.prod(shape, dtype=float), torch.device("cpu"), what, "Check batch=")
+    parted = np.full(shape, np.nan, values.dtype)
+    parted[member, slot] = values[0]
+    return parted, order[first]
+
+
+def _merged(values: np.ndarray, starts: np.ndarray, repeats: str | None) -> np.ndarray:
+    """Merge each run of rows, column by column, passing over what was not observed."""
+    seen = ~np.isnan(values)
+    if repeats == "mean":
+        counts = np.add.reduceat(seen.astype(values.dtype), starts, 1)
+        sums = np.add.reduceat(np.where(seen, values, 0), starts, 1)
+        return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+    rows = np.arange(values.shape[1])[:, None]
+    pick, none = (np.minimum, len(rows)) if repeats == "first" else (np.maximum, -1)
+    chosen = pick.reduceat(np.where(seen, rows, none), starts, 1)
+    return np.where(chosen == none, np.nan, np.take_along_axis(values, chosen % len(rows), 1))

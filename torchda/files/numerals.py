@@ -1,0 +1,176 @@
+"""Numbers as people write them, and the marks that stand for no number."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchda.files.table import Column
+
+#: Text that always means "not observed", in lower case.
+BLANKS = frozenset(
+    [
+        "",
+        *"na n/a n.a. #n/a #na <na> nan -nan nat null none missing - -- --- . .. ... ? – —".split(),
+    ]
+)
+
+_GAPS = " '’"
+_SIGNS = str.maketrans("−–‒Dd", "---ee")
+_PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other}{_GAPS}]\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
+_NINES = [10.0**whole - 10.0**-part for whole in range(2, 9) for part in range(4)]
+_FILLS = np.array(
+    [
+        *_NINES,
+        *(-value for value in _NINES),
+        *(-0.99, -9.9, -9.99, -9.999, -888, -6999, -7777, -7999, -8888),
+        *(-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31),
+    ]
+)
+
+
+def number(text: str, decimal: str) -> float | None:
+    """Return the value of a numeral with this decimal mark, or ``None`` if it is none."""
+    if not text.isascii():
+        # Full-width digits are digits, but a raised one marks a power or a footnote.
+        if re.search("[¹²³⁰-₉]", text):
+            return None
+        text = unicodedata.normalize("NFKC", text)
+    text = text.translate(_SIGNS)
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[^-\d{decimal}]", "", text)
+    elif decimal == "," and "." in text:
+        return None
+    text = text.replace(decimal, ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def is_number(text: str) -> bool:
+    return number(text, ".") is not None or number(text, ",") is not None
+
+
+def evident_marks(cells: Iterable[Any]) -> set[str]:
+    """Return the decimal marks shown by cells that can be read in one way only."""
+    marks: set[str] = set()
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            readable = [mark for mark in ".," if number(cell, mark) is not None]
+            marks.update(readable if len(readable) == 1 else ())
+    return marks
+
+
+class Numerals:
+    """Reads the numbers of one table.
+
+    Args:
+        decimal: The decimal mark, if the user gave it.
+        separator: The table's, which makes one mark likelier.
+        sample: Columns whose numbers settle what ``1,234`` means in another.
+    """
+
+    def __init__(self, decimal: str | None, separator: str, sample: Sequence[Column]) -> None:
+        self.decimal, self.separator = decimal, separator
+        texts = (column.cells for column in sample if column.cells.dtype == object)
+        self.marks = evident_marks(cell for cells in texts for cell in cells)
+
+    def read(self, column: Column, missing: Sequence[Any] = ()) -> np.ndarray:
+        """Return floats, with NaN for blanks and for the values and words in ``missing``."""
+        cells = column.cells
+        if cells.dtype.kind in "mMc":
+            raise column.error(0, "is not a real number: leave the column out of columns=")
+        values = self._parsed(column, missing) if cells.dtype == object else cells
+        values = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
+        for fill in missing:
+            value = self._fill(fill)
+            if value is not None:
+                # A fill value that once passed through single precision is no longer exact.
+                with np.errstate(over="ignore"):
+                    values[(values == value) | (values == np.float32(value))] = np.nan
+        infinite = np.isinf(values).reshape(len(values), -1).any(1)
+        if infinite.any():
+            raise column.error(
+                infinite, "is not finite. If it means no value, pass missing=['inf']"
+            )
+        return values
+
+    def _fill(self, fill: Any) -> float | None:
+        try:
+            return float(fill)
+        except ValueError:
+            return number(fill, ",")
+
+    def _parsed(self, column: Column, missing: Sequence[Any]) -> np.ndarray:
+        words = BLANKS | {fill.strip().lower() for fill in missing if isinstance(fill, str)}
+        cells = ["" if cell.lower() in words else cell for cell in column.cells]
+        text = "\0".join(cells)
+        decimal = self.decimal or self._mark(column, cells, text)
+        if not re.search(rf"[^-+0-9eE\0{decimal}]", text):
+            plain = text.replace(",", ".").split("\0")
+            with contextlib.suppress(ValueError):
+                return np.fromiter((float(cell or "nan") for cell in plain), float, len(cells))
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            if cell and (value := number(cell, decimal)) is not None:
+                values[row] = value
+            elif cell.lower().lstrip("+-") in ("inf", "infinity"):
+                values[row] = float(cell)
+            elif cell and is_number(cell):
+                problem = f"is not a number with the decimal mark {decimal!r}"
+                raise column.error(row, f"{problem}: correct it, or pass decimal=")
+            elif cell:
+                advice = f"If it means no value, pass missing=[{cell[:60]!r}]; else correct it"
+                raise column.error(row, f"is not a number. {advice}, or leave out its column")
+        return values
+
+    def _mark(self, column: Column, cells: list[str], text: str) -> str:
+        """Return the column's decimal mark: by its own cells, else by the rest of the table."""
+        used = [mark for mark in ".," if mark in text]
+        if not used:
+            return "."
+        own = next(filter(None, (evident_marks([cell]) for cell in cells)), None)
+        if len(marks := own or self.marks) == 1:
+            return next(iter(marks))
+        # Every mark now has three digits after it. Bare numbers beside them hint at thousands.
+        bare = any(cell.lstrip("-").isdigit() for cell in cells)
+        if used == ["."] and not marks and not (bare and self.separator == ";"):
+            return "."
+        if used == [","] and not marks and not bare and self.separator == ";":
+            return ","
+        marked = [is_number(cell) and ("." in cell or "," in cell) for cell in cells]
+        if not any(marked):
+            return "."
+        problem = "may have a decimal mark or a thousands separator"
+        raise column.error(marked, f"{problem}: pass decimal='.' or decimal=','")
+
+
+def warn_of_fills(column: Column, values: np.ndarray) -> None:
+    """Warn of a usual fill value that stands apart from the rest of ``(rows, ...)`` values."""
+    distinct = np.unique(values[~np.isnan(values)]).astype(float)
+    usual = np.isin(distinct.clip(-1e30, 1e30).astype(np.float32), _FILLS.astype(np.float32))
+    powers = np.log10(np.abs(distinct).clip(1))
+    usual |= (powers > 9.5) & (np.abs(powers - powers.round()) < 0.002) | (powers > 36)
+    rest, apart = distinct[~usual], distinct[usual]
+    if len(rest):
+        gaps = np.maximum(rest[0] - apart, apart - rest[-1])
+        apart = apart[gaps > np.where(apart <= -999, 0, (rest[-1] - rest[0]) / 2)]
+    if len(apart):
+        found = (values == apart[0]).reshape(len(values), -1)
+        fills = ", ".join(
+            f"{value:.10g}" if abs(value) < 1e10 else f"{value:.8g}" for value in apart[:4]
+        )
+        warnings.warn(
+            f"{column.at(int(found.any(1).argmax()))}: {fills.partition(',')[0]} looks like a fill "
+            f"value ({found.sum():,} in all), but was read as a measurement. If it means no "
+            f"value, pass missing=[{fills}]",
+            stacklevel=4,
+        )

@@ -1,0 +1,139 @@
+"""Named columns from any source, and messages that say where in them a fault lies."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+#: A column's name, or its position from 0.
+Key = str | int
+#: How many rows are looked at to tell what a table or a column holds.
+SAMPLE = 400
+
+_BRACKETED = re.compile(r"(.*?\S)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]")
+
+
+def folded(text: str) -> str:
+    """Return what is left of a name when letter case, spacing and accent storage are ignored."""
+    text = unicodedata.normalize("NFKC", text).casefold().lstrip("#%").strip("'")
+    return " ".join(text.replace("_", " ").split())
+
+
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """Split ``"flow (m3/s)"``. An index, as in ``"x[1]"``, is part of the name."""
+    match = _BRACKETED.fullmatch(heading) if len(heading) < 200 else None
+    if match is None or re.fullmatch(r"[\d, ]+", match[2]) or heading.endswith(match[1] + "(t)"):
+        return heading, ""
+    return match[1], match[2]
+
+
+def suggestion(word: str, choices: Sequence[str]) -> str:
+    """Return a sentence that names the nearest choice, if one is near."""
+    by_spelling = {folded(choice): choice for choice in choices}
+    close = difflib.get_close_matches(folded(word), by_spelling, 1)
+    return f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
+
+
+def shown(value: Any) -> str:
+    """Return a cell as a message quotes it."""
+    if not isinstance(value, str):
+        return str(value)
+    return repr(str(value) if len(value) <= 60 else value[:57] + "...")
+
+
+class Column(NamedTuple):
+    """The cells of one column: text as objects, or numbers, dates or durations."""
+
+    name: str
+    unit: str
+    cells: np.ndarray
+    source: str
+    #: Says where a row is, such as "row 12".
+    place: Callable[[int], str]
+
+    def at(self, row: int) -> str:
+        return f"{self.source}, {self.place(row)}, column {self.name!r}"
+
+    def error(self, where: Any, problem: str) -> ValueError:
+        """Return an error about a row, or about the first one of a mask."""
+        row = int(np.argmax(where) if np.ndim(where) else where)
+        return ValueError(f"{self.at(row)}: {shown(self.cells[row])} {problem}")
+
+
+@dataclass
+class Table:
+    """Headings, and a way to get the columns under them.
+
+    Attributes:
+        fetch: Given positions and a most number of rows, returns their cells and the rows' places.
+        separator: Of a text file.
+        remark: What may explain why a name is not found.
+        empty_rows: Those between rows of data that ``fetch`` passed over.
+    """
+
+    source: str
+    headings: list[str]
+    fetch: Callable[[Sequence[int], int | None], tuple[list[np.ndarray], Callable[[int], str]]]
+    units: list[str] = field(default_factory=list)
+    separator: str = ""
+    remark: str = ""
+    empty_rows: list[int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        split = [name_and_unit(heading) for heading in self.headings]
+        names = [name for name, _ in split]
+        # Where brackets are all that tells two headings apart, they hold no unit.
+        if len(set(names)) < len(set(self.headings)):
+            names = self.headings
+        self.names = [name or str(position) for position, name in enumerate(names)]
+        given = self.units or [""] * len(names)
+        self.units = [unit or own for unit, (_, own) in zip(given, split, strict=True)]
+
+    def columns(self, positions: Sequence[int], rows: int | None = None) -> list[Column]:
+        cells, place = self.fetch(positions, rows)
+        return [
+            Column(self.names[i], self.units[i], column, self.source, place)
+            for i, column in zip(positions, cells, strict=True)
+        ]
+
+    def find(self, key: Key, argument: str) -> int:
+        """Return the position of a column: by its exact name if possible, else by a like one."""
+        if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+            if not -len(self.names) <= key < len(self.names):
+                raise ValueError(
+                    f"{argument} has the position {key}, but {self.source} has "
+                    f"{len(self.names)} columns, counted from 0"
+                )
+            return int(key) % len(self.names)
+        if not isinstance(key, str):
+            raise TypeError(f"{argument} must hold names or positions of columns, not {key!r}")
+        for form in (str, lambda text: text.strip().lstrip("#"), folded):
+            for spellings in (self.headings, self.names):
+                wanted = form(key)
+                found = [i for i, spelling in enumerate(spellings) if form(spelling) == wanted]
+                if len(found) > 1:
+                    raise ValueError(
+                        f"{argument} names {key!r}, which fits the columns at the positions "
+                        f"{found} of {self.source}: give a position instead"
+                    )
+                if found:
+                    return found[0]
+        listed = ", ".join(map(shown, self.names[:30])) + (", ..." if self.names[30:] else "")
+        raise ValueError(
+            f"{argument} names {key!r}, but {self.source} has {listed}."
+            f"{suggestion(key, self.names)}{self.remark}"
+        )
+
+
+def as_keys(keys: Any) -> list[Any]:
+    """Return one key, or several, as a list."""
+    if keys is None or keys is False:
+        return []
+    return list(keys) if np.iterable(keys) and not isinstance(keys, str) else [keys]
