@@ -35,8 +35,11 @@ class _Writer:
         self.k = k = Builder(torch.float64, vector_lanes(torch.float64))
         self.n, self.m, self.d, self.dense = n, m, m + 1, dense
         self.unrolled = self.d <= UNROLLED
-        self.p, self.product = self.local(self.d, self.d), self.local(self.d, self.d)
-        self.panel, self.pivots = self.local(PANEL, self.d), self.local(PANEL, self.d)
+        # Tiles run over the diagonal and the last row, into entries that nothing reads.
+        self.tile = 1 if self.unrolled else 2
+        size = self.d + self.d % self.tile
+        self.p, self.product = self.local(size, size), self.local(self.d, self.d)
+        self.panel, self.pivots = self.local(PANEL, self.d), self.local(PANEL, size)
         self.weight, self.work = self.local(n), self.local(n)
         self.noise = {name: k.scratch(n + 1 + n * n) for name in ("root", "whitener")}
         self.noise_rows = {name: k.rows(name) for name in self.noise}
@@ -177,13 +180,17 @@ class _Writer:
                     panel[c, i] -= factor * entry
             for c in factors:
                 panel[c, first + b] = panel[b, first + c]
-        for i in self.loop(0, self.d):
-            scaled = [pivots[b, i] * inverses[b] for b in members]
-            for j in self.loop(0, i + 1):
-                entry = p[i, j]
-                for b in members:
-                    entry = entry - scaled[b] * pivots[b, j]
-                p[i, j] = entry
+        for i in self.loop(0, self.d, self.tile):
+            scaled = [[pivots[b, i + r] * inverses[b] for b in members] for r in range(self.tile)]
+            for j in self.loop(0, i + 1, self.tile):
+                for c in range(self.tile):
+                    across = [pivots.at(0, j)[b * pivots.shape[1] + c] for b in members]
+                    for r, down in enumerate(scaled):
+                        place = p.at(i, j).at(r * p.shape[1] + c)
+                        entry = place[0]
+                        for left, right in zip(down, across, strict=True):
+                            entry = entry - left * right
+                        place[0] = entry
         for b in members:
             for i, place in self.column(first + b):
                 p[place] = panel[b, i]
@@ -262,7 +269,7 @@ class _Passes(_Writer):
             rows["step"].write(self.z, self.size)
             rows["numbers"].write(self.numbers, COLUMNS)
             rows["information"].write(self.information, m * m)
-        return Kernel(k, optimize=self.source.small)
+        return Kernel(k)
 
     def terms(self, t: Size) -> Iterator[Value]:
         """Loop over the terms of a time, with each one's j in ``row``. Yield its r."""

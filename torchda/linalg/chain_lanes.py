@@ -39,7 +39,6 @@ class Source(Protocol):
     m: int
     pattern: Pattern
     slots: int  #: how many there are
-    small: bool  #: whether that code is short enough for LLVM's loop optimizations
 
     def declare(self, k: Builder) -> None:
         """Declare the arguments and the scratch that ``link`` needs."""
@@ -50,8 +49,6 @@ class Source(Protocol):
 
 class StoredLinks:
     """Links that are read from the tensors of a ``Links``."""
-
-    small = True
 
     def __init__(self, n: int, m: int) -> None:
         self.n, self.m, self.slots = n, m, n + 1 + n * m

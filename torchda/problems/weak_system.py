@@ -56,6 +56,8 @@ class ChainSystem(System):
         self.lanes, self.dense = lanes and _suits_lanes(objective), self.roots[0].ndim == 4
         self._traced = self.lanes and objective.native and objective.native.solver(self.dense)
         self._stored: list[Tensor] = []
+        #: The precision of x_0 and theta from each member's last undamped solve, or NaN.
+        self._first = self.roots[0].new_full((p.count, *[objective.step.inputs] * 2), torch.nan)
 
     @functools.cached_property
     def _kernel(self) -> Kernel | None:
@@ -99,6 +101,7 @@ class ChainSystem(System):
             value, jacobian = self.objective.model.jacobian(x[:, :-1], theta)
             parts += [jacobian, value - x[:, 1:]]
         count = self.objective.problem.count
+        self._first.index_fill_(0, members, torch.nan)
         if len(members) == count:
             self._stored = [part.double() for part in parts]
             return
@@ -132,7 +135,9 @@ class ChainSystem(System):
     ) -> Direction:
         none, damping = torch.zeros_like(damping, dtype=torch.float64), damping.double()
         amounts = (none, damping) if scaled else (damping, none)
-        direction = self._answer(members, Request(z.double(), *amounts, held))[0]
+        direction, first = self._answer(members, Request(z.double(), *amounts, held))
+        if held is None:
+            self._first[members] = first.where(damping[:, None, None] == 0, self._first[members])
         return Direction._make(part.to(z.dtype) for part in direction)
 
     def solve(
@@ -152,6 +157,7 @@ class ChainSystem(System):
 
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         # Pivots can miss a want of rank. Eigenvalues cannot, and they are what `std` goes by.
-        none = z.new_zeros(len(members), dtype=torch.float64)
-        information = self._answer(members, Request(z.double(), none, none))[1]
-        return first_spread(information, self.tolerance).null.flatten(1).any(1)
+        unknown = self._first[members, 0, 0].isnan()
+        if unknown.any():
+            self.inspect(members[unknown], z[unknown], 0.0)
+        return first_spread(self._first[members], self.tolerance).null.flatten(1).any(1)

@@ -104,9 +104,7 @@ class _TracedLinks(_Writer):
         self.pattern, self.slots = bordered(entries, n, self.m + 1), n + 1 + self.count * n
         changes, self.result = step.tangent()
         self.needed = coefficients(step.graph, self.result, changes)
-        size = len(step.graph.needed(self.result))
-        require_small(size)
-        self.small = size < 1000
+        require_small(len(step.graph.needed(self.result)))
 
     def declare(self, k: Builder) -> None:
         super().declare(k)
