@@ -20,7 +20,7 @@ from torchda.memory import require_memory
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, Objective, System
 from torchda.problems.control import Control
-from torchda.problems.instrument import Instrument, Misfit
+from torchda.problems.instrument import EVERY, Instrument, Misfit
 from torchda.problems.weak_analysis import WeakAnalysis
 from torchda.problems.weak_system import ChainSystem, chain_bytes
 from torchda.tensors import take, widen
@@ -110,7 +110,9 @@ class WeakObjective(Objective):
         x = self.run(x, theta) if x.ndim == 2 else x.clone(memory_format=torch.contiguous_format)
         if p.insert_observations:
             for index, times in enumerate(self.times):
-                x[:, times] = self._inserted(index, x[:, times], theta)
+                x[:, times] = inserted(
+                    p.instruments[index], self.sensors[index], x[:, times], theta
+                )
         return self.pack(x, theta)
 
     def run(self, x0: Tensor, theta: Tensor) -> Tensor:
@@ -120,20 +122,6 @@ class WeakObjective(Objective):
         outputs = [Output(self.engine.function(identity), range(p.steps + 1))]
         flow = self.engine.flow(self.step, outputs, p.dt, p.start_time)
         return flow.value(x0, theta).unflatten(1, (p.steps + 1, p.n))
-
-    def _inserted(self, index: int, x: Tensor, theta: Tensor) -> Tensor:
-        """Return the nearest states that fit an instrument, to first order in its operator."""
-        instrument = self.problem.instruments[index]
-        values, operator = instrument.values, instrument.operator
-        if operator is None:
-            return x.where(values.isnan(), values)
-        if isinstance(operator, Tensor) and operator.ndim == 1:
-            x[..., operator] = x[..., operator].where(values.isnan(), values)
-            return x
-        predicted, jacobian = self.sensors[index].jacobian(x, theta)
-        miss, jacobian = (values - predicted)[..., None], jacobian[..., : x.shape[2]]
-        usable = miss.isfinite() & jacobian.isfinite().all(3, keepdim=True)
-        return x + (torch.linalg.pinv(jacobian.where(usable, 0)) @ miss.where(usable, 0))[..., 0]
 
     def departures(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
         """Return the residuals of the background and of the parameters' priors."""
@@ -232,3 +220,19 @@ def _squares(part: Tensor) -> Tensor:
 
 def _joined(parts: list[Tensor]) -> Tensor:
     return torch.cat([part.flatten(1) for part in parts], 1)
+
+
+def inserted(
+    instrument: Instrument, sensor: Along, x: Tensor, theta: Tensor, times: slice = EVERY
+) -> Tensor:
+    """Return the nearest states that fit an instrument, to first order in its operator."""
+    values, operator = instrument.values[:, times], instrument.operator
+    if operator is None:
+        return x.where(values.isnan(), values)
+    if isinstance(operator, Tensor) and operator.ndim == 1:
+        x[..., operator] = x[..., operator].where(values.isnan(), values)
+        return x
+    predicted, jacobian = sensor.jacobian(x, theta)
+    miss, jacobian = (values - predicted)[..., None], jacobian[..., : x.shape[2]]
+    usable = miss.isfinite() & jacobian.isfinite().all(3, keepdim=True)
+    return x + (torch.linalg.pinv(jacobian.where(usable, 0)) @ miss.where(usable, 0))[..., 0]
