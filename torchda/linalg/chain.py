@@ -189,7 +189,7 @@ class Sweep:
             c, gradient, linear = torch.zeros_like(c), -request.force, self._by_time(-request.force)
         stiffness = damping
         if request.held is not None:
-            stiffness = (HELD * diagonal).where(request.held, damping)
+            stiffness = (HELD * diagonal.where(diagonal > 0, 1)).where(request.held, damping)
             gradient = gradient.masked_fill(request.held, 0)
         p, gains, _ = self._backward(c, self._by_time(stiffness), linear, keep=False)
 

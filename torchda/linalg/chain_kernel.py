@@ -302,7 +302,7 @@ class _Passes(_Writer):
                 self.p[self.m, i] -= self.force[at]
                 gradient[0] = -self.force[at]
             with k.when(self.holds):
-                self.p[i, i] += HELD * diagonal * self.held[at]
+                self.p[i, i] += HELD * k.where(diagonal > 0.0, diagonal, 1.0) * self.held[at]
                 gradient[0] *= 1.0 - self.held[at]
             self.gradient_norm[0] += gradient[0] * gradient[0]
             self.magnitude[0] += diagonal * self.z[at] * self.z[at]

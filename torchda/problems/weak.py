@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from torch import Tensor
@@ -46,9 +47,14 @@ class WeakConstraint(Window):
         insert_observations: Whether the observations replace what they see of the first guess u,
             which gives Hᵀy + (I - HᵀH) u for an operator that picks variables.
         parameter_guess: Where estimated parameters start, by name, if not at the modules' values.
+        bounds: ``(lower, upper)`` on the state at every step, each a number, ``None`` or
+            ``(..., n)``. A first guess is moved within the bounds.
+        parameter_bounds: ``(lower, upper)`` on estimated parameters, by name.
     """
 
-    data = (*Window.data, "model_error_cov", "first_guess")
+    data = (*Window.data, "model_error_cov", "first_guess", "alpha")
+    #: ``(members or 1,)`` for a problem made by ``from_alpha``.
+    alpha: Tensor | None = None
 
     def __init__(
         self,
@@ -65,6 +71,8 @@ class WeakConstraint(Window):
         first_guess: Any = None,
         insert_observations: bool = False,
         parameter_guess: Mapping[str, Any] | None = None,
+        bounds: Any = None,
+        parameter_bounds: Mapping[str, Any] | None = None,
     ) -> None:
         given = (background, background_cov, estimate, steps, state_shape, start_time)
         # The shapes of Q and of a trajectory can be read only once the window is known.
@@ -94,6 +102,7 @@ class WeakConstraint(Window):
         #: The user's trajectory ``(members or 1, T + 1, n)`` or state ``(members or 1, n)``.
         self.first_guess = None if first_guess is None else self._guess(first_guess)
         self.insert_observations = bool(insert_observations)
+        self._bound(bounds, parameter_bounds)
 
     @classmethod
     def from_alpha(
@@ -114,16 +123,26 @@ class WeakConstraint(Window):
         number, or one per member. The other arguments are the constructor's, so the paper's
         background trajectory is ``first_guess``, by default the run from the state ``background``.
         """
-        weight = as_real(alpha, "alpha").double()
-        if not (weight.isfinite() & (weight > 0)).all():
-            raise ValueError(f"alpha must be positive and finite, but it is {alpha}")
         listed = list(observations) if isinstance(observations, Sequence) else [observations]
-        listed = [copy.copy(item) for item in listed]
-        for item in listed:
-            if isinstance(item, Observations):
-                item.cov = DiagonalCovariance(1 / weight[..., None], name="1 / alpha")
         options["insert_observations"] = insert_observations
-        return cls(model, listed, background, None, 1.0, estimate, **options)
+        problem = cls(model, _weighted(listed, alpha), background, None, 1.0, estimate, **options)
+        problem.alpha = problem._per_member(alpha)
+        return problem
+
+    def with_alpha(self, alpha: Any) -> Self:
+        """Return a problem of ``from_alpha`` with another α: a number, or one per member."""
+        if self.alpha is None:
+            raise ValueError("this problem has no alpha: build it with WeakConstraint.from_alpha")
+        changed = copy.copy(self)
+        changed.observations = tuple(_weighted(self.observations, alpha))
+        changed.alpha = self._per_member(alpha)
+        cov = DiagonalCovariance(1 / changed.alpha[:, None])
+        changed.instruments = tuple(replace(item, cov=cov) for item in self.instruments)
+        return changed
+
+    def _per_member(self, alpha: Any) -> Tensor:
+        given = as_real(alpha, "alpha")
+        return per_member(given, "alpha", self.batch_shape, (), self.dtype, self.device)
 
     def _guess(self, given: Tensor) -> Tensor:
         # States may not widen the batch, or a trajectory of the wrong length would pass for them.
@@ -142,3 +161,15 @@ class WeakConstraint(Window):
 
     def bind(self, engine: Engine, need: Need) -> WeakObjective:
         return WeakObjective(self, engine, need)
+
+
+def _weighted(observations: Sequence[Observations], alpha: Any) -> list[Observations]:
+    """Return copies of the observations with R = I / α."""
+    weight = as_real(alpha, "alpha").double()
+    if not (weight.isfinite() & (weight > 0)).all():
+        raise ValueError(f"alpha must be positive and finite, but it is {alpha}")
+    copies = [copy.copy(item) for item in observations]
+    for item in copies:
+        if isinstance(item, Observations):  # the constructor names what is not
+            item.cov = DiagonalCovariance(1 / weight[..., None], name="1 / alpha")
+    return copies

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from torchda.engine.native.function import NativeFunction
 from torchda.engine.native.links import NativeLinks
 from torchda.memory import require_memory
 from torchda.problems.analysis import Analysis
-from torchda.problems.base import Need, Objective, System
+from torchda.problems.base import Need, Objective
 from torchda.problems.control import Control
 from torchda.problems.instrument import EVERY, Instrument, Misfit
 from torchda.problems.weak_analysis import WeakAnalysis
@@ -37,6 +38,7 @@ class WeakObjective(Objective):
     """
 
     problem: WeakConstraint
+    rank_explains_failure = True
 
     def __init__(self, problem: WeakConstraint, engine: Engine, need: Need) -> None:
         self.engine = engine
@@ -65,12 +67,19 @@ class WeakObjective(Objective):
             *(instrument.values[0].numel() for instrument in problem.instruments),
             problem.steps * n,
         ]
-        self.problem, self.outputs = problem, sum(self.sizes)
+        self.outputs = sum(self.sizes)
+        self._pose(problem)
+
+    def _pose(self, problem: WeakConstraint) -> None:
+        self.problem, n = problem, problem.n
+        vars(self).pop("roots", None)
+        if problem.bounds is not None:
+            lower, upper = (join(b[:, :n].repeat(1, problem.steps), b) for b in problem.bounds)
+            self.bounds = lower, upper
 
     def select(self, members: Tensor) -> Self:
         part = copy.copy(self)
-        part.problem = self.problem.select(members)
-        vars(part).pop("roots", None)
+        part._pose(self.problem.select(members))
         return part
 
     @functools.cached_property
@@ -82,7 +91,7 @@ class WeakObjective(Objective):
     @functools.cached_property
     def times(self) -> list[Tensor]:
         """Each instrument's steps."""
-        return [torch.tensor(s.steps, device=self.problem.device) for s in self.sensors]
+        return [torch.from_numpy(np.array(s.steps)).to(self.problem.device) for s in self.sensors]
 
     def decode(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the trajectory, ``(rows, T + 1, n)``, and of theta, ``(rows, k)``."""
@@ -107,6 +116,8 @@ class WeakObjective(Objective):
         require_memory(needed, p.device, "the trajectory", "Use Shooting(), which holds none")
         theta = widen(p.first_theta(), p.count)
         x = widen(p.background if p.first_guess is None else p.first_guess, p.count)
+        if p.bounds is not None and x.ndim == 2:
+            x, theta = join(x, theta).clamp(*p.bounds).tensor_split([p.n], 1)
         x = self.run(x, theta) if x.ndim == 2 else x.clone(memory_format=torch.contiguous_format)
         if p.insert_observations:
             for index, times in enumerate(self.times):
@@ -194,8 +205,15 @@ class WeakObjective(Objective):
         errors = q.whiten(x[:, 1:] - model.value, members)
         return Linear(_joined([*self.departures(x, theta, members), *misfits, errors]), push, pull)
 
-    def direct(self, scaled: bool) -> System:
+    def direct(self, scaled: bool) -> ChainSystem:
         return ChainSystem(self, scaled)
+
+    def parameter_jacobian(self, z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the residuals and their derivative by theta, ``(rows, outputs, k)``."""
+        linear, (x, theta) = self.linearize(z, members), self.decode(z)
+        units = torch.ones_like(theta).diag_embed().unbind(1)
+        columns = [linear.push(self.pack(torch.zeros_like(x), unit)) for unit in units]
+        return linear.value, torch.stack(columns, 2)
 
     def direct_bytes(self) -> float:
         return chain_bytes(self)

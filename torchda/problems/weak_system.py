@@ -43,6 +43,8 @@ class ChainSystem(System):
     A native model's links are evaluated inside the kernel that solves. Any other's are stored.
     """
 
+    holds = True
+
     def __init__(self, objective: WeakObjective, scaled: bool, lanes: bool = True) -> None:
         self.objective, self.scaled, p = objective, scaled, objective.problem
         self.roots = objective.roots
@@ -130,30 +132,28 @@ class ChainSystem(System):
         chain, (links, defect) = self._chain(members)
         return solve_in_lanes(self._kernel, chain, request, links=links, defect=defect)
 
-    def _solve(
-        self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool, held: Tensor | None = None
-    ) -> Direction:
-        none, damping = torch.zeros_like(damping, dtype=torch.float64), damping.double()
-        amounts = (none, damping) if scaled else (damping, none)
-        direction, first = self._answer(members, Request(z.double(), *amounts, held))
-        if held is None:
-            self._first[members] = first.where(damping[:, None, None] == 0, self._first[members])
+    def _solve(self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool) -> Direction:
+        held = None if self.held is None else take(self.held, members)
+        direction, first = self._answer(members, _request(z, damping, scaled, held))
+        self._first[members] = first.where(damping[:, None, None] == 0, self._first[members])
         return Direction._make(part.to(z.dtype) for part in direction)
 
-    def solve(
-        self, members: Tensor, z: Tensor, damping: Tensor, held: Tensor | None = None
-    ) -> Direction:
-        """``held``, ``(rows or 1, unknowns)``, marks unknowns that may not move."""
-        return self._solve(members, z, damping, self.scaled, held)
+    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        return self._solve(members, z, damping, self.scaled)
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
         return self._solve(members, z, z.new_full(members.shape, damping), scaled=True)
 
-    def inverse(self, members: Tensor, z: Tensor, force: Tensor) -> Tensor:
-        """Return H⁻¹ ``force``, for the Gauss-Newton Hessian H. NaN marks an H that is singular."""
-        none = force.new_zeros(len(members), dtype=torch.float64)
-        solved = self._answer(members, Request(z.double(), none, none, force=force.double()))[0]
-        return solved.step.masked_fill(solved.singular[:, None] > 0, torch.nan).to(force.dtype)
+    def solve_states(
+        self, members: Tensor, z: Tensor, damping: Tensor, force: Tensor | None = None
+    ) -> Direction:
+        """Solve with theta held. With a ``force``, the step is the inverse Hessian times that."""
+        p, held = self.objective.problem, None
+        if p.estimate.size:
+            held = torch.arange(z.shape[1], device=z.device)[None] >= (p.steps + 1) * p.n
+        request = _request(z, damping, self.scaled, held)
+        request = request if force is None else request._replace(force=force.double())
+        return Direction._make(part.to(z.dtype) for part in self._answer(members, request)[0])
 
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         # Pivots can miss a want of rank. Eigenvalues cannot, and they are what `std` goes by.
@@ -161,3 +161,8 @@ class ChainSystem(System):
         if unknown.any():
             self.inspect(members[unknown], z[unknown], 0.0)
         return first_spread(self._first[members], self.tolerance).null.flatten(1).any(1)
+
+
+def _request(z: Tensor, damping: Tensor, scaled: bool, held: Tensor | None) -> Request:
+    amounts = torch.zeros_like(damping, dtype=torch.float64), damping.double()
+    return Request(z.double(), amounts[not scaled], amounts[scaled], held)

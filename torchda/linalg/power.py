@@ -1,0 +1,37 @@
+"""The largest eigenvalue of symmetric matrices that are known only through products."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+MAX_PRODUCTS = 200
+
+
+def largest_eigenvalue(
+    product: Callable[[Tensor], Tensor], start: Tensor, tolerance: float = 1e-3
+) -> Tensor:
+    """Run Lanczos from ``start``, ``(rows, n)``, and return ``(rows,)``; inf if a product fails.
+
+    It ends once every residual is within ``tolerance`` of its eigenvalue, whose own error is about
+    the square of that. Lost orthogonality only repeats eigenvalues, so no basis is kept.
+    """
+    v, previous = start / start.norm(dim=1, keepdim=True), torch.zeros_like(start)
+    tridiagonal = start.new_zeros(len(start), MAX_PRODUCTS + 1, MAX_PRODUCTS + 1)
+    beta, failed = torch.zeros_like(start[:, :1]), torch.zeros_like(start[:, 0], dtype=torch.bool)
+    for j in range(MAX_PRODUCTS):
+        w = product(v) - beta * previous
+        failed = failed | ~w.norm(dim=1).isfinite()
+        w = w.masked_fill(failed[:, None], 0)
+        tridiagonal[:, j, j] = alpha = (w * v).sum(1)
+        w = w - alpha[:, None] * v
+        beta = w.norm(dim=1, keepdim=True)
+        tridiagonal[:, j + 1, j] = beta[:, 0]
+        values, vectors = torch.linalg.eigh(tridiagonal[:, : j + 1, : j + 1])
+        if (beta[:, 0] * vectors[:, -1, -1].abs() <= tolerance * values[:, -1]).all():
+            break
+        v, previous = w / beta.where(beta > 0, 1), v
+    largest: Tensor = values[:, -1].masked_fill(failed, torch.inf)
+    return largest
