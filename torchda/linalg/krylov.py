@@ -37,6 +37,7 @@ def conjugate_gradient(
     precondition: Operator | None = None,
     *,
     natural_norm: bool = False,
+    shift: Tensor | None = None,
     watch: Callable[[Iterate], None] | None = None,
 ) -> Iterate:
     """Solve A x = ``rhs``, ``(batch, n)``, from zero. Each member stops on its own.
@@ -52,6 +53,7 @@ def conjugate_gradient(
         max_iterations: The most products with A.
         precondition: Returns P r, for a symmetric positive definite P that is close to A⁻¹.
         natural_norm: Measure a residual r by sqrt(rᵀP r), not by its length.
+        shift: μ, ``(batch, 1)``, to solve with A + μ P⁻¹ in place of A.
         watch: Called with the start and with each iterate.
     """
 
@@ -61,7 +63,7 @@ def conjugate_gradient(
         squared = energy if natural_norm or precondition is None else dot(residual, residual)
         return smoothed, energy, squared.clamp(min=0).sqrt()
 
-    residual = rhs
+    residual = rough = rhs  # rough is P⁻¹ times the direction
     direction, energy, norm = measured(residual)
     broken, zeros = ~energy.isfinite(), torch.zeros_like(energy)
     active = (energy > 0) & ~broken
@@ -75,6 +77,8 @@ def conjugate_gradient(
         if remaining < len(active):
             direction = direction.where(active[:, None], 0)
         image = product(direction)
+        if shift is not None:
+            image = torch.addcmul(image, shift, rough)
         curvature = dot(direction, image)
         broken = broken | (active & ~curvature.isfinite())
         moving = active & (curvature > 0) & ~broken
@@ -94,6 +98,8 @@ def conjugate_gradient(
         now = now._replace(unfinished=active)
         if watch is not None:
             watch(now)
-        direction = torch.addcmul(smoothed, (new_energy / energy)[:, None], direction)
-        energy = new_energy
+        memory, energy = (new_energy / energy)[:, None], new_energy
+        direction = torch.addcmul(smoothed, memory, direction)
+        if shift is not None:
+            rough = torch.addcmul(residual, memory, rough)
     return now._replace(x=now.x.masked_fill(broken[:, None], torch.nan)) if broken.any() else now

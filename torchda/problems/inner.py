@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -18,7 +17,7 @@ from torchda.engine.probe import agree
 from torchda.linalg.krylov import Operator, dot
 from torchda.problems.base import Objective
 from torchda.problems.estimate import Estimate
-from torchda.problems.quadratic import Quadratic
+from torchda.problems.quadratic import Quadratic, Quadratics
 from torchda.problems.strong import StrongObjective
 from torchda.problems.window import Window
 from torchda.tensors import fixed_noise
@@ -104,6 +103,7 @@ class InnerQuadratic(Quadratic):
     ) -> None:
         super().__init__(objective, z, members)
         self.cheap, self.prolong = Quadratic(cheap, z, members), prolong
+        self.small = self.small and prolong is None
         self.true = Quadratic(objective, z, members) if exact else None
 
     @functools.cached_property
@@ -130,8 +130,9 @@ class InnerQuadratic(Quadratic):
         length = (2 * decrease / curvature).where(curvature != 0, 0)
         return length[:, None] * step, length * decrease
 
+    @functools.cached_property
     def preconditioner(self) -> Operator | None:
-        return self.cheap.preconditioner()
+        return self.cheap.preconditioner
 
 
 def inner_quadratics(
@@ -140,7 +141,7 @@ def inner_quadratics(
     restrict: Model | None,
     prolong: Model | None,
     exact: bool | None,
-) -> Callable[[Tensor, Tensor], Quadratic]:
+) -> Quadratics:
     """Return what makes the inner cost on ``model``, given the unknowns and their members."""
     if exact is None:
         exact = objective.engine.bindings[0].differentiable

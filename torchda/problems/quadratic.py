@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -30,6 +31,8 @@ class Quadratic:
 
     def __init__(self, objective: Objective, z: Tensor, members: Tensor) -> None:
         self.objective, self.z, self.members = objective, z, members
+        #: Whether ``diagonal`` is exact, and that of the inner loop's own unknowns.
+        self.small = z.shape[1] <= FEW_UNKNOWNS
 
     @functools.cached_property
     def linear(self) -> Linear:
@@ -59,8 +62,9 @@ class Quadratic:
         """Return the step to try and its promise, given those of the inner loop."""
         return step, decrease
 
+    @functools.cached_property
     def preconditioner(self) -> Operator | None:
-        """Return an approximate inverse Hessian, where the unknowns are not a natural scale."""
+        """An approximate inverse Hessian, where the unknowns are not a natural scale."""
         return self.objective.preconditioner(self.z, self.members)
 
     def _signs(self, count: int, width: int) -> Tensor:
@@ -71,7 +75,7 @@ class Quadratic:
     def diagonal(self) -> Tensor:
         """The Hessian's diagonal: exact for few unknowns, and otherwise the mean of (Jᵀ ±1)²."""
         rows, n = self.z.shape
-        if n <= FEW_UNKNOWNS:
+        if self.small:
             units = torch.eye(n, dtype=self.z.dtype, device=self.z.device)[:, None]
             columns = [self.linear.push(widen(unit, rows)).square().sum(1) for unit in units]
             return torch.stack(columns, 1) + self.objective.prior
@@ -87,3 +91,7 @@ class Quadratic:
             return dot(self.diagonal, self.z.square()).sqrt()
         image = self.linear.push(self.z * self._signs(1, self.z.shape[1])[0])
         return (dot(image, image) + dot(self.z, self.objective.prior * self.z)).sqrt()
+
+
+#: Makes the quadratic about given unknowns, for the members that their rows belong to.
+Quadratics = Callable[[Tensor, Tensor], Quadratic]

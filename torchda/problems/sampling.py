@@ -63,7 +63,7 @@ class _Sampler:
     def __init__(self, quadratic: Quadratic, copies: int, seed: int) -> None:
         self.quadratic, self.copies, self.prior = quadratic, copies, quadratic.objective.prior
         self.generator = torch.Generator(quadratic.z.device).manual_seed(seed)
-        self.precondition = quadratic.preconditioner()
+        self.precondition = quadratic.preconditioner
         self.bounded = self.precondition is None and quadratic.objective.definite
         if self.precondition is None and not self.bounded:
             self.precondition = jacobi(quadratic.diagonal)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
@@ -14,19 +13,17 @@ from torch import Tensor
 
 from torchda.calling import Model
 from torchda.engine import Flow
-from torchda.linalg.direction import Direction
-from torchda.linalg.krylov import Iterate, Operator, conjugate_gradient, dot
+from torchda.linalg.krylov import Iterate, Operator, dot
 from torchda.problems.base import Objective, System
 from torchda.problems.inner import inner_quadratics
-from torchda.problems.quadratic import FEW_UNKNOWNS, Quadratic, jacobi
+from torchda.problems.quadratic import Quadratic, Quadratics
 from torchda.problems.strong import StrongObjective
-from torchda.solvers.steps import InexactSystem, Step
-from torchda.tensors import as_count, take
+from torchda.solvers.krylov_system import InnerLoop, KrylovSystem
+from torchda.solvers.steps import Step
+from torchda.tensors import as_count
 
 Criterion = Literal["relative_gradient", "absolute_gradient", "relative_cost"]
 CRITERIA = ("absolute_gradient", "relative_cost", "relative_gradient")
-#: The most inner iterations, unless the user says otherwise.
-MAX_INNER = 1000
 
 
 @dataclass(frozen=True)
@@ -34,9 +31,12 @@ class ConjugateGradient(Step):
     """Minimize the linearized cost J̃ by conjugate gradients, with no matrix.
 
     The rules that stop the inner loop are those of Lawless and Nichols. Each member stops on its
-    own, after one iteration at least. The history gains ``inner_iterations``, ``inner_ratio``
-    (the last inner gradient norm over the first, which their Theorem 1 bounds), and
-    ``inner_cost`` and ``inner_gradient_norm`` with a further axis for the inner iterations.
+    own, after one iteration at least. Where the cost is about to converge to rounding and the
+    problem may be ill-conditioned, it goes on past its rule, to be sure of that.
+
+    The history gains ``inner_iterations``, ``inner_ratio`` (the last inner gradient norm over the
+    first, which their Theorem 1 bounds), and ``inner_cost`` and ``inner_gradient_norm`` with a
+    further axis for the inner iterations.
 
     Args:
         tolerance: ε of the inner rule. The outer loop's is ``gtol`` of ``solve``.
@@ -103,7 +103,7 @@ class ConjugateGradient(Step):
         )
         return f"ConjugateGradient({', '.join(shown)})"
 
-    def done(self, inner: Iterate, cost: Tensor) -> Tensor:
+    def done(self, cost: Tensor, inner: Iterate) -> Tensor:
         """Return which members meet the rule, where J̃ started at ``cost``."""
         if self.criterion == "absolute_gradient":
             return inner.norm < self.tolerance
@@ -121,178 +121,16 @@ class ConjugateGradient(Step):
             kind = Flow if self.checkpoint else type(flow)
             objective.flow = kind(flow.step, flow.outputs, flow.dt, flow.start_time)
             objective.flow.checkpoint = self.checkpoint
-        return KrylovSystem(self, objective, scaled)
+        quadratics: Quadratics = functools.partial(Quadratic, objective)
+        if self.model is not None:
+            grids = self.restrict, self.prolong
+            quadratics = inner_quadratics(objective, self.model, *grids, self.exact_gradient)
+        preconditioner = self.preconditioner and functools.partial(_checked, self.preconditioner)
+        rule = InnerLoop(self.done, self.max_iterations, preconditioner)
+        return KrylovSystem(objective, quadratics, rule, scaled)
 
     def member_bytes(self, objective: Objective) -> float:
         return objective.product_bytes()
-
-
-class KrylovSystem(InexactSystem):
-    """Holds one linearization, of all the members that were last solved for.
-
-    A product costs as much as its whole batch. So when any member moves, those that stay are
-    linearized again with it, which is cheaper than keeping a second batch for them.
-    """
-
-    def __init__(self, step: ConjugateGradient, objective: Objective, scaled: bool) -> None:
-        self.step, self.objective = step, objective
-        self.quadratic: Callable[[Tensor, Tensor], Quadratic] = functools.partial(
-            Quadratic, objective
-        )
-        if step.model is not None:
-            self.quadratic = inner_quadratics(
-                objective, step.model, step.restrict, step.prolong, step.exact_gradient
-            )
-        n = len(objective.prior)
-        self.limit = min(10 * n, MAX_INNER)
-        # As in the direct step, damping is Moré's unless priors give every unknown its scale.
-        self.scale = None
-        if scaled and not objective.definite:
-            self.scale = objective.prior.new_zeros(objective.problem.count, n)
-        self.held: Quadratic | None = None
-        self.record: tuple[Tensor, dict[str, Tensor]] | None = None
-
-    def linearize(self, members: Tensor, z: Tensor) -> None:
-        self.held = None
-
-    def _find(self, members: Tensor, z: Tensor) -> tuple[Quadratic, Tensor]:
-        """Return a linearization that covers these members, and their rows in it."""
-        if self.held is not None and 2 * len(members) >= len(self.held.members):
-            rows = _positions(members, self.held.members)
-            if bool((rows >= 0).all()) and torch.equal(self.held.z[rows], z):
-                return self.held, rows
-        self.held = None  # frees the old one first
-        self.held = self.quadratic(z, members)
-        return self.held, torch.arange(len(members), device=members.device)
-
-    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
-        quadratic, rows = self._find(members, z)
-        weights = z.new_zeros(len(quadratic.z), 1).index_copy_(0, rows, damping[:, None])
-        scale = None
-        if self.scale is not None:
-            scale = self.scale[quadratic.members].fmax(quadratic.diagonal)
-            self.scale[quadratic.members] = scale
-        costs: list[Tensor] = []
-        norms: list[Tensor] = []
-
-        def watch(inner: Iterate) -> None:
-            ran = inner.iterations == len(costs)
-            costs.append((quadratic.cost - inner.decrease).where(ran, torch.nan))
-            norms.append(inner.norm.where(ran, torch.nan))
-
-        stop = functools.partial(self.step.done, cost=quadratic.cost)
-        limit = self.step.max_iterations or self.limit
-        direction, end = self._minimize(quadratic, rows, weights, scale, stop, limit, watch)
-        columns = {
-            "inner_iterations": end.iterations,
-            "inner_ratio": end.norm / end.first_norm,
-            "inner_cost": torch.stack(costs, 1),
-            "inner_gradient_norm": torch.stack(norms, 1),
-        }
-        self.record = members, {name: column[rows] for name, column in columns.items()}
-        return Direction._make(column[rows] for column in direction)
-
-    def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
-        """A loose inner loop can miss most of the decrease, so this one is tight."""
-        quadratic, rows = self._find(members, z)
-        small = z.shape[1] <= FEW_UNKNOWNS
-        scale = quadratic.diagonal if damping or small else None
-        weights = z.new_full((len(quadratic.z), 1), damping)
-        tolerance = torch.finfo(z.dtype).eps ** 0.5 if small else 1e-3
-        if self.objective.definite and not small:
-            tolerance = 0.1  # priors bound the Hessian below, and so what is missed
-        direction, _ = self._minimize(quadratic, rows, weights, scale, tolerance, self.limit)
-        return Direction._make(column[rows] for column in direction)
-
-    def _minimize(
-        self,
-        quadratic: Quadratic,
-        rows: Tensor,
-        damping: Tensor,
-        scale: Tensor | None,
-        stop: float | Callable[[Iterate], Tensor],
-        limit: int,
-        watch: Callable[[Iterate], None] | None = None,
-    ) -> tuple[Direction, Iterate]:
-        """Run the inner loop for these rows. The results have all the quadratic's rows."""
-        ridge = self.objective.prior + (damping if scale is None else damping * scale)
-        free = self._free(quadratic)
-
-        def lift(u: Tensor) -> Tensor:
-            return quadratic.lift(u) if free is None else quadratic.lift(u) * free
-
-        def lower(gradient: Tensor) -> Tensor:
-            return quadratic.lower(gradient if free is None else gradient * free)
-
-        gradient = lower(quadratic.gradient)
-        gradient_norm = dot(gradient, gradient).sqrt()
-        wanted = torch.zeros_like(gradient_norm, dtype=torch.bool).index_fill_(0, rows, True)
-        if watch is not None:
-            wanted &= ~(gradient_norm <= self.gtol)
-        precondition, natural = self._preconditioner(quadratic, gradient, scale)
-        end = conjugate_gradient(
-            lambda u: lower(quadratic.product(lift(u), ridge)),
-            -gradient.where(wanted[:, None], 0),
-            stop,
-            limit,
-            precondition,
-            natural_norm=natural,
-            watch=watch,
-        )
-        step, decrease = quadratic.corrected(lift(end.x), end.decrease, ridge)
-        numbers = gradient_norm, dot(step, step).sqrt(), quadratic.magnitude
-        return Direction(step, -2 * decrease, decrease, *numbers, torch.zeros_like(decrease)), end
-
-    def _free(self, quadratic: Quadratic) -> Tensor | None:
-        """Return which unknowns are not pressed against a bound, if there are bounds."""
-        if self.objective.bounds is None:
-            return None
-        low, high = (take(bound, quadratic.members) for bound in self.objective.bounds)
-        z, gradient = quadratic.z, quadratic.gradient
-        return ~(((z <= low) & (gradient > 0)) | ((z >= high) & (gradient < 0)))
-
-    def _preconditioner(
-        self, quadratic: Quadratic, gradient: Tensor, scale: Tensor | None
-    ) -> tuple[Operator | None, bool]:
-        """Return one, and whether it also sets the norm in which gradients are compared."""
-        if self.step.preconditioner is not None:
-            return functools.partial(_checked, self.step.preconditioner), False
-        own = quadratic.preconditioner()
-        # An estimated diagonal is too rough for this, and a coarse inner loop has other unknowns.
-        exact = gradient.shape[1] <= FEW_UNKNOWNS and self.step.prolong is None
-        if own is None and scale is not None and exact:
-            own = jacobi(scale)
-        return own, own is not None
-
-    def singular(self, members: Tensor, z: Tensor) -> Tensor:
-        """Among many unknowns, this finds only too few data, or an unknown that has no effect."""
-        objective = self.objective
-        if self.step.model is not None:
-            return torch.zeros_like(members, dtype=torch.bool)
-        if z.shape[1] <= FEW_UNKNOWNS:
-            direct = objective.direct(False)
-            direct.linearize(members, z)
-            return direct.singular(members, z)
-        quadratic, rows = self._find(members, z)
-        unused = (quadratic.diagonal[rows] == 0).any(1)
-        return unused | (objective.outputs < (objective.prior == 0).sum())
-
-    def details(self, members: Tensor) -> dict[str, Tensor]:
-        # A line search tries one direction many times. Its inner loop counts for the first.
-        record, self.record = self.record, None
-        if record is None:
-            return {}
-        rows = _positions(members, record[0])
-        table = {name: column[rows] for name, column in record[1].items()}
-        for column in table.values():
-            column[rows < 0] = torch.nan if column.is_floating_point() else 0
-        return table
-
-
-def _positions(members: Tensor, among: Tensor) -> Tensor:
-    """Return where each member lies in the ascending list ``among``, or -1."""
-    rows = torch.searchsorted(among, members).clamp_(max=len(among) - 1)
-    return rows.where(among[rows] == members, -1)
 
 
 def _checked(preconditioner: Operator, gradient: Tensor) -> Tensor:
