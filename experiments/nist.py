@@ -78,8 +78,12 @@ def main() -> None:
         for i, start in enumerate(starts):
             peer = least_squares(lambda b, f=residual: f(torch.tensor(b)[None])[0].numpy(), start)
             found = digits(ours.x[i].numpy(), certified), digits(peer.x, certified)
-            rows.append([name, i + 1, *found, ours.iterations[i], da.Status(int(ours.status[i])).name])
-    print_table("Correct digits", ["problem", "start", "ours", "SciPy", "iterations", "status"], rows)
+            rows.append(
+                [name, i + 1, *found, ours.iterations[i], da.Status(int(ours.status[i])).name]
+            )
+    print_table(
+        "Correct digits", ["problem", "start", "ours", "SciPy", "iterations", "status"], rows
+    )
     ours, peer = (sum(row[column] >= 6 for row in rows) for column in (2, 3))
     print(f"\nSix digits in {ours} of {len(rows)} runs; SciPy's defaults in {peer}.")
 

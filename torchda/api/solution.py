@@ -17,14 +17,12 @@ from torchda.observations import as_steps
 from torchda.problems.base import Problem
 from torchda.problems.labels import Labels
 from torchda.solvers.base import Outcome
+from torchda.solvers.doubt import implausible
 from torchda.solvers.history import History, Log
 from torchda.solvers.status import Status
 from torchda.tensors import as_count
 
 T = TypeVar("T")
-
-#: A cost is implausible if a correct fit would exceed it with less than this probability.
-IMPLAUSIBLE = 1e-4
 
 
 class Solution:
@@ -169,11 +167,7 @@ class Solution:
         That points to a local minimum, a wrong model, or errors stated too small. ``LeastSquares``
         and robust losses state no Gaussian errors, so only a cost that is not finite is flagged.
         """
-        cost, freedom = self._outcome.ending.cost.detach(), self._outcome.degrees_of_freedom
-        flagged = ~cost.isfinite()
-        if freedom is not None:
-            tail = torch.special.gammaincc(freedom.clamp(min=1).double() / 2, cost.double())
-            flagged = flagged | (tail < IMPLAUSIBLE)
+        flagged = implausible(self._outcome.ending.cost.detach(), self._outcome.degrees_of_freedom)
         return self._shaped(flagged)
 
     @functools.cached_property

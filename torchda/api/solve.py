@@ -12,7 +12,7 @@ from torchda.api.solution import Solution
 from torchda.engine import Engine
 from torchda.problems.base import Problem
 from torchda.solvers.base import Run, Solver
-from torchda.solvers.newton import LevenbergMarquardt
+from torchda.solvers.default import Default
 from torchda.solvers.status import ConvergenceWarning, Status
 from torchda.solvers.stopping import Limits
 
@@ -51,7 +51,7 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a problem such as StrongConstraint, not {problem!r}")
-    solver = LevenbergMarquardt() if solver is None else solver
+    solver = Default() if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a solver such as GaussNewton(), not {solver!r}")
     if problem.bounds is not None and not solver.takes_bounds:

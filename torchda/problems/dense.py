@@ -15,6 +15,9 @@ from torchda.memory import pieces, require_memory
 from torchda.problems.base import Objective, System
 from torchda.tensors import take
 
+#: The share of its squared scale that an unknown keeps from one linearization to the next.
+MEMORY = 0.5
+
 
 class DenseObjective(Objective):
     @abstractmethod
@@ -73,7 +76,7 @@ class DenseSystem(System):
         self.ridge.store(members, residual, jacobian)
         if self.scaled:
             scale = self.ridge.scale
-            scale[members] = torch.maximum(scale[members], self._diagonal(jacobian))
+            scale[members] = torch.maximum(MEMORY * scale[members], self._diagonal(jacobian))
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         return self.fit(members, z, damping)

@@ -64,6 +64,11 @@ class Instrument:
     def select(self, members: Tensor) -> Instrument:
         return replace(self, values=take(self.values, members), cov=self.cov.select(members))
 
+    def until(self, step: int) -> Instrument:
+        """Return the observations up to ``step``."""
+        rows = [row for row, at in enumerate(self.steps) if at <= step]
+        return replace(self, values=self.values[:, rows], steps=[self.steps[row] for row in rows])
+
     def to(self, device: torch.device, dtype: torch.dtype) -> Instrument:
         operator = self.operator
         if isinstance(operator, Tensor):

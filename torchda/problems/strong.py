@@ -116,6 +116,17 @@ class StrongObjective(DenseObjective):
         part._pose(self.problem.select(members))
         return part
 
+    def until(self, step: int) -> Self:
+        """Return the objective of the same unknowns on the observations up to ``step``."""
+        part, problem = copy.copy(self), copy.copy(self.problem)
+        pairs = zip(self.operators, problem.instruments, strict=True)
+        kept = [
+            (f, instrument.until(step)) for f, instrument in pairs if min(instrument.steps) <= step
+        ]
+        part.operators, problem.instruments = [f for f, _ in kept], tuple(i for _, i in kept)
+        part._pose(problem)
+        return part
+
     def start(self) -> Tensor:
         p = self.problem
         x = p.background if p.first_guess is None else p.first_guess
@@ -130,14 +141,14 @@ class StrongObjective(DenseObjective):
         cov, state = self.problem.background_cov, gradient[:, : self.problem.n]
         return state if cov is None else cov.whiten_transposed(state)
 
-    def _split(self, tensor: Tensor) -> list[Tensor]:
+    def split(self, tensor: Tensor) -> list[Tensor]:
         """Turn axis 1, of all outputs, into the axes ``(S, p)`` of each instrument."""
         shapes = [instrument.values.shape[1:] for instrument in self.problem.instruments]
         parts = tensor.split([s.numel() for s in shapes], 1) if len(shapes) > 1 else [tensor]
         return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def _misfits(self, predicted: Tensor, members: Tensor | None) -> list[Misfit]:
-        pairs = zip(self.problem.instruments, self._split(predicted), strict=True)
+        pairs = zip(self.problem.instruments, self.split(predicted), strict=True)
         return [instrument.misfit(part, members) for instrument, part in pairs]
 
     def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
@@ -147,7 +158,7 @@ class StrongObjective(DenseObjective):
     def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
         predicted, jacobian = self.flow.jacobian(*self.control.decode(z, members))
         misfits = self._misfits(predicted, members)
-        pairs = zip(misfits, self._split(jacobian), strict=True)
+        pairs = zip(misfits, self.split(jacobian), strict=True)
         weighted = _joined([misfit.push(block.mT).mT for misfit, block in pairs])
         return _joined([misfit.value for misfit in misfits]), self.control.pull(weighted, members)
 
@@ -156,11 +167,11 @@ class StrongObjective(DenseObjective):
         misfits = self._misfits(linear.value, members)
 
         def push(v: Tensor) -> Tensor:
-            parts = self._split(linear.push(self.control.push(v, members)))
+            parts = self.split(linear.push(self.control.push(v, members)))
             return _joined([m.push(part) for m, part in zip(misfits, parts, strict=True)])
 
         def pull(w: Tensor) -> Tensor:
-            parts = [m.pull(part) for m, part in zip(misfits, self._split(w), strict=True)]
+            parts = [m.pull(part) for m, part in zip(misfits, self.split(w), strict=True)]
             return self.control.pull(linear.pull(_joined(parts)), members)
 
         return Linear(_joined([misfit.value for misfit in misfits]), push, pull)

@@ -52,6 +52,15 @@ class Ending(NamedTuple):
         *tensors, logs = zip(*parts, strict=True)
         return cls._make([*map(torch.cat, tensors), Log.joined(logs)])
 
+    def extend(self, members: Tensor, sequel: Ending) -> None:
+        """Take in a further run of these members, in place."""
+        spent = self.function_evaluations + self.jacobian_evaluations
+        self.log.extend(sequel.log, members, self.iterations[members], spent[members])
+        for kept, new in zip(self[:3], sequel[:3], strict=True):
+            kept.index_copy_(0, members, new)
+        for counter, more in zip(self[3:6], sequel[3:6], strict=True):
+            counter.index_add_(0, members, more)
+
 
 class Outcome(NamedTuple):
     analysis: Analysis

@@ -14,11 +14,17 @@ class Log:
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self.entries: list[tuple[int, Tensor, Mapping[str, Tensor]]] = []
+        self.entries: list[tuple[int | Tensor, Tensor, Mapping[str, Tensor]]] = []
 
     def add(self, iteration: int, members: Tensor, columns: Mapping[str, Tensor]) -> None:
         """Keep tensors ``(rows, ...)``, which must not be changed afterwards."""
         self.entries.append((iteration, members, columns))
+
+    def extend(self, sequel: Log, members: Tensor, iterations: Tensor, evaluations: Tensor) -> None:
+        """Add a further run of ``members``, which starts after their iterations and evaluations."""
+        for iteration, rows, columns in sequel.entries:
+            counted = {**columns, "evaluations": columns["evaluations"] + evaluations[rows]}
+            self.entries.append((iterations[rows] + iteration, members[rows], counted))
 
     @classmethod
     def joined(cls, logs: Sequence[Log]) -> Log:
@@ -48,14 +54,14 @@ class Log:
         if not found:
             raise KeyError(name)
         like = found[0][2]
-        length = 1 + max(iteration for iteration, _, _ in self.entries)
+        length = 1 + max(i if isinstance(i, int) else int(i.max()) for i, _, _ in self.entries)
         tail = map(max, zip(*(values.shape[1:] for _, _, values in found), strict=True))
         table = like.new_full(
             (self.count, length, *tail), torch.nan if like.is_floating_point() else 0
         )
         for iteration, members, values in found:
             corner = [slice(size) for size in values.shape[1:]]
-            table[:, iteration][(slice(None), *corner)].index_copy_(0, members, values)
+            table[(slice(None), slice(None), *corner)][members, iteration] = values
         return table
 
 

@@ -105,7 +105,9 @@ class Rounding:
         status = torch.full_like(members, RUNNING)
         if self.by_gradient:
             return ended(status, stuck | (idle > PATIENCE), Status.STALLED)
-        status = ended(status, full.decrease <= level, Status.CONVERGED)
+        # With no prior, a poorly determined unknown still gains digits while the gradient shrinks.
+        polished = (full.decrease <= 1e-4 * level) | (idle > 0) | stuck | (self.start is None)
+        status = ended(status, (full.decrease <= level) & polished, Status.CONVERGED)
         stuck = (stuck | (idle > 8 * PATIENCE)) & (status == RUNNING)
         if stuck.any():
             # A long model run rounds more than the estimate. And at a minimum with a large
