@@ -12,6 +12,7 @@ from torchda.covariance import (
     FFTCovariance,
     LowRankCovariance,
 )
+from torchda.files.reading import read_observations
 from torchda.files.saving import load
 from torchda.losses import Cauchy, Huber
 from torchda.models.integrator import Integrator, rollout
@@ -60,6 +61,7 @@ __all__ = [
     "observe",
     "perturb",
     "plot",
+    "read_observations",
     "rollout",
     "solve",
     "solved",
