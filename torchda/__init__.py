@@ -15,6 +15,7 @@ from torchda.covariance import (
 from torchda.files.reading import read_observations
 from torchda.files.saving import load
 from torchda.losses import Cauchy, Huber
+from torchda.models.hybrid import Hybrid
 from torchda.models.integrator import Integrator, rollout
 from torchda.observations import Observations
 from torchda.problems.least_squares import LeastSquares
@@ -43,6 +44,7 @@ __all__ = [
     "FullStep",
     "GaussNewton",
     "Huber",
+    "Hybrid",
     "Integrator",
     "LeastSquares",
     "LevenbergMarquardt",

@@ -54,7 +54,7 @@ class Solution:
         self._like = ending.cost if like is None else like
         self.batch_shape, self.backend = tuple(batch_shape), backend
         self.settings, self.problem = dict(settings), problem
-        self.cost, self.status = self._shaped(ending.cost), self._shaped(ending.status)
+        self.cost, self.status = self._shaped(ending.cost, "cost"), self._shaped(ending.status)
         self.iterations = self._shaped(ending.iterations)
         self.function_evaluations = self._shaped(ending.function_evaluations)
         self.jacobian_evaluations = self._shaped(ending.jacobian_evaluations)
@@ -62,8 +62,12 @@ class Solution:
     def _moved(self, tensor: Tensor) -> Tensor:
         return converted(tensor, self._like.dtype, self._like.device)
 
-    def _shaped(self, tensor: Tensor) -> Tensor:
-        return self._moved(tensor).reshape((*self.batch_shape, *tensor.shape[1:]))
+    def _shaped(self, tensor: Tensor, name: str = "") -> Tensor:
+        # A result is cached, so one that is first read under no_grad must keep its gradient.
+        with torch.inference_mode(False), torch.enable_grad():
+            if (carrier := (self._outcome.carriers or {}).get(name)) is not None:
+                tensor = tensor + carrier
+            return self._moved(tensor).reshape((*self.batch_shape, *tensor.shape[1:]))
 
     def _named(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return {name: self._shaped(tensor) for name, tensor in tensors.items()}
@@ -75,21 +79,24 @@ class Solution:
     @functools.cached_property
     def x(self) -> Tensor:
         """The initial state or unknowns ``(..., n)``; for a weak constraint, the trajectory."""
-        return self._shaped(self._compute(lambda: self._analysis.x))
+        return self._shaped(self._compute(lambda: self._analysis.x), "x")
 
     @functools.cached_property
     def parameters(self) -> dict[str, Tensor]:
         """The estimated parameters, by the names given in ``estimate``."""
-        return self._named(self._analysis.parameters)
+        estimates = self._analysis.parameters.items()
+        return {name: self._shaped(value, f"parameters.{name}") for name, value in estimates}
 
     @functools.cached_property
     def trajectory(self) -> Tensor:
         """The state at every step, ``(..., T + 1, n)``."""
-        return self._shaped(self._compute(self._analysis.trajectory))
+        return self._shaped(self._compute(self._analysis.trajectory), "trajectory")
 
     def states(self, steps: Sequence[int]) -> Tensor:
         """Return the states at some steps, ``(..., len(steps), n)``, without holding the rest."""
-        return self._shaped(self._compute(self._analysis.states, as_steps(steps, "steps")))
+        steps = as_steps(steps, "steps")
+        states = self._shaped(self._compute(self._analysis.states, steps))
+        return self.trajectory[..., steps, :] if self._outcome.carriers else states
 
     def stream(self) -> Iterator[Tensor]:
         """Yield the state at each step in turn, ``(..., n)``."""

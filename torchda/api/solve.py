@@ -7,6 +7,7 @@ import warnings
 
 import torch
 
+from torchda.api.implicit import with_gradients
 from torchda.api.progress import Progress
 from torchda.api.solution import Solution
 from torchda.engine import Engine
@@ -30,6 +31,7 @@ def solve(
     generator: torch.Generator | None = None,
     history: bool = True,
     progress: bool | None = None,
+    differentiable: bool = False,
 ) -> Solution:
     """Solve every member of a problem.
 
@@ -48,6 +50,8 @@ def solve(
         generator: The only source of randomness, for solvers that need one.
         history: ``False`` keeps no history, which is all that grows with the iterations.
         progress: Whether to show a bar. By default one appears after two seconds.
+        differentiable: Whether ``x``, ``trajectory``, ``parameters`` and ``cost`` carry gradients
+            to weights and data. Only members that converge give any.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a problem such as StrongConstraint, not {problem!r}")
@@ -59,23 +63,38 @@ def solve(
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
     limits, engine = Limits(max_iterations, max_evaluations, ftol, gtol, xtol), Engine(backend)
+    differentiable, left_out = bool(differentiable) and torch.is_grad_enabled(), 0
     with torch.inference_mode(False), torch.no_grad(), Progress(problem.count, progress) as bar:
-        outcome = solver.run(problem, Run(engine, limits, generator, history, bar))
+        outcome = solver.run(problem, Run(engine, limits, generator, history, bar, differentiable))
+        if differentiable and not solver.unrolls:
+            outcome, left_out = with_gradients(problem, solver, engine, outcome)
         engine.freeze()
     given = {name: v for name, v in dataclasses.asdict(limits).items() if v is not None}
     settings = {"problem": type(problem).__name__, "solver": repr(solver), **given}
     solution = Solution(outcome, problem.batch_shape, engine.backend, settings, problem)
-    warn_of_failures(solution)
+    warn_of_failures(solution, left_out)
     return solution
 
 
-def warn_of_failures(solution: Solution) -> None:
-    """Warn once, of every end but convergence and the limits that the user set."""
+def warn_of_failures(solution: Solution, left_out: int = 0) -> None:
+    """Warn once, of every end but convergence and the limits that the user set.
+
+    ``left_out`` counts the members of a differentiable solve that give no gradient.
+    """
     expected = {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.MAX_DAMPING}
     if "max_iterations" in solution.settings:
         expected.add(Status.MAX_ITERATIONS)
+    if left_out:
+        expected = {Status.CONVERGED}
     failed = {status: count for status, count in solution.counts.items() if status not in expected}
+    total, lines = solution.status.numel(), []
     if failed:
-        lines = [f"{sum(failed.values())} of {solution.status.numel()} members did not converge."]
+        lines = [f"{sum(failed.values())} of {total} members did not converge."]
         lines += [f"{count} {status.name}: {status.advice}" for status, count in failed.items()]
+    if left_out:
+        lines.append(
+            f"{left_out} of {total} members give no gradient: only one that converged, with a "
+            "finite trajectory and finite derivatives, does."
+        )
+    if lines:
         warnings.warn("\n  ".join(lines), ConvergenceWarning, stacklevel=3)

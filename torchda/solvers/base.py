@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -31,6 +31,8 @@ class Run:
     history: bool = True
     #: Called once per iteration, with the number of members that ended in it.
     progress: Callable[[int], None] = _ignore
+    #: Whether the results are to carry gradients. It concerns only a solver that ``unrolls``.
+    differentiable: bool = False
 
 
 class Ending(NamedTuple):
@@ -67,6 +69,8 @@ class Outcome(NamedTuple):
     ending: Ending
     #: The mean of 2 J at the minimum, ``(members or 1,)``, where the problem states its errors.
     degrees_of_freedom: Tensor | None = None
+    #: Zeros that carry the implicit gradient, each to be added to the result of its name.
+    carriers: Mapping[str, Tensor] | None = None
 
 
 class Solver(ABC):
@@ -74,6 +78,8 @@ class Solver(ABC):
 
     #: Whether it may be given a problem with bounds.
     takes_bounds: ClassVar[bool] = False
+    #: Whether its gradients go through its own operations, and not through a minimum.
+    unrolls: ClassVar[bool] = False
 
     @abstractmethod
     def run(self, problem: Problem, run: Run) -> Outcome:
