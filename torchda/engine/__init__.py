@@ -1,7 +1,8 @@
 """Values and derivatives of users' functions, on the back end that suits the work."""
 
-from torchda.engine.backend import Backend, Engine, Workload
+from torchda.engine.backend import Backend, Engine
 from torchda.engine.binding import Binding, Point
+from torchda.engine.costs import Workload
 from torchda.engine.flow import Flow, Output
 from torchda.engine.function import Linear, RowFunction
 

@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from torchda.engine.binding import Binding
 from torchda.engine.compiled import CompiledFunction
+from torchda.engine.costs import Workload, costs
 from torchda.engine.flow import Flow, Output
 from torchda.engine.function import RowFunction
 from torchda.engine.native.flow import NativeFlow
-from torchda.engine.native.function import NativeFunction, require_small
+from torchda.engine.native.function import LoopedFunction, NativeFunction, TracedFunction, tape_of
+from torchda.engine.native.layout import require_small
+from torchda.engine.native.tape import Tape
 from torchda.simd import Unsupported, vector_lanes
 
 BACKENDS = ("auto", "native", "compile", "eager")
+#: The back end behind each way of running a function.
+_FORMS = {"unrolled": "native", "looped": "native", "compile": "compile", "eager": "eager"}
+
+# For each function seen lately and each native form, the part of its build that is paid for: all
+# of it once built, and before that what the solves in eager have lost for want of it.
+_paid: OrderedDict[tuple[str, str, bool], float] = OrderedDict()
+_REMEMBERED = 256
 
 
 class Backend(str):
@@ -36,33 +46,6 @@ class Backend(str):
     __repr__ = __str__
 
 
-@dataclass(frozen=True)
-class Workload:
-    """What a solve is expected to ask of a function."""
-
-    rows: int  #: rows in one call
-    calls: int  #: calls in one evaluation of the problem
-    vectors: int  #: derivative products per row in one linearization; 0 if none are needed
-    evaluations: int = 20
-
-
-def estimated_seconds(binding: Binding, work: Workload) -> dict[str, float]:
-    """Predict each back end's time, build included. Only the order matters."""
-    profile = binding.profile
-    calls, passes = work.evaluations * work.calls, 1 + 2 * work.vectors
-    overhead = calls * profile.operations * (12e-6 if work.vectors else 4e-6)
-    arithmetic = calls * work.rows * passes * (profile.elements + profile.products / 20) * 1e-9
-    if not binding.sample.x.is_cpu:
-        arithmetic /= 50
-    size = profile.elements / 2 + profile.products
-    build = 0.02 + size * (3e-4 if work.vectors else 6e-5) * (1 + size / 20_000)
-    return {
-        "eager": overhead + arithmetic,
-        "compile": 20 + overhead / 4 + arithmetic / 3,
-        "native": build + calls * max(work.rows, 8) * passes * size * 4e-11,
-    }
-
-
 class Engine:
     """Puts the functions of one problem on one back end, and records which and why."""
 
@@ -73,6 +56,8 @@ class Engine:
         self.backend = Backend("eager", "as requested")
         self.accelerated = False
         self.bindings: list[Binding] = []
+        self._form = "eager"
+        self._tapes: dict[Binding, Tape] = {}
 
     def fall_back(self, reason: str) -> None:
         """Go on in eager, or raise if the user asked for this back end by name."""
@@ -83,48 +68,83 @@ class Engine:
             )
         self.backend, self.accelerated = Backend("eager", reason), False
 
-    def _candidates(self, bindings: Sequence[Binding], work: Workload) -> list[str]:
-        if self.requested != "auto":
+    def _tape(self, binding: Binding) -> Tape:
+        if not binding.sample.x.is_cpu:
+            raise Unsupported(f"its data is on {binding.sample.x.device}, not the CPU")
+        if binding not in self._tapes:
+            self._tapes[binding] = tape_of(binding)
+        return self._tapes[binding]
+
+    def _candidates(self, binding: Binding, work: Workload) -> list[str]:
+        """Return the forms to try, the fastest first. Small solves in a row add up to a build."""
+        if self.requested in ("eager", "compile"):
             return [self.requested]
-        seconds = estimated_seconds(bindings[0], work)
-        if not bindings[0].sample.x.is_cpu:
-            del seconds["native"]
-        return sorted(seconds, key=seconds.__getitem__)
+        cost = costs(binding, work)
+        forms = [form for form in cost if self.requested in ("auto", _FORMS[form])] or ["unrolled"]
+        seconds = {form: sum(cost.get(form, ())) for form in forms}
+        try:
+            key = self._tape(binding).key
+        except Unsupported:
+            return sorted(forms, key=seconds.__getitem__)
+        accounts = {f: (key, f, work.vectors > 0) for f in forms if _FORMS[f] == "native"}
+        for form, account in accounts.items():
+            seconds[form] -= min(cost[form].build, _paid.get(account, 0))
+        forms.sort(key=seconds.__getitem__)
+        for form, account in accounts.items():
+            lost = cost[form].build if form == forms[0] else cost[forms[0]].run - cost[form].run
+            _paid[account] = _paid.pop(account, 0) + max(lost, 0)
+        while len(_paid) > _REMEMBERED:
+            _paid.popitem(last=False)
+        return forms
 
     def adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
         """Choose the back end by ``work``, which describes the first function, and convert all."""
-        refusal = ""
-        for name in self._candidates(bindings, work):
+        self.bindings, refusals = list(bindings), {}
+        for form in self._candidates(bindings[0], work):
+            self._form, name = form, _FORMS[form]
+            try:
+                functions = [self._converted(binding) for binding in bindings]
+            except Unsupported as error:
+                refusals[form] = str(error)
+                continue
             why = "as requested" if self.requested == name else "predicted to be the fastest"
-            self.backend, self.accelerated = Backend(name, refusal or why), name != "eager"
-            functions = [self.function(binding) for binding in bindings]
-            if self.backend == name:
-                break
-            refusal = self.backend.reason
-        self.bindings = list(bindings)
-        return functions
+            refused = [reason for form, reason in refusals.items() if _FORMS[form] != name]
+            self.backend, self.accelerated = Backend(name, [*refused, why][0]), name != "eager"
+            return functions
+        self.fall_back("; ".join(dict.fromkeys(refusals.values())))
+        return [RowFunction(binding) for binding in bindings]
+
+    def _converted(self, binding: Binding) -> RowFunction:
+        try:
+            if self._form == "eager":
+                return RowFunction(binding)
+            if self._form == "compile":
+                return CompiledFunction(binding, self)
+            tape = self._tape(binding)
+            vector_lanes(binding.sample.x.dtype)  # raises without a usable llvmlite
+            if self._form == "looped":
+                return LoopedFunction(binding, self, tape)
+            require_small(binding.profile.elements // 4 + binding.profile.products)
+            function = NativeFunction(binding, self, tape)
+            require_small(function.trace.size)
+        except Unsupported as error:
+            raise Unsupported(f"{binding.name} cannot be lowered: {error}") from None
+        return function
 
     def function(self, binding: Binding) -> RowFunction:
         """Put one more function on the chosen back end."""
         self.bindings.append(binding)
         try:
-            if self.backend == "compile":
-                return CompiledFunction(binding, self)
-            if self.backend == "native":
-                if not binding.sample.x.is_cpu:
-                    raise Unsupported(f"its data is on {binding.sample.x.device}, not the CPU")
-                vector_lanes(binding.sample.x.dtype)  # raises without a usable llvmlite
-                require_small(binding.profile.elements // 4 + binding.profile.products)
-                return NativeFunction(binding, self)
+            return self._converted(binding) if self.accelerated else RowFunction(binding)
         except Unsupported as error:
-            self.fall_back(f"{binding.name} cannot be lowered: {error}")
+            self.fall_back(str(error))
         return RowFunction(binding)
 
     def flow(
         self, step: RowFunction, outputs: Sequence[Output], dt: float, start_time: float = 0.0
     ) -> Flow:
-        native = all(isinstance(output.function, NativeFunction) for output in outputs)
-        if native and isinstance(step, NativeFunction):
+        alike = all(type(output.function) is type(step) for output in outputs)
+        if alike and isinstance(step, TracedFunction):
             return NativeFlow(step, outputs, dt, start_time)
         return Flow(step, outputs, dt, start_time)
 

@@ -58,7 +58,7 @@ class RowFunction:
         linear = self._by_autograd(point)
 
         def push(v: Tensor) -> Tensor:
-            if self._twice_differentiable:
+            if self.twice_differentiable:
                 return linear.push(v)
             return (dense() @ v.unsqueeze(-1)).squeeze(-1)
 
@@ -68,8 +68,8 @@ class RowFunction:
     def _by_autograd(self, point: Point) -> Linear:
         if not self.binding.differentiable:
             raise ValueError(
-                f"autograd cannot follow {self.binding.name} from its input to its output. Write it "
-                "in torch operations, without detach or NumPy, or use a derivative-free solver"
+                f"autograd cannot follow {self.binding.name} from its input to its output. Write "
+                "it in torch operations, without detach or NumPy, or use a derivative-free solver"
             )
         n = point.x.shape[1]
         with torch.enable_grad():
@@ -88,11 +88,12 @@ class RowFunction:
     def check_points(self, rows: int = 3) -> Point:
         """Return the sample and points around it, for comparing two ways to compute a thing."""
         sample = self.binding.sample
+        rows = 1 if self.inputs > 20_000 else rows
         spread = sample.map(lambda tensor: tensor.expand(rows, *tensor.shape[1:]))
         return spread._replace(x=nearby(sample.x, rows), theta=nearby(sample.theta, rows))
 
     @functools.cached_property
-    def _twice_differentiable(self) -> bool:
+    def twice_differentiable(self) -> bool:
         """Whether double backward gives the tangent. A custom backward can fail at it silently."""
         point = self.check_points(2)
         linear = self._by_autograd(point)
@@ -115,7 +116,7 @@ class RowFunction:
         Rows are independent, so copies of a row can each carry one unit vector through a single
         backward pass. That asks nothing of the function but autograd.
         """
-        forward = self.inputs < self.outputs and self._twice_differentiable
+        forward = self.inputs < self.outputs and self.twice_differentiable
         count, rows = (self.inputs if forward else self.outputs), len(point.x)
         result = point.x.new_empty(rows, count, self.outputs if forward else self.inputs)
         value = point.x.new_empty(rows, self.outputs)

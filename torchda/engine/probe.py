@@ -80,7 +80,7 @@ def agree(value: Tensor, reference: Tensor, tolerance: float) -> bool:
 
 def nearby(x: Tensor, rows: int) -> Tensor:
     """Return the row ``x`` and ``rows - 1`` points around it, with its signs."""
-    noise = fixed_noise(x.expand(rows - 1, -1))
+    noise = fixed_noise(x.expand(rows - 1, x.shape[1]))
     return torch.cat([x, x * (0.05 * noise).exp() + 0.01 * noise.abs() * (x == 0)])
 
 

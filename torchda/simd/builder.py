@@ -18,9 +18,10 @@ The IR is written as text: llvmlite's own builder takes longer than LLVM does on
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -84,11 +85,17 @@ class Value:
     def equals(self, other: Operand) -> Value:
         return self._pair(other, "icmp eq", "fcmp oeq")
 
-    def __and__(self, other: Value) -> Value:
+    def __and__(self, other: Operand) -> Value:
         return self._pair(other, "and", "and")
 
     def __or__(self, other: Value) -> Value:
         return self._pair(other, "or", "or")
+
+    def __floordiv__(self, other: Size) -> Value:
+        return self._pair(other, "sdiv", "")
+
+    def __rshift__(self, other: Size) -> Value:
+        return self._pair(other, "lshr", "")
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -126,7 +133,22 @@ class Array:
     def __setitem__(self, index: Size | tuple[Size, ...], value: Operand) -> None:
         k = self.pointer.builder
         cell = self.at(*index) if isinstance(index, tuple) else self.at(index)
+        if self.element == k.scalar and isinstance(value, Value) and value.type == k.real:
+            value = k.emit(k.scalar, f"extractelement {value}, i32 0")
         k.lines.append(f"store {k.like(value, self.element)}, {cell.pointer}")
+
+    def vector(self, index: Size) -> Value:
+        """Return the neighboring numbers from ``index`` on, one in each lane."""
+        k = self.pointer.builder
+        return k.emit(k.real, f"load {k.real}, {self.at(index).pointer}, align 1")
+
+    def set_vector(self, index: Size, value: Value, mask: Value | None = None) -> None:
+        """Write the lanes of ``value``, or those in ``mask``, to neighboring numbers."""
+        k, start = self.pointer.builder, self.at(index).pointer
+        if mask is None:
+            k.lines.append(f"store {value}, {start}, align 1")
+        else:
+            k.call(f"llvm.masked.store.{k.suffix}.p0", value, start, "i32 1", mask)
 
 
 @dataclass(frozen=True)
@@ -144,6 +166,14 @@ class Rows:
         listed = ", ".join(map(str, (*arguments, k.like(count, INDEX))))
         k.lines.append(f"call void @{verb}({listed})")
 
+    def row(self, member: Value) -> Array:
+        """Return one member's row as it lies in memory."""
+        k = self.pointer.builder
+        row = k.cell(member)
+        with k.when(k.emit(FLAG, f"icmp ne {self.index}, null")):
+            row[0] = Array(self.index, INDEX)[member]
+        return Array(self.pointer, k.scalar).at(row[0] * self.stride)
+
     def read(self, array: Array, count: Size, column: Size = 0) -> None:
         """Copy ``count`` columns, from ``column`` on, of the current members into ``array``."""
         self._move("read", array, count, column)
@@ -160,6 +190,10 @@ class Builder:
         self.dtype, self.lanes = dtype, lanes
         self.scalar = "double" if dtype == torch.float64 else "float"
         self.real, self.mask = f"<{lanes} x {self.scalar}>", f"<{lanes} x i1>"
+        self.suffix = f"v{lanes}f{torch.finfo(dtype).bits}"
+        self.together = lanes
+        #: Arguments that are the same in every call, by name.
+        self.bound: dict[str, Any] = {}
         self.lines: list[str] = []
         self.definitions: dict[str, str] = {}
         self.arguments: list[tuple[str, str]] = []
@@ -191,7 +225,10 @@ class Builder:
         if self.scalar == "float":
             value = torch.tensor(value, dtype=torch.float32, device="cpu").item()
         bits = struct.pack(">d", value).hex()
-        return Value(self, type, f"splat ({self.scalar} 0x{bits})")
+        number = f"0x{bits}"
+        return Value(
+            self, type, number if type == self.scalar else f"splat ({self.scalar} {number})"
+        )
 
     def broadcast(self, value: Value) -> Value:
         """Put a scalar, or an index as a number, in every lane."""
@@ -206,12 +243,42 @@ class Builder:
         type = next((v.type for v in (a, b) if isinstance(v, Value)), type)
         return self.emit(type, f"select {condition}, {self.like(a, type)}, {self.like(b, type)}")
 
+    def minimum(self, a: Value, b: Operand) -> Value:
+        return self.where(a < b, a, b)
+
+    def maximum(self, a: Value, b: Operand) -> Value:
+        return self.where(a > b, a, b)
+
+    def lanes_below(self, count: Value) -> Value:
+        """Return the mask of the first ``count`` lanes."""
+        numbers = ", ".join(str(self.like(lane, self.scalar)) for lane in range(self.lanes))
+        return Value(self, self.real, f"<{numbers}>") < self.broadcast(count)
+
+    def from_lanes(self, cells: Sequence[Array]) -> Value:
+        """Return the vector of the first number of each array."""
+        vector = Value(self, self.real, "poison")
+        for lane, cell in enumerate(cells):
+            number = self.emit(self.scalar, f"load {self.scalar}, {cell.pointer}")
+            vector = self.emit(self.real, f"insertelement {vector}, {number}, i32 {lane}")
+        return vector
+
+    def sum_of_lanes(self, value: Value) -> Value:
+        zero = self.like(0.0, self.scalar)
+        return self.call(f"llvm.vector.reduce.fadd.{self.suffix}", zero, value, type=self.scalar)
+
+    def call(self, name: str, *arguments: Value | str, type: str = "void") -> Value:
+        """Call an external function. An argument in text is a type and a constant."""
+        types = ", ".join(a.type if isinstance(a, Value) else a.split()[0] for a in arguments)
+        self.definitions[f"@{name}"] = f"declare {type} @{name}({types})"
+        instruction = f"call {type} @{name}({', '.join(map(str, arguments))})"
+        if type != "void":
+            return self.emit(type, instruction)
+        self.lines.append(instruction)
+        return Value(self, type, "")
+
     def intrinsic(self, name: str, *values: Value) -> Value:
         """Call an LLVM intrinsic on lanes, such as ``sqrt``, ``fabs``, ``floor`` or ``maxnum``."""
-        symbol = f"@llvm.{name}.v{self.lanes}f{torch.finfo(self.dtype).bits}"
-        types = ", ".join(v.type for v in values)
-        self.definitions[symbol] = f"declare {self.real} {symbol}({types})"
-        return self.emit(self.real, f"call {self.real} {symbol}({', '.join(map(str, values))})")
+        return self.call(f"llvm.{name}.{self.suffix}", *values, type=self.real)
 
     def _slot(self, type: str) -> Value:
         self._slots += 1
@@ -250,11 +317,13 @@ class Builder:
         self._scratch_end = self._scratch_end + size
         return Array(Value(self, "ptr", name), self.real, shape)
 
-    def cell(self, initial: Operand | None = None, type: str | None = None) -> Array:
+    def cell(
+        self, initial: Operand | None = None, type: str | None = None, count: int = 1
+    ) -> Array:
         """Return a mutable variable, read and written as ``cell[0]``, that lives in a register."""
         type = type or (initial.type if isinstance(initial, Value) else self.real)
         name = self._name()
-        self._cells.append(f"{name} = alloca {type}")
+        self._cells.append(f"{name} = alloca {type}" + (f", i32 {count}" if count > 1 else ""))
         cell = Array(Value(self, "ptr", name), type)
         if initial is not None:
             cell[0] = initial
@@ -274,20 +343,21 @@ class Builder:
         return label
 
     @contextmanager
-    def range(self, start: Size, stop: Size | None = None, step: int = 1) -> Iterator[Value]:
-        """Loop as Python's ``range`` does."""
+    def range(self, start: Size, stop: Size | None = None, step: Size = 1) -> Iterator[Value]:
+        """Loop as Python's ``range`` does. A step that is not known yet must be positive."""
         if stop is None:
             start, stop = 0, start
         counter = self.cell(start, INDEX)
         head = self._label()
         i = counter[0]
-        with self.when(i < stop if step > 0 else i > stop, repeat=head):
+        with self.when(i > stop if isinstance(step, int) and step < 0 else i < stop, repeat=head):
             yield i
             counter[0] = i + step
 
     @contextmanager
-    def members(self) -> Iterator[None]:
-        """Loop over the batch, a vector of members at a time. Threads claim vectors in turn."""
+    def members(self, together: int | None = None) -> Iterator[None]:
+        """Loop over the batch, by default a vector at a time. Threads claim their turns."""
+        self.together = together or self.lanes
         width = self.lanes * torch.finfo(self.dtype).bits // 8
         size = self.like((self._scratch_end + 1) * width, INDEX)
         memory = self.emit("ptr", f"call ptr @malloc({size})")
@@ -301,7 +371,8 @@ class Builder:
                 at = self.like(offset, INDEX)
                 self.lines.append(f"{name} = getelementptr inbounds {self.real}, {base}, {at}")
             head = self._label()
-            self.first = self.emit(INDEX, f"atomicrmw add ptr %block, i64 {self.lanes} monotonic")
+            claim = f"atomicrmw add ptr %block, i64 {self.together} monotonic"
+            self.first = self.emit(INDEX, claim)
             with self.when(self.first < self.count, repeat=head):
                 yield
             self.lines.append(f"call void @free({memory})")
@@ -321,8 +392,9 @@ class Builder:
     def source(self) -> str:
         """Return the whole module as LLVM IR."""
         parts = ["declare noalias ptr @malloc(i64)", "declare void @free(ptr)"]
-        parts += [self._transposer("read"), self._transposer("write"), *self.definitions.values()]
-        return "\n".join((*parts, self.function("void @kernel(ptr %block)")))
+        kernel = self.function("void @kernel(ptr %block)")
+        parts += [self._transposer(verb) for verb in ("read", "write") if f"@{verb}(" in kernel]
+        return "\n".join((*parts, *self.definitions.values(), kernel))
 
     def _transposer(self, verb: str) -> str:
         # Lanes past the end of the batch repeat its last member, so nothing needs a mask.
@@ -333,15 +405,9 @@ class Builder:
             Value(k, type, f"%{name}") for name, type in types.items()
         ]
         group = min(k.lanes, 4)
-        indexed = k.emit(FLAG, f"icmp ne {index}, null")
         with k.range(0, k.lanes, group) as lane:
-            starts = []
-            for offset in range(group):
-                member = first + lane + offset
-                row = k.cell(k.where(member < count, member, count - 1))
-                with k.when(indexed):
-                    row[0] = Array(index, INDEX)[row[0]]
-                starts.append(Array(rows, k.scalar).at(row[0] * stride))
+            members = (k.minimum(first + lane + offset, count - 1) for offset in range(group))
+            starts = [Rows(rows, stride, index).row(member) for member in members]
             with k.range(n) as column:
                 vector = Array(lanes, k.scalar).at(column * k.lanes + lane)
                 for offset, start in enumerate(starts):

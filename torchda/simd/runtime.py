@@ -104,6 +104,7 @@ class Kernel:
 
     def __init__(self, builder: Builder, optimize: bool = False) -> None:
         self.arguments, self.dtype, self.lanes = builder.arguments, builder.dtype, builder.lanes
+        self._bound, self._together = builder.bound, builder.together
         llvm = _llvm()
         cpu, features = _target()
         with _lock:
@@ -134,6 +135,7 @@ class Kernel:
         Tensors that the kernel writes must be contiguous. Others are copied if they are not.
         """
         slots, alive = [0, count, 0], []
+        values.update(self._bound)
         for name, kind in self.arguments:
             value = values[name]
             if kind == "size":
@@ -153,7 +155,7 @@ class Kernel:
                 slots.append(tensor.numel() // rows if rows > 1 else 0)
                 slots.append(0 if index is None else index.data_ptr())
         block = (ctypes.c_int64 * len(slots))(*slots)
-        wanted = -(-count // self.lanes) if count * work > PARALLEL_WORK else 1
+        wanted = -(-count // self._together) if count * work > PARALLEL_WORK else 1
         self._launch(block, wanted)
         if block[2]:
             raise MemoryError("a native kernel could not allocate its working memory")

@@ -72,7 +72,12 @@ def tangent(
     """Return the change of each output, given the change of each input."""
     change = dict(zip(inputs, changes, strict=True))
     for node in graph.needed(outputs):
-        if any(a in change for a in graph.operands(node)):
+        operation, operands = graph.nodes[node][0], graph.operands(node)
+        if not any(a in change for a in operands):
+            continue
+        if not isinstance(operation, str):  # a linear operation on arrays
+            change[node] = graph.apply(operation, *(change.get(a, ZERO) for a in operands))
+        else:
             edges = _edges(graph, node)
             change[node] = graph.total(carry(change[a]) for a, carry in edges if a in change)
     return [change.get(y, ZERO) for y in outputs]
@@ -86,13 +91,18 @@ def adjoint(
     active = graph.dependents(inputs, order)
     terms: dict[int, list[int]] = {}
     for output, weight in zip(outputs, weights, strict=True):
-        terms.setdefault(output, []).append(weight)
+        terms.setdefault(output, []).append(graph.narrowed(weight, graph.length(weight), output))
     for node in reversed(order):
         if node in terms and node in active:
             weight = graph.total(terms[node])
+            if not isinstance(graph.nodes[node][0], str):
+                for index, operand in enumerate(graph.operands(node)):
+                    if operand in active:
+                        terms.setdefault(operand, []).append(graph.transposed(node, index, weight))
             for operand, carry in _edges(graph, node):
                 if operand in active:
-                    terms.setdefault(operand, []).append(carry(weight))
+                    change = graph.narrowed(carry(weight), graph.length(node), operand)
+                    terms.setdefault(operand, []).append(change)
     return [graph.total(terms.get(x, ())) for x in inputs]
 
 

@@ -9,7 +9,7 @@ from torchda.engine.native.graph import Term
 
 _PRIMITIVE = (
     "neg sqrt exp expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh "
-    "atanh sigmoid erf erfc floor ceil trunc fmod eq mul"
+    "atanh sigmoid erf erfc floor ceil trunc fmod eq mul stop single"
 )
 
 
@@ -99,6 +99,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "exp2": lambda a: (a * math.log(2)).apply("exp"),
     "log2": lambda a: a.apply("log") * (1 / math.log(2)),
     "log10": lambda a: a.apply("log") * (1 / math.log(10)),
+    "round": _primitive("rint"),
     "abs": _primitive("fabs"),
     "sign": lambda a: (a > 0) - (a < 0),
     "sgn": lambda a: (a > 0) - (a < 0),
@@ -123,6 +124,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "ge": lambda a, b: a >= b,
     "ne": lambda a, b: 1 - a.apply("eq", b),
     "isnan": lambda a: 1 - a.apply("eq", a),
+    "truth": truth,
     "logical_not": lambda a: 1 - truth(a),
     "logical_and": lambda a, b: truth(a) * truth(b),
     "logical_or": lambda a, b: truth(truth(a) + truth(b)),

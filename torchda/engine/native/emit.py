@@ -20,7 +20,7 @@ _OPERATORS: dict[str, Callable[..., Value]] = {
     "stop": lambda a: a,
     "sigmoid": lambda a: 1.0 / (1.0 + functions.call("exp", -a)),
 }
-_INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc")
+_INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")
 
 Place = tuple[Array, int]
 
@@ -42,22 +42,27 @@ class Emitter:
     ) -> None:
         self.builder, self.graph, self.arrays, self.stored = builder, graph, arrays, stored or {}
         self._values: dict[int, Value] = {}
+        self._targets: dict[int, list[Place]] = {}
 
     def value(self, node: int) -> Value:
         """Return a node as a number per lane."""
         stack = [node]
         while stack:
             top = stack[-1]
-            operands = () if top in self.stored else self.graph.operands(top)
             # Deeper operands first, so that loads sit next to their use.
-            missing = sorted(a for a in operands if a not in self._values)
+            missing = sorted(a for a in self._operands(top) if a not in self._values)
             if top in self._values:
                 stack.pop()
             elif missing:
                 stack += missing
             else:
                 self._values[stack.pop()] = self._emit(top)
+                for array, position in self._targets.pop(top, ()):
+                    array[position] = self._number(top)
         return self._number(node)
+
+    def _operands(self, node: int) -> Sequence[int]:
+        return () if node in self.stored else self.graph.operands(node)
 
     def _number(self, node: int) -> Value:
         value = self._values[node]
@@ -90,6 +95,13 @@ class Emitter:
             return k.emit(k.real, f"fpext {rounded} to {k.real}")
         return functions.call(operation, *values)
 
+    def write(self, targets: Sequence[tuple[int, Place]]) -> None:
+        """Write each node to its place as soon as it is computed. No input may live there."""
+        for node, place in targets:
+            self._targets.setdefault(node, []).append(place)
+        for node, _ in targets:
+            self.value(node)
+
     def store(
         self, nodes: Iterable[int], target: Array, overwrites: Sequence[int] | None = None
     ) -> None:
@@ -101,13 +113,27 @@ class Emitter:
             target[position] = value
 
 
-def coefficients(graph: Graph, outputs: Sequence[int], changes: Sequence[int]) -> list[int]:
+def coefficients(
+    graph: Graph,
+    outputs: Sequence[int],
+    changes: Sequence[int],
+    always: Sequence[str] = ("shared",),
+) -> list[int]:
     """Return the nodes that a linear map of ``changes`` reads but that do not depend on them.
 
-    They are computed once and stored, however many vectors go through the map.
+    They are computed once and stored, however many vectors go through the map. Inputs named in
+    ``always`` stay at hand, and are left out.
     """
     order = graph.needed(outputs)
     linear = graph.dependents(changes, order)
     read = {a for node in order if node in linear for a in graph.operands(node)} - linear
-    varying = [a for a in read if graph.nodes[a][0] != "constant"]
-    return sorted(a for a in varying if graph.nodes[a][:2] != ("input", "shared"))
+    found = []
+    for node in reversed(order):
+        operation, name, *_ = graph.nodes[node]
+        if node not in read or operation == "constant" or (operation == "input" and name in always):
+            continue
+        if graph.recomputed(node):
+            read.update(graph.operands(node))
+        else:
+            found.append(node)
+    return found[::-1]

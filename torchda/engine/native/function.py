@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,68 +11,78 @@ from torch import Tensor
 from torchda.engine.accelerated import AcceleratedFunction, Fallback
 from torchda.engine.binding import Binding, Point
 from torchda.engine.native import derivatives
-from torchda.engine.native.emit import Emitter
+from torchda.engine.native.fields import Fields
 from torchda.engine.native.graph import ZERO, Graph
+from torchda.engine.native.layout import AcrossMembers, Layout, Routine, lanes_for, require_small
+from torchda.engine.native.loops import AlongState
+from torchda.engine.native.tape import Tape, record
 from torchda.engine.native.trace import trace
-from torchda.simd import Builder, Kernel, Unsupported, vector_lanes
+from torchda.simd import Kernel
 
-#: The most scalar operations that a kernel is built for. LLVM's time grows faster than this.
-MAX_KERNEL_SIZE = 120_000
-
-
-def lanes_for(dtype: torch.dtype, size: int) -> int:
-    """A short chain of operations waits on latency, so it takes several registers side by side."""
-    return vector_lanes(dtype) * (2 if size < 150 else 1)
+__all__ = ["LoopedFunction", "NativeFunction", "TracedFunction", "lanes_for", "require_small"]
 
 
-def require_small(size: int) -> None:
-    if size > MAX_KERNEL_SIZE:
-        raise Unsupported(
-            f"it unrolls to {size:,} operations, past the limit of {MAX_KERNEL_SIZE:,}"
-        )
+def _kernel(layout: Layout, routine: Routine, widths: dict[str, int], sizes: list[int]) -> Kernel:
+    """Build a kernel from rows named as in ``widths`` to rows named ``out0``, ``out1``, ..."""
+    k, outputs = layout.k, {f"out{i}": size for i, size in enumerate(sizes)}
+    inputs = {name: width for name, width in widths.items() if width}
+    rows = {name: k.rows(name) for name in inputs | outputs}
+    arrays = {name: layout.array(width) for name, width in (inputs | outputs).items()}
+    arrays["shared"] = k.shared("shared")
+    with layout.members():
+        for name, width in inputs.items():
+            layout.read(rows[name], arrays[name], width)
+        layout.run(routine, arrays)
+        for name, size in outputs.items():
+            layout.write(rows[name], arrays[name], size)
+    return Kernel(k)
 
 
 def map_kernel(
     graph: Graph, dtype: torch.dtype, widths: dict[str, int], outputs: Sequence[Sequence[int]]
 ) -> Kernel:
-    """Build a kernel from rows named as the graph's inputs to rows named ``out0``, ``out1``, ..."""
-    size = len(graph.needed(node for nodes in outputs for node in nodes))
-    require_small(size)
-    k = Builder(dtype, lanes_for(dtype, size))
-    sources = {name: k.rows(name) for name, width in widths.items() if width}
-    targets = [k.rows(f"out{i}") for i in range(len(outputs))]
-    arrays = {name: k.scratch(widths[name]) for name in sources} | {"shared": k.shared("shared")}
-    results = [k.scratch(len(nodes)) for nodes in outputs]
-    with k.members():
-        for name, source in sources.items():
-            source.read(arrays[name], widths[name])
-        emitter = Emitter(k, graph, arrays)
-        for nodes, result, target in zip(outputs, results, targets, strict=True):
-            emitter.store(nodes, result)
-            target.write(result, len(nodes))
-    return Kernel(k)
+    """Build a kernel from rows named as a scalar graph's inputs to ``out0``, ``out1``, ..."""
+    stores: dict[int, int] = {}
+    for i, nodes in enumerate(outputs):
+        stores.update(zip(graph.inputs(f"out{i}", len(nodes)), nodes, strict=True))
+    layout = AcrossMembers(dtype, graph.size(stores.values()))
+    return _kernel(layout, Routine(graph, stores), widths, [len(nodes) for nodes in outputs])
 
 
-class NativeFunction(AcceleratedFunction):
-    """A function traced to scalars. It is traced anew for each solve, so it is never stale."""
+def tape_of(binding: Binding) -> Tape:
+    sample = binding.sample
+    inputs = {"x": sample.x[0], "theta": sample.theta[0], "t": binding.time(sample).reshape(())}
+    inputs |= {f"arg{i}": arg[0] for i, arg in enumerate(sample.args)}
+    return record(binding.single, inputs, sample.x.dtype)
 
-    def __init__(self, binding: Binding, engine: Fallback) -> None:
+
+class TracedFunction(AcceleratedFunction):
+    """A function as a graph. It is recorded anew for each solve, so it is never stale."""
+
+    kind: ClassVar[type[Graph]]
+
+    def __init__(self, binding: Binding, engine: Fallback, tape: Tape | None = None) -> None:
         super().__init__(binding, engine)
-        sample = binding.sample
-        inputs = {"x": sample.x[0], "theta": sample.theta[0], "t": binding.time(sample).reshape(())}
-        inputs |= {f"arg{i}": arg[0] for i, arg in enumerate(sample.args)}
-        self.dtype = sample.x.dtype
-        self.trace = trace(binding.single, inputs, self.dtype)
+        tape = tape or tape_of(binding)
+        self.dtype, self.trace = binding.sample.x.dtype, trace(tape, self.kind)
         self.key, self.graph = self.trace.key, self.trace.graph
-        self.widths = {name: tensor.numel() for name, tensor in inputs.items()}
+        self.widths = {name: torch.Size(x.shape).numel() for name, x in tape.inputs.items()}
         self.x = self.graph.inputs("x", self.widths["x"])
         #: The input nodes that derivatives are taken with respect to.
         self.unknowns = self.x + self.graph.inputs("theta", self.widths["theta"])
-        require_small(self.trace.size)
+
+    def layout(self) -> Layout:
+        """Return an empty kernel that suits this function's graph."""
+        raise NotImplementedError
+
+    def shaped(self, name: str) -> list[int]:
+        """Return input nodes for a vector like the unknowns."""
+        n = self.widths["x"]
+        return self.graph.inputs(name, n) + self.graph.inputs(name, self.inputs - n, start=n)
 
     def tangent(self) -> tuple[list[int], list[int]]:
         """Return input nodes ``vector`` for a change of the unknowns, and the outputs' change."""
-        changes = self.graph.inputs("vector", self.inputs)
+        changes = self.shaped("vector")
         return changes, derivatives.tangent(self.graph, self.trace.outputs, self.unknowns, changes)
 
     def adjoint(self) -> tuple[list[int], list[int]]:
@@ -79,20 +90,16 @@ class NativeFunction(AcceleratedFunction):
         weights = self.graph.inputs("vector", self.outputs)
         return weights, derivatives.adjoint(self.graph, self.trace.outputs, self.unknowns, weights)
 
-    def sparse_jacobian(self) -> list[dict[int, int]]:
-        """Return for each output the nodes of its nonzero derivatives, by column."""
-        return derivatives.jacobian(self.graph, self.trace.outputs, self.unknowns)
-
     def build(self, operation: str) -> Kernel:
-        widths, outputs = self.widths, [self.trace.outputs]
-        if operation == "jacobian":
-            require_small(self.inputs * self.outputs)
-            columns = range(self.inputs)
-            outputs.append([row.get(j, ZERO) for row in self.sparse_jacobian() for j in columns])
-        elif operation != "value":
-            vector, result = self.tangent() if operation == "push" else self.adjoint()
-            widths, outputs = widths | {"vector": len(vector)}, [result]
-        return map_kernel(self.graph, self.dtype, widths, outputs)
+        places, size = self.graph.inputs("out0", self.outputs), self.outputs
+        nodes, widths = self.trace.outputs, self.widths
+        if operation == "push":
+            nodes, widths = self.tangent()[1], widths | {"vector": self.inputs}
+        elif operation == "pull":
+            nodes, widths = self.adjoint()[1], widths | {"vector": self.outputs}
+            places, size = self.shaped("out0"), self.inputs
+        routine = Routine(self.graph, dict(zip(places, nodes, strict=True)))
+        return _kernel(self.layout(), routine, widths, [size])
 
     def arguments(self, point: Point) -> dict[str, Tensor]:
         """Return a point as the arguments of a kernel built by ``map_kernel``."""
@@ -116,9 +123,38 @@ class NativeFunction(AcceleratedFunction):
         kernel(rows, work, vector=vector, **self.arguments(point), **targets)
         return tuple(results)
 
+
+class NativeFunction(TracedFunction):
+    """A function unrolled to scalars: the fastest form, but its build grows with the state."""
+
+    kind = Graph
+
+    def layout(self) -> Layout:
+        return AcrossMembers(self.dtype, self.trace.size)
+
+    def sparse_jacobian(self) -> list[dict[int, int]]:
+        """Return for each output the nodes of its nonzero derivatives, by column."""
+        return derivatives.jacobian(self.graph, self.trace.outputs, self.unknowns)
+
+    def build(self, operation: str) -> Kernel:
+        if operation != "jacobian":
+            return super().build(operation)
+        require_small(self.inputs * self.outputs)
+        entries = [row.get(j, ZERO) for row in self.sparse_jacobian() for j in range(self.inputs)]
+        return map_kernel(self.graph, self.dtype, self.widths, [self.trace.outputs, entries])
+
     def jacobian(self, point: Point) -> tuple[Tensor, Tensor]:
         # Unrolled whole, a large Jacobian takes longer to build than products by unit vectors lose.
         if self.trace.size * min(self.inputs, self.outputs) > 20_000 or self.inputs > 64:
             return super().jacobian(point)
         value, jacobian = self.run("jacobian", point)
         return value, jacobian
+
+
+class LoopedFunction(TracedFunction):
+    """A function kept as loops over arrays: its build takes the same time for any state."""
+
+    kind = Fields
+
+    def layout(self) -> Layout:
+        return AlongState(self.dtype)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import operator
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Iterable, Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
 
 from torchda.simd import Unsupported
 
@@ -26,8 +30,14 @@ class Graph:
     """Nodes are integers that index ``nodes``; operands always come before their users.
 
     A node is ``("constant", value)``, ``("input", name, position)`` or ``(operation, *operands)``.
-    Truth values are the numbers 0 and 1.
+    Truth values are the numbers 0 and 1. Every node here has length 1; in the subclass ``Fields``,
+    nodes are arrays.
     """
+
+    limit: ClassVar[int] = MAX_NODES
+    limit_unit: ClassVar[str] = "scalar operations"
+    #: The most terms in a sum.
+    max_terms: ClassVar[int] = MAX_NODES
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -40,21 +50,64 @@ class Graph:
         if found is None:
             found = self._known[node] = len(self.nodes)
             self.nodes.append(node)
-            if found > MAX_NODES:
-                raise Unsupported(f"it unrolls to more than {MAX_NODES:,} scalar operations")
+            if found > self.limit:
+                self.require_room(found)
         return found
+
+    def require_room(self, nodes: int) -> None:
+        if nodes > self.limit:
+            raise Unsupported(f"it takes more than {self.limit:,} {self.limit_unit}")
+
+    def copy(self) -> Self:
+        other = copy.copy(self)
+        other.nodes, other._known = self.nodes.copy(), self._known.copy()
+        return other
+
+    def length(self, node: int) -> int:
+        return 1
+
+    def nodes_of(self, ids: Tensor) -> list[int]:
+        """Return the nodes that hold the elements ``ids``, in order."""
+        self.require_room(ids.numel())
+        return ids.reshape(-1).tolist()
+
+    def ids_of(self, nodes: Sequence[int], shape: Sequence[int]) -> Tensor:
+        """Return the ids of the elements of ``nodes``. The id of a scalar is its node."""
+        return torch.tensor(nodes, dtype=torch.int64, device="cpu").reshape(tuple(shape))
+
+    def constants(self, values: Tensor) -> list[int] | None:
+        """Return the nodes of these numbers, or ``None`` if they are better read from memory."""
+        self.require_room(len(values))
+        return [self.constant(value) for value in values.tolist()]
+
+    def totals(self, groups: Tensor) -> Tensor | None:
+        """Return the ids of the sums of the rows, or ``None`` to have them added term by term."""
+        return None
+
+    def narrowed(self, change: int, length: int, operand: int) -> int:
+        """Return the adjoint of an operand that was broadcast to ``length``."""
+        return change
+
+    def transposed(self, node: int, index: int, weight: int) -> int:
+        """Return the adjoint of operand ``index`` of a linear operation on arrays."""
+        raise NotImplementedError
+
+    def recomputed(self, node: int) -> bool:
+        """Whether a node is cheaper to compute again than to store."""
+        return False
 
     def constant(self, value: float) -> int:
         return self._intern(("constant", float(value)))
 
     def inputs(self, name: str, count: int, start: int = 0) -> list[int]:
+        self.require_room(count)
         return [self._intern(("input", name, i)) for i in range(start, start + count)]
 
     def operands(self, node: int) -> Sequence[int]:
         entry = self.nodes[node]
         return () if entry[0] in LEAVES else entry[1:]
 
-    def apply(self, operation: str, *operands: int) -> int:
+    def apply(self, operation: Any, *operands: int) -> int:
         """Return the node for an operation, simplified where that changes no finite value."""
         entries = [self.nodes[a] for a in operands]
         if operation in _FOLD and all(e[0] == "constant" for e in entries):
@@ -111,15 +164,20 @@ class Graph:
             result = self.apply("add", result, term)
         return result
 
-    def needed(self, outputs: Iterable[int]) -> list[int]:
-        """Return the nodes that ``outputs`` depend on, operands first."""
+    def needed(self, outputs: Iterable[int], given: Container[int] = ()) -> list[int]:
+        """Return the nodes that ``outputs`` depend on, operands first, back to those ``given``."""
         seen, stack = set(), list(outputs)
         while stack:
             node = stack.pop()
             if node not in seen:
                 seen.add(node)
-                stack.extend(self.operands(node))
+                if node not in given:
+                    stack.extend(self.operands(node))
         return sorted(seen)
+
+    def size(self, outputs: Iterable[int]) -> int:
+        """Return the number of operations on single numbers behind ``outputs``."""
+        return sum(self.length(node) for node in self.needed(outputs) if self.operands(node))
 
     def dependents(self, inputs: Iterable[int], among: Iterable[int]) -> set[int]:
         """Return ``inputs`` and the nodes of the ordered ``among`` that depend on them."""

@@ -6,65 +6,88 @@ Every tensor argument has been replaced by its ids, except those that index.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.engine.native.elementwise import FORMULAS, norm
-from torchda.engine.native.graph import MAX_NODES, ZERO, Graph, Term
+from torchda.engine.native.graph import ZERO, Graph, Term
+from torchda.engine.native.moves import layers
 from torchda.simd import Unsupported
 
 # These only move data, so they run on the ids themselves, where 0 is the node for zero.
 MOVES = frozenset(
-    "clone cat stack roll flip repeat index _unsafe_index index_select gather take tril triu "
-    "diag_embed slice_scatter select_scatter index_copy masked_select".split()
+    "clone cat stack roll flip repeat index index_select gather tril triu diag_embed slice_scatter "
+    "select_scatter index_copy".split()
 )
-INDEX_ARGUMENTS = frozenset({"index", "indices"})
+#: Overloads that have a rule under another name.
+OVERLOADS = {
+    "max.default": "amax",
+    "min.default": "amin",
+    "max.dim": "max_along",
+    "min.dim": "min_along",
+}
+#: These return more than one tensor. Only the first has a rule, and a use of another is refused.
+FIRST_ONLY = frozenset({"max_along", "min_along", "native_layer_norm"})
 
 
-def as_ids(nodes: Any, shape: Sequence[int]) -> Tensor:
-    return torch.tensor(nodes, dtype=torch.int64, device="cpu").reshape(tuple(shape))
+@dataclass(frozen=True)
+class Index:
+    """An argument that selects elements, and so is not replaced by ids."""
 
+    values: np.ndarray[Any, Any]
 
-def _check_size(count: int) -> None:
-    if count > MAX_NODES:
-        raise Unsupported(f"it unrolls to more than {MAX_NODES:,} scalar operations")
+    def __repr__(self) -> str:
+        return f"Index({self.values.dtype}, {self.values.shape})"
 
 
 def elementwise(graph: Graph, formula: Callable[..., Term], *args: Any, **kwargs: Any) -> Tensor:
     """Apply a formula to broadcast ids. Numbers become constants; other arguments pass through."""
     shape = torch.broadcast_tensors(*(a for a in args if isinstance(a, Tensor)))[0].shape
-    count = shape.numel()
-    _check_size(count)
 
-    def column(value: Any) -> list[Any]:
+    def column(value: Any) -> Iterable[Any]:
         if isinstance(value, Tensor):
-            return [Term(graph, node) for node in value.expand(shape).reshape(-1).tolist()]
+            return [Term(graph, node) for node in graph.nodes_of(value.expand(shape))]
         if isinstance(value, int | float):
             value = Term(graph, graph.constant(value))
-        return [value] * count
+        return itertools.repeat(value)
 
-    rows = zip(*map(column, args), strict=True)
-    return as_ids([formula(*row, **kwargs).node for row in rows], shape)
+    rows = zip(*map(column, args), strict=False)
+    return graph.ids_of([formula(*row, **kwargs).node for row in rows], shape)
+
+
+def _terms(graph: Graph, ids: Tensor, dim: int) -> Sequence[Tensor]:
+    if not 0 < ids.shape[dim] <= graph.max_terms:
+        raise Unsupported(f"it combines {ids.shape[dim]:,} terms along one axis")
+    return ids.unbind(dim)
 
 
 def _reduce(
-    graph: Graph, combine: Callable[[list[Term]], Term], ids: Tensor, dim: Any, keepdim: bool
+    graph: Graph,
+    combine: Callable[[list[Term]], Term],
+    ids: Tensor,
+    dim: Any = None,
+    keepdim: bool = False,
+    **_: Any,
 ) -> Tensor:
     dims = [dim] if isinstance(dim, int) else dim or range(ids.ndim)
     axes = sorted(d % ids.ndim for d in dims) if ids.ndim else []
     kept = [d for d in range(ids.ndim) if d not in axes]
     shape = [1 if d in axes else size for d, size in enumerate(ids.shape) if keepdim or d in kept]
-    groups = ids.permute([*kept, *axes]).reshape(math.prod(shape), -1).tolist()
-    return as_ids([combine([Term(graph, node) for node in group]).node for group in groups], shape)
+    groups = ids.permute([*kept, *axes]).reshape(math.prod(shape), -1)
+    result = graph.totals(groups) if combine is _total else None
+    if result is None:
+        result = elementwise(graph, lambda *terms: combine(list(terms)), *_terms(graph, groups, 1))
+    return result.reshape(shape)
 
 
 def _total(terms: list[Term]) -> Term:
-    if not terms:
-        raise Unsupported("it reduces over an empty axis")
     return functools.reduce(Term.__add__, terms)
 
 
@@ -76,21 +99,46 @@ def _largest(terms: list[Term]) -> Term:
     return _total([flag.where(0, term) for flag, term in zip(below, terms, strict=True)]) / ties
 
 
+def _first_largest(terms: list[Term]) -> Term:
+    """The maximum, with the derivative of the first among ties, as in ``torch.max``."""
+    return functools.reduce(lambda a, b: ((b > a) + 1 - b.apply("eq", b)).where(b, a), terms)
+
+
 def _reduction(combine: Callable[[list[Term]], Term]) -> Callable[..., Tensor]:
-    def rule(graph: Graph, ids: Tensor, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
-        return _reduce(graph, combine, ids, dim, keepdim)
-
-    return rule
+    return lambda graph, *args, **kwargs: _reduce(graph, combine, *args, **kwargs)
 
 
-def _vector_norm(
-    graph: Graph, ids: Tensor, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any
+def _mean(graph: Graph, ids: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    total = _reduce(graph, _total, ids, *args, **kwargs)
+    return elementwise(graph, Term.__truediv__, total, ids.numel() // total.numel())
+
+
+def _variance(
+    graph: Graph, ids: Tensor, dim: Any = None, correction: float = 1, keepdim: bool = False
 ) -> Tensor:
-    if ord == 1:
-        return _reduce(graph, lambda x: _total([a.apply("fabs") for a in x]), ids, dim, keepdim)
-    if ord == 2:
-        return _reduce(graph, lambda x: norm(_total([a * a for a in x])), ids, dim, keepdim)
-    raise Unsupported(f"it takes a norm of order {ord}")
+    squares = elementwise(graph, lambda a, b: (a - b) * (a - b), ids, _mean(graph, ids, dim, True))
+    total = _reduce(graph, _total, squares, dim, keepdim)
+    return elementwise(graph, Term.__truediv__, total, ids.numel() // total.numel() - correction)
+
+
+def _layer_norm(
+    graph: Graph, ids: Tensor, shape: Sequence[int], weight: Any, bias: Any, eps: float
+) -> Tensor:
+    def formula(x: Term, mean: Term, variance: Term, weight: Term, bias: Term) -> Term:
+        return (x - mean) / (variance + eps).apply("sqrt") * weight + bias
+
+    axes = list(range(-len(shape), 0))
+    moments = _mean(graph, ids, axes, True), _variance(graph, ids, axes, 0, True)
+    affine = 1 if weight is None else weight, 0 if bias is None else bias
+    return elementwise(graph, formula, ids, *moments, *affine)
+
+
+def _vector_norm(graph: Graph, ids: Tensor, ord: float = 2, *args: Any, **kwargs: Any) -> Tensor:
+    if ord not in (1, 2):
+        raise Unsupported(f"it takes a norm of order {ord}")
+    powers = elementwise(graph, lambda a: a * a if ord == 2 else a.apply("fabs"), ids)
+    total = _reduce(graph, _total, powers, *args, **kwargs)
+    return elementwise(graph, norm, total) if ord == 2 else total
 
 
 def _softmax(graph: Graph, ids: Tensor, dim: int, half_to_float: bool) -> Tensor:
@@ -100,7 +148,7 @@ def _softmax(graph: Graph, ids: Tensor, dim: int, half_to_float: bool) -> Tensor
 
 
 def _cumsum(graph: Graph, ids: Tensor, dim: int, **_: Any) -> Tensor:
-    sums = list(ids.unbind(dim))
+    sums = list(_terms(graph, ids, dim))
     for i in range(1, len(sums)):
         sums[i] = elementwise(graph, Term.__add__, sums[i - 1], sums[i])
     return torch.stack(sums, dim)
@@ -110,8 +158,14 @@ def _matmul(graph: Graph, a: Tensor, b: Tensor) -> Tensor:
     """The product of matrices, batches of them or vectors, flattened."""
     b = b.unsqueeze(-1) if b.ndim == 1 else b
     a = a.unsqueeze(0) if a.ndim == 1 else a
-    products = elementwise(graph, Term.__mul__, a.unsqueeze(-1), b.unsqueeze(-3))
-    return _reduce(graph, _total, products, -2, False)
+    if a.shape[-2] == b.shape[-1] == 1:
+        return _reduce(graph, _total, elementwise(graph, Term.__mul__, a, b.mT), -1, True)
+    columns, rows = _terms(graph, a.unsqueeze(-1), -2), _terms(graph, b.unsqueeze(-3), -2)
+
+    def inner(*terms: Term) -> Term:
+        return _total([p * q for p, q in zip(terms, terms[len(rows) :], strict=False)])
+
+    return elementwise(graph, inner, *columns, *rows)
 
 
 def _affine(
@@ -149,11 +203,11 @@ def _positions(ids: Tensor) -> Tensor:
 
 
 def _accumulate(graph: Graph, ids: Tensor, targets: Tensor, values: Tensor) -> Tensor:
-    nodes = ids.flatten().tolist()
-    pairs = targets.flatten().tolist(), values.expand(targets.shape).flatten().tolist()
-    for target, value in zip(*pairs, strict=True):
-        nodes[target] = graph.apply("add", nodes[target], value)
-    return as_ids(nodes, ids.shape)
+    result, values = ids.flatten().clone(), values.expand(targets.shape).flatten()
+    for layer in map(torch.from_numpy, layers(targets.flatten().numpy())):
+        at = targets.flatten()[layer]
+        result[at] = elementwise(graph, Term.__add__, result[at], values[layer])
+    return result
 
 
 def _index_put(
@@ -187,10 +241,17 @@ def _cross(graph: Graph, a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
 
 RULES: dict[str, Callable[..., Tensor]] = {
     "sum": _reduction(_total),
-    "mean": _reduction(lambda x: _total(x) / len(x)),
+    "mean": _mean,
+    "var": _variance,
+    "std": lambda graph, *args, **kwargs: elementwise(
+        graph, norm, _variance(graph, *args, **kwargs)
+    ),
     "prod": _reduction(lambda x: functools.reduce(Term.__mul__, x)),
     "amax": _reduction(_largest),
     "amin": _reduction(lambda x: -_largest([-a for a in x])),
+    "max_along": _reduction(_first_largest),
+    "min_along": _reduction(lambda x: -_first_largest([-a for a in x])),
+    "native_layer_norm": _layer_norm,
     "linalg_vector_norm": _vector_norm,
     "linalg_cross": _cross,
     "_softmax": _softmax,

@@ -1,0 +1,246 @@
+"""Kernels for a whole window: the loop over time runs inside them.
+
+Which output is read at which step is run-time data, so another window needs no new kernel. A first
+sweep records the coefficients of every linearized step. Tangents then go forward over that record,
+and adjoints backward, between two buffers that take turns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import ClassVar, NamedTuple
+
+from torchda.engine.native.emit import coefficients
+from torchda.engine.native.function import TracedFunction
+from torchda.engine.native.layout import Routine, Size
+from torchda.simd import Array, Kernel, Rows, Value
+from torchda.simd.builder import INDEX
+
+#: The columns of a reading. ``ROW`` is where it would start, were the outputs sorted by time.
+STEP, OUTPUT, COLUMN, ROW = range(4)
+
+
+class FlowKernel(NamedTuple):
+    kernel: Kernel
+    together: int  #: the members that it takes at a time
+    per_step: int  #: the numbers in a member's record, for each step
+    per_reading: int
+
+
+class _Routines:
+    """A function's value, which also records the coefficients that its linear maps read."""
+
+    def __init__(self, function: TracedFunction, maps: Sequence[str], is_step: bool) -> None:
+        self.function, graph = function, function.graph
+        n, m = function.widths["x"], function.outputs
+        values, targets = graph.inputs("target", m), function.shaped("target")
+        linear: dict[str, dict[int, int]] = {}
+        sources: list[int] = []
+        if "tangent" in maps:
+            changes, result = function.tangent()
+            # The change of the parameters goes along through the steps.
+            pairs = (targets, result + changes[len(function.x) :]) if is_step else (values, result)
+            linear["tangent"], sources = dict(zip(*pairs, strict=True)), changes
+        if "adjoint" in maps:
+            weights, result = function.adjoint()
+            # The parameters' adjoint adds up over the steps, and all adds up over the readings.
+            carried, sums = function.shaped("carried"), []
+            for total, node in zip(carried, result, strict=True):
+                replaced = is_step and graph.nodes[total][2] < n
+                sums.append(node if replaced else graph.apply("add", node, total))
+            linear["adjoint"] = dict(zip(targets, sums, strict=True))
+            sources = [*sources, *weights, *carried]
+        results = [node for stores in linear.values() for node in stores.values()]
+        given, self.recorded = {}, 0
+        for node in coefficients(graph, results, sources, always=("shared", "theta")):
+            (given[node],) = graph.inputs("record", graph.length(node), self.recorded)
+            self.recorded += graph.length(node)
+        stores = dict(zip(values, function.trace.outputs, strict=True))
+        self.routines = {name: Routine(graph, nodes, given) for name, nodes in linear.items()}
+        self.routines["value"] = Routine(graph, stores | {at: node for node, at in given.items()})
+
+
+class Writer:
+    """Writes one kernel. Each of ``KINDS`` is a method, with the maps that its record serves."""
+
+    KINDS: ClassVar[dict[str, tuple[str, ...]]] = {
+        "values": (),
+        "forward": ("tangent",),
+        "reverse": ("adjoint",),
+        "record": ("tangent", "adjoint"),
+        "push": ("tangent", "adjoint"),
+        "pull": ("tangent", "adjoint"),
+    }
+    #: The record of the members in hand.
+    memory: Array
+
+    def __init__(self, kind: str, functions: Sequence[TracedFunction]) -> None:
+        """``functions`` are the step and then the outputs."""
+        self.kind, self.layout = kind, functions[0].layout()
+        self.parts = [_Routines(f, self.KINDS[kind], i == 0) for i, f in enumerate(functions)]
+        self.per_step = self.parts[0].recorded
+        self.per_reading = max(part.recorded for part in self.parts[1:])
+        self.n, self.width = functions[0].outputs, functions[0].inputs
+        self.k, array = self.layout.k, self.layout.array
+        k = self.k
+        self.count, self.steps, self.size = k.size("count"), k.size("steps"), k.size("size")
+        self.readings, self.clock = k.table("readings", self.count, 4), k.shared("clock")
+        self.shared = [k.shared(f"shared{i}") for i in range(len(functions))]
+        self.length = self.steps * self.per_step + self.count * self.per_reading
+        self.theta_rows, self.theta, self.t = k.rows("theta"), array(self.width - self.n), array(1)
+        self.y = array(max(f.outputs for f in functions[1:]))
+        self.block = k.size("block") if kind in ("forward", "reverse") else 1
+        self.buffers = array(2, self.block, self.width)
+        self.turn = k.cell(0, INDEX)
+
+    def write(self) -> FlowKernel:
+        getattr(self, self.kind)()
+        return FlowKernel(Kernel(self.k), self.layout.together, self.per_step, self.per_reading)
+
+    def _run(self, part: int, name: str, at: Value, **arrays: Array) -> None:
+        """Run a routine of the step, at step ``at``, or of an output, at reading ``at``."""
+        k = self.k
+        start = self.steps * self.per_step + at * self.per_reading if part else at * self.per_step
+        if name == "value" and self.parts[part].function.binding.timed:
+            step = self.readings[at, STEP] if part else at
+            self.t[0] = self.clock[0] + k.broadcast(step) * self.clock[1]
+        arrays |= {"theta": self.theta, "t": self.t, "shared": self.shared[part]}
+        self.layout.run(
+            self.parts[part].routines[name], {"record": self.memory.at(start), **arrays}
+        )
+
+    def _now(self, row: Size = 0) -> Array:
+        return self.buffers.at(self.turn[0], row)
+
+    def _next(self, row: Size = 0) -> Array:
+        return self.buffers.at(1 - self.turn[0], row)
+
+    def _swap(self) -> None:
+        self.turn[0] = 1 - self.turn[0]
+
+    def _outputs(self, reading: Value) -> Iterator[tuple[int, int]]:
+        """Branch on which output a reading is of. Yields its number among the parts, and size."""
+        for index, part in enumerate(self.parts[1:]):
+            with self.k.when(self.readings[reading, OUTPUT].equals(index)):
+                yield index + 1, part.function.outputs
+
+    def _previous(self, reading: Value) -> Value:
+        k = self.k
+        return k.where(reading > 0, self.readings[k.maximum(reading - 1, 0), STEP], 0)
+
+    @contextmanager
+    def _members(self) -> Iterator[None]:
+        """Loop over the batch. Products find their record; other kernels first run the model."""
+        k, layout = self.k, self.layout
+        rows = {} if self.kind in ("push", "pull") else {n: k.rows(n) for n in ("x0", "value")}
+        kept = self.kind in ("record", "push", "pull")
+        self.memory = k.shared("record") if kept else layout.array(self.length)
+        with layout.members():
+            if kept:
+                self.memory = layout.own_part(self.memory, self.length)
+            layout.read(self.theta_rows, self.theta, self.width - self.n)
+            if rows:
+                self._values(**rows)
+            yield
+
+    def _values(self, x0: Rows, value: Rows) -> None:
+        k = self.k
+        self.layout.read(x0, self._now(), self.n)
+        with k.range(self.count) as reading:
+            with k.range(self._previous(reading), self.readings[reading, STEP]) as step:
+                self._run(0, "value", step, x=self._now(), target=self._next())
+                self._swap()
+            for part, size in self._outputs(reading):
+                self._run(part, "value", reading, x=self._now(), target=self.y)
+                self.layout.write(value, self.y, size, self.readings[reading, COLUMN])
+
+    def _tangents(self, count: Size, out: Callable[[Value, int, Value], None]) -> None:
+        k = self.k
+        with k.range(self.count) as reading:
+            with k.range(self._previous(reading), self.readings[reading, STEP]) as step:
+                with k.range(count) as row:
+                    self._run(0, "tangent", step, vector=self._now(row), target=self._next(row))
+                self._swap()
+            for part, size in self._outputs(reading):
+                with k.range(count) as row:
+                    self._run(part, "tangent", reading, vector=self._now(row), target=self.y)
+                    out(row, size, self.readings[reading, COLUMN])
+
+    def _adjoints(self, count: Size, seed: Callable[[int, int, Value], Size]) -> None:
+        """``seed`` brings in a reading. It returns the first of the rows that are now live."""
+        k = self.k
+        live = k.cell(0, INDEX)
+        with k.range(self.count - 1, -1, -1) as reading:
+            for part, size in self._outputs(reading):
+                live[0] = seed(part, size, reading)
+            last = self.readings[reading, STEP] - 1
+            with k.range(last, self._previous(reading) - 1, -1) as step:
+                with k.range(live[0], count) as row:
+                    now = self._now(row)
+                    self._run(0, "adjoint", step, vector=now, carried=now, target=self._next(row))
+                self._swap()
+
+    def _unit(self, array: Array, size: int, position: Value) -> None:
+        self.layout.clear(array, size)
+        array[position] = 1.0
+
+    def values(self) -> None:
+        with self._members():
+            pass
+
+    record = values
+
+    def push(self) -> None:
+        layout, vector, result = self.layout, self.k.rows("vector"), self.k.rows("result")
+        with self._members():
+            layout.read(vector, self._now(), self.width)
+            self._tangents(1, lambda _, size, column: layout.write(result, self.y, size, column))
+
+    def pull(self) -> None:
+        layout, vector, result = self.layout, self.k.rows("vector"), self.k.rows("result")
+
+        def seed(part: int, size: int, reading: Value) -> int:
+            layout.read(vector, self.y, size, self.readings[reading, COLUMN])
+            arrays = {"vector": self.y, "carried": self._now(), "target": self._next()}
+            self._run(part, "adjoint", reading, **arrays)
+            self._swap()
+            return 0
+
+        with self._members():
+            layout.clear(self._now(), self.width)
+            self._adjoints(1, seed)
+            layout.write(result, self._now(), self.width)
+
+    def forward(self) -> None:
+        """The transposed Jacobian, from a tangent per unknown, a block of them at a time."""
+        k, layout, result = self.k, self.layout, self.k.rows("result")
+
+        def out(row: Value, size: int, column: Value) -> None:
+            layout.write(result, self.y, size, (first + row) * self.size + column)
+
+        with self._members(), k.range(0, self.width, self.block) as first:
+            count = k.minimum(self.width - first, self.block)
+            with k.range(count) as row:
+                self._unit(self._now(row), self.width, first + row)
+            self._tangents(count, out)
+
+    def reverse(self) -> None:
+        """The Jacobian, from an adjoint per output. Those of a block are sorted by time."""
+        k, layout, result = self.k, self.layout, self.k.rows("result")
+        order, zeros = k.table("order"), layout.array(self.width)
+
+        def seed(part: int, size: int, reading: Value) -> Value:
+            start = self.readings[reading, ROW] - first
+            with k.range(k.maximum(start, 0), k.minimum(start + size, count)) as row:
+                self._unit(self.y, size, row - start)
+                arrays = {"vector": self.y, "carried": zeros, "target": self._now(row)}
+                self._run(part, "adjoint", reading, **arrays)
+            return k.maximum(start, 0)
+
+        with self._members(), k.range(0, self.size, self.block) as first:
+            count = k.minimum(self.size - first, self.block)
+            layout.clear(zeros, self.width)
+            self._adjoints(count, seed)
+            with k.range(count) as row:
+                layout.write(result, self._now(row), self.width, order[first + row] * self.width)
