@@ -1,0 +1,273 @@
+"""Levenberg-Marquardt for gradients that are accurate only with some probability."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchda.engine.function import join
+from torchda.linalg.direction import Direction
+from torchda.linalg.krylov import conjugate_gradient, dot
+from torchda.problems.base import Objective, Problem, System
+from torchda.problems.dense import DenseObjective
+from torchda.problems.least_squares import LeastSquaresObjective
+from torchda.problems.strong import StrongObjective
+from torchda.problems.weak import WeakConstraint
+from torchda.solvers.base import Outcome, Run, Solver
+from torchda.solvers.draws import Draws, forked
+from torchda.solvers.newton import GaussNewton
+from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
+from torchda.solvers.searches import require_between
+from torchda.solvers.steps import Direct, Step
+from torchda.tensors import as_count, as_real, fixed_noise
+
+STEPS = ("exact", "cauchy", "cg", "inexact")
+#: Steps of the power method for |J| in each iteration. It goes on from where it last stood.
+POWER_STEPS = 3
+
+
+@dataclass(frozen=True)
+class ProbabilisticLM(Rule, Solver):
+    """Levenberg-Marquardt with a random gradient g (Bergou, Gratton and Vicente, 3.1 and 6.1).
+
+    Each iteration draws a new g and minimizes gᵀs + |J s|² / 2 + γ² |s|² / 2. After a success γ is
+    divided by λ^((1 - p) / p), and after a failure multiplied by λ. A member ends with the status
+    ``MAX_DAMPING`` once γ passes its limit. ``history.damping`` is γ².
+
+    Args:
+        gradient: ``gradient(x, *args, generator=...)`` returns a noisy gradient of J shaped like
+            ``x``, which is ``(batch, unknowns)``: the state or flat trajectory, then any estimated
+            parameters. ``args`` are those of a ``LeastSquares``. Rows that have ended stay in
+            ``x``, so that no member's draws depend on another's fate.
+        noise: σ, the standard deviation of the error in each entry of g. Without ``gradient``, g
+            is the exact gradient plus such noise, in the solver's variables.
+        probability: p, the chance that g is accurate: a number, ``"chi2"`` for the bound p̃ from
+            ``noise``, or a function of the iteration and γ. By default p̃, or 1/2 without ``noise``.
+        exact_probability: The chance that an iteration uses the exact gradient; p is at least that.
+        step: ``"exact"``; ``"cauchy"``; ``"cg"``, truncated at ``cg_tolerance`` or
+            ``cg_iterations``; or ``"inexact"``, to a relative residual of
+            min(θ / γ^α, sqrt(β γ² / (|J|² + γ²))).
+        cg_tolerance: The relative residual at which ``"cg"`` stops.
+        cg_iterations: The most iterations of ``"cg"``.
+        inexact_scale: θ.
+        inexact_share: β.
+        regularization: γ₀. ``min_regularization`` and ``max_regularization`` are its limits.
+        growth: λ.
+        successful: η₁, the least ratio of the actual to the predicted decrease.
+        gradient_threshold: η₂. Even a success raises γ if |g| < η₂ / γ².
+        exponent: α.
+        accuracy: κ. A gradient is accurate if its error is within κ / γ^α.
+    """
+
+    gradient: Callable[..., Tensor] | None = None
+    _: dataclasses.KW_ONLY
+    noise: float | None = None
+    exact_probability: float = 0.0
+    step: str = "exact"
+    cg_tolerance: float = 0.1
+    cg_iterations: int = 50
+    inexact_scale: float = 1.0
+    inexact_share: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.gradient is None and self.noise is None:
+            raise TypeError(
+                "ProbabilisticLM needs gradient= or noise=. For exact gradients, use "
+                "LevenbergMarquardt"
+            )
+        if self.gradient is not None and not callable(self.gradient):
+            raise TypeError(f"gradient must be a function, not {type(self.gradient).__name__}")
+        if self.noise is not None:
+            require_between(self, 0, math.inf, "noise")
+        elif self.probability == "chi2":
+            raise ValueError('probability="chi2" needs noise=, the error of the gradient')
+        if not 0 <= self.exact_probability <= 1:
+            raise ValueError(
+                f"exact_probability must lie from 0 to 1, but it is {self.exact_probability}"
+            )
+        if self.step not in STEPS:
+            raise ValueError(f"step must be one of {STEPS}, but it is {self.step!r}")
+        require_between(self, 0, 1, "cg_tolerance", "inexact_share")
+        require_between(self, 0, math.inf, "inexact_scale")
+        as_count(self.cg_iterations, "cg_iterations", minimum=1)
+
+    def run(self, problem: Problem, run: Run) -> Outcome:
+        factored = self.step == "exact" and not isinstance(problem, WeakConstraint)
+        step = FactoredStep(self) if factored else KrylovStep(self)
+        objective = problem.bind(run.engine, step.need)
+        guess = self.guess(len(objective.prior), self.noise)
+        search = ProbabilisticSearch(self, guess, floor=self.exact_probability)
+        run = dataclasses.replace(run, generator=forked(run.generator, problem.device))
+        ending = _Loop(search, step).minimize(objective, run)
+        return Outcome(objective.analysis(ending.z), ending, objective.degrees_of_freedom())
+
+
+class _Loop(GaussNewton):
+    default_iterations = 20_000  # noisy steps are short, and most of them fail
+
+
+class NoisySystem(System):
+    """Draws a gradient for each trial, and leaves the step to a subclass."""
+
+    noisy = True
+
+    def __init__(
+        self, method: ProbabilisticLM, objective: Objective, generator: torch.Generator | None
+    ) -> None:
+        self.method, self.objective, problem = method, objective, objective.problem
+        self.draws = Draws(forked(generator, problem.device), problem.count, problem.dtype)
+        self.points = objective.prior.new_zeros(problem.count, len(objective.prior))
+        self._details: dict[str, Tensor] = {}
+
+    def linearize(self, members: Tensor, z: Tensor) -> None:
+        self.points[members] = z
+
+    def _users_gradient(self, function: Callable[..., Tensor]) -> Tensor:
+        objective, x = self.objective, self.points.clone()
+        args: list[object] = []
+        if isinstance(objective, StrongObjective):
+            x = join(*objective.control.decode(x))
+        elif isinstance(objective, LeastSquaresObjective):
+            arrays = iter(objective.point(x, None).args)
+            args = [next(arrays) if isinstance(a, Tensor) else a for a in objective.problem.args]
+        with torch.enable_grad():  # the function may well use autograd
+            given = function(x, *args, generator=self.draws.generator)
+        gradient = as_real(given, "the result of gradient").detach().to(self.points)
+        if gradient.shape != x.shape:
+            raise ValueError(
+                f"gradient returned shape {tuple(gradient.shape)} for x of shape {tuple(x.shape)}"
+            )
+        if isinstance(objective, StrongObjective):
+            return objective.control.pull(gradient)
+        return gradient
+
+    def drawn(self, members: Tensor, exact: Tensor) -> Tensor:
+        """Return the model's gradient."""
+        method = self.method
+        if method.gradient is not None:
+            gradient = self._users_gradient(method.gradient)[members]
+        else:
+            gradient = exact + self.draws.normal(members, exact.shape[1]) * (method.noise or 0)
+        self._details = {}
+        if not method.exact_probability:
+            return gradient
+        lucky = self.draws.uniform(members) < method.exact_probability
+        self._details["exact_gradient"] = lucky
+        return exact.where(lucky[:, None], gradient)
+
+    @abstractmethod
+    def step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a drawn gradient, and a step that minimizes the model along its own line."""
+
+    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        gradient, step = self.step(members, z, damping)
+        slope, zeros = dot(gradient, step), torch.zeros_like(damping)
+        norms = gradient.norm(dim=1), step.norm(dim=1)
+        return Direction(step, slope, -slope / 2, *norms, zeros, zeros)
+
+    def details(self, members: Tensor) -> dict[str, Tensor]:
+        return self._details
+
+
+class FactoredSystem(NoisySystem):
+    """Keeps a triangular factor of J, so that a trial costs nothing of the residuals' size."""
+
+    objective: DenseObjective
+
+    def __init__(
+        self, method: ProbabilisticLM, objective: Objective, generator: torch.Generator | None
+    ) -> None:
+        super().__init__(method, objective, generator)
+        count, n = self.points.shape
+        self.factor = self.points.new_empty(count, min(objective.outputs, n), n)
+        self.exact = torch.empty_like(self.points)
+
+    def linearize(self, members: Tensor, z: Tensor) -> None:
+        super().linearize(members, z)
+        residual, jacobian = self.objective.jacobian(z, members)
+        self.exact[members] = (residual[:, None] @ jacobian)[:, 0] + self.objective.prior * z
+        tall = jacobian.shape[1] > jacobian.shape[2]
+        self.factor[members] = torch.linalg.qr(jacobian, mode="r").R if tall else jacobian
+
+    def step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
+        gradient = self.drawn(members, self.exact[members])
+        weights = (self.objective.prior + damping[:, None]).sqrt().diag_embed()
+        triangle = torch.linalg.qr(torch.cat([self.factor[members], weights], 1), mode="r").R
+        return gradient, -torch.cholesky_solve(gradient[..., None], triangle, upper=True)[..., 0]
+
+
+class KrylovSystem(NoisySystem):
+    """Forms no matrix. The Cauchy step is the first iterate of conjugate gradients."""
+
+    def __init__(
+        self, method: ProbabilisticLM, objective: Objective, generator: torch.Generator | None
+    ) -> None:
+        super().__init__(method, objective, generator)
+        self.dominant = fixed_noise(self.points[:1]).repeat(len(self.points), 1)
+
+    def _squared_norm(self, members: Tensor, hessian: Callable[[Tensor], Tensor]) -> Tensor:
+        vector = self.dominant[members]
+        for _ in range(POWER_STEPS):
+            vector = hessian(vector / vector.norm(dim=1, keepdim=True)).nan_to_num()
+        norm = vector.norm(dim=1, keepdim=True)
+        self.dominant[members] = vector.where(norm > 0, self.dominant[members])
+        return norm[:, 0]
+
+    def step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
+        method, prior = self.method, self.objective.prior
+        linear = self.objective.linearize(z, members)
+        gradient = self.drawn(members, linear.pull(linear.value) + prior * z)
+
+        def hessian(v: Tensor) -> Tensor:
+            return linear.pull(linear.push(v)) + prior * v
+
+        tolerance: Tensor | float = torch.finfo(z.dtype).eps ** 0.75
+        most = 10 * len(prior)
+        if method.step == "cauchy":
+            most = 1
+        elif method.step == "cg":
+            tolerance, most = method.cg_tolerance, int(method.cg_iterations)
+        elif method.step == "inexact":
+            share = damping / (self._squared_norm(members, hessian) + damping)
+            bound = method.inexact_scale * damping ** (-method.exponent / 2)
+            tolerance = bound.minimum((method.inexact_share * share).sqrt())
+        found = conjugate_gradient(
+            lambda v: torch.addcmul(hessian(v), damping[:, None], v),
+            -gradient,
+            lambda now: now.norm <= tolerance * now.first_norm,
+            most,
+        )
+        self._details["inner_iterations"] = found.iterations
+        return gradient, found.x
+
+
+@dataclass(frozen=True)
+class FactoredStep(Direct):
+    method: ProbabilisticLM
+
+    def system(
+        self, objective: Objective, scaled: bool, generator: torch.Generator | None
+    ) -> System:
+        return FactoredSystem(self.method, objective, generator)
+
+
+@dataclass(frozen=True)
+class KrylovStep(Step):
+    method: ProbabilisticLM
+    need = "products"
+
+    def system(
+        self, objective: Objective, scaled: bool, generator: torch.Generator | None
+    ) -> System:
+        return KrylovSystem(self.method, objective, generator)
+
+    def member_bytes(self, objective: Objective) -> float:
+        steps = getattr(objective.problem, "steps", 0) * getattr(objective.problem, "n", 0)
+        return 20.0 * (len(objective.prior) + objective.outputs + steps) * objective.prior.itemsize
