@@ -1,0 +1,20 @@
+"""An engine whose choice is made, for binding many problems to the same functions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torchda.engine.backend import Engine, Workload
+from torchda.engine.binding import Binding
+from torchda.engine.function import RowFunction
+
+
+class Prepared(Engine):
+    """Hands every problem the ``functions`` that ``engine`` has already adopted."""
+
+    def __init__(self, engine: Engine, functions: Sequence[RowFunction]) -> None:
+        vars(self).update(vars(engine), bindings=list(engine.bindings))
+        self._functions = functions
+
+    def adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
+        return list(self._functions)

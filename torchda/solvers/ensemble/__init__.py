@@ -1,0 +1,6 @@
+"""Ensemble filters and smoothers.
+
+Tensors lead with two axes: the problems of the batch, here called realizations, and the N members
+of each one's ensemble. A state is augmented: its ``n`` variables are followed by the estimated
+parameters, ``m`` numbers in all.
+"""

@@ -1,0 +1,66 @@
+"""Results that are statistics of an ensemble of trajectories."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchda.engine.function import join
+from torchda.problems.analysis import Analysis
+from torchda.problems.window import Window
+from torchda.solvers.ensemble.update import centered
+
+
+class EnsembleAnalysis(Analysis):
+    """Serves ``states``, ``(rows, N, T + 1, m)``. The estimate is their mean, unless it is given.
+
+    The statistics are taken at once, so that they carry whatever gradient the ensemble does.
+    """
+
+    def __init__(
+        self,
+        problem: Window,
+        states: Tensor,
+        model_error: Tensor | None = None,
+        estimate: Tensor | None = None,
+    ) -> None:
+        self._states, self._n, self._error = states, problem.n, model_error
+        mean = states.mean(1) if estimate is None else estimate
+        std, unpack = ensemble_std(states), problem.estimate.unpack
+        self._mean, self._std = mean[..., : self._n], std[..., : self._n]
+        self._ensemble = states[..., : self._n]
+        self.x = self._mean[:, 0] if model_error is None else self._mean
+        self._x_std = self._std[:, 0] if model_error is None else self._std
+        self.parameters = unpack(mean[:, -1, self._n :])
+        self._parameter_std = unpack(std[:, -1, self._n :])
+
+    def trajectory(self) -> Tensor:
+        return self._mean
+
+    def std(self) -> tuple[Tensor, dict[str, Tensor]]:
+        return self._x_std, self._parameter_std
+
+    def trajectory_std(self) -> Tensor:
+        return self._std
+
+    def covariance(self, step: int) -> Tensor:
+        last = self._states.shape[2] - 1
+        if step > last:
+            raise ValueError(f"step is {step}, but the window ends at {last}")
+        both = join(self._ensemble[:, :, step], self._states[:, :, -1, self._n :])
+        anomalies = centered(both)[1]
+        return anomalies.mT @ anomalies / (anomalies.shape[1] - 1)
+
+    def model_error(self) -> Tensor:
+        return super().model_error() if self._error is None else self._error
+
+    def ensemble(self) -> Tensor:
+        return self._ensemble
+
+
+def ensemble_std(ensemble: Tensor) -> Tensor:
+    """Return the standard deviation over axis 1, several times faster than ``Tensor.std``."""
+    variance = centered(ensemble)[1].square().sum(1) / (ensemble.shape[1] - 1)
+    if not variance.requires_grad:
+        return variance.sqrt()
+    # Where the members coincide the root has no derivative, and must not spoil the others'.
+    return variance.where(variance != 0, 1).sqrt().where(variance != 0, 0)

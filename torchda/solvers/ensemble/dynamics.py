@@ -1,0 +1,202 @@
+"""A window's model, operators and priors, acting on ensembles."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchda.engine import Binding, Engine, Flow, Output, Point, RowFunction, Workload
+from torchda.engine.function import join
+from torchda.engine.prepared import Prepared
+from torchda.problems.base import Problem
+from torchda.problems.control import Control
+from torchda.problems.model_error import ModelError
+from torchda.problems.window import Window
+from torchda.tensors import widen
+
+#: Gives what is added to each member, ``(rows, N, n)``, on the way from a step to the next.
+Errors = Callable[[int], Tensor]
+
+
+class Time(NamedTuple):
+    """A step with observations, and the instrument and row of each."""
+
+    step: int
+    readings: list[tuple[int, int]]
+
+
+def schedule(problem: Window) -> list[Time]:
+    """Return the steps at which anything is observed, in order."""
+    found: dict[int, list[tuple[int, int]]] = {}
+    for index, instrument in enumerate(problem.instruments):
+        for row, step in enumerate(instrument.steps):
+            found.setdefault(step, []).append((index, row))
+    return [Time(step, found[step]) for step in sorted(found)]
+
+
+def as_window(problem: Problem, user: str) -> Window:
+    if not isinstance(problem, Window):
+        raise TypeError(
+            f"{user} needs a StrongConstraint or WeakConstraint, but problem is "
+            f"{type(problem).__name__}"
+        )
+    return problem
+
+
+def require_priors(problem: Window, user: str) -> None:
+    """Raise unless the state and the parameters have a distribution to draw from."""
+    if problem.background_cov is None:
+        raise ValueError(f"{user} draws its ensemble from background_cov, but that is None")
+    for name, variance in problem.estimate.unpack(problem.estimate.variance).items():
+        if variance.isinf().any():
+            raise ValueError(
+                f"{user} draws {name!r} from its prior, but it has none: pass "
+                f"estimate={{{name!r}: variance}}"
+            )
+
+
+class Dynamics:
+    """Runs and observes ensembles, ``(rows, N, m)``, on the back end that suits ``work``.
+
+    If it is ``differentiable``, it calls the user's functions under plain autograd.
+    """
+
+    def __init__(
+        self, problem: Window, engine: Engine, work: Workload, differentiable: bool = False
+    ) -> None:
+        self.problem, self.engine, self.differentiable = problem, engine, differentiable
+        #: Whether the linear algebra may use native kernels, whatever the model can use.
+        self.lanes = engine.requested in ("auto", "native")
+        bindings = problem.bindings()
+        if differentiable:
+            if engine.requested != "eager":
+                engine.fall_back("gradients go through every model step")
+            if not bindings[0].differentiable:
+                raise ValueError(
+                    "differentiable=True, but autograd cannot follow model from its input to its "
+                    "output. Write it in torch operations, without detach or NumPy"
+                )
+            self.functions = [RowFunction(binding) for binding in bindings]
+        else:
+            self.functions = engine.adopt(bindings, work)
+        identity = Binding(lambda x: x, "the state", bindings[0].sample, bindings[0].estimated)
+        self._identity = engine.function(identity)
+        #: A finite state, ``(m,)``, to stand in for one that is not.
+        self.placeholder = join(*bindings[0].sample[:2])[0]
+        self._flows: dict[tuple[int, ...], Flow] = {}
+
+    def posed(self, problem: Window) -> Self:
+        """Return the dynamics of some members of the same problem."""
+        part = copy.copy(self)
+        part.problem = problem
+        return part
+
+    def select(self, members: Tensor) -> Self:
+        return self.posed(self.problem.select(members))
+
+    def prepared(self) -> Engine:
+        """Return an engine that binds the problem, or a part of it, to these same functions."""
+        return Prepared(self.engine, self.functions)
+
+    @property
+    def model_error(self) -> ModelError | None:
+        return getattr(self.problem, "model_error_cov", None)
+
+    def color(self, noise: Tensor) -> Tensor:
+        """Turn white noise into draws of the initial state and the parameters."""
+        control = Control(self.problem)
+        origin = join(*control.decode(torch.zeros_like(noise[:, 0])))
+        return origin[:, None] + control.push(noise)
+
+    def whiten(self, x0: Tensor, theta: Tensor) -> Tensor:
+        """Return the noise behind one initial state and parameters for each row."""
+        return Control(self.problem).encode(x0, theta, self.problem.count)
+
+    def color_error(self, step: int, noise: Tensor) -> Tensor:
+        """Turn white noise into the model errors that follow ``step``."""
+        cov = self.model_error
+        assert cov is not None
+        if cov.varies and step >= cov.steps:
+            raise ValueError(
+                f"model_error_cov has entries for {cov.steps} steps, but the run goes past them"
+            )
+        return cov.at(step, noise.device).color(noise)
+
+    def _time(self, step: int) -> float:
+        return self.problem.start_time + step * self.problem.dt
+
+    def _call(self, function: RowFunction, point: Point) -> Tensor:
+        return function.binding(point) if self.differentiable else function.value(point)
+
+    def _flow(self, start: int, offsets: tuple[int, ...]) -> Flow:
+        model = self.functions[0]
+        if model.binding.timed or offsets not in self._flows:
+            outputs, dt = [Output(self._identity, offsets)], self.problem.dt
+            self._flows[offsets] = self.engine.flow(model, outputs, dt, self._time(start))
+        return self._flows[offsets]
+
+    def run(
+        self, ensemble: Tensor, start: int, steps: Sequence[int], errors: Errors | None = None
+    ) -> Tensor:
+        """Run from the step ``start`` to the rising ``steps``: ``(rows, N, len(steps), m)``."""
+        n, rows = self.problem.n, ensemble.flatten(0, 1)
+        x, theta = rows[:, :n], rows[:, n:]
+        if errors is None and not self.differentiable:
+            states = self._flow(start, tuple(step - start for step in steps)).value(x, theta)
+        else:
+            kept, now = [], start
+            for stop in steps:
+                for step in range(now, stop):
+                    x = self._call(self.functions[0], Point(x, theta, self._time(step)))
+                    x = x if errors is None else x + errors(step).flatten(0, 1)
+                kept.append(x)
+                now = stop
+            states = torch.stack(kept, 1)
+        states = states.view(*ensemble.shape[:2], len(steps), n)
+        if not theta.shape[1]:
+            return states
+        return join(states, ensemble[:, :, None, n:].expand(-1, -1, len(steps), -1))
+
+    def predict(self, index: int, states: Tensor, steps: Sequence[int]) -> Tensor:
+        """Apply an instrument's operator to ``(..., len(steps), m)``."""
+        instrument, n = self.problem.instruments[index], self.problem.n
+        if instrument.operator is None:
+            return states[..., :n]
+        rows = states.reshape(-1, states.shape[-1])
+        if callable(instrument.operator):
+            function = self.functions[1 + index]
+            time: Tensor | float = self._time(steps[0])
+            if function.binding.timed and len(steps) > 1:
+                times = rows.new_tensor([self._time(step) for step in steps])
+                time = times.repeat(len(rows) // len(steps))
+            predicted = self._call(function, Point(rows[:, :n], rows[:, n:], time))
+        else:
+            predicted = instrument.function()(rows[:, :n])
+        return predicted.reshape(*states.shape[:-1], -1)
+
+    def misfit(self, index: int, states: Tensor, times: slice) -> Tensor:
+        """Return R^(-1/2) (H(x) - y) for states ``(rows, S, N, m)`` at an instrument's ``times``.
+
+        It is ``(rows, S, N, p)``, and zero at gaps.
+        """
+        instrument = self.problem.instruments[index]
+        predicted = self.predict(index, states.transpose(1, 2), instrument.steps[times])
+        misses = predicted.transpose(1, 2) - instrument.values[:, times, None]
+        weighted = instrument.weighting(None, times)[0](misses)
+        return weighted if instrument.loss is None else instrument.loss.apply(weighted)[0]
+
+    def counts(self, times: Sequence[Time]) -> Tensor:
+        """Return how many values are observed at each of these times, ``(rows, len(times))``."""
+        problem = self.problem
+        place = {time.step: k for k, time in enumerate(times)}
+        total = problem.background.new_zeros(problem.count, len(times) + 1)
+        for instrument in problem.instruments:
+            # Rows at other times fall in a last column that is dropped.
+            where = [place.get(step, len(times)) for step in instrument.steps]
+            seen = widen((~instrument.values.isnan()).sum(2).to(total.dtype), problem.count)
+            total.index_add_(1, torch.tensor(where, device=total.device), seen)
+        return total[:, :-1]

@@ -1,0 +1,283 @@
+"""LM-EnKS: Levenberg-Marquardt whose linearized problems an ensemble solves, with no derivative.
+
+Everything is done in terms of the noise v: the whitened initial error, parameters and model errors,
+which determine a trajectory. Running the model from v + τ ξ, for each member ξ, gives by finite
+differences the anomalies U of the trajectory and Y of the whitened misfits r.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchda.engine import Workload
+from torchda.engine.function import join
+from torchda.linalg.direction import Direction
+from torchda.memory import pieces, require_memory
+from torchda.problems.base import Objective, Problem, System
+from torchda.problems.instrument import EVERY
+from torchda.problems.weak_objective import WeakObjective
+from torchda.solvers.base import Outcome, Run, Solver
+from torchda.solvers.draws import Draws, forked
+from torchda.solvers.ensemble.analysis import EnsembleAnalysis
+from torchda.solvers.ensemble.dynamics import Dynamics, as_window, require_priors
+from torchda.solvers.ensemble.update import centered, update
+from torchda.solvers.newton import GaussNewton
+from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
+from torchda.solvers.searches import require_between
+from torchda.solvers.steps import Step
+from torchda.tensors import as_count
+
+#: The largest τ, and θ and β of the rule for it, as in the paper.
+MAX_TAU, INEXACT_SCALE, INEXACT_SHARE = 1e-3, 1.0, 0.5
+#: J is a log-probability, so a gain this small means nothing, whatever the problem's units.
+NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True)
+class LMEnKS(Rule, Solver):
+    """Derivative-free 4D-Var, strong or weak (Bergou, Gratton and Vicente, Algorithm 7.1).
+
+    Each iteration draws a new ensemble. A member of the batch ends with the status ``MAX_DAMPING``.
+    The solution's ensemble is the posterior linearized about the estimate.
+
+    Args:
+        members: N. It may be far below the number of unknowns, at the price of more iterations.
+        amended: Damp the whole step, predict its gain from J, and take it in the noise, rerunning
+            the model. ``False`` is the algorithm as printed, which needs a good first guess.
+        tau: τ, the finite difference in prior standard deviations. By default the paper's rule.
+        probability: As for ``ProbabilisticLM``, like the other constants. By default the χ² bound.
+    """
+
+    members: int = 100
+    _: dataclasses.KW_ONLY
+    amended: bool = True
+    tau: float | None = None
+    min_regularization: float = 1e-5
+    growth: float = 8.0
+    successful: float = 1e-6
+    gradient_threshold: float = 1e-6
+    accuracy: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "members", as_count(self.members, "members", minimum=2))
+        if self.tau is not None:
+            require_between(self, 0, math.inf, "tau")
+
+    def run(self, problem: Problem, run: Run) -> Outcome:
+        window = as_window(problem, "LMEnKS")
+        require_priors(window, "LMEnKS")
+        work = Workload(window.count * self.members, max(window.steps, 1), 0, evaluations=100)
+        dynamics = Dynamics(window, run.engine, work)
+        objective = window.bind(dynamics.prepared(), "values")
+        step, generator = EnsembleStep(self, dynamics), forked(run.generator, window.device)
+        size = step.member_bytes(objective)
+        needed = size + 3.0 * window.count * self.members * step.width * objective.prior.itemsize
+        what = f"LMEnKS with {self.members:,} members for {window.count:,} problems"
+        require_memory(needed, window.device, what, "Use fewer members, or a smaller batch")
+
+        observed = sum(instrument.values[0].numel() for instrument in window.instruments)
+        guess = self.guess(observed, self.members**-0.5)
+        search = ProbabilisticSearch(self, guess, negligible=NEGLIGIBLE * self.amended)
+        ending = _Loop(search, step).minimize(
+            objective, dataclasses.replace(run, generator=generator)
+        )
+        parts = [
+            step.system(objective.select(rows), False, generator).posterior(ending.z[rows])
+            for rows in pieces(window.count, size, window.device)
+        ]
+        estimate, states = map(torch.cat, zip(*parts, strict=True))
+        error = None
+        if isinstance(objective, WeakObjective):
+            error = objective.model_error(*objective.decode(ending.z.nan_to_num(1, 1, 1)))
+        analysis = EnsembleAnalysis(window, states, error, estimate)
+        return Outcome(analysis, ending, objective.degrees_of_freedom())
+
+
+class _Loop(GaussNewton):
+    default_iterations = 2_000  # a small ensemble searches a few directions at a time
+
+
+@dataclass(frozen=True)
+class EnsembleStep(Step):
+    method: LMEnKS
+    dynamics: Dynamics
+    need = "values"
+
+    @property
+    def width(self) -> int:
+        """The numbers in a trajectory."""
+        problem = self.dynamics.problem
+        return (problem.steps + 1) * (problem.n + problem.estimate.size)
+
+    def system(
+        self, objective: Objective, scaled: bool, generator: torch.Generator | None
+    ) -> EnsembleSystem:
+        return EnsembleSystem(self.method, self.dynamics, objective, generator)
+
+    def member_bytes(self, objective: Objective) -> float:
+        members = self.method.members
+        return 64.0 * members * (self.width + objective.outputs + min(members, self.width))
+
+
+class Noise:
+    """Maps between the noise, trajectories and the objective's unknowns, for some members."""
+
+    def __init__(self, dynamics: Dynamics, objective: Objective) -> None:
+        self.dynamics = dynamics
+        self.weak = objective if isinstance(objective, WeakObjective) else None
+
+    def of(self, z: Tensor) -> Tensor:
+        """Return the noise behind these unknowns, ``(rows, d)``."""
+        cov = self.dynamics.model_error
+        if self.weak is None or cov is None:
+            return z
+        x, theta = self.weak.decode(z)
+        errors = cov.whiten(self.weak.model_error(x, theta))
+        return torch.cat([self.dynamics.whiten(x[:, 0], theta), errors.flatten(1)], 1)
+
+    def states(self, noise: Tensor) -> Tensor:
+        """Run ``(rows, N, d)``, and return ``(rows, N, T + 1, m)``."""
+        dynamics, problem = self.dynamics, self.dynamics.problem
+        width, errors = problem.n + problem.estimate.size, None
+        if dynamics.model_error is not None:
+            white = noise[..., width:].unflatten(2, (problem.steps, problem.n)).transpose(1, 2)
+            errors = dynamics.model_error.color(white.contiguous()).unbind(1).__getitem__
+        return dynamics.run(dynamics.color(noise[..., :width]), 0, range(problem.steps + 1), errors)
+
+    def differences(self, v: Tensor, directions: Tensor, tau: Tensor) -> tuple[Tensor, ...]:
+        """Return the trajectory and r at ``v``, then U and Y along ``(rows, k, d)`` directions."""
+        tau = tau[:, None, None]
+        states = self.states(torch.cat([v[:, None], v[:, None] + tau * directions], 1))
+        misfits = [
+            self.dynamics.misfit(index, states.transpose(1, 2)[:, instrument.steps], EVERY)
+            for index, instrument in enumerate(self.dynamics.problem.instruments)
+        ]
+        r, flat = torch.cat([m.transpose(1, 2).flatten(2) for m in misfits], 2), states.flatten(2)
+        return states[:, 0], r[:, :1], *((a[:, 1:] - a[:, :1]) / tau for a in (flat, r))
+
+    def unknowns(self, states: Tensor) -> Tensor:
+        """Return a weak constraint's unknowns for one trajectory per row, or for a change of it."""
+        n = self.dynamics.problem.n
+        return join(states[..., :n].flatten(1), states[:, 0, n:])
+
+
+class EnsembleSystem(System):
+    """Finds the weights w of the members' directions, with no matrix of the trajectory's size."""
+
+    noisy = True
+
+    def __init__(
+        self,
+        method: LMEnKS,
+        dynamics: Dynamics,
+        objective: Objective,
+        generator: torch.Generator | None,
+    ) -> None:
+        problem = as_window(objective.problem, "LMEnKS")
+        self.method, self.objective, self.dynamics = method, objective, dynamics.posed(problem)
+        self.draws = Draws(forked(generator, problem.device), problem.count, problem.dtype)
+        self.noise = problem.background.new_empty(problem.count, len(objective.prior))
+        # Below this the differences are mostly rounding, whatever the rule says.
+        self.least_tau = torch.finfo(problem.dtype).eps ** 0.4
+        #: |g|, |Y|² and |U|² of each member's last ensemble, which choose the next τ.
+        self.sizes = self.noise.new_tensor([torch.inf, 0, 0]).repeat(problem.count, 1)
+        self._tau = self.noise.new_empty(0)
+
+    def _map(self, members: Tensor) -> Noise:
+        return Noise(self.dynamics.select(members), self.objective)
+
+    def linearize(self, members: Tensor, z: Tensor) -> None:
+        self.noise[members] = self._map(members).of(z)
+
+    def tau(self, members: Tensor, damping: Tensor) -> Tensor:
+        """Return the paper's bound (32), in the ensemble's weights, whose covariance is I."""
+        if self.method.tau is not None:
+            return torch.full_like(damping, self.method.tau)
+        gradient, observed, spread = self.sizes[members].unbind(1)
+        tolerance = (INEXACT_SHARE * damping / (1 + damping)).sqrt()
+        tolerance = tolerance.minimum(INEXACT_SCALE * damping ** (-self.method.exponent / 2))
+        bound = tolerance * gradient / (1 + observed + damping * spread)
+        return bound.nan_to_num(0).clamp(max=MAX_TAU).clamp(min=self.least_tau)
+
+    def _weights(
+        self, members: Tensor, gradient: Tensor, y: Tensor, u: Tensor, damping: Tensor
+    ) -> Tensor:
+        """Minimize gᵀw + (|w|² + |Yᵀw|² + γ² |Uᵀw|²) / 2. Vectors are rows, ``(rows, 1, k)``."""
+        norms = [part.norm(dim=(1, 2)) for part in (gradient, y, u)]
+        self.sizes[members] = torch.stack([norms[0], norms[1] ** 2, norms[2] ** 2], 1)
+        both = torch.cat([y, damping.sqrt()[:, None, None] * u], 2).double()
+        hessian = both @ both.mT
+        # Under heavy damping, rounding in the product would outweigh the identity.
+        hessian.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(1)
+        root = torch.linalg.cholesky_ex(hessian).L
+        return -torch.cholesky_solve(gradient.mT.double(), root).mT.to(y.dtype)
+
+    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        self._tau = self.tau(members, damping)
+        variant = self._amended if self.method.amended else self._printed
+        step, gradient, weights = variant(members, z, damping)
+        slope, norm = (gradient * weights).sum((1, 2)), step.norm(dim=1)
+        # A step along which the model overflows is only too long: a zero step gets it rejected.
+        step, norm = step.where(norm.isfinite()[:, None], 0), norm.nan_to_num(0, 0)
+        zeros = torch.zeros_like(norm)
+        return Direction(step, slope, -slope / 2, gradient.norm(dim=(1, 2)), norm, zeros, zeros)
+
+    def _amended(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
+        """The way back to the background joins the members, and all are made orthonormal.
+
+        Then |w|² is the true curvature of the prior in their span, however few they are.
+        """
+        noise, v = self._map(members), self.noise[members]
+        size = v.shape[1]
+        if self.method.members + 1 < size:
+            drawn = torch.cat(
+                [self.draws.normal(members, self.method.members, size), v[:, None]], 1
+            )
+            basis = torch.linalg.qr(drawn.mT).Q.mT
+        else:
+            basis = torch.eye(size, dtype=v.dtype, device=v.device).expand(len(v), -1, -1)
+        _, r, u, y = noise.differences(v, basis, self._tau)
+        gradient = v[:, None] @ basis.mT + r @ y.mT
+        weights = self._weights(members, gradient, y, u, damping)
+        change = weights @ basis
+        if noise.weak is None:
+            return change[:, 0], gradient, weights
+        states = noise.states(v[:, None] + change.nan_to_num(0, 0, 0))
+        return noise.unknowns(states[:, 0]) - z, gradient, weights
+
+    def _printed(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
+        """The step is u + Z_b, where Z_b leads back to the background and only u is damped."""
+        noise, v, count = self._map(members), self.noise[members], self.method.members
+        basis = self.draws.centered(members, count, v.shape[1]) / math.sqrt(count - 1)
+        if count > v.shape[1]:  # fewer runs give the same sample covariance
+            basis = torch.linalg.qr(basis, mode="r").R
+        directions = torch.cat([-v[:, None], basis], 1)
+        x, r, u, y = noise.differences(v, directions, self._tau)
+        mean_perturbation = self.draws.normal(members, 1, r.shape[2]) / math.sqrt(count)
+        gradient = (r + y[:, :1] + mean_perturbation) @ y[:, 1:].mT
+        weights = self._weights(members, gradient, y[:, 1:], u[:, 1:], damping)
+        if noise.weak is None:
+            return (weights @ basis)[:, 0] - v, gradient, weights
+        return noise.unknowns((u[:, :1] + weights @ u[:, 1:]).view(x.shape)), gradient, weights
+
+    def details(self, members: Tensor) -> dict[str, Tensor]:
+        return {"tau": self._tau}
+
+    def posterior(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the trajectory of every member's ``z``, and an ensemble about it."""
+        noise, count = Noise(self.dynamics, self.objective), self.method.members
+        lost = ~z.isfinite().all(1)[:, None, None]
+        v = noise.of(z.nan_to_num(1, 1, 1))
+        tau = v.new_full((len(v),), self.method.tau or self.least_tau)
+        x, _, u, y = noise.differences(v, self.draws.centered(None, count, v.shape[1]), tau)
+        if noise.weak is not None:  # a chaotic rerun drifts from the estimate
+            x[..., : self.dynamics.problem.n] = noise.weak.decode(z)[0]
+        x = x.masked_fill(lost, torch.nan)
+        anomalies = update(centered(u)[1], centered(y)[1], None, self.dynamics.lanes)[0]
+        return x, x[:, None] + anomalies.unflatten(2, x.shape[1:])

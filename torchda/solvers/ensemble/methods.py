@@ -1,0 +1,205 @@
+"""The ensemble filters and smoothers, as settings for a sweep."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchda.engine import Engine, Workload
+from torchda.memory import require_memory
+from torchda.problems.base import Problem
+from torchda.problems.weak_objective import WeakObjective
+from torchda.problems.window import Window
+from torchda.solvers.base import Ending, Outcome, Run, Solver
+from torchda.solvers.draws import forked
+from torchda.solvers.ensemble.analysis import EnsembleAnalysis
+from torchda.solvers.ensemble.dynamics import Dynamics, as_window, require_priors
+from torchda.solvers.ensemble.localization import GaspariCohn
+from torchda.solvers.ensemble.sweep import Carry, Settings, Sweep, Tables, assimilate
+from torchda.solvers.history import Log
+from torchda.solvers.status import Status
+from torchda.tensors import as_count, finite_rows, widen
+
+#: The names of the analyses, and whether each perturbs the observations.
+UPDATES = {"sqrt": False, "square_root": False, "perturbed": True, "stochastic": True}
+
+
+@dataclass(frozen=True)
+class EnsembleMethod(Solver):
+    """A method that takes an ensemble through the observations once, in order of time."""
+
+    members: int = 100
+    _: dataclasses.KW_ONLY
+    inflation: float = 1.0
+    rotate: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.inflation, numbers.Real) or not 0 < self.inflation < math.inf:
+            raise ValueError(f"inflation must be a positive number, but it is {self.inflation!r}")
+        self.settings()
+
+    @abstractmethod
+    def settings(self) -> Settings:
+        """Return the checked settings."""
+
+    def _settings(self, lag: int | None, least_lag: int = 0) -> Settings:
+        members = as_count(self.members, "members", minimum=2)
+        lag = None if lag is None else as_count(lag, "lag", least_lag)
+        return Settings(members, lag, float(self.inflation), bool(self.rotate))
+
+    def dynamics(
+        self, problem: Window, engine: Engine, steps: int, held: int, differentiable: bool
+    ) -> Dynamics:
+        """Check the problem, and prepare a run of ``steps`` that holds ``held`` states at once."""
+        name, settings = type(self).__name__, self.settings()
+        if any(instrument.loss for instrument in problem.instruments):
+            raise ValueError(f"{name} assumes Gaussian errors: for a robust loss, use LMEnKS")
+        width, rows = problem.n + problem.estimate.size, problem.count * settings.members
+        square = settings.members * bool(settings.rotate or settings.iterations)
+        if settings.localization is not None:
+            square = 8 * settings.members
+        require_memory(
+            4.0 * rows * (held * width + square) * problem.background.itemsize,
+            problem.device,
+            f"{name} with {settings.members:,} members for {problem.count:,} problems",
+            "Use fewer members, a smaller batch, or cycle with a lag",
+        )
+        work = Workload(rows, max(steps, 1), 0, evaluations=1 + settings.iterations)
+        return Dynamics(problem, engine, work, differentiable)
+
+    def run(self, problem: Problem, run: Run) -> Outcome:
+        return self.smooth(problem, run, differentiable=False)
+
+    def smooth(self, problem: Problem, run: Run, differentiable: bool) -> Outcome:
+        """Solve, with gradients through every result but the cost if ``differentiable``."""
+        window = as_window(problem, type(self).__name__)
+        require_priors(window, type(self).__name__)
+        carry = Carry(forked(run.generator, window.device).get_state())
+        with torch.set_grad_enabled(differentiable):
+            held = window.steps + 1
+            dynamics = self.dynamics(window, run.engine, window.steps, held, differentiable)
+            tables, carry = assimilate(self.settings(), dynamics, carry, _whole_window)
+            states = tables["states"]
+            objective = window.bind(dynamics.prepared(), "values")
+            mean, n = states.detach().mean(1), window.n
+            if isinstance(objective, WeakObjective):
+                z = objective.pack(mean[..., :n], mean[:, -1, n:])
+                error = objective.model_error(*objective.decode(z.nan_to_num(1, 1, 1)))
+                analysis = EnsembleAnalysis(window, states, error + 0 * mean[:, 1:, :n])
+            else:
+                z = dynamics.whiten(mean[:, 0, :n], mean[:, -1, n:]).detach()
+                analysis = EnsembleAnalysis(window, states)
+        finite = finite_rows(mean)
+        with torch.no_grad():
+            cost = objective.cost(z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
+        run.progress(window.count)
+        ending = _one_pass(z, cost, sweep_status(window, finite), run.history)
+        return Outcome(analysis, ending, objective.degrees_of_freedom())
+
+
+def sweep_status(problem: Window, finite: Tensor) -> Tensor:
+    """Return the status of realizations, given which stayed finite to the end."""
+    status = torch.where(finite, Status.CONVERGED, Status.DIVERGED)
+    unborn = ~finite & ~widen(finite_rows(problem.background), problem.count)
+    return status.masked_fill(unborn, Status.NONFINITE_START)
+
+
+def _whole_window(sweep: Sweep) -> Tables:
+    """Collect the ensemble at every step. It is NaN after a realization's last sound analysis."""
+    parts, last = [], sweep.dynamics.problem.steps
+    reached = torch.where(sweep.alive, 0, -1)
+    for time in sweep.remaining():
+        parts.append(sweep.advance(time.step, every_step=True)[1].clone())
+        sweep.analyze()
+        reached = reached.masked_fill(sweep.alive, time.step)
+    sweep.advance(last, every_step=True)
+    reached = reached.masked_fill(sweep.alive, last)
+    lost = torch.arange(last + 1, device=reached.device) > reached[:, None]
+    states = torch.cat([*parts, sweep.held], 2)
+    return {"states": states.masked_fill(lost[:, None, :, None], torch.nan)}
+
+
+def _one_pass(z: Tensor, cost: Tensor, status: Tensor, history: bool) -> Ending:
+    log, ones = Log(len(z)), torch.ones_like(status)
+    if history:
+        log.add(1, torch.arange(len(z), device=z.device), {"cost": cost, "evaluations": ones})
+    return Ending(z, cost, status, ones, ones.clone(), torch.zeros_like(ones), log)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnKF(EnsembleMethod):
+    """The ensemble Kalman filter. It needs no derivative.
+
+    Args:
+        members: N, the size of each ensemble.
+        update: ``"sqrt"`` for the symmetric square root, or ``"perturbed"`` for the stochastic
+            filter, with perturbed observations.
+        inflation: The factor on the present anomalies after each analysis.
+        rotate: Whether to mix the members after each analysis, by a random rotation that keeps
+            their mean and covariance.
+        localization: A ``GaspariCohn`` taper, to analyze each variable with the observations near.
+    """
+
+    update: str = "sqrt"
+    localization: GaspariCohn | None = None
+
+    def settings(self) -> Settings:
+        if self.update not in UPDATES:
+            raise ValueError(f"update must be one of {list(UPDATES)}, but it is {self.update!r}")
+        if not isinstance(self.localization, GaspariCohn | None):
+            raise TypeError(
+                f"localization must be a GaspariCohn(radius, ...), not {self.localization!r}"
+            )
+        settings = self._settings(getattr(self, "lag", 0))
+        return settings._replace(perturbed=UPDATES[self.update], localization=self.localization)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LETKF(EnKF):
+    """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh).
+
+    It is an ``EnKF`` that must be given a ``localization``.
+    """
+
+    def settings(self) -> Settings:
+        if self.localization is None:
+            raise TypeError("LETKF needs localization=GaspariCohn(radius, ...)")
+        return super().settings()
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnKS(EnKF):
+    """The ensemble Kalman smoother: an ``EnKF`` whose analyses also correct earlier states.
+
+    Args:
+        lag: How many observation times back an analysis reaches; ``None`` for all.
+    """
+
+    lag: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class IEnKS(EnsembleMethod):
+    """The iterative ensemble Kalman smoother (Bocquet and Sakov), for strong nonlinearity.
+
+    Each observation time corrects the state ``lag`` times back, and the model errors since, by
+    Gauss-Newton steps in the ensemble's span. Inflation acts on that earlier state.
+
+    Args:
+        members: N, the size of each ensemble.
+        lag: The length of the window in observation times, at least 1; ``None`` for all.
+        iterations: Gauss-Newton steps. Each runs the ensemble through the window.
+    """
+
+    lag: int | None = 1
+    iterations: int = 10
+
+    def settings(self) -> Settings:
+        iterations = as_count(self.iterations, "iterations", minimum=1)
+        return self._settings(self.lag, least_lag=1)._replace(iterations=iterations)

@@ -1,0 +1,240 @@
+"""One pass of an ensemble through a record: forecast, analyze, and let old states go."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.linalg.root import inverse_root
+from torchda.solvers.draws import Draws, restored
+from torchda.solvers.ensemble.dynamics import Dynamics, Errors, Time, schedule
+from torchda.solvers.ensemble.localization import GaspariCohn
+from torchda.solvers.ensemble.update import Patch, centered, local_update, rotation, update
+from torchda.tensors import take, widen
+
+
+class Settings(NamedTuple):
+    """What tells one sequential method from another."""
+
+    members: int
+    lag: int | None
+    inflation: float
+    rotate: bool
+    perturbed: bool = False
+    localization: GaspariCohn | None = None
+    iterations: int = 0  #: of the iterative smoother; 0 for a linear analysis
+
+
+class Carry(NamedTuple):
+    """All that a sweep needs to go on from where another stopped."""
+
+    random: Tensor  #: the generator's state
+    held: Tensor | None = None  #: ``(rows, N, len(steps), m)``; ``None`` draws the first ensemble
+    alive: Tensor | None = None
+    steps: Sequence[int] = (0,)
+    errors: Mapping[int, Tensor] = {}  #: the model errors in the window, if they are estimated
+    done: int = 0  #: how many observation times are behind it
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Carry:
+        """Apply ``change`` to everything that has a row per realization."""
+        held, alive = (None if t is None else change(t) for t in (self.held, self.alive))
+        errors = {step: change(error) for step, error in self.errors.items()}
+        return self._replace(held=held, alive=alive, errors=errors)
+
+
+class Moment(NamedTuple):
+    """The ensemble before and after one analysis, ``(rows, N, m)``."""
+
+    prior: Tensor
+    posterior: Tensor
+    chi2: Tensor
+
+
+class Sweep:
+    """Holds the states that later observations may still change; the last is the present.
+
+    A realization that stops being finite is marked in ``alive``, and goes on as a placeholder, so
+    that neither the model nor the linear algebra is handed its NaN. ``rows`` says whose random
+    numbers each realization gets.
+    """
+
+    def __init__(
+        self, settings: Settings, dynamics: Dynamics, carry: Carry, rows: Tensor | None = None
+    ) -> None:
+        self.settings, self.dynamics, self.rows = settings, dynamics, rows
+        problem = dynamics.problem
+        self.draws = Draws(restored(carry.random, problem.device), problem.count, problem.dtype)
+        self.times, self.done = schedule(problem), carry.done
+        self.counts = dynamics.counts(self.times)
+        self._patches: dict[tuple[int, ...], list[Patch]] = {}
+        if settings.localization is not None:
+            self._positions = settings.localization.positions(problem)
+
+        held = carry.held
+        if held is None:
+            held = dynamics.color(self._noise(len(self.dynamics.placeholder)))[:, :, None]
+        alive = held.new_ones(problem.count, dtype=torch.bool)
+        self.alive = alive if carry.alive is None else carry.alive
+        self.held = held if carry.done else self._screened(held, self.dynamics.placeholder)
+        self.steps, self.errors = list(carry.steps), dict(carry.errors)
+
+    def carry(self) -> Carry:
+        random = self.draws.generator.get_state()
+        return Carry(random, self.held, self.alive, self.steps, self.errors, self.done)
+
+    def _noise(self, width: int) -> Tensor:
+        return self.draws.centered(self.rows, self.settings.members, width)
+
+    def _screened(self, tensor: Tensor, placeholder: Tensor | float) -> Tensor:
+        size = torch.linalg.vector_norm(tensor.detach().flatten(1), dim=1)
+        self.alive = self.alive & (size < math.inf)
+        return tensor.where(self.alive.view(-1, *[1] * (tensor.ndim - 1)), placeholder)
+
+    def _new_error(self, step: int) -> Tensor:
+        error = self.dynamics.color_error(step, self._noise(self.dynamics.problem.n))
+        if self.settings.iterations:
+            self.errors[step] = error
+        return error
+
+    def _run(self, ensemble: Tensor, start: int, steps: Sequence[int], errors: Errors) -> Tensor:
+        given = errors if self.dynamics.model_error else None
+        return self._screened(
+            self.dynamics.run(ensemble, start, steps, given), self.dynamics.placeholder
+        )
+
+    def forecast(self, steps: Sequence[int]) -> Tensor:
+        """Return the ensemble at these later steps, with new model errors."""
+        return self._run(self.held[:, :, -1], self.steps[-1], steps, self._new_error)
+
+    def advance(self, stop: int, every_step: bool) -> tuple[list[int], Tensor]:
+        """Move the present to ``stop``. Return the steps and states that are now out of reach."""
+        states, steps, now = self.held, self.steps, self.steps[-1]
+        if stop > now:
+            later = list(range(now + 1, stop + 1)) if every_step else [stop]
+            states, steps = torch.cat([states, self.forecast(later)], 2), steps + later
+        lag = self.settings.lag
+        first = 0
+        if lag is not None and lag <= self.done < len(self.times):
+            first = bisect.bisect_left(steps, self.times[self.done - lag].step)
+        self.held, self.steps = states[:, :, first:], steps[first:]
+        self.errors = {s: error for s, error in self.errors.items() if s >= self.steps[0]}
+        return steps[:first], states[:, :, :first]
+
+    def remaining(self) -> Iterator[Time]:
+        return iter(self.times[self.done :])
+
+    def _misfit(self, ensemble: Tensor) -> Tensor:
+        parts = [
+            self.dynamics.misfit(index, ensemble[:, None], slice(row, row + 1))[:, 0]
+            for index, row in self.times[self.done].readings
+        ]
+        return self._screened(torch.cat(parts, 2) if len(parts) > 1 else parts[0], 0.0)
+
+    def analyze(self) -> Moment:
+        """Assimilate the next observation time, to which the ensemble has been advanced."""
+        prior = self.held[:, :, -1]
+        analysis = self._iterated if self.settings.iterations else self._linear
+        self.held, chi2 = analysis(self._misfit(prior))
+        self.done += 1
+        return Moment(prior, self.held[:, :, -1], chi2)
+
+    def _linear(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
+        noise = self._noise(misfit.shape[2]) if self.settings.perturbed else None
+        (mean, anomalies), lanes = centered(self.held), self.dynamics.lanes
+        if self.settings.localization is None:
+            moved, chi2 = update(anomalies.flatten(2), misfit, noise, lanes)
+        else:
+            moved, chi2 = local_update(anomalies, misfit, noise, self._local(), lanes)
+        present = slice(-anomalies.shape[3], None)
+        return mean + self._refreshed(moved.flatten(2), present).view(anomalies.shape), chi2
+
+    def _local(self) -> list[Patch]:
+        key = tuple(index for index, _ in self.times[self.done].readings)
+        if key not in self._patches:
+            assert self.settings.localization is not None
+            (state, columns), problem = self._positions, self.dynamics.problem
+            self._patches[key] = self.settings.localization.patches(
+                state,
+                torch.cat([columns[index] for index in key]),
+                problem.estimate.size,
+                problem.count * self.settings.members**2,
+            )
+        return self._patches[key]
+
+    def _refreshed(self, ensemble: Tensor, inflated: slice) -> Tensor:
+        """Inflate some columns of ``(rows, N, columns)``, and rotate all together."""
+        members, _, inflation, rotate, *_ = self.settings
+        if inflation == 1 and not rotate:
+            return ensemble
+        mean, anomalies = centered(ensemble)
+        if inflation != 1:
+            # Inflation makes up for what an analysis takes, so a gap gets none.
+            observed = self.counts[:, self.done, None, None].clamp(max=1)
+            anomalies[..., inflated] *= 1 + (inflation - 1) * observed
+        if not rotate:
+            return mean + anomalies
+        turn = rotation(self.draws.normal(self.rows, members - 1, members - 1))
+        return torch.baddbmm(mean, turn, anomalies)
+
+    def _iterated(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
+        """Gauss-Newton on the weights of the window's first state and its model errors.
+
+        This is the transform variant of Bocquet and Sakov's smoother: the ensemble that is run
+        again has the spread of the latest posterior, which ``spread`` undoes to give derivatives.
+        """
+        start, width, lanes = self.steps[0], self.held.shape[3], self.dynamics.lanes
+        mean, anomalies = centered(torch.cat([self.held[:, :, 0], *self.errors.values()], 2))
+        chi2 = update(anomalies[..., :0], misfit, None, lanes)[1]
+
+        def rerun(ensemble: Tensor, steps: Sequence[int]) -> Tensor:
+            errors = ensemble[..., width:].split(self.dynamics.problem.n, 2)
+            self.errors = dict(zip(self.errors, errors, strict=False))
+            return self._run(ensemble[..., :width], start, steps, self.errors.__getitem__)
+
+        members = self.settings.members
+        scale = 1 / math.sqrt(members - 1)
+        weights = mean.new_zeros(len(mean), 1, members, dtype=torch.float64)
+        spread = torch.eye(members, dtype=weights.dtype, device=weights.device)
+        for remaining in reversed(range(self.settings.iterations)):
+            miss, y = centered(misfit.double())
+            y = spread @ y * scale
+            gram = y @ y.mT
+            root = inverse_root(gram, lanes)
+            weights = weights - (weights + miss @ y.mT) @ root @ root
+            ensemble = torch.baddbmm(mean, (root + scale * weights).to(mean.dtype), anomalies)
+            if remaining:
+                spread = torch.baddbmm(root, gram, root)
+                misfit = self._misfit(rerun(ensemble, self.steps[-1:])[:, :, 0])
+        return rerun(self._refreshed(ensemble, slice(width)), self.steps), chi2
+
+
+Tables = dict[str, Tensor]
+
+
+def assimilate(
+    settings: Settings, dynamics: Dynamics, carry: Carry, collect: Callable[[Sweep], Tables]
+) -> tuple[Tables, Carry]:
+    """Let ``collect`` drive a sweep and return tensors that lead with the realizations.
+
+    A realization that diverged gives no gradient. In a backward pass its zero times infinity would
+    reach the weights that all share, so the sweep is repeated with a sound one in its place.
+    """
+    count = dynamics.problem.count
+    carry = carry.map(lambda tensor: widen(tensor, count))
+    sweep = Sweep(settings, dynamics, carry)
+    tables, alive = collect(sweep), sweep.alive
+    if not dynamics.differentiable or alive.all():
+        return tables, sweep.carry()
+    tables = {name: table.detach() for name, table in tables.items()}
+    if not alive.any():
+        return tables, sweep.carry().map(Tensor.detach)
+    rows = torch.arange(count, device=alive.device).where(alive, alive.byte().argmax())
+    sweep = Sweep(settings, dynamics.select(rows), carry.map(lambda t: take(t, rows)), rows)
+    for name, table in collect(sweep).items():
+        tables[name] = table.where(alive.view(-1, *[1] * (table.ndim - 1)), tables[name])
+    return tables, sweep.carry()._replace(alive=alive)

@@ -1,0 +1,122 @@
+"""The ensemble Kalman analysis, in the smaller of ensemble space and observation space.
+
+Observations enter as ``misfit``, R^(-1/2) (H(x_i) - y) for each member, ``(rows, N, p)``. Its
+anomalies over sqrt(N - 1) are Y. With ``noise``, white and shaped like ``misfit``, each member gets
+perturbed observations. Without it the anomalies are multiplied by (I + Y Yᵀ)^(-1/2), the symmetric
+square root. The small matrices are in float64, since forming Y Yᵀ squares the condition.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.linalg.root import inverse_root
+
+
+class Patch(NamedTuple):
+    """A run of variables, the observations within reach of any, and the weight of each pair."""
+
+    variables: slice
+    nearby: Tensor  #: ``(q,)``
+    taper: Tensor  #: ``(variables, q)``, in float64
+
+
+def centered(ensemble: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean over axis 1, which keeps that axis, and the anomalies."""
+    mean = ensemble.mean(1, keepdim=True)
+    return mean, ensemble - mean
+
+
+def _observed(misfit: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Return the innovation ``(rows, 1, p)``, Y, and 1 / sqrt(N - 1)."""
+    mean, anomalies = centered(misfit.double())
+    scale = 1 / math.sqrt(misfit.shape[1] - 1)
+    return -mean, anomalies * scale, scale
+
+
+def update(
+    anomalies: Tensor, misfit: Tensor, noise: Tensor | None, lanes: bool
+) -> tuple[Tensor, Tensor]:
+    """Analyze ``(rows, N, columns)`` anomalies.
+
+    Returns each member's new departure from the old mean, and χ² = dᵀ (I + Yᵀ Y)⁻¹ d for the
+    innovation d, ``(rows,)``.
+    """
+    innovation, y, scale = _observed(misfit)
+    targets = innovation if noise is None else (noise - misfit).double()
+    dtype, (members, p) = anomalies.dtype, y.shape[1:]
+    if members <= p:
+        root = inverse_root(y @ y.mT, lanes)
+        pulls = targets @ y.mT @ root
+        shrunk = root.to(dtype) @ anomalies
+        chi2 = innovation.square().sum((1, 2)) - pulls.mean(1).square().sum(1)
+        base = shrunk if noise is None else anomalies
+        return base.add(pulls.to(dtype) @ shrunk, alpha=scale), chi2.to(dtype)
+    root = inverse_root(y.mT @ y, lanes)
+    pulls = targets @ root
+    weights = scale * pulls
+    if noise is None:
+        # With Z the root, (I + Y Yᵀ)^(-1/2) = I - Y Z (I + Z)⁻¹ Z Yᵀ.
+        identity = torch.eye(p, dtype=root.dtype, device=root.device)
+        weights = weights - y @ torch.linalg.solve_ex(identity + root, root).result
+    gains = (root @ y.mT).to(dtype) @ anomalies
+    chi2 = pulls.mean(1).square().sum(1)
+    return torch.baddbmm(anomalies, weights.to(dtype), gains), chi2.to(dtype)
+
+
+def local_update(
+    anomalies: Tensor, misfit: Tensor, noise: Tensor | None, patches: Sequence[Patch], lanes: bool
+) -> tuple[Tensor, Tensor]:
+    """Analyze each variable of ``(rows, N, L, m)`` on its own, with R⁻¹ tapered (Hunt et al.).
+
+    Returns what ``update`` does. Its χ² leaves out the correlations between observations, which a
+    small ensemble cannot tell.
+    """
+    innovation, y, scale = _observed(misfit)
+    chi2 = (innovation[:, 0].square() / (1 + y.square().sum(1))).sum(1)
+    targets = innovation if noise is None else -misfit.double()
+    members, dtype, parts = y.shape[1], anomalies.dtype, []
+    for variables, nearby, taper in patches:
+        near = y.mT[:, nearby]
+
+        def tapered(weights: Tensor, left: Tensor, near: Tensor = near) -> Tensor:
+            outer = left[..., None] * near[:, :, None]
+            return (weights @ outer.flatten(2)).unflatten(2, (-1, members))
+
+        root = inverse_root(tapered(taper, near), lanes)
+        pulls = tapered(taper, targets.mT[:, nearby])
+        if noise is not None:
+            # A taper divides an observation's variance, so its perturbation grows to match.
+            pulls = pulls + tapered(taper.sqrt(), noise.double().mT[:, nearby])
+        old = anomalies[..., variables].permute(0, 3, 2, 1).double()
+        pulls, shrunk = _times(pulls, root), _times(old, root)
+        new = (shrunk if noise is None else old) + scale * _times(shrunk, pulls.mT)
+        parts.append(new.permute(0, 3, 2, 1).to(dtype))
+    return torch.cat(parts, 3), chi2.to(dtype)
+
+
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Multiply many tiny matrices. For a single row, broadcasting beats ``bmm``."""
+    if rows.shape[-2] > 1:
+        return rows @ matrix
+    return (rows * matrix.mT).sum(-1).unsqueeze(-2)
+
+
+def rotation(noise: Tensor) -> Tensor:
+    """Turn white ``(rows, N - 1, N - 1)`` into uniformly random rotations of N anomalies.
+
+    They keep the mean, which must be zero, and the covariance.
+    """
+    q, triangle = torch.linalg.qr(noise)
+    q = q * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]
+    # But for its last, the columns of this reflection span the vectors whose sum is zero.
+    size = q.shape[1] + 1
+    identity = torch.eye(size, dtype=q.dtype, device=q.device)
+    normal = identity[-1] - size**-0.5
+    basis = torch.addr(identity, normal, normal, alpha=-1 / (1 - size**-0.5))[:, :-1]
+    return basis @ q @ basis.T
