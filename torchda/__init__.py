@@ -1,6 +1,7 @@
 """Batched data assimilation in PyTorch."""
 
 from torchda import models, plot
+from torchda.api import alpha
 from torchda.api.checks import adjoint_test, taylor_test
 from torchda.api.profiles import solved
 from torchda.api.solution import Solution
@@ -22,6 +23,7 @@ from torchda.problems.least_squares import LeastSquares
 from torchda.problems.model_error import PerStep
 from torchda.problems.strong import StrongConstraint
 from torchda.problems.weak import WeakConstraint
+from torchda.solvers.alternating import Alternating
 from torchda.solvers.incremental import ConjugateGradient
 from torchda.solvers.newton import GaussNewton, LevenbergMarquardt
 from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
@@ -32,6 +34,7 @@ from torchda.synthetic import observe, perturb, spin_up
 __version__ = "0.1.0"
 
 __all__ = [
+    "Alternating",
     "Armijo",
     "Cauchy",
     "ConjugateGradient",
@@ -58,6 +61,7 @@ __all__ = [
     "StrongConstraint",
     "WeakConstraint",
     "adjoint_test",
+    "alpha",
     "load",
     "models",
     "observe",

@@ -12,6 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+#: From this length on, a pass over all rows costs more than picking out the few that matter.
+LONG_ROW = 64
+
 
 def as_real(value: Any, name: str) -> Tensor:
     """Return a copy as float32 if it is that or narrower, else as float64. Gradients carry over."""
@@ -111,7 +114,18 @@ def widen(tensor: Tensor, rows: int) -> Tensor:
 
 def finite_rows(tensor: Tensor) -> Tensor:
     """Return which members hold only finite numbers, ``(batch,)``."""
-    return tensor.isfinite().reshape(len(tensor), -1).all(1)
+    rows = tensor.reshape(len(tensor), -1)
+    if rows.shape[1] >= LONG_ROW:  # the extremes carry any NaN or infinity, and take no copy
+        rows = torch.stack([rows.amin(1), rows.amax(1)], 1)
+    return rows.isfinite().all(1)
+
+
+def keep_rows(new: Tensor, keep: Tensor, old: Tensor) -> Tensor:
+    """Return the rows of ``new`` where ``keep`` holds, else of ``old``. ``new`` may be changed."""
+    if new.shape[1] < LONG_ROW:
+        return new.where(keep[:, None], old)
+    rows = (~keep).nonzero()[:, 0]
+    return new.index_copy_(0, rows, old.index_select(0, rows))
 
 
 def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:

@@ -109,6 +109,8 @@ class Objective(ABC):
     prior: Tensor
     #: Whether every direction is certain to be determined.
     definite: bool
+    #: Whether a want of rank, at any point, means that too little is observed.
+    rank_explains_failure: ClassVar[bool] = False
     #: The lowest and highest ``z``, each ``(members or 1, unknowns)``.
     bounds: Bounds | None = None
 

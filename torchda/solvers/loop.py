@@ -14,7 +14,7 @@ from torchda.solvers.searches import Search, Trial
 from torchda.solvers.status import Status
 from torchda.solvers.steps import Undamped
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, Rounding, ended
-from torchda.tensors import finite_rows
+from torchda.tensors import finite_rows, keep_rows
 
 
 class Loop(Roster):
@@ -31,7 +31,7 @@ class Loop(Roster):
     ) -> None:
         z = objective.clip(objective.start() if start is None else start).contiguous()
         finite = finite_rows(z)
-        cost = objective.cost(z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
+        cost = objective.cost(z if finite.all() else z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
         self.objective, self.search = objective, search
         system.gtol = run.limits.gtol or 0.0
         if objective.bounds is not None:
@@ -76,19 +76,17 @@ class Loop(Roster):
         """Take one trial step, and return each member's status."""
         members, z, cost, control, rejections, jacobians = self.now
         step, step_norm, promise = direction.step, direction.step_norm, direction.decrease
-        if not self.search.damped:
-            step, step_norm, promise = (
-                step * control[:, None],
-                step_norm * control,
-                promise * control,
-            )
+        if self.search.damped:
+            trial = z + step
+        else:
+            trial = z.addcmul(step, control[:, None])
+            step_norm, promise = step_norm * control, promise * control
         # The model never sees a step that is not finite: it might raise for the whole batch.
-        trial = self.objective.clip(z + step.nan_to_num(0, 0, 0), members)
+        finite = (promise + step_norm).isfinite()
+        trial = self.objective.clip(keep_rows(trial, finite, z), members)
         trial_cost = self.objective.cost(trial, members)
         details = self.system.details(members) if self.run.history else {}
-        status = self._fresh_status().masked_fill_(
-            ~(promise + step_norm).isfinite(), Status.DIVERGED
-        )
+        status = self._fresh_status().masked_fill_(~finite, Status.DIVERGED)
         decrease, new_cost = cost - trial_cost, trial_cost
         if not self.system.noisy:
             level = self.rounding.level(members, z, cost, direction.magnitude)
@@ -106,7 +104,7 @@ class Loop(Roster):
         judged = Trial(direction, decrease, rejections, self.iteration)
         accept, next_control = self.search.judge(judged, control)
         accept = accept & (status != Status.DIVERGED)
-        z, cost = trial.where(accept[:, None], z), new_cost.where(accept, cost)
+        z, cost = keep_rows(trial, accept, z), new_cost.where(accept, cost)
         rejections = (rejections + 1).masked_fill_(accept, 0)
         self.now = Running(members, z, cost, next_control, rejections, jacobians)
         self.iteration += 1
@@ -137,7 +135,13 @@ class Loop(Roster):
         if self.objective.definite or self.system.noisy:
             return
         z, _, status, *_ = self.ending
-        members = ((status == Status.CONVERGED) | (status == Status.STALLED)).nonzero()[:, 0]
+        suspect = (status == Status.CONVERGED) | (status == Status.STALLED)
+        if self.objective.rank_explains_failure:
+            suspect |= self.ending.iterations > 0
+            diverged = (status == Status.DIVERGED).nonzero()[:, 0]
+            if len(diverged):  # these end at their best iterate, far from their last
+                self.system.linearize(diverged, z[diverged])
+        members = suspect.nonzero()[:, 0]
         if len(members):
             singular = self.system.singular(members, z[members])
             status[members] = status[members].masked_fill(singular, Status.SINGULAR)

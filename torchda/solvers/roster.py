@@ -63,9 +63,11 @@ class Roster:
 
     def _keep_best(self) -> None:
         members, z, cost, *_ = self.now
-        better = cost < self.ending.cost[members]
-        self.ending.z[members] = z.where(better[:, None], self.ending.z[members])
-        self.ending.cost[members] = cost.where(better, self.ending.cost[members])
+        better = (cost < self.ending.cost[members]).nonzero()[:, 0]
+        if len(better) < len(members):
+            members, z, cost = (tensor.index_select(0, better) for tensor in (members, z, cost))
+        self.ending.z.index_copy_(0, members, z)
+        self.ending.cost.index_copy_(0, members, cost)
 
     def _retire(self, status: Tensor) -> Tensor | None:
         """Record the members that have ended. Return the rows that stay, or ``None`` for all."""
@@ -81,11 +83,8 @@ class Roster:
             for tensor in (now.members, now.z, now.cost, status, now.jacobians)
         )
         if self.fallback:
-            last = ~torch.isin(status, status.new_tensor(self.fallback))
-            z, cost = (
-                z.where(last[:, None], ending.z[members]),
-                cost.where(last, ending.cost[members]),
-            )
+            lost = torch.isin(status, status.new_tensor(self.fallback)).nonzero()[:, 0]
+            z[lost], cost[lost] = ending.z[members[lost]], ending.cost[members[lost]]
         ending.z.index_copy_(0, members, z)
         ending.cost.index_copy_(0, members, cost)
         ending.status.index_copy_(0, members, status)
