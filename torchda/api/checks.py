@@ -50,7 +50,9 @@ def _prepare(
         Binding(model, "model", sample, shape=state_shape),
         Binding(lambda x: x, "x", sample),
     ]
-    step, identity = engine.adopt(bindings, Workload(len(state), steps, vectors=1, evaluations=3))
+    step, identity = engine.adopt(
+        bindings, Workload(len(state), steps, vectors=1, evaluations=3, flow=steps > 1)
+    )
     if steps == 1:  # so that an observation operator, of any output size, can be tested too
         return Flow(step, [Output(step, [0])], time_step(model)), state
     return engine.flow(step, [Output(identity, [steps])], time_step(model)), state

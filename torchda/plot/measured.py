@@ -26,10 +26,8 @@ class Measurement(NamedTuple):
 
 def time_axis(solution: Solution | None, length: int) -> tuple[Any, str]:
     """Return the time of each step, and the axis's label."""
-    problem, steps = solution and solution.problem, np.arange(length)
-    if not isinstance(problem, Window):
-        return steps, "step"
-    return problem.start_time + steps * problem.dt, "time"
+    times = None if solution is None else solution.times
+    return (np.arange(length), "step") if times is None else (times, "time")
 
 
 def measurements(solution: Solution, member: int) -> list[Measurement]:

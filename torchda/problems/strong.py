@@ -96,7 +96,7 @@ class StrongObjective(DenseObjective):
         outputs = sum(i.values[0].numel() for i in problem.instruments)
         matrix = min(problem.n + problem.estimate.size, outputs)
         vectors = {"values": 0, "products": 10, "matrix": matrix}[need]
-        work = Workload(problem.count, max(problem.steps, 1), vectors)
+        work = Workload(problem.count, max(problem.steps, 1), vectors, flow=True)
         self.step, *self.operators = engine.adopt(problem.bindings(), work)
         self._pose(problem)
         self.definite = bool(self.prior.all())
@@ -124,6 +124,15 @@ class StrongObjective(DenseObjective):
             (f, instrument.until(step)) for f, instrument in pairs if min(instrument.steps) <= step
         ]
         part.operators, problem.instruments = [f for f, _ in kept], tuple(i for _, i in kept)
+        part._pose(problem)
+        return part
+
+    def shifted(self, v: Tensor) -> Self:
+        """Return the objective whose background is xb + B^(1/2) v, for ``v`` of shape ``(n,)``."""
+        part, problem = copy.copy(self), copy.copy(self.problem)
+        z = torch.zeros_like(self.prior).expand(problem.count, -1).clone()
+        z[:, : problem.n] = v
+        problem.background = self.control.decode(z)[0]
         part._pose(problem)
         return part
 

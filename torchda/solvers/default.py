@@ -79,7 +79,7 @@ def _restart(
 ) -> Tensor:
     """Put into ``ending`` whatever better point a restart finds, and return who has moved.
 
-    A member leaves once its fit looks sound, or two descents have ended at the same cost.
+    A member leaves once its fit has settled and looks sound, or two descents have ended at the same cost.
     """
     moved, rows = torch.zeros_like(ending.cost, dtype=torch.bool), None
     for restart in others:
@@ -100,5 +100,7 @@ def _restart(
         for kept, new in zip(ending[:3], found[:3], strict=True):  # z, cost and status
             kept[rows[better]] = new[better]
         moved[rows[better]] = True
-        rows = rows[_suspect(part, ending.z[rows], ending.cost[rows], ending.status[rows]) & ~same]
+        status = ending.status[rows]
+        suspect = _suspect(part, ending.z[rows], ending.cost[rows], status)
+        rows = rows[(suspect | (status == Status.MAX_ITERATIONS)) & ~same]
     return moved

@@ -22,7 +22,7 @@ def implausible(cost: Tensor, freedom: Tensor | None) -> Tensor:
 
 
 def patterned(objective: StrongObjective, z: Tensor) -> Tensor:
-    """Return where residuals follow each other in time. Unlike χ², this needs no true error size."""
+    """Return where residuals follow each other in time. Unlike χ², this has no scale."""
     flagged = torch.zeros(len(z), dtype=torch.bool, device=z.device)
     instruments = objective.problem.instruments
     if all(instrument.values[0, 1:].numel() <= CORRELATED**2 for instrument in instruments):

@@ -11,7 +11,7 @@ from torchda.solvers.base import Ending, Run
 from torchda.solvers.bounded import Bounded
 from torchda.solvers.roster import Roster, Running
 from torchda.solvers.searches import Search, Trial
-from torchda.solvers.status import Status
+from torchda.solvers.status import RUNNING, Status
 from torchda.solvers.steps import Undamped
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, Rounding, ended
 from torchda.tensors import finite_rows, keep_rows
@@ -104,6 +104,8 @@ class Loop(Roster):
         judged = Trial(direction, decrease, rejections, self.iteration)
         accept, next_control = self.search.judge(judged, control)
         accept = accept & (status != Status.DIVERGED)
+        if not self.search.monotone:  # a member that ends here has no use for a worse point
+            accept = accept & ((status == RUNNING) | (decrease >= 0))
         z, cost = keep_rows(trial, accept, z), new_cost.where(accept, cost)
         rejections = (rejections + 1).masked_fill_(accept, 0)
         self.now = Running(members, z, cost, next_control, rejections, jacobians)

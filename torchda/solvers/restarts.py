@@ -19,8 +19,8 @@ from torchda.tensors import fixed_noise
 
 #: The numbers of stages in which a window is grown, one attempt after another.
 STAGES = (16, 64, 256)
-#: The attempts from a first guess moved by the background's own errors.
-OTHER_STARTS = 6
+#: The attempts from a background that is moved, and by how many of its standard deviations.
+OTHER_STARTS, SHIFT = 5, 0.5
 #: What each stage gets, and then the whole problem.
 STAGE, WHOLE = Limits(max_iterations=4, ftol=1e-3), Limits(max_iterations=30, ftol=1e-5)
 
@@ -65,7 +65,7 @@ def for_regression() -> Iterator[Restart]:
 
 
 def for_strong(objective: StrongObjective, direct: bool) -> Iterator[Restart]:
-    """Grow the window in ever finer stages, and then from other first guesses."""
+    """Grow the window in ever finer stages, and then from other backgrounds."""
     problem = objective.problem
     steps = torch.cat(
         [torch.tensor(i.steps, device="cpu").repeat(i.values.shape[2]) for i in problem.instruments]
@@ -86,9 +86,12 @@ def for_strong(objective: StrongObjective, direct: bool) -> Iterator[Restart]:
 def _grow(ladder: list[int], seed: int | None, objective: Objective, descend: Descents) -> Ending:
     """Fit ever more of the window, so that each stage starts near its minimum."""
     assert isinstance(objective, StrongObjective)
-    z = objective.start()
-    if seed is not None:  # the same numbers for all, so that no member depends on its neighbors
-        z = z + objective.prior * fixed_noise(objective.prior, seed)
+    guide, z = objective, objective.start()
+    if seed is not None:
+        # Short windows have one minimum, so it takes another background to find another path. All
+        # members move by the same numbers, so that none depends on its neighbors.
+        shift = SHIFT * fixed_noise(objective.prior, seed)
+        guide = objective.shifted(shift[: objective.problem.n])
     for step in ladder:
-        z = descend(objective.until(step), STAGE, z).z
-    return descend(objective, WHOLE, z)
+        z = descend(guide.until(step), STAGE, z).z
+    return descend(objective, WHOLE, objective.control.encode(*guide.control.decode(z), len(z)))
