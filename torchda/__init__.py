@@ -1,8 +1,10 @@
 """Batched data assimilation in PyTorch."""
 
-from torchda import models, plot
+from torchda import diagnostics, models, plot
 from torchda.api import alpha
 from torchda.api.checks import adjoint_test, taylor_test
+from torchda.api.cycle import cycle
+from torchda.api.cycled import Cycled
 from torchda.api.profiles import solved
 from torchda.api.solution import Solution
 from torchda.api.solve import solve
@@ -24,8 +26,12 @@ from torchda.problems.model_error import PerStep
 from torchda.problems.strong import StrongConstraint
 from torchda.problems.weak import WeakConstraint
 from torchda.solvers.alternating import Alternating
+from torchda.solvers.ensemble.lm import LMEnKS
+from torchda.solvers.ensemble.localization import GaspariCohn
+from torchda.solvers.ensemble.methods import LETKF, EnKF, EnKS, IEnKS
 from torchda.solvers.incremental import ConjugateGradient
 from torchda.solvers.newton import GaussNewton, LevenbergMarquardt
+from torchda.solvers.probabilistic import ProbabilisticLM
 from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
 from torchda.solvers.status import ConvergenceWarning, Status
 from torchda.solvers.steps import Direct
@@ -34,26 +40,34 @@ from torchda.synthetic import observe, perturb, spin_up
 __version__ = "0.1.0"
 
 __all__ = [
+    "LETKF",
     "Alternating",
     "Armijo",
     "Cauchy",
     "ConjugateGradient",
     "ConvergenceWarning",
     "Covariance",
+    "Cycled",
     "DenseCovariance",
     "DiagonalCovariance",
     "Direct",
+    "EnKF",
+    "EnKS",
     "FFTCovariance",
     "FullStep",
+    "GaspariCohn",
     "GaussNewton",
     "Huber",
     "Hybrid",
+    "IEnKS",
     "Integrator",
+    "LMEnKS",
     "LeastSquares",
     "LevenbergMarquardt",
     "LowRankCovariance",
     "Observations",
     "PerStep",
+    "ProbabilisticLM",
     "Regularization",
     "SmoothDamping",
     "Solution",
@@ -62,6 +76,8 @@ __all__ = [
     "WeakConstraint",
     "adjoint_test",
     "alpha",
+    "cycle",
+    "diagnostics",
     "load",
     "models",
     "observe",
