@@ -9,7 +9,6 @@ import torch
 import torchda as da
 from torchda.api import stored
 from torchda.api.stored import Stored
-from torchda.files.saving import load, save, to_xarray
 
 xr = pytest.importorskip("xarray")
 netCDF4 = pytest.importorskip("netCDF4")
@@ -39,7 +38,7 @@ def solution():
 
 @pytest.fixture
 def path(solution, tmp_path):
-    save(solution, tmp_path / "result.nc")
+    solution.save(tmp_path / "result.nc")
     return tmp_path / "result.nc"
 
 
@@ -58,22 +57,22 @@ def assert_same(loaded, original):
 )
 def test_a_loaded_solution_gives_what_the_original_gave(batch, dtype, tmp_path):
     original = solved(window(batch, dtype, estimate={"rho": 1.0, "model.sigma": 1.0}))
-    save(original, tmp_path / "a.nc")
-    loaded = load(tmp_path / "a.nc")
+    original.save(tmp_path / "a.nc")
+    loaded = da.load(tmp_path / "a.nc")
     assert_same(loaded, original)
     assert torch.equal(loaded.covariance(), original.covariance())
     assert torch.equal(loaded.states([4, 1]), original.trajectory[..., [4, 1], :])
-    save(loaded, tmp_path / "a.nc")
-    assert_same(load(tmp_path / "a.nc"), original)
+    loaded.save(tmp_path / "a.nc")
+    assert_same(da.load(tmp_path / "a.nc"), original)
 
 
 def test_failures_and_infinite_errors_survive(tmp_path):
     start = torch.tensor([[1.0, 1.0], [torch.nan, 1.0]], dtype=torch.float64)
     with pytest.warns(da.ConvergenceWarning):
         original = solved(da.LeastSquares(lambda x: x[:, :1] - 2, start), history=False)
-    save(original, tmp_path / "a.nc")
-    assert_same(load(tmp_path / "a.nc"), original)
-    assert load(tmp_path / "a.nc").std[0, 1] == torch.inf
+    original.save(tmp_path / "a.nc")
+    assert_same(da.load(tmp_path / "a.nc"), original)
+    assert da.load(tmp_path / "a.nc").std[0, 1] == torch.inf
 
 
 def test_array_parameters_with_odd_names_survive(tmp_path):
@@ -82,13 +81,13 @@ def test_array_parameters_with_odd_names_survive(tmp_path):
     observations = da.Observations([[1.0, 2.0]], [1], 1.0)
     estimate = {"a/b é.weight": 1.0, "bias": 1.0}
     original = solved(da.StrongConstraint(model, observations, [1.0, 1.0], 1.0, estimate))
-    save(original, tmp_path / "résultat 1.nc")
-    assert_same(load(tmp_path / "résultat 1.nc"), original)
+    original.save(tmp_path / "résultat 1.nc")
+    assert_same(da.load(tmp_path / "résultat 1.nc"), original)
 
 
 def test_the_file_has_labelled_axes(solution, path):
     with xr.open_dataset(path) as dataset:
-        xr.testing.assert_equal(dataset, to_xarray(solution))
+        xr.testing.assert_equal(dataset, solution.to_xarray())
         assert dataset.trajectory.dims == ("member", "time", "state")
         assert dataset.attrs["format_version"] == 1
         np.testing.assert_allclose(dataset.time, 5 + 0.02 * np.arange(7))
@@ -96,25 +95,25 @@ def test_the_file_has_labelled_axes(solution, path):
 
 
 def test_a_dataset_does_not_share_memory_with_its_solution(solution):
-    to_xarray(solution).x.values[:] = 0
+    solution.to_xarray().x.values[:] = 0
     assert solution.x.all()
 
 
 def test_fields_are_left_out_on_request_or_for_their_cost(solution, path, monkeypatch):
-    save(solution, path, omit=["trajectory", "history"])
+    solution.save(path, omit=["trajectory", "history"])
     with pytest.raises(AttributeError, match=r"include=\['trajectory'\]"):
-        _ = load(path).trajectory
-    assert not load(path).history
+        _ = da.load(path).trajectory
+    assert not da.load(path).history
     monkeypatch.setattr(stored, "MAX_OPERATIONS", 0)
     with pytest.warns(UserWarning, match="std: it is costly"):
-        save(solved(window()), path)
-    assert not hasattr(load(path), "std")
-    save(solved(window()), path, include="std", omit="trajectory_std")
-    assert load(path).std.shape == (3, 3)
+        solved(window()).save(path)
+    assert not hasattr(da.load(path), "std")
+    solved(window()).save(path, include="std", omit="trajectory_std")
+    assert da.load(path).std.shape == (3, 3)
     with pytest.raises(ValueError, match="omit names 'sdt'"):
-        save(solution, path, omit="sdt")
+        solution.save(path, omit="sdt")
     with pytest.raises(AttributeError, match="no ensemble"):
-        save(solution, path, include="ensemble")
+        solution.save(path, include="ensemble")
 
 
 def test_joined_parts_equal_the_whole(solution):
@@ -131,7 +130,7 @@ def test_joined_parts_equal_the_whole(solution):
 def test_a_truncated_file_is_named_so(path, share):
     os.truncate(path, int(share * path.stat().st_size))
     with pytest.raises(ValueError, match="truncated"):
-        load(path)
+        da.load(path)
 
 
 def test_a_flipped_bit_is_noticed(solution, path):
@@ -139,20 +138,20 @@ def test_a_flipped_bit_is_noticed(solution, path):
     content[content.index(solution.trajectory.numpy().tobytes()) + 3] ^= 1
     path.write_bytes(content)
     with pytest.raises(ValueError, match="damaged"):
-        load(path)
+        da.load(path)
 
 
 def test_newer_and_foreign_files_are_named_so(path):
     with netCDF4.Dataset(path, "a") as dataset:
         dataset.format_version = 2
     with pytest.raises(ValueError, match="version 2, which is newer"):
-        load(path)
+        da.load(path)
     xr.Dataset({"x": ("n", [1.0])}).to_netcdf(path)
     with pytest.raises(ValueError, match="not a saved torchda solution"):
-        load(path)
+        da.load(path)
     path.write_bytes(pickle.dumps([1.0]))
     with pytest.raises(ValueError, match="not a NetCDF file"):
-        load(path)
+        da.load(path)
 
 
 def test_an_interrupted_save_leaves_the_earlier_file(solution, path, monkeypatch):
@@ -163,6 +162,40 @@ def test_an_interrupted_save_leaves_the_earlier_file(solution, path, monkeypatch
     before = path.read_bytes()
     monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        save(solution, path)
+        solution.save(path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("kind", "solver"),
+    [
+        ("StrongConstraint", da.GaussNewton(step=da.ConjugateGradient())),
+        ("WeakConstraint", None),
+        ("WeakConstraint", da.GaussNewton(step=da.ConjugateGradient())),
+        *[
+            ("WeakConstraint", getattr(da, n)(**k))
+            for n, k in (("Shooting", {}), ("EnKS", {"members": 10}), ("LMEnKS", {"members": 10}))
+            if hasattr(da, n)
+        ],
+    ],
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
+)
+def test_every_solver_is_saved_whole(kind, solver, generator, tmp_path):
+    problem = window((2,), kind=kind, **({"model_error_cov": 0.01} if "Weak" in kind else {}))
+    original = solved(problem, solver, max_iterations=3, generator=generator)
+    original.save(tmp_path / "a.nc")
+    assert_same(da.load(tmp_path / "a.nc"), original)
+
+
+def test_version_1_opens():
+    """The file is a random walk seen as 1 and 3, with unit variances and no background."""
+    loaded = da.load(Path(__file__).with_name("version_1.nc"))
+    np.testing.assert_allclose(loaded.trajectory[:, 0], [5 / 3, 7 / 3])
+    np.testing.assert_allclose(loaded.std[:, 0] ** 2, [2 / 3, 2 / 3])
+    np.testing.assert_allclose(loaded.model_error, [[2 / 3]])
+    np.testing.assert_allclose([loaded.cost, loaded.history.cost[-1]], 2 / 3)
+    np.testing.assert_array_equal(loaded.times, np.array(["2020-01-01", "2020-01-02"], "M8[D]"))
+    assert (loaded.names, loaded.units, loaded.backend) == (("level",), ("m",), "eager")
+    assert loaded.converged
+    assert loaded.settings["problem"] == "WeakConstraint"

@@ -47,9 +47,10 @@ class Labels:
         for item in reversed(problem.observations):
             if getattr(item, "names", None) is None:
                 continue
-            indices: Sequence[int] = range(problem.n) if item.operator is None else ()
-            if isinstance(item.operator, Tensor) and item.operator.ndim == 1:
-                indices = (item.operator % problem.n).tolist()
+            operator = getattr(item.operator, "linear_part", item.operator)
+            indices: Sequence[int] = range(problem.n) if operator is None else ()
+            if isinstance(operator, Tensor) and operator.ndim == 1:
+                indices = (operator % problem.n).tolist()
             found.update(zip(indices, zip(item.names, item.units, strict=True), strict=False))
         names = units = None
         if found:

@@ -1,0 +1,168 @@
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchda as da
+from torchda.cli import main
+
+figure = pytest.importorskip("matplotlib.figure")
+pytest.importorskip("xarray")
+
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
+MODEL = """
+import torch
+
+class Decay(torch.nn.Module):
+    def __init__(self, factor=0.9):
+        super().__init__()
+        self.factor = torch.nn.Parameter(torch.tensor(factor))
+
+    def forward(self, x):
+        return self.factor * x
+
+def slope(x):
+    return -0.6931471805599453 * x
+"""
+RUN = """
+[observations]
+file = "mass.csv"
+std = 0.1
+
+[model]
+name = "decay_model:Decay"
+factor = 0.7
+
+[problem]
+background = 7
+estimate = ["factor"]
+
+[solver]
+name = "gauss-newton"
+search = "armijo"
+backend = "eager"
+
+[output]
+plot = false
+"""
+
+
+@pytest.fixture
+def assimilate(tmp_path, monkeypatch, capsys):
+    """Run the command in a scratch folder, and return its exit code and all that it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Path("mass.csv").write_text("day,mass\n0,8\n1,4\n3,1\n")
+
+    def assimilate(run=RUN, model=MODEL, path="run.toml"):
+        Path("run.toml").write_bytes(run.encode() if isinstance(run, str) else run)
+        Path("decay_model.py").write_text(model)
+        code = main(["assimilate", str(path)])
+        sys.modules.pop("decay_model", None)
+        return code, "".join(capsys.readouterr())
+
+    return assimilate
+
+
+def test_a_users_model_is_fitted(assimilate):
+    code, printed = assimilate(RUN.replace("\n", "\r\n").encode("utf-16"))
+    assert code == 0
+    # The residuals' Jacobian with respect to the first mass and the factor.
+    jacobian = np.array([[1, 0], [0.5, 8], [0.125, 6]]) / 0.1
+    std = np.sqrt(np.linalg.inv(jacobian.T @ jacobian)[1, 1])
+    assert ["factor", "0.5", f"{std:.3g}"] in [line.split() for line in printed.splitlines()]
+    assert "1 converged" in printed
+    assert da.load("run.nc").settings["run_file"] == RUN
+
+
+def test_a_tendency_fits_a_batch(assimilate):
+    Path("mass.csv").write_text("jar,day,mass\nb,0,8\nb,1,4\na,0,2\na,1,1\n")
+    run = RUN.replace("std", 'batch = "jar"\nstd').replace('estimate = ["factor"]', "")
+    model = '"Integrator"\ntendency = "decay_model.py:slope"\ndt = 1\nsubsteps = 20'
+    code, printed = assimilate(run.replace('"decay_model:Decay"\nfactor = 0.7', model))
+    assert (code, "2 converged" in printed) == (0, True)
+    np.testing.assert_allclose(da.load("run.nc").x, [[2], [8]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("std", "sdt", "Did you mean 'std'"),
+        ("[solver]", "[sovler]", "Did you mean 'solver'"),
+        ("factor = ", "facter = ", "Did you mean 'factor'"),
+        ("backend", "bakend", "Did you mean 'backend'"),
+        ("gauss-newton", "gaus-newton", "Did you mean 'GaussNewton'"),
+        (":Decay", ":Decai", "Did you mean 'Decay'"),
+        ("decay_model", "decay_modle", "Did you mean 'decay_model'"),
+        ("mass.csv", "mas.csv", "Did you mean 'mass.csv'"),
+        ('["factor"]', '["factr"]', "Did you mean 'factor'"),
+        ("background = 7", "background = 7\ncov = 1", "belongs in [observations]"),
+        ("background = 7", "", "lacks 'background'"),
+        ("std = 0.1", "", "must state the errors"),
+        ("0.1", "-0.1", "std must be a positive"),
+        ("0.1", ".1", "Write a number as 0.5"),
+        ("false", "False", "lower case"),
+        ("false", '"run.doc"', "must end in"),
+        ("plot = false", 'result = "mass.csv"', "would overwrite"),
+        ("std", "step = 2\nstd", "snap=true"),
+        ("background = 7", "background = nan", "nothing was written"),
+        ('"decay_model:Decay"\nfactor = 0.7', '"lorenz63"', "needs step"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")
+def test_a_users_error_gets_a_message(assimilate, old, new, message):
+    code, printed = assimilate(RUN.replace(old, new))
+    assert code == 1
+    assert message in printed
+    assert not Path("run.nc").exists()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("self.factor * x", "rate * x", "decay_model.py, line 10: NameError"),
+        ("import torch", "import torch(", "decay_model.py, line 2: SyntaxError"),
+    ],
+)
+def test_a_fault_in_the_model_is_placed(assimilate, old, new, message):
+    code, printed = assimilate(model=MODEL.replace(old, new))
+    assert code == 1
+    assert message in printed
+
+
+def test_an_interrupt_leaves_earlier_output(assimilate, monkeypatch):
+    def interrupted(self, path, **options):
+        Path(path).write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(figure.Figure, "savefig", interrupted)
+    for name in ("run.nc", "run.png"):
+        Path(name).write_text("earlier")
+    assert assimilate(RUN.replace("plot = false", ""))[0] == 130
+    assert Path("run.nc").read_text() == Path("run.png").read_text() == "earlier"
+    assert not list(Path().glob(".*"))
+
+
+def test_the_nile_example_is_the_kalman_smoother(assimilate, data, monkeypatch):
+    monkeypatch.setenv("TORCHDA_DATA", str(data))
+    assert assimilate(path=EXAMPLES / "nile.toml")[0] == 0
+    found = da.load("nile.nc")
+    right = np.genfromtxt(data / "nile" / "smoother_full.csv", delimiter=",", names=True)
+    np.testing.assert_array_equal(found.times, right["year"])
+    np.testing.assert_allclose(found.x[:, 0], right["smoothed_mean"], rtol=1e-8)
+    np.testing.assert_allclose(found.std[:, 0] ** 2, right["smoothed_var"], rtol=1e-8)
+    assert Path("nile.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_lynx_hare_example_gives_the_reference_fit(assimilate, data, monkeypatch):
+    monkeypatch.setenv("TORCHDA_DATA", str(data))
+    assert assimilate(path=EXAMPLES / "lynx_hare.toml")[0] == 0
+    found = da.load("lynx_hare.nc")
+    right = json.loads((data / "lynx_hare" / "reference_least_squares.json").read_text())
+    errors = 0.25 * np.array(right["se_unit_obs_variance"])
+    np.testing.assert_allclose([*found.parameters.values(), *found.x], right["estimate"], rtol=1e-5)
+    np.testing.assert_allclose([*found.parameter_std.values(), *found.std], errors, rtol=1e-4)
+    assert found.names == ("Hare", "Lynx")

@@ -1,0 +1,172 @@
+"""Fit a model to a file of observations, as a run file describes."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import traceback
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchda as da
+from torchda.cli.assimilate_config import RunFile
+from torchda.cli.assimilate_job import SECTIONS, Job
+from torchda.extras import require
+from torchda.files.disk import atomic, writable
+from torchda.problems.base import Problem
+from torchda.solvers.base import Solver
+
+#: The most lines of estimates that are printed for the parameters, and for the first state.
+LINES = 12
+FAILED = {da.Status.DIVERGED, da.Status.NONFINITE_START, da.Status.OVERFLOW}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("run", type=Path, metavar="RUN.toml", help="the run file: see docs/command.md")
+    add("--data", type=Path, metavar="FOLDER", help="look here first for the observations")
+    add("--output", "-o", type=Path, metavar="FOLDER", help="write the result and the plot here")
+    add("--traceback", action="store_true", help="show in full an error in your own model")
+
+
+def solve(
+    problem: Problem, solver: Solver | None, settings: dict[str, Any], options: argparse.Namespace
+) -> da.Solution:
+    """Solve where the command line says to."""
+    return da.solve(problem, solver, **settings)
+
+
+def run(options: argparse.Namespace) -> None:
+    for module in ("xarray", "netCDF4"):
+        require(module, "files")
+    file = RunFile(options.run, SECTIONS)
+    with _blaming_own_code(file, options.traceback):
+        job = Job(file, options.data, options.output)
+        figure = _prepare_output(job)
+        print(_inputs(job), flush=True)
+        solution = solve(job.problem, job.solver, job.settings, options)
+        if set(solution.counts) <= FAILED:
+            raise ValueError("no member has an estimate, so nothing was written")
+        solution.settings["run_file"] = file.text
+        # Both files are whole before either replaces an earlier one.
+        with contextlib.ExitStack() as stack:
+            solution.save(scratch := stack.enter_context(atomic(job.result)), **job.fields)
+            stored = da.load(scratch)
+            print(_results(stored), flush=True)
+            drawn = job.plot is not None and _draw(solution, stored, figure)
+            if drawn and job.plot:
+                picture = stack.enter_context(atomic(job.plot))
+                figure.savefig(picture, format=job.plot.suffix[1:].lower(), dpi=120)
+    print(f"\nWrote {job.result}" + (f" and {job.plot}" if drawn else ""))
+
+
+@contextlib.contextmanager
+def _blaming_own_code(file: RunFile, in_full: bool) -> Iterator[None]:
+    """Turn an exception that passed through the user's module into a message with its line."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause is not None:
+            frames = traceback.extract_tb(cause.__traceback__)
+            places = [(frame.filename, frame.lineno) for frame in frames]
+            if isinstance(cause, SyntaxError):
+                places.append((str(cause.filename), cause.lineno))
+            if own := [place for place in places if Path(place[0]).resolve() in file.code]:
+                if in_full:
+                    traceback.print_exception(error)
+                where = f"{own[-1][0]}, line {own[-1][1]}"
+                raise ValueError(f"{where}: {type(error).__name__}: {error}") from None
+            cause = cause.__cause__
+        raise
+
+
+def _prepare_output(job: Job) -> Any:
+    """Refuse before the solve what would fail after it. Return the figure, if one is wanted."""
+    figure = None
+    if job.plot:
+        figure = require("matplotlib.figure", "plot").Figure(figsize=(8, 4.5), layout="constrained")
+        kinds = figure.canvas.get_supported_filetypes()
+        if job.plot.suffix[1:].lower() not in kinds:
+            raise ValueError(f"plot is {job.plot}, but must end in one of {', '.join(kinds)}")
+    for path in filter(None, (job.result, job.plot)):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        writable(path)
+    return figure
+
+
+def _inputs(job: Job) -> str:
+    lines = []
+    for file, found in zip(job.files, job.observations, strict=True):
+        names = ", ".join(found.names[:6]) + (", ..." if found.names[6:] else "")
+        missing = int(found.values.isnan().sum())
+        lines.append(f"Read {file}: {names} at {len(found.steps):,} times, {missing:,} missing")
+    clock = next((found.clock for found in job.observations if found.clock), None)
+    span = f", {clock}" if clock else ""
+    return "\n".join(
+        [*lines, f"{type(job.problem).__name__} over {job.problem.steps:,} steps{span}"]
+    )
+
+
+def _results(solution: da.Solution) -> str:
+    count, sure = solution.cost.numel(), hasattr(solution, "std")
+    good = ~torch.isin(solution.status.flatten(), torch.tensor(list(FAILED), device="cpu"))
+
+    def rows(labels: list[str], values: Tensor, std: Tensor | None) -> list[tuple[str, ...]]:
+        """One row for each of the first entries, with medians over the members."""
+        values = values.reshape(count, -1)[good, : len(labels)].double()
+        errors = ["-"] * len(labels)
+        if std is not None:
+            medians = std.reshape(count, -1)[good, : len(labels)].median(0).values.tolist()
+            errors = [f"{s:.3g}" if np.isfinite(s) else "undetermined" for s in medians]
+        spans = [f"{v.min():.4g} to {v.max():.4g}" if count > 1 else "" for v in values.T]
+        middles = (f"{np.median(v.numpy()):.6g}" for v in values.T)
+        return list(zip(labels, middles, errors, spans, strict=True))
+
+    parameters, size = [], 0
+    for name, values in solution.parameters.items():
+        shape = values.shape[len(solution.batch_shape) :]
+        entries = zip(range(LINES), np.ndindex(*shape), strict=False)
+        labels = [f"{name}{list(index) if index else ''}" for _, index in entries]
+        parameters += rows(labels, values, solution.parameter_std[name] if sure else None)
+        size += shape.numel()
+    n = solution.x.shape[-1]
+    names = solution.names or [f"x{i}" for i in range(min(n, LINES))]
+    labels = [f"{name} at step 0" for name in names[:LINES]]
+    table: list[tuple[str, ...]] = [
+        ("", "estimate", "std", "") if count == 1 else ("", "median", "median std", "range")
+    ]
+    table += parameters[:LINES] + rows(labels, solution.x, solution.std if sure else None)
+    width = max(len(row[0]) for row in table)
+    lines = ["", *(f"{a:{width}}  {b:>12}  {c:>12}  {d}".rstrip() for a, b, c, d in table)]
+    if more := size + n + 1 - len(table):
+        lines.append(f"and {more:,} more in the result")
+    ends = ", ".join(f"{number:,} {end.name.lower()}" for end, number in solution.counts.items())
+    cost, iterations = solution.cost.flatten()[good].median(), int(solution.iterations.max())
+    lines += ["", f"Status: {ends}"]
+    lines += [
+        f"Cost: {cost:.6g}, after {iterations} iterations"
+        if count == 1
+        else f"Cost: median {cost:.6g}, after at most {iterations} iterations"
+    ]
+    if flagged := int(solution.implausible.sum()):
+        lines.append(
+            f"The cost of {flagged:,} of {count:,} is too high for the stated errors: they may be "
+            "too small, the model wrong, or the minimum a local one."
+        )
+    return "\n".join(lines)
+
+
+def _draw(solution: da.Solution, stored: da.Solution, figure: Any) -> bool:
+    """Plot what was affordable to save, and say whether there was anything."""
+    if not hasattr(stored, "trajectory"):
+        warnings.warn("there is no plot, as the trajectory was left out", stacklevel=1)
+        return False
+    da.plot.analysis(solution, figure.subplots(), band=hasattr(stored, "trajectory_std"))
+    return True
