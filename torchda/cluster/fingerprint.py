@@ -1,0 +1,234 @@
+"""A digest of what an object is and does, equal in every process.
+
+A pickle will not do: it holds addresses, file names and the order of sets, and it names an
+importable function without its code.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copyreg
+import dis
+import enum
+import functools
+import hashlib
+import importlib.util
+import io
+import sys
+import threading
+import types
+import warnings
+import weakref
+from collections import ChainMap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchda.cluster.origin import is_own, is_own_file
+
+#: Libraries whose code is taken on its name, so that a sweep outlives their upgrades.
+TRUSTED = sys.stdlib_module_names | {"torch", "numpy"}
+CONSTANTS = (type(None), type(...), bool, int, float, complex, str, bytes, range, torch.dtype)
+#: What has no bearing on a result.
+INERT = (torch.device, io.IOBase, type(threading.Lock()), type(threading.RLock()), threading.local)
+
+
+def fingerprint(value: Any) -> str:
+    """Digest data, weights, attributes and code, with the closures and globals that code reads."""
+    return _Walk(ChainMap()).digest(value).hex()
+
+
+def _version(module: str | None) -> str:
+    package = str(module).partition(".")[0]
+    version = getattr(sys.modules.get(package), "__version__", "")
+    return "" if package in TRUSTED or is_own(module) else f"{package} {version}"
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _instructions(constant)
+
+
+class _Walk:
+    def __init__(self, seen: ChainMap[int, tuple[Any, bytes]]) -> None:
+        #: By id. The objects are held so that none is freed and its id used again.
+        self.seen = seen
+
+    def digest(self, value: Any) -> bytes:
+        if type(value) in CONSTANTS:
+            return hashlib.sha256(repr(value).encode()).digest()
+        if type(value) is np.ndarray and not value.dtype.hasobject:
+            header = hashlib.sha256(repr((value.dtype, value.shape)).encode())
+            header.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+            return header.digest()
+        if id(value) not in self.seen:
+            self.seen[id(value)] = value, b"cycle"
+            parts = b"".join(map(self.digest, self.parts(value)))
+            self.seen[id(value)] = value, hashlib.sha256(parts).digest()
+        return self.seen[id(value)][1]
+
+    def parts(self, value: Any) -> list[Any]:
+        """Return what a value is made of."""
+        kind = type(value)
+        if kind in (tuple, list):
+            return [kind.__name__, *value]
+        if kind in (dict, types.MappingProxyType):
+            return ["dict", *value.items()]
+        if isinstance(value, set | frozenset):
+            # Each on its own, or a cycle would be cut where the order of the set says.
+            return ["set", *sorted(_Walk(self.seen.new_child()).digest(v) for v in value)]
+        if isinstance(value, Tensor):
+            dense = value.detach().cpu().to_dense().resolve_conj().resolve_neg()
+            flat = dense.new_empty(dense.numel()).copy_(dense.reshape(-1))
+            return [value.dtype, tuple(value.shape), flat.view(torch.uint8).numpy()]
+        if isinstance(value, INERT):
+            return []
+        if isinstance(value, enum.Enum):
+            return [kind.__qualname__, value.name, value.value]
+        if isinstance(value, weakref.ref):
+            return [value()]
+        if isinstance(value, types.CodeType):
+            counts = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
+            return [value.co_code, value.co_consts, value.co_names, value.co_exceptiontable, counts]
+        if isinstance(value, types.ModuleType):
+            return self.module(value, sorted(n for n in vars(value) if not n.startswith("__")))
+        if isinstance(value, type):
+            return self.cls(value)
+        return self.callable(value) or self.instance(value)
+
+    def callable(self, value: Any) -> list[Any]:
+        """Return the parts of a function or of a wrapper around one, else nothing."""
+        if isinstance(value, types.MethodType):
+            return [value.__func__, value.__self__]
+        if isinstance(value, property):
+            return [value.fget]
+        if isinstance(value, functools.cached_property):
+            return [value.func]
+        if isinstance(value, staticmethod | classmethod):
+            return [value.__func__]
+        if isinstance(value, torch.jit.ScriptFunction):
+            return [value.code]
+        if not callable(value):
+            return []
+        # A compiler or a cache computes what its original does, and fills with state as it runs.
+        held = getattr(value, "__dict__", {})
+        if compiled := held.get("_modules", {}).get("_orig_mod"):
+            return [compiled]
+        if isinstance(value, types.FunctionType):
+            original = held.get("_torchdynamo_orig_callable")
+            return [original] if original else self.function(value)
+        if "__wrapped__" in held and not is_own(type(value).__module__):
+            return [held["__wrapped__"]]
+        return []
+
+    def function(self, function: types.FunctionType) -> list[Any]:
+        cells = []
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # not yet assigned
+                cells.append(cell.cell_contents)
+        # Not __module__, which a decorator copies from the function that it wraps.
+        module = function.__globals__.get("__name__")
+        if str(module).partition(".")[0] in TRUSTED:
+            return [function.__module__, function.__qualname__, cells]
+        used = [(i.opname, i.argval) for i in _instructions(function.__code__)]
+        names = [name for op, name in used if op in ("LOAD_GLOBAL", "LOAD_NAME")]
+        read = {name: function.__globals__[name] for name in names if name in function.__globals__}
+        own = [function.__code__, function.__defaults__, function.__kwdefaults__, cells]
+        if not is_own(module):
+            # A library's other globals are its caches, or are covered by its version.
+            near = {
+                name: value
+                for name, value in read.items()
+                if isinstance(value, types.FunctionType) and value.__module__ == module
+            }
+            return [*own, near, _version(module)]
+        attributes = sorted({name for op, name in used if op in ("LOAD_ATTR", "LOAD_METHOD")})
+        for name, value in read.items():
+            if isinstance(value, types.ModuleType):
+                read[name] = self.module(value, attributes)
+        imported = [_source(name) for op, name in used if op == "IMPORT_NAME"]
+        return [*own, read, imported, vars(function)]
+
+    def module(self, module: types.ModuleType, names: list[str], depth: int = 4) -> list[Any]:
+        """Return a library's name, or these attributes of one of the user's modules."""
+        if not depth or not is_own(module.__name__):
+            return [module.__name__, _version(module.__name__)]
+        found = ((name, vars(module)[name]) for name in names if name in vars(module))
+        return [
+            (name, self.module(v, names, depth - 1) if isinstance(v, types.ModuleType) else v)
+            for name, v in found
+        ]
+
+    def cls(self, cls: type) -> list[Any]:
+        # Classes that types.new_class or a metaclass makes may claim a module of Python's own.
+        made = cls.__module__ in ("abc", "types") and not hasattr(
+            sys.modules[cls.__module__], cls.__name__
+        )
+        if cls.__module__.partition(".")[0] in TRUSTED and not made:
+            return [cls.__module__, cls.__qualname__]
+        own = made or is_own(cls.__module__)
+
+        def matters(name: str, value: Any) -> bool:
+            if isinstance(value, types.FunctionType | property | staticmethod | classmethod):
+                return not name.startswith("__annotate")
+            if name.startswith(("__", "_abc_")) or isinstance(value, types.MemberDescriptorType):
+                return False
+            return own or isinstance(value, (*CONSTANTS, functools.cached_property))
+
+        members = sorted((name, v) for name, v in vars(cls).items() if matters(name, v))
+        return [cls.__name__, cls.__bases__, members, _version(cls.__module__)]
+
+    def instance(self, value: Any) -> list[Any]:
+        kind = type(value)
+        if isinstance(value, torch.jit.ScriptModule):
+            return [[getattr(m, "code", "") for m in value.modules()], dict(value.state_dict())]
+        if isinstance(value, nn.Module):
+            # Hooks are keyed by a count of all the hooks that the process has made.
+            state = _state(value, value.__getstate__())
+            return [kind, [(k, list(v.values()) if _hooks(k, v) else v) for k, v in state]]
+        try:
+            reduce = copyreg.dispatch_table.get(kind)
+            recipe = reduce(value) if reduce else value.__reduce_ex__(4)
+        except Exception:  # noqa: BLE001 - objects refuse to be pickled in many ways
+            warnings.warn(
+                f"the directory's fingerprint cannot see inside a {kind.__name__} that the problem "
+                "uses. If that changes, use a new directory",
+                stacklevel=1,
+            )
+            return [kind.__name__, getattr(value, "__name__", None)]
+        if isinstance(recipe, str):
+            return [recipe, getattr(value, "__module__", None)]
+        make, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
+        held = _state(value, state) if isinstance(state, dict) else state
+        return [kind, make, arguments, held, list(items or ()), list(pairs or ())]
+
+
+def _state(value: Any, state: dict[Any, Any]) -> list[tuple[Any, Any]]:
+    """Return attributes by name, less those that only show what has been read so far."""
+    kind = type(value)
+    return [
+        (name, item)
+        for name, item in sorted(state.items(), key=lambda pair: str(pair[0]))
+        if not isinstance(getattr(kind, str(name), None), functools.cached_property)
+    ]
+
+
+def _hooks(name: str, value: Any) -> bool:
+    return name.startswith("_") and "_hooks" in name and isinstance(value, dict)
+
+
+def _source(module: str) -> bytes:
+    """Return the text of one of the user's modules that a function imports when it is called."""
+    if module.partition(".")[0] in TRUSTED:
+        return b""
+    try:
+        path = getattr(importlib.util.find_spec(module), "origin", None)
+    except (ImportError, ValueError):
+        return b""
+    return Path(path).read_bytes() if path and is_own_file(path) else b""

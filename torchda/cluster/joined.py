@@ -1,0 +1,145 @@
+"""The solution of a whole sweep. What its shards did not bring is computed when it is read."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.api.solution import Solution
+from torchda.api.stored import Stored, StoredAnalysis
+from torchda.cluster.shard import ENSEMBLE, Sweep
+from torchda.engine import Backend, Engine
+from torchda.problems.analysis import Analysis, Unavailable
+
+Deviations = tuple[Tensor, dict[str, Tensor]]
+#: Applies a function to the analysis of the whole batch.
+Source = Callable[[Callable[[Analysis], Any]], Any]
+
+
+def joined(sweep: Sweep, parts: Sequence[Stored]) -> Solution:
+    """Return one solution, on the problem's device, from the results of all shards in order."""
+    problem = sweep.problem
+    whole = Stored.joined(parts, problem.batch_shape)
+    whole.settings = {**whole.settings, "shard_size": sweep.size}
+    if len(names := sorted({part.backend.name for part in parts})) > 1:
+        whole.backend = Backend(whole.backend.name, f"in the first shard; all used {names}")
+    source = (Replayed if whole.settings.pop(ENSEMBLE) else Rebuilt)(sweep, whole.analysis)
+    outcome = whole.solution()._outcome._replace(analysis=JoinedAnalysis(whole.analysis, source))
+    like = (
+        None if problem.device.type == "cpu" else whole.analysis.x.new_empty(0).to(problem.device)
+    )
+    return Solution(outcome, problem.batch_shape, whole.backend, whole.settings, problem, like)
+
+
+class Rebuilt:
+    """Analyzes the estimates in this process, as a plain solve that ended at them would."""
+
+    def __init__(self, sweep: Sweep, stored: StoredAnalysis) -> None:
+        self.stored = stored
+        self.analysis: Analysis | None = None
+        self.failure: Exception | None = None
+        engine = Engine("eager" if sweep.options["backend"] == "eager" else "auto")
+        try:
+            # Bound now, so that later changes to the model do not show. No kernel is built yet.
+            with torch.inference_mode(False), torch.no_grad():
+                self.objective = sweep.problem.bind(engine, "values")
+                engine.freeze()
+        except Exception as error:  # noqa: BLE001 - it must not cost the finished estimates
+            self.failure = error
+
+    def __call__(self, read: Callable[[Analysis], Any]) -> Any:
+        if self.failure is not None:
+            raise RuntimeError(
+                "the model does not run in this process: name the field in include=, so that the "
+                "workers compute it"
+            ) from self.failure
+        if self.analysis is None:
+            shape = self.objective.problem.batch_shape
+            x, *values = (
+                tensor.reshape((*shape, *tensor.shape[1:]))
+                for tensor in (self.stored.x, *self.stored.parameters.values())
+            )
+            z = self.objective.encode(x, dict(zip(self.stored.parameters, values, strict=True)))
+            self.analysis = self.objective.analysis(z)
+        return read(self.analysis)
+
+
+class Replayed:
+    """Solves each shard again from its seed, since an ensemble does not follow from its mean."""
+
+    def __init__(self, sweep: Sweep, stored: StoredAnalysis) -> None:
+        self.sweep, self.stored = sweep, stored
+        with contextlib.suppress(Exception):  # a model that cannot be copied is checked below
+            self.sweep = dataclasses.replace(sweep, problem=copy.deepcopy(sweep.problem))
+
+    def _analysis(self, index: int) -> Analysis:
+        analysis = self.sweep.shard(index).solve()._outcome.analysis
+        members = self.sweep.members(index)
+        x = self.stored.x[members.start : members.stop]
+        slack = torch.finfo(x.dtype).eps ** 0.4 * float(x.nan_to_num(0, 0, 0).abs().max())
+        if not analysis.x.cpu().allclose(x, rtol=0, atol=slack, equal_nan=True):
+            raise RuntimeError(
+                f"shard {index} does not give its estimates again, so the model has changed or "
+                "the workers round differently: name the field in include= to have them keep it"
+            )
+        return analysis
+
+    def __call__(self, read: Callable[[Analysis], Any]) -> Any:
+        return _concatenated([read(self._analysis(index)) for index in range(len(self.sweep))])
+
+
+def _concatenated(parts: Sequence[Any]) -> Any:
+    if isinstance(parts[0], tuple):
+        return tuple(map(_concatenated, zip(*parts, strict=True)))
+    if isinstance(parts[0], dict):
+        return {name: _concatenated([part[name] for part in parts]) for name in parts[0]}
+    return torch.cat(list(parts))
+
+
+class JoinedAnalysis(Analysis):
+    """Serves each field from the shards if they hold it, and else from ``source``."""
+
+    def __init__(self, stored: StoredAnalysis, source: Source) -> None:
+        self.stored, self.source = stored, source
+        self.x, self.parameters = stored.x, stored.parameters
+
+    def _serve(self, read: Callable[[Analysis], Any]) -> Any:
+        with contextlib.suppress(Unavailable):
+            return read(self.stored)
+        return self.source(read)
+
+    def trajectory(self) -> Tensor:
+        return self._serve(lambda analysis: analysis.trajectory())
+
+    def stream(self) -> Iterator[Tensor]:
+        held = self.x.ndim == 3 or "trajectory" in self.stored.fields
+        if held or isinstance(self.source, Replayed):
+            return super().stream()
+        return self.source(lambda analysis: analysis.stream())
+
+    def states(self, steps: Sequence[int]) -> Tensor:
+        return self._serve(lambda analysis: analysis.states(steps))
+
+    def std(self) -> Deviations:
+        return self._serve(lambda analysis: analysis.std())
+
+    def sampled_std(self, samples: int, generator: torch.Generator | None) -> Deviations:
+        return self._serve(lambda analysis: analysis.sampled_std(samples, generator))
+
+    def trajectory_std(self) -> Tensor:
+        return self._serve(lambda analysis: analysis.trajectory_std())
+
+    def covariance(self, step: int) -> Tensor:
+        return self._serve(lambda analysis: analysis.covariance(step))
+
+    def model_error(self) -> Tensor:
+        return self._serve(lambda analysis: analysis.model_error())
+
+    def ensemble(self) -> Tensor:
+        return self._serve(lambda analysis: analysis.ensemble())

@@ -1,0 +1,139 @@
+"""``solve_sharded``."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from torchda.api.progress import Progress
+from torchda.api.solution import Solution
+from torchda.api.solve import solve, warn_of_failures
+from torchda.api.stored import Fields, Stored, as_fields
+from torchda.cluster.directory import Directory
+from torchda.cluster.joined import joined
+from torchda.cluster.shard import Sweep
+from torchda.engine import Engine
+from torchda.extras import require
+from torchda.files.disk import PathLike
+from torchda.problems.base import Problem
+from torchda.solvers.base import Solver
+from torchda.solvers.stopping import Limits
+from torchda.tensors import as_count
+
+#: The most members whose history is kept unasked. It is many times the size of their estimates.
+HISTORY_MEMBERS = 100_000
+
+
+def solve_sharded(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    client: Any = None,
+    shard_size: int | None = None,
+    directory: PathLike | None = None,
+    include: Fields = (),
+    generator: torch.Generator | None = None,
+    history: bool | None = None,
+    progress: bool | None = True,
+    **options: Any,
+) -> Solution:
+    """Solve a batch in shards, and return one solution with the members in order.
+
+    A deterministic solver gives what ``solve`` gives, to rounding. A random one gives the same
+    result for the same seed and ``shard_size``, on any workers.
+
+    Args:
+        problem: Any problem that ``solve`` takes.
+        solver: Any solver that ``solve`` takes.
+        client: A ``distributed.Client``. Without one, the shards run in this process.
+        shard_size: The members in a shard. By default 8 sqrt(members), but at most a quarter.
+        directory: Where this process saves each finished shard. A rerun solves only the rest.
+        include: Fields, such as ``"std"`` or ``"trajectory"``, to compute along with each shard.
+            Others are computed in this process when they are first read.
+        generator: Gives one number, from which each shard's seed follows.
+        history: Whether to keep it. By default it is kept for up to 100,000 members.
+        progress: Whether to show a bar. ``None`` shows one after two seconds.
+        **options: The stopping options and ``backend`` of ``solve``.
+
+    Raises:
+        ValueError: If ``directory`` holds shards of other data, weights, code or settings.
+    """
+    options = _checked(problem, solver, generator, options)
+    if client is not None and not isinstance(client, require("distributed", "cluster").Client):
+        raise TypeError(f"client must be a distributed.Client, such as Client({client!r})")
+    count, fields = problem.count, as_fields(include, "include")
+    if history is None:
+        history = count <= HISTORY_MEMBERS
+    if shard_size is None:
+        shard_size = math.ceil(min(8 * math.sqrt(count), count / 4))
+    size = min(as_count(shard_size, "shard_size", minimum=1), count)
+    # The generator moves on only at the end, so that a failed call can be repeated as it was.
+    seed = 0 if generator is None else _draw(generator.clone_state())
+    options["history"] = bool(history) or "history" in fields
+    sweep = Sweep(problem, solver, options, frozenset(fields - {"history"}), size, seed)
+
+    folder = None if directory is None else Directory(directory, sweep)
+    done = {} if folder is None else folder.load()
+    with Progress(len(sweep), progress, unit="shard") as bar:
+
+        def keep(index: int, stored: Stored) -> None:
+            if folder is not None:
+                folder.save(index, stored)
+            done[index] = stored
+            bar(1)
+
+        bar(len(done))
+        _run(sweep, [index for index in range(len(sweep)) if index not in done], client, keep)
+    if folder is not None:
+        folder.tidy()
+    solution = joined(sweep, [done[index] for index in range(len(sweep))])
+    warn_of_failures(solution)
+    if generator is not None:
+        _draw(generator)
+    return solution
+
+
+def _draw(generator: torch.Generator) -> int:
+    return int(torch.randint(2**62, (), generator=generator, device=generator.device))
+
+
+def _checked(problem: Any, solver: Any, generator: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Refuse here what every shard would, and return ``solve``'s options with their defaults."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a problem such as StrongConstraint, not {problem!r}")
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver such as GaussNewton(), not {solver!r}")
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
+    if given.pop("differentiable", False):
+        raise ValueError(
+            "differentiable must be False, as gradients do not cross shards: use solve"
+        )
+    names = [field.name for field in dataclasses.fields(Limits)]
+    if unknown := given.keys() - inspect.signature(solve).parameters.keys():
+        raise TypeError(f"solve_sharded() got an unexpected keyword argument {min(unknown)!r}")
+    limits = Limits(**{name: given.get(name) for name in names})
+    backend = Engine(given.get("backend", "auto")).requested
+    return {**given, **dataclasses.asdict(limits), "backend": backend}
+
+
+def _run(
+    sweep: Sweep, indices: Sequence[int], client: Any, keep: Callable[[int, Stored], None]
+) -> None:
+    if client is not None:
+        from torchda.cluster.remote import Submission  # imports Dask
+
+        Submission(client, sweep, indices).collect(keep)
+        return
+    for index in indices:
+        try:
+            stored = sweep.shard(index).results()
+        except Exception as error:
+            sweep.blame(error, index)
+            raise
+        keep(index, stored)

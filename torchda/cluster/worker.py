@@ -1,0 +1,70 @@
+"""What runs on a Dask worker."""
+
+from __future__ import annotations
+
+import dataclasses
+import pickle
+import sys
+import weakref
+
+import torch
+from distributed import get_worker
+from tblib import pickling_support
+
+from torchda.cluster import wire
+from torchda.cluster.shard import Shard, Sweep
+from torchda.engine import Engine
+
+#: The sweeps that this process is the client of. A worker that is one of its threads takes its
+#: shards from here, since unpickling a class would cut the original off from its globals.
+SWEEPS: weakref.WeakValueDictionary[str, Sweep] = weakref.WeakValueDictionary()
+
+
+def own_gpu(name: object) -> torch.device | None:
+    """Return the GPU of the worker with this name, if it sees any."""
+    if not torch.cuda.is_available():
+        return None
+    # dask-cuda and Slurm put a worker's own GPU first. LocalCluster only numbers its workers.
+    rank = name if isinstance(name, int) and "dask_cuda" not in sys.modules else 0
+    return torch.device("cuda", rank % torch.cuda.device_count())
+
+
+def placed(shard: Shard, device: torch.device | None) -> Shard:
+    """Move a shard to a GPU, unless its functions or its back end work only on the CPU."""
+    if device is None or shard.options["backend"] == "native":
+        return shard
+    moved = dataclasses.replace(shard, problem=shard.problem.to(device))
+    try:
+        with torch.no_grad():
+            moved.problem.bind(Engine("eager"), "values")
+    except (RuntimeError, TypeError):  # it holds CPU tensors or calls NumPy; a true fault recurs
+        return shard
+    return moved
+
+
+def _pickled(error: Exception) -> bytes:
+    try:
+        pickling_support.install(error)
+        payload = wire.dumps(error)
+        pickle.loads(payload)
+    except Exception:  # noqa: BLE001 - it holds something that does not travel
+        stand_in = RuntimeError(f"{type(error).__name__}: {error}")
+        pickling_support.install(stand_in.with_traceback(error.__traceback__))
+        return wire.dumps(stand_in)
+    return payload
+
+
+def run(sweep: str, index: int, payload: bytes) -> bytes:
+    """Solve a pickled shard on one core, and return the pickle of its results or its exception."""
+    # Dask runs a task on each of a worker's cores already.
+    threads = torch.get_num_threads()
+    if threads > 1:
+        torch.set_num_threads(1)
+    try:
+        shard = SWEEPS[sweep].shard(index) if sweep in SWEEPS else pickle.loads(payload)
+        return wire.dumps(placed(shard, own_gpu(get_worker().name)).results())
+    except Exception as error:  # noqa: BLE001 - Dask would drop a long traceback
+        return _pickled(error)
+    finally:
+        if threads > 1:
+            torch.set_num_threads(threads)
