@@ -133,6 +133,12 @@ class ModelError:
         """Return Q of one step, which acts on ``(rows, ..., n)``."""
         return self._part(members, slice(step, step + 1), device)
 
+    def during(self, start: int, stop: int, device: torch.device) -> ModelError:
+        """Return Q for the window from the step ``start`` to the step ``stop``."""
+        if self.varies and stop > self.steps:
+            raise ValueError(f"{NAME} has {self.steps} entries in time, but step {stop} is needed")
+        return replace(self, cov=self._part(None, slice(start, stop), device), steps=stop - start)
+
     def _apply(self, product: str, x: Tensor, members: Tensor | None, times: slice) -> Tensor:
         apply = getattr(self._part(members, times, x.device), product)
         if not self.varies:
