@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchda.memory import pieces, require_memory
 from torchda.problems.analysis import Analysis
+from torchda.problems.sampling import sampled_std
 from torchda.problems.weak_system import ChainSystem, chain_bytes
 
 if TYPE_CHECKING:
@@ -69,6 +70,12 @@ class WeakAnalysis(Analysis):
     def std(self) -> tuple[Tensor, dict[str, Tensor]]:
         p = self.objective.problem
         return self.trajectory_std(), p.estimate.unpack(self._std[:, 0, p.n :].clone())
+
+    def sampled_std(
+        self, samples: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        x, theta = self.objective.decode(sampled_std(self.objective, self.z, samples, generator))
+        return x, self.objective.problem.estimate.unpack(theta)
 
     def trajectory_std(self) -> Tensor:
         return self._std[..., : self.objective.problem.n].clone()

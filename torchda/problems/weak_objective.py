@@ -23,6 +23,7 @@ from torchda.problems.base import Need, Objective
 from torchda.problems.control import Control
 from torchda.problems.instrument import EVERY, Instrument, Misfit
 from torchda.problems.weak_analysis import WeakAnalysis
+from torchda.problems.weak_preconditioner import WeakPreconditioner
 from torchda.problems.weak_system import ChainSystem, chain_bytes
 from torchda.tensors import take, widen
 
@@ -204,6 +205,13 @@ class WeakObjective(Objective):
         misfits = [misfit.value for *_, misfit in sensors]
         errors = q.whiten(x[:, 1:] - model.value, members)
         return Linear(_joined([*self.departures(x, theta, members), *misfits, errors]), push, pull)
+
+    def preconditioner(self, z: Tensor, members: Tensor) -> WeakPreconditioner:
+        return WeakPreconditioner(self, z, members)
+
+    def product_bytes(self) -> float:
+        tape = self.problem.steps * self.step.binding.profile.elements * self.prior.element_size()
+        return super().product_bytes() + 2 * tape
 
     def direct(self, scaled: bool) -> ChainSystem:
         return ChainSystem(self, scaled)
