@@ -8,8 +8,6 @@ from torch.testing import assert_close
 
 import torchda as da
 from torchda.engine import Engine
-from torchda.problems.model_error import PerStep
-from torchda.problems.weak import WeakConstraint
 
 
 class Affine(nn.Module):
@@ -47,10 +45,8 @@ def random_case(seed, n=None):
     values[0, 2, 1] = torch.nan
     picked, estimate = normal(batch, 2, 1), {"drift": 0.5} if seed % 3 else None
     observations = [da.Observations(values, at, r, h), da.Observations(picked, [1, 4], 0.25, [1])]
-    problem = WeakConstraint(
-        model, observations, background, b, PerStep(cov) if seed % 4 in (1, 2) else cov, estimate,
-        steps=steps,
-    )  # fmt: skip
+    cov = da.PerStep(cov) if seed % 4 in (1, 2) else cov
+    problem = da.WeakConstraint(model, observations, background, b, cov, estimate, steps=steps)
 
     units = torch.eye((steps + 1 + bool(estimate)) * n, dtype=torch.float64).unflatten(0, (-1, n))
     systems, drift, one = [], model.drift.detach(), torch.eye(n, dtype=torch.float64)
@@ -114,7 +110,7 @@ def test_products_equal_the_dense_normal_equations(seed, generator):
 def test_nile_equals_the_kalman_smoother(data, name, backend):
     table = np.genfromtxt(data / "nile" / f"smoother_{name}.csv", delimiter=",", names=True)
     observations = da.Observations(table["observed"][:, None], range(100), 15099.0)
-    problem = WeakConstraint(lambda x: x, observations, [1000.0], 1e6, 1469.1)
+    problem = da.WeakConstraint(lambda x: x, observations, [1000.0], 1e6, 1469.1)
     solution = da.solve(problem, backend=backend)
     assert solution.converged
     np.testing.assert_allclose(solution.x[:, 0], table["smoothed_mean"], rtol=1e-8)
