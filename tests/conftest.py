@@ -1,4 +1,6 @@
 import os
+import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -31,8 +33,7 @@ def experiment(tmp_path, monkeypatch, capsys):
     """Run ``experiments.<name> --quick`` in this process, and return what it prints."""
 
     def run(name, *arguments):
-        import runpy
-
+        monkeypatch.delitem(sys.modules, f"experiments.{name}", raising=False)
         monkeypatch.setattr("sys.argv", [name, "--quick", "--output", str(tmp_path), *arguments])
         threads = torch.get_num_threads()
         try:

@@ -41,12 +41,12 @@ def whitened(cov, misfit):
     return np.linalg.solve(np.linalg.cholesky(cov[np.ix_(seen, seen)]), misfit[seen])
 
 
-def lorenz63_twin(members, steps, background_cov=1.0, seed=0, operator=(0, 2)):
+def lorenz63_twin(members, steps, background_cov=1.0, seed=0, spin_up=200):
     """Return a problem whose members each have their own truth, and the true initial states."""
     generator = torch.Generator().manual_seed(seed)
     model = da.models.Lorenz63(dt=0.025, scheme="rk2")
-    x0 = da.spin_up(model, 10 * torch.rand(members, 3, generator=generator).double(), 200)
+    x0 = da.spin_up(model, 10 * torch.rand(members, 3, generator=generator).double(), spin_up)
     truth = da.rollout(model, x0, max(steps))
-    observations = da.observe(truth, steps, 1.0, list(operator), generator=generator)
+    observations = da.observe(truth, steps, 1.0, [0, 2], generator=generator)
     background = da.perturb(x0, background_cov, generator=generator)
     return da.StrongConstraint(model, observations, background, background_cov), x0

@@ -41,7 +41,7 @@ def test_lynx_and_hare_reach_the_reference_fit(rates, data):
 
 @pytest.fixture(scope="module")
 def long_window():
-    problem, truth = lorenz63_twin(100, range(2, 201, 2), background_cov=25.0)
+    problem, truth = lorenz63_twin(100, range(2, 201, 2), background_cov=25.0, spin_up=1500)
     return problem, truth, da.solve(problem, backend="native")
 
 
