@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import os
+import weakref
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchda as da
+from torchda import cluster
 
 
 class Experiment:
@@ -23,13 +26,18 @@ class Experiment:
         parser.add_argument("--quick", action="store_true", help="a small run, for a check")
         parser.add_argument("--output", type=Path, default=Path("results"), help="for figures")
         parser.add_argument("--seed", type=int, default=0)
+        cluster.add_arguments(parser)
         self.options = parser.parse_args()
         self.quick: bool = self.options.quick
         self.generator = torch.Generator().manual_seed(self.options.seed)
+        stack = contextlib.ExitStack()
+        where = cluster.solving(self.options.workers, self.options.scheduler)
+        self._solve = stack.enter_context(where)
+        weakref.finalize(self, stack.close)  # with the experiment, or at exit
 
     def solve(self, problem: Any, solver: Any = None, **options: Any) -> da.Solution:
         """Solve where the command line says."""
-        return da.solve(problem, solver, **options)
+        return self._solve(problem, solver, **options)
 
     def save(self, figure: Figure, name: str) -> None:
         self.options.output.mkdir(parents=True, exist_ok=True)

@@ -8,6 +8,7 @@ from torchda.api.cycled import Cycled
 from torchda.api.profiles import solved
 from torchda.api.solution import Solution
 from torchda.api.solve import solve
+from torchda.cluster import solve_sharded
 from torchda.covariance import (
     Covariance,
     DenseCovariance,
@@ -86,6 +87,7 @@ __all__ = [
     "read_observations",
     "rollout",
     "solve",
+    "solve_sharded",
     "solved",
     "spin_up",
     "taylor_test",

@@ -26,7 +26,8 @@ class Progress:
             from tqdm.auto import tqdm  # most solves end before its import would pay
 
             self.bar = tqdm(total=self.total, unit=self.unit, leave=False, miniters=0)
-        self.bar.set_postfix_str(f"pass {self.calls}", refresh=False)
+        if self.unit == "member":  # they may all end together, so the passes show life
+            self.bar.set_postfix_str(f"pass {self.calls}", refresh=False)
         self.bar.update(self.finished - self.bar.n)
 
     def __enter__(self) -> Self:

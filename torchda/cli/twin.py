@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 import torchda as da
+from torchda import cluster
 from torchda.extras import require
 from torchda.tensors import as_count
 
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--budget", type=int, default=100, help="evaluations per member (default: 100)")
     add("--seed", type=int, default=0)
     add("--plot", type=Path, metavar="FILE", help="save the accuracy profiles as a picture")
+    cluster.add_arguments(parser)
 
 
 def twin_problem(name: str, members: int, window: int, seed: int) -> da.StrongConstraint:
@@ -60,11 +62,11 @@ def run(options: argparse.Namespace) -> None:
 
     problem = twin_problem(options.model, options.members, options.window, options.seed)
     solutions, seconds = {}, {}
-    with warnings.catch_warnings():
+    with cluster.solving(options.workers, options.scheduler) as solve, warnings.catch_warnings():
         warnings.simplefilter("ignore", da.ConvergenceWarning)  # the table counts the failures
         for name, solver in SOLVERS.items():
             start = time.perf_counter()
-            solutions[name] = da.solve(problem, solver, max_evaluations=options.budget, ftol=1e-5)
+            solutions[name] = solve(problem, solver, max_evaluations=options.budget, ftol=1e-5)
             seconds[name] = time.perf_counter() - start
 
     title = f"{options.model}, {options.members} members, {options.window} steps"
