@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -82,6 +82,15 @@ class LeastSquares(Problem):
         """Return a user's ``(..., n)`` for this batch as ``(members or 1, n)``."""
         given = as_real(value, name)
         return per_member(given, name, self.batch_shape, self.x0.shape[1:], self.dtype, self.device)
+
+    def _map(self, change: Callable[[Any], Any]) -> Self:
+        # Only arrays are per member. A tuple among the args is a constant, whatever it holds.
+        arrays = copy.copy(self)
+        arrays.args = tuple(arg for arg in self.args if isinstance(arg, Tensor))
+        changed = super(LeastSquares, arrays)._map(change)
+        new = iter(changed.args)
+        changed.args = tuple(next(new) if isinstance(arg, Tensor) else arg for arg in self.args)
+        return changed
 
     def bind(self, engine: Engine, need: Need) -> LeastSquaresObjective:
         return LeastSquaresObjective(self, engine, need)

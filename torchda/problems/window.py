@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -90,6 +91,14 @@ class Window(Problem):
             batch,
             self.background.new_full((1, self.estimate.size), torch.nan),
         )
+
+    def _map(self, change: Callable[[Any], Any]) -> Self:
+        # Otherwise a part would keep the whole batch's observations, and on their old device.
+        changed = super()._map(change)
+        changed.observations = tuple(map(copy.copy, self.observations))
+        for item, now in zip(changed.observations, changed.instruments, strict=False):
+            item.values, item.cov, item.operator = now.values, now.cov, now.operator
+        return changed
 
     @property
     def dt(self) -> float:
