@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchda import __version__
-from torchda.cli import twin
+from torchda.cli import assimilate, twin
 from torchda.simd import Unsupported
 
-COMMANDS = {"twin": twin}
+COMMANDS = {"assimilate": assimilate, "twin": twin}
 #: What bad input raises. These get a message; anything else is a fault, and keeps its traceback.
 USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, Unsupported)
 
