@@ -12,6 +12,7 @@ from torch import Tensor
 from torchda.linalg.direction import Direction
 from torchda.memory import require_memory
 from torchda.problems.base import Need, Objective, System
+from torchda.tensors import take
 
 
 class Step(ABC):
@@ -63,11 +64,15 @@ class Undamped(System):
     def linearize(self, members: Tensor, z: Tensor) -> None:
         self.system.linearize(members, z)
         step, *numbers = self.system.solve(members, z, z.new_zeros(len(z)))
-        self._steps.index_copy_(0, members, step)
+        if len(members) == len(self._steps):
+            self._steps = step
+        else:
+            self._steps.index_copy_(0, members, step)
         self._numbers.index_copy_(1, members, torch.stack(numbers))
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
-        return Direction(self._steps[members], *self._numbers.index_select(1, members))
+        steps = take(self._steps, None if len(members) == len(self._steps) else members)
+        return Direction(steps, *self._numbers.index_select(1, members))
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
         if damping or isinstance(self.system, InexactSystem):
