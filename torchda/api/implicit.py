@@ -27,8 +27,8 @@ from torchda.problems.quadratic import FEW_UNKNOWNS
 from torchda.problems.taped import Results, taped_results
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Solver
+from torchda.solvers.sizing import step_for
 from torchda.solvers.status import ConvergenceWarning, Status
-from torchda.solvers.steps import Direct
 from torchda.tensors import finite_rows
 
 #: The most products with the Hessian in one backward pass.
@@ -48,7 +48,8 @@ def with_gradients(
         else:
             objective = problem.bind(engine, "matrix")
             z = objective.encode(analysis.x, analysis.parameters)
-    direct = isinstance(getattr(solver, "step", None), Direct) or z.shape[1] <= FEW_UNKNOWNS
+    step = getattr(solver, "step", None) or step_for(problem)
+    direct = step.need == "matrix" or z.shape[1] <= FEW_UNKNOWNS
     size = objective.direct_bytes() if direct else objective.product_bytes()
     converged = (outcome.ending.status == Status.CONVERGED).nonzero()[:, 0]
     runs = pieces(len(converged), size, z.device) if len(converged) else ()
@@ -128,7 +129,7 @@ def _solve(
     objective: Objective, direct: bool, held: Tensor | None, z: Tensor, slope: Tensor, force: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return H⁻¹ ``force``, and which members have none. A force that is not finite gives NaN."""
-    inverse = gauss_newton_inverse(objective, z.detach(), direct)
+    inverse = gauss_newton_inverse(objective, z.detach(), held, direct)
     tolerance = torch.finfo(z.dtype).eps ** 0.5  # the minimum itself is known no better
     rows: Tensor | None = None
 

@@ -16,15 +16,21 @@ from torchda.problems.weak_system import ChainSystem
 Inverse = Callable[[Tensor, Tensor | None], Tensor]
 
 
-def gauss_newton_inverse(objective: Objective, z: Tensor, direct: bool) -> Inverse:
-    """Return the product with the inverse at ``z``: exact if ``direct``, or else with no matrix."""
+def gauss_newton_inverse(
+    objective: Objective, z: Tensor, held: Tensor | None, direct: bool
+) -> Inverse:
+    """Return the product with the inverse at ``z``: exact if ``direct``, or else with no matrix.
+
+    Its entries for the unknowns that ``held`` marks mean nothing.
+    """
     members = torch.arange(len(z), device=z.device)
     if direct and isinstance(objective, DenseObjective):
-        return _dense(objective, z)
+        return _dense(objective, z, held)
     if not (direct and isinstance(objective, WeakObjective)):
         own = objective.preconditioner(z, members)
         return lambda force, _: force if own is None else own(force)
     system = ChainSystem(objective, scaled=False)
+    system.held = held
     system.linearize(members, z)
 
     def inverse(force: Tensor, rows: Tensor | None) -> Tensor:
@@ -37,8 +43,10 @@ def gauss_newton_inverse(objective: Objective, z: Tensor, direct: bool) -> Inver
     return inverse
 
 
-def _dense(objective: DenseObjective, z: Tensor) -> Inverse:
+def _dense(objective: DenseObjective, z: Tensor, held: Tensor | None) -> Inverse:
     jacobian = objective.jacobian(z)[1].double()
+    if held is not None:
+        jacobian = jacobian.masked_fill(held[:, None], 0)
     wide = objective.definite and 2 * objective.outputs < z.shape[1]
     gram = jacobian @ jacobian.mT if wide else jacobian.mT @ jacobian
     diagonal = gram.diagonal(dim1=1, dim2=2)
