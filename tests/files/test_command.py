@@ -43,6 +43,7 @@ estimate = ["factor"]
 name = "gauss-newton"
 search = "armijo"
 backend = "eager"
+Max-Iterations = 50
 
 [output]
 plot = false
@@ -107,6 +108,10 @@ def test_a_tendency_fits_a_batch(assimilate):
         ("false", "False", "lower case"),
         ("false", '"run.doc"', "must end in"),
         ("plot = false", 'result = "mass.csv"', "would overwrite"),
+        ("plot = false", 'result = "decay_model.py"', "would overwrite"),
+        ('name = "decay', 'nmae = "decay', "Did you mean 'name'"),
+        ('["factor"]', "5", "estimate must be a list"),
+        ("std", 'transform = "log"\noperator = [3]\nstd', "operator"),
         ("std", "step = 2\nstd", "snap=true"),
         ("background = 7", "background = nan", "nothing was written"),
         ('"decay_model:Decay"\nfactor = 0.7', '"lorenz63"', "needs step"),

@@ -115,3 +115,25 @@ def test_the_sea_surface_file_reads_as_published(data):
 
 def test_a_series_is_timed_by_its_index():
     assert da.read_observations(pd.Series([1.0, 2.0], index=[1900, 1902]), step=1).steps == [0, 2]
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        {"time": ("n", (100 + np.arange(3) / 24).astype("f4"), {"units": "days since 2000-01-01"})},
+        {"JULD": ("n", [0.0, 0.04167, 0.08333], {"units": "Days Since 1950-01-01T00:00:00Z"})},
+        {"Times": ("n", [f"2020-01-01_0{hour}:00:00".encode() for hour in range(3)])},
+        {"n": DAYS[0] + pd.to_timedelta([0, 1, 2], "h"), "time": DAYS[0]},
+    ],
+)
+def test_the_time_axis_is_found_and_its_rounding_forgiven(time):
+    found = da.read_observations(xr.Dataset({"v": ("n", [4, 5, 6]), **time}), step="1h")
+    assert (found.steps, found.names) == ([0, 1, 2], ["v"])
+
+
+def test_a_value_with_no_date_is_refused(tmp_path):
+    frame = FRAME.assign(date=[DAYS[0], DAYS[1], pd.NaT])
+    frame.to_xarray().to_netcdf(tmp_path / "a.nc")
+    for source in (frame, tmp_path / "a.nc"):
+        with pytest.raises(ValueError, match=r"2.*no time"):
+            da.read_observations(source)

@@ -32,7 +32,8 @@ def built_in(module: Any, kind: type) -> dict[str, type]:
     return {k: v for k, v in found.items() if isinstance(v, type) and issubclass(v, kind)}
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
+    """Return what is left of a name when letter case and word breaks are ignored."""
     name = re.sub(r"[-_ ]", "", name.lower())
     return _SHORT.get(name, name)
 
@@ -56,6 +57,8 @@ class RunFile:
             content = stream.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise ValueError(f"{path} is past the limit of {MAX_BYTES >> 20} MiB for a run file")
+        if path.suffix.lower() in (".csv", ".tsv", ".nc", ".py"):
+            raise ValueError(f"{path} is no run file. Write one in TOML that names it")
         text = decoded(content, str(path), None)[0].lstrip("\ufeff")
         self.text = re.sub(r"\r\n?", "\n", text)
         try:
@@ -83,9 +86,9 @@ class RunFile:
         """Return a table once its keys are all known, spelled as in ``known``."""
         if not isinstance(table, dict):
             raise ValueError(f"{self.path}: {where} must be a table of keys, but it is {table!r}")
-        spellings, result = {_plain(key): key for key in known}, {}
+        spellings, result = {plain(key): key for key in known}, {}
         for key, value in table.items():
-            name = key if key in known else spellings.get(_plain(key))
+            name = key if key in known else spellings.get(plain(key))
             if name is None:
                 homes = [f"[{home}]" for home, keys in self.sections.items() if key in keys]
                 advice = f" It belongs in {' or '.join(homes)}." if homes else ""
@@ -118,15 +121,18 @@ class RunFile:
             raise ValueError(f"{self.path}: {where} must be a name or a table, not {given!r}")
         table = {"name" if key.lower() == "name" else key: value for key, value in table.items()}
         if not isinstance(name := table.pop("name", None), str):
+            if typos := [key for key in table if suggestion(key, ["name"])]:
+                self.checked({typos[0]: None}, where, ["name"])
             raise ValueError(
                 f"{self.path}: {where} needs a name: {_listed(choices)}. Its keys are {list(table)}"
             )
         maker = self._named(name.strip(), where, choices)
-        parameters = inspect.signature(maker).parameters.values()
-        takes_state = any(p.default is p.empty and p.name not in table for p in parameters)
-        if not isinstance(maker, type) and (
-            not inspect.isfunction(maker) or (takes_state and not table)
-        ):
+        makes = isinstance(maker, type) or inspect.isfunction(maker)
+        parameters = list(inspect.signature(maker).parameters.values()) if makes else []
+        # A function that needs an argument and is given none is the model, not its maker.
+        if inspect.isfunction(maker) and not table:
+            makes = all(p.default is not p.empty for p in parameters)
+        if not makes:
             if table:
                 raise ValueError(f"{self.path}: {name} is ready-made, and takes no {list(table)}")
             return maker
@@ -149,9 +155,9 @@ class RunFile:
         return given
 
     def _named(self, name: str, where: str, choices: Mapping[str, type]) -> Any:
-        if ":" not in name:
+        if ":" not in name.strip(":"):
             for choice, maker in choices.items():
-                if _plain(choice) == _plain(name):
+                if plain(choice) == plain(name):
                     return maker
             raise ValueError(
                 f"{self.path}: {where} names {name!r}, which is not built in."

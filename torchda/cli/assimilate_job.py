@@ -15,10 +15,10 @@ from torch import Tensor, nn
 
 import torchda as da
 from torchda.api.stored import as_fields
-from torchda.cli.assimilate_config import RunFile, arguments_of, built_in
+from torchda.cli.assimilate_config import RunFile, arguments_of, built_in, plain
 from torchda.files.reading import LabeledObservations
 from torchda.files.table import suggestion
-from torchda.observations import as_operator, operator_function
+from torchda.observations import operator_function
 from torchda.problems.window import Window
 from torchda.solvers.base import Solver
 from torchda.solvers.searches import Search
@@ -43,6 +43,16 @@ SECTIONS = {
     ),
     "solver": ["name", *_STOPPING, "seed"],
     "output": ["result", "plot", "include", "omit"],
+}
+#: Keys whose wrong type the library would not put in so many words.
+_KINDS: dict[str, tuple[Any, str]] = {
+    **dict.fromkeys(("ftol", "gtol", "xtol", "start_time"), (int | float, "a number")),
+    **dict.fromkeys(("include", "omit"), (str | list, "a list of names")),
+    **dict.fromkeys(("history", "progress", "insert_observations"), (bool, "true or false")),
+    **dict.fromkeys(("encoding", "separator", "date_format"), (str, "text")),
+    "estimate": (str | list | dict, "a list of names, or a table of prior variances"),
+    "parameter_guess": (dict, "a table of names and values"),
+    "seed": (int, "a whole number"),
 }
 
 
@@ -84,16 +94,28 @@ class Job:
         instruments = [self._section(table, "observations", "file") for table in listed]
         window = self._section(tables.get("problem", {}), "problem")
         self.files = [self._located(table) for table in instruments]
-        self._place_results(self._section(tables.get("output", {}), "output"), output)
+        results = self._section(tables.get("output", {}), "output")
+        transforms = [table.pop("transform", None) for table in instruments]
         models = built_in(da.models, nn.Module) | {"Integrator": da.Integrator}
         self.model = run.make(tables["model"], "[model]", models)
         self.solver, self.settings = self._solver(tables.get("solver", {}))
         pairs = zip(self.files, instruments, strict=True)
         self.observations = [self._read(file, table) for file, table in pairs]
-        self.problem = self._problem(window)
+        # The problem checks indices and matrices, which a transform would hide from it.
+        self.problem = self._problem(dict(window))
+        for found, transform in zip(self.observations, transforms, strict=True):
+            if transform is not None:
+                self._transform(found, str(transform).lower())
+        if any(transforms):
+            self.problem = self._problem(window)
+        self._place_results(results, output)
 
     def _section(self, table: Any, name: str, *needed: str) -> dict[str, Any]:
-        return self.run.checked(table, f"[{name}]", SECTIONS[name], needed)
+        checked = self.run.checked(table, f"[{name}]", SECTIONS[name], needed)
+        for key, (kinds, description) in _KINDS.items():
+            if key in checked and not isinstance(checked[key], kinds):
+                raise self._fault(name, f"{key} must be {description}, but it is {checked[key]!r}")
+        return checked
 
     def _fault(self, section: str, problem: object) -> ValueError:
         # The library's advice is in Python, which differs from TOML only in these words.
@@ -123,7 +145,7 @@ class Job:
 
         self.result = place("result", ".nc")
         self.plot = None if table.get("plot") is False else place("plot", ".png")
-        taken = [*self.files, self.run.path]
+        taken = [*self.files, self.run.path, *self.run.code]
         for key, path in (("result", self.result), ("plot", self.plot)):
             if path and any(path.resolve() == other.resolve() for other in taken):
                 raise self._fault("output", f"{key} would overwrite {path}: give it another path")
@@ -133,18 +155,17 @@ class Job:
     def _solver(self, given: Any) -> tuple[Solver | None, dict[str, Any]]:
         table = {"name": given} if isinstance(given, str) else given
         if not isinstance(table, dict) or "name" not in map(str.lower, table):
+            if isinstance(table, dict) and (keys := table.keys() & {"search", "step", "members"}):
+                raise self._fault("solver", f"needs the name of the solver that takes {min(keys)}")
             settings, solver = self._section(table, "solver"), None
         else:
-            general = [key for key in table if key.lower() in SECTIONS["solver"][1:]]
+            general = [key for key in table if plain(key) in map(plain, SECTIONS["solver"][1:])]
             settings = self._section({key: table[key] for key in general}, "solver")
             own = {key: value for key, value in table.items() if key not in general}
             for key, kind in (("search", Search), ("step", Step)):
                 if key in own:
                     own[key] = self.run.make(own[key], f"{key} in [solver]", built_in(da, kind))
             solver = self.run.make(own, "[solver]", built_in(da, Solver), SECTIONS["solver"][1:])
-        for key, value in settings.items():
-            if key.endswith("tol") and not isinstance(value, int | float):
-                raise self._fault("solver", f"{key} must be a number, but it is {value!r}")
         seed = as_count(settings.pop("seed", 0), "seed")
         return solver, settings | {"generator": torch.Generator().manual_seed(seed)}
 
@@ -165,7 +186,6 @@ class Job:
         self._errors(table, "observations")
         if "cov" not in table:
             raise self._fault("observations", "must state the errors: give std, or cov (variance)")
-        transform = table.pop("transform", None)
         if isinstance(table.get("operator"), str | dict):
             table["operator"] = self.run.make(table["operator"], "operator in [observations]", {})
         if "loss" in table:
@@ -184,14 +204,12 @@ class Job:
                 f"needs step, the time in the file that one model step spans: the rows are "
                 f"{clock.step:g} apart, and the model's dt is {dt:g}",
             )
-        if transform is not None:
-            self._transform(found, str(transform).lower())
         return found
 
     def _transform(self, found: LabeledObservations, name: str) -> None:
         if name not in TRANSFORMS:
             raise self._fault("observations", f"transform must be one of {list(TRANSFORMS)}")
-        operator = as_operator(found.operator)
+        operator = found.operator
         if not (operator is None or isinstance(operator, Tensor)):
             raise self._fault("observations", "transform needs an operator of indices or a matrix")
         values = TRANSFORMS[name](found.values)

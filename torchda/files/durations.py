@@ -50,7 +50,7 @@ _TERM = r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?|\.\d+)? ?([^\W\d_]+)"
 
 def unit_duration(unit: str) -> Duration | None:
     """Return the length of ``"s"``, ``"Days"`` or ``"hours since 1900-01-01"``."""
-    unit = unit.partition(" since ")[0].strip()
+    unit = re.split("(?i) since ", unit)[0].strip()
     if unit in ("M", "MS"):  # as pandas and NumPy spell months
         return Duration(months=1)
     return _UNITS.get(unit.lower()) or _UNITS.get(unit.lower().removesuffix("s"))

@@ -44,7 +44,7 @@ def make_clock(times: Times, step: Duration | float | None, start: Any) -> Clock
         return Clock(origin, step or _usual_gap(values), times.units, times.calendar)
     first = values.min() if start is None else _as_date(start)
     if step is None:
-        return _usual_clock(values, first)
+        return _usual_clock(times, first)
     if not isinstance(step, Duration):
         if unit is None:
             raise ValueError(
@@ -82,15 +82,15 @@ def _usual_gap(values: np.ndarray) -> float:
     return float(f"{mean if regular else np.quantile(gaps, 0.1, method='lower'):.13g}")
 
 
-def _usual_clock(values: np.ndarray, start: np.datetime64) -> Clock:
-    distinct = np.unique(values)
+def _usual_clock(times: Times, start: np.datetime64) -> Clock:
+    distinct = np.unique(times.values)
     if len(distinct) < 2:
         return Clock(start, np.timedelta64(int(DAY * 1e6), "us"))
     gaps = np.sort(np.diff(distinct))
     if gaps[0] / _SECOND >= 28 * DAY:
         monthly = Clock(distinct[0], np.timedelta64(1, "M"))
         steps, miss = _nearest(distinct, monthly)
-        if not miss.any() or (gaps[0] != gaps[-1] and miss.max() <= _slack(monthly, values)):
+        if not miss.any() or (gaps[0] != gaps[-1] and miss.max() <= _slack(monthly, times)):
             return Clock(start, np.timedelta64(int(np.gcd.reduce(steps.astype(int))), "M"))
     return Clock(start, gaps[(len(gaps) - 1) // 10])
 
@@ -110,12 +110,14 @@ def _monthly_length(clock: Clock) -> float:
     return Duration(months=int(clock.step.astype(int))).length()
 
 
-def _slack(clock: Clock, values: np.ndarray) -> float:
+def _slack(clock: Clock, times: Times) -> float:
     """Return the distance from a step that still counts as on it."""
     if clock.monthly:
         # The middle and the end of a month move with its length.
         day = int((clock.start.astype("M8[D]") - clock.start.astype("M8[M]")).astype(int)) + 1
         return 3 * DAY / _monthly_length(clock) if 14 <= day <= 17 or day >= 28 else 0.0
+    if clock.dated and times.rounding is not None:
+        return min(TOLERANCE + times.rounding / float(clock.step / _SECOND), 0.25)
     if clock.dated:
         return min(TOLERANCE, float(np.timedelta64(1, "ms") / clock.step))
     if clock.calendar and (unit := unit_duration(clock.units)) and unit.seconds:
@@ -123,6 +125,7 @@ def _slack(clock: Clock, values: np.ndarray) -> float:
         months = clock.step * unit.seconds / Duration(months=1).length(clock.calendar)
         if clock.calendar != "360_day" and round(months) and abs(months - round(months)) < 1e-9:
             return 3 * DAY / (clock.step * unit.seconds)
+    values = times.values
     rounding = 2 * float(np.finfo(values.dtype).eps * np.abs(values).max()) / clock.step
     return float(min(TOLERANCE + rounding, 0.25))
 
@@ -138,7 +141,7 @@ def to_steps(times: Times, clock: Clock, snap: bool) -> np.ndarray:
         raise column.error(steps.argmax(), f"{problem}: check it, or pass a longer step=")
     if steps.min() < 0:
         raise column.error(steps < 0, f"lies before the steps, which run {clock}: move start=")
-    if not snap and (off := miss > _slack(clock, times.values)).any():
+    if not snap and (off := miss > _slack(clock, times)).any():
         raise column.error(
             off,
             f"is off the model's grid, which runs {clock} ({off.sum():,} of {len(off):,} rows "

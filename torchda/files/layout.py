@@ -221,6 +221,8 @@ def text_table(
     """Return the table in these lines. ``wanted`` names help to tell which row is the header."""
     if header and not 1 <= header <= len(lines):
         raise ValueError(f"header is {header}, but the rows of {source} are 1 to {len(lines):,}")
+    if header and not _bare(lines[header - 1]).strip():
+        raise ValueError(f"header is {header}, but that row of {source} is empty")
     if max(map(len, lines[:SAMPLE])) > 40 * MAX_COLUMNS:
         raise ValueError(f"{source} has a line past the limit of {40 * MAX_COLUMNS:,} characters")
     names = [folded(name) for name in wanted]

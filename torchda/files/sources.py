@@ -119,18 +119,23 @@ class Fields:
         ]
 
     def _time_of(self, data: Any, keys: Sequence[Any]) -> Any:
-        flat = [key for key in keys if data[key].ndim <= 1]
         tests: list[Callable[[Any], bool]] = [
             lambda v: v.attrs.get("axis") == "T" or v.attrs.get("standard_name") == "time",
             lambda v: str(v.name).lower() == "time",
-            lambda v: v.ndim == 1 and (v.dtype.kind == "M" or " since " in self._units(v)),
+            lambda v: v.dtype.kind == "M" or " since " in self._units(v).lower(),
+            lambda v: str(v.name).lower() in ("times", "date", "datetime"),
             lambda v: v.name in data.dims and names_time(str(v.name)),
         ]
-        for test in tests:
-            if len(found := [key for key in flat if test(data[key])]) == 1:
+        # A series of times comes before a single time, and both before a dimension with no values.
+        series, single = ([k for k in data.variables if data[k].ndim == n] for n in (1, 0))
+        bare = [key for key in keys if key not in data.variables]
+        for group, test in itertools.product((series, single, bare), tests):
+            if len(found := [key for key in group if test(data[key])]) == 1:
                 return found[0]
+        if not keys:
+            raise ValueError(f"{self.source} has no variables. For a group, open it with xarray")
         raise ValueError(
-            f"it is not clear which of {flat} in {self.source} is the time: pass time="
+            f"it is not clear which of {series + bare} in {self.source} is the time: pass time="
         )
 
     def _units(self, variable: Any) -> str:
@@ -165,6 +170,8 @@ class Fields:
             if values.ndim > 1:
                 raise ValueError(f"{variable.name!r} in {self.source} holds text, not numbers")
             return _as_text(values)
+        if is_time and values.dtype == np.int64 and (absent := values == -(2**63)).any():
+            return np.where(absent, np.nan, values)  # as xarray writes a missing date
         if is_time or values.dtype.kind not in "iuf":
             return values
         values = values.astype(values.dtype.newbyteorder("="), copy=False)

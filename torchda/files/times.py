@@ -35,7 +35,9 @@ _TIME = re.compile(
     r"(date ?/?time|time ?stamp|time|date|datum|mess datum|zeit|uhrzeit|fecha|hora|temps)s?"
     r"( (utc|gmt|local|s|sec|min|h|days?|years?))?"
 )
-_COUNTS = frozenset("t step steps day days week weeks month months hour hours".split())
+_COUNTS = frozenset(
+    "t step steps day days week weeks month months hour hours minute minutes seconds".split()
+)
 
 
 class Times(NamedTuple):
@@ -46,6 +48,8 @@ class Times(NamedTuple):
     #: What a bare number counts, in ``values`` or in the user's ``step``.
     units: str = ""
     calendar: str = ""
+    #: For dates that were stored as fractions, the seconds that their precision cannot tell apart.
+    rounding: float | None = None
 
 
 def names_time(name: str) -> bool:
@@ -170,8 +174,8 @@ class TimeReader:
         if spelled or (unit_duration(units) is None and self._packed(digits)):
             values, units = dates.parse_dates(_as_text(digits), self.dayfirst)
             return Times(values, column, units)
-        if " since " in units:
-            return self._counted(values, column, units)
+        if counted := re.fullmatch("(?i)(.* since )(.*)", units):
+            return self._counted(values, column, counted[1].lower() + counted[2])
         last_word = folded(column.name).rpartition(" ")[2]
         if (
             not units
@@ -213,7 +217,11 @@ class TimeReader:
                     found = values
             if found.dtype.kind == "M":
                 rounded = (found + np.timedelta64(500, "ns")).astype("M8[us]")
-                return Times(rounded, column._replace(cells=rounded), units)
+                times = Times(rounded, column._replace(cells=rounded), units)
+                if (values % 1).any() and (unit := unit_duration(units)):
+                    spacing = float(np.spacing(np.abs(values).max()))
+                    return times._replace(rounding=2 * spacing * unit.length())
+                return times
         return Times(values, column, units, self.calendar)
 
     def _elapsed(self, column: Column) -> np.ndarray:
