@@ -1,0 +1,77 @@
+"""Write ``docs/api.md`` from the docstrings: ``python docs/build_api.py``."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torchda
+
+
+def markdown(docstring: str | None) -> str:
+    """Turn the entries of sections such as ``Args:`` into lists."""
+    lines, in_section = [], False
+    for line in inspect.cleandoc(docstring or "").replace("``", "`").splitlines():
+        if re.fullmatch(r"(Args|Attributes|Returns|Raises):", line):
+            lines += [f"*{line[:-1]}*", ""]
+            in_section = True
+        elif in_section and line.startswith("    "):
+            lines.append(
+                re.sub(r"^ {4}([\w*, ]+):", r"- `\1`:", line)
+                .replace(" " * 8, "  ")
+                .removeprefix(" " * 4)
+            )
+        else:
+            lines.append(line)
+            in_section = in_section and not line
+    return "\n".join(lines)
+
+
+def signature(function: Any) -> str:
+    """Return the arguments and their defaults, without the types."""
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
+    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(bare)))
+
+
+def members(cls: type) -> Iterator[str]:
+    """Describe the documented members that a class defines for its users."""
+    for name, member in vars(cls).items():
+        attribute = isinstance(member, property | functools.cached_property)
+        method = inspect.isfunction(member) or isinstance(member, classmethod)
+        overrides = any(hasattr(base, name) for base in cls.__mro__[1:])
+        if (attribute or method) and not name.startswith("_") and not overrides:
+            found = getattr(cls, name)
+            if text := " ".join(markdown(found.__doc__).partition("*Args*")[0].split()):
+                yield f"- `{name}{signature(found) if method else ''}`: {text}"
+
+
+def entries(module: Any, prefix: str) -> Iterator[str]:
+    listed = {name: getattr(module, name) for name in module.__all__}
+    yield f"## {prefix}"
+    for name, item in listed.items():
+        if inspect.ismodule(item):
+            continue
+        plain = inspect.isclass(item) and issubclass(item, int | Warning | torchda.Solution)
+        yield f"### {name}"
+        if not plain:
+            yield f"`{prefix}.{name}{signature(item)}`"
+        yield markdown(item.__doc__)
+        if inspect.isclass(item) and (described := "\n".join(members(item))):
+            yield f"*Members*\n\n{described}"
+    for name, item in listed.items():
+        if inspect.ismodule(item):
+            yield from entries(item, f"{prefix}.{name}")
+
+
+def page() -> str:
+    head = "# API reference\n\nBuilt from the docstrings by `python docs/build_api.py`."
+    return "\n\n".join([head, *entries(torchda, "da")]) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")
