@@ -28,6 +28,8 @@ import torch
 INDEX, FLAG = "i64", "i1"
 # The argument block opens with the next unclaimed row, the number of rows and an error flag.
 HEADER = 3
+# Without a frame pointer LLVM does not align the stack, and spills straddle cache lines.
+_ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "frame-pointer"="all"'
 
 
 @dataclass(frozen=True, eq=False)
@@ -381,7 +383,7 @@ class Builder:
         """Return what was written as the definition of a function."""
         end = f"ret {result}" if result else "ret void"
         body = "\n".join((*self._cells, *self.lines, end))
-        return f'define {signature} nounwind "min-legal-vector-width"="512" {{\n{body}\n}}'
+        return f"define {signature} {_ATTRIBUTES} {{\n{body}\n}}"
 
     def helper(self) -> Builder:
         """Return an empty builder for a function that this kernel calls."""

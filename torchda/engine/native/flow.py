@@ -18,7 +18,7 @@ from torchda.memory import capacity
 from torchda.tensors import fixed_noise
 
 #: The bytes of vectors that go through a step together. They share its coefficients in the cache.
-BLOCK_BYTES = 8192
+BLOCK_BYTES = 32768
 
 
 class NativeFlow(Flow):

@@ -57,7 +57,7 @@ class _Routines:
             (given[node],) = graph.inputs("record", graph.length(node), self.recorded)
             self.recorded += graph.length(node)
         stores = dict(zip(values, function.trace.outputs, strict=True))
-        self.routines = {name: Routine(graph, nodes, given) for name, nodes in linear.items()}
+        self.routines = {name: Routine(graph, to, given, True) for name, to in linear.items()}
         self.routines["value"] = Routine(graph, stores | {at: node for node, at in given.items()})
 
 

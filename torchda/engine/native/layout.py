@@ -11,6 +11,7 @@ import torch
 
 from torchda.engine.native.emit import Emitter
 from torchda.engine.native.graph import Graph
+from torchda.engine.native.linear import LinearEmitter
 from torchda.simd import Array, Builder, Rows, Unsupported, Value, vector_lanes
 
 Size = Value | int
@@ -37,6 +38,7 @@ class Routine(NamedTuple):
     graph: Graph
     stores: Mapping[int, int]  #: the node to write to each place
     given: Mapping[int, int] = {}  #: the place of each node that was computed earlier
+    linear: bool = False  #: whether all that is not given is a derivative's linear map
 
 
 class Layout(ABC):
@@ -95,12 +97,13 @@ class AcrossMembers(Layout):
         rows.write(array, count, column)
 
     def run(self, routine: Routine, arrays: Mapping[str, Array]) -> None:
-        graph, stores, given = routine
+        graph, stores, given, linear = routine
         require_small(len(graph.needed(stores.values(), given)))
 
         def cell(place: int) -> tuple[Array, int]:
             _, name, position = graph.nodes[place]
             return arrays[name], position
 
-        emitter = Emitter(self.k, graph, arrays, {a: cell(place) for a, place in given.items()})
+        stored = {node: cell(place) for node, place in given.items()}
+        emitter = (LinearEmitter if linear else Emitter)(self.k, graph, arrays, stored)
         emitter.write([(node, cell(place)) for place, node in stores.items()])

@@ -17,7 +17,7 @@ from torchda.engine.native.emit import Emitter
 from torchda.engine.native.fields import Fields
 from torchda.engine.native.layout import Layout, Routine, Size
 from torchda.engine.native.moves import ARRAY, BITS, Integers, Move
-from torchda.engine.native.schedule import Loop, Phase, Store, schedule
+from torchda.engine.native.schedule import Loop, Phase, schedule
 from torchda.simd import Array, Builder, Rows, Value, vector_lanes
 from torchda.simd.builder import INDEX
 
@@ -168,20 +168,24 @@ class _PhaseWriter:
         }
         kept = {node: self.temporaries[node].at(local) for node in loop.temporaries}
         targets = {s: self._place(s.place).at(position) for s in loop.stores if not s.summed}
-        with k.range(0, length, k.lanes) as i:
+
+        def compute(i: Value) -> dict[Array, Value]:
             emitter = _LoopEmitter(k, self.graph, loaders, i)
             for node, array in kept.items():
                 array.set_vector(i, emitter.value(node))
-            values = {store: emitter.value(store.node) for store in loop.stores}
-            self._accumulate(values, k.minimum(length, owned) - i)
-            if targets:
-                with k.when(i + k.lanes <= owned):
-                    for store, array in targets.items():
-                        array.set_vector(i, values[store])
-                with k.when((i + k.lanes > owned) & (i < owned)):
-                    for store, array in targets.items():
-                        array.set_vector(i, values[store], k.lanes_below(owned - i))
+            for store in (store for store in loop.stores if store.summed):
+                mask = k.lanes_below(k.minimum(length, owned) - i)
+                self.sums[store][0] += k.where(mask, emitter.value(store.node), 0.0)
+            return {array: emitter.value(store.node) for store, array in targets.items()}
 
-    def _accumulate(self, values: Mapping[Store, Value], count: Value) -> None:
-        for store in (store for store in values if store.summed):
-            self.sums[store][0] += self.k.where(self.k.lanes_below(count), values[store], 0.0)
+        # The vectors that the tile owns whole come first, and need no mask.
+        whole = k.minimum(length + (k.lanes - 1), owned) & -k.lanes if targets else length
+        with k.range(0, whole, k.lanes) as i:
+            for array, value in compute(i).items():
+                array.set_vector(i, value)
+        if targets:
+            with k.range(whole, length, k.lanes) as i:
+                values = compute(i)
+                with k.when(i < owned):
+                    for array, value in values.items():
+                        array.set_vector(i, value, k.lanes_below(owned - i))
