@@ -1,6 +1,6 @@
 """Values and derivatives of users' functions, on the back end that suits the work."""
 
-from torchda.engine.backend import Backend, Engine
+from torchda.engine.backend import Backend, Engine, repeated
 from torchda.engine.binding import Binding, Point
 from torchda.engine.costs import Workload
 from torchda.engine.flow import Flow, Output
@@ -16,4 +16,5 @@ __all__ = [
     "Point",
     "RowFunction",
     "Workload",
+    "repeated",
 ]

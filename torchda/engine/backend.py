@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 
 from torchda.engine.binding import Binding
 from torchda.engine.compiled import CompiledFunction
@@ -24,6 +26,20 @@ _FORMS = {"unrolled": "native", "looped": "native", "compile": "compile", "eager
 # of it once built, and before that what the solves in eager have lost for want of it.
 _paid: OrderedDict[tuple[str, str, bool], float] = OrderedDict()
 _REMEMBERED = 256
+_repeats: ContextVar[int | None] = ContextVar("repeats", default=None)
+
+
+@contextlib.contextmanager
+def repeated(times: int) -> Iterator[None]:
+    """Choose back ends for so many like solves, whatever this process has run before.
+
+    The choice, and with it the rounding, is then the same in every process.
+    """
+    token = _repeats.set(times)
+    try:
+        yield
+    finally:
+        _repeats.reset(token)
 
 
 class Backend(str):
@@ -81,6 +97,9 @@ class Engine:
             return [self.requested]
         cost = costs(binding, work)
         forms = [form for form in cost if self.requested in ("auto", _FORMS[form])] or ["unrolled"]
+        if (times := _repeats.get()) is not None:
+            total = {form: price.build + times * price.run for form, price in cost.items()}
+            return sorted(forms, key=lambda form: total.get(form, 0))
         seconds = {form: sum(cost.get(form, ())) for form in forms}
         try:
             key = self._tape(binding).key
