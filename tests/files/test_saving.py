@@ -173,11 +173,8 @@ def test_an_interrupted_save_leaves_the_earlier_file(solution, path, monkeypatch
         ("StrongConstraint", da.GaussNewton(step=da.ConjugateGradient())),
         ("WeakConstraint", None),
         ("WeakConstraint", da.GaussNewton(step=da.ConjugateGradient())),
-        *[
-            ("WeakConstraint", getattr(da, n)(**k))
-            for n, k in (("Shooting", {}), ("EnKS", {"members": 10}), ("LMEnKS", {"members": 10}))
-            if hasattr(da, n)
-        ],
+        ("WeakConstraint", da.EnKS(members=10)),
+        ("WeakConstraint", da.LMEnKS(members=10)),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )

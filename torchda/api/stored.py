@@ -214,7 +214,8 @@ def _costly(solution: Solution, labels: Labels) -> set[str]:
     """Return the fields that are too large or too slow, and have not been computed already."""
     count, n, length = solution.cost.numel(), solution.x.shape[-1], (labels.steps or 0) + 1
     unknowns = n + sum(value.numel() for value in solution.parameters.values()) // count
-    slow = count * length * unknowns**3 > MAX_OPERATIONS
+    # An ensemble gives its spread with no factorization.
+    slow = count * length * unknowns**3 > MAX_OPERATIONS and not hasattr(solution, "ensemble")
     long = count * length * n > MAX_NUMBERS
     entries = (
         count * (int(solution.iterations.max()) + 1) * len(solution._outcome.ending.log.names())

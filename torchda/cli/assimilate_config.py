@@ -72,6 +72,7 @@ class RunFile:
         line = self.text.split("\n")[int(match[1]) - 1].strip()[:200]
         hints = {
             "\\\\": "Write a path with / or in single quotes.",
+            "\N{NO-BREAK SPACE}": "Replace the no-break space by a plain one.",
             "[“”‘’]": "Use straight quotes.",
             r"\b(True|False)\b": "Write true and false in lower case.",
             r"(?<![\w.])\.\d|\d\.(?![\w.])|= *\d+,\d": "Write a number as 0.5 or 1.0.",

@@ -50,6 +50,10 @@ _KINDS: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("include", "omit"), (str | list, "a list of names")),
     **dict.fromkeys(("history", "progress", "insert_observations"), (bool, "true or false")),
     **dict.fromkeys(("encoding", "separator", "date_format"), (str, "text")),
+    **dict.fromkeys(
+        ("std", "background", "background_std", "model_error_std"),
+        (int | float | list, "a number or a list of numbers"),
+    ),
     "estimate": (str | list | dict, "a list of names, or a table of prior variances"),
     "parameter_guess": (dict, "a table of names and values"),
     "seed": (int, "a whole number"),
