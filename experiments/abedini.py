@@ -85,7 +85,7 @@ class Study(Experiment):
     def __init__(self) -> None:
         super().__init__(__doc__)
         self.runs, self.few, self.steps = (2, 2, 100) if self.quick else (100, 20, 500)
-        self.iterations = 2 if self.quick else 7
+        self.iterations = 1 if self.quick else 7
         self.twins = {name: self.twin(name, self.runs, self.steps) for name in MODELS}
 
     def normal(self, *shape: int) -> Tensor:
@@ -93,6 +93,8 @@ class Study(Experiment):
 
     def twin(self, name: str, runs: int, steps: int) -> Twin:
         model, seen = MODELS[name]
+        if self.quick and name == "Lorenz-96":
+            model, seen = da.models.Lorenz96(8, model.dt, "euler"), seen[:4]
         start = da.spin_up(model, self.normal(runs, model.n), 200 if self.quick else 4000)
         truth = da.rollout(model, start, steps)
         return Twin(
@@ -154,10 +156,11 @@ class Study(Experiment):
         print_table("Exact observations (paper: all runs converge)", header, rows)
 
     def sizes(self) -> None:
-        figure, axes = panels(1, 1)
-        rows, patterns = [], {f"{p} evenly": range(0, 40, 40 // p) for p in (40, 20, 8, 4, 2, 1)}
+        (figure, axes), n = panels(1, 1), self.twins["Lorenz-96"].model.n
+        sizes = (4, 1) if self.quick else (40, 20, 8, 4, 2, 1)
+        rows, patterns = [], {f"{p} evenly": range(0, n, n // p) for p in sizes}
         patterns["8 adjacent"] = range(8)
-        for label, seen in list(patterns.items())[:: 3 if self.quick else 1]:
+        for label, seen in patterns.items():
             twin = replace(self.twins["Lorenz-96"].first(self.few), seen=list(seen))
             solution = self.newton(twin.problem(), max_iterations=3 * self.iterations)
             ends = ", ".join(

@@ -97,14 +97,14 @@ def test_all_three_solvers_of_the_chain_agree(generator, scaled, dense):
     problem, found = twin(generator, 5, 8, q, model, estimate="forcing"), []
     members, damping = torch.tensor([4, 0, 3]), torch.tensor([0.0, 0.1, 3.0]).double()
     with torch.no_grad():
-        for backend in ("eager", "auto", "native"):
+        for backend, traced in (("eager", False), ("native", False), ("native", True)):
             objective = problem.bind(Engine(backend), "matrix")
+            objective.native = objective.native if traced else None
             z = objective.start()[members].sin()
             system = objective.direct(scaled)
             system.linearize(members, z)
             forced = system.solve_states(members, z, damping, force=z.cos())
             found.append([*system.solve(members, z, damping), *forced, objective.cost(z, members)])
-            assert (objective.native is not None) == (backend == "native")
     assert_close(found[1], found[0], rtol=1e-9, atol=1e-9)
     assert_close(found[2], found[0], rtol=1e-9, atol=1e-9)
 

@@ -169,6 +169,12 @@ class ModelError:
         """Return L_kᵀ x_k."""
         return self._apply("color_transposed", x, members, times)
 
+    def times(self, factor: Tensor, like: Tensor) -> ModelError:
+        """Return Q times a ``factor`` per member, for states such as ``like``."""
+        root = self.roots(like)[0].movedim(0, -1).mul(factor.sqrt()).movedim(-1, 0).flatten(0, 1)
+        cov = DiagonalCovariance(root**2) if root.ndim == 2 else DenseCovariance(root @ root.mT)
+        return replace(self, cov=cov.to(like.device, like.dtype), batch_shape=(len(factor),))
+
     def roots(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return L and L⁻¹, for states such as ``like``, ``(..., n)``.
 

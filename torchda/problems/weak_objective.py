@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchda.covariance import DiagonalCovariance
-from torchda.engine import Binding, Engine, Linear, Output, Workload
+from torchda.engine import Binding, Engine, Linear, Output, RowFunction, Workload
 from torchda.engine.along import Along, with_parameters
 from torchda.engine.function import join
 from torchda.engine.native.function import NativeFunction
@@ -39,29 +39,34 @@ class WeakObjective(Objective):
     """
 
     problem: WeakConstraint
-    rank_explains_failure = True
+    rank_explains_failure, worth_polishing = True, False
 
     def __init__(self, problem: WeakConstraint, engine: Engine, need: Need) -> None:
         self.engine = engine
         vectors = {"values": 0, "products": 10, "matrix": problem.n}[need]
         work = Workload(problem.count * problem.steps, 1, vectors)
         self.step, *self.operators = engine.adopt(problem.bindings(), work)
-        clock = problem.dt, problem.start_time
+        self._identity: list[RowFunction] = []  # made when first needed, and shared with copies
+        self.native = None
+        if isinstance(self.step, NativeFunction):
+            self.native = NativeLinks(self.step, problem.dt, problem.start_time)
+        control = Control(problem)
+        #: Which entries of theta have a prior; and their prior means and standard deviations.
+        self.anchored = control.prior[problem.n :].nonzero()[:, 0]
+        self.theta_mean = control.theta_origin[:, self.anchored]
+        self.theta_std = control.theta_std[self.anchored]
+        self.definite = bool(control.prior.all())
+        self._pose(problem)
+
+    def _pose(self, problem: WeakConstraint) -> None:
+        self.problem, n, clock = problem, problem.n, (problem.dt, problem.start_time)
+        for cached in ("roots", "times"):
+            vars(self).pop(cached, None)
         #: The model at the steps 0 .. T - 1, and each operator at its instrument's steps.
         self.model = Along(self.step, range(problem.steps), *clock)
         pairs = zip(self.operators, problem.instruments, strict=True)
         self.sensors = [Along(function, item.steps, *clock) for function, item in pairs]
-        self.native = (
-            NativeLinks(self.step, *clock) if isinstance(self.step, NativeFunction) else None
-        )
-
-        control, n = Control(problem), problem.n
-        #: Which entries of theta have a prior; and their prior means and standard deviations.
-        self.anchored = control.prior[n:].nonzero()[:, 0]
-        self.theta_mean = control.theta_origin[:, self.anchored]
-        self.theta_std = control.theta_std[self.anchored]
-        self.definite = bool(control.prior.all())
-        self.prior = control.prior.new_zeros(()).expand(problem.steps * n + len(control.prior))
+        self.prior = problem.background.new_zeros(()).expand(problem.steps * n + self.step.inputs)
         self.sizes = [
             n * (problem.background_cov is not None),
             len(self.anchored),
@@ -69,11 +74,6 @@ class WeakObjective(Objective):
             problem.steps * n,
         ]
         self.outputs = sum(self.sizes)
-        self._pose(problem)
-
-    def _pose(self, problem: WeakConstraint) -> None:
-        self.problem, n = problem, problem.n
-        vars(self).pop("roots", None)
         if problem.bounds is not None:
             lower, upper = (join(b[:, :n].repeat(1, problem.steps), b) for b in problem.bounds)
             self.bounds = lower, upper
@@ -82,6 +82,24 @@ class WeakObjective(Objective):
         part = copy.copy(self)
         part._pose(self.problem.select(members))
         return part
+
+    def until(self, step: int) -> Self:
+        """Return the objective of the window that ends at ``step``."""
+        part, problem = copy.copy(self), copy.copy(self.problem)
+        kept = [i for i, item in enumerate(problem.instruments) if min(item.steps) <= step]
+        part.operators = [self.operators[i] for i in kept]
+        problem.instruments = tuple(problem.instruments[i].until(step) for i in kept)
+        problem.model_error_cov = problem.model_error_cov.during(0, step, problem.device)
+        problem.steps = step
+        part._pose(problem)
+        return part
+
+    def loosened(self, factor: Tensor) -> Self:
+        """Return the objective with each member's Q times its ``factor``, ``(members,)``."""
+        changed, problem = copy.copy(self), copy.copy(self.problem)
+        problem.model_error_cov = problem.model_error_cov.times(factor, problem.background)
+        changed._pose(problem)
+        return changed
 
     @functools.cached_property
     def roots(self) -> list[Tensor]:
@@ -127,13 +145,16 @@ class WeakObjective(Objective):
                 )
         return self.pack(x, theta)
 
-    def run(self, x0: Tensor, theta: Tensor) -> Tensor:
-        """Return the model's trajectory from ``x0``, ``(rows, T + 1, n)``."""
-        p, binding = self.problem, self.step.binding
-        identity = Binding(lambda x: x, "the state", binding.sample, binding.estimated)
-        outputs = [Output(self.engine.function(identity), range(p.steps + 1))]
-        flow = self.engine.flow(self.step, outputs, p.dt, p.start_time)
-        return flow.value(x0, theta).unflatten(1, (p.steps + 1, p.n))
+    def run(self, x: Tensor, theta: Tensor, start: int = 0) -> Tensor:
+        """Run the model from ``x`` at the step ``start``, and return the states from there on."""
+        p, steps = self.problem, range(self.problem.steps - start + 1)
+        if not self._identity:
+            binding = self.step.binding
+            identity = Binding(lambda x: x, "the state", binding.sample, binding.estimated)
+            self._identity.append(self.engine.function(identity))
+        outputs = [Output(self._identity[0], steps)]
+        flow = self.engine.flow(self.step, outputs, p.dt, p.start_time + start * p.dt)
+        return flow.value(x, theta).unflatten(1, (len(steps), p.n))
 
     def departures(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
         """Return the residuals of the background and of the parameters' priors."""
