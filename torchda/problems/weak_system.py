@@ -155,6 +155,12 @@ class ChainSystem(System):
         request = request if force is None else request._replace(force=force.double())
         return Direction._make(part.to(z.dtype) for part in self._answer(members, request)[0])
 
+    def inverse(self, members: Tensor, z: Tensor, force: Tensor) -> Tensor:
+        """Return the inverse Hessian times ``force``, among the unknowns that are not held."""
+        held = None if self.held is None else take(self.held, members)
+        request = _request(z, z.new_zeros(len(z)), False, held)._replace(force=force.double())
+        return self._answer(members, request)[0].step.to(z.dtype)
+
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         # Pivots can miss a want of rank. Eigenvalues cannot, and they are what `std` goes by.
         unknown = self._first[members, 0, 0].isnan()
