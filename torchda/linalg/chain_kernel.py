@@ -15,7 +15,7 @@ import torch
 from torchda.linalg.chain import HELD
 from torchda.linalg.chain_lanes import Pattern, Source, dense_pattern
 from torchda.linalg.ridge_kernel import COLUMNS
-from torchda.simd import Array, Builder, Kernel, Value, vector_lanes
+from torchda.simd import Array, Builder, Kernel, Value
 from torchda.simd.builder import FLAG, Size
 
 #: Loops over matrices up to this size are unrolled, so that they live in registers.
@@ -31,8 +31,8 @@ def _triangle(i: Size) -> Size:
 class _Writer:
     """What works on the matrices of a single time."""
 
-    def __init__(self, n: int, m: int, dense: bool) -> None:
-        self.k = k = Builder(torch.float64, vector_lanes(torch.float64))
+    def __init__(self, n: int, m: int, dense: bool, lanes: int) -> None:
+        self.k = k = Builder(torch.float64, lanes)
         self.n, self.m, self.d, self.dense = n, m, m + 1, dense
         self.unrolled = self.d <= UNROLLED
         # Tiles run over the diagonal and the last row, into entries that nothing reads.
@@ -222,8 +222,8 @@ class _Writer:
 class _Passes(_Writer):
     """The two passes through time."""
 
-    def __init__(self, source: Source, dense: bool) -> None:
-        super().__init__(source.n, source.m, dense)
+    def __init__(self, source: Source, dense: bool, lanes: int) -> None:
+        super().__init__(source.n, source.m, dense, lanes)
         k, n, m, d = self.k, self.n, self.m, self.d
         self.source, self.tolerance = source, k.shared("tolerance")
         self.steps, self.count = k.size("steps"), k.size("count")
@@ -393,6 +393,6 @@ class _Passes(_Writer):
             self.arrive(t + 1)
 
 
-def chain_kernel(source: Source, dense: bool) -> Kernel:
+def chain_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
     """Build the kernel for the links that ``source`` gives, and for a ``dense`` or diagonal L."""
-    return _Passes(source, dense).kernel()
+    return _Passes(source, dense, lanes).kernel()

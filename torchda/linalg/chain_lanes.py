@@ -4,19 +4,27 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from torchda.linalg.chain import Chain, Request
 from torchda.linalg.direction import Direction
 from torchda.linalg.ridge_kernel import COLUMNS
-from torchda.simd import Array, Builder, Kernel, Value
+from torchda.simd import Array, Builder, Kernel, Value, vector_lanes
 
 #: The largest v that is solved for in lanes. Larger blocks outgrow the cache, and suit LAPACK.
 LANE_BLOCK = 128
+#: A lone chain of this many steps is bound by memory, which idle lanes would only fill.
+LONG_CHAIN = 2000
 
 #: A sparse matrix on (v, 1): for each column, the row of each entry and the slot of its value.
 #: The first n slots are the defect c, and slot n holds the number 1.
 Pattern = list[list[tuple[int, int]]]
+
+
+def lanes_for(rows: int, steps: int) -> int:
+    """Return how many members the kernels take at a time."""
+    return 1 if rows == 1 and steps >= LONG_CHAIN else vector_lanes(torch.float64)
 
 
 def bordered(columns: Pattern, n: int, size: int, defect: bool = True) -> Pattern:

@@ -17,6 +17,7 @@ from torchda.engine.along import Along, with_parameters
 from torchda.engine.function import join
 from torchda.engine.native.function import NativeFunction
 from torchda.engine.native.links import NativeLinks
+from torchda.linalg.chain_lanes import lanes_for
 from torchda.memory import require_memory
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, Objective
@@ -49,7 +50,8 @@ class WeakObjective(Objective):
         self._identity: list[RowFunction] = []  # made when first needed, and shared with copies
         self.native = None
         if isinstance(self.step, NativeFunction):
-            self.native = NativeLinks(self.step, problem.dt, problem.start_time)
+            lanes = lanes_for(problem.count, problem.steps)
+            self.native = NativeLinks(self.step, problem.dt, problem.start_time, lanes)
         control = Control(problem)
         #: Which entries of theta have a prior; and their prior means and standard deviations.
         self.anchored = control.prior[problem.n :].nonzero()[:, 0]

@@ -14,7 +14,7 @@ from torchda.linalg.chain_lanes import LANE_BLOCK, StoredLinks, solve_in_lanes
 from torchda.linalg.direction import Direction
 from torchda.linalg.rank import rank_tolerance
 from torchda.problems.base import System
-from torchda.simd import Kernel, Unsupported, cached
+from torchda.simd import Kernel, Unsupported, cached, vector_lanes
 from torchda.tensors import take, widen
 
 if TYPE_CHECKING:
@@ -65,8 +65,8 @@ class ChainSystem(System):
     def _kernel(self) -> Kernel | None:
         n, m = self.objective.problem.n, self.objective.step.inputs
         try:
-            key = ("chain", n, m, self.dense)
-            return cached(key, lambda: chain_kernel(StoredLinks(n, m), self.dense))
+            form = self.dense, vector_lanes(torch.float64)
+            return cached(("chain", n, m, *form), lambda: chain_kernel(StoredLinks(n, m), *form))
         except Unsupported:
             return None
 

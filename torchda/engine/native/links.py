@@ -23,7 +23,7 @@ from torchda.linalg.chain import Chain, Links, Request, Schedule, Sweep
 from torchda.linalg.chain_kernel import chain_kernel
 from torchda.linalg.chain_lanes import bordered, solve_in_lanes
 from torchda.linalg.direction import Direction
-from torchda.simd import Array, Builder, Kernel, Value, vector_lanes
+from torchda.simd import Array, Builder, Kernel, Value
 
 Solve = Callable[[Chain, Request], tuple[Direction, Tensor]]
 
@@ -67,9 +67,9 @@ class _Writer:
         arrays = {"x": states, "theta": theta, "t": self.time, "shared": self.shared}
         return Emitter(k, self.step.graph, arrays)
 
-    def squares(self) -> Kernel:
+    def squares(self, lanes: int) -> Kernel:
         """The sum of the squared model errors, each times its ``whitener``."""
-        k, n = Builder(torch.float64, vector_lanes(torch.float64)), self.n
+        k, n = Builder(torch.float64, lanes), self.n
         self.declare(k)
         steps, varies = k.size("steps"), k.size("varies")
         given, scales, result = k.rows("z"), k.rows("whitener"), k.rows("result")
@@ -127,7 +127,8 @@ class _TracedLinks(_Writer):
 class NativeLinks:
     """A native model along trajectories z, which are laid out as a chain's unknowns."""
 
-    def __init__(self, step: NativeFunction, dt: float, start_time: float) -> None:
+    def __init__(self, step: NativeFunction, dt: float, start_time: float, lanes: int) -> None:
+        self.lanes = lanes
         self.step, self.eager = step, Along(step.eager, range(2), dt, start_time)
         clock = torch.tensor([start_time, dt], dtype=torch.float64, device="cpu")
         self._arguments = {"clock": clock, "shared": step.trace.shared.double()}
@@ -135,10 +136,14 @@ class NativeLinks:
     def _kernel(self, kind: str) -> Kernel | None:
         def build() -> Kernel:
             if kind == "squares":
-                return _Writer(self.step).squares()
-            return chain_kernel(_TracedLinks(self.step), dense=kind == "dense")
+                return _Writer(self.step).squares(self.lanes)
+            return chain_kernel(_TracedLinks(self.step), kind == "dense", self.lanes)
 
-        engine, name, key = self.step.engine, self.step.binding.name, ("links", kind, self.step.key)
+        engine, name, key = (
+            self.step.engine,
+            self.step.binding.name,
+            ("links", kind, self.lanes, self.step.key),
+        )
         return checked_kernel(engine, name, key, build, functools.partial(self._check, kind))
 
     def _check(self, kind: str, kernel: Kernel) -> bool:
