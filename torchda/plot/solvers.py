@@ -45,7 +45,9 @@ def convergence(
         table = np.nan_to_num(np.take_along_axis(table, held, 1), nan=np.inf, posinf=np.inf)
         low, median, high = np.quantile(table, [0.1, 0.5, 0.9], axis=0, method="nearest")
         (line,) = ax.plot(iterations, median, label=literal(name))
-        ax.fill_between(iterations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+        ax.fill_between(
+            iterations, low, high, color=line.get_color(), alpha=0.25 / len(named), linewidth=0
+        )
     ax.set(
         xlabel="iteration",
         ylabel=quantity.replace("_", " "),
