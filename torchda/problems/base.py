@@ -111,6 +111,8 @@ class Objective(ABC):
     definite: bool
     #: Whether a want of rank, at any point, means that too little is observed.
     rank_explains_failure: ClassVar[bool] = False
+    #: Whether steps below the cost's rounding can still add digits to unknowns with no prior.
+    worth_polishing: ClassVar[bool] = True
     #: The lowest and highest ``z``, each ``(members or 1, unknowns)``.
     bounds: Bounds | None = None
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.problems.base import Objective, Problem
 from torchda.problems.least_squares import LeastSquares
 from torchda.problems.strong import StrongObjective
+from torchda.problems.weak_objective import WeakObjective
 from torchda.solvers import restarts
 from torchda.solvers.base import Ending, Outcome, Run, Solver
 from torchda.solvers.doubt import implausible, patterned
@@ -20,6 +21,7 @@ from torchda.solvers.sizing import step_for
 from torchda.solvers.status import Status
 from torchda.solvers.steps import Direct
 from torchda.solvers.stopping import DEFAULT_ITERATIONS
+from torchda.solvers.weak_restarts import for_weak
 
 #: The iterations before members are judged, and in all: for a window, and for a regression.
 WINDOW, REGRESSION = (30, DEFAULT_ITERATIONS), (300, 3000)
@@ -50,6 +52,8 @@ class Default(Solver):
                 others = restarts.for_regression()
             elif isinstance(objective, StrongObjective):
                 others = restarts.for_strong(objective, direct)
+            elif isinstance(objective, WeakObjective):
+                others = for_weak(objective, direct)
             moved = _restart(objective, ending, others, solver, run)
             rows = (moved | (ending.status == Status.MAX_ITERATIONS)).nonzero()[:, 0]
             if len(rows):
@@ -87,6 +91,8 @@ def _restart(
             doubtful = _suspect(objective, ending.z, ending.cost, ending.status)
             if not isinstance(objective.problem, LeastSquares):
                 doubtful |= ending.iterations - ending.jacobian_evaluations > REJECTIONS
+            if isinstance(objective, WeakObjective):
+                doubtful |= ending.status == Status.MAX_ITERATIONS
             rows = doubtful.nonzero()[:, 0]
         if not len(rows):
             break

@@ -81,6 +81,7 @@ class Rounding:
         self.start = (
             None if objective.definite else (self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1))
         )
+        self.polish = objective.worth_polishing and not objective.definite
         self.least_gradient = torch.full_like(cost, torch.inf)
         self.idle = torch.zeros_like(cost)
 
@@ -106,7 +107,7 @@ class Rounding:
         if self.by_gradient:
             return ended(status, stuck | (idle > PATIENCE), Status.STALLED)
         # With no prior, a poorly determined unknown still gains digits while the gradient shrinks.
-        polished = (full.decrease <= 1e-4 * level) | (idle > 0) | stuck | (self.start is None)
+        polished = (full.decrease <= 1e-4 * level) | (idle > 0) | stuck | (not self.polish)
         status = ended(status, (full.decrease <= level) & polished, Status.CONVERGED)
         stuck = (stuck | (idle > 8 * PATIENCE)) & (status == RUNNING)
         if stuck.any():
