@@ -13,6 +13,8 @@ from torchda.tensors import as_count, as_real
 
 #: Corrections of the implicit equation for ln φ. A fixed number keeps the step smooth.
 _CORRECTIONS = 4
+#: The most cells upstream that are searched by shifts of the whole array, rather than by index.
+_MAX_REACH = 3
 
 
 class ShallowWater(nn.Module):
@@ -31,10 +33,11 @@ class ShallowWater(nn.Module):
             parabola in the middle: 0.05 m high, over 40% of the ring.
         off_centering: The weight of the new time level, from 0.5 to 1.
         reference: The φ about which gravity waves are treated implicitly.
+        max_speed: In m/s. A faster flow may give NaN, and ``math.inf`` lifts the limit. It makes
+            the step a fixed stencil, which the native back end runs many times faster.
     """
 
     bed: Tensor
-    inverse: Tensor
 
     def __init__(
         self,
@@ -46,17 +49,22 @@ class ShallowWater(nn.Module):
         orography: Any = None,
         off_centering: float = 0.6,
         reference: float = 2.0,
+        max_speed: float = 2.0,
     ) -> None:
         super().__init__()
         positive = {"dt": dt, "length": length, "gravity": gravity, "reference": reference}
         for name, value in positive.items():
             if not 0 < value < math.inf:
                 raise ValueError(f"{name} must be positive and finite, but it is {value}")
+        if not max_speed > 0:
+            raise ValueError(f"max_speed must be positive, but it is {max_speed}")
         if not 0.5 <= off_centering <= 1:
             raise ValueError(f"off_centering must lie from 0.5 to 1, but it is {off_centering}")
         self.points = as_count(points, "points", minimum=4)
         self.n, self.dt, self.dx = 2 * self.points, float(dt), length / self.points
         self.off_centering, self.reference = float(off_centering), float(reference)
+        cells = max_speed * dt / self.dx
+        self.reach = math.ceil(cells) if cells <= _MAX_REACH else None
 
         share = torch.arange(self.points, dtype=torch.float64) / self.points
         if orography is None:
@@ -68,9 +76,6 @@ class ShallowWater(nn.Module):
                 f"{tuple(height.shape)}" + ("" if height.isfinite().all() else " and is not finite")
             )
         self.register_buffer("bed", gravity * height.expand_as(share))
-        courant = 2 * off_centering * dt / self.dx * reference**0.5
-        waves = (math.pi * share[: self.points // 2 + 1]).sin()
-        self.register_buffer("inverse", 1 / (1 + (courant * waves) ** 2))
 
     def forward(self, x: Tensor) -> Tensor:
         require_size(self, x, self.n)
@@ -78,19 +83,20 @@ class ShallowWater(nn.Module):
         ratio = self.dt / self.dx
         new, old = self.off_centering * ratio, (1 - self.off_centering) * ratio
         q = phi.log()
-        courant = torch.stack([u, 0.5 * (u + u.roll(1, -1))], -2) * ratio
-        carried = torch.stack(
-            [u.sub(_ahead(phi + self.bed), alpha=old), q.sub(_behind(u), alpha=old)], -2
-        )
-        departed = _upstream(carried, _upstream(courant, 0.5 * courant))
-        u_known, q_known = departed.unbind(-2)
+        u_known = self._departed(u.sub(_ahead(phi + self.bed), alpha=old), u * ratio)
+        q_known = self._departed(q.sub(_behind(u), alpha=old), (u + u.roll(1, -1)) * (ratio / 2))
         u_known = u_known.sub(_ahead(self.bed), alpha=new)
         for _ in range(_CORRECTIONS):
             u = u_known.sub(_ahead(phi), alpha=new)
             defect = (q - q_known).add(_behind(u), alpha=new)
-            q = q - torch.fft.irfft(torch.fft.rfft(defect) * self.inverse, self.points)
+            q = q - _helmholtz(defect, new**2 * self.reference)
             phi = q.exp()
         return torch.cat([u_known.sub(_ahead(phi), alpha=new), phi], -1)
+
+    def _departed(self, f: Tensor, courant: Tensor) -> Tensor:
+        """Return f at the departure points, found with the velocity half-way there."""
+        half = self.reach and math.ceil(self.reach / 2)
+        return _upstream(f, _upstream(courant, 0.5 * courant, half), self.reach)
 
     def initial_state(self) -> Tensor:
         """Return a wave that steepens into a shock as it meets the obstacle, ``(n,)``."""
@@ -131,15 +137,35 @@ def _behind(f: Tensor) -> Tensor:
     return f - f.roll(1, -1)
 
 
-def _upstream(f: Tensor, shift: Tensor) -> Tensor:
+def _helmholtz(f: Tensor, weight: float) -> Tensor:
+    """Solve q - weight (q[i+1] - 2 q[i] + q[i-1]) = f on the ring, by cyclic reduction.
+
+    Each pass doubles the distance between coupled points and squares their coupling.
+    """
+    scale = 1 / (1 + 2 * weight)
+    coupling, distance = weight * scale, 1
+    while coupling > 1e-16:
+        f = f.add(f.roll(distance, -1) + f.roll(-distance, -1), alpha=coupling)
+        diagonal = 1 - 2 * coupling**2
+        scale, coupling, distance = scale / diagonal, coupling**2 / diagonal, 2 * distance
+    return scale * f
+
+
+def _upstream(f: Tensor, shift: Tensor, reach: int | None) -> Tensor:
     """Return f at each index less its ``shift``, by periodic Catmull-Rom interpolation."""
-    points = f.shape[-1]
     back = shift.detach().ceil()
-    t = back - shift
-    cell = torch.arange(points, device=f.device) - back.nan_to_num(0, 0, 0).long()
-    around = torch.arange(-1, 3, device=f.device)[:, None]
-    index = (cell.unsqueeze(-2) + around) % points
-    a, b, c, d = f.gather(-1, index.flatten(-2)).view(index.shape).unbind(-2)
+    if reach is None:
+        points = f.shape[-1]
+        cell = torch.arange(points, device=f.device) - back.nan_to_num(0, 0, 0).long()
+        near = [f.gather(-1, (cell + offset) % points) for offset in range(-1, 3)]
+    else:
+        rolled = [f.roll(cells, -1) for cells in range(reach + 1, -reach - 2, -1)]
+        near = rolled[:4]
+        for start in range(1, 2 * reach):
+            here = back == reach - start
+            near = [new.where(here, old) for new, old in zip(rolled[start:], near, strict=False)]
+        back = back.masked_fill((back > reach) | (back <= -reach), torch.nan)
+    t, (a, b, c, d) = back - shift, near
     slope, rise = c - a, c - b
     cubic = (d - a).sub(rise, alpha=3)
     square = rise.mul(2).sub(slope).sub(cubic)
