@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 import torchda as da
+from torchda import cluster
 from torchda.cli.assimilate_config import RunFile
 from torchda.cli.assimilate_job import SECTIONS, Job
 from torchda.extras import require
@@ -33,13 +34,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--data", type=Path, metavar="FOLDER", help="look here first for the observations")
     add("--output", "-o", type=Path, metavar="FOLDER", help="write the result and the plot here")
     add("--traceback", action="store_true", help="show in full an error in your own model")
+    cluster.add_arguments(parser)
 
 
 def solve(
     problem: Problem, solver: Solver | None, settings: dict[str, Any], options: argparse.Namespace
 ) -> da.Solution:
     """Solve where the command line says to."""
-    return da.solve(problem, solver, **settings)
+    with cluster.solving(options.workers, options.scheduler) as solve_there:
+        return solve_there(problem, solver, **settings)
 
 
 def run(options: argparse.Namespace) -> None:

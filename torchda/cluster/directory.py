@@ -7,6 +7,8 @@ import dataclasses
 import errno
 from pathlib import Path
 
+import torch
+
 from torchda.api.stored import Stored
 from torchda.cluster.fingerprint import fingerprint
 from torchda.cluster.shard import Sweep
@@ -20,11 +22,12 @@ def _stamp(sweep: Sweep) -> dict[str, str | int]:
     problem = sweep.problem
     held = {name: value for name, value in vars(problem).items() if name != "observations"}
     data = {name: held.pop(name, None) for name in (*problem.data, "batch_shape", "dtype")}
+    settings = sorted(sweep.options.items()), sweep.include, torch.get_default_dtype()
     return {
         "data, covariances or operators": fingerprint(data),
         "model (its weights, attributes or code)": fingerprint((type(problem), held)),
         "solver": fingerprint(sweep.solver),
-        "settings": fingerprint((sorted(sweep.options.items()), sweep.include)),
+        "settings": fingerprint(settings),
         "shard_size": sweep.size,
         "seed": sweep.seed,
     }

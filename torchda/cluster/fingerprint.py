@@ -190,8 +190,8 @@ class _Walk:
             return [[getattr(m, "code", "") for m in value.modules()], dict(value.state_dict())]
         if isinstance(value, nn.Module):
             # Hooks are keyed by a count of all the hooks that the process has made.
-            state = _state(value, value.__getstate__())
-            return [kind, [(k, list(v.values()) if _hooks(k, v) else v) for k, v in state]]
+            attributes = _state(value, value.__getstate__())
+            return [kind, [(k, list(v.values()) if _hooks(k, v) else v) for k, v in attributes]]
         try:
             reduce = copyreg.dispatch_table.get(kind)
             recipe = reduce(value) if reduce else value.__reduce_ex__(4)

@@ -66,12 +66,15 @@ def _local_cluster(workers: int | None) -> Any:
         raise ValueError(
             f"--workers is {count:,}, past the limit of {most} ({WORKERS_PER_CORE} for each core)"
         )
-    return require("distributed", "cluster").LocalCluster(
-        n_workers=count,
-        threads_per_worker=1,
-        host=HOST,
-        # Dask serves HTTP even with no dashboard, and by default on every interface.
-        dashboard_address=f"{HOST}:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.ERROR,
-    )
+    distributed, dask = require("distributed", "cluster"), require("dask", "cluster")
+    # By default Dask has malloc give memory back at once, so every temporary faults its pages in.
+    with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
+        return distributed.LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host=HOST,
+            # Dask serves HTTP even with no dashboard, and by default on every interface.
+            dashboard_address=f"{HOST}:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.ERROR,
+        )

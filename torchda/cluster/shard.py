@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ import torch
 from torchda.api.solution import Solution
 from torchda.api.solve import solve
 from torchda.api.stored import OPTIONAL, Stored
+from torchda.engine import repeated
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Problem
 from torchda.solvers.base import Solver
@@ -19,6 +20,8 @@ from torchda.solvers.status import ConvergenceWarning
 
 #: The entry in a shard's settings which says that its solver kept an ensemble.
 ENSEMBLE = "has_ensemble"
+#: A sweep whose ensembles have at most this many numbers in all keeps them unasked.
+SMALL_ENSEMBLES = 2**24
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Sweep:
     def shard(self, index: int) -> Shard:
         members = self.members(index)
         part = self.problem.select(torch.arange(members.start, members.stop, device="cpu"))
-        return Shard(part, self.solver, self.options, self.include, self.seed + index)
+        return Shard(part, self.solver, self.options, self.include, self.seed + index, len(self))
 
     def blame(self, error: BaseException, index: int) -> None:
         """Name the shard in an exception, which keeps its type and traceback."""
@@ -64,20 +67,30 @@ class Shard:
     options: Mapping[str, Any]
     include: frozenset[str]
     seed: int
+    #: How many shards the sweep has, which all share the cost of building kernels.
+    shards: int = 1
+    #: The client's. It is the precision of any constant that a model makes as it runs.
+    default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
 
     def solve(self) -> Solution:
         # The whole batch warns once. A filter for this module alone can stay in place, which
         # catch_warnings cannot do safely among a worker's threads.
         warnings.filterwarnings("ignore", category=ConvergenceWarning, module=__name__)
         generator = torch.Generator("cpu").manual_seed(self.seed)
-        return solve(self.problem, self.solver, generator=generator, progress=False, **self.options)
+        with repeated(self.shards):
+            return solve(
+                self.problem, self.solver, generator=generator, progress=False, **self.options
+            )
 
     def results(self) -> Stored:
         """Solve, and keep the estimates and what was asked for."""
         solution, kept = self.solve(), {"history", *self.include}
         ensemble = type(solution._outcome.analysis).ensemble is not Analysis.ensemble
-        if ensemble:
-            kept.add("std")  # cheap now, and a second solve later
-        stored = Stored.of(solution, kept, set(OPTIONAL) - kept)
+        others = set(OPTIONAL)
+        if ensemble:  # its statistics are cheap now, and take a second solve later
+            kept.add("std")
+            if solution.ensemble.numel() * self.shards <= SMALL_ENSEMBLES:
+                kept, others = kept | {"ensemble", "trajectory", "trajectory_std"}, set()
+        stored = Stored.of(solution, kept, others - kept)
         stored.settings = {**stored.settings, ENSEMBLE: ensemble}
         return stored

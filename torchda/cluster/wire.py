@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import io
+import marshal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -30,6 +31,8 @@ class _Pickler(cloudpickle.Pickler):
         plain = type(value) is Tensor and value.is_cpu and value.dtype in _PLAIN
         if plain and value.layout == torch.strided and not vars(value):
             return _tensor, (value.numpy(force=True),)
+        if type(value) is CodeType:  # cloudpickle may drop the file name, which tracebacks need
+            return marshal.loads, (marshal.dumps(value),)
         return super().reducer_override(value)
 
 

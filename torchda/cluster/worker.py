@@ -62,6 +62,7 @@ def run(sweep: str, index: int, payload: bytes) -> bytes:
         torch.set_num_threads(1)
     try:
         shard = SWEEPS[sweep].shard(index) if sweep in SWEEPS else pickle.loads(payload)
+        torch.set_default_dtype(shard.default_dtype)
         return wire.dumps(placed(shard, own_gpu(get_worker().name)).results())
     except Exception as error:  # noqa: BLE001 - Dask would drop a long traceback
         return _pickled(error)

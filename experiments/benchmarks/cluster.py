@@ -1,0 +1,110 @@
+"""Sharded solves: two workers against one, a million members' memory, and the cost of a shard."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+import warnings
+from typing import Any
+
+import torch
+
+import torchda as da
+from experiments.benchmarks.timing import peak_bytes, timed
+from experiments.common import Experiment, print_table
+from torchda.cli.twin import twin_problem
+from torchda.cluster import connect
+
+SOLVER = da.GaussNewton(search=da.Regularization())
+OPTIONS = {"max_evaluations": 100, "ftol": 1e-5, "history": False, "progress": False}
+
+
+def sweep(problem: Any, client: Any, size: int | None, **options: Any) -> da.Solution:
+    return da.solve_sharded(problem, SOLVER, client=client, shard_size=size, **OPTIONS, **options)
+
+
+def scaling(client: Any, seconds: float, shards: int, window: int) -> None:
+    """Time one job on both workers, retire one, and time it again. It leaves one worker."""
+    pilot = twin_problem("lorenz96", 64, window, 0)
+    sweep(pilot, client, 8, backend="native")  # both workers import torch and build the kernels
+    each = timed(lambda: sweep(pilot, client, 64, backend="native"))[0] / 64
+    size = max(8, round(seconds / each / shards))
+    problem = twin_problem("lorenz96", size * shards, window, 0)
+    two, on_two = timed(lambda: sweep(problem, client, size, backend="native"))
+    client.retire_workers(list(client.nthreads())[:1], close_workers=True)
+    assert len(client.nthreads()) == 1
+    one, on_one = timed(lambda: sweep(problem, client, size, backend="native"))
+    assert torch.equal(on_one.x, on_two.x), "the number of workers changed the result"
+    print_table(
+        f"Lorenz-96, {problem.count:,} members in {shards} shards, on single-thread workers",
+        ["one worker, s", "two workers, s", "ratio", "target"],
+        [[one, two, one / two, "at least 1.7"]],
+    )
+
+
+def clocks(client: Any) -> torch.Tensor:
+    """Return the CPU seconds so far of all workers, of the scheduler and of this thread.
+
+    The scheduler's thread also serves the client's sockets, so its time is an upper bound.
+    """
+    workers = sum(client.run(time.process_time).values())
+    readings = [workers, client.run_on_scheduler(time.thread_time), time.thread_time()]
+    return torch.tensor(readings, dtype=torch.float64)
+
+
+def shard_costs(client: Any, problem: Any, size: int, saved: bool) -> tuple[list[Any], float]:
+    """Return a row of costs per shard, and the wall time. The result is checked on a sample."""
+    shards = -(-problem.count // size)
+    with tempfile.TemporaryDirectory() as folder:
+        before, directory = clocks(client), folder if saved else None
+        seconds, solution = timed(lambda: sweep(problem, client, size, directory=directory))
+        worker, scheduler, here = ((clocks(client) - before) * 1e3 / shards).tolist()
+    sample = torch.arange(0, problem.count, max(1, problem.count // 500))
+    plain = da.solve(problem.select(sample), SOLVER, **OPTIONS)
+    # Chaos may send a member whose last bit differs down another path.
+    same = solution.cost[sample].isclose(plain.cost, rtol=1e-6).double().mean()
+    assert same >= 0.99, f"only {same:.1%} of the members match a plain solve"
+    limits = [round(worker / scheduler), round(worker / here)]
+    return [size, shards, "yes" if saved else "no", worker, scheduler, here, *limits], seconds
+
+
+def million(client: Any, members: int, size: int, small: int, window: int) -> None:
+    problem = twin_problem("lorenz63", members, window, 0)
+    few = problem.select(torch.arange(min(members, 8 * size)))
+    with tempfile.TemporaryDirectory() as folder:
+        sweep(few, client, size, directory=folder)  # imports and kernels
+    whole, seconds = shard_costs(client, problem, size, saved=True)
+    peaks = [peak / 2**30 for peak in client.run(peak_bytes).values()]
+    print_table(
+        f"Lorenz-63, {members:,} members on two workers, saved to a directory",
+        ["seconds", "largest worker, GiB", "target", "client and scheduler, GiB"],
+        [[seconds, max(peaks), "under 1", peak_bytes() / 2**30]],
+    )
+    unsaved = [shard_costs(client, few, each, saved=False)[0] for each in (size, small)]
+    print_table(
+        "CPU milliseconds per shard, and the workers that would keep each process fully busy",
+        [
+            "shard size",
+            "shards",
+            "saved",
+            "worker",
+            "scheduler",
+            "client",
+            "scheduler's limit",
+            "client's limit",
+        ],
+        [whole, *unsaved],
+    )
+
+
+def main() -> None:
+    quick = Experiment(__doc__).quick
+    warnings.simplefilter("ignore", da.ConvergenceWarning)
+    torch.set_num_threads(1)
+    with connect(workers=2) as client:
+        million(client, *((32, 16, 8, 2) if quick else (1_000_000, 8_000, 500, 40)))
+        scaling(client, *((0.1, 2, 2) if quick else (60, 60, 40)))
+
+
+if __name__ == "__main__":
+    main()
