@@ -72,9 +72,10 @@ class Burgers(nn.Module):
         """Return A⁻ᵀ w, where A is the step's Jacobian at ``u``. All are ``(batch, n)``."""
         courant = u * (self.dt / (2 * self.dx))
         w = solve_tridiagonal(-courant, courant, w)
-        wide = pad(w, (1, 1))
-        curvature = (wide[:, :-2] + wide[:, 2:]).sub_(w, alpha=2)
-        return torch.addcmul(w, curvature, self.viscosity, value=-self.dt / self.dx**2)
+        curvature = courant.copy_(w).mul_(-2)
+        curvature[:, 1:].add_(w[:, :-1])
+        curvature[:, :-1].add_(w[:, 1:])
+        return w.addcmul_(curvature, self.viscosity, value=-self.dt / self.dx**2)
 
     def extra_repr(self) -> str:
         return f"n={self.n}, dt={self.dt}"
@@ -93,7 +94,7 @@ def _factors(n: int, r: Tensor) -> tuple[Tensor, Tensor]:
     decay = 2 * r / (1 + 2 * r + (1 + 4 * r).sqrt())
     powers = decay ** j[1 : n + 1]
     across = decay ** (n + 1)
-    left = (powers - across * powers.flip(0)) / (1 - across * across)
+    left = powers / (1 - across * across) - powers.flip(0) * (across / (1 - across * across))
     # Subnormal numbers would slow every step.
     left = left.where(left.abs() > torch.finfo(r.dtype).eps ** 2, 0)
     return gains, torch.stack([left.flip(0), left])

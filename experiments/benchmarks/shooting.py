@@ -1,0 +1,60 @@
+"""Shooting's memory and speed on the paper's longest run, beside the matrix-free full-space solve.
+
+Memory is the measured peak of live tensors while the problem is built and solved, in states of n
+numbers. It does not grow with iterations, so it is taken over the first few, apart from the timing.
+"""
+
+from __future__ import annotations
+
+import torchda as da
+from experiments.anitescu import burgers, states_held
+from experiments.benchmarks import timing
+from experiments.common import Experiment, print_table
+
+
+def single(n: int, steps: int) -> None:
+    rows = []
+    for method, factor, iterations in [("lbfgs", 1, 2), ("broyden", 1, 2), ("broyden", 10, 1)]:
+        build = burgers(steps * factor, n, 1e-3 / factor)
+        held = states_held(build, da.Shooting(1, method, 2), iterations)
+        data, whole = build().observations[0].values.numel() / n, steps * factor + 1
+        rows.append([method, whole - 1, held, data, whole / held, whole / (held + data)])
+    header = ["method", "N", "states held", "observations", "saving", "saving, observations in"]
+    title = "Single shooting, p = 2. Targets: a saving of 30, and as many states at 10 N"
+    print_table(title, header, rows)
+
+
+def multiple(n: int, steps: int) -> None:
+    build, full, rows = burgers(steps, n), da.GaussNewton(step=da.ConjugateGradient()), []
+    for device in timing.devices():
+        problem = build().to(device)
+        seconds, ours = timing.timed(lambda p=problem: da.solve(p, da.Shooting(), progress=False))
+        peer_seconds, peer = timing.timed(lambda p=problem: da.solve(p, full, progress=False))
+        # The full-space solver's own test leaves more than 1e-8, so the reference goes on from it.
+        best = da.solve(build(peer.x.cpu()), full, gtol=0, max_iterations=4, progress=False).x
+        errors = [float((s.x.cpu() - best).abs().max()) for s in (ours, peer)]
+        if not (ours.converged and peer.converged and errors[0] < 1e-8):
+            raise SystemExit(f"the solves disagree: errors {errors}\n{ours.advice}\n{peer.advice}")
+        segments = int(ours.history.segments.max())
+        sides = [
+            (f"{segments} segments", da.Shooting(segments), ours, seconds),
+            ("full space", full, peer, peer_seconds),
+        ]
+        for (name, solver, solution, taken), error in zip(sides, errors, strict=True):
+            share = states_held(build, solver, 1) / (steps + 1)
+            rows.append([name, device, solution.iterations, error, share, taken, taken / seconds])
+    header = ["solver", "device", "iterations", "error", "trajectories held", "seconds", "ratio"]
+    title = "Multiple shooting. Targets: 1e-8, half a trajectory, and a full-space ratio over 1"
+    print_table(title, header, rows)
+
+
+def main() -> None:
+    experiment = Experiment(__doc__)
+    timing.use_cores(1)
+    n, steps = (60, 10) if experiment.quick else (500, 1100)
+    single(n, steps)
+    multiple(n, steps)
+
+
+if __name__ == "__main__":
+    main()

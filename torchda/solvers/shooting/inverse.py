@@ -1,0 +1,53 @@
+"""A⁻ᵀ w, for the Jacobian A of one model step with respect to the state."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchda.engine import Binding, Engine, Point, RowFunction
+from torchda.linalg.gmres import gmres
+
+#: The largest state whose Jacobian is formed and factored.
+DENSE = 48
+#: A loose solve would bias the root, so GMRES goes as far as rounding lets it.
+TOLERANCE = 1e-15
+
+
+class Inverse:
+    """Uses the model's ``solve_transposed`` if it has one, else LU or GMRES on its derivative."""
+
+    def __init__(self, step: RowFunction, engine: Engine) -> None:
+        self.step, self.own = step, None
+        model = step.binding
+        if (solve := getattr(model.function, "solve_transposed", None)) is not None:
+            sample = model.sample._replace(args=(model.sample.x.view(1, *model.shape),))
+            given = (sample, model.estimated, model.shape, model.timed)
+            self.own = Binding(solve, "model.solve_transposed", *given)
+            self.own.sample = sample  # no copy: a single shot holds so few states that two count
+            engine.bindings.append(self.own)
+
+    def __call__(self, point: Point, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Return M(x) and A⁻ᵀ w, both ``(rows, n)``. Where A is singular, it is not finite."""
+        if self.own is not None:
+            w = self.own(point._replace(args=(w.reshape(len(w), *self.own.shape),)))
+            return self.step.value(point), w
+        n, k = point.x.shape[1], point.theta.shape[1]
+        if n <= DENSE:
+            value, jacobian = self.step.jacobian(point)
+            return value, torch.linalg.solve_ex(jacobian[..., :n].mT, w[..., None]).result[..., 0]
+
+        linear = self.step.linearize(point)
+        solved = gmres(lambda v: linear.pull(v)[:, :n], w, TOLERANCE, 10, 5)
+        failed = ~(solved.residual <= TOLERANCE)[:, None]
+        if not failed.any():
+            return linear.value, solved.x
+
+        # Restarts stagnate if A turns vectors far, as transport does. On AᵀA they cannot.
+        def push(v: Tensor) -> Tensor:
+            return linear.push(pad(v, (0, k)))
+
+        normal = gmres(lambda v: linear.pull(push(v))[:, :n], w * failed, TOLERANCE, 10, 200)
+        second = push(normal.x).where(normal.residual[:, None] <= TOLERANCE, torch.nan)
+        return linear.value, second.where(failed, solved.x)

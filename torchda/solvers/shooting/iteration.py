@@ -1,0 +1,264 @@
+"""Iterations that drive the mismatch to zero: damped Newton, and the paper's two secant methods."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchda.engine.function import join
+from torchda.linalg.secant import LBFGS, Broyden, Secant
+from torchda.solvers.base import Ending, Run
+from torchda.solvers.roster import Roster, Running
+from torchda.solvers.shooting.segments import Segments, Units, rms
+from torchda.solvers.shooting.steps import DIFFERENCE, Linearization
+from torchda.solvers.status import Status
+from torchda.solvers.stopping import DEFAULT_ITERATIONS, ended
+from torchda.tensors import finite_rows
+
+#: Bounds on the mismatch: relative, and in the background's standard deviations. The first pair
+#: ends a solve. The second is enough where rounding allows no further progress.
+TIGHT, LOOSE = (1e-11, 1e-8), (1e-9, 1e-4)
+#: A relative mismatch that is rounding alone.
+ROUNDING = 1e-13
+
+
+class RootSearch(Roster, ABC):
+    """Tries one step of each member per iteration, and halves those that fail."""
+
+    #: Rejections in a row after which a member has stalled.
+    patience: ClassVar[int]
+
+    def __init__(
+        self, segments: Segments, z: Tensor, run: Run, fallback: Sequence[Status] = ()
+    ) -> None:
+        self.segments, members = segments, torch.arange(len(z), device=z.device)
+        self.units = Units(segments.recursion, self.starts(z, members)[:, :, 0])
+        self.mismatch, cost = self.evaluate(z, members)
+        super().__init__(z, cost, 1.0, run, DEFAULT_ITERATIONS, fallback)
+        self._log(members, {})
+
+    @abstractmethod
+    def starts(self, z: Tensor, members: Tensor) -> Tensor:
+        """Return the segments' starts, ``(rows, K, 2, d)``, for the iteration's unknowns."""
+
+    @abstractmethod
+    def evaluate(self, z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what must vanish, and J."""
+
+    @abstractmethod
+    def whole(self, members: Tensor) -> Tensor:
+        """Return the members' mismatch, ``(rows, K, 2, d)``."""
+
+    @abstractmethod
+    def direction(self) -> Tensor:
+        """Return the full step of each running member, shaped like ``z``."""
+
+    @abstractmethod
+    def judge(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
+        """Return which members accept their trial, and learn from it."""
+
+    def details(self, members: Tensor) -> dict[str, Tensor]:
+        """Return further columns for the history."""
+        return {}
+
+    def solve(self) -> Ending:
+        overflow = ~(finite_rows(self.mismatch) & self.now.cost.isfinite())
+        status = ended(self._fresh_status(), overflow, Status.OVERFLOW)
+        self._retire(self._within_limits(self._verdict(status, overflow)))
+        while len(self.now.members):
+            self._retire(self._within_limits(self._try()))
+        self.ending.function_evaluations.copy_(self.ending.iterations + 1)
+        return self.ending
+
+    def _try(self) -> Tensor:
+        trial = self.direction()
+        members, z, cost, length, rejections, jacobians = self.now
+        step_norm = trial.norm(dim=1) * length
+        # The model never starts from a state that is not finite: it might raise for the batch.
+        trial = z.addcmul(trial.nan_to_num_(0, 0, 0), length[:, None])
+        mismatch, trial_cost = self.evaluate(trial, members)
+        accept = self.judge(trial, mismatch, trial_cost) & step_norm.isfinite()
+        self.mismatch[members[accept]] = mismatch[accept]
+        z, new_cost = trial.where(accept[:, None], z), trial_cost.where(accept, cost)
+        del trial, mismatch
+        jacobians, rejections = jacobians + (rejections == 0), (rejections + 1) * ~accept
+        next_length = (length / 2).masked_fill_(accept, 1)
+        self.now = Running(members, z, new_cost, next_length, rejections, jacobians)
+        self.iteration += 1
+        if self.fallback:
+            self._keep_best()
+        columns = {"trial_cost": trial_cost, "accepted": accept, "step_norm": step_norm}
+        self._log(members, {**columns, "step_length": length, **self.details(members)})
+
+        settled = self.limits.small_change(cost - new_cost, new_cost, step_norm, z) & accept
+        if self.limits.gtol is None:
+            settled |= self.at_rest()
+        status = self._verdict(self._fresh_status(), settled)
+        stalled = (rejections >= self.patience) | ~step_norm.isfinite()
+        return ended(status, stalled, Status.STALLED)
+
+    def at_rest(self) -> Tensor:
+        """Return which members would be at the level of rounding, if their mismatch is small."""
+        return self.now.rejections >= self.patience
+
+    def _gradient_norm(self, members: Tensor) -> Tensor:
+        mismatch = self.whole(members)
+        return mismatch[:, :, 1].norm(dim=(1, 2)).hypot(mismatch[:, 0, 0].norm(dim=1))
+
+    def _verdict(self, status: Tensor, settled: Tensor) -> Tensor:
+        """End the members whose mismatch is small. Those ``settled`` meet the looser bounds."""
+        members = self.now.members
+        starts = self.starts(self.now.z, members)
+        states, multipliers, white = self.units.errors(starts, self.whole(members), members)
+        error = states.maximum(multipliers)
+        small = (error <= TIGHT[0]) & (white <= TIGHT[1])
+        if self.limits.gtol is not None:
+            small = (self._gradient_norm(members) <= self.limits.gtol) & (states <= LOOSE[0])
+        enough = ((error <= LOOSE[0]) & (white <= LOOSE[1])) | (error <= ROUNDING)
+        return ended(status, small | (settled & enough), Status.CONVERGED)
+
+    def _log(self, members: Tensor, columns: dict[str, Tensor]) -> None:
+        if self.run.history:
+            columns |= {
+                "cost": self.now.cost,
+                "residual_norm": self._gradient_norm(members),
+                "evaluations": self.now.jacobians + (self.iteration + 1),
+                "segments": torch.full_like(members, self.segments.count),
+            }
+            self.ending.log.add(self.iteration, members, columns)
+
+
+class Newton(RootSearch):
+    """Multiple shooting. A step must shrink the preconditioned mismatch, or else J."""
+
+    patience = 10
+
+    def __init__(self, segments: Segments, z: Tensor, run: Run, system: Linearization) -> None:
+        self.shape, self.system = z.shape[1:], system
+        super().__init__(segments, z.flatten(1), run)
+        self.steps, self.merit = torch.empty_like(self.now.z), torch.empty_like(self.now.cost)
+        self.products = torch.zeros_like(self.now.members)
+
+    def starts(self, z: Tensor, members: Tensor) -> Tensor:
+        return z.unflatten(1, self.shape)
+
+    def evaluate(self, z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        return self.segments.mismatch(self.starts(z, members), members)
+
+    def whole(self, members: Tensor) -> Tensor:
+        return self.mismatch[members]
+
+    def direction(self) -> Tensor:
+        moved = self.now.rejections == 0
+        self.products.zero_()
+        if moved.any():
+            members = self.now.members[moved]
+            z, mismatch = self.starts(self.now.z[moved], members), self.mismatch[members]
+            units = self.units.of(z, members)
+            self.system.linearize(members, z)
+            solved = self.system.solve(members, mismatch, units)
+            self.merit[members] = rms((solved / units).flatten(1))
+            # The last step need not be solved further than the stopping test will look.
+            states, multipliers, white = self.units.errors(z, mismatch, members)
+            short = (TIGHT[0] / states.maximum(multipliers)).minimum(TIGHT[1] / white)
+            aim = (0.1 * short).clamp(1e-3, 0.1)
+            solved, products = self.system.refine(members, z, mismatch, units, solved, aim)
+            self.steps[members], self.products[members] = -solved.flatten(1), products
+        return self.steps[self.now.members]
+
+    def judge(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
+        members, z, before, length, *_ = self.now
+        units = self.units.of(self.starts(z, members), members)
+        merit = rms((self.system.solve(members, mismatch, units) / units).flatten(1))
+        closer = merit < (1 - 0.01 * length) * self.merit[members]
+        return (closer | (cost < (1 - 1e-6) * before)) & merit.isfinite() & cost.isfinite()
+
+    def at_rest(self) -> Tensor:
+        return self.now.rejections > 0
+
+    def details(self, members: Tensor) -> dict[str, Tensor]:
+        return {"inner_iterations": self.products[members]}
+
+
+class SingleShooting(RootSearch):
+    """The paper's method: x_0 is the only unknown, as the control variable, and θ must vanish."""
+
+    patience = 30
+    kind: ClassVar[type[Secant]]
+    fallback_on: ClassVar[tuple[Status, ...]] = ()
+
+    def __init__(self, segments: Segments, run: Run, memory: int) -> None:
+        recursion = segments.recursion
+        self.control, y = recursion.control, next(recursion.first_guess())
+        z = self.control.encode(y[:, : recursion.n], y[:, recursion.n :], len(y))
+        del y
+        super().__init__(segments, z, run, self.fallback_on)
+        scale = self._first_scale()
+        self.secant = self.kind(z, memory)
+        self.secant.scale = scale
+
+    def _first_scale(self) -> Tensor:
+        """Return the inverse slope of θ along itself. Without it the first step overflows."""
+        members, z = self.now.members, self.now.z
+        gradient = self.control.pull(self.mismatch)
+        length = DIFFERENCE * (1 + z.norm(dim=1, keepdim=True))
+        step = (gradient * (length / gradient.norm(dim=1, keepdim=True))).nan_to_num_(0, 0, 0)
+        change = self.control.pull(self.evaluate(z + step, members)[0]) - gradient
+        scale: Tensor = length / change.norm(dim=1, keepdim=True)
+        return scale.copysign((step * change).sum(1, keepdim=True))
+
+    def starts(self, z: Tensor, members: Tensor) -> Tensor:
+        y = join(*self.control.decode(z, members))
+        return torch.stack([y, self.segments.recursion.prior(y, members)[0]], 1)[:, None]
+
+    def evaluate(self, z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        _, theta, cost = self.segments.sweep(self.starts(z, members), members)
+        return theta[:, 0], cost + 0.5 * (z * z) @ self.control.prior
+
+    def whole(self, members: Tensor) -> Tensor:
+        return torch.nn.functional.pad(self.mismatch[members, None, None], (0, 0, 1, 0))
+
+    def direction(self) -> Tensor:
+        members = self.now.members
+        return self.secant.apply(members, self.control.pull(self.mismatch[members], members)).neg_()
+
+    def _learn(self, rows: Tensor, trial: Tensor, mismatch: Tensor) -> None:
+        members = self.now.members[rows]
+        if len(members):
+            change = self.control.pull(mismatch[rows] - self.mismatch[members], members)
+            self.secant.update(members, trial[rows] - self.now.z[rows], change)
+
+
+class SingleLBFGS(SingleShooting):
+    """L-BFGS that takes θ for the gradient of J, and backtracks on J."""
+
+    kind = LBFGS
+
+    def _first_scale(self) -> Tensor:
+        return super()._first_scale().abs()
+
+    def judge(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
+        members, _, before, *_ = self.now
+        # Once rounding hides the fall of J, the residual still shows progress.
+        hidden = (cost - before).abs() <= 1e-13 * before
+        smaller = mismatch.norm(dim=1) < self.mismatch[members].norm(dim=1)
+        accept = smaller.where(hidden, cost < before) & finite_rows(mismatch)
+        self._learn(accept, trial, mismatch)
+        return accept
+
+
+class SingleBroyden(SingleShooting):
+    """Broyden's method for θ = 0. Neither θ nor J need fall, so a failure ends at the lowest J."""
+
+    kind = Broyden
+    fallback_on = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STALLED)
+
+    def judge(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
+        before = self.mismatch[self.now.members].norm(dim=1)
+        accept = (mismatch.norm(dim=1) < 10 * before) & cost.isfinite()
+        self._learn(accept, trial, mismatch)
+        return accept

@@ -1,0 +1,171 @@
+"""The optimality conditions of the weak constraint, solved forward one step at a time.
+
+With A_i the model's Jacobian and g_i the gradient of the observation term at step i,
+
+    w_{i+1} = A_i⁻ᵀ (w_i + g_i),    x_{i+1} = M(x_i) + Q_i w_{i+1}.
+
+Estimated parameters ride along as variables that the model leaves alone and Q does not reach, so a
+state y = (x, theta) and its multiplier w both have d = n + k entries. Each is ``(rows, S, d)``, for
+a ``range`` of S steps that advance together.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchda.engine import Engine, Linear, Point, RowFunction, Workload
+from torchda.engine.along import Along
+from torchda.engine.function import join
+from torchda.problems.control import Control
+from torchda.problems.instrument import Instrument
+from torchda.problems.weak import WeakConstraint
+from torchda.problems.weak_objective import inserted
+from torchda.solvers.shooting.inverse import DENSE, Inverse
+from torchda.tensors import take, widen
+
+
+def as_slice(steps: range) -> slice:
+    return slice(steps.start, steps.stop, steps.step)
+
+
+def only(step: int) -> range:
+    return range(step, step + 1)
+
+
+class Recursion:
+    """A weak constraint on a back end. ``members`` says whose rows these are; ``None`` is all."""
+
+    def __init__(self, problem: WeakConstraint, engine: Engine, frugal: bool = False) -> None:
+        self.problem, self.engine, bindings = problem, engine, problem.bindings()
+        if frugal and engine.requested == "auto":
+            engine.fall_back("a traced model would take more memory than single shooting does")
+            self.model, *self.operators = map(engine.function, bindings)
+        else:
+            # A solve by GMRES takes some twenty products at every step.
+            iterative = problem.n > DENSE and not hasattr(problem.model, "solve_transposed")
+            work = Workload(problem.count, problem.steps * (20 if iterative else 1), 1)
+            self.model, *self.operators = engine.adopt(bindings, work)
+        self.inverse = Inverse(self.model, engine)
+        self.n, self.width = problem.n, self.model.inputs
+        #: For each instrument, the rows of its values at each step.
+        self._rows: list[dict[int, list[int]]] = [{} for _ in problem.instruments]
+        for rows, instrument in zip(self._rows, problem.instruments, strict=True):
+            for row, step in enumerate(instrument.steps):
+                rows.setdefault(step, []).append(row)
+
+    @functools.cached_property
+    def control(self) -> Control:
+        return Control(self.problem)
+
+    def select(self, members: Tensor) -> Self:
+        """Return the recursion of these members, given in order, on the same kernels."""
+        if len(members) == self.problem.count:
+            return self
+        part = copy.copy(self)
+        part.problem = self.problem.select(members)
+        part.control = Control(part.problem)
+        return part
+
+    def point(self, y: Tensor, steps: Sequence[int], function: RowFunction | None = None) -> Point:
+        """Return the states as the rows that the model, or another function, takes."""
+        problem, flat = self.problem, y.flatten(0, 1)
+        t: Tensor | float = 0.0
+        if (function or self.model).binding.timed:
+            times = [problem.start_time + step * problem.dt for step in steps]
+            t = times[0] if len(times) == 1 else y.new_tensor(times).repeat(len(y))
+        return Point(flat[:, : self.n], flat[:, self.n :], t)
+
+    def linearize(self, y: Tensor, step: int) -> Linear:
+        """Return the step from ``y``, ``(rows, d)``, with products from d entries to d."""
+        linear, n = self.model.linearize(self.point(y[:, None], [step])), self.n
+
+        def pull(w: Tensor) -> Tensor:
+            result = linear.pull(w[:, :n])
+            return result if n == self.width else join(result[:, :n], result[:, n:] + w[:, n:])
+
+        return Linear(linear.value, lambda v: join(linear.push(v), v[:, n:]), pull)
+
+    def prior(self, y: Tensor, members: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the gradient and value of the background and priors, at ``y``, ``(rows, d)``."""
+        control, n, cov = self.control, self.n, self.problem.background_cov
+        theta = (y[:, n:] - control.theta_origin) * control.prior[n:] / control.theta_std
+        cost = 0.5 * theta.square().sum(1)
+        if cov is None:
+            return join(torch.zeros_like(y[:, :n]), theta / control.theta_std), cost
+        cov = cov.select(members)
+        white = cov.whiten(y[:, :n] - take(self.problem.background, members))
+        gradient = join(cov.whiten_transposed(white), theta / control.theta_std)
+        return gradient, cost + 0.5 * white.square().sum(1)
+
+    def seen(self, steps: range) -> Iterator[tuple[Instrument, RowFunction, list[int], Any]]:
+        """Yield each instrument that looks at ``steps``: which of them, and its rows of values."""
+        instruments = zip(self.problem.instruments, self.operators, self._rows, strict=True)
+        for instrument, function, rows in instruments:
+            found = [(i, row) for i, step in enumerate(steps) for row in rows.get(step, ())]
+            if found:
+                yield instrument, function, [i for i, _ in found], [row for _, row in found]
+
+    def observe(
+        self, y: Tensor, w: Tensor, steps: range, members: Tensor | None
+    ) -> tuple[Tensor, Tensor | float]:
+        """Return w + g, and the observations' cost, ``(rows,)``."""
+        cost: Tensor | float = 0.0
+        for instrument, function, places, rows in self.seen(steps):
+            index, picked = torch.tensor(places, device=y.device), instrument.operator
+            states = y.index_select(1, index)
+            if isinstance(picked, Tensor) and picked.ndim == 1:  # common, and needs no autograd
+                misfit = instrument.misfit(states.index_select(2, picked), members, rows)
+                gradient = states.zero_().index_add_(2, picked, misfit.pull(misfit.value))
+            else:
+                linear = function.linearize(
+                    self.point(states, [steps[i] for i in places], function)
+                )
+                predicted = linear.value.unflatten(0, states.shape[:2])
+                misfit = instrument.misfit(predicted, members, rows)
+                gradient = linear.pull(misfit.pull(misfit.value).flatten(0, 1)).view_as(states)
+            w, cost = w.index_add(1, index, gradient), cost + misfit.value.square().sum((1, 2)) / 2
+        return w, cost
+
+    def advance(
+        self, y: Tensor, w: Tensor, steps: range, members: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return y and w one step on, and that step's share of J, ``(rows,)``."""
+        w, cost = self.observe(y, w, steps, members)
+        point, shape, n = self.point(y, steps), (*y.shape[:2], -1), self.n
+        w = w.flatten(0, 1)
+        if n == self.width:
+            x, w = self.inverse(point, w)
+        else:
+            x, state = self.inverse(point, w[:, :n])
+            w = join(state, w[:, n:] - self.model.linearize(point).pull(state)[:, n:])
+        w, errors, times = w.view(shape), self.problem.model_error_cov, as_slice(steps)
+        white = errors.color_transposed(w[..., :n], members, times)
+        x = x.reshape(shape) + errors.color(white, members, times)
+        return join(x, y[..., n:]), w, 0.5 * (white * white).sum((1, 2)) + cost
+
+    def first_guess(self) -> Iterator[Tensor]:
+        """Yield the problem's first guess at each step in turn, ``(members, d)``.
+
+        A free run goes on from the observations that are inserted in it, so that it follows them.
+        """
+        problem = self.problem
+        given = problem.background if problem.first_guess is None else problem.first_guess
+        theta = widen(problem.first_theta(), problem.count)
+        for step in range(problem.steps + 1):
+            if given.ndim == 3 or step == 0:
+                x = widen(given[:, step] if given.ndim == 3 else given, problem.count)
+            if problem.insert_observations:
+                for instrument, function, _, rows in self.seen(only(step)):
+                    sensor = Along(function, [step], problem.dt, problem.start_time)
+                    times = slice(rows[0], rows[0] + 1)
+                    x = inserted(instrument, sensor, x[:, None].clone(), theta, times)[:, 0]
+            y = join(x, theta)
+            yield y
+            if given.ndim == 2 and step < problem.steps:
+                x = self.model.value(self.point(y[:, None], [step]))

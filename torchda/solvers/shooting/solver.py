@@ -1,0 +1,201 @@
+"""``Shooting``: which method, on how many segments, for which members."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchda.memory import pieces, require_memory
+from torchda.problems.base import Problem
+from torchda.problems.weak import WeakConstraint
+from torchda.solvers.base import Ending, Outcome, Run, Solver
+from torchda.solvers.history import Log
+from torchda.solvers.shooting.analysis import Group, ShootingAnalysis
+from torchda.solvers.shooting.inverse import DENSE
+from torchda.solvers.shooting.iteration import Newton, RootSearch, SingleBroyden, SingleLBFGS
+from torchda.solvers.shooting.recursion import Recursion
+from torchda.solvers.shooting.segments import Segments
+from torchda.solvers.shooting.steps import BlockSolve, NewtonKrylov
+from torchda.solvers.shooting.survey import Survey, require_inverse, survey
+from torchda.solvers.status import Status
+from torchda.solvers.stopping import Limits
+from torchda.tensors import as_count
+
+SINGLE = {"lbfgs": SingleLBFGS, "broyden": SingleBroyden}
+METHODS = (*SINGLE, "gmres", "direct")
+#: The most growth, as a logarithm, that a chosen segment gets; and the most that a solve bears.
+CHOSEN_GROWTH, BORNE_GROWTH = 6.0, 10.0
+#: How often the segments of a member that fails are doubled.
+RETRIES = 3
+
+
+@dataclass(frozen=True)
+class Shooting(Solver):
+    """Solve a ``WeakConstraint`` without holding its trajectory, after Anitescu et al.
+
+    The optimality conditions are run forward from the start of each segment, and the starts are
+    moved until the segments meet. The problem must be in float64, and the model's step invertible.
+    A model may offer ``solve_transposed(x, w)``, which returns A⁻ᵀ w for its Jacobian A at ``x``.
+
+    Args:
+        segments: The most segments that the window is cut into. ``None`` picks their number from
+            each member's growth of errors, and doubles it for members that fail.
+        method: ``"lbfgs"`` or ``"broyden"``, the paper's, for one segment; ``"gmres"`` or
+            ``"direct"`` for any number. By default it is ``"direct"`` up to 48 variables, and above
+            that ``"gmres"``, or ``"broyden"`` if ``segments`` is 1.
+        memory: p, the pairs of vectors that L-BFGS or Broyden keeps (4 by default), or the
+            products after which GMRES restarts (10).
+    """
+
+    segments: int | None = None
+    method: str | None = None
+    memory: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("segments", "memory"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, as_count(getattr(self, name), name, minimum=1))
+        if self.method is not None:
+            method = str(self.method).lower().replace("-", "").replace("lbroyden", "broyden")
+            if method not in METHODS:
+                raise ValueError(f"method must be one of {METHODS}, but it is {self.method!r}")
+            object.__setattr__(self, "method", method)
+        if self.method in SINGLE and self.segments not in (None, 1):
+            raise ValueError(
+                f"method={self.method!r} is single shooting, but segments is {self.segments}: use "
+                '"gmres" or "direct"'
+            )
+
+    def run(self, problem: Problem, run: Run) -> Outcome:
+        if not isinstance(problem, WeakConstraint):
+            raise TypeError(f"Shooting solves a WeakConstraint, not a {type(problem).__name__}")
+        if problem.dtype != torch.float64:
+            raise TypeError(
+                f"Shooting amplifies rounding and needs float64, but the problem is in "
+                f"{problem.dtype}: use problem.to(torch.float64)"
+            )
+        small = problem.n <= DENSE
+        method = self.method or (
+            "direct" if small else "broyden" if self.segments == 1 else "gmres"
+        )
+        recursion = Recursion(problem, run.engine, frugal=method in SINGLE and not small)
+        require_inverse(recursion)
+        plan = _Plan(recursion, run, method, self.memory or (4 if method in SINGLE else 10))
+        if self.segments is None and method not in SINGLE:
+            plan.choose_segments()
+        else:
+            plan.solve(plan.everyone, self.segments or 1, retries=0)
+        analysis = ShootingAnalysis(recursion, plan.groups)
+        return Outcome(analysis, plan.ending, problem.degrees_of_freedom())
+
+
+class _Plan:
+    """Solves groups of members, each on its own segments, and puts their results together."""
+
+    def __init__(self, recursion: Recursion, run: Run, method: str, memory: int) -> None:
+        self.recursion, self.run, self.method, self.memory = recursion, run, method, memory
+        self.problem = recursion.problem
+        self.everyone = torch.arange(self.problem.count, device=self.problem.device)
+        self.groups: list[Group] = []
+        count, like = self.problem.count, self.problem.background
+        counters = (torch.zeros_like(self.everyone) for _ in range(4))
+        # Its z is empty: the unknowns differ in size between groups, which keep them.
+        self.ending = Ending._make(
+            [like.new_empty(count, 0), like.new_empty(count), *counters, Log(count)]
+        )
+        self._survey: Survey | None = None
+
+    @property
+    def survey(self) -> Survey:
+        self._survey = self._survey or survey(self.recursion)
+        return self._survey
+
+    def choose_segments(self) -> None:
+        """Solve on a power of two of segments, so that like members stay in one batch."""
+        steps = self.problem.steps
+        # Segments advance together, so a few more than the growth asks for save time.
+        longest = max(steps**0.5, 8 * self.recursion.width) if self.method == "direct" else 300
+        least = min(steps / longest, math.inf if self.method == "direct" else 4)
+        wanted = (
+            (self.survey.growth / CHOSEN_GROWTH).nan_to_num(1, 1, 1).clamp(max(least, 1), steps)
+        )
+        counts = wanted.log2().ceil().exp2().long()
+        for count in counts.unique().tolist():
+            self.solve(self.everyone[counts == count], count, RETRIES)
+
+    def _states_held(self, count: int) -> float:
+        """Estimate the memory of one member, in states."""
+        if self.method in SINGLE:
+            return 2 * self.memory + 25
+        if self.method == "direct":
+            return count * (24 * self.recursion.width + 20)
+        return count * (2 * self.memory + 35) + 2 * self.problem.steps**0.5
+
+    def solve(self, members: Tensor, count: int, retries: int) -> None:
+        problem, count = self.problem, Segments(self.recursion, count).count
+        held, state_bytes = self._states_held(count), 8 * self.recursion.width
+        what = f"shooting on {count:,} segments with method={self.method!r}"
+        require_memory(held * state_bytes, problem.device, what, "Use fewer segments, or GMRES")
+        if held > problem.steps + 1 and (problem.steps + 1) * state_bytes > 2**20:
+            warnings.warn(
+                f"{what} holds about {held:,.0f} states, more than the trajectory's "
+                f"{problem.steps + 1:,}: GaussNewton(step=ConjugateGradient()) may serve better",
+                stacklevel=2,
+            )
+        for piece in pieces(len(members), held * state_bytes, problem.device):
+            again = self._attempt(members[piece], count, retries > 0 and count < problem.steps)
+            if len(again):
+                self.run.progress(-len(again))
+                self.solve(again, 2 * count, retries - 1)
+
+    def _attempt(self, members: Tensor, count: int, retry: bool) -> Tensor:
+        """Solve these members, keep the results, and return those that are to get more segments."""
+        segments = Segments(self.recursion.select(members), count)
+        z, ending = self._iterate(segments, replace(self.run, limits=self._left(members)))
+        status = ending.status
+        failed = (status == Status.OVERFLOW) | (status == Status.STALLED)
+        if failed.any():
+            growth, finite, singular = (column[members] for column in self.survey)
+            status[failed & (growth / count > BORNE_GROWTH)] = Status.OVERFLOW
+            status[failed & (singular >= 0)] = Status.SINGULAR
+            status[failed & ~finite] = Status.NONFINITE_START
+            failed &= finite & (singular < 0)
+        self.ending.extend(members, ending._replace(z=z[:, 0, 0, :0]))
+        again = failed & retry
+        if (budget := self.run.limits.max_evaluations) is not None:
+            again &= self._evaluations(members) < budget
+        if not again.all():
+            if again.any():
+                segments = Segments(self.recursion.select(members[~again]), count)
+            self.groups.append(Group(members[~again], segments, z[~again]))
+        return members[again]
+
+    def _evaluations(self, members: Tensor) -> Tensor:
+        return (self.ending.function_evaluations + self.ending.jacobian_evaluations)[members]
+
+    def _left(self, members: Tensor) -> Limits:
+        """Return the user's limits, less the most that earlier attempts have spent."""
+        limits = self.run.limits
+        spent = {
+            "max_iterations": self.ending.iterations[members],
+            "max_evaluations": self._evaluations(members),
+        }
+        given = {name: limit for name in spent if (limit := getattr(limits, name)) is not None}
+        return replace(limits, **{name: v - int(spent[name].max()) for name, v in given.items()})
+
+    def _iterate(self, segments: Segments, run: Run) -> tuple[Tensor, Ending]:
+        search: RootSearch
+        if self.method in SINGLE:
+            search = SINGLE[self.method](segments, run, self.memory)
+        else:
+            z = segments.first_guess()
+            direct = self.method == "direct"
+            system = BlockSolve(segments, z) if direct else NewtonKrylov(segments, z, self.memory)
+            search = Newton(segments, z, run, system)
+            del z
+        ending = search.solve()
+        return search.starts(ending.z, self.everyone[: len(ending.z)]), ending
