@@ -10,6 +10,7 @@ from torchda.api.cycled import Cycled, Plan
 from torchda.models.integrator import flat_state
 from torchda.problems.base import Problem
 from torchda.solvers.base import Solver
+from torchda.solvers.default import Default
 from torchda.solvers.draws import forked
 from torchda.solvers.ensemble.dynamics import as_window, require_priors
 from torchda.solvers.ensemble.methods import EnKF, EnsembleMethod
@@ -41,8 +42,9 @@ def cycle(
 
     Args:
         problem: A ``StrongConstraint`` or ``WeakConstraint`` that holds the whole record.
-        method: ``EnKF()``, the default, ``LETKF``, ``EnKS`` or ``IEnKS``; or any variational
-            solver, for which ``background_cov`` serves in every window.
+        method: ``EnKF``, ``LETKF``, ``EnKS`` or ``IEnKS``; or any variational solver, for which
+            ``background_cov`` serves in every window. By default ``EnKF()``, or with ``window``
+            the default of ``solve``.
         window: For a variational solver, the length of a window in observation times; by default 1.
         shift: How many times a window moves on; by default its length. It assimilates only those
             newest times, so that no observation is used twice.
@@ -58,9 +60,12 @@ def cycle(
         progress: Whether to show a bar. By default one appears after two seconds.
     """
     record = as_window(problem, "cycle")
-    method = EnKF() if method is None else method
+    if method is None:
+        method = EnKF() if window is None else Default()
     if not isinstance(method, Solver):
         raise TypeError(f"method must be a filter or a solver, such as EnKF(), not {method!r}")
+    if problem.bounds is not None and not method.takes_bounds:
+        raise ValueError(f"{type(method).__name__} cannot keep to bounds: use a variational solver")
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
     limits = Limits(max_iterations, max_evaluations, ftol, gtol, xtol)
@@ -88,6 +93,7 @@ def cycle(
         if moved > length:
             raise ValueError(f"shift is {moved}, but must not exceed window, which is {length}")
         scheme = Windows(method, length, moved)
+    differentiable = bool(differentiable) and torch.is_grad_enabled()
     plan = Plan(scheme, limits, backend, keep_ensembles, differentiable, progress)
     return plan.follow(record, carry, {})
 

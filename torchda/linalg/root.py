@@ -39,8 +39,8 @@ def _spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Return the roots of the eigenvalues of I + G, ``(..., 1, n)``, and its eigenvectors."""
     # LAPACK fails a whole batch for one member's NaN.
     values, vectors = torch.linalg.eigh(gram.nan_to_num(0, 0, 0))
-    nan_or_one = gram.sum((-2, -1), keepdim=True) * 0 + 1
-    return (values.clamp(min=0).unsqueeze(-2) + nan_or_one).sqrt(), vectors
+    nan_or_one = gram.sum((-2, -1), keepdim=True).mul_(0).add_(1)
+    return values.clamp_(min=0).unsqueeze(-2).add_(nan_or_one).sqrt_(), vectors
 
 
 class _InverseRoot(torch.autograd.Function):

@@ -269,5 +269,4 @@ class KrylovStep(Step):
         return KrylovSystem(self.method, objective, generator)
 
     def member_bytes(self, objective: Objective) -> float:
-        steps = getattr(objective.problem, "steps", 0) * getattr(objective.problem, "n", 0)
-        return 20.0 * (len(objective.prior) + objective.outputs + steps) * objective.prior.itemsize
+        return objective.product_bytes()

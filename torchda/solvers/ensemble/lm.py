@@ -62,6 +62,7 @@ class LMEnKS(Rule, Solver):
     successful: float = 1e-6
     gradient_threshold: float = 1e-6
     accuracy: float = 1.0
+    unrolls = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,6 +73,11 @@ class LMEnKS(Rule, Solver):
     def run(self, problem: Problem, run: Run) -> Outcome:
         window = as_window(problem, "LMEnKS")
         require_priors(window, "LMEnKS")
+        if run.differentiable:
+            raise ValueError(
+                "differentiable=True is not possible with LMEnKS, which takes no derivative: use "
+                "IEnKS, EnKS or LevenbergMarquardt"
+            )
         work = Workload(window.count * self.members, max(window.steps, 1), 0, evaluations=100)
         dynamics = Dynamics(window, run.engine, work)
         objective = window.bind(dynamics.prepared(), "values")

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchda.engine import Engine, Workload
 from torchda.memory import require_memory
-from torchda.problems.base import Problem
+from torchda.problems.base import Objective, Problem
+from torchda.problems.taped import taped_results
 from torchda.problems.weak_objective import WeakObjective
 from torchda.problems.window import Window
 from torchda.solvers.base import Ending, Outcome, Run, Solver
@@ -38,6 +39,7 @@ class EnsembleMethod(Solver):
     _: dataclasses.KW_ONLY
     inflation: float = 1.0
     rotate: bool = False
+    unrolls = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.inflation, numbers.Real) or not 0 < self.inflation < math.inf:
@@ -74,33 +76,36 @@ class EnsembleMethod(Solver):
         return Dynamics(problem, engine, work, differentiable)
 
     def run(self, problem: Problem, run: Run) -> Outcome:
-        return self.smooth(problem, run, differentiable=False)
-
-    def smooth(self, problem: Problem, run: Run, differentiable: bool) -> Outcome:
-        """Solve, with gradients through every result but the cost if ``differentiable``."""
         window = as_window(problem, type(self).__name__)
         require_priors(window, type(self).__name__)
         carry = Carry(forked(run.generator, window.device).get_state())
-        with torch.set_grad_enabled(differentiable):
-            held = window.steps + 1
-            dynamics = self.dynamics(window, run.engine, window.steps, held, differentiable)
-            tables, carry = assimilate(self.settings(), dynamics, carry, _whole_window)
-            states = tables["states"]
-            objective = window.bind(dynamics.prepared(), "values")
-            mean, n = states.detach().mean(1), window.n
+        with torch.set_grad_enabled(run.differentiable):
+            held, n = window.steps + 1, window.n
+            dynamics = self.dynamics(window, run.engine, window.steps, held, run.differentiable)
+            states = assimilate(self.settings(), dynamics, carry, _whole_window)[0]["states"]
+            objective, mean = window.bind(dynamics.prepared(), "values"), states.mean(1)
+            finite, error = finite_rows(mean), None
+            mean = mean.where(finite[:, None, None], dynamics.placeholder)
             if isinstance(objective, WeakObjective):
                 z = objective.pack(mean[..., :n], mean[:, -1, n:])
-                error = objective.model_error(*objective.decode(z.nan_to_num(1, 1, 1)))
-                analysis = EnsembleAnalysis(window, states, error + 0 * mean[:, 1:, :n])
+                error = objective.model_error(*objective.decode(z.detach()))
+                error = error.where(finite[:, None, None], torch.nan)
             else:
-                z = dynamics.whiten(mean[:, 0, :n], mean[:, -1, n:]).detach()
-                analysis = EnsembleAnalysis(window, states)
-        finite = finite_rows(mean)
-        with torch.no_grad():
-            cost = objective.cost(z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
+                z = dynamics.whiten(mean[:, 0, :n], mean[:, -1, n:])
+            cost = _cost(objective, z, finite, run.differentiable)
+            analysis = EnsembleAnalysis(window, states, error)
         run.progress(window.count)
-        ending = _one_pass(z, cost, sweep_status(window, finite), run.history)
+        ending = _one_pass(z.detach(), cost, sweep_status(window, finite), run.history)
         return Outcome(analysis, ending, objective.degrees_of_freedom())
+
+
+def _cost(objective: Objective, z: Tensor, finite: Tensor, differentiable: bool) -> Tensor:
+    """Return J, or NaN for a realization that is not ``finite``."""
+    with torch.no_grad():
+        cost = objective.cost(z).where(finite, torch.nan)
+    if differentiable and len(rows := cost.isfinite().nonzero()[:, 0]):
+        return cost.index_copy(0, rows, taped_results(objective.select(rows), z[rows], None).cost)
+    return cost
 
 
 def sweep_status(problem: Window, finite: Tensor) -> Tensor:
@@ -115,7 +120,7 @@ def _whole_window(sweep: Sweep) -> Tables:
     parts, last = [], sweep.dynamics.problem.steps
     reached = torch.where(sweep.alive, 0, -1)
     for time in sweep.remaining():
-        parts.append(sweep.advance(time.step, every_step=True)[1].clone())
+        parts.append(sweep.advance(time.step, every_step=True).clone())
         sweep.analyze()
         reached = reached.masked_fill(sweep.alive, time.step)
     sweep.advance(last, every_step=True)
@@ -128,7 +133,9 @@ def _whole_window(sweep: Sweep) -> Tables:
 def _one_pass(z: Tensor, cost: Tensor, status: Tensor, history: bool) -> Ending:
     log, ones = Log(len(z)), torch.ones_like(status)
     if history:
-        log.add(1, torch.arange(len(z), device=z.device), {"cost": cost, "evaluations": ones})
+        log.add(
+            1, torch.arange(len(z), device=z.device), {"cost": cost.detach(), "evaluations": ones}
+        )
     return Ending(z, cost, status, ones, ones.clone(), torch.zeros_like(ones), log)
 
 

@@ -47,8 +47,8 @@ def record(sweep: Sweep, keep_ensembles: bool, progress: Callable[[int], None]) 
     columns: dict[str, list[Tensor]] = defaultdict(list)
     first, smoothing = sweep.done, sweep.settings.lag != 0
     for time in sweep.remaining():
-        steps, released = sweep.advance(time.step, every_step=False)
-        if smoothing and steps:
+        released = sweep.advance(time.step, every_step=False)
+        if smoothing and released.shape[2]:
             moments["smoothed"].add(released.clone())
         prior, posterior, chi2 = sweep.analyze()
         # Copies, so that a smoother's whole window is not kept alive by a view of it.

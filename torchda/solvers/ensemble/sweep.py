@@ -14,7 +14,14 @@ from torchda.linalg.root import inverse_root
 from torchda.solvers.draws import Draws, restored
 from torchda.solvers.ensemble.dynamics import Dynamics, Errors, Time, schedule
 from torchda.solvers.ensemble.localization import GaspariCohn
-from torchda.solvers.ensemble.update import Patch, centered, local_update, rotation, update
+from torchda.solvers.ensemble.update import (
+    Patch,
+    centered,
+    local_update,
+    rotation,
+    update,
+    zero_sum_basis,
+)
 from torchda.tensors import take, widen
 
 
@@ -71,6 +78,11 @@ class Sweep:
         self.draws = Draws(restored(carry.random, problem.device), problem.count, problem.dtype)
         self.times, self.done = schedule(problem), carry.done
         self.counts = dynamics.counts(self.times)
+        # Inflation makes up for what an analysis takes, so a gap gets none.
+        self._inflation = 1 + (settings.inflation - 1) * self.counts.T.clamp(max=1)[..., None, None]
+        if settings.rotate:
+            basis = zero_sum_basis(settings.members, self.counts)
+            self._basis = basis.expand(problem.count, -1, -1)
         self._patches: dict[tuple[int, ...], list[Patch]] = {}
         if settings.localization is not None:
             self._positions = settings.localization.positions(problem)
@@ -91,7 +103,7 @@ class Sweep:
         return self.draws.centered(self.rows, self.settings.members, width)
 
     def _screened(self, tensor: Tensor, placeholder: Tensor | float) -> Tensor:
-        size = torch.linalg.vector_norm(tensor.detach().flatten(1), dim=1)
+        size = torch.linalg.vector_norm(tensor.detach(), dim=tuple(range(1, tensor.ndim)))
         self.alive = self.alive & (size < math.inf)
         return tensor.where(self.alive.view(-1, *[1] * (tensor.ndim - 1)), placeholder)
 
@@ -111,19 +123,19 @@ class Sweep:
         """Return the ensemble at these later steps, with new model errors."""
         return self._run(self.held[:, :, -1], self.steps[-1], steps, self._new_error)
 
-    def advance(self, stop: int, every_step: bool) -> tuple[list[int], Tensor]:
-        """Move the present to ``stop``. Return the steps and states that are now out of reach."""
-        states, steps, now = self.held, self.steps, self.steps[-1]
-        if stop > now:
-            later = list(range(now + 1, stop + 1)) if every_step else [stop]
-            states, steps = torch.cat([states, self.forecast(later)], 2), steps + later
-        lag = self.settings.lag
-        first = 0
+    def advance(self, stop: int, every_step: bool) -> Tensor:
+        """Move the present to ``stop``. Return the states that are now out of reach."""
+        later = list(range(self.steps[-1] + 1, stop + 1)[0 if every_step else -1 :])
+        steps, lag, first = self.steps + later, self.settings.lag, 0
         if lag is not None and lag <= self.done < len(self.times):
             first = bisect.bisect_left(steps, self.times[self.done - lag].step)
-        self.held, self.steps = states[:, :, first:], steps[first:]
+        parts = [self.held, self.forecast(later)] if later else [self.held]
+        if first != len(self.steps):  # else they are cut where they should be, as for a filter
+            whole = torch.cat(parts, 2)
+            parts = [whole[:, :, :first], whole[:, :, first:]]
+        (released, self.held), self.steps = parts, steps[first:]
         self.errors = {s: error for s, error in self.errors.items() if s >= self.steps[0]}
-        return steps[:first], states[:, :, :first]
+        return released
 
     def remaining(self) -> Iterator[Time]:
         return iter(self.times[self.done :])
@@ -173,12 +185,10 @@ class Sweep:
             return ensemble
         mean, anomalies = centered(ensemble)
         if inflation != 1:
-            # Inflation makes up for what an analysis takes, so a gap gets none.
-            observed = self.counts[:, self.done, None, None].clamp(max=1)
-            anomalies[..., inflated] *= 1 + (inflation - 1) * observed
+            anomalies[..., inflated].mul_(self._inflation[self.done])
         if not rotate:
             return mean + anomalies
-        turn = rotation(self.draws.normal(self.rows, members - 1, members - 1))
+        turn = rotation(self.draws.normal(self.rows, members - 1, members - 1), self._basis)
         return torch.baddbmm(mean, turn, anomalies)
 
     def _iterated(self, misfit: Tensor) -> tuple[Tensor, Tensor]:

@@ -39,6 +39,12 @@ def _observed(misfit: Tensor) -> tuple[Tensor, Tensor, float]:
     return -mean, anomalies * scale, scale
 
 
+def _squares(vectors: Tensor) -> Tensor:
+    """Return the squared norm of the mean of ``(rows, count, width)``."""
+    mean = vectors if vectors.shape[1] == 1 else vectors.mean(1, keepdim=True)
+    return (mean * mean).sum((1, 2))
+
+
 def update(
     anomalies: Tensor, misfit: Tensor, noise: Tensor | None, lanes: bool
 ) -> tuple[Tensor, Tensor]:
@@ -51,12 +57,12 @@ def update(
     targets = innovation if noise is None else (noise - misfit).double()
     dtype, (members, p) = anomalies.dtype, y.shape[1:]
     if members <= p:
-        root = inverse_root(y @ y.mT, lanes)
-        pulls = targets @ y.mT @ root
-        shrunk = root.to(dtype) @ anomalies
-        chi2 = innovation.square().sum((1, 2)) - pulls.mean(1).square().sum(1)
+        root = inverse_root(y.bmm(y.mT), lanes)
+        pulls = targets.bmm(y.mT).bmm(root)
+        shrunk = root.to(dtype).bmm(anomalies)
+        chi2 = _squares(innovation) - _squares(pulls)
         base = shrunk if noise is None else anomalies
-        return base.add(pulls.to(dtype) @ shrunk, alpha=scale), chi2.to(dtype)
+        return base.add(pulls.to(dtype).bmm(shrunk), alpha=scale), chi2.to(dtype)
     root = inverse_root(y.mT @ y, lanes)
     pulls = targets @ root
     weights = scale * pulls
@@ -65,8 +71,7 @@ def update(
         identity = torch.eye(p, dtype=root.dtype, device=root.device)
         weights = weights - y @ torch.linalg.solve_ex(identity + root, root).result
     gains = (root @ y.mT).to(dtype) @ anomalies
-    chi2 = pulls.mean(1).square().sum(1)
-    return torch.baddbmm(anomalies, weights.to(dtype), gains), chi2.to(dtype)
+    return torch.baddbmm(anomalies, weights.to(dtype), gains), _squares(pulls).to(dtype)
 
 
 def local_update(
@@ -107,16 +112,18 @@ def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     return (rows * matrix.mT).sum(-1).unsqueeze(-2)
 
 
-def rotation(noise: Tensor) -> Tensor:
+def zero_sum_basis(members: int, like: Tensor) -> Tensor:
+    """Return orthonormal columns, ``(N, N - 1)``, that span the vectors whose sum is zero."""
+    identity = torch.eye(members, dtype=like.dtype, device=like.device)
+    normal = identity[-1] - members**-0.5  # this reflection takes the last axis to the mean's
+    return torch.addr(identity, normal, normal, alpha=-1 / (1 - members**-0.5))[:, :-1]
+
+
+def rotation(noise: Tensor, basis: Tensor) -> Tensor:
     """Turn white ``(rows, N - 1, N - 1)`` into uniformly random rotations of N anomalies.
 
-    They keep the mean, which must be zero, and the covariance.
+    They keep the covariance, and take any mean to zero. ``basis`` is ``zero_sum_basis`` per row.
     """
     q, triangle = torch.linalg.qr(noise)
-    q = q * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]
-    # But for its last, the columns of this reflection span the vectors whose sum is zero.
-    size = q.shape[1] + 1
-    identity = torch.eye(size, dtype=q.dtype, device=q.device)
-    normal = identity[-1] - size**-0.5
-    basis = torch.addr(identity, normal, normal, alpha=-1 / (1 - size**-0.5))[:, :-1]
-    return basis @ q @ basis.T
+    q = q * triangle.diagonal(0, 1, 2).sign().unsqueeze(1)
+    return basis.bmm(q).bmm(basis.mT)
