@@ -71,9 +71,9 @@ def random_case(seed, n=None):
 
 
 @pytest.mark.parametrize("backend", ["eager", "native"])
-@pytest.mark.parametrize("seed", range(8))
-def test_one_step_equals_a_dense_solve(seed, backend):
-    problem, systems = random_case(seed)
+@pytest.mark.parametrize(("seed", "n"), [*((seed, None) for seed in range(8)), (1, 5), (6, 9)])
+def test_one_step_equals_a_dense_solve(seed, n, backend):
+    problem, systems = random_case(seed, n)
     solution = da.solve(problem, da.GaussNewton(), max_iterations=1, backend=backend)
     n, size = problem.n, solution.x[0].numel()
     for i, system in enumerate(systems):

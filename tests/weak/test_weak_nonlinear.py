@@ -299,3 +299,13 @@ def test_a_window_that_cannot_fit_is_refused_before_any_work():
     problem = da.WeakConstraint(lambda x: x, seen, torch.zeros(2000), 1.0, 1.0)
     with pytest.raises(MemoryError, match="GiB"):
         da.solve(problem, da.GaussNewton())
+
+
+def test_a_lone_long_window_equals_the_same_member_in_a_batch(generator):
+    problem = twin(generator, members=2, steps=2000, first_guess="observations", q=1.0)
+    both, lone = (
+        da.solve(p, da.GaussNewton(), max_iterations=2, backend="native")
+        for p in (problem, problem.select([1]))
+    )
+    assert_close(lone.x[0], both.x[1])
+    assert_close(lone.cost[0], both.cost[1])

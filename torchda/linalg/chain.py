@@ -75,7 +75,22 @@ class Posterior(NamedTuple):
     transitions: list[Tensor]  #: the states' rows of F, ``(rows, n, m)``
     noises: list[Tensor]  #: the covariances of the noise, ``(rows, n, n)``
 
-    def covariances(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def moments(self, step: int) -> tuple[Tensor, Tensor]:
+        """Return the variances of every v_t, ``(rows, T + 1, m)``, and the covariance at ``step``.
+
+        An undetermined entry has inf on the diagonal, and NaN in the rest of its row and column.
+        """
+        variances = []
+        for t, (matrix, lost) in enumerate(self._covariances()):
+            variances.append(matrix.diagonal(dim1=1, dim2=2).masked_fill(lost, torch.inf))
+            if t == step:
+                chosen = ((matrix + matrix.mT) / 2).masked_fill(
+                    lost[:, None] | lost[..., None], torch.nan
+                )
+                chosen.diagonal(dim1=1, dim2=2).copy_(variances[-1])
+        return torch.stack(variances, 1), chosen
+
+    def _covariances(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the covariance of each v_t, and which of its entries are undetermined."""
         root, null, scale = self.first
         covariance, n = root.mT @ root, self.noises[0].shape[-1]

@@ -1,225 +1,18 @@
-"""The solver of ``chain.py`` as one kernel, with a member in each lane and the time loop inside.
-
-Vectors and matrices have one entry more than v, for the constant 1, so that the defects and the
-gradient need no code of their own. Of a symmetric matrix only the lower triangle is kept up.
-"""
+"""The work of ``chain.py`` as kernels, with a member in each lane and the time loop inside."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
-from typing import Any
-
-import torch
 
 from torchda.linalg.chain import HELD
-from torchda.linalg.chain_lanes import Pattern, Source, dense_pattern
+from torchda.linalg.chain_blocks import BlockWriter, triangle
+from torchda.linalg.chain_lanes import Source, dense_pattern, transposed
 from torchda.linalg.ridge_kernel import COLUMNS
-from torchda.simd import Array, Builder, Kernel, Value
+from torchda.simd import Kernel, Value
 from torchda.simd.builder import FLAG, Size
 
-#: Loops over matrices up to this size are unrolled, so that they live in registers.
-UNROLLED = 6
-#: How many variables get their noise in one pass over P.
-PANEL = 4
 
-
-def _triangle(i: Size) -> Size:
-    return i * (i + 1) // 2 if isinstance(i, int) else i * (i + 1) / 2
-
-
-class _Writer:
-    """What works on the matrices of a single time."""
-
-    def __init__(self, n: int, m: int, dense: bool, lanes: int) -> None:
-        self.k = k = Builder(torch.float64, lanes)
-        self.n, self.m, self.d, self.dense = n, m, m + 1, dense
-        self.unrolled = self.d <= UNROLLED
-        # Tiles run over the diagonal and the last row, into entries that nothing reads.
-        self.tile = 1 if self.unrolled else 2
-        size = self.d + self.d % self.tile
-        self.p, self.product = self.local(size, size), self.local(self.d, self.d)
-        self.panel, self.pivots = self.local(PANEL, self.d), self.local(PANEL, size)
-        self.weight, self.work = self.local(n), self.local(n)
-        self.noise = {name: k.scratch(n + 1 + n * n) for name in ("root", "whitener")}
-        self.noise_rows = {name: k.rows(name) for name in self.noise}
-        self.varies = k.size("varies")
-        self.square = dense_pattern(n, n, self.d, defect=False)
-
-    def local(self, *shape: int) -> Array:
-        if not self.unrolled:
-            return self.k.scratch(*shape)
-        cell = self.k.cell(type=f"[{torch.Size(shape).numel()} x {self.k.real}]")
-        return Array(cell.pointer, self.k.real, shape)
-
-    def loop(self, start: Size, stop: Size, step: int = 1) -> Iterator[Any]:
-        """Run the body for each index, written out or as a loop of the kernel."""
-        if self.unrolled and isinstance(start, int) and isinstance(stop, int):
-            yield from range(start, stop, step)
-        else:
-            with self.k.range(start, stop, step) as index:
-                yield index
-
-    def lower(self, size: int) -> Iterator[tuple[Any, Any]]:
-        return ((i, j) for i in self.loop(0, size) for j in self.loop(0, i + 1))
-
-    def entries(self, pattern: Pattern, column: Any) -> Iterator[tuple[Any, Any]]:
-        """Loop over the rows and slots of one column of a sparse matrix."""
-        if self.unrolled:
-            yield from pattern[column]
-            return
-        starts = itertools.accumulate(map(len, pattern), initial=0)
-        start = self.constants(list(starts))
-        table = self.constants([number for pairs in pattern for pair in pairs for number in pair])
-        for entry in self.loop(start[column], start[column + 1]):
-            yield table[2 * entry], table[2 * entry + 1]
-
-    def constants(self, numbers: list[int]) -> Array:
-        symbol = f"@table{len(self.k.definitions)}"
-        listed = ", ".join(f"i64 {number}" for number in numbers)
-        self.k.definitions[symbol] = (
-            f"{symbol} = internal constant [{len(numbers)} x i64] [{listed}]"
-        )
-        return Array(Value(self.k, "ptr", symbol), "i64")
-
-    def load_noise(self, t: Value, first: Value) -> None:
-        """Read L and L⁻¹ of link ``t`` unless they are at hand, and set W's diagonal."""
-        k, n = self.k, self.n
-        size = n * n if self.dense else n
-        with k.when(first | (self.varies > 0)):
-            for name, slots in self.noise.items():
-                self.noise_rows[name].read(slots.at(n + 1), size, t * self.varies * size)
-                slots[n] = 1.0
-            for j in self.loop(0, n):
-                total = k.cell(0.0)
-                for i in self.loop(0, n if self.dense else 1):
-                    entry = self.noise["whitener"][n + 1 + i * n + j]
-                    total[0] += entry * entry
-                self.weight[j] = total[0]
-
-    def multiply(self, name: str, x: Array, result: Array, transposed: bool = False) -> None:
-        """Multiply a state by L or L⁻¹."""
-        n, matrix = self.n, self.noise[name].at(self.n + 1)
-        for i in self.loop(0, n):
-            if not self.dense:
-                result[i] = matrix[i] * x[i]
-                continue
-            total = self.k.cell(0.0)
-            for j in self.loop(0, n):
-                total[0] += matrix[j * n + i if transposed else i * n + j] * x[j]
-            result[i] = total[0]
-
-    def congruence(self, pattern: Pattern, slots: Array) -> None:
-        """Replace P by Aᵀ P A."""
-        p, product, d = self.p, self.product, self.d
-        for i, j in self.lower(d):
-            p[j, i] = p[i, j]
-        for j in self.loop(0, d):
-            self.combine(pattern, slots, j, p, d, product, transposed=True)
-        for j in self.loop(0, d):
-            self.combine(pattern, slots, j, product, j + 1, p, transposed=False)
-
-    def combine(
-        self,
-        pattern: Pattern,
-        slots: Array,
-        j: Any,
-        rows: Array,
-        length: Any,
-        result: Array,
-        transposed: bool,
-    ) -> None:
-        """Weigh ``rows`` by column j of A, and put the first ``length`` sums in ``result``."""
-        width = 1 if self.unrolled else min(8, self.d)
-        for start in self.loop(0, length, width):
-            if not self.unrolled:  # the last run overlaps the one before
-                start = self.k.where(start > self.d - width, self.d - width, start)
-            sums = [self.k.cell(0.0) for _ in range(width)]
-            for i, slot in self.entries(pattern, j):
-                entry, row = slots[slot], rows.at(i, start)
-                for offset, total in enumerate(sums):
-                    total[0] += entry * row[offset]
-            for offset, total in enumerate(sums):
-                result[(start + offset, j) if transposed else (j, start + offset)] = total[0]
-
-    def blur(self) -> None:
-        """Replace P by W (W + P)⁻¹ P, by letting in the noise of one variable after another."""
-        if self.dense:
-            self.congruence(self.square, self.noise["root"])
-        whole = 0 if self.unrolled else self.n - self.n % PANEL
-        for first in self.loop(0, whole, PANEL):
-            self.blur_panel(first, PANEL)
-        for first in self.loop(whole, self.n):
-            self.blur_panel(first, 1)
-        if self.dense:
-            self.congruence(self.square, self.noise["whitener"])
-
-    def column(self, j: Any) -> Iterator[tuple[Any, tuple[Any, Any]]]:
-        """Loop over column j of P: each row's index, and its place in the lower triangle."""
-        yield from ((i, (j, i)) for i in self.loop(0, j))
-        yield from ((i, (i, j)) for i in self.loop(j, self.d))
-
-    def blur_panel(self, first: Any, width: int) -> None:
-        """The noise of variable j takes p pᵀ / (W_j + p_j) from P, where p is its column j.
-
-        In that column the difference is p W_j / (W_j + p_j), and is computed so.
-        """
-        p, panel, pivots, members, inverses = self.p, self.panel, self.pivots, range(width), []
-        for b in members:
-            for i, place in self.column(first + b):
-                panel[b, i] = p[place]
-        for b in members:
-            weight = 1.0 if self.dense else self.weight[first + b]
-            inverses.append(1.0 / (panel[b, first + b] + weight))
-            share = inverses[b] * weight
-            factors = {c: panel[b, first + c] * inverses[b] for c in members if c != b}
-            for i in self.loop(0, self.d):
-                pivots[b, i] = entry = panel[b, i]
-                panel[b, i] = entry * share
-                for c, factor in factors.items():
-                    panel[c, i] -= factor * entry
-            for c in factors:
-                panel[c, first + b] = panel[b, first + c]
-        for i in self.loop(0, self.d, self.tile):
-            scaled = [[pivots[b, i + r] * inverses[b] for b in members] for r in range(self.tile)]
-            for j in self.loop(0, i + 1, self.tile):
-                for c in range(self.tile):
-                    across = [pivots.at(0, j)[b * pivots.shape[1] + c] for b in members]
-                    for r, down in enumerate(scaled):
-                        place = p.at(i, j).at(r * p.shape[1] + c)
-                        entry = place[0]
-                        for left, right in zip(down, across, strict=True):
-                            entry = entry - left * right
-                        place[0] = entry
-        for b in members:
-            for i, place in self.column(first + b):
-                p[place] = panel[b, i]
-
-    def solve_first(self, v: Array, tolerance: Value) -> Value:
-        """Minimize P over v. An unknown whose pivot is lost stays at 0; return 1 if one is."""
-        k, p, m, inverse, singular = self.k, self.p, self.m, self.pivots.at(0), self.k.cell(0.0)
-        for j in self.loop(0, m):
-            inverse[j] = tolerance * p[j, j]
-        for j in self.loop(0, m):
-            lost = p[j, j] <= inverse[j]
-            singular[0], inverse[j] = (
-                k.where(lost, 1.0, singular[0]),
-                k.where(lost, 0.0, 1 / p[j, j]),
-            )
-            for i in self.loop(j + 1, self.d):
-                factor = p[i, j] * inverse[j]
-                for c in self.loop(j + 1, i + 1):
-                    p[i, c] -= factor * p[c, j]
-        v[m] = 1.0
-        for j in self.loop(m - 1, -1, -1):
-            total = k.cell(0.0)
-            for i in self.loop(j + 1, self.d):
-                total[0] += p[i, j] * v[i]
-            v[j] = -total[0] * inverse[j]
-        return singular[0]
-
-
-class _Passes(_Writer):
+class _Passes(BlockWriter):
     """The two passes through time."""
 
     def __init__(self, source: Source, dense: bool, lanes: int) -> None:
@@ -241,24 +34,27 @@ class _Passes(_Writer):
         self.force = k.scratch(k.where(self.forced, self.size, 0))
         self.residual = k.scratch(self.count)
         self.slots = k.scratch(self.steps, source.slots)
-        self.blurred = k.scratch(self.steps, _triangle(d))
+        self.blurred = k.scratch(self.steps, triangle(d))
+
+    def begin(self) -> None:
+        k, rows = self.k, self.rows
+        rows["z"].read(self.z, self.size)
+        rows["held"].read(self.held, k.where(self.holds, self.size, 0))
+        rows["force"].read(self.force, k.where(self.forced, self.size, 0))
+        rows["residual"].read(self.residual, self.count)
+        rows["plain"].read(self.numbers, 1)
+        rows["scaled"].read(self.numbers.at(1), 1)
+        self.plain, self.scaled = self.numbers[0], self.numbers[1]
+        self.gain, self.gradient_norm, self.step_norm, self.magnitude = (
+            k.cell(0.0) for _ in range(4)
+        )
 
     def kernel(self) -> Kernel:
-        k, rows, m = self.k, self.rows, self.m
+        k, rows = self.k, self.rows
         with k.members():
-            rows["z"].read(self.z, self.size)
-            rows["held"].read(self.held, k.where(self.holds, self.size, 0))
-            rows["force"].read(self.force, k.where(self.forced, self.size, 0))
-            rows["residual"].read(self.residual, self.count)
-            rows["plain"].read(self.numbers, 1)
-            rows["scaled"].read(self.numbers.at(1), 1)
-            self.plain, self.scaled = self.numbers[0], self.numbers[1]
-            self.gain, self.gradient_norm, self.step_norm, self.magnitude = (
-                k.cell(0.0) for _ in range(4)
-            )
+            self.begin()
             self.backward()
-            for i, j in self.lower(m):
-                self.information[i, j] = self.information[j, i] = self.p[i, j]
+            self.write_block("information")
             self.numbers[5] = self.solve_first(self.v, self.tolerance[0])
             self.forward()
             self.numbers[0], self.numbers[1] = -self.gain[0], 0.5 * self.gain[0]
@@ -268,8 +64,12 @@ class _Passes(_Writer):
                 self.numbers[position] = k.intrinsic("sqrt", total[0])
             rows["step"].write(self.z, self.size)
             rows["numbers"].write(self.numbers, COLUMNS)
-            rows["information"].write(self.information, m * m)
         return Kernel(k)
+
+    def write_block(self, name: str) -> None:
+        for i, j in self.lower(self.m):
+            self.information[i, j] = self.information[j, i] = self.p[i, j]
+        self.rows[name].write(self.information, self.m * self.m)
 
     def terms(self, t: Size) -> Iterator[Value]:
         """Loop over the terms of a time, with each one's j in ``row``. Yield its r."""
@@ -329,9 +129,7 @@ class _Passes(_Writer):
                 self.gradient[i] -= self.pull[i]
                 self.diagonal[i] += self.weight[i]
             self.close(0, n, (t + 1) * n)
-            self.blur()
-            for i, j in self.lower(self.d):
-                self.blurred[t, _triangle(i) + j] = self.p[i, j]
+            self.blur(self.blurred.at(t))
             self.congruence(source.pattern, slots)
             for i in self.loop(0, n):
                 self.gradient[i] = self.diagonal[i] = 0.0
@@ -377,7 +175,7 @@ class _Passes(_Writer):
                 for i, slot in self.entries(self.source.pattern, j):
                     free[i] += slots[slot] * v[j]
             for i in self.loop(0, d):
-                row, entry = self.blurred.at(t, _triangle(i)), free[i]
+                row, entry = self.blurred.at(t, triangle(i)), free[i]
                 total = k.cell(row[i] * entry)
                 for j in self.loop(0, i):
                     total[0] += row[j] * free[j]
@@ -393,6 +191,59 @@ class _Passes(_Writer):
             self.arrive(t + 1)
 
 
+class _Covariances(_Passes):
+    """Carries the covariance of v forward: Σ becomes F A Σ Aᵀ Fᵀ + F Q, with F = Q (W - P)."""
+
+    def __init__(self, source: Source, dense: bool, lanes: int) -> None:
+        super().__init__(source, dense, lanes)
+        k, n = self.k, self.n
+        self.slack, self.filter = self.local(self.d), self.local(n + 1 + n * self.m)
+        self.rows |= {name: k.rows(name) for name in ("first", "variances", "covariance")}
+        self.wanted = k.size("wanted")
+
+    def report(self, t: Size) -> None:
+        for i in self.loop(0, self.m):
+            self.row[i] = self.p[i, i]
+        self.rows["variances"].write(self.row, self.m, t * self.m)
+        with self.k.when(self.wanted.equals(t)):
+            self.write_block("covariance")
+
+    def kernel(self) -> Kernel:
+        k, n, m, p, matrix = self.k, self.n, self.m, self.p, self.filter.at(self.n + 1)
+        square, link = transposed(self.square), transposed(self.source.pattern)
+        with k.members():
+            self.begin()
+            self.backward()
+            self.rows["first"].read(self.information, m * m)
+            for i, j in self.lower(m):
+                p[i, j] = self.information[i, j]
+            for j in self.loop(0, self.d):
+                p[m, j] = 0.0
+            self.filter[n] = 1.0
+            self.report(0)
+            with k.range(self.steps) as t:
+                self.load_noise(t, t < 0)
+                self.congruence(link, self.slots.at(t))
+                for i in self.loop(0, n):
+                    self.work[i] = 1.0 if self.dense else 1.0 / self.weight[i]
+                    for j, (row, column) in self.column(i, m):
+                        matrix[i * m + j] = -self.work[i] * self.blurred[t, triangle(row) + column]
+                if self.dense:
+                    self.congruence(square, self.noise["whitener"])
+                self.congruence(transposed(dense_pattern(n, m, self.d, False)), self.filter)
+                for i, j in self.lower(n):
+                    p[i, j] += matrix[i * m + j] * self.work[j]
+                if self.dense:
+                    self.congruence(square, self.noise["root"])
+                self.report(t + 1)
+        return Kernel(k)
+
+
 def chain_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
     """Build the kernel for the links that ``source`` gives, and for a ``dense`` or diagonal L."""
     return _Passes(source, dense, lanes).kernel()
+
+
+def covariance_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
+    """Build a kernel that takes the same arguments and those of ``covariances_in_lanes``."""
+    return _Covariances(source, dense, lanes).kernel()

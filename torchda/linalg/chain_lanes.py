@@ -40,6 +40,14 @@ def dense_pattern(n: int, m: int, size: int, defect: bool = True) -> Pattern:
     return bordered([[(i, n + 1 + i * m + j) for i in range(n)] for j in range(m)], n, size, defect)
 
 
+def transposed(pattern: Pattern) -> Pattern:
+    rows: Pattern = [[] for _ in pattern]
+    for j, column in enumerate(pattern):
+        for i, slot in column:
+            rows[i].append((j, slot))
+    return rows
+
+
 class Source(Protocol):
     """Writes the code that gives the kernel one link."""
 
@@ -97,3 +105,13 @@ def solve_in_lanes(
         information=information,
     )
     return Direction(step, *numbers.T.contiguous().unbind()), information
+
+
+def covariances_in_lanes(
+    kernel: Kernel, chain: Chain, request: Request, first: Tensor, step: int, **source: Any
+) -> tuple[Tensor, Tensor]:
+    """Return what ``Posterior.moments`` does, given the covariance of v_0 and no want of rank."""
+    variances = first.new_empty(len(first), len(chain.schedule.starts) - 1, first.shape[1])
+    results = {"variances": variances, "covariance": first.new_empty(first.shape)}
+    solve_in_lanes(kernel, chain, request, first=first, wanted=step, **results, **source)
+    return variances, results["covariance"]

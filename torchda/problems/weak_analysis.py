@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
@@ -44,28 +43,22 @@ class WeakAnalysis(Analysis):
         self.objective.engine.require_unchanged()
         return self.objective.model_error(*self.objective.decode(self.z))
 
-    def _posterior(self, read: Callable[[Iterator[tuple[Tensor, Tensor]]], Tensor]) -> Tensor:
-        """Apply ``read`` to the covariances in time of each piece of the batch, and join."""
-        needed, device, results = chain_bytes(self.objective, lanes=False), self.z.device, []
+    def _moments(self, step: int) -> list[Tensor]:
+        """Return the variances of the state and theta at each step, and their covariance at one."""
+        needed, device, results = chain_bytes(self.objective, store=True), self.z.device, []
         advice = "Use solution.sample_std(), which forms no matrix"
         require_memory(needed, device, "the posterior covariance", advice)
         self.objective.engine.require_unchanged()
         for members in pieces(len(self.z), needed, device):
-            system = ChainSystem(self.objective.select(members), scaled=False, lanes=False)
-            rows = members - members[0]
-            system.linearize(rows, self.z[members])
-            results.append(read(system.sweep(rows).posterior().covariances()).to(self.z.dtype))
-        return torch.cat(results)
+            system = ChainSystem(self.objective.select(members), scaled=False, store=True)
+            rows, z = members - members[0], self.z[members]
+            system.linearize(rows, z)
+            results.append(system.moments(rows, z, step))
+        return [torch.cat(parts).to(self.z.dtype) for parts in zip(*results, strict=True)]
 
     @functools.cached_property
     def _std(self) -> Tensor:
-        def read(covariances: Iterator[tuple[Tensor, Tensor]]) -> Tensor:
-            each = [
-                c.diagonal(dim1=1, dim2=2).masked_fill(lost, torch.inf) for c, lost in covariances
-            ]
-            return torch.stack(each, 1).sqrt()
-
-        return self._posterior(read)
+        return self._moments(0)[0].sqrt()
 
     def std(self) -> tuple[Tensor, dict[str, Tensor]]:
         p = self.objective.problem
@@ -82,13 +75,4 @@ class WeakAnalysis(Analysis):
 
     def covariance(self, step: int) -> Tensor:
         self._require_step(step, "step is")
-
-        def read(covariances: Iterator[tuple[Tensor, Tensor]]) -> Tensor:
-            matrix, lost = next(itertools.islice(covariances, step, None))
-            matrix = ((matrix + matrix.mT) / 2).masked_fill(
-                lost[:, None] | lost[..., None], torch.nan
-            )
-            matrix.diagonal(dim1=1, dim2=2).masked_fill_(lost, torch.inf)
-            return matrix
-
-        return self._posterior(read)
+        return self._moments(step)[1]

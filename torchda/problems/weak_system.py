@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchda.linalg.chain import Chain, Links, Request, Schedule, Sweep, first_spread
-from torchda.linalg.chain_kernel import chain_kernel
-from torchda.linalg.chain_lanes import LANE_BLOCK, StoredLinks, solve_in_lanes
+from torchda.linalg.chain_kernel import chain_kernel, covariance_kernel
+from torchda.linalg.chain_lanes import (
+    LANE_BLOCK,
+    Source,
+    StoredLinks,
+    covariances_in_lanes,
+    solve_in_lanes,
+)
 from torchda.linalg.direction import Direction
 from torchda.linalg.rank import rank_tolerance
 from torchda.problems.base import System
@@ -27,11 +33,11 @@ def _suits_lanes(objective: WeakObjective) -> bool:
     return on_cpu and objective.engine.requested != "eager" and objective.step.inputs <= LANE_BLOCK
 
 
-def chain_bytes(objective: WeakObjective, lanes: bool = True) -> float:
+def chain_bytes(objective: WeakObjective, store: bool = False) -> float:
     """Return the memory that a member's chain takes."""
     p, m = objective.problem, objective.step.inputs
     links = 5 * p.steps * p.n
-    if lanes and _suits_lanes(objective) and objective.native is not None:
+    if not store and _suits_lanes(objective) and objective.native is not None:
         # Only the members in the lanes hold their factors, so a large batch shares that cost.
         links = 4 * p.steps * m * min(1, 8 // p.count) + 16 * p.steps
     return 8.0 * (m + 4) * (links + 4 * sum(objective.sizes[:-1]) + 8 * m)
@@ -40,12 +46,12 @@ def chain_bytes(objective: WeakObjective, lanes: bool = True) -> float:
 class ChainSystem(System):
     """Scaled damping is relative to the diagonal of the present Hessian.
 
-    A native model's links are evaluated inside the kernel that solves. Any other's are stored.
+    A native model's links are evaluated inside the kernel that solves, unless told to ``store``.
     """
 
     holds = True
 
-    def __init__(self, objective: WeakObjective, scaled: bool, lanes: bool = True) -> None:
+    def __init__(self, objective: WeakObjective, scaled: bool, store: bool = False) -> None:
         self.objective, self.scaled, p = objective, scaled, objective.problem
         self.roots = objective.roots
         priors = torch.zeros(sum(objective.sizes[:2]), dtype=torch.int64, device="cpu")
@@ -55,19 +61,23 @@ class ChainSystem(System):
         # The last block is a product JᵀJ in float64, of a J that is rounded in the problem's type.
         rounding = max(rank_tolerance(torch.float64), rank_tolerance(p.dtype) ** 2)
         self.tolerance = torch.finfo(torch.float64).eps if objective.definite else rounding
-        self.lanes, self.dense = lanes and _suits_lanes(objective), self.roots[0].ndim == 4
-        self._traced = self.lanes and objective.native and objective.native.solver(self.dense)
+        self.lanes, self.dense = _suits_lanes(objective), self.roots[0].ndim == 4
+        native = objective.native if self.lanes and not store else None
+        self._traced = native and native.solver(self.dense)
         self._stored: list[Tensor] = []
         #: The precision of x_0 and theta from each member's last undamped solve, or NaN.
         self._first = self.roots[0].new_full((p.count, *[objective.step.inputs] * 2), torch.nan)
 
-    @functools.cached_property
-    def _kernel(self) -> Kernel | None:
+    def _kernel(self, build: Callable[[Source, bool, int], Kernel]) -> Kernel | None:
+        """Return a kernel for stored links, if one suits and can be had."""
+        if not self.lanes:
+            return None
         n, m = self.objective.problem.n, self.objective.step.inputs
         try:
             form = self.dense, vector_lanes(torch.float64)
-            return cached(("chain", n, m, *form), lambda: chain_kernel(StoredLinks(n, m), *form))
+            return cached((build, n, m, *form), lambda: build(StoredLinks(n, m), *form))
         except Unsupported:
+            self.lanes = False
             return None
 
     def _terms(self, x: Tensor, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,18 +129,26 @@ class ChainSystem(System):
         root, whitener, j, r, *links = (take(part, rows) for part in (*self.roots, *self._stored))
         return Chain(root, whitener, j, r, self.schedule, self.tolerance), links
 
-    def sweep(self, members: Tensor) -> Sweep:
-        """Return the solver in plain torch, for a system that was made without ``lanes``."""
-        chain, links = self._chain(members)
-        return Sweep(chain, Links(*links))
-
     def _answer(self, members: Tensor, request: Request) -> tuple[Direction, Tensor]:
+        chain, links = self._chain(members)
         if self._traced:
-            return self._traced(self._chain(members)[0], request)
-        if not self.lanes or self._kernel is None:
-            return self.sweep(members).solve(request)
+            return self._traced(chain, request)
+        if kernel := self._kernel(chain_kernel):
+            return solve_in_lanes(kernel, chain, request, links=links[0], defect=links[1])
+        return Sweep(chain, Links(*links)).solve(request)
+
+    def moments(self, members: Tensor, z: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """Return the posterior as ``Posterior.moments`` does. The links must be stored."""
         chain, (links, defect) = self._chain(members)
-        return solve_in_lanes(self._kernel, chain, request, links=links, defect=defect)
+        if kernel := self._kernel(covariance_kernel):
+            request = _request(z, z.new_zeros(len(z)), False, None)
+            root, null, _ = first_spread(self._answer(members, request)[1], self.tolerance)
+            if not null.any():
+                first = root.mT @ root
+                return covariances_in_lanes(
+                    kernel, chain, request, first, step, links=links, defect=defect
+                )
+        return Sweep(chain, Links(links, defect)).posterior().moments(step)
 
     def _solve(self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool) -> Direction:
         held = None if self.held is None else take(self.held, members)
