@@ -34,6 +34,7 @@ from torchda.solvers.incremental import ConjugateGradient
 from torchda.solvers.newton import GaussNewton, LevenbergMarquardt
 from torchda.solvers.probabilistic import ProbabilisticLM
 from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
+from torchda.solvers.shooting import Shooting
 from torchda.solvers.status import ConvergenceWarning, Status
 from torchda.solvers.steps import Direct
 from torchda.synthetic import observe, perturb, spin_up
@@ -70,6 +71,7 @@ __all__ = [
     "PerStep",
     "ProbabilisticLM",
     "Regularization",
+    "Shooting",
     "SmoothDamping",
     "Solution",
     "Status",
