@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from typing import Any, Self
 
@@ -25,7 +26,10 @@ class Progress:
         if self.bar is None:
             from tqdm.auto import tqdm  # most solves end before its import would pay
 
-            self.bar = tqdm(total=self.total, unit=self.unit, leave=False, miniters=0)
+            pause = 0.1 if sys.stderr and sys.stderr.isatty() else 1.0  # spare a log file
+            self.bar = tqdm(
+                total=self.total, unit=self.unit, leave=False, miniters=0, mininterval=pause
+            )
         if self.unit == "member":  # they may all end together, so the passes show life
             self.bar.set_postfix_str(f"pass {self.calls}", refresh=False)
         self.bar.update(self.finished - self.bar.n)

@@ -18,6 +18,8 @@ from torchda.observations import Observations, operator_function
 from torchda.tensors import flatten_batch, take, widen
 
 EVERY = slice(None)
+#: The most entries of weight matrices that are kept from one evaluation to the next.
+KEPT_WEIGHTS = 2**24
 
 
 class Misfit(NamedTuple):
@@ -107,6 +109,15 @@ class Instrument:
         root = torch.linalg.cholesky_ex(marginal).L
         return torch.linalg.solve_triangular(root, identity, upper=False)
 
+    @functools.cached_property
+    def _kept_weights(self) -> Tensor | None:
+        """The marginal weights of the whole batch, with no gradient, if they are small."""
+        rows = max((len(self.values), *self.cov.batch_shape))
+        if self.gaps is None or rows * self.values[0].numel() * self.values.shape[2] > KEPT_WEIGHTS:
+            return None
+        with torch.no_grad():
+            return self._marginal_weights(self.gaps, self.cov)
+
     def weighting(
         self, members: Tensor | None = None, times: slice = EVERY
     ) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
@@ -122,7 +133,10 @@ class Instrument:
 
         if not self._ragged:
             return lambda d: cov.whiten(masked(d)), lambda w: masked(cov.whiten_transposed(w))
-        weights = self._marginal_weights(gaps, cov)
+        if self._kept_weights is None or torch.is_grad_enabled():
+            weights = self._marginal_weights(gaps, cov)
+        else:
+            weights = take(self._kept_weights[:, times], members)
 
         def times_matrix(d: Tensor, matrix: Tensor) -> Tensor:
             return d @ matrix if d.ndim == 4 else (d[:, :, None] @ matrix)[:, :, 0]

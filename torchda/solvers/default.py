@@ -83,7 +83,7 @@ def _restart(
 ) -> Tensor:
     """Put into ``ending`` whatever better point a restart finds, and return who has moved.
 
-    A member leaves once its fit has settled and looks sound, or two descents have ended at the same cost.
+    A member leaves once its fit has settled and looks sound, or two descents reach the same cost.
     """
     moved, rows = torch.zeros_like(ending.cost, dtype=torch.bool), None
     for restart in others:
