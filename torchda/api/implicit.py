@@ -9,7 +9,7 @@ and hands -λ to g. Nothing of the iterations is used.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -18,10 +18,9 @@ from torch.autograd.function import once_differentiable
 
 from torchda.calling import owner
 from torchda.engine import Engine
-from torchda.engine.taped import gradient
 from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.memory import pieces
-from torchda.problems.base import Objective, Problem
+from torchda.problems.base import Objective, Problem, row_sums
 from torchda.problems.precondition import gauss_newton_inverse
 from torchda.problems.quadratic import FEW_UNKNOWNS
 from torchda.problems.taped import Results, taped_results
@@ -29,10 +28,11 @@ from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Solver
 from torchda.solvers.sizing import step_for
 from torchda.solvers.status import ConvergenceWarning, Status
-from torchda.tensors import finite_rows
 
 #: The most products with the Hessian in one backward pass.
 MAX_PRODUCTS = 2000
+#: With fewer unknowns than this in all, a product takes as long for any number of members.
+SMALL_BATCH = 4096
 
 
 @torch.enable_grad()
@@ -73,16 +73,26 @@ def _leaf(z: Tensor) -> Tensor:
     return z.detach().requires_grad_()
 
 
+@torch.enable_grad()
+def _on_tape(objective: Objective, z: Tensor, held: Tensor | None) -> tuple[Results, Tensor]:
+    """Return the results at the leaf ``z``, and the gradient of the cost there."""
+    results = taped_results(objective, z, held)
+    return results, torch.autograd.grad(results.cost.sum(), z, create_graph=True)[0]
+
+
+def _pull(outputs: Sequence[Tensor], weights: Sequence[Tensor], z: Tensor) -> Tensor:
+    return torch.autograd.grad(outputs, z, weights, retain_graph=True, materialize_grads=True)[0]
+
+
 def _piece(objective: Objective, z: Tensor, members: Tensor, direct: bool) -> list[Tensor] | None:
     """Return the members that give gradients, followed by their carriers of ``Results``."""
     part = objective if len(members) == len(z) else objective.select(members)
     point, held = _leaf(z[members]), None
     if part.bounds is not None:
         held = (point <= part.bounds[0]) | (point >= part.bounds[1])
-    results = taped_results(part, point, held)
-    slope = gradient([results.cost], [torch.ones_like(results.cost)], point, create_graph=True)
+    results, slope = _on_tape(part, point, held)
     # Zero times NaN would reach the weights that all members share.
-    sound = finite_rows(slope) & results.trajectory.detach().flatten(1).sum(1).isfinite()
+    sound = (row_sums(slope) + row_sums(results.trajectory[:, -1:].flatten(1))).isfinite()
     if sound.all():
         return [members, *_Implicit.apply(part, direct, held, point, slope, *results)]
     return _piece(objective, z, members[sound], direct) if sound.any() else None
@@ -103,11 +113,11 @@ class _Implicit(torch.autograd.Function):
     def backward(ctx: Any, *given: Any) -> Any:
         z, slope, *results = ctx.saved_tensors
         # The cost is stationary, so its gradient needs no solve.
-        moving = [i for i, w in enumerate(given) if w is not None and Results._fields[i] != "cost"]
+        moving = [i for i, w in enumerate(given) if i and w is not None and w.numel()]
         if not moving:
             return *[None] * 5, *given
-        force = gradient([results[i] for i in moving], [given[i] for i in moving], z)
-        adjoint, failed = _solve(ctx.objective, ctx.direct, ctx.held, z, slope, force)
+        force = _pull([results[i] for i in moving], [given[i] for i in moving], z)
+        adjoint, failed = _Hessian(ctx.objective, ctx.held, z, slope, ctx.direct).solve(force)
         if count := int(failed.sum()):
             warnings.warn(
                 f"{count} of {len(z)} members give no gradient, as their Hessians are not positive "
@@ -125,34 +135,55 @@ def _without(members: Tensor, tensor: Tensor) -> Tensor:
     return tensor.masked_fill(members.view(-1, *[1] * (tensor.ndim - 1)), 0)
 
 
-def _solve(
-    objective: Objective, direct: bool, held: Tensor | None, z: Tensor, slope: Tensor, force: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return H⁻¹ ``force``, and which members have none. A force that is not finite gives NaN."""
-    inverse = gauss_newton_inverse(objective, z.detach(), held, direct)
-    tolerance = torch.finfo(z.dtype).eps ** 0.5  # the minimum itself is known no better
-    rows: Tensor | None = None
+class _Hessian:
+    """The true Hessian at ``z``, known by the tape of the cost's gradient, ``slope``."""
 
-    def precondition(residual: Tensor) -> Tensor:
-        smoothed = inverse(residual, rows)
-        return smoothed if held is None else smoothed.masked_fill(held, 0)
+    def __init__(
+        self, objective: Objective, held: Tensor | None, z: Tensor, slope: Tensor, direct: bool
+    ) -> None:
+        self.objective, self.held, self.whole, self.z, self.slope = objective, held, z, z, slope
+        self.inverse = gauss_newton_inverse(objective, z.detach(), held, direct)
+        #: The members that are still iterating, and those on the tape. ``None`` is all.
+        self.active: Tensor | None = None
+        self.taped: Tensor | None = None
 
-    def product(v: Tensor) -> Tensor:
-        return gradient([slope], [v], z)
-
-    def watch(now: Iterate) -> None:
-        nonlocal rows
+    def _watch(self, now: Iterate) -> None:
+        if len(now.x) == 1:
+            return
         rows = now.unfinished.nonzero()[:, 0]
-        rows = rows if len(rows) < len(z) else None
+        self.active = rows if len(rows) < len(now.x) else None
+        # Once most members are done, a smaller tape soon pays for itself.
+        if 0 < 3 * len(rows) <= len(self.z) and self.z.numel() > SMALL_BATCH:
+            self.taped, self.z = rows, _leaf(self.whole[rows])
+            held = None if self.held is None else self.held[rows]
+            self.slope = _on_tape(self.objective.select(rows), self.z, held)[1]
 
-    # A loss may have any scale, and its square must not overflow or vanish.
-    scale = force.abs().amax(1, keepdim=True)
-    unit, limit = force / scale.where(scale > 0, 1), min(20 + 10 * z.shape[1], MAX_PRODUCTS)
-    end = conjugate_gradient(
-        product, unit, tolerance, limit, precondition, natural_norm=True, watch=watch
-    )
-    solved = (end.norm <= 30 * tolerance * end.first_norm) & finite_rows(end.x)
-    return end.x * scale, ~solved & scale[:, 0].isfinite()
+    def _product(self, v: Tensor) -> Tensor:
+        if self.taped is None:
+            return _pull([self.slope], [v], self.z)
+        product = _pull([self.slope], [v[self.taped]], self.z)
+        return torch.zeros_like(v).index_copy_(0, self.taped, product)
+
+    def _precondition(self, residual: Tensor) -> Tensor:
+        smoothed = self.inverse(residual, self.active)
+        return smoothed if self.held is None else smoothed.masked_fill(self.held, 0)
+
+    def solve(self, force: Tensor) -> tuple[Tensor, Tensor]:
+        """Return H⁻¹ ``force``, and which members have none. A force that is NaN gives NaN."""
+        tolerance = torch.finfo(force.dtype).eps ** 0.5  # the minimum itself is known no better
+        # A loss may have any scale, and its square must not overflow or vanish.
+        scale = row_sums(force.abs())[:, None]
+        end = conjugate_gradient(
+            self._product,
+            force / scale.where(scale > 0, 1),
+            tolerance,
+            min(20 + 10 * force.shape[1], MAX_PRODUCTS),
+            self._precondition,
+            natural_norm=True,
+            watch=self._watch,
+        )
+        solved = (end.norm <= 30 * tolerance * end.first_norm) & row_sums(end.x).isfinite()
+        return end.x * scale, ~solved & scale[:, 0].isfinite()
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:

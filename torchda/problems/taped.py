@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchda.engine import RowFunction
-from torchda.engine.taped import Taped
-from torchda.problems.base import Objective
+from torchda.engine.taped import Taped, at_steps
+from torchda.problems.base import Objective, row_sums
 from torchda.problems.control import Control
 from torchda.problems.least_squares import LeastSquaresObjective
 from torchda.problems.strong import StrongObjective
@@ -43,9 +43,9 @@ def _pinned(tensor: Tensor, held: Tensor | None) -> Tensor:
     return tensor if held is None else tensor.detach().where(held, tensor)
 
 
-def _half_squares(residuals: Sequence[Tensor]) -> Tensor:
-    parts = [(r * r).flatten(1).sum(1) for r in residuals if r.numel()]
-    return 0.5 * sum(parts[1:], parts[0])
+def _results(residuals: Sequence[Tensor], *others: Tensor) -> Results:
+    parts = [row_sums(r.square().flatten(1)) for r in residuals if r.numel()]
+    return Results(0.5 * sum(parts[1:], parts[0]), *others)
 
 
 def _least_squares(objective: LeastSquaresObjective, z: Tensor) -> Results:
@@ -53,20 +53,24 @@ def _least_squares(objective: LeastSquaresObjective, z: Tensor) -> Results:
     residual = Taped(objective.function, [0]).along(z[:, None], theta, *args)
     if loss := objective.problem.loss:
         residual = loss.apply(residual)[0]
-    return Results(_half_squares([residual]), z, theta, theta)
+    return _results([residual], z, theta, theta)
 
 
 def _evidence(
-    window: Window, control: Control, operators: Sequence[RowFunction], x: Tensor, theta: Tensor
+    window: Window,
+    control: Control,
+    operators: Sequence[RowFunction],
+    x: Tensor,
+    steps: Sequence[int],
+    theta: Tensor,
 ) -> list[Tensor]:
-    """Return the residuals of the parameters' priors and of each instrument, for a trajectory."""
+    """Return the residuals of the parameters' priors and of each instrument, for x at ``steps``."""
     residuals = [(theta - control.theta_origin) / control.theta_std * control.prior[window.n :]]
+    clock = window.dt, window.start_time
     for instrument, operator in zip(window.instruments, operators, strict=True):
-        steps = list(instrument.steps)
-        whole = steps == list(range(x.shape[1]))
-        states = x if whole else x.index_select(1, torch.tensor(steps, device=x.device))
+        states = at_steps(x, steps, instrument.steps)
         if callable(instrument.operator):
-            predicted = Taped(operator, steps, window.dt, window.start_time).along(states, theta)
+            predicted = Taped(operator, instrument.steps, *clock).along(states, theta)
         else:
             predicted = instrument.function()(states.flatten(0, 1)).unflatten(0, states.shape[:2])
         residuals.append(instrument.misfit(predicted).value)
@@ -80,18 +84,24 @@ def _strong(objective: StrongObjective, z: Tensor, held: Tensor | None) -> Resul
     if held is not None:
         x0, theta = _pinned(x0, held[:, :n]), _pinned(theta, held[:, n:])
     model = Taped(objective.step, range(window.steps), window.dt, window.start_time)
-    trajectory = model.run(x0, theta)
-    residuals = _evidence(window, control, objective.operators, trajectory, theta)
+    steps = sorted({step for instrument in window.instruments for step in instrument.steps})
+    trajectory, seen = model.run(x0, theta, steps)
+    residuals = _evidence(window, control, objective.operators, seen, steps, theta)
     if window.background_cov is not None:
         residuals.append(z[:, :n])
-    return Results(_half_squares(residuals), x0, theta, trajectory)
+    return _results(residuals, x0, theta, trajectory)
 
 
 def _weak(objective: WeakObjective, z: Tensor) -> Results:
     window, (x, theta) = objective.problem, objective.decode(z)
+    # The backward of each slice fills a whole trajectory with zeros, so they are kept few.
+    if not theta.numel():
+        x, theta = z.view(x.shape), theta.detach()
+    first, later = x.split([1, window.steps], 1)
     model = Taped(objective.step, range(window.steps), window.dt, window.start_time)
-    residuals = _evidence(window, Control(window), objective.operators, x, theta)
-    residuals.append(window.model_error_cov.whiten(x[:, 1:] - model.along(x[:, :-1], theta)))
+    every = range(window.steps + 1)
+    residuals = _evidence(window, Control(window), objective.operators, x, every, theta)
+    residuals.append(window.model_error_cov.whiten(later - model.along(x[:, :-1], theta)))
     if window.background_cov is not None:
-        residuals.append(window.background_cov.whiten(x[:, 0] - window.background))
-    return Results(_half_squares(residuals), x, theta, z[:, :0])
+        residuals.append(window.background_cov.whiten(first[:, 0] - window.background))
+    return _results(residuals, x, theta, z[:, :0])
