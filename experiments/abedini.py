@@ -265,7 +265,7 @@ class Study(Experiment):
             twin, rows = replace(self.twins["Lorenz-63"], seen=[0, 1], noise=noise), []
             for start, printed in paper.items():
                 problem = twin.problem(estimate="sigma", parameter_guess={"sigma": start})
-                # This xtol ends the alternation about where sigma moves by the paper's 1e-3.
+                # The alternation converges linearly; this xtol leaves sigma with three digits.
                 limit = 3 if self.quick else 500
                 turns = self.newton(problem, da.Alternating(), xtol=3e-6, max_iterations=limit)
                 rows.append([start, *printed])

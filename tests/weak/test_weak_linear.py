@@ -72,7 +72,9 @@ def random_case(seed, n=None):
 
 @pytest.mark.parametrize("backend", ["eager", "native"])
 @pytest.mark.parametrize(("seed", "n"), [*((seed, None) for seed in range(8)), (1, 5), (6, 9)])
-def test_one_step_equals_a_dense_solve(seed, n, backend):
+def test_one_step_equals_a_dense_solve(seed, n, backend, monkeypatch):
+    if backend == "native":  # a kernel that does not build must not hide behind the fallback
+        monkeypatch.delattr("torchda.problems.weak_system.Sweep")
     problem, systems = random_case(seed, n)
     solution = da.solve(problem, da.GaussNewton(), max_iterations=1, backend=backend)
     n, size = problem.n, solution.x[0].numel()

@@ -209,7 +209,7 @@ class _Covariances(_Passes):
             self.write_block("covariance")
 
     def kernel(self) -> Kernel:
-        k, n, m, p, matrix = self.k, self.n, self.m, self.p, self.filter.at(self.n + 1)
+        k, n, m, p = self.k, self.n, self.m, self.p
         square, link = transposed(self.square), transposed(self.source.pattern)
         with k.members():
             self.begin()
@@ -219,7 +219,7 @@ class _Covariances(_Passes):
                 p[i, j] = self.information[i, j]
             for j in self.loop(0, self.d):
                 p[m, j] = 0.0
-            self.filter[n] = 1.0
+            self.filter[n], matrix = 1.0, self.filter.at(n + 1)
             self.report(0)
             with k.range(self.steps) as t:
                 self.load_noise(t, t < 0)

@@ -37,9 +37,10 @@ def chain_bytes(objective: WeakObjective, store: bool = False) -> float:
     """Return the memory that a member's chain takes."""
     p, m = objective.problem, objective.step.inputs
     links = 5 * p.steps * p.n
-    if not store and _suits_lanes(objective) and objective.native is not None:
+    if _suits_lanes(objective):
         # Only the members in the lanes hold their factors, so a large batch shares that cost.
-        links = 4 * p.steps * m * min(1, 8 // p.count) + 16 * p.steps
+        factors = 6 * p.steps * m if p.count <= 8 else 0
+        links = factors + p.steps * (16 + 2 * p.n * (store or objective.native is None))
     return 8.0 * (m + 4) * (links + 4 * sum(objective.sizes[:-1]) + 8 * m)
 
 
