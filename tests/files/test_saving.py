@@ -175,6 +175,7 @@ def test_an_interrupted_save_leaves_the_earlier_file(solution, path, monkeypatch
         ("WeakConstraint", da.GaussNewton(step=da.ConjugateGradient())),
         ("WeakConstraint", da.EnKS(members=10)),
         ("WeakConstraint", da.LMEnKS(members=10)),
+        ("WeakConstraint", da.Shooting()),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
