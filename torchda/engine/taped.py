@@ -46,7 +46,7 @@ class Taped:
         return self._in_eager(None, x, theta, *args)
 
     def run(self, x0: Tensor, theta: Tensor, picks: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """Take the S steps from ``x0``. Return all S + 1 states, and those at ascending ``picks``."""
+        """Step from ``x0``. Return all S + 1 states, and those at the ascending ``picks``."""
         every = range(len(self.times) + 1)
         if kernels := self._kernels(chained=True):
             # A run of their own spares each product with the Hessian the states in between.
@@ -70,7 +70,8 @@ class Taped:
     def _in_kernels(
         self, kernels: Kernels, picks: Sequence[int] | None, x: Tensor, theta: Tensor, *args: Tensor
     ) -> Tensor:
-        assert isinstance(function := self.function, TracedFunction)
+        function = self.function
+        assert isinstance(function, TracedFunction)
         own = torch.cat([theta, *(arg.reshape(len(x), -1).to(x.dtype) for arg in args)], 1)
         held = (w.tensor[tuple(map(slice, w.held.own))].flatten() for w in function.trace.weights)
         table = None if picks is None else torch.tensor(picks, device="cpu")

@@ -153,7 +153,7 @@ class _ChainWriter(_Writer):
             self._pick(x, result)
 
     def pull(self) -> None:
-        """The adjoint of a state adds its step's, its entry in ``forcing`` and its weight if picked."""
+        """A state's adjoint adds its step's, its entry in ``forcing``, and its weight if picked."""
         k, n, layout = self.k, self.n, self.layout
         weights, result, forced = k.rows("w"), k.rows("g"), k.size("forced")
         memories = [k.shared(name) for name in ("x", "adjoint", "forcing")]
