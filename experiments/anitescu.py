@@ -68,6 +68,13 @@ def distance(solution: da.Solution, other: da.Solution) -> float:
     return max(float((a - b).abs().max()) for a, b in pairs)
 
 
+def full_space_step(build: Callable[..., da.WeakConstraint], solution: da.Solution) -> float:
+    """Return how far a full-space Gauss-Newton step moves a solution, which estimates its error."""
+    solver = da.GaussNewton(step=da.ConjugateGradient(0.01, max_iterations=10))
+    x = solution.x.cpu()
+    return float((da.solve(build(x), solver, max_iterations=1, progress=False).x - x).abs().max())
+
+
 def single(
     experiment: Experiment, n: int, runs: list[tuple[str, int, int]], iterations: int
 ) -> None:
@@ -113,12 +120,10 @@ def multiple(experiment: Experiment, n: int, steps: int, factors: list[int]) -> 
             history = solution.history
             segments = int(history.segments.max())
             held = states_held(build, da.Shooting(segments), 0 if experiment.quick else 1)
-        # An independent check: a full-space step from the answer should not move it.
-        full = da.GaussNewton(step=da.ConjugateGradient())
-        moved = experiment.solve(build(solution.x), full, max_iterations=1).x - solution.x
         status = da.Status(int(solution.status)).name
+        error = full_space_step(build, solution)
         work = [solution.iterations, history.inner_iterations.sum()]
-        rows.append([factor, segments, *work, moved.abs().max(), held, held / (steps + 1), status])
+        rows.append([factor, segments, *work, error, held, held / (steps + 1), status])
         axes[0, 0].semilogy(history.residual_norm, marker="o", label=f"{factor} × dt")
     axes[0, 0].set(title="Multiple shooting", xlabel="Newton steps", ylabel="residual norm")
     axes[0, 0].legend()
@@ -130,11 +135,11 @@ def multiple(experiment: Experiment, n: int, steps: int, factors: list[int]) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser()
-    parser.add_argument("--iterations", type=int, default=30, help="of single shooting")
+    parser.add_argument("--iterations", type=int, default=20, help="of single shooting")
     parser.add_argument("--part", choices=["single", "multiple"], help="run only this")
     experiment = Experiment(__doc__, parser)
     options, quick = experiment.options, experiment.quick
-    n, (first, *longer) = (20, [10, 20]) if quick else (500, range(700, 1101, 100))
+    n, (first, *longer) = (20, [10, 20]) if quick else (500, [700, 900, 1100])
     if options.part != "multiple":
         runs = [(method, first, p) for method in NAMES for p in ([2] if quick else [2, 4, 6, 8])]
         runs += [(method, N, p) for method, p in [("lbfgs", 6), ("broyden", 4)] for N in longer]

@@ -7,7 +7,7 @@ numbers. It does not grow with iterations, so it is taken over the first few, ap
 from __future__ import annotations
 
 import torchda as da
-from experiments.anitescu import burgers, states_held
+from experiments.anitescu import burgers, full_space_step, states_held
 from experiments.benchmarks import timing
 from experiments.common import Experiment, print_table
 
@@ -30,21 +30,22 @@ def multiple(n: int, steps: int) -> None:
         problem = build().to(device)
         seconds, ours = timing.timed(lambda p=problem: da.solve(p, da.Shooting(), progress=False))
         peer_seconds, peer = timing.timed(lambda p=problem: da.solve(p, full, progress=False))
-        # The full-space solver's own test leaves more than 1e-8, so the reference goes on from it.
-        best = da.solve(build(peer.x.cpu()), full, gtol=0, max_iterations=4, progress=False).x
-        errors = [float((s.x.cpu() - best).abs().max()) for s in (ours, peer)]
-        if not (ours.converged and peer.converged and errors[0] < 1e-8):
-            raise SystemExit(f"the solves disagree: errors {errors}\n{ours.advice}\n{peer.advice}")
+        error, apart = full_space_step(build, ours), float((ours.x - peer.x).abs().max())
+        print(f"\nOn {device} the two differ by {apart:.1e}.", end=" ")
+        print(f"A full-space step moves that of shooting by {error:.1e} (target 1e-8).")
+        if not (ours.converged and peer.converged and error < 1e-8 and apart < 1e-5):
+            raise SystemExit(f"the solves disagree\n{ours.advice}\n{peer.advice}")
         segments = int(ours.history.segments.max())
         sides = [
             (f"{segments} segments", da.Shooting(segments), ours, seconds),
             ("full space", full, peer, peer_seconds),
         ]
-        for (name, solver, solution, taken), error in zip(sides, errors, strict=True):
+        for name, solver, solution, taken in sides:
+            work = solution.iterations, solution.history.inner_iterations.sum()
             share = states_held(build, solver, 1) / (steps + 1)
-            rows.append([name, device, solution.iterations, error, share, taken, taken / seconds])
-    header = ["solver", "device", "iterations", "error", "trajectories held", "seconds", "ratio"]
-    title = "Multiple shooting. Targets: 1e-8, half a trajectory, and a full-space ratio over 1"
+            rows.append([name, device, *work, share, taken, taken / seconds])
+    header = ["solver", "device", "steps", "products", "trajectories held", "seconds", "ratio"]
+    title = "Multiple shooting. Targets: half a trajectory, and a full-space ratio over 1"
     print_table(title, header, rows)
 
 
