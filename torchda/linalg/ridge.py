@@ -54,9 +54,10 @@ class Ridge:
                 scale = self.scale if len(self.scale) == 1 else self.scale[members]
             residual = self.residual[members] if residual is None else residual
             return self._by_torch(self.jacobian[members], residual, x, damping[:, None] * scale)
-        step, numbers = torch.empty_like(x), x.new_empty(x.shape[0], COLUMNS)
+        rows = x.shape[0]
+        step, numbers = x.new_empty(rows, n), x.new_empty(COLUMNS, rows + self._kernel.lanes)
         self._kernel(
-            x.shape[0],
+            rows,
             2 * (m + 4) * n * n,
             m=m,
             n=n,
@@ -68,8 +69,9 @@ class Ridge:
             damping=damping,
             step=step,
             numbers=numbers,
+            padded=numbers.shape[1],
         )
-        return Direction(step, *numbers.T.contiguous().unbind())
+        return Direction(step, *numbers[:, :rows].unbind())
 
     def _by_torch(self, jacobian: Tensor, r: Tensor, x: Tensor, damping: Tensor) -> Direction:
         weight, pull = self.prior + damping, self.prior * x

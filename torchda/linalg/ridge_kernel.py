@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 
 from torchda.linalg.rank import rank_tolerance
@@ -15,19 +17,22 @@ def ridge_kernel(dtype: torch.dtype) -> Kernel:
     """Factor the diagonal weights stacked on J. Sizes are run-time, so one kernel serves all."""
     k = Builder(dtype, 2 * vector_lanes(dtype))
     m, n, prior = k.size("m"), k.size("n"), k.shared("prior")
-    names = ("jacobian", "residual", "scale", "x", "damping", "step", "numbers")
+    names = ("jacobian", "residual", "scale", "x", "damping", "step")
     rows = {name: k.rows(name) for name in names}
-    given, x, scale, numbers = k.scratch(m, n), k.scratch(n), k.scratch(n), k.scratch(COLUMNS)
+    numbers = k.shared("numbers", COLUMNS, k.size("padded"))
+    x, scale = k.scratch(n), k.scratch(n)
     gradient, diagonal, step = k.scratch(n), k.scratch(n), k.scratch(n)
-    columns, triangle = k.scratch(n + 1, m), k.scratch(n, n + 1)  # the residual is column n
+    columns = k.scratch(n + 1, m)  # the residual is column n
+    triangle = k.scratch(k.maximum(m, n), n + 1)
+    given = replace(triangle, shape=(m, n))  # read before the triangle is written
 
     with k.members():
         rows["jacobian"].read(given, m * n)
         rows["residual"].read(columns.at(n), m)
         rows["scale"].read(scale, n)
         rows["x"].read(x, n)
-        rows["damping"].read(numbers, 1)
-        damping, singular = numbers[0], k.cell(0.0)
+        rows["damping"].read(step, 1)
+        damping, singular = step[0], k.cell(0.0)
         with k.range(n) as j:
             g, squares = k.cell(prior[j] * x[j]), k.cell(0.0)
             with k.range(m) as i:
@@ -48,15 +53,16 @@ def ridge_kernel(dtype: torch.dtype) -> Kernel:
             factor = k.where(lost, 0.0, 1.0 / (norm * head))
             triangle[j, j] = -factor * head  # the reciprocal of the pivot
             center = k.where(prior[j] > 0.0, x[j] / root, 0.0)
+            reflector = columns.at(j)
             with k.range(j + 1, n + 1) as c:
                 top = k.where(c < n, 0.0, center)
-                product = k.cell(head * top)
+                product, column = k.cell(head * top), columns.at(c)
                 with k.range(m) as i:
-                    product[0] += columns[j, i] * columns[c, i]
+                    product[0] += reflector[i] * column[i]
                 multiple = factor * product[0]
                 triangle[j, c] = top - multiple * head
                 with k.range(m) as i:
-                    columns[c, i] -= multiple * columns[j, i]
+                    column[i] -= multiple * reflector[i]
 
         slope, gradient_norm, step_norm, magnitude = (k.cell(0.0) for _ in range(4))
         with k.range(n - 1, -1, -1) as j:
@@ -68,9 +74,8 @@ def ridge_kernel(dtype: torch.dtype) -> Kernel:
             gradient_norm[0] += gradient[j] * gradient[j]
             step_norm[0] += s * s
             magnitude[0] += (diagonal[j] + prior[j]) * x[j] * x[j]
-        numbers[0], numbers[1], numbers[5] = slope[0], -0.5 * slope[0], singular[0]
-        for position, squares in enumerate((gradient_norm, step_norm, magnitude), start=2):
-            numbers[position] = k.intrinsic("sqrt", squares[0])
+        norms = (k.intrinsic("sqrt", total[0]) for total in (gradient_norm, step_norm, magnitude))
+        for row, number in enumerate((slope[0], -0.5 * slope[0], *norms, singular[0])):
+            numbers.at(row).set_vector(k.first, number)
         rows["step"].write(step, n)
-        rows["numbers"].write(numbers, COLUMNS)
-    return Kernel(k, optimize=True)
+    return Kernel(k)

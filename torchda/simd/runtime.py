@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import ctypes
 import functools
 import os
@@ -95,6 +96,12 @@ def _openmp() -> Any:
     return parallel
 
 
+def _checked(name: str, tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    if tensor.dtype is not dtype or not tensor.is_cpu:
+        raise TypeError(f"{name} is {tensor.dtype} on {tensor.device}, not {dtype} on the CPU")
+    return tensor if tensor.is_contiguous() else tensor.contiguous()
+
+
 class Kernel:
     """Machine code for a ``Builder``. Call it with the number of rows and arguments by name.
 
@@ -137,36 +144,31 @@ class Kernel:
         slots, alive = [0, count, 0], []
         values.update(self._bound)
         for name, kind in self.arguments:
-            value = values[name]
+            tensor, index = values[name], None
             if kind == "size":
-                slots.append(value)
+                slots.append(tensor)
                 continue
-            tensor, index = value if isinstance(value, tuple) else (value, None)
-            tensor = self._checked(name, tensor, torch.int64 if kind == "table" else self.dtype)
+            if type(tensor) is tuple:
+                tensor, index = tensor
+            tensor = _checked(name, tensor, torch.int64 if kind == "table" else self.dtype)
             alive.append(tensor)
             slots.append(tensor.data_ptr())
             if kind == "rows":
                 rows = tensor.shape[0]
                 if index is not None:
-                    index = self._checked(name, index, torch.int64)
+                    index = _checked(name, index, torch.int64)
                     alive.append(index)
                 if rows != 1 and (rows if index is None else index.shape[0]) != count:
                     raise ValueError(f"{name} has {rows} rows, but the batch has {count}")
                 slots.append(tensor.numel() // rows if rows > 1 else 0)
                 slots.append(0 if index is None else index.data_ptr())
-        block = (ctypes.c_int64 * len(slots))(*slots)
+        block = array.array("q", slots)
         wanted = -(-count // self._together) if count * work > PARALLEL_WORK else 1
-        self._launch(block, wanted)
+        self._launch(block.buffer_info()[0], wanted)
         if block[2]:
             raise MemoryError("a native kernel could not allocate its working memory")
 
-    @staticmethod
-    def _checked(name: str, tensor: Tensor, dtype: torch.dtype) -> Tensor:
-        if tensor.dtype != dtype or not tensor.is_cpu:
-            raise TypeError(f"{name} is {tensor.dtype} on {tensor.device}, not {dtype} on the CPU")
-        return tensor.contiguous()
-
-    def _launch(self, block: Any, wanted: int) -> None:
+    def _launch(self, block: int, wanted: int) -> None:
         threads = torch.get_num_threads() if wanted > 1 else 1
         if threads == 1:
             self._run(block)

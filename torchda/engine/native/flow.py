@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ BLOCK_BYTES = 32768
 
 class NativeFlow(Flow):
     step: TracedFunction
+    writer: ClassVar[type[Writer]] = Writer
 
     def __init__(
         self, step: TracedFunction, outputs: Sequence[Output], dt: float, start_time: float = 0.0
@@ -51,8 +53,8 @@ class NativeFlow(Flow):
             self._kernels[kinds] = checked_kernel(
                 self.step.engine,
                 self.step.binding.name,
-                (kinds, *(f.key for f in functions)),
-                lambda: [Writer(kind, functions).write() for kind in kinds],
+                (type(self).__name__, kinds, *(f.key for f in functions)),
+                lambda: [self.writer(kind, functions).write() for kind in kinds],
                 functools.partial(self._check, kinds[0]),
             )
         return self._kernels[kinds]
@@ -62,7 +64,7 @@ class NativeFlow(Flow):
         x, theta, *_ = self.step.check_points()
         steps = [2, 0] if len(x) > 1 else [1]
         outputs = [Output(f, steps) for f in self.functions]
-        native = NativeFlow(self.step, outputs, self.dt, self.start_time)
+        native = type(self)(self.step, outputs, self.dt, self.start_time)
         outputs = [Output(f.eager, steps) for f in self.functions]
         eager = Flow(self.step.eager, outputs, self.dt, self.start_time)
         if kind == "values":
@@ -84,10 +86,10 @@ class NativeFlow(Flow):
         length = self.steps * built.per_step + len(self.readings) * built.per_reading
         return -(-members // built.together) * built.together * length + OVERRUN
 
-    def _fits(self, built: FlowKernel, members: int, like: Tensor) -> bool:
+    def _fits(self, built: FlowKernel, members: int) -> bool:
         """Whether there is room for the record. If not, the loop over time runs in Python."""
-        needed = self._record_size(built, members) * like.element_size()
-        return needed < 2**24 or needed < TAPE_SHARE * capacity(like.device)
+        needed = self._record_size(built, members) * self.step.dtype.itemsize
+        return needed < 2**24 or needed < TAPE_SHARE * capacity(torch.device("cpu"))
 
     def _value(self, built: FlowKernel, x0: Tensor, theta: Tensor, **more: Tensor) -> Tensor:
         value = x0.new_empty(x0.shape[0], self.size)
@@ -105,28 +107,39 @@ class NativeFlow(Flow):
         shifts = (self._table[:, COLUMN] - self._table[:, ROW]).repeat_interleave(self._sizes)
         return shifts + torch.arange(self.size, device="cpu")
 
+    def _sweeps(self, kind: str, built: FlowKernel) -> tuple[int, dict[str, Any]]:
+        """Return the work of a member's Jacobian, and the arguments that split it into blocks."""
+        vectors = self.step.inputs if kind == "forward" else self.size
+        each = self.step.inputs * built.together * self.step.dtype.itemsize
+        block = min(vectors, max(8, BLOCK_BYTES // each))
+        order = {"order": self._order} if kind == "reverse" else {}
+        return self._work * (2 + vectors), {"block": block, **order}
+
     def _jacobian(
         self, kind: str, built: FlowKernel, x0: Tensor, theta: Tensor
     ) -> tuple[Tensor, Tensor]:
         rows, width = x0.shape[0], self.step.inputs
         shape = (width, self.size) if kind == "forward" else (self.size, width)
         value, result = x0.new_empty(rows, self.size), x0.new_empty(rows, *shape)
-        block = min(shape[0], max(8, BLOCK_BYTES // (width * built.together * x0.element_size())))
-        arguments = {"x0": x0, "theta": theta, "value": value, "result": result, "block": block}
-        if kind == "reverse":
-            arguments["order"] = self._order
-        built.kernel(rows, self._work * (2 + shape[0]), **arguments, **self._arguments)
+        work, sweeps = self._sweeps(kind, built)
+        arguments = {"x0": x0, "theta": theta, "value": value, "result": result}
+        built.kernel(rows, work, **arguments, **sweeps, **self._arguments)
         return value, result.mT if kind == "forward" else result
 
     @functools.cached_property
     def _direction(self) -> str:
         return "reverse" if self.adjoint_is_cheaper(margin=1.2) else "forward"
 
-    def jacobian(self, x0: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def _jacobian_kernel(self) -> FlowKernel | None:
         built = self._built(self._direction)
-        if not built or not self._fits(built[0], built[0].together * torch.get_num_threads(), x0):
+        fits = built and self._fits(built[0], built[0].together * torch.get_num_threads())
+        return built[0] if built and fits else None
+
+    def jacobian(self, x0: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        built = self._jacobian_kernel()
+        if built is None:
             return super().jacobian(x0, theta)
-        return self._jacobian(self._direction, built[0], x0, theta)
+        return self._jacobian(self._direction, built, x0, theta)
 
     def _linear(self, built: list[FlowKernel], x0: Tensor, theta: Tensor) -> Linear:
         rows, theta = x0.shape[0], theta.clone()
@@ -146,6 +159,6 @@ class NativeFlow(Flow):
 
     def linearize(self, x0: Tensor, theta: Tensor) -> Linear:
         built = self._built("record", "push", "pull")
-        if not built or not self._fits(built[0], x0.shape[0], x0):
+        if not built or not self._fits(built[0], x0.shape[0]):
             return super().linearize(x0, theta)
         return self._linear(built, x0, theta)

@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple
 from torchda.engine.native.emit import coefficients
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.layout import Routine, Size
-from torchda.simd import Array, Kernel, Rows, Value
+from torchda.simd import Array, Kernel, Value
 from torchda.simd.builder import INDEX
 
 #: The columns of a reading. ``ROW`` is where it would start, were the outputs sorted by time.
@@ -88,11 +88,13 @@ class Writer:
         self.readings, self.clock = k.table("readings", self.count, 4), k.shared("clock")
         self.shared = [k.shared(f"shared{i}") for i in range(len(functions))]
         self.length = self.steps * self.per_step + self.count * self.per_reading
-        self.theta_rows, self.theta, self.t = k.rows("theta"), array(self.width - self.n), array(1)
+        self.theta, self.t = array(self.width - self.n), array(1)
         self.y = array(max(f.outputs for f in functions[1:]))
         self.block = k.size("block") if kind in ("forward", "reverse") else 1
-        self.buffers = array(2, self.block, self.width)
+        self.buffers = array(self.block, 2, self.width)
         self.turn = k.cell(0, INDEX)
+        if kind not in ("values", "record"):
+            self.result = k.rows("result")
 
     def write(self) -> FlowKernel:
         getattr(self, self.kind)()
@@ -111,10 +113,10 @@ class Writer:
         )
 
     def _now(self, row: Size = 0) -> Array:
-        return self.buffers.at(self.turn[0], row)
+        return self.buffers.at(row, self.turn[0])
 
     def _next(self, row: Size = 0) -> Array:
-        return self.buffers.at(1 - self.turn[0], row)
+        return self.buffers.at(row, 1 - self.turn[0])
 
     def _swap(self) -> None:
         self.turn[0] = 1 - self.turn[0]
@@ -133,27 +135,38 @@ class Writer:
     def _members(self) -> Iterator[None]:
         """Loop over the batch. Products find their record; other kernels first run the model."""
         k, layout = self.k, self.layout
-        rows = {} if self.kind in ("push", "pull") else {n: k.rows(n) for n in ("x0", "value")}
+        theta, runs = k.rows("theta"), self.kind not in ("push", "pull")
+        if runs:
+            x0, self.value = k.rows("x0"), k.rows("value")
         kept = self.kind in ("record", "push", "pull")
         self.memory = k.shared("record") if kept else layout.array(self.length)
         with layout.members():
             if kept:
                 self.memory = layout.own_part(self.memory, self.length)
-            layout.read(self.theta_rows, self.theta, self.width - self.n)
-            if rows:
-                self._values(**rows)
+            layout.read(theta, self.theta, self.width - self.n)
+            if runs:
+                layout.read(x0, self._now(), self.n)
+                self._values()
             yield
 
-    def _values(self, x0: Rows, value: Rows) -> None:
+    def _put_values(self, count: int, first: Value) -> None:
+        self.layout.write(self.value, self.y, count, first)
+
+    def _put_column(self, unknown: Value, count: Size, first: Value) -> None:
+        self.layout.write(self.result, self.y, count, unknown * self.size + first)
+
+    def _put_row(self, output: Value, row: Array) -> None:
+        self.layout.write(self.result, row, self.width, output * self.width)
+
+    def _values(self) -> None:
         k = self.k
-        self.layout.read(x0, self._now(), self.n)
         with k.range(self.count) as reading:
             with k.range(self._previous(reading), self.readings[reading, STEP]) as step:
                 self._run(0, "value", step, x=self._now(), target=self._next())
                 self._swap()
             for part, size in self._outputs(reading):
                 self._run(part, "value", reading, x=self._now(), target=self.y)
-                self.layout.write(value, self.y, size, self.readings[reading, COLUMN])
+                self._put_values(size, self.readings[reading, COLUMN])
 
     def _tangents(self, count: Size, out: Callable[[Value, int, Value], None]) -> None:
         k = self.k
@@ -192,13 +205,13 @@ class Writer:
     record = values
 
     def push(self) -> None:
-        layout, vector, result = self.layout, self.k.rows("vector"), self.k.rows("result")
+        layout, vector, result = self.layout, self.k.rows("vector"), self.result
         with self._members():
             layout.read(vector, self._now(), self.width)
             self._tangents(1, lambda _, size, column: layout.write(result, self.y, size, column))
 
     def pull(self) -> None:
-        layout, vector, result = self.layout, self.k.rows("vector"), self.k.rows("result")
+        layout, vector, result = self.layout, self.k.rows("vector"), self.result
 
         def seed(part: int, size: int, reading: Value) -> int:
             layout.read(vector, self.y, size, self.readings[reading, COLUMN])
@@ -214,20 +227,16 @@ class Writer:
 
     def forward(self) -> None:
         """The transposed Jacobian, from a tangent per unknown, a block of them at a time."""
-        k, layout, result = self.k, self.layout, self.k.rows("result")
-
-        def out(row: Value, size: int, column: Value) -> None:
-            layout.write(result, self.y, size, (first + row) * self.size + column)
-
+        k = self.k
         with self._members(), k.range(0, self.width, self.block) as first:
             count = k.minimum(self.width - first, self.block)
             with k.range(count) as row:
                 self._unit(self._now(row), self.width, first + row)
-            self._tangents(count, out)
+            self._tangents(count, lambda row, *where: self._put_column(first + row, *where))
 
     def reverse(self) -> None:
         """The Jacobian, from an adjoint per output. Those of a block are sorted by time."""
-        k, layout, result = self.k, self.layout, self.k.rows("result")
+        k, layout = self.k, self.layout
         order, zeros = k.table("order"), layout.array(self.width)
 
         def seed(part: int, size: int, reading: Value) -> Value:
@@ -243,4 +252,4 @@ class Writer:
             layout.clear(zeros, self.width)
             self._adjoints(count, seed)
             with k.range(count) as row:
-                layout.write(result, self._now(row), self.width, order[first + row] * self.width)
+                self._put_row(order[first + row], self._now(row))

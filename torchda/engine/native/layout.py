@@ -22,7 +22,7 @@ MAX_KERNEL_SIZE = 120_000
 
 def lanes_for(dtype: torch.dtype, size: int) -> int:
     """A short chain of operations waits on latency, so it takes several registers side by side."""
-    return vector_lanes(dtype) * (2 if size < 150 else 1)
+    return vector_lanes(dtype) * (4 if size < 32 else 2 if size < 150 else 1)
 
 
 def require_small(size: int) -> None:

@@ -86,7 +86,7 @@ class _Recorder(Observer):
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()
         self.dtype, self.busy = dtype, False
-        self.failure: Unsupported | None = None
+        self.failure = ""
         self.operations: list[Operation] = []
         self.storages: list[int] = []
         self.shared: list[Tensor] = []
@@ -166,7 +166,7 @@ class _Recorder(Observer):
         try:
             return self._record(func, args, kwargs)
         except Unsupported as failure:
-            self.failure = failure  # in case the function catches it
+            self.failure = str(failure)  # in case the function catches it
             raise
         finally:
             self.busy = False
@@ -246,8 +246,8 @@ class _Escapes(TorchFunctionMode):
                 args[:1] if name in _ESCAPES else [a for a in args if isinstance(a, list | tuple)]
             )
             if any(map(self.recorder.tracks, tensors_in(read))):
-                self.recorder.failure = Unsupported(f"it calls `{name}` on the state")
-                raise self.recorder.failure
+                self.recorder.failure = f"it calls `{name}` on the state"
+                raise Unsupported(self.recorder.failure)
         return func(*args, **(kwargs or {}))
 
 
@@ -271,10 +271,10 @@ def record(call: Callable[..., Tensor], inputs: dict[str, Tensor], dtype: torch.
         try:
             with _Escapes(recorder), recorder:
                 result = call(*leaves)
-        except Exception as error:
-            raise recorder.failure or Unsupported(f"tracing it failed ({error})") from error
+        except Exception as error:  # noqa: BLE001 - the function has just run in eager
+            recorder.failure = recorder.failure or f"tracing it failed ({error})"
         if recorder.failure:
-            raise recorder.failure
+            raise Unsupported(recorder.failure)
         _reject_custom_derivatives(result)
         output = recorder.operand(result)
     recorder.digest.update(repr((dtype, named, recorder.operations, output)).encode())

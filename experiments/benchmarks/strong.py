@@ -1,0 +1,201 @@
+"""REG on the strong constraint, beside the same algorithm by hand in JAX, and other tools.
+
+The setup is that of Cartis et al.: 40 steps, one observation time, 50% background error, a budget
+of 100 evaluations, float64, one core. Slow tools solve a part of the batch, and their time is
+scaled to the whole.
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import importlib.util
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchda as da
+from experiments.benchmarks import timing
+from experiments.benchmarks.peers import strong as peers
+from experiments.common import print_table
+
+CASES = {"Lorenz-96": peers.LORENZ96, "Lorenz-63": peers.LORENZ63}
+MEMBERS = {"Lorenz-96": 256, "Lorenz-63": 10_000}
+TARGETS = {"Lorenz-96": "12 (aim 20)", "Lorenz-63": "6 (aim 8)"}
+#: Additions and multiplications in a model step, and in its adjoint, as the textbook writes them.
+FLOPS = {"Lorenz-96": (40 * 29, 40 * 37), "Lorenz-63": (31, 47)}
+
+
+@functools.cache
+def twin(case: peers.Case, members: int, steps: int = peers.STEPS) -> tuple[Any, Any, Any]:
+    """Return the model, and backgrounds and observations around one truth."""
+    generator = torch.Generator().manual_seed(0)
+    model = da.models.Lorenz63(peers.DT, "rk2")
+    if case.n > 3:
+        model = da.models.Lorenz96(case.n, peers.DT)
+    truth = da.spin_up(model, torch.rand(case.n, generator=generator, dtype=torch.float64), 400)
+    seen = da.spin_up(model, truth, steps)[list(case.observed)]
+    background = da.perturb(truth.expand(members, -1), case.background_var, generator=generator)
+    values = da.perturb(seen.expand(members, -1), case.obs_var, generator=generator)
+    return model, background.numpy(), values.numpy()
+
+
+def problem_of(case: peers.Case, model: Any, background: Any, values: Any) -> da.StrongConstraint:
+    observations = da.Observations(values[:, None], [peers.STEPS], case.obs_var, case.observed)
+    return da.StrongConstraint(model, observations, background, case.background_var)
+
+
+def solve(problem: da.StrongConstraint, backend: str = "auto") -> da.Solution:
+    limits = {"max_evaluations": peers.BUDGET, "ftol": peers.FTOL}
+    solver = da.GaussNewton(search=da.Regularization())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", da.ConvergenceWarning)
+        return da.solve(problem, solver, backend=backend, history=False, progress=False, **limits)
+
+
+def ours(case: peers.Case, model: Any, backend: str, device: str = "cpu") -> Callable[..., Any]:
+    return lambda *rows: (
+        solve(problem_of(case, model, *rows).to(device), backend).cost.cpu().numpy()
+    )
+
+
+def first_call(name: str, members: int, form: list[str] | None) -> float:
+    """Time the first solve of this process: the peer's in this ``form``, or else ours."""
+    timing.use_cores(1)
+    model, *rows = twin(CASES[name], members)
+    run = peers.jax_reg(CASES[name], *form) if form else ours(CASES[name], model, "auto")
+    return timing.timed(lambda: run(*rows))[0]
+
+
+def on_threads(name: str, members: int, cores: list[int]) -> list[float]:
+    """Time our solve on one thread and on two."""
+    if cores:
+        os.sched_setaffinity(0, cores)
+    model, *rows = twin(CASES[name], members)
+    run, seconds = ours(CASES[name], model, "native"), []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        seconds.append(timing.best_time(lambda: run(*rows), 4)[0])
+    return seconds
+
+
+def peak_flops() -> float:
+    """Return this core's rate on independent fused multiply-adds in float64."""
+    from torchda.simd import Builder, Kernel, vector_lanes
+
+    k, chains, turns = Builder(torch.float64, vector_lanes(torch.float64)), 12, 10**6
+    rows, numbers = k.rows("rows"), k.scratch(chains)
+    with k.members():
+        rows.read(numbers, chains)
+        cells, factor = [k.cell(numbers[i]) for i in range(chains)], numbers[0]
+        with k.range(turns):
+            for cell in cells:
+                cell[0] = cell[0] * factor + factor
+        for i, cell in enumerate(cells):
+            numbers[i] = cell[0]
+        rows.write(numbers, chains)
+    kernel, start = Kernel(k), torch.full((1, chains), 0.5, dtype=torch.float64)
+    seconds = timing.best_time(lambda: kernel(1, rows=start.clone()), 20)[0]
+    return 2 * chains * turns * k.lanes / seconds
+
+
+def kernel_report(name: str, problem: da.StrongConstraint) -> list[Any]:
+    """Return the shares of the solve in the model's kernels and in QR, and the former's rate."""
+    from torchda.simd import Kernel
+
+    launch, spent = Kernel._launch, [0.0, 0.0]
+
+    def clocked(kernel: Kernel, *arguments: Any) -> None:
+        is_ridge = ("damping", "rows") in kernel.arguments
+        spent[is_ridge] += timing.timed(lambda: launch(kernel, *arguments))[0]
+
+    Kernel._launch = clocked
+    try:
+        seconds, solution = timing.timed(lambda: solve(problem, "native"))
+    finally:
+        Kernel._launch = launch
+    step, adjoint = FLOPS[name]
+    jacobian = step + len(CASES[name].observed) * adjoint
+    work = step * solution.function_evaluations + jacobian * solution.jacobian_evaluations
+    rate, peak = peers.STEPS * float(work.sum()) / spent[0], peak_flops()
+    shares = [f"{part / seconds:.0%}" for part in spent]
+    return [name, *shares, rate / 1e9, peak / 1e9, f"{rate / peak:.0%}"]
+
+
+def fastest_form(case: peers.Case, rows: list[Any], quick: bool) -> tuple[str, str]:
+    """Try the peer's layouts in reverse mode, and then the best of them in forward mode."""
+
+    @functools.cache
+    def seconds(form: tuple[str, str]) -> float:
+        run = peers.jax_reg(case, *form)
+        return timing.best_time(lambda: run(*rows), 1)[0]
+
+    if quick:
+        return "map", "jacrev"
+    best = min(((layout, "jacrev") for layout in ("vmap", "map", "map8")), key=seconds)
+    return min((best, (best[0], "jacfwd")), key=seconds)
+
+
+def compare(name: str, members: int, quick: bool) -> tuple[str, str] | None:
+    """Print the table of one model, and return the peer's best form."""
+    case, part, form = CASES[name], max(members // 16, 1), None
+    model, *rows = twin(case, members)
+    run = ours(case, model, "native")
+    own, costs = timing.best_time(lambda: run(*rows), 5)
+    tools = {"torchda, eager": (ours(case, model, "eager"), part if case.n > 3 else members)}
+    if "cuda" in timing.devices():
+        tools["torchda, CUDA"] = ours(case, model, "auto", "cuda"), members
+    if importlib.util.find_spec("jax"):
+        form = fastest_form(case, [r[:part] for r in rows], quick)
+        tools[f"JAX by hand ({', '.join(form)})"] = peers.jax_reg(case, *form), members
+    if importlib.util.find_spec("optimistix") and not quick:
+        tools["Optimistix, its own LM"] = peers.optimistix_lm(case, "map"), part
+    tools["SciPy loop, its own method"] = peers.scipy_loop(case), min(part, 4 if case.n > 3 else 30)
+
+    table = [["torchda, native", own, 1.0, "", "", ""]]
+    for tool, (run, count) in tools.items():
+        call = functools.partial(run, *(r[:count] for r in rows))
+        warms_up = not tool.startswith(("SciPy", "torchda, eager"))
+        seconds, found = timing.best_time(call, 2) if warms_up else timing.timed(call)
+        seconds, ratios = seconds * members / count, found / costs[:count]
+        equal = np.mean(abs(ratios - 1) < 1e-6)
+        # Chaos amplifies rounding, so a few members take another path.
+        if "own" not in tool and not (equal >= 0.75 and abs(np.median(ratios) - 1) < 1e-6):
+            raise SystemExit(f"{tool} and torchda agree on only {equal:.0%} of the final costs")
+        target = TARGETS[name] if tool.startswith("JAX") else ""
+        table.append([tool, seconds, seconds / own, target, f"{equal:.1%}", np.median(ratios)])
+    header = ["Tool", "Seconds", "Over ours", "Target", "Equal costs", "Median cost over ours"]
+    print_table(f"{name}, {members:,} members", header, table)
+    return form
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a small run, for a check")
+    quick = parser.parse_args().quick
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    timing.use_cores(1)
+    members = {name: count // 32 if quick else count for name, count in MEMBERS.items()}
+    forms = {name: compare(name, members[name], quick) for name in CASES}
+    reports = [kernel_report(n, problem_of(c, *twin(c, members[n]))) for n, c in CASES.items()]
+    header = ["Model", "Model kernels", "QR kernel", "GFLOP/s", "Peak GFLOP/s", "Of peak"]
+    print_table("The kernels' share of the solve, and the model kernels' rate", header, reports)
+
+    name, module = "Lorenz-96", "experiments.benchmarks.strong"
+    sizes, table = (name, members[name]), []
+    if forms[name]:
+        own, peer = (
+            timing.in_new_process(module, "first_call", *sizes, f) for f in (None, forms[name])
+        )
+        table.append(["First call in a new process, against JAX's", own, peer, peer / own, 3])
+    one, two = timing.in_new_process(module, "on_threads", *sizes, cores)
+    table.append(["Two threads, against one", two, one, one / two, 1.7])
+    print_table(name, ["", "Seconds", "Against", "Ratio", "Target"], table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+"""A strong constraint with independent errors, as a flow between two scalings."""
+
+from __future__ import annotations
+
+import torch
+
+from torchda.covariance import DiagonalCovariance
+from torchda.engine import Flow
+from torchda.engine.native.misfit import ScaledFlow, Scaling
+from torchda.problems.control import Control
+from torchda.problems.window import Window
+
+
+def scaled_flow(window: Window, control: Control, flow: Flow) -> ScaledFlow | None:
+    """Return the whole residual as one kernel, where it has that form."""
+    covs = [window.background_cov, *(instrument.cov for instrument in window.instruments)]
+    plain = window.bounds is None and not any(i.loss for i in window.instruments)
+    diagonal = all(cov is None or type(cov) is DiagonalCovariance for cov in covs)
+    scaled = ScaledFlow.of(flow) if plain and diagonal else None
+    if scaled is None:
+        return None
+    ones = torch.ones_like(control.prior).expand(window.count, -1)
+    origin = torch.cat(control.decode(0 * ones), 1)
+    values = [i.values.expand(window.count, -1, -1) for i in window.instruments]
+    weights = [
+        i.weighting()[0](torch.ones_like(v))
+        for i, v in zip(window.instruments, values, strict=True)
+    ]
+    target, weight = (torch.cat([p.flatten(1) for p in parts], 1) for parts in (values, weights))
+    scaled.scale(Scaling(origin, control.push(ones), target, weight), control.prior)
+    return scaled
