@@ -24,6 +24,10 @@ class DenseObjective(Objective):
     def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the residuals and their Jacobian, ``(rows, outputs, unknowns)``."""
 
+    def store(self, z: Tensor, members: Tensor, ridge: Ridge) -> None:
+        """Linearize these members into their rows of ``ridge``."""
+        ridge.store(members, *self.jacobian(z, members))
+
     def direct(self, scaled: bool) -> System:
         return DenseSystem(self, scaled)
 
@@ -72,10 +76,9 @@ class DenseSystem(System):
         return jacobian.square().sum(1) + self.objective.prior
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
-        residual, jacobian = self.objective.jacobian(z, members)
-        self.ridge.store(members, residual, jacobian)
+        self.objective.store(z, members, self.ridge)
         if self.scaled:
-            scale = self.ridge.scale
+            scale, jacobian = self.ridge.scale, self.ridge.jacobian.index_select(0, members)
             scale[members] = torch.maximum(MEMORY * scale[members], self._diagonal(jacobian))
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:

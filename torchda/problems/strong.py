@@ -13,6 +13,7 @@ from torch import Tensor
 from torchda.calling import Model
 from torchda.engine import Binding, Engine, Flow, Linear, Output, Workload
 from torchda.linalg.rank import Spread
+from torchda.linalg.ridge import Ridge
 from torchda.memory import require_memory
 from torchda.observations import Observations
 from torchda.problems.analysis import Analysis
@@ -22,6 +23,7 @@ from torchda.problems.dense import DenseObjective
 from torchda.problems.estimate import Names
 from torchda.problems.instrument import Instrument, Misfit
 from torchda.problems.sampling import sampled_std
+from torchda.problems.scaling import scaled_flow
 from torchda.problems.window import Window
 from torchda.tensors import as_real
 
@@ -92,7 +94,7 @@ class StrongObjective(DenseObjective):
     problem: StrongConstraint
 
     def __init__(self, problem: StrongConstraint, engine: Engine, need: Need) -> None:
-        self.engine = engine
+        self.engine, self.need = engine, need
         outputs = sum(i.values[0].numel() for i in problem.instruments)
         matrix = min(problem.n + problem.estimate.size, outputs)
         vectors = {"values": 0, "products": 10, "matrix": matrix}[need]
@@ -107,6 +109,8 @@ class StrongObjective(DenseObjective):
         pairs = zip(self.operators, problem.instruments, strict=True)
         self.flow = self.make_flow([Output(f, instrument.steps) for f, instrument in pairs])
         self.outputs = self.flow.size
+        dense = self.need == "matrix"
+        self._scaled = scaled_flow(problem, self.control, self.flow) if dense else None
 
     def make_flow(self, outputs: Sequence[Output]) -> Flow:
         return self.engine.flow(self.step, outputs, self.problem.dt, self.problem.start_time)
@@ -161,10 +165,23 @@ class StrongObjective(DenseObjective):
         return [instrument.misfit(part, members) for instrument, part in pairs]
 
     def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        if self._scaled and (found := self._scaled.misfits(z, members)):
+            return found[0]
         predicted = self.flow.value(*self.control.decode(z, members))
         return _joined([misfit.value for misfit in self._misfits(predicted, members)])
 
+    def cost(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        found = self._scaled and self._scaled.misfits(z, members)
+        return found[1] if found else super().cost(z, members)
+
+    def store(self, z: Tensor, members: Tensor, ridge: Ridge) -> None:
+        out = ridge.residual, ridge.jacobian
+        if not (self._scaled and self._scaled.derive(z, members, out, members)):
+            super().store(z, members, ridge)
+
     def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if self._scaled and self._scaled.derive(z, members, out := self._scaled.empty(z)):
+            return out
         predicted, jacobian = self.flow.jacobian(*self.control.decode(z, members))
         misfits = self._misfits(predicted, members)
         pairs = zip(misfits, self.split(jacobian), strict=True)

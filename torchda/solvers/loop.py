@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -82,15 +84,18 @@ class Loop(Roster):
             trial = z.addcmul(step, control[:, None])
             step_norm, promise = step_norm * control, promise * control
         # The model never sees a step that is not finite: it might raise for the whole batch.
-        finite = (promise + step_norm).isfinite()
-        trial = self.objective.clip(keep_rows(trial, finite, z), members)
+        sizes, status = promise + step_norm, self._fresh_status()
+        broken = not math.isfinite(sizes.sum())
+        if broken:
+            finite = sizes.isfinite()
+            trial, status = keep_rows(trial, finite, z), ended(status, ~finite, Status.DIVERGED)
+        trial = self.objective.clip(trial, members)
         trial_cost = self.objective.cost(trial, members)
         details = self.system.details(members) if self.run.history else {}
-        status = self._fresh_status().masked_fill_(~finite, Status.DIVERGED)
         decrease, new_cost = cost - trial_cost, trial_cost
         if not self.system.noisy:
             level = self.rounding.level(members, z, cost, direction.magnitude)
-            faint = promise <= level * (1 if self.search.monotone else self.rounding.slack)
+            faint = promise <= (level if self.search.monotone else level * self.rounding.slack)
             if faint.any():
                 # Here the gradient is more exact than the cost, so the step is taken on trust.
                 trusted = (promise <= level) & (decrease >= -level) & (rejections == 0)
@@ -103,7 +108,8 @@ class Loop(Roster):
 
         judged = Trial(direction, decrease, rejections, self.iteration)
         accept, next_control = self.search.judge(judged, control)
-        accept = accept & (status != Status.DIVERGED)
+        if broken:
+            accept = accept & finite
         if not self.search.monotone:  # a member that ends here has no use for a worse point
             accept = accept & ((status == RUNNING) | (decrease >= 0))
         z, cost = keep_rows(trial, accept, z), new_cost.where(accept, cost)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -58,7 +59,9 @@ class Roster:
     def _within_limits(self, status: Tensor) -> Tensor:
         # The next iteration takes a function evaluation, and a Jacobian if the member has moved.
         functions = self.trials * (self.iteration + 1) + 1
-        needed = self.now.jacobians + (self.now.rejections == 0) + functions
+        needed: Tensor | None = None
+        if functions + self.iteration + 1 > (self.limits.max_evaluations or math.inf):
+            needed = self.now.jacobians + (self.now.rejections == 0) + functions
         return self.limits.spent(status, self.iteration, needed, self.default_iterations)
 
     def _keep_best(self) -> None:

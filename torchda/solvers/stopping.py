@@ -46,9 +46,11 @@ class Limits:
             return self.max_iterations
         return default if self.max_evaluations is None else math.inf
 
-    def spent(self, status: Tensor, iteration: int, evaluations: Tensor, default: int) -> Tensor:
+    def spent(
+        self, status: Tensor, iteration: int, evaluations: Tensor | None, default: int
+    ) -> Tensor:
         """End running members that have had their iterations, or cannot afford ``evaluations``."""
-        if self.max_evaluations is not None:
+        if self.max_evaluations is not None and evaluations is not None:
             status = ended(status, evaluations > self.max_evaluations, Status.MAX_EVALUATIONS)
         if iteration >= self.iterations(default):
             status = ended(status, status == RUNNING, Status.MAX_ITERATIONS)
