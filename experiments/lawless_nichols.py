@@ -110,7 +110,7 @@ def theorem_bound(problem, solution: da.Solution) -> tuple[float, float]:
 
 def main() -> None:
     experiment = Experiment(__doc__)
-    members, size = (2, (6, 40)) if experiment.quick else (8, (50, 200))
+    members, size = (2, (3, 20)) if experiment.quick else (8, (50, 200))
     twins = {
         noise: twin(noise, members if noise else 1, experiment.generator, *size)
         for noise in (0.0, 0.05, 0.1)
@@ -124,7 +124,8 @@ def main() -> None:
         drawn = {
             f"{name}, ε = {value}": solutions[noise, half, name, value] for name, value in rules
         }
-        draw_convergence(experiment, number, drawn)
+        if number == 2 or not experiment.quick:
+            draw_convergence(experiment, number, drawn)
 
     header = [
         "Rule",

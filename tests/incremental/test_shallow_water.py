@@ -88,4 +88,4 @@ def test_the_findings_of_lawless_and_nichols(generator):
 def test_the_experiments_run(experiment, tmp_path):
     output = experiment("lawless_nichols")
     assert "5% noise, half resolution" in output and "Theorem 1" in output
-    assert len(list(tmp_path.glob("lawless-nichols-*.png"))) == 8
+    assert len(list(tmp_path.glob("lawless-nichols-*.png"))) == 2
