@@ -98,12 +98,13 @@ def draw_truth(experiment, truth: torch.Tensor) -> None:
 
 def theorem_bound(problem, solution: da.Solution) -> tuple[float, float]:
     """Return |(JᵀJ)⁻¹ Q| at the first member's solution, and the inner ratio that it allows."""
-    x, first, h = solution.x[0], problem.select([0]), 1e-5
+    x, first, h = solution.x[0], problem.select([0]), 1e-7
     inverse = solution.covariance()[0]
     units, columns = torch.eye(len(x), dtype=x.dtype), []
+    gradient = first.gradient(x)
     for part in units.split(20):
         copies = first.select([0] * len(part))
-        columns.append((copies.gradient(x + h * part) - copies.gradient(x - h * part)) / (2 * h))
+        columns.append((copies.gradient(x + h * part) - gradient) / h)
     nonlinearity = torch.linalg.matrix_norm(inverse @ torch.cat(columns) - units, 2).item()
     return nonlinearity, (1 - nonlinearity) / (1 + nonlinearity)
 

@@ -85,6 +85,14 @@ def test_the_findings_of_lawless_and_nichols(generator):
     assert by_cost.iterations == 12 and by_cost.history.gradient_norm[0, -1] > 0.1
 
 
+def test_a_coarse_inner_loop_converges_with_no_background(generator):
+    problem, _ = twin(0.0, 1, generator, steps=2, points=40)
+    grids = {"restrict": ShallowWater.restrict, "prolong": ShallowWater.prolong}
+    step = da.ConjugateGradient(model=ShallowWater(20), **grids)
+    solution = da.solve(problem, da.GaussNewton(step=step), gtol=0.01, backend="eager")
+    assert solution.converged and solution.cost < 0.1 * solution.history.cost[0, 0]
+
+
 def test_the_experiments_run(experiment, tmp_path):
     output = experiment("lawless_nichols")
     assert "5% noise, half resolution" in output and "Theorem 1" in output

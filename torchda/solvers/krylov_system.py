@@ -165,12 +165,14 @@ class KrylovSystem(InexactSystem):
         """Among many unknowns, this finds only too few data, or an unknown that has no effect."""
         objective = self.objective
         quadratic, rows = self._find(members, z)
-        if quadratic.small and type(quadratic) is Quadratic:
+        too_few = objective.outputs < (objective.prior == 0).sum()
+        if type(quadratic) is not Quadratic:  # another model's Jacobian says nothing of this one's
+            return too_few.expand(len(members))
+        if quadratic.small:
             direct = objective.direct(False)
             direct.linearize(members, z)
             return direct.singular(members, z)
-        unused = (quadratic.diagonal[rows] == 0).any(1)
-        return unused | (objective.outputs < (objective.prior == 0).sum())
+        return too_few | (quadratic.diagonal[rows] == 0).any(1)
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
         # A line search tries one direction many times. Its inner loop counts for the first.

@@ -13,27 +13,27 @@ from torchda.solvers.steps import Direct, Step
 #: The most products per linearization that a direct step may cost. An inner loop takes tens, and
 #: needs more outer loops, but slows down on an ill-conditioned problem where this does not.
 MOST_PRODUCTS = 250
-#: The same where no background conditions the problem.
-MOST_PRODUCTS_WITHOUT_PRIOR = 1000
+#: The same where no background conditions the problem, for a Jacobian of up to ``SMALL`` numbers.
+MOST_PRODUCTS_WITHOUT_PRIOR, SMALL = 1000, 2**22
 
 
 def step_for(problem: Problem) -> Step:
     """Return the direct step where its matrices are small, and else conjugate gradients."""
+    direct = True
     if isinstance(problem, LeastSquares):
         direct = problem.x0.shape[1] <= MOST_PRODUCTS_WITHOUT_PRIOR
     elif isinstance(problem, Window):
-        n = problem.n + problem.estimate.size
+        products = n = problem.n + problem.estimate.size
         outputs = sum(instrument.values[0].numel() for instrument in problem.instruments)
-        products, numbers = n, (outputs + n) * n
-        most = MOST_PRODUCTS_WITHOUT_PRIOR
+        definite = problem.background_cov is not None and problem.estimate.variance.isfinite().all()
         if not isinstance(problem, StrongConstraint):
             numbers = (problem.steps + 1) * n * n
-        elif problem.background_cov is not None:
-            most = MOST_PRODUCTS
-            if problem.estimate.variance.isfinite().all() and 2 * outputs < n:
-                products, numbers = outputs, (outputs + 8) * n  # solved in observation space
+        elif definite and 2 * outputs < n:  # solved in observation space
+            products, numbers = outputs, (outputs + 8) * n
+        else:
+            numbers = (outputs + n) * n
+        unconditioned = problem.background_cov is None and numbers <= SMALL
         fits = 8 * numbers * problem.dtype.itemsize <= capacity(problem.device) / 4
-        direct = products <= most and fits
-    else:
-        direct = True
+        most = MOST_PRODUCTS_WITHOUT_PRIOR if unconditioned else MOST_PRODUCTS
+        direct = fits and products <= most
     return Direct() if direct else ConjugateGradient()
