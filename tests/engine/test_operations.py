@@ -110,6 +110,7 @@ STRUCTURAL = {
         lambda x: grid(x).softmax(-1)[:, 0] + grid(x).cumsum(2)[:, 1],
         lambda x: torch.linalg.cross(x[:, :3], x[:, 3:6]),
         lambda x: F.layer_norm(x[:, :3], (3,), BIAS, BIAS),
+        lambda x: F.batch_norm(grid(x)[..., 0], BIAS[:2], BIAS[1:] ** 2, BIAS[1:]),
     ],
     "products": [
         lambda x: F.linear(x[:, :4], W, BIAS) + x[:, 4:8] @ W.T,

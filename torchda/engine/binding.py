@@ -35,6 +35,10 @@ class Point(NamedTuple):
         return self.map(lambda tensor: tensor[start:stop])
 
 
+def _converted(slots: list[calling.Slot], like: Tensor) -> dict[int, Tensor]:
+    return {id(s[k]): calling.converted(s[k], like.dtype, like.device) for s, k in slots}
+
+
 class Binding:
     """Calls a module or function on ``(rows, n)`` under plain autograd, and returns ``(rows, m)``.
 
@@ -63,12 +67,17 @@ class Binding:
         self.shape = tuple(shape or sample.x.shape[1:])
         self.timed = calling.takes_time(function) if timed is None else timed
         self._vmap = True
+        self._cast: list[calling.Slot]
         with self._lock:
             self._find_slots()
             # Once on the module's own parameters, where it can be watched one operation at a time.
-            self.profile: Profile = profile(
-                self._probe, self.sample.x, name, calling.slots(function)
-            )
+            # Converted tensors stand in from outside, so that a write to one of them shows.
+            cast, self._cast = self._cast, []
+            with calling.substituted(cast, _converted(cast, self.sample.x)):
+                self.profile: Profile = profile(
+                    self._probe, self.sample.x, name, calling.slots(function)
+                )
+            self._cast = cast
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
         with torch.no_grad():
             self._reference = self(self.sample)
@@ -96,7 +105,7 @@ class Binding:
         # The copy protects the caller from a function that works in place.
         inputs = [x.reshape(x.shape[0], *self.shape).clone(), *([t] if self.timed else []), *args]
         with self._lock:
-            values = {id(s[k]): calling.converted(s[k], x.dtype, x.device) for s, k in self._cast}
+            values = _converted(self._cast, x)
             if theta is not None:
                 pieces = theta.split([p.numel() for p in self.estimated])
                 values |= {

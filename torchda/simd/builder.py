@@ -194,6 +194,8 @@ class Builder:
         self.real, self.mask = f"<{lanes} x {self.scalar}>", f"<{lanes} x i1>"
         self.suffix = f"v{lanes}f{torch.finfo(dtype).bits}"
         self.together = lanes
+        #: Whether to hide counters from LLVM's strength reduction, which is slow on deep nests.
+        self.plain_loops = False
         #: Arguments that are the same in every call, by name.
         self.bound: dict[str, Any] = {}
         self.lines: list[str] = []
@@ -352,6 +354,8 @@ class Builder:
         counter = self.cell(start, INDEX)
         head = self._label()
         i = counter[0]
+        if self.plain_loops:
+            i = self.emit(INDEX, f'call i64 asm "", "=r,0"({i}) nounwind memory(none)')
         with self.when(i > stop if isinstance(step, int) and step < 0 else i < stop, repeat=head):
             yield i
             counter[0] = i + step

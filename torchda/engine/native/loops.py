@@ -30,6 +30,7 @@ class AlongState(Layout):
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.k = k = Builder(dtype, vector_lanes(dtype))
+        k.plain_loops = True
         self._tables, self._work = k.table("tables"), self.array(k.size("work"))
         self._contents: list[Integers] = [np.zeros(1, np.int64)]
         k.bound.update(work=0, tables=torch.from_numpy(self._contents[0]))

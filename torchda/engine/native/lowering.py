@@ -34,7 +34,7 @@ OVERLOADS = {
     "min.dim": "min_along",
 }
 #: These return more than one tensor. Only the first has a rule, and a use of another is refused.
-FIRST_ONLY = frozenset({"max_along", "min_along", "native_layer_norm"})
+FIRST_ONLY = frozenset({"max_along", "min_along", "native_layer_norm", "native_batch_norm"})
 
 
 @dataclass(frozen=True)
@@ -121,16 +121,27 @@ def _variance(
     return elementwise(graph, Term.__truediv__, total, ids.numel() // total.numel() - correction)
 
 
-def _layer_norm(
-    graph: Graph, ids: Tensor, shape: Sequence[int], weight: Any, bias: Any, eps: float
-) -> Tensor:
+def _normalized(graph: Graph, ids: Tensor, moments: Any, weight: Any, bias: Any, eps: float) -> Tensor:
     def formula(x: Term, mean: Term, variance: Term, weight: Term, bias: Term) -> Term:
         return (x - mean) / (variance + eps).apply("sqrt") * weight + bias
 
-    axes = list(range(-len(shape), 0))
-    moments = _mean(graph, ids, axes, True), _variance(graph, ids, axes, 0, True)
     affine = 1 if weight is None else weight, 0 if bias is None else bias
     return elementwise(graph, formula, ids, *moments, *affine)
+
+
+def _layer_norm(graph: Graph, ids: Tensor, shape: Sequence[int], *rest: Any) -> Tensor:
+    axes = list(range(-len(shape), 0))
+    moments = _mean(graph, ids, axes, True), _variance(graph, ids, axes, 0, True)
+    return _normalized(graph, ids, moments, *rest)
+
+
+def _batch_norm(graph: Graph, ids: Tensor, *rest: Any) -> Tensor:
+    *by_channel, training, _, eps = rest
+    if training:
+        raise Unsupported("it normalizes by the statistics of its input")
+    shape = (-1, *[1] * (ids.ndim - 2))
+    weight, bias, *moments = (a if a is None else a.reshape(shape) for a in by_channel)
+    return _normalized(graph, ids, moments, weight, bias, eps)
 
 
 def _vector_norm(graph: Graph, ids: Tensor, ord: float = 2, *args: Any, **kwargs: Any) -> Tensor:
@@ -252,6 +263,7 @@ RULES: dict[str, Callable[..., Tensor]] = {
     "max_along": _reduction(_first_largest),
     "min_along": _reduction(lambda x: -_first_largest([-a for a in x])),
     "native_layer_norm": _layer_norm,
+    "native_batch_norm": _batch_norm,
     "linalg_vector_norm": _vector_norm,
     "linalg_cross": _cross,
     "_softmax": _softmax,

@@ -16,7 +16,7 @@ import numpy as np
 from torchda.engine.native.moves import ARRAY, BITS, Integers, Move
 from torchda.engine.native.schedule import Loop
 
-TILE_SIZES = (512, 2048, 8192, 32768)
+TILE_SIZES = (1024, 4096, 16384, 65536)
 #: The most work that tiles may do, relative to plain loops.
 REDUNDANCY = 1.2
 #: The columns of a segment before those of its reads.
