@@ -37,7 +37,7 @@ def multiple(n: int, steps: int) -> None:
             raise SystemExit(f"the solves disagree\n{ours.advice}\n{peer.advice}")
         segments = int(ours.history.segments.max())
         sides = [
-            (f"{segments} segments", da.Shooting(segments), ours, seconds),
+            (f"{segments} segments", da.Shooting(segments, "gmres"), ours, seconds),
             ("full space", full, peer, peer_seconds),
         ]
         for name, solver, solution, taken in sides:

@@ -179,6 +179,18 @@ def test_a_step_that_cannot_be_inverted_is_an_error(n, step, segments):
         da.solve(problem, da.Shooting(segments))
 
 
+def test_a_large_q_is_not_taken_for_a_singular_step(generator):
+    seen = da.Observations(100 + normal(generator, 8, 1), range(1, 9), 1.0)
+    assert_minimizes(da.WeakConstraint(lambda x: x, seen, [0.0], 1e-6, 1.0), da.Shooting())
+
+
+def test_a_variable_that_nothing_determines_is_singular(generator):
+    seen = da.Observations(normal(generator, 3, 1), range(3), 1.0, [0])
+    problem = da.WeakConstraint(lambda x: x, seen, [1.0, 1.0], None, 1.0)
+    with pytest.warns(da.ConvergenceWarning, match="SINGULAR"):
+        da.solve(problem, da.Shooting())
+
+
 def test_a_wrong_transposed_solve_is_an_error():
     class Damped(da.models.Burgers):
         def forward(self, u):

@@ -14,7 +14,7 @@ from torchda.linalg.secant import LBFGS, Broyden, Secant
 from torchda.solvers.base import Ending, Run
 from torchda.solvers.roster import Roster, Running
 from torchda.solvers.shooting.segments import Segments, Units, rms
-from torchda.solvers.shooting.steps import DIFFERENCE, Linearization
+from torchda.solvers.shooting.steps import DIFFERENCE, BlockSolve, Linearization
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, ended
 from torchda.tensors import finite_rows
@@ -31,6 +31,8 @@ class RootSearch(Roster, ABC):
 
     #: Rejections in a row after which a member has stalled.
     patience: ClassVar[int]
+    #: What it means if no finite step is found.
+    breakdown = Status.STALLED
 
     def __init__(
         self, segments: Segments, z: Tensor, run: Run, fallback: Sequence[Status] = ()
@@ -98,8 +100,8 @@ class RootSearch(Roster, ABC):
         if self.limits.gtol is None:
             settled |= self.at_rest()
         status = self._verdict(self._fresh_status(), settled)
-        stalled = (rejections >= self.patience) | ~step_norm.isfinite()
-        return ended(status, stalled, Status.STALLED)
+        status = ended(status, ~step_norm.isfinite(), self.breakdown)
+        return ended(status, rejections >= self.patience, Status.STALLED)
 
     def at_rest(self) -> Tensor:
         """Return which members would be at the level of rounding, if their mismatch is small."""
@@ -142,6 +144,8 @@ class Newton(RootSearch):
         super().__init__(segments, z.flatten(1), run)
         self.steps, self.merit = torch.empty_like(self.now.z), torch.empty_like(self.now.cost)
         self.products = torch.zeros_like(self.now.members)
+        if isinstance(system, BlockSolve) and not segments.recursion.control.prior.all():
+            self.breakdown = Status.SINGULAR
 
     def starts(self, z: Tensor, members: Tensor) -> Tensor:
         return z.unflatten(1, self.shape)

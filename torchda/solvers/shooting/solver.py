@@ -133,7 +133,7 @@ class _Plan:
             return 2 * self.memory + 25
         if self.method == "direct":
             return count * (24 * self.recursion.width + 20)
-        return count * (2 * self.memory + 35) + 2 * self.problem.steps**0.5
+        return count * (2 * self.memory + 30) + self.problem.steps**0.5
 
     def solve(self, members: Tensor, count: int, retries: int) -> None:
         problem, count = self.problem, Segments(self.recursion, count).count
@@ -158,6 +158,7 @@ class _Plan:
         z, ending = self._iterate(segments, replace(self.run, limits=self._left(members)))
         status = ending.status
         failed = (status == Status.OVERFLOW) | (status == Status.STALLED)
+        failed |= status == Status.SINGULAR  # as a system may seem if its segments are too long
         if failed.any():
             growth, finite, singular = (column[members] for column in self.survey)
             status[failed & (growth / count > BORNE_GROWTH)] = Status.OVERFLOW

@@ -13,8 +13,8 @@ from torchda.tensors import finite_rows, fixed_noise
 
 #: The relative size of the perturbation that is followed.
 _SMALL = 1e-6
-#: A single step that amplifies by more than e to this power is singular to rounding.
-_SINGULAR = 27.0
+#: A step that amplifies by more than this is tested for an inverse, whose error must be small.
+_SUSPECT, _EXACT = 1e8, 1e-6
 
 
 class Survey(NamedTuple):
@@ -22,7 +22,7 @@ class Survey(NamedTuple):
 
     growth: Tensor  #: G, where the recursion amplifies errors by e^G over the window
     finite: Tensor  #: whether the first guess and its cost are
-    singular: Tensor  #: the first step that cannot be inverted, or -1
+    singular: Tensor  #: a step that cannot be inverted, or -1
 
 
 def survey(recursion: Recursion) -> Survey:
@@ -35,7 +35,7 @@ def survey(recursion: Recursion) -> Survey:
     members, scales = torch.arange(len(y), device=y.device), Units(recursion, y)
     change = fixed_noise(y[:1].expand(1, 2, -1))[:, None] * _SMALL
     growth, finite = y.new_zeros(len(y)), finite_rows(y)
-    singular = torch.full_like(members, -1)
+    singular, worst, suspect = torch.full_like(members, -1), torch.full_like(growth, _SUSPECT), y
     for step, following in enumerate(states):
         zero = y.new_zeros(()).expand_as(y)
         units = scales.of(torch.stack([y, zero], 2), members)
@@ -47,27 +47,38 @@ def survey(recursion: Recursion) -> Survey:
         gain = rms(change.div_(units).flatten(1)) / _SMALL
         change /= gain[:, None, None, None]
         growth += gain.log()
-        singular.masked_fill_((singular < 0) & ~(gain.log() < _SINGULAR), step)
+        gain = gain.nan_to_num(torch.inf, torch.inf)
+        worse = gain > worst
+        singular, worst = singular.masked_fill(worse, step), gain.maximum(worst)
+        suspect = y.where(worse[:, None, None], suspect)
         cost = recursion.observe(following[:, None], zero, only(step + 1), None)[1]
         if step == 0:
             cost = cost + recursion.observe(y, zero, only(0), None)[1]
         finite &= finite_rows(following) & (torch.zeros_like(growth) + cost).isfinite()
         y = following[:, None]
     singular.masked_fill_(~finite, -1)
+    for step in singular[singular >= 0].unique().tolist():
+        rows = (singular == step).nonzero()[:, 0]
+        singular[rows[_inverse_error(recursion, suspect[rows], step)[0] < _EXACT]] = -1
     if (singular >= 0).all():
         raise _not_invertible(int(singular.min()))
     return Survey(growth, finite, singular)
 
 
-def require_inverse(recursion: Recursion) -> None:
-    """Raise unless the transposed solve undoes Aᵀ at the start, for some member."""
-    y = next(recursion.first_guess())
-    point = recursion.point(y[:, None], [0])
+def _inverse_error(recursion: Recursion, y: Tensor, step: int) -> tuple[Tensor, Tensor]:
+    """Return how far the transposed solve is from undoing Aᵀ, and where the step is finite."""
+    point = recursion.point(y, [step])
     v = fixed_noise(point.x[:1]).expand(len(y), -1)
     w = recursion.model.linearize(point).pull(v)[:, : recursion.n]
     value, solved = recursion.inverse(point, w)
-    error = rms(solved - v)[finite_rows(value) & finite_rows(w)]
-    if len(error) == 0 or (error < 1e-6).any():
+    return rms(solved - v), finite_rows(value) & finite_rows(w)
+
+
+def require_inverse(recursion: Recursion) -> None:
+    """Raise unless the first step can be inverted, for some member."""
+    error, finite = _inverse_error(recursion, next(recursion.first_guess())[:, None], 0)
+    error = error[finite]
+    if len(error) == 0 or (error < _EXACT).any():
         return
     if recursion.inverse.own is None or not error.isfinite().any():
         raise _not_invertible(0)
