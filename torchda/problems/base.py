@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchda.calling import converted
-from torchda.engine import Engine, Linear
+from torchda.engine import Engine, Linear, Workload
 from torchda.linalg.direction import Direction
 from torchda.problems.analysis import Analysis
 from torchda.problems.bounds import Bounds
@@ -26,6 +26,13 @@ from torchda.tensors import take
 
 #: What a solver will ask for: values alone, products with the Jacobian, or the matrix itself.
 Need = Literal["values", "products", "matrix"]
+
+
+def workload(need: Need, rows: int, calls: int, width: int, flow: bool = False) -> Workload:
+    """Return what a solve asks of the model, where a Jacobian takes ``width`` products."""
+    if need == "products":  # an inner loop makes its calls one after another, and many of them
+        return Workload(rows, calls, 2, evaluations=100, flow=flow)
+    return Workload(rows, calls, width if need == "matrix" else 0, flow=flow)
 
 
 class Problem(ABC):

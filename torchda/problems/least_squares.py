@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchda.calling import Model, owner
-from torchda.engine import Binding, Engine, Linear, Point, Workload
+from torchda.engine import Binding, Engine, Linear, Point
 from torchda.losses import Loss, as_loss
 from torchda.models.integrator import flat_state
 from torchda.problems.analysis import Analysis
-from torchda.problems.base import Need, Problem
+from torchda.problems.base import Need, Problem, workload
 from torchda.problems.bounds import as_bounds
 from torchda.problems.dense import DenseObjective
 from torchda.problems.sampling import sampled_std
@@ -138,8 +138,8 @@ class LeastSquaresObjective(DenseObjective):
         sample = self.point(start[typical].nan_to_num(1, 1, 1), typical)
         binding = Binding(function, "residual", sample, timed=False)
         self.outputs = binding.outputs
-        vectors = {"values": 0, "products": 10, "matrix": min(n, self.outputs)}[need]
-        (self.function,) = engine.adopt([binding], Workload(problem.count, 1, vectors))
+        work = workload(need, problem.count, 1, min(n, self.outputs))
+        (self.function,) = engine.adopt([binding], work)
 
     def point(self, z: Tensor, members: Tensor | None) -> Point:
         arrays = (arg for arg in self.problem.args if isinstance(arg, Tensor))

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchda.calling import Model
-from torchda.engine import Binding, Engine, Flow, Linear, Output, Workload
+from torchda.engine import Binding, Engine, Flow, Linear, Output
 from torchda.linalg.rank import Spread
 from torchda.linalg.ridge import Ridge
 from torchda.memory import require_memory
 from torchda.observations import Observations
 from torchda.problems.analysis import Analysis
-from torchda.problems.base import Need
+from torchda.problems.base import Need, workload
 from torchda.problems.control import Control
 from torchda.problems.dense import DenseObjective
 from torchda.problems.estimate import Names
@@ -97,8 +97,7 @@ class StrongObjective(DenseObjective):
         self.engine, self.need = engine, need
         outputs = sum(i.values[0].numel() for i in problem.instruments)
         matrix = min(problem.n + problem.estimate.size, outputs)
-        vectors = {"values": 0, "products": 10, "matrix": matrix}[need]
-        work = Workload(problem.count, max(problem.steps, 1), vectors, flow=True)
+        work = workload(need, problem.count, max(problem.steps, 1), matrix, flow=True)
         self.step, *self.operators = engine.adopt(problem.bindings(), work)
         self._pose(problem)
         self.definite = bool(self.prior.all())
