@@ -39,7 +39,9 @@ def by_scipy(step):
         return np.concatenate([*misfits, x0 - background])
 
     tight = {"jac": "3-point", "ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
-    fits = [scipy.optimize.least_squares(residual, b, args=(b,), **tight) for b in BACKGROUND.numpy()]
+    fits = [
+        scipy.optimize.least_squares(residual, b, args=(b,), **tight) for b in BACKGROUND.numpy()
+    ]
     return torch.tensor(np.array([fit.x for fit in fits]))
 
 

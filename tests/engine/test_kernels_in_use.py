@@ -53,7 +53,9 @@ def test_nothing_is_stale_and_new_numbers_build_nothing(form, lowered, builds, g
         x = torch.randn(rows, 4, generator=generator, dtype=torch.float64)
         read = Output(lowered(lambda x: x, form, x), [steps])
         found = Engine().flow(lowered(model, form, x), [read], 1.0).value(x, x[:, :0])
-        torch.testing.assert_close(found, da.rollout(model, x, steps)[:, -1], rtol=1e-13, atol=1e-13)
+        torch.testing.assert_close(
+            found, da.rollout(model, x, steps)[:, -1], rtol=1e-13, atol=1e-13
+        )
 
     check(3, 2)
     builds.clear()

@@ -20,8 +20,24 @@ def mapping(dtype, *names):
 def test_functions_are_right_to_a_few_ulps_over_their_whole_range(dtype, generator):
     info, names = torch.finfo(dtype), list(functions._VECTOR)
     noise = torch.randn(3, 2000, generator=generator, dtype=torch.float64)
-    edges = [0, torch.inf, torch.nan, info.max, info.tiny, info.tiny / 8, 1 + info.eps, 1, 709.7, 88.7]
-    spread = [noise[0], 30 * noise[1], (40 * noise[2]).exp(), torch.tensor(edges, dtype=noise.dtype)]
+    edges = [
+        0,
+        torch.inf,
+        torch.nan,
+        info.max,
+        info.tiny,
+        info.tiny / 8,
+        1 + info.eps,
+        1,
+        709.7,
+        88.7,
+    ]
+    spread = [
+        noise[0],
+        30 * noise[1],
+        (40 * noise[2]).exp(),
+        torch.tensor(edges, dtype=noise.dtype),
+    ]
     x = torch.cat(spread).to(dtype)
     x = torch.cat([x, -x, torch.pi / 2 * torch.arange(50, dtype=dtype)])
     found = x.new_empty(len(x), len(names))

@@ -121,7 +121,9 @@ def _variance(
     return elementwise(graph, Term.__truediv__, total, ids.numel() // total.numel() - correction)
 
 
-def _normalized(graph: Graph, ids: Tensor, moments: Any, weight: Any, bias: Any, eps: float) -> Tensor:
+def _normalized(
+    graph: Graph, ids: Tensor, moments: Any, weight: Any, bias: Any, eps: float
+) -> Tensor:
     def formula(x: Term, mean: Term, variance: Term, weight: Term, bias: Term) -> Term:
         return (x - mean) / (variance + eps).apply("sqrt") * weight + bias
 

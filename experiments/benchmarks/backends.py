@@ -1,0 +1,116 @@
+"""``backend="auto"`` against each back end by name, on Lorenz-96 of many sizes, builds included.
+
+Every solve runs in a new process that has imported torchda and built nothing. It uses the default
+solver on 8 steps, with every second variable observed at every second step. A back end is stopped
+once it has taken twice as long as ``auto``, and ``compile`` is tried only where it could win.
+"""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+import torchda as da
+from experiments.benchmarks import strong, timing
+from experiments.benchmarks.peers import strong as peers
+from experiments.common import print_table
+
+#: The members for each number of variables.
+SIZES = {
+    10: (1, 10, 100, 1_000, 10_000),
+    40: (1, 10, 100, 1_000),
+    100: (1, 10, 100),
+    300: (1, 10, 100),
+    1_000: (1, 10, 100),
+    10_000: (1, 10),
+}
+QUICK = {10: (1,), 300: (2,)}
+#: No build by torch.compile has taken fewer seconds.
+SHORTEST_COMPILE = 10
+
+
+def twin(n: int, members: int, steps: int = 8) -> da.StrongConstraint:
+    generator, model = torch.Generator().manual_seed(0), da.models.Lorenz96(n, peers.DT)
+    x0 = da.spin_up(model, torch.rand(n, generator=generator, dtype=torch.float64), 200)
+    truth = da.rollout(model, x0, steps).expand(members, -1, -1)
+    seen = range(2, steps + 1, 2)
+    observations = da.observe(truth, seen, 0.25, list(range(0, n, 2)), generator=generator)
+    background = da.perturb(truth[:, 0], 1.0, generator=generator)
+    return da.StrongConstraint(model, observations, background, 1.0)
+
+
+def cold(function: Callable[[], Any], limit: float | None = None) -> tuple[float, Any] | None:
+    """Time a function in a forked process, or give up after ``limit`` seconds."""
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=lambda: theirs.send(timing.timed(function)))
+    process.start()
+    theirs.close()
+    try:
+        return ours.recv() if ours.poll(limit) else None
+    finally:
+        process.kill()
+        process.join()
+
+
+def solver(problem: da.StrongConstraint, backend: str) -> Callable[[], tuple[str, float]]:
+    def solve() -> tuple[str, float]:
+        solution = da.solve(problem, backend=backend, progress=False)
+        return solution.backend.name, float(solution.cost.median())
+
+    return solve
+
+
+def row(n: int, members: int) -> list[Any]:
+    problem = twin(n, members)
+    auto, (chosen, cost) = cold(solver(problem, "auto"))
+    seconds, limit = {}, 2 * auto + 0.1
+    for backend in ("native", "eager", "compile"):
+        if backend != "compile" or auto > SHORTEST_COMPILE:
+            seconds[backend], (_, found) = cold(solver(problem, backend), limit) or (
+                None,
+                ("", cost),
+            )
+            if abs(found / cost - 1) > 1e-6:
+                raise SystemExit(f"{backend} reaches cost {found}, but auto reaches {cost}")
+    cells = [seconds.get(name, "") or f"> {limit:.2g}" for name in ("native", "eager")]
+    best = min(filter(None, seconds.values()), default=auto)
+    return [n, members, chosen, auto, *cells, seconds.get("compile") or "", auto / best]
+
+
+def single(steps: int) -> list[Any]:
+    """One Lorenz-63 problem from its arrays, against a SciPy script with its import."""
+    case = peers.LORENZ63._replace(background_var=1.0)
+    model, background, values = strong.twin(case, 1, steps)
+
+    def ours() -> tuple[str, float]:
+        observations = da.Observations(values, [steps], case.obs_var, case.observed)
+        problem = da.StrongConstraint(model, observations, background[0], case.background_var)
+        return solver(problem, "auto")()
+
+    own, (chosen, cost) = cold(ours)
+    peer, found = cold(lambda: peers.scipy_loop(case, steps)(background, values)[0])
+    return [steps, chosen, own, peer, own / peer, cost / found]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a small run, for a check")
+    sizes = QUICK if parser.parse_args().quick else SIZES
+    timing.use_cores(1)
+    warnings.simplefilter("ignore", da.ConvergenceWarning)
+    table = [row(n, members) for n, counts in sizes.items() for members in counts]
+    header = ["Variables", "Members", "Chosen", "auto", "native", "eager", "compile", "Over best"]
+    print_table("Seconds for the first solve in a process", header, table)
+    print(f"\nauto takes at most {max(r[-1] for r in table):.2f} times the best. Target: 1.5.")
+    header = ["Steps", "Chosen", "torchda", "SciPy", "Over SciPy", "Cost over SciPy's"]
+    print_table("One Lorenz-63 problem. Aim: at most 1", header, [single(s) for s in (8, 40)])
+
+
+if __name__ == "__main__":
+    main()
