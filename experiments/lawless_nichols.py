@@ -62,8 +62,8 @@ def assimilate(experiment, problem, half: bool, criterion: str, tolerance: float
 def summary(problem, solution: da.Solution, truth: torch.Tensor) -> list[float]:
     """Return medians: outer and inner loops, the last gradient, its largest jump, and the error."""
     history = solution.history
-    ends = (history.inner_ratio * history.gradient_norm)[:, 1:-1]
-    jump = (history.gradient_norm[:, 2:] / ends).nan_to_num(0).amax(1)
+    ends = (history.inner_ratio * history.gradient_norm)[:, :-1]
+    jump = (history.gradient_norm[:, 1:] / ends).nan_to_num(0).amax(1)
     error = (solution.x - truth[0]).square().mean(1).sqrt()
     gradient = problem.gradient(solution.x).norm(dim=1)
     columns = solution.iterations, history.inner_iterations.sum(1), gradient, jump, error

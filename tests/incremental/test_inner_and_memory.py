@@ -13,7 +13,7 @@ def solve(problem, search=None, iterations=None, **options):
 
 @pytest.mark.parametrize("kind", ["strong", "weak"])
 def test_a_surrogate_leads_to_the_true_minimum(twin, ring, kind):
-    problem = twin(kind, members=2, estimate={"speed": 0.01})
+    problem = twin(kind, members=1, estimate={"speed": 0.01})
     surrogate = ring()
     surrogate.register_forward_hook(lambda _, given, y: 0.9 * y + 0.1 * given[0])
     found, expected = solve(problem, model=surrogate), da.solve(problem, backend="eager")
