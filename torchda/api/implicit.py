@@ -47,7 +47,10 @@ def with_gradients(
             z = outcome.ending.z
         else:
             objective = problem.bind(engine, "matrix")
-            z = objective.encode(analysis.x, analysis.parameters)
+            shape = problem.batch_shape
+            named = {k: v.reshape(shape + v.shape[1:]) for k, v in analysis.parameters.items()}
+            x = analysis.x
+            z = objective.encode(x.reshape(shape + x.shape[1:]), named)
     step = getattr(solver, "step", None) or step_for(problem)
     direct = step.need == "matrix" or z.shape[1] <= FEW_UNKNOWNS
     size = objective.direct_bytes() if direct else objective.product_bytes()
