@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import pickle
 import tempfile
 import time
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 
 import torchda as da
@@ -42,30 +44,42 @@ def scaling(client: Any, seconds: float, shards: int, window: int) -> None:
     )
 
 
-def clocks(client: Any) -> torch.Tensor:
-    """Return the CPU seconds so far of all workers, of the scheduler and of this thread.
+def scheduler_cost(client: Any, sent: int, returned: int, tasks: int) -> float:
+    """Return the scheduler's CPU seconds for a task that moves so many bytes each way.
 
-    The scheduler's thread also serves the client's sockets, so its time is an upper bound.
+    The tasks do no work, or heartbeats would swamp the reading. The scheduler's thread also serves
+    the client's sockets, so this is an upper bound.
     """
-    workers = sum(client.run(time.process_time).values())
-    readings = [workers, client.run_on_scheduler(time.thread_time), time.thread_time()]
-    return torch.tensor(readings, dtype=torch.float64)
+    payload, before = bytes(sent), client.run_on_scheduler(time.thread_time)
+    futures = [client.submit(lambda _: bytes(returned), payload, pure=False) for _ in range(tasks)]
+    for future in futures:
+        future.result()
+        future.release()
+    return float(client.run_on_scheduler(time.thread_time) - before) / tasks
 
 
 def shard_costs(client: Any, problem: Any, size: int, saved: bool) -> tuple[list[Any], float]:
     """Return a row of costs per shard, and the wall time. The result is checked on a sample."""
+
+    def clocks() -> np.ndarray:
+        return np.array([sum(client.run(time.process_time).values()), time.thread_time()])
+
     shards = -(-problem.count // size)
     with tempfile.TemporaryDirectory() as folder:
-        before, directory = clocks(client), folder if saved else None
+        before, directory = clocks(), folder if saved else None
         seconds, solution = timed(lambda: sweep(problem, client, size, directory=directory))
-        worker, scheduler, here = ((clocks(client) - before) * 1e3 / shards).tolist()
+        worker, here = (clocks() - before) / shards
     sample = torch.arange(0, problem.count, max(1, problem.count // 500))
     plain = da.solve(problem.select(sample), SOLVER, **OPTIONS)
     # Chaos may send a member whose last bit differs down another path.
     same = solution.cost[sample].isclose(plain.cost, rtol=1e-6).double().mean()
     assert same >= 0.99, f"only {same:.1%} of the members match a plain solve"
+    sent = len(pickle.dumps(problem.select(torch.arange(size))))
+    returned = 8 * size * (problem.n + 6)  # x, the cost and five counters
+    scheduler = scheduler_cost(client, sent, returned, min(200, 20 * shards))
+    costs = [1e3 * cost for cost in (worker, scheduler, here)]
     limits = [round(worker / scheduler), round(worker / here)]
-    return [size, shards, "yes" if saved else "no", worker, scheduler, here, *limits], seconds
+    return [size, shards, "yes" if saved else "no", *costs, *limits], seconds
 
 
 def million(client: Any, members: int, size: int, small: int, window: int) -> None:
@@ -81,18 +95,10 @@ def million(client: Any, members: int, size: int, small: int, window: int) -> No
         [[seconds, max(peaks), "under 1", peak_bytes() / 2**30]],
     )
     unsaved = [shard_costs(client, few, each, saved=False)[0] for each in (size, small)]
+    costs = ["size", "shards", "saved", "worker", "scheduler", "client"]
     print_table(
-        "CPU milliseconds per shard, and the workers that would keep each process fully busy",
-        [
-            "shard size",
-            "shards",
-            "saved",
-            "worker",
-            "scheduler",
-            "client",
-            "scheduler's limit",
-            "client's limit",
-        ],
+        "CPU milliseconds per shard, and the number of workers that would saturate each process",
+        [*costs, "scheduler's limit", "client's limit"],
         [whole, *unsaved],
     )
 
@@ -102,7 +108,7 @@ def main() -> None:
     warnings.simplefilter("ignore", da.ConvergenceWarning)
     torch.set_num_threads(1)
     with connect(workers=2) as client:
-        million(client, *((32, 16, 8, 2) if quick else (1_000_000, 8_000, 500, 40)))
+        million(client, *((32, 16, 8, 2) if quick else (1_000_000, 8_000, 1_000, 40)))
         scaling(client, *((0.1, 2, 2) if quick else (60, 60, 40)))
 
 

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 import torchda as da
 from experiments.common import Experiment
 from tests.cluster import sweep_script
-from tests.cluster.cases import assert_same, decay, fits, window
+from tests.cluster.cases import assert_same, decay, fits, noise, window
 from torchda.cli import main
 from torchda.cluster import connect
 from torchda.simd import runtime
@@ -94,6 +94,14 @@ def test_random_solvers_depend_on_the_seed_and_not_on_the_workers(client, kind, 
     here, there = run(0), run(0, client=client)
     assert_same(there, here, ["x", "cost", "std", "ensemble"], 0)
     assert not torch.equal(run(1).ensemble, here.ensemble)
+
+
+def test_shooting_gives_a_plain_solve(client):
+    model, solver = da.models.Lorenz63(dt=0.02, scheme="euler"), da.Shooting(segments=2)
+    observations = da.Observations(5 + noise(3, 2, 3), [2, 4], 1.0)
+    problem = da.WeakConstraint(model, observations, 5 + noise(3, 3, seed=1), 1.0, 0.01)
+    joined = da.solve_sharded(problem, solver, client=client, shard_size=2)
+    assert_same(joined, da.solve(problem, solver), ["x", "cost", "status", "model_error"], 1e-7)
 
 
 def test_noisy_gradients_are_seeded_too(client):

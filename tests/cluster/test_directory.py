@@ -189,5 +189,10 @@ def test_the_fingerprint_ignores_comments_use_and_unread_names(monkeypatch):
 
 
 def test_what_cannot_be_seen_into_is_said():
-    with pytest.warns(UserWarning, match="cannot see inside a generator"):
+    with pytest.warns(UserWarning, match="cannot see all that is inside a generator"):
         fingerprint({"source": (n for n in range(3))})
+    scripted = torch.jit.script(torch.nn.Linear(2, 2))
+    with pytest.warns(UserWarning, match="ScriptModule"), torch.no_grad():
+        before = fingerprint(scripted)
+        scripted.bias += 1
+        assert fingerprint(scripted) != before

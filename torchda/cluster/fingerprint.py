@@ -118,8 +118,8 @@ class _Walk:
             return []
         # A compiler or a cache computes what its original does, and fills with state as it runs.
         held = getattr(value, "__dict__", {})
-        if compiled := held.get("_modules", {}).get("_orig_mod"):
-            return [compiled]
+        if "_orig_mod" in held.get("_modules", ()):
+            return [value._orig_mod]
         if isinstance(value, types.FunctionType):
             original = held.get("_torchdynamo_orig_callable")
             return [original] if original else self.function(value)
@@ -187,6 +187,7 @@ class _Walk:
     def instance(self, value: Any) -> list[Any]:
         kind = type(value)
         if isinstance(value, torch.jit.ScriptModule):
+            _warn_of(kind)  # its other attributes are held in C++
             return [[getattr(m, "code", "") for m in value.modules()], dict(value.state_dict())]
         if isinstance(value, nn.Module):
             # Hooks are keyed by a count of all the hooks that the process has made.
@@ -196,17 +197,21 @@ class _Walk:
             reduce = copyreg.dispatch_table.get(kind)
             recipe = reduce(value) if reduce else value.__reduce_ex__(4)
         except Exception:  # noqa: BLE001 - objects refuse to be pickled in many ways
-            warnings.warn(
-                f"the directory's fingerprint cannot see inside a {kind.__name__} that the problem "
-                "uses. If that changes, use a new directory",
-                stacklevel=1,
-            )
+            _warn_of(kind)
             return [kind.__name__, getattr(value, "__name__", None)]
         if isinstance(recipe, str):
             return [recipe, getattr(value, "__module__", None)]
         make, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
         held = _state(value, state) if isinstance(state, dict) else state
         return [kind, make, arguments, held, list(items or ()), list(pairs or ())]
+
+
+def _warn_of(kind: type) -> None:
+    warnings.warn(
+        f"the directory's fingerprint cannot see all that is inside a {kind.__name__}, which the "
+        "problem uses. If that changes, use a new directory",
+        stacklevel=1,
+    )
 
 
 def _state(value: Any, state: dict[Any, Any]) -> list[tuple[Any, Any]]:
