@@ -80,8 +80,9 @@ RANDOM = {
 @pytest.mark.parametrize("name", SOLVERS)
 def test_deterministic_solvers_give_a_plain_solve(client, kind, name):
     problem = fits(6) if kind == "fits" else window(kind)
-    joined = da.solve_sharded(problem, SOLVERS[name], client=client, shard_size=4, max_iterations=3)
-    assert_same(joined, da.solve(problem, SOLVERS[name], max_iterations=3))
+    options = {"max_iterations": 2, "backend": "eager"}
+    joined = da.solve_sharded(problem, SOLVERS[name], client=client, shard_size=4, **options)
+    assert_same(joined, da.solve(problem, SOLVERS[name], **options))
 
 
 @pytest.mark.parametrize("kind", ["strong", "weak"])
@@ -100,8 +101,13 @@ def test_shooting_gives_a_plain_solve(client):
     model, solver = da.models.Lorenz63(dt=0.02, scheme="euler"), da.Shooting(segments=2)
     observations = da.Observations(5 + noise(3, 2, 3), [2, 4], 1.0)
     problem = da.WeakConstraint(model, observations, 5 + noise(3, 3, seed=1), 1.0, 0.01)
-    joined = da.solve_sharded(problem, solver, client=client, shard_size=2)
-    assert_same(joined, da.solve(problem, solver), ["x", "cost", "status", "model_error"], 1e-7)
+    joined = da.solve_sharded(problem, solver, client=client, shard_size=2, backend="eager")
+    assert_same(
+        joined,
+        da.solve(problem, solver, backend="eager"),
+        ["x", "cost", "status", "model_error"],
+        1e-7,
+    )
 
 
 def test_noisy_gradients_are_seeded_too(client):

@@ -188,6 +188,7 @@ def test_the_fingerprint_ignores_comments_use_and_unread_names(monkeypatch):
     assert fingerprint(model) == expected != fingerprint(notebook(monkeypatch, bias=1.0))
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_what_cannot_be_seen_into_is_said():
     with pytest.warns(UserWarning, match="cannot see all that is inside a generator"):
         fingerprint({"source": (n for n in range(3))})

@@ -55,6 +55,15 @@ def test_bounds_and_sampled_std_carry_over():
     torch.testing.assert_close(joined.sample_std(5), plain.sample_std(5))
 
 
+@pytest.mark.parametrize("kind", ["fft", "low rank"])
+def test_structured_covariances_are_split_by_member(kind):
+    cov = da.FFTCovariance(4, 1.0, noise(3, 4).exp())
+    cov = cov if kind == "fft" else da.LowRankCovariance(noise(3, 4, 2), 0.1)
+    problem = da.StrongConstraint(torch.sin, da.Observations(noise(1, 4), [2], 1), noise(4), cov)
+    joined = da.solve_sharded(problem, shard_size=2, backend="eager")
+    assert_same(joined, da.solve(problem, backend="eager"), ["x", "trajectory", "std"], 1e-7)
+
+
 def test_results_are_on_the_problems_device(device):
     problem = fits(4).to(device)
     with torch.device("meta"):
