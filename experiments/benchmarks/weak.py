@@ -34,7 +34,8 @@ def twin(name: str, members: int, steps: int) -> da.WeakConstraint:
 
 def ours(problem: da.WeakConstraint) -> torch.Tensor:
     backend = "native" if problem.device.type == "cpu" else "auto"
-    solution = da.solve(problem, da.GaussNewton(), max_iterations=ITERATIONS, backend=backend)
+    options = {"max_iterations": ITERATIONS, "backend": backend, "progress": False}
+    solution = da.solve(problem, da.GaussNewton(), **options)
     if not (solution.iterations == ITERATIONS).all():
         raise SystemExit("a member stopped early, so the work is not equal")
     return solution.x
@@ -65,12 +66,27 @@ def growth(name: str, members: int, steps: int) -> tuple[float, float]:
     ours(twin(name, members, 50))
     before = timing.peak_bytes()
     problem = twin(name, members, steps)
-    return timing.best_time(lambda: ours(problem))[0], timing.peak_bytes() - before
+    return timing.best_time(lambda: ours(problem), 2)[0], timing.peak_bytes() - before
+
+
+def print_growth() -> None:
+    rows = []
+    for name, members in (("Lorenz-63", 500), ("Lorenz-96", 16)):
+        short, long = (
+            timing.in_new_process("experiments.benchmarks.weak", "growth", name, members, steps)
+            for steps in (500, 5000)
+        )
+        ratios = long[0] / short[0], long[1] / max(short[1], 1)
+        rows.append([name, members, long[0], ratios[0], long[1] / 2**20, ratios[1], "at most 12"])
+    header = ["model", "members", "seconds", "time ratio", "MiB", "memory ratio", "target"]
+    print_table("5,000 steps against 500", header, rows)
 
 
 def main() -> None:
     quick = Experiment(__doc__).quick
     timing.use_cores(1)
+    if not quick:
+        print_growth()  # first, since a new process inherits this one's peak memory
     cases = [("Lorenz-63", 1000, 500, 3), ("Lorenz-96", 32, 500, 2), ("Lorenz-63", 1, 20_000, 1)]
     if quick:
         cases = [("Lorenz-63", 16, 200, 3), ("Lorenz-96", 4, 200, 2)]
@@ -87,18 +103,6 @@ def main() -> None:
         "target",
     ]
     print_table(f"{ITERATIONS} Gauss-Newton iterations", header, rows)
-    if quick:
-        return
-    rows = []
-    for name, members in (("Lorenz-63", 200), ("Lorenz-96", 8)):
-        short, long = (
-            timing.in_new_process("experiments.benchmarks.weak", "growth", name, members, steps)
-            for steps in (500, 5000)
-        )
-        ratios = long[0] / short[0], long[1] / max(short[1], 1)
-        rows.append([name, members, long[0], ratios[0], long[1] / 2**20, ratios[1], "at most 12"])
-    header = ["model", "members", "seconds", "time ratio", "MiB", "memory ratio", "target"]
-    print_table("5,000 steps against 500", header, rows)
 
 
 if __name__ == "__main__":

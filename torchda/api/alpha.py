@@ -113,7 +113,7 @@ def _posed(problem: Problem, c: Any, lipschitz: Any, noise: Any) -> Conditions:
     if not isinstance(problem, WeakConstraint) or problem.alpha is None:
         raise ValueError("problem has no alpha: build it with WeakConstraint.from_alpha")
     if lipschitz is None:
-        factor = {Lorenz63: 2, Lorenz96: 6}.get(type(problem.model))  # type: ignore[call-overload]
+        factor = {Lorenz63: 2, Lorenz96: 6}.get(type(problem.model))
         if not factor or (problem.model.scheme, problem.model.substeps) != ("euler", 1):  # type: ignore[attr-defined]
             raise ValueError(
                 "lipschitz is needed: it is known only for the Lorenz models with one Euler step"

@@ -205,11 +205,11 @@ class BlockWriter:
                 for c in range(self.tile):
                     across = [pivots.at(0, j)[b * pivots.shape[1] + c] for b in members]
                     for r, down in enumerate(scaled):
-                        place = p.at(i, j).at(r * p.shape[1] + c)
-                        entry = place[0]
+                        cell = p.at(i, j).at(r * p.shape[1] + c)
+                        entry = cell[0]
                         for left, right in zip(down, across, strict=True):
                             entry = entry - left * right
-                        place[0] = entry
+                        cell[0] = entry
         for b in members:
             for i, place in self.column(first + b, self.d):
                 p[place] = panel[b, i]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchda.calling import Model
 from torchda.covariance import DiagonalCovariance
-from torchda.engine import Engine
+from torchda.engine import Binding, Engine
 from torchda.models.integrator import flat_state
 from torchda.observations import Observations
 from torchda.problems.base import Need
@@ -158,6 +159,13 @@ class WeakConstraint(Window):
             (self.steps + 1, self.n),
         )
         return per_member(states, name, self.batch_shape, tail, self.dtype, self.device)
+
+    def user_bindings(self) -> list[Binding]:
+        """Return ``bindings`` without the operators that are indices or a matrix."""
+        part, given = copy.copy(self), [callable(item.operator) for item in self.instruments]
+        part.instruments = tuple(itertools.compress(self.instruments, given))
+        part._roles = list(itertools.compress(self._roles, given))
+        return part.bindings()
 
     def bind(self, engine: Engine, need: Need) -> WeakObjective:
         return WeakObjective(self, engine, need)

@@ -32,6 +32,18 @@ if TYPE_CHECKING:
     from torchda.problems.weak import WeakConstraint
 
 
+class _LinearOperator(RowFunction):
+    """Indices or a matrix. The direct step needs no derivative of them, so they are bound late."""
+
+    def __init__(self, instrument: Instrument, step: RowFunction) -> None:
+        self.function, self.model = instrument.function(), step.binding
+        self.inputs, self.outputs = step.inputs, instrument.values.shape[2]
+
+    @functools.cached_property
+    def binding(self) -> Binding:  # type: ignore[override]
+        return Binding(self.function, "operator", self.model.sample, self.model.estimated)
+
+
 class WeakObjective(Objective):
     """The unknowns are the states x_0 .. x_T and then theta, as they are: ``prior`` is all zero.
 
@@ -46,7 +58,11 @@ class WeakObjective(Objective):
         self.engine = engine
         vectors = {"values": 0, "products": 10, "matrix": problem.n}[need]
         work = Workload(problem.count * problem.steps, 1, vectors)
-        self.step, *self.operators = engine.adopt(problem.bindings(), work)
+        self.step, *given = engine.adopt(problem.user_bindings(), work)
+        self.operators = [
+            given.pop(0) if callable(item.operator) else _LinearOperator(item, self.step)
+            for item in problem.instruments
+        ]
         self._identity: list[RowFunction] = []  # made when first needed, and shared with copies
         self.native = None
         if isinstance(self.step, NativeFunction):

@@ -19,6 +19,7 @@ from torchda.linalg.chain_lanes import (
 )
 from torchda.linalg.direction import Direction
 from torchda.linalg.rank import rank_tolerance
+from torchda.memory import require_memory
 from torchda.problems.base import System
 from torchda.simd import Kernel, Unsupported, cached, vector_lanes
 from torchda.tensors import take, widen
@@ -34,14 +35,11 @@ def _suits_lanes(objective: WeakObjective) -> bool:
 
 
 def chain_bytes(objective: WeakObjective, store: bool = False) -> float:
-    """Return the memory that a member's chain takes."""
+    """Return the memory that a member's chain takes, with the solver's copies of its unknowns."""
     p, m = objective.problem, objective.step.inputs
-    links = 5 * p.steps * p.n
-    if _suits_lanes(objective):
-        # Only the members in the lanes hold their factors, so a large batch shares that cost.
-        factors = 6 * p.steps * m if p.count <= 8 else 0
-        links = factors + p.steps * (16 + 2 * p.n * (store or objective.native is None))
-    return 8.0 * (m + 4) * (links + 4 * sum(objective.sizes[:-1]) + 8 * m)
+    blocks = 5 if not _suits_lanes(objective) else 2 if store or objective.native is None else 0
+    terms = sum(objective.sizes[:-1])
+    return 8.0 * (p.steps * p.n * (10 + blocks * m) + 2 * (terms + 4 * m) * (m + 2))
 
 
 class ChainSystem(System):
@@ -63,6 +61,11 @@ class ChainSystem(System):
         rounding = max(rank_tolerance(torch.float64), rank_tolerance(p.dtype) ** 2)
         self.tolerance = torch.finfo(torch.float64).eps if objective.definite else rounding
         self.lanes, self.dense = _suits_lanes(objective), self.roots[0].ndim == 4
+        if self.lanes:
+            # The members in the lanes hold their factors, however many members there are.
+            needed = 32.0 * p.steps * (objective.step.inputs + 4) ** 2
+            advice = "Use GaussNewton(step=ConjugateGradient()) or Shooting(), which form no matrix"
+            require_memory(needed, p.device, "a direct step", advice)
         native = objective.native if self.lanes and not store else None
         self._traced = native and native.solver(self.dense)
         self._stored: list[Tensor] = []

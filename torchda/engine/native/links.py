@@ -177,9 +177,11 @@ class NativeLinks:
     def squares(self, z: Tensor, whitener: Tensor) -> Tensor | None:
         """Return Σ_t |L_t⁻¹ (x_{t+1} - M(x_t))|² for a diagonal L, or ``None`` with no kernel."""
         kernel = self._kernel("squares")
-        return kernel and self._squares(kernel, z.double(), whitener).to(z.dtype)
+        return None if kernel is None else self._squares(kernel, z.double(), whitener).to(z.dtype)
 
     def solver(self, dense: bool) -> Solve | None:
         """Return what solves a chain with the model's links at z, or ``None`` with no kernel."""
         kernel = self._kernel("dense" if dense else "diagonal")
-        return kernel and functools.partial(solve_in_lanes, kernel, **self._arguments)
+        if kernel is None:
+            return None
+        return lambda chain, request: solve_in_lanes(kernel, chain, request, **self._arguments)
