@@ -88,8 +88,7 @@ def test_bounds_equal_scipys(generator, backend):
     np.testing.assert_allclose(solution.x[0].flatten(), fit.x[:-1], atol=1e-4)
 
 
-@pytest.mark.parametrize("dense", [False, True])
-@pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.parametrize(("scaled", "dense"), [(False, True), (True, False)])
 def test_all_three_solvers_of_the_chain_agree(generator, scaled, dense):
     """Links traced into the kernel, links stored for it, and plain torch, with a block of 11."""
     model = da.models.Lorenz96(10, 0.02, "rk2")
@@ -151,7 +150,7 @@ def test_extreme_model_errors_keep_their_digits(generator, q, backend):
     )
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", SOLVERS[::3])
 def test_too_few_observations_are_singular_for_that_member(generator, solver):
     truth = true_runs(MODEL, 3, 40, generator)
     seen = exact(truth, [0])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchda.covariance import DiagonalCovariance
-from torchda.engine import Binding, Engine, Linear, Output, RowFunction, Workload
+from torchda.engine import Binding, Engine, Linear, Output, RowFunction
 from torchda.engine.along import Along, with_parameters
 from torchda.engine.function import join
 from torchda.engine.native.function import NativeFunction
@@ -20,7 +20,7 @@ from torchda.engine.native.links import NativeLinks
 from torchda.linalg.chain_lanes import lanes_for
 from torchda.memory import require_memory
 from torchda.problems.analysis import Analysis
-from torchda.problems.base import Need, Objective
+from torchda.problems.base import Need, Objective, workload
 from torchda.problems.control import Control
 from torchda.problems.instrument import EVERY, Instrument, Misfit
 from torchda.problems.weak_analysis import WeakAnalysis
@@ -56,8 +56,8 @@ class WeakObjective(Objective):
 
     def __init__(self, problem: WeakConstraint, engine: Engine, need: Need) -> None:
         self.engine = engine
-        vectors = {"values": 0, "products": 10, "matrix": problem.n}[need]
-        work = Workload(problem.count * problem.steps, 1, vectors)
+        calls = problem.steps if need == "products" else 1  # the preconditioner goes step by step
+        work = workload(need, problem.count * problem.steps // calls, calls, problem.n)
         self.step, *given = engine.adopt(problem.user_bindings(), work)
         self.operators = [
             given.pop(0) if callable(item.operator) else _LinearOperator(item, self.step)
