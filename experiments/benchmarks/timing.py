@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -48,6 +49,9 @@ def best_time(function: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
 
 def peak_bytes() -> int:
     """Return the most resident memory that this process has had."""
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage counts what the parent held at the fork
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
