@@ -8,7 +8,10 @@ once it has taken twice as long as ``auto``, and ``compile`` is tried only where
 from __future__ import annotations
 
 import argparse
+import functools
 import multiprocessing
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +35,20 @@ SIZES = {
 QUICK = {10: (1,), 300: (2,)}
 #: No build by torch.compile has taken fewer seconds.
 SHORTEST_COMPILE = 10
+#: The imports and the solve of a single problem, for torchda and for SciPy.
+SCRIPTS = [
+    (
+        "import torchda as da",
+        "seen = da.Observations(y, [steps], 1.0, [0, 2]); model = da.models.Lorenz63(0.025, 'rk2');"
+        "s = da.solve(da.StrongConstraint(model, seen, xb[0], 1.0));"
+        "result = float(s.cost), s.backend.name",
+    ),
+    (
+        "import scipy.optimize; from experiments.benchmarks.peers.strong import *",
+        "case = LORENZ63._replace(background_var=1.0);"
+        "result = scipy_loop(case, steps)(np.array(xb), np.array(y))",
+    ),
+]
 
 
 def twin(n: int, members: int, steps: int = 8) -> da.StrongConstraint:
@@ -84,18 +101,20 @@ def row(n: int, members: int) -> list[Any]:
 
 
 def single(steps: int) -> list[Any]:
-    """One Lorenz-63 problem from its arrays, against a SciPy script with its import."""
-    case = peers.LORENZ63._replace(background_var=1.0)
-    model, background, values = strong.twin(case, 1, steps)
-
-    def ours() -> tuple[str, float]:
-        observations = da.Observations(values, [steps], case.obs_var, case.observed)
-        problem = da.StrongConstraint(model, observations, background[0], case.background_var)
-        return solver(problem, "auto")()
-
-    own, (chosen, cost) = cold(ours)
-    peer, found = cold(lambda: peers.scipy_loop(case, steps)(background, values)[0])
-    return [steps, chosen, own, peer, own / peer, cost / found]
+    """One Lorenz-63 problem, against SciPy: the solve alone, and a whole script."""
+    _, background, values = strong.twin(peers.LORENZ63._replace(background_var=1.0), 1, steps)
+    data = f"steps, xb, y = {steps}, {background.tolist()}, {values.tolist()}"
+    cells = []
+    for imports, solve in SCRIPTS:
+        clock = f"start = time.perf_counter(); {solve}; print(time.perf_counter() - start, *result)"
+        command = [sys.executable, "-c", f"import time; {imports}; {data}; {clock}"]
+        whole, output = timing.timed(functools.partial(subprocess.check_output, command, text=True))
+        cells.append((whole, *output.split()))
+    (whole, own, cost, chosen), (peer_whole, peer, peer_cost) = cells
+    if float(cost) > 1.0001 * float(peer_cost):
+        raise SystemExit(f"torchda reaches cost {cost}, but SciPy reaches {peer_cost}")
+    own, peer = float(own), float(peer)
+    return [steps, chosen, own, peer, own / peer, whole, peer_whole, whole / peer_whole]
 
 
 def main() -> None:
@@ -108,8 +127,9 @@ def main() -> None:
     header = ["Variables", "Members", "Chosen", "auto", "native", "eager", "compile", "Over best"]
     print_table("Seconds for the first solve in a process", header, table)
     print(f"\nauto takes at most {max(r[-1] for r in table):.2f} times the best. Target: 1.5.")
-    header = ["Steps", "Chosen", "torchda", "SciPy", "Over SciPy", "Cost over SciPy's"]
-    print_table("One Lorenz-63 problem. Aim: at most 1", header, [single(s) for s in (8, 40)])
+    singles = [single(steps) for steps in ((8,) if sizes is QUICK else (8, 40, 80))]
+    header = ["Steps", "Chosen", "Solve", "SciPy's", "Ratio", "With imports", "SciPy's", "Ratio"]
+    print_table("Seconds for one Lorenz-63 problem. Aim: a ratio of 1", header, singles)
 
 
 if __name__ == "__main__":

@@ -13,8 +13,6 @@ from torchda.engine.binding import Binding
 
 #: Up to this many operations, a function is unrolled unless it is only used through a ``Flow``.
 ALWAYS_UNROLLED = 4_000
-#: The usual length of a loop of conjugate gradients.
-INNER_ITERATIONS = 25
 
 
 @dataclass(frozen=True)
@@ -27,14 +25,6 @@ class Workload:
     evaluations: int = 20
     #: Whether all calls go through ``Engine.flow``. Other kernels need the function unrolled.
     flow: bool = False
-    #: Whether the vectors come one after another, each as a tangent and then an adjoint product.
-    iterative: bool = False
-
-    @classmethod
-    def of(cls, need: str, rows: int, calls: int, rank: int, flow: bool = False) -> Workload:
-        """For a solver that needs ``values``, ``products`` or a ``matrix`` of this rank."""
-        vectors = {"values": 0, "products": INNER_ITERATIONS, "matrix": rank}[need]
-        return cls(rows, calls, vectors, flow=flow, iterative=need == "products")
 
 
 class Cost(NamedTuple):
@@ -46,21 +36,20 @@ def costs(binding: Binding, work: Workload) -> dict[str, Cost]:
     """Return the cost in ``eager``, with ``compile``, and natively ``unrolled`` or ``looped``."""
     _, operations, elements, products = astuple(binding.profile)
     steps, derived = work.evaluations * work.calls, work.vectors > 0
-    rounds = work.vectors if work.iterative else 1
-    passes = steps * (0.4 + work.vectors * (1 + work.iterative))  # of a derivative, for each row
-    overhead = steps * rounds * operations * (15e-6 if derived else 4e-6)
+    passes = steps * (0.4 + work.vectors)  # of a derivative, for each row
+    overhead = steps * operations * (15e-6 if derived else 4e-6)
     arithmetic = passes * work.rows * (elements + products / 20) * 2.6e-9
     if not binding.sample.x.is_cpu:
         arithmetic /= 50
     # Small systems are factored far faster in a native kernel than by LAPACK.
-    algebra = work.evaluations * work.rows * 4e-6 if derived and not work.iterative else 0
+    algebra = work.evaluations * work.rows * 4e-6 if derived else 0
     found = {"eager": Cost(0, overhead + arithmetic + algebra)}
     found["compile"] = Cost(35, overhead / 4 + arithmetic / 3 + algebra)
     if not binding.sample.x.is_cpu:
         return found
 
     size, (fixed, effort) = elements + products, (0.4, 1) if derived else (0.2, 0.25)
-    launches = (work.evaluations if work.flow else steps) * rounds * 40e-6
+    launches = (work.evaluations if work.flow else steps) * 40e-6
     build = fixed + effort * size * 3.3e-4 * (1 + size / 8_000)
     found["unrolled"] = Cost(build, launches + passes * max(work.rows, 4) * size * 5e-11)
     if work.flow or size > ALWAYS_UNROLLED:
