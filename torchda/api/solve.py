@@ -53,15 +53,7 @@ def solve(
         differentiable: Whether ``x``, ``trajectory``, ``parameters`` and ``cost`` carry gradients
             to weights and data. Only members that converge give any.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a problem such as StrongConstraint, not {problem!r}")
-    solver = Default() if solver is None else solver
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be a solver such as GaussNewton(), not {solver!r}")
-    if problem.bounds is not None and not solver.takes_bounds:
-        raise ValueError(f"{type(solver).__name__} cannot keep to bounds: use the default solver")
-    if generator is not None and not isinstance(generator, torch.Generator):
-        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
+    solver = checked_solver(problem, solver, generator)
     limits, engine = Limits(max_iterations, max_evaluations, ftol, gtol, xtol), Engine(backend)
     differentiable, left_out = bool(differentiable) and torch.is_grad_enabled(), 0
     with torch.inference_mode(False), torch.no_grad(), Progress(problem.count, progress) as bar:
@@ -74,6 +66,22 @@ def solve(
     solution = Solution(outcome, problem.batch_shape, engine.backend, settings, problem)
     warn_of_failures(solution, left_out)
     return solution
+
+
+def checked_solver(
+    problem: Problem, solver: Solver | None, generator: torch.Generator | None
+) -> Solver:
+    """Return the solver that is meant, once it is clear that it can run on these."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a problem such as StrongConstraint, not {problem!r}")
+    solver = Default() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver such as GaussNewton(), not {solver!r}")
+    if problem.bounds is not None and not solver.takes_bounds:
+        raise ValueError(f"{type(solver).__name__} cannot keep to bounds: use the default solver")
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
+    return solver
 
 
 def warn_of_failures(solution: Solution, left_out: int = 0) -> None:

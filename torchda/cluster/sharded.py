@@ -12,7 +12,7 @@ import torch
 
 from torchda.api.progress import Progress
 from torchda.api.solution import Solution
-from torchda.api.solve import solve, warn_of_failures
+from torchda.api.solve import checked_solver, solve, warn_of_failures
 from torchda.api.stored import Fields, Stored, as_fields
 from torchda.cluster.directory import Directory
 from torchda.cluster.joined import joined
@@ -63,7 +63,7 @@ def solve_sharded(
     Raises:
         ValueError: If ``directory`` holds shards of other data, weights, code or settings.
     """
-    options = _checked(problem, solver, generator, options)
+    solver, options = checked_solver(problem, solver, generator), _checked(options)
     if client is not None and not isinstance(client, require("distributed", "cluster").Client):
         raise TypeError(f"client must be a distributed.Client, such as Client({client!r})")
     count, fields = problem.count, as_fields(include, "include")
@@ -102,14 +102,8 @@ def _draw(generator: torch.Generator) -> int:
     return int(torch.randint(2**62, (), generator=generator, device=generator.device))
 
 
-def _checked(problem: Any, solver: Any, generator: Any, given: dict[str, Any]) -> dict[str, Any]:
+def _checked(given: dict[str, Any]) -> dict[str, Any]:
     """Refuse here what every shard would, and return ``solve``'s options with their defaults."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a problem such as StrongConstraint, not {problem!r}")
-    if solver is not None and not isinstance(solver, Solver):
-        raise TypeError(f"solver must be a solver such as GaussNewton(), not {solver!r}")
-    if generator is not None and not isinstance(generator, torch.Generator):
-        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
     if given.pop("differentiable", False):
         raise ValueError(
             "differentiable must be False, as gradients do not cross shards: use solve"
