@@ -38,7 +38,7 @@ def costs(solution: da.Solution) -> Tensor:
 
 
 def noisy_rosenbrock(experiment: Experiment) -> None:
-    runs, most, marks = (20, 100, [1, 10]) if experiment.quick else (1000, None, range(12))
+    runs, most, marks = (20, 100, [1, 10]) if experiment.quick else (1000, None, range(0, 12, 2))
     figure, axes = panels(1, 3)
     rows, errors = [], {}
     for name, options in GUESSES.items():

@@ -9,21 +9,23 @@ from experiments.common import Experiment, panels, print_table
 from experiments.ensemble_setups import LOCAL, SQUARE_ROOT, Twin, lorenz63, lorenz96
 
 
-def with_climatology(twin: Twin, share: float) -> Twin:
-    """Make B a share of the truth's covariance over time."""
-    problem, climate = twin.problem, twin.truth.flatten(0, 1).T.cov()
-    given = problem.model, problem.observations, problem.background[0], share * climate
+def with_background_cov(twin: Twin, cov: Any) -> Twin:
+    problem = twin.problem
+    given = problem.model, problem.observations, problem.background[0], cov
     return twin._replace(problem=da.StrongConstraint(*given))
 
 
 def main() -> None:
     experiment = Experiment(__doc__)
-    runs, cycles, generator = (2, 12, experiment.generator)
+    runs, cycles, generator = 2, 12, experiment.generator
     if not experiment.quick:
         runs, cycles = 8, 1000
     dense, small = lorenz96(runs, cycles, generator), lorenz63(runs, cycles, generator)
     sparse = lorenz96(runs, cycles, generator, every=12)
-    static = with_climatology(lorenz96(runs, cycles, generator, every=4), 0.02)
+    medium = lorenz96(runs, cycles, generator, every=4)
+    # The listed score is that of B = 0.02 I. DAPPER's default, the climate, scores worse there too.
+    climate = medium.truth.flatten(0, 1).T.cov()
+    white, climatic = (with_background_cov(medium, 0.02 * cov) for cov in (1, climate))
     sliding = {"window": 4, "shift": 1, "max_iterations": 10, "ftol": 1e-4}
     cases: list[tuple[str, float, Twin, Any, dict[str, Any]]] = [
         ("L96 perturbed", 0.22, dense, da.EnKF(40, update="perturbed", inflation=1.06), {}),
@@ -31,7 +33,8 @@ def main() -> None:
         ("L96 LETKF", 0.22, dense, LOCAL, {}),
         ("L96 EnKS, smoothed", 0.112, dense, da.EnKS(24, lag=10, inflation=1.02), {}),
         ("L96 IEnKS", 0.46, sparse, da.IEnKS(25, inflation=1.2, rotate=True), {}),
-        ("L96 4D-Var", 0.37, static, da.GaussNewton(), sliding),
+        ("L96 4D-Var, 0.02 I", 0.37, white, da.GaussNewton(), sliding),
+        ("L96 4D-Var, 0.02 climate", 0.37, climatic, da.GaussNewton(), sliding),
         ("L63 square root", 0.60, small, da.EnKF(10, inflation=1.02, rotate=True), {}),
         ("L63 IEnKS", 0.31, small, da.IEnKS(10, inflation=1.02, rotate=True), {}),
     ]

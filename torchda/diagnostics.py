@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchda.tensors import as_real
 
+__all__ = ["InnovationStatistics", "innovation_statistics", "rank_histogram", "rmse"]
+
 
 class InnovationStatistics(NamedTuple):
     """Statistics over time for each observed quantity, ``(..., p)``. Gaps are left out."""

@@ -65,7 +65,8 @@ class Case:
         total = h @ cov @ h.T + np.kron(np.eye(len(picks)), self.r)[np.ix_(seen, seen)]
         gain, innovation = cov @ h.T @ np.linalg.inv(total), self.y.ravel()[seen] - h @ mean
         chi2 = innovation @ np.linalg.solve(total, innovation)
-        return mean + gain @ innovation, np.sqrt(np.diag(cov - gain @ h @ cov)), chi2
+        self.prior_mean, self.posterior_cov = mean, cov - gain @ h @ cov
+        return mean + gain @ innovation, np.sqrt(np.diag(self.posterior_cov)), chi2
 
     def lagged(self, lag):
         """Return the mean and deviation at each observation time, given ``lag`` more of them."""

@@ -19,5 +19,5 @@ def test_bergou(experiment, tmp_path):
 
 def test_cycled_scores(experiment, tmp_path):
     printed = experiment("cycled_scores")
-    assert printed.count("| L") == 8 and "nan" not in printed
+    assert printed.count("| L") == 9 and "nan" not in printed
     assert (tmp_path / "cycled_scores.png").exists()

@@ -114,6 +114,18 @@ def test_as_printed_with_little_damping_a_step_is_the_smoothers(weak):
     assert solution.ensemble.shape == (5000, 8, 3)
 
 
+@pytest.mark.parametrize("amended", [False, True])
+def test_the_printed_step_damps_only_u_and_the_amended_one_all(amended):
+    case, guess = Case(), np.full((8, 3), 4.0)
+    mean = case.posterior()[0][:-1]
+    shrink = np.linalg.inv(np.eye(24) + 9 * case.posterior_cov[:-1, :-1])
+    center = guess.ravel() if amended else case.prior_mean[:-1]
+    given = case.problem().model, case.observations(), case.xb, case.b, case.q
+    solver = da.LMEnKS(5000, amended=amended, regularization=3.0)
+    solution = da.solve(da.WeakConstraint(*given, first_guess=guess), solver, max_iterations=1)
+    close(solution.x.flatten(), center + shrink @ (mean - center), 1e-8 if amended else 0.03)
+
+
 @pytest.mark.parametrize("weak", [False, True])
 def test_lm_enks_needs_no_derivative_and_fewer_members_than_unknowns(weak):
     def posed(library, wrap):

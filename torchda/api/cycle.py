@@ -93,7 +93,6 @@ def cycle(
         if moved > length:
             raise ValueError(f"shift is {moved}, but must not exceed window, which is {length}")
         scheme = Windows(method, length, moved)
-    differentiable = bool(differentiable) and torch.is_grad_enabled()
     plan = Plan(scheme, limits, backend, keep_ensembles, differentiable, progress)
     return plan.follow(record, carry, {})
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +47,13 @@ class Plan:
     differentiable: bool
     progress: bool | None
 
+    @contextlib.contextmanager
+    def mode(self) -> Iterator[None]:
+        """Record gradients if they were asked for, unless the caller has since turned them off."""
+        wanted = self.differentiable and torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted):
+            yield
+
     def dynamics(self, problem: Window, steps: int, times: int) -> Dynamics:
         """Prepare the model for ``steps`` more steps, and ``times`` more observation times."""
         scheme, engine = self.scheme, Engine(self.backend)
@@ -53,19 +61,15 @@ class Plan:
             calls = max(1, steps * scheme.length // scheme.shift)
             return Dynamics(problem, engine, Workload(problem.count, calls, min(problem.n, 10)))
         lag = scheme.settings().lag
-        whole = lag is None or self.keep_ensembles or self.differentiable
+        whole = lag is None or self.keep_ensembles or torch.is_grad_enabled()
         held = 1 + (times if whole else min(lag or 0, times))
-        return scheme.dynamics(problem, engine, steps, held, self.differentiable)
+        return scheme.dynamics(problem, engine, steps, held, torch.is_grad_enabled())
 
     def follow(self, problem: Window, carry: Carry, earlier: Tables) -> Cycled:
         """Assimilate the times that ``carry`` has not seen, and join them to ``earlier``."""
         times, scheme = schedule(problem), self.scheme
         steps, count = [time.step for time in times], len(times) - carry.done
-        with (
-            torch.inference_mode(False),
-            torch.set_grad_enabled(self.differentiable),
-            Progress(count, self.progress, "cycle") as bar,
-        ):
+        with self.mode(), Progress(count, self.progress, "cycle") as bar:
             dynamics = self.dynamics(problem, steps[-1] - carry.steps[-1], count)
             if isinstance(scheme, Windows):
                 run = Run(dynamics.engine, self.limits, history=False)
@@ -290,11 +294,9 @@ class Cycled:
         scheme, later = self._plan.scheme, self._later(steps)
         if isinstance(scheme, Windows):
             raise Unavailable("a variational solver keeps no ensemble: use forecast")
-        with torch.inference_mode(False), torch.set_grad_enabled(self._plan.differentiable):
-            plan = self._plan
-            dynamics = scheme.dynamics(
-                self.problem, Engine(plan.backend), len(later), len(later), plan.differentiable
-            )
+        with self._plan.mode():
+            engine, size = Engine(self._plan.backend), len(later)
+            dynamics = scheme.dynamics(self.problem, engine, size, size, torch.is_grad_enabled())
 
             def run(sweep: Sweep) -> Tables:
                 states = sweep.forecast(later)[..., : self.problem.n]
@@ -308,7 +310,7 @@ class Cycled:
         if not isinstance(self._plan.scheme, Windows):
             return self.forecast_ensemble(steps).mean(-3)
         later, problem = self._later(steps), self.problem
-        with torch.inference_mode(False), torch.no_grad():
+        with self._plan.mode():
             work = Workload(problem.count, len(later), 0, evaluations=1)
             dynamics = Dynamics(problem, Engine(self._plan.backend), work)
             states = dynamics.run(self._tables["mean"][:, -1:], later[0], later)
