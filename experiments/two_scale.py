@@ -1,6 +1,6 @@
 """Learn what one-scale Lorenz-96 lacks, from noisy observations of a two-scale truth's slow part.
 
-The truth has the settings of Wilks: 8 slow and 256 fast variables, F = 20, h = 1, b = c = 10.
+The truth has 8 slow and 256 fast variables, with F = 20, h = 1, b = c = 10.
 """
 
 from __future__ import annotations
@@ -105,7 +105,7 @@ def simulate(runs: int, steps: int, spin_up: int, generator: torch.Generator) ->
 def main() -> None:
     experiment = Experiment(__doc__)
     generator, length = experiment.generator, WINDOW + LEAD
-    runs, windows, spin_up, epochs = (8, 1, 10, 2) if experiment.quick else (64, 8, 120, 20)
+    runs, windows, spin_up, epochs = (8, 1, 10, 1) if experiment.quick else (64, 8, 120, 20)
     truth = simulate(2 * runs, windows * length, spin_up, generator)
     measured = da.perturb(truth[:, ::EVERY, :SLOW], NOISE, generator=generator)
 
@@ -135,12 +135,10 @@ def main() -> None:
     def error(model: nn.Module, start: Tensor) -> Tensor:
         return (da.rollout(model, start, LEAD) - target[:, WINDOW:]).square().mean((0, 2)).sqrt()
 
-    curves, rows = {}, []
+    curves, rows, factors = {}, [], [1] if experiment.quick else [0.3, 1, 3, 10]
     for name, model in models.items():
         # Each model gets the Q that suits it best, so that none loses by a poor choice.
-        problems = (
-            da.WeakConstraint(model, *past(held_out), f * MODEL_ERROR) for f in (0.3, 1, 3, 10)
-        )
+        problems = (da.WeakConstraint(model, *past(held_out), f * MODEL_ERROR) for f in factors)
         found = [error(model, experiment.solve(problem).trajectory[:, -1]) for problem in problems]
         curves[name] = curve = min(found, key=lambda errors: errors[-1])
         gain = 100 * (1 - curve[-1] / curves["physics alone"][-1])
