@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchda as da
+from experiments.benchmarks.peers.live_tensors import peak_tensor_bytes
 from tests.learning.solvers import F64, Pendulum, network, noise
 
 SEARCHES = {
@@ -112,6 +113,13 @@ def known(request):
 def test_every_solver_agrees_with_central_differences(known, search, step):
     case, expected = known
     case.check(da.GaussNewton(SEARCHES[search], STEPS[step]), expected, backend="native")
+
+
+def test_the_other_solvers_agree_too(known):
+    case, expected = known
+    alternating = da.GaussNewton(step=da.Alternating())
+    for solver in [None, *([alternating, da.Shooting()] if case.kind == "weak" else [])]:
+        case.check(solver, expected, backend="native")
 
 
 def test_each_input_gets_its_own_gradient_on_both_back_ends(known):
@@ -226,6 +234,33 @@ def test_with_no_converged_member_every_gradient_is_zero():
     sum(losses.values()).backward()
     for tensor in (*case.model.parameters(), case.data["values"], case.data["root"]):
         assert not tensor.grad.any()
+
+
+def test_a_solver_that_ends_at_its_damping_limit_warns():
+    solver, options = da.ProbabilisticLM(noise=0.1), {"generator": torch.Generator()}
+    with pytest.warns(da.ConvergenceWarning, match="3 of 3 members give no gradient"):
+        Case("strong").losses(solver, differentiable=True, backend="native", **options)
+
+
+def test_a_second_derivative_of_a_solution_is_refused():
+    case = Case("least_squares")
+    loss = case.losses(differentiable=True, backend="native")["x"]
+    with pytest.raises(RuntimeError, match="cannot be differentiated again"):
+        torch.autograd.grad(loss, case.net.bias, create_graph=True)
+
+
+def test_memory_does_not_depend_on_the_iterations():
+    y = (3 + noise(50, 3).tanh()).requires_grad_()
+
+    def run(start):
+        problem = da.LeastSquares(lambda x, y: x.exp() - y, torch.full((50, 1), start, **F64), (y,))
+        options = {"backend": "eager", "history": False, "differentiable": True}
+        solution = da.solve(problem, da.GaussNewton(), **options)
+        solution.x.sum().backward()
+        return solution.iterations.max()
+
+    (low, few), (high, many) = (peak_tensor_bytes(lambda s=s: run(s)) for s in (1.0, 40.0))
+    assert many > 8 * few and high < 1.1 * low
 
 
 def test_a_saddle_gives_no_gradient():

@@ -14,7 +14,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from torchda.calling import owner
 from torchda.engine import Engine
@@ -28,6 +27,7 @@ from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Solver
 from torchda.solvers.sizing import step_for
 from torchda.solvers.status import ConvergenceWarning, Status
+from torchda.solvers.steps import Step
 
 #: The most products with the Hessian in one backward pass.
 MAX_PRODUCTS = 2000
@@ -51,7 +51,8 @@ def with_gradients(
             named = {k: v.reshape(shape + v.shape[1:]) for k, v in analysis.parameters.items()}
             x = analysis.x
             z = objective.encode(x.reshape(shape + x.shape[1:]), named)
-    step = getattr(solver, "step", None) or step_for(problem)
+    step = getattr(solver, "step", None)
+    step = step if isinstance(step, Step) else step_for(problem)
     direct = step.need == "matrix" or z.shape[1] <= FEW_UNKNOWNS
     size = objective.direct_bytes() if direct else objective.product_bytes()
     converged = (outcome.ending.status == Status.CONVERGED).nonzero()[:, 0]
@@ -112,8 +113,13 @@ class _Implicit(torch.autograd.Function):
         return tuple(result.new_zeros(()).expand(result.shape) for result in tensors[2:])
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *given: Any) -> Any:
+        # once_differentiable would let autograd.grad return a wrong second derivative in silence.
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "create_graph=True is not possible through solve: the gradient of a solution "
+                "cannot be differentiated again"
+            )
         z, slope, *results = ctx.saved_tensors
         # The cost is stationary, so its gradient needs no solve.
         moving = [i for i, w in enumerate(given) if i and w is not None and w.numel()]
@@ -129,8 +135,8 @@ class _Implicit(torch.autograd.Function):
                 ConvergenceWarning,
                 stacklevel=1,
             )
-            adjoint, *rest = (w if w is None else _without(failed, w) for w in (adjoint, *given))
-            given = tuple(rest)
+            adjoint = _without(failed, adjoint)
+            given = tuple(w if w is None else _without(failed, w) for w in given)
         return *[None] * 4, -adjoint, *given
 
 
