@@ -247,3 +247,13 @@ def test_compile_and_its_want_of_a_compiler(monkeypatch):
         backend = assert_solves(lambda x: 0.9 * x).backend
     assert backend == "eager"
     assert "C++ compiler" in backend.reason
+
+
+def test_compile_gives_the_same_answer_and_serves_new_weights(monkeypatch):
+    model, built, compile = Awkward().double(), [], torch.compile
+    monkeypatch.setattr(torch, "compile", lambda *a, **k: built.append(1) or compile(*a, **k))
+    assert assert_solves(model, model, backend="compile").backend == "compile"
+    count = len(built)
+    model.mix.bias.data += 0.25
+    assert_solves(model, model, backend="compile")
+    assert len(built) == count > 0
