@@ -17,6 +17,8 @@ The IR is written as text: llvmlite's own builder takes longer than LLVM does on
 
 from __future__ import annotations
 
+import copy
+import itertools
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -139,6 +141,14 @@ class Array:
             value = k.emit(k.scalar, f"extractelement {value}, i32 0")
         k.lines.append(f"store {k.like(value, self.element)}, {cell.pointer}")
 
+    def part(self, narrow: Builder, index: Size) -> Array:
+        """Return the view of the ``index``-th run of ``narrow.lanes`` lanes in every entry."""
+        k, pointer = self.pointer.builder, Value(narrow, "ptr", self.pointer.name)
+        if self.element != k.real:
+            return Array(pointer, self.element)
+        start = Array(pointer, narrow.real).at(index).pointer
+        return Array(start, narrow.real, (0, k.lanes // narrow.lanes))
+
     def vector(self, index: Size) -> Value:
         """Return the neighboring numbers from ``index`` on, one in each lane."""
         k = self.pointer.builder
@@ -189,10 +199,8 @@ class Builder:
     """One kernel under construction. Declare arguments and scratch before ``members``."""
 
     def __init__(self, dtype: torch.dtype, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
-        self.scalar = "double" if dtype == torch.float64 else "float"
-        self.real, self.mask = f"<{lanes} x {self.scalar}>", f"<{lanes} x i1>"
-        self.suffix = f"v{lanes}f{torch.finfo(dtype).bits}"
+        self.dtype, self.scalar = dtype, "double" if dtype == torch.float64 else "float"
+        self._set_lanes(lanes)
         self.together = lanes
         #: Whether to hide counters from LLVM's strength reduction, which is slow on deep nests.
         self.plain_loops = False
@@ -202,13 +210,23 @@ class Builder:
         self.definitions: dict[str, str] = {}
         self.arguments: list[tuple[str, str]] = []
         self._cells: list[str] = []
-        self._names = 0
+        self._names = itertools.count()
         self._slots = HEADER
         self._block = Array(Value(self, "ptr", "%block"), INDEX)
         self._scratch_end: Size = 0
         self._pending: list[tuple[str, Size]] = []
         self.count = self._block[1]
         self.first = self.count
+
+    def _set_lanes(self, lanes: int) -> None:
+        self.lanes, self.suffix = lanes, f"v{lanes}f{torch.finfo(self.dtype).bits}"
+        self.real, self.mask = f"<{lanes} x {self.scalar}>", f"<{lanes} x i1>"
+
+    def narrowed(self, lanes: int) -> Builder:
+        """Return a builder that writes into the same kernel, on vectors of fewer lanes."""
+        narrow = copy.copy(self)
+        narrow._set_lanes(lanes)
+        return narrow
 
     def emit(self, type: str, instruction: str) -> Value:
         """Append one instruction and return its result."""
@@ -217,8 +235,7 @@ class Builder:
         return Value(self, type, name)
 
     def _name(self) -> str:
-        self._names += 1
-        return f"%v{self._names}"
+        return f"%v{next(self._names)}"
 
     def like(self, value: Operand, type: str) -> Value:
         """Return a Python number as a constant of ``type``; a ``Value`` passes through."""

@@ -35,7 +35,7 @@ _PI_PARTS = {torch.float64: _parts(_PI, 33, 3), torch.float32: _parts(_PI, 14, 4
 def call(name: str, *values: Value) -> Value:
     """Apply the function that the C library knows as ``name``."""
     k = values[0].builder
-    symbol = f"@lanes_{name}"
+    symbol = f"@{name}.{k.suffix}"
     if symbol not in k.definitions:
         helper = k.helper()
         inputs = [Value(helper, k.real, f"%x{i}") for i in range(len(values))]

@@ -100,10 +100,13 @@ class AcrossMembers(Layout):
         graph, stores, given, linear = routine
         require_small(len(graph.needed(stores.values(), given)))
 
-        def cell(place: int) -> tuple[Array, int]:
-            _, name, position = graph.nodes[place]
-            return arrays[name], position
+        k = self.k.narrowed(vector_lanes(self.k.dtype))
 
-        stored = {node: cell(place) for node, place in given.items()}
-        emitter = (LinearEmitter if linear else Emitter)(self.k, graph, arrays, stored)
-        emitter.write([(node, cell(place)) for place, node in stores.items()])
+        # One register after another: the processor overlaps them, and nothing spills.
+        for part in range(self.k.lanes // k.lanes):
+            views = {name: array.part(k, part) for name, array in arrays.items()}
+            places = (*given.values(), *stores)
+            cells = {at: (views[graph.nodes[at][1]], graph.nodes[at][2]) for at in places}
+            stored = {node: cells[place] for node, place in given.items()}
+            emitter = (LinearEmitter if linear else Emitter)(k, graph, views, stored)
+            emitter.write([(node, cells[place]) for place, node in stores.items()])
