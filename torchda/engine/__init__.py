@@ -5,12 +5,14 @@ from torchda.engine.binding import Binding, Point
 from torchda.engine.costs import Workload
 from torchda.engine.flow import Flow, Output
 from torchda.engine.function import Linear, RowFunction
+from torchda.engine.native.fused import Fused
 
 __all__ = [
     "Backend",
     "Binding",
     "Engine",
     "Flow",
+    "Fused",
     "Linear",
     "Output",
     "Point",

@@ -31,7 +31,8 @@ class Ridge:
         self._definite = bool(prior.all())
         if lanes and (m + n) * n <= LANE_ENTRIES:
             try:
-                self._kernel = cached(("ridge", x.dtype), lambda: ridge_kernel(x.dtype))
+                kernel = cached(("ridge", x.dtype), lambda: ridge_kernel(x.dtype))
+                self._kernel = kernel.bind(m=m, n=n, prior=prior)
             except Unsupported:
                 self._kernel = None
 
@@ -59,9 +60,6 @@ class Ridge:
         self._kernel(
             rows,
             2 * (m + 4) * n * n,
-            m=m,
-            n=n,
-            prior=self.prior,
             jacobian=(self.jacobian, members),
             residual=(self.residual, members) if residual is None else residual,
             scale=(self.scale, members) if scale is None else scale,

@@ -22,177 +22,18 @@ import itertools
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-INDEX, FLAG = "i64", "i1"
+from torchda.simd.transposing import transposer
+from torchda.simd.values import FLAG, INDEX, Array, Operand, Rows, Size, Value
+
 # The argument block opens with the next unclaimed row, the number of rows and an error flag.
 HEADER = 3
+_COLUMNS = {torch.int64: ("table", INDEX), torch.bool: ("flags", "i8")}
 # Without a frame pointer LLVM does not align the stack, and spills straddle cache lines.
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "frame-pointer"="all"'
-
-
-@dataclass(frozen=True, eq=False)
-class Value:
-    """An index, or one number per lane. Comparisons give a flag, or a mask per lane."""
-
-    builder: Builder
-    type: str
-    name: str
-
-    def _pair(self, other: Operand, on_index: str, on_real: str, swap: bool = False) -> Value:
-        k = self.builder
-        a, b = self.name, k.like(other, self.type).name
-        if swap:
-            a, b = b, a
-        code = on_index if self.type == INDEX else on_real
-        result = self.type if "cmp" not in code else FLAG if self.type == INDEX else k.mask
-        return k.emit(result, f"{code} {self.type} {a}, {b}")
-
-    def __add__(self, other: Operand) -> Value:
-        return self._pair(other, "add nsw", "fadd contract")
-
-    def __sub__(self, other: Operand) -> Value:
-        return self._pair(other, "sub nsw", "fsub contract")
-
-    def __rsub__(self, other: Operand) -> Value:
-        return self._pair(other, "sub nsw", "fsub contract", swap=True)
-
-    def __mul__(self, other: Operand) -> Value:
-        return self._pair(other, "mul nsw", "fmul contract")
-
-    def __truediv__(self, other: Operand) -> Value:
-        return self._pair(other, "sdiv", "fdiv")
-
-    def __rtruediv__(self, other: Operand) -> Value:
-        return self._pair(other, "sdiv", "fdiv", swap=True)
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def __neg__(self) -> Value:
-        return self.builder.emit(self.type, f"fneg {self}")
-
-    def __lt__(self, other: Operand) -> Value:
-        return self._pair(other, "icmp slt", "fcmp olt")
-
-    def __le__(self, other: Operand) -> Value:
-        return self._pair(other, "icmp sle", "fcmp ole")
-
-    def __gt__(self, other: Operand) -> Value:
-        return self._pair(other, "icmp sgt", "fcmp ogt")
-
-    def __ge__(self, other: Operand) -> Value:
-        return self._pair(other, "icmp sge", "fcmp oge")
-
-    def equals(self, other: Operand) -> Value:
-        return self._pair(other, "icmp eq", "fcmp oeq")
-
-    def __and__(self, other: Operand) -> Value:
-        return self._pair(other, "and", "and")
-
-    def __or__(self, other: Value) -> Value:
-        return self._pair(other, "or", "or")
-
-    def __floordiv__(self, other: Size) -> Value:
-        return self._pair(other, "sdiv", "")
-
-    def __rshift__(self, other: Size) -> Value:
-        return self._pair(other, "lshr", "")
-
-    def __str__(self) -> str:
-        return f"{self.type} {self.name}"
-
-
-Operand = Value | float
-Size = Value | int
-
-
-@dataclass(frozen=True)
-class Array:
-    """Memory with row-major ``shape``. A partial index, through ``at``, gives a view."""
-
-    pointer: Value
-    element: str
-    shape: tuple[Size, ...] = (0,)
-
-    def at(self, *indices: Size) -> Array:
-        """Return the view that starts at these leading indices."""
-        k = self.pointer.builder
-        offset: Size = indices[0] if indices else 0
-        for axis in range(1, len(self.shape)):
-            offset = offset * self.shape[axis]
-            if axis < len(indices):
-                offset = offset + indices[axis]
-        where = f"getelementptr inbounds {self.element}, {self.pointer}, {k.like(offset, INDEX)}"
-        return Array(k.emit("ptr", where), self.element, self.shape[len(indices) :] or (0,))
-
-    def __getitem__(self, index: Size | tuple[Size, ...]) -> Value:
-        k = self.pointer.builder
-        cell = self.at(*index) if isinstance(index, tuple) else self.at(index)
-        value = k.emit(self.element, f"load {self.element}, {cell.pointer}")
-        return k.broadcast(value) if self.element == k.scalar else value
-
-    def __setitem__(self, index: Size | tuple[Size, ...], value: Operand) -> None:
-        k = self.pointer.builder
-        cell = self.at(*index) if isinstance(index, tuple) else self.at(index)
-        if self.element == k.scalar and isinstance(value, Value) and value.type == k.real:
-            value = k.emit(k.scalar, f"extractelement {value}, i32 0")
-        k.lines.append(f"store {k.like(value, self.element)}, {cell.pointer}")
-
-    def part(self, narrow: Builder, index: Size) -> Array:
-        """Return the view of the ``index``-th run of ``narrow.lanes`` lanes in every entry."""
-        k, pointer = self.pointer.builder, Value(narrow, "ptr", self.pointer.name)
-        if self.element != k.real:
-            return Array(pointer, self.element)
-        start = Array(pointer, narrow.real).at(index).pointer
-        return Array(start, narrow.real, (0, k.lanes // narrow.lanes))
-
-    def vector(self, index: Size) -> Value:
-        """Return the neighboring numbers from ``index`` on, one in each lane."""
-        k = self.pointer.builder
-        return k.emit(k.real, f"load {k.real}, {self.at(index).pointer}, align 1")
-
-    def set_vector(self, index: Size, value: Value, mask: Value | None = None) -> None:
-        """Write the lanes of ``value``, or those in ``mask``, to neighboring numbers."""
-        k, start = self.pointer.builder, self.at(index).pointer
-        if mask is None:
-            k.lines.append(f"store {value}, {start}, align 1")
-        else:
-            k.call(f"llvm.masked.store.{k.suffix}.p0", value, start, "i32 1", mask)
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A tensor with one row per member, moved between memory and lanes in runs of columns."""
-
-    pointer: Value
-    stride: Value
-    index: Value
-
-    def _move(self, verb: str, array: Array, count: Size, column: Size) -> None:
-        k = self.pointer.builder
-        start = Array(self.pointer, k.scalar).at(column).pointer
-        arguments = (array.pointer, start, self.stride, self.index, k.first, k.count)
-        listed = ", ".join(map(str, (*arguments, k.like(count, INDEX))))
-        k.lines.append(f"call void @{verb}({listed})")
-
-    def row(self, member: Value) -> Array:
-        """Return one member's row as it lies in memory."""
-        k = self.pointer.builder
-        row = k.cell(member)
-        with k.when(k.emit(FLAG, f"icmp ne {self.index}, null")):
-            row[0] = Array(self.index, INDEX)[member]
-        return Array(self.pointer, k.scalar).at(row[0] * self.stride)
-
-    def read(self, array: Array, count: Size, column: Size = 0) -> None:
-        """Copy ``count`` columns, from ``column`` on, of the current members into ``array``."""
-        self._move("read", array, count, column)
-
-    def write(self, array: Array, count: Size, column: Size = 0) -> None:
-        """Copy the first ``count`` entries of ``array`` to the columns from ``column`` on."""
-        self._move("write", array, count, column)
 
 
 class Builder:
@@ -204,6 +45,8 @@ class Builder:
         self.together = lanes
         #: Whether to hide counters from LLVM's strength reduction, which is slow on deep nests.
         self.plain_loops = False
+        #: Whether a product and a sum may round once.
+        self.fused_rounding = True
         #: Arguments that are the same in every call, by name.
         self.bound: dict[str, Any] = {}
         self.lines: list[str] = []
@@ -320,6 +163,12 @@ class Builder:
         self.arguments.append((name, "shared"))
         return Array(self._slot("ptr"), self.scalar, shape or (0,))
 
+    def column(self, name: str, dtype: torch.dtype) -> Array:
+        """Declare a tensor of one real, int64 or truth value per member, as it lies in memory."""
+        kind, element = _COLUMNS.get(dtype, ("shared", self.scalar))
+        self.arguments.append((name, kind))
+        return Array(self._slot("ptr"), element)
+
     def rows(self, name: str) -> Rows:
         """Declare a tensor with a row per member; a single row serves all.
 
@@ -416,26 +265,7 @@ class Builder:
         """Return the whole module as LLVM IR."""
         parts = ["declare noalias ptr @malloc(i64)", "declare void @free(ptr)"]
         kernel = self.function("void @kernel(ptr %block)")
-        parts += [self._transposer(verb) for verb in ("read", "write") if f"@{verb}(" in kernel]
-        return "\n".join((*parts, *self.definitions.values(), kernel))
-
-    def _transposer(self, verb: str) -> str:
-        # Lanes past the end of the batch repeat its last member, so nothing needs a mask.
-        k = self.helper()
-        types = dict.fromkeys(("lanes", "rows", "stride", "index", "first", "count", "n"), INDEX)
-        types.update(lanes="ptr", rows="ptr", index="ptr")
-        lanes, rows, stride, index, first, count, n = values = [
-            Value(k, type, f"%{name}") for name, type in types.items()
+        parts += [
+            transposer(self.helper(), verb) for verb in ("read", "write") if f"@{verb}(" in kernel
         ]
-        group = min(k.lanes, 4)
-        with k.range(0, k.lanes, group) as lane:
-            members = (k.minimum(first + lane + offset, count - 1) for offset in range(group))
-            starts = [Rows(rows, stride, index).row(member) for member in members]
-            with k.range(n) as column:
-                vector = Array(lanes, k.scalar).at(column * k.lanes + lane)
-                for offset, start in enumerate(starts):
-                    ends = start.at(column).pointer, vector.at(offset).pointer
-                    source, target = ends if verb == "read" else ends[::-1]
-                    number = k.emit(k.scalar, f"load {k.scalar}, {source}")
-                    k.lines.append(f"store {number}, {target}")
-        return k.function(f"internal void @{verb}({', '.join(map(str, values))}) noinline")
+        return "\n".join((*parts, *self.definitions.values(), kernel))

@@ -12,7 +12,8 @@ from fractions import Fraction
 
 import torch
 
-from torchda.simd.builder import FLAG, Builder, Value
+from torchda.simd.builder import Builder
+from torchda.simd.values import FLAG, Value
 
 # ln 2 in two parts, the first so short that its product with an exponent is exact.
 _LN2_HIGH = 0.693359375

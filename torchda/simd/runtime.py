@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import array
+import copy
 import ctypes
 import functools
 import os
@@ -14,13 +15,16 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchda.simd.builder import Builder
+from torchda.simd.builder import HEADER, Builder
 
 T = TypeVar("T")
+_Argument = tuple[str, str, torch.dtype, int]  # its name, kind, type and first slot
 
 KEPT_KERNELS = 256
 # Waking other threads costs about as much as this many operations on one number.
 PARALLEL_WORK = 400_000
+
+_TYPES = {"table": torch.int64, "flags": torch.bool}
 
 _lock = threading.RLock()
 _cache: OrderedDict[Hashable, Any] = OrderedDict()
@@ -96,10 +100,28 @@ def _openmp() -> Any:
     return parallel
 
 
-def _checked(name: str, tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    if tensor.dtype is not dtype or not tensor.is_cpu:
-        raise TypeError(f"{name} is {tensor.dtype} on {tensor.device}, not {dtype} on the CPU")
-    return tensor if tensor.is_contiguous() else tensor.contiguous()
+def _fill(
+    slots: list[int], alive: list[Tensor], arguments: list[_Argument], values: dict[str, Any]
+) -> None:
+    """Put values in their slots. The tensors that they point to must stay ``alive``."""
+    for name, kind, dtype, at in arguments:
+        tensor, index = values[name], None
+        if kind == "size":
+            slots[at] = tensor
+            continue
+        if type(tensor) is tuple:
+            tensor, index = tensor
+        if tensor.dtype is not dtype or not tensor.is_cpu:
+            raise TypeError(f"{name} is {tensor.dtype} on {tensor.device}, not {dtype} on the CPU")
+        alive.append(tensor := tensor.contiguous())
+        slots[at] = tensor.data_ptr()
+        if kind == "rows":
+            rows = tensor.shape[0]
+            if index is not None:
+                _fill(slots, alive, [(name, "table", torch.int64, at + 2)], {name: index})
+            if rows != 1 and (rows if index is None else index.shape[0]) != slots[1]:
+                raise ValueError(f"{name} has {rows} rows, but the batch has {slots[1]}")
+            slots[at + 1] = tensor.numel() // rows if rows > 1 else 0
 
 
 class Kernel:
@@ -111,7 +133,13 @@ class Kernel:
 
     def __init__(self, builder: Builder, optimize: bool = False) -> None:
         self.arguments, self.dtype, self.lanes = builder.arguments, builder.dtype, builder.lanes
-        self._bound, self._together = builder.bound, builder.together
+        self._together, self._slots = builder.together, [0] * HEADER
+        self._alive: list[Tensor] = []
+        self._free: list[_Argument] = []
+        for name, kind in self.arguments:
+            self._free.append((name, kind, _TYPES.get(kind, self.dtype), len(self._slots)))
+            self._slots += [0] * (3 if kind == "rows" else 1)
+        vars(self).update(vars(self.bind(**builder.bound)))
         llvm = _llvm()
         cpu, features = _target()
         with _lock:
@@ -136,32 +164,23 @@ class Kernel:
         self._address = self._engine.get_function_address("kernel")
         self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
 
+    def bind(self, **values: Any) -> Kernel:
+        """Return this kernel with arguments other than rows fixed, which makes calls cheaper."""
+        bound = copy.copy(self)
+        bound._slots, bound._alive = self._slots.copy(), self._alive.copy()
+        bound._free = [argument for argument in self._free if argument[0] not in values]
+        fixed = [argument for argument in self._free if argument[0] in values]
+        _fill(bound._slots, bound._alive, fixed, values)
+        return bound
+
     def __call__(self, count: int, work: float = 0, /, **values: Any) -> None:
         """Run on ``count`` members, each costing about ``work`` operations.
 
         Tensors that the kernel writes must be contiguous. Others are copied if they are not.
         """
-        slots, alive = [0, count, 0], []
-        values.update(self._bound)
-        for name, kind in self.arguments:
-            tensor, index = values[name], None
-            if kind == "size":
-                slots.append(tensor)
-                continue
-            if type(tensor) is tuple:
-                tensor, index = tensor
-            tensor = _checked(name, tensor, torch.int64 if kind == "table" else self.dtype)
-            alive.append(tensor)
-            slots.append(tensor.data_ptr())
-            if kind == "rows":
-                rows = tensor.shape[0]
-                if index is not None:
-                    index = _checked(name, index, torch.int64)
-                    alive.append(index)
-                if rows != 1 and (rows if index is None else index.shape[0]) != count:
-                    raise ValueError(f"{name} has {rows} rows, but the batch has {count}")
-                slots.append(tensor.numel() // rows if rows > 1 else 0)
-                slots.append(0 if index is None else index.data_ptr())
+        slots, alive = self._slots.copy(), self._alive.copy()
+        slots[1] = count
+        _fill(slots, alive, self._free, values)
         block = array.array("q", slots)
         wanted = -(-count // self._together) if count * work > PARALLEL_WORK else 1
         self._launch(block.buffer_info()[0], wanted)

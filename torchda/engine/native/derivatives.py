@@ -21,6 +21,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Term | float, ...]]] = {
     "fabs": lambda y, a: ((a > 0) - (a < 0),),
     "sqrt": lambda y, a: (0.5 / y,),
     "exp": lambda y, a: (y,),
+    "exp2": lambda y, a: (y * math.log(2),),
     "expm1": lambda y, a: (y + 1,),
     "log": lambda y, a: (1 / a,),
     "log1p": lambda y, a: (1 / (1 + a),),

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from torchda.engine.native.graph import Term
 
 _PRIMITIVE = (
-    "neg sqrt exp expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh "
+    "neg sqrt exp exp2 expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh "
     "atanh sigmoid erf erfc floor ceil trunc fmod eq mul stop single"
 )
 
@@ -96,7 +96,6 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "reciprocal": lambda a: 1 / a,
     "rsqrt": lambda a: 1 / a.apply("sqrt"),
     "hypot": lambda a, b: (a * a + b * b).apply("sqrt"),
-    "exp2": lambda a: (a * math.log(2)).apply("exp"),
     "log2": lambda a: a.apply("log") * (1 / math.log(2)),
     "log10": lambda a: a.apply("log") * (1 / math.log(10)),
     "round": _primitive("rint"),

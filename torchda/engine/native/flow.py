@@ -50,14 +50,18 @@ class NativeFlow(Flow):
         """Return kernels that were checked together, or ``None`` to go on without them."""
         if kinds not in self._kernels:
             functions = [self.step, *self.functions]
-            self._kernels[kinds] = checked_kernel(
+            found = checked_kernel(
                 self.step.engine,
                 self.step.binding.name,
                 (type(self).__name__, kinds, *(f.key for f in functions)),
                 lambda: [self.writer(kind, functions).write() for kind in kinds],
                 functools.partial(self._check, kinds[0]),
             )
+            self._kernels[kinds] = found and self._bound(found)
         return self._kernels[kinds]
+
+    def _bound(self, kernels: list[FlowKernel]) -> list[FlowKernel]:
+        return [built._replace(kernel=built.kernel.bind(**self._arguments)) for built in kernels]
 
     def _check(self, kind: str, kernels: list[FlowKernel]) -> bool:
         """Compare with autograd, over a short window and along one direction."""
@@ -65,6 +69,7 @@ class NativeFlow(Flow):
         steps = [2, 0] if len(x) > 1 else [1]
         outputs = [Output(f, steps) for f in self.functions]
         native = type(self)(self.step, outputs, self.dt, self.start_time)
+        kernels = native._bound(kernels)
         outputs = [Output(f.eager, steps) for f in self.functions]
         eager = Flow(self.step.eager, outputs, self.dt, self.start_time)
         if kind == "values":
@@ -93,8 +98,7 @@ class NativeFlow(Flow):
 
     def _value(self, built: FlowKernel, x0: Tensor, theta: Tensor, **more: Tensor) -> Tensor:
         value = x0.new_empty(x0.shape[0], self.size)
-        arguments = self._arguments | more
-        built.kernel(x0.shape[0], self._work, x0=x0, theta=theta, value=value, **arguments)
+        built.kernel(x0.shape[0], self._work, x0=x0, theta=theta, value=value, **more)
         return value
 
     def value(self, x0: Tensor, theta: Tensor) -> Tensor:
@@ -123,7 +127,7 @@ class NativeFlow(Flow):
         value, result = x0.new_empty(rows, self.size), x0.new_empty(rows, *shape)
         work, sweeps = self._sweeps(kind, built)
         arguments = {"x0": x0, "theta": theta, "value": value, "result": result}
-        built.kernel(rows, work, **arguments, **sweeps, **self._arguments)
+        built.kernel(rows, work, **arguments, **sweeps)
         return value, result.mT if kind == "forward" else result
 
     @functools.cached_property
@@ -148,7 +152,7 @@ class NativeFlow(Flow):
         def product(which: FlowKernel, size: int, vector: Tensor) -> Tensor:
             result = record.new_empty(rows, size)
             arguments = {"theta": theta, "record": record, "vector": vector, "result": result}
-            which.kernel(rows, self._work, **arguments, **self._arguments)
+            which.kernel(rows, self._work, **arguments)
             return result
 
         return Linear(

@@ -15,7 +15,7 @@ from torchda.engine.native.emit import coefficients
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.layout import Routine, Size
 from torchda.simd import Array, Kernel, Value
-from torchda.simd.builder import INDEX
+from torchda.simd.values import INDEX
 
 #: The columns of a reading. ``ROW`` is where it would start, were the outputs sorted by time.
 STEP, OUTPUT, COLUMN, ROW = range(4)

@@ -12,9 +12,8 @@ import torch
 from torchda.engine.native.emit import Emitter
 from torchda.engine.native.graph import Graph
 from torchda.engine.native.linear import LinearEmitter
-from torchda.simd import Array, Builder, Rows, Unsupported, Value, vector_lanes
-
-Size = Value | int
+from torchda.simd import Array, Builder, Rows, Unsupported, vector_lanes
+from torchda.simd.values import Size
 
 #: The most scalar operations that a kernel is unrolled to. LLVM's time grows faster than this.
 MAX_KERNEL_SIZE = 120_000

@@ -19,7 +19,7 @@ from torchda.engine.native.layout import Layout, Routine, Size
 from torchda.engine.native.moves import ARRAY, BITS, Integers, Move
 from torchda.engine.native.schedule import Loop, Phase, schedule
 from torchda.simd import Array, Builder, Rows, Value, vector_lanes
-from torchda.simd.builder import INDEX
+from torchda.simd.values import INDEX
 
 #: Gives an operand's vector at an offset into the segment.
 Loader = Callable[[Value], Value]

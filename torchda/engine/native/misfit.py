@@ -115,7 +115,7 @@ class ScaledFlow(NativeFlow):
         rows, (scaling, prior) = z.shape[0], self._scaling
         cost = z.new_empty(rows + built.together)
         arguments = {"z": z, "scaling": (scaling, members), "prior": prior, "cost": cost}
-        built.kernel(rows, work, **arguments, **more, **self._arguments)
+        built.kernel(rows, work, **arguments, **more)
         return cost[:rows]
 
     def _value(self, built: FlowKernel, x0: Tensor, theta: Tensor, **more: Tensor) -> Tensor:

@@ -1,0 +1,124 @@
+"""Many small tensor operations on a large batch, as one kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.engine.native.emit import Emitter
+from torchda.engine.native.graph import Graph
+from torchda.engine.native.tape import record
+from torchda.engine.native.trace import Trace, trace
+from torchda.simd import Array, Builder, Kernel, Unsupported, Value, cached, vector_lanes
+
+#: The fewest rows in a first call for which a kernel wins back its build.
+FEWEST_ROWS = 2048
+
+Function = Callable[..., Sequence[Tensor]]
+
+
+class Fused:
+    """Calls ``function``, which takes and returns tensors with a row per member.
+
+    They are ``(rows,)`` of reals, small integers or truth values, or ``(rows, n)`` of reals. The
+    first is real. ``key`` stands for all else that the function reads; ``None`` keeps it in torch,
+    as does an operation that cannot be lowered. The kernel rounds as torch does.
+    """
+
+    def __init__(self, function: Function, key: Hashable | None) -> None:
+        self.function, self._key = function, key
+        self._built: _Built | None = None
+
+    def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
+        rows = inputs[0].shape[0]
+        if self._key is not None and rows >= FEWEST_ROWS:
+            types = tuple((tensor.dtype, tensor.shape[1:]) for tensor in inputs)
+            self._built = cached((self._key, types), lambda: _build(self.function, inputs))
+        self._key = None
+        if self._built is None or rows < self._built.kernel.lanes:
+            return self.function(*inputs)
+        return self._built.run(inputs)
+
+
+class _Built(NamedTuple):
+    kernel: Kernel
+    names: list[str]
+    results: list[tuple[torch.Size, torch.dtype]]
+    work: int
+
+    def run(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        rows = inputs[0].shape[0]
+        results = [torch.empty(rows, *shape, dtype=t, device="cpu") for shape, t in self.results]
+        self.kernel(rows, self.work, **dict(zip(self.names, (*inputs, *results), strict=True)))
+        return results
+
+
+def _build(function: Function, inputs: Sequence[Tensor]) -> _Built | None:
+    dtype, expected = inputs[0].dtype, function(*inputs)
+    given = {f"in{i}": tensor[:1] for i, tensor in enumerate(inputs)}
+    results = {f"out{i}": tensor[:1] for i, tensor in enumerate(expected)}
+
+    def joined(*row: Tensor) -> Tensor:
+        return torch.cat([result.reshape(-1).to(dtype) for result in function(*row)])
+
+    try:
+        traced = trace(record(joined, given, dtype), Graph)
+        kernel = _kernel(traced, given, results)
+    except Unsupported:
+        return None
+    shapes = [(tensor.shape[1:], tensor.dtype) for tensor in expected]
+    built = _Built(kernel, [*given, *results], shapes, traced.size)
+    pairs, tolerance = zip(built.run(inputs), expected, strict=True), 16 * torch.finfo(dtype).eps
+    right = all(a.double().allclose(b.double(), tolerance, 0, equal_nan=True) for a, b in pairs)
+    return built if right else None
+
+
+def _load(k: Builder, column: Array) -> Value:
+    if column.element == k.scalar:
+        return column.vector(k.first)
+    stored, whole = f"<{k.lanes} x {column.element}>", f"<{k.lanes} x i32>"
+    value = k.emit(stored, f"load {stored}, {column.at(k.first).pointer}, align 1")
+    value = k.emit(whole, f"{'zext' if column.element == 'i8' else 'trunc'} {value} to {whole}")
+    return k.emit(k.real, f"sitofp {value} to {k.real}")
+
+
+def _store(k: Builder, column: Array, value: Value) -> None:
+    if column.element != k.scalar:
+        stored, whole = f"<{k.lanes} x {column.element}>", f"<{k.lanes} x i32>"
+        value = k.emit(whole, f"fptosi {value} to {whole}")
+        value = k.emit(
+            stored, f"{'trunc' if column.element == 'i8' else 'sext'} {value} to {stored}"
+        )
+    column.set_vector(k.first, value)
+
+
+def _kernel(traced: Trace, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> Kernel:
+    graph, dtype = traced.graph, inputs["in0"].dtype
+    k = Builder(dtype, 2 * vector_lanes(dtype))
+    k.fused_rounding, k.bound["shared"] = False, traced.shared
+    read = {graph.nodes[a][1] for a in graph.needed(traced.outputs) if not graph.operands(a)}
+    used = {name: like for name, like in inputs.items() if name in read} | outputs
+    arrays = {name: k.scratch(like.numel()) for name, like in used.items()}
+    columns = {name: k.column(name, like.dtype) for name, like in used.items() if like.ndim == 1}
+    rows = {name: k.rows(name) for name in used if name not in columns}
+    emitter, nodes = (
+        Emitter(k, graph, arrays | {"shared": k.shared("shared")}),
+        iter(traced.outputs),
+    )
+    with k.members():
+        k.first = k.minimum(k.first, k.count - k.lanes)  # the last vector overlaps the one before
+        for name, like in used.items():
+            if name in outputs:
+                emitter.store([next(nodes) for _ in range(like.numel())], arrays[name])
+            if name in rows:
+                (rows[name].write if name in outputs else rows[name].read)(
+                    arrays[name], like.numel()
+                )
+            elif name in outputs:
+                _store(k, columns[name], arrays[name][0])
+            else:
+                arrays[name][0] = _load(k, columns[name])
+    return Kernel(k)
