@@ -27,7 +27,7 @@ def burgers(
     viscosity: float = 0.01,
     q: float = 1.0,
     seed: int = 0,
-) -> Callable[..., da.WeakConstraint]:
+) -> Callable[[], da.WeakConstraint]:
     """Draw the paper's data for dt = ``courant`` dx, and return what builds their problem.
 
     Q is ``q`` dt² diag(2, 1, ..., 1, 2). The paper's 100 I is read as the inverse of B and of R.
@@ -43,7 +43,7 @@ def burgers(
     variances = torch.full_like(start, q * model.dt**2)
     variances[[0, -1]] *= 2
 
-    def build(first_guess: Any = first_guess) -> da.WeakConstraint:
+    def build() -> da.WeakConstraint:
         return da.WeakConstraint(
             model, seen, start, 0.01, variances, steps=steps, first_guess=first_guess
         )
@@ -68,11 +68,31 @@ def distance(solution: da.Solution, other: da.Solution) -> float:
     return max(float((a - b).abs().max()) for a, b in pairs)
 
 
-def full_space_step(build: Callable[..., da.WeakConstraint], solution: da.Solution) -> float:
-    """Return how far a full-space Gauss-Newton step moves a solution, which estimates its error."""
-    solver = da.GaussNewton(step=da.ConjugateGradient(0.01, max_iterations=10))
-    x = solution.x.cpu()
-    return float((da.solve(build(x), solver, max_iterations=1, progress=False).x - x).abs().max())
+def full_space_step(solution: da.Solution) -> float:
+    """Return how far one gradient step on J moves a solution of ``burgers``, by plain autograd.
+
+    The unknowns are the whitened first state and model errors. There the Hessian is at least the
+    identity, so a full step goes at least as far as the minimizer: this overestimates the error.
+    """
+    problem, x = solution.problem.to("cpu"), solution.x.cpu()
+    model, seen, start = problem.model, problem.observations[0], problem.background
+    spread = torch.full_like(x, model.dt)
+    spread[:, [0, -1]] *= 2**0.5
+    spread[0] = 0.1
+
+    def run(white: torch.Tensor) -> torch.Tensor:
+        first, *errors = white * spread
+        states = [start + first]
+        for error in errors:
+            states.append(model(states[-1]) + error)
+        return torch.cat(states)
+
+    with torch.no_grad():
+        white = (x - torch.cat([start, model(x[:-1])])) / spread
+    misfit = (run(white.requires_grad_())[seen.steps][:, seen.operator] - seen.values) / 0.1
+    (gradient,) = torch.autograd.grad((white.square().sum() + misfit.square().sum()) / 2, white)
+    with torch.no_grad():
+        return float((run(white - gradient) - x).abs().max())
 
 
 def single(
@@ -121,7 +141,7 @@ def multiple(experiment: Experiment, n: int, steps: int, factors: list[int]) -> 
             segments = int(history.segments.max())
             held = states_held(build, da.Shooting(segments), 0 if experiment.quick else 1)
         status = da.Status(int(solution.status)).name
-        error = full_space_step(build, solution)
+        error = full_space_step(solution)
         work = [solution.iterations, history.inner_iterations.sum()]
         rows.append([factor, segments, *work, error, held, held / (steps + 1), status])
         axes[0, 0].semilogy(history.residual_norm, marker="o", label=f"{factor} × dt")

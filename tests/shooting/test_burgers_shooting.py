@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchda as da
-from experiments.anitescu import burgers, states_held
+from experiments.anitescu import burgers, full_space_step, states_held
 
 
 def minimizer(problem):
@@ -60,6 +60,14 @@ def test_segments_converge_where_one_shot_overflows():
     assert solution.converged
     assert solution.history.inner_iterations.sum() < 50
     assert (solution.x - minimizer(problem).x).abs().max() < 1e-8
+
+
+def test_the_experiments_estimate_of_the_error_is_not_too_low():
+    problem = burgers(10, n=20, courant=0.1)()
+    best = da.solve(problem, da.Shooting())
+    rough = da.solve(problem, da.Shooting(1, "lbfgs"), max_iterations=1)
+    assert full_space_step(best) < 1e-10 < 1e-3 < (rough.x - best.x).abs().max()
+    assert (rough.x - best.x).abs().max() <= 1.1 * full_space_step(rough)
 
 
 def test_single_shooting_holds_a_fixed_number_of_states():
