@@ -243,3 +243,18 @@ def test_the_rank_histogram_counts_members_below_and_skips_nan():
     ensemble = np.arange(3.0).reshape(3, 1, 1).repeat(5, 1)
     truth = np.array([[-1], [0.5], [0.7], [9], [np.nan]])
     assert da.diagnostics.rank_histogram(ensemble, truth).tolist() == [1, 2, 0, 1]
+
+
+@pytest.mark.parametrize("method", [da.EnKF(4), da.GaussNewton()])
+def test_instruments_keep_their_own_times_across_a_resume(method):
+    def seen(steps, index):
+        return da.Observations(np.array(steps)[:, None], steps, 1.0, [index])
+
+    def cycled(steps):
+        observations = [seen([1, 3], 0), seen(steps, 1)]
+        return da.cycle(da.StrongConstraint(lambda x: x.flip(1), observations, [0, 0], 1), method)
+
+    whole, resumed = cycled([2, 3, 5]), cycled([2, 3]).resume([None, seen([5], 1)])
+    close(resumed.mean, whole.mean)
+    close(resumed.innovations[1][:, 0], torch.tensor([2, 3, 5]) - whole.prior[1:, 1])
+    assert whole.steps == [1, 2, 3, 5]

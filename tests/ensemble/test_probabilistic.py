@@ -142,3 +142,9 @@ def test_lm_enks_needs_no_derivative_and_fewer_members_than_unknowns(weak):
     assert solution.status == da.Status.MAX_DAMPING and 0 <= solution.cost - best.cost < 0.01
     close(solution.x, best.x, 0.05)
     assert da.solve(hidden, da.EnKS(5)).converged
+
+
+def test_lm_enks_takes_a_robust_loss():
+    seen = da.Observations([[1.0], [1.2], [30.0]], [1, 2, 3], 0.1, loss="huber")
+    problem = da.WeakConstraint(lambda x: 0.9 * x, seen, [0.0], 1.0, 0.01)
+    close(da.solve(problem, da.LMEnKS(10)).x, da.solve(problem).x, 0.01)
