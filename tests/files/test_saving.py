@@ -195,5 +195,5 @@ def test_version_1_opens():
     np.testing.assert_allclose([loaded.cost, loaded.history.cost[-1]], 2 / 3)
     np.testing.assert_array_equal(loaded.times, np.array(["2020-01-01", "2020-01-02"], "M8[D]"))
     assert (loaded.names, loaded.units, loaded.backend) == (("level",), ("m",), "eager")
-    assert loaded.converged
+    assert loaded.converged and loaded.to_xarray().observations.values.tolist() == [1, 3]
     assert loaded.settings["problem"] == "WeakConstraint"

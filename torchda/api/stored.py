@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.api.measured import Measured, measured
 from torchda.api.solution import Solution
 from torchda.engine import Backend
 from torchda.problems.analysis import Analysis, Unavailable
@@ -30,6 +31,7 @@ OPTIONAL = (
     "model_error",
     "ensemble",
     "history",
+    "observations",
 )
 #: Unless it is asked for, a field is left out past this many numbers or operations.
 MAX_NUMBERS, MAX_OPERATIONS = 2**27, 5e10
@@ -49,6 +51,8 @@ class StoredAnalysis(Analysis):
     labels: Labels = field(default_factory=Labels)
     #: Fields that the original might have given.
     omitted: tuple[str, ...] = ()
+    #: The field ``observations``.
+    measured: Measured | None = None
 
     def _field(self, name: str) -> Tensor:
         if name in self.fields:
@@ -117,7 +121,8 @@ class Stored:
             log.add(iteration, members.cpu(), {k: v.detach().cpu() for k, v in columns.items()})
         deviations = named(solution.parameter_std) if "std" in found else {}
         estimates = flat(solution.x), named(solution.parameters)
-        analysis = StoredAnalysis(*estimates, named(found), deviations, labels, omitted)
+        seen = found.pop("observations", None)
+        analysis = StoredAnalysis(*estimates, named(found), deviations, labels, omitted, seen)
         counters = {name: flat(getattr(solution, name)) for name in COUNTERS}
         if outcome.degrees_of_freedom is not None:
             counters["degrees_of_freedom"] = outcome.degrees_of_freedom.cpu().expand(count)
@@ -127,7 +132,7 @@ class Stored:
 
     @classmethod
     def joined(cls, parts: Sequence[Stored], batch_shape: Sequence[int]) -> Stored:
-        """Lay batches end to end. A field that one of them lacks is left out."""
+        """Lay batches end to end. Observations, and a field that one lacks, are left out."""
         first, analyses = parts[0], [part.analysis for part in parts]
         fields = _joined([analysis.fields for analysis in analyses])
         given = {name for analysis in analyses for name in (*analysis.fields, *analysis.omitted)}
@@ -183,6 +188,9 @@ def _gather(
     costly = set() if isinstance(source, StoredAnalysis) else _costly(solution, labels) - forced
     found, reasons = {}, {}
     for name in (name for name in names if name not in omitted):
+        if name == "observations" and name not in forced and "trajectory" in {*omitted, *reasons}:
+            omitted.add(name)  # they are kept to be drawn beside it
+            continue
         if name in costly:
             reasons[name] = "it is costly"
             continue
@@ -207,6 +215,8 @@ def _gather(
 def _read(solution: Solution, name: str) -> Any:
     if name == "history":
         return solution.history.log
+    if name == "observations":
+        return measured(solution)
     return solution.covariance() if name == "covariance" else getattr(solution, name)
 
 

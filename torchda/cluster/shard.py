@@ -91,6 +91,7 @@ class Shard:
             kept.add("std")
             if solution.ensemble.numel() * self.shards <= SMALL_ENSEMBLES:
                 kept, others = kept | {"ensemble", "trajectory", "trajectory_std"}, set()
-        stored = Stored.of(solution, kept, others - kept)
+        # The client has the observations.
+        stored = Stored.of(solution, kept - {"observations"}, others - kept | {"observations"})
         stored.settings = {**stored.settings, ENSEMBLE: ensemble}
         return stored

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.api.measured import Measured
 from torchda.api.solution import Solution
 from torchda.api.stored import COUNTERS, OPTIONAL, Fields, Stored, StoredAnalysis
 from torchda.clock import Clock
@@ -24,6 +25,8 @@ from torchda.solvers.history import Log
 from torchda.solvers.status import Status
 
 FORMAT, VERSION = "torchda solution", 1
+#: The coordinates that give each observation's step, and the position of its state variable.
+PLACES = ("observation_step", "observation_state")
 
 #: The axes of each variable after the batch, and what it is.
 VARIABLES = {
@@ -34,6 +37,7 @@ VARIABLES = {
     "covariance": (("row", "column"), "posterior covariance of the first state and parameters"),
     "model_error": (("transition", "state"), "estimated model error from each step to the next"),
     "ensemble": (("realization", "time", "state"), "trajectories of the ensemble"),
+    "observations": (("observation",), "observed values of single state variables"),
     "cost": ((), "cost J, with its factor 1/2"),
     "status": ((), "how the solve ended"),
     "iterations": ((), "trial steps"),
@@ -107,6 +111,8 @@ def _arrays(stored: Stored) -> Iterator[tuple[str, tuple[str, ...], Tensor, dict
     """Yield the name, the axes after the batch, the values and the attributes of each variable."""
     analysis = stored.analysis
     arrays = {"x": analysis.x, **analysis.fields, **stored.counters}
+    if analysis.measured is not None:
+        arrays["observations"] = analysis.measured.values
     variables = dict(VARIABLES)
     if analysis.x.ndim == 3:
         for name, alias in (("x", "trajectory"), ("std", "trajectory_std")):
@@ -159,6 +165,9 @@ def _dataset(stored: Stored) -> Any:
         coordinates["state"] = np.array(labels.names, dtype=object)
     if labels.units is not None:
         coordinates["units"] = ("state", np.array(labels.units, dtype=object))
+    if (seen := stored.analysis.measured) is not None:
+        for name, index in zip(PLACES, (seen.steps, seen.variables), strict=True):
+            coordinates[name] = ("observation", index.numpy().astype(np.int32))
     if "time" in dataset.sizes:
         clock, steps = labels.clock or Clock(), np.arange(dataset.sizes["time"])
         about = {"units": clock.units, "calendar": clock.calendar}
@@ -222,8 +231,12 @@ def _stored(dataset: Any) -> Stored:
     aliases = ("trajectory", "trajectory_std") if x.ndim == 3 else ()
     fields = {name: flat(name) for name in OPTIONAL if name in dataset and name not in aliases}
     omitted = tuple(attributes["omitted"].split())
+    seen = None
+    if "observations" in fields:
+        places = (torch.from_numpy(dataset[name].values.astype(np.int64)) for name in PLACES)
+        seen = Measured(fields.pop("observations"), *places)
     analysis = StoredAnalysis(
-        x, group("parameter"), fields, group("parameter_std"), _labels(dataset), omitted
+        x, group("parameter"), fields, group("parameter_std"), _labels(dataset), omitted, seen
     )
     counters = {name: flat(name) for name in COUNTERS}
     if "degrees_of_freedom" in dataset:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torchda.api.solution import Solution
 from torchda.extras import require
 
 if TYPE_CHECKING:
@@ -14,8 +15,18 @@ if TYPE_CHECKING:
 
 def axes(ax: Axes | None) -> Axes:
     if ax is not None:
+        if not isinstance(ax, require("matplotlib.axes", "plot").Axes):
+            raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
         return ax
     return require("matplotlib.pyplot", "plot").subplots(figsize=(7, 4), layout="constrained")[1]
+
+
+def checked(solution: Solution) -> Solution:
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"solution must be what solve or load returns, not {type(solution).__name__}"
+        )
+    return solution
 
 
 def array(tensor: Tensor, trailing: int) -> Any:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchda.api.profiles import solved
 from torchda.api.solution import Solution
-from torchda.plot.canvas import array, axes, literal
+from torchda.plot.canvas import array, axes, checked, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,26 +17,42 @@ if TYPE_CHECKING:
 #: Up to this many members get a line each.
 FEW = 10
 
+Solutions = Solution | Sequence[Solution] | Mapping[str, Solution]
 
-def convergence(
-    solutions: Solution | Mapping[str, Solution], ax: Axes | None = None, *, quantity: str = "cost"
-) -> Axes:
-    """Draw a table of the history against the iteration, for one solution or several by name.
+
+def _named(solutions: Solutions) -> dict[str, Solution]:
+    """Name those in a list after their solvers. A lone one needs no name."""
+    if isinstance(solutions, Mapping):
+        named = {name: checked(solution) for name, solution in solutions.items()}
+    elif isinstance(solutions, list | tuple):
+        solvers = [checked(s).settings["solver"].partition("(")[0] for s in solutions]
+        if len(set(solvers)) < len(solvers):
+            solvers = [f"{i}: {solver}" for i, solver in enumerate(solvers)]
+        named = dict(zip(solvers, solutions, strict=True))
+    else:
+        named = {"": checked(solutions)}  # type: ignore[arg-type]
+    if not named:
+        raise ValueError("solutions is empty")
+    return named
+
+
+def convergence(solutions: Solutions, ax: Axes | None = None, *, quantity: str = "cost") -> Axes:
+    """Draw a table of the history against the iteration, for one solution or several.
 
     A large batch shows as its median and the band from 10% to 90%. A member that has ended stays
     at its last value, so that the median is always of the whole batch.
     """
+    named = _named(solutions)
     ax = axes(ax)
-    named = {"": solutions} if isinstance(solutions, Solution) else solutions
-    positive = True
     for name, solution in named.items():
+        if not solution.history:
+            raise ValueError("the solution has no history: solve with history=True")
         if quantity not in solution.history:
             raise ValueError(
                 f"quantity is {quantity!r}, but the history has {list(solution.history)}"
             )
         table = array(solution.history[quantity].double(), 1)
         iterations = np.arange(table.shape[1])
-        positive = positive and not (table <= 0).any()
         if len(table) <= FEW:
             (line,) = ax.plot(iterations, table[0], marker=".", label=literal(name))
             ax.plot(iterations, table[1:].T, color=line.get_color(), marker=".", alpha=0.6)
@@ -48,24 +64,26 @@ def convergence(
         ax.fill_between(
             iterations, low, high, color=line.get_color(), alpha=0.25 / len(named), linewidth=0
         )
-    ax.set(
-        xlabel="iteration",
-        ylabel=quantity.replace("_", " "),
-        yscale="log" if positive else "linear",
-    )
+    bottom, top = ax.dataLim.intervaly
+    scale = "log" if 0 < 5 * bottom < top else "linear"
+    ax.set(xlabel="iteration", ylabel=quantity.replace("_", " "), yscale=scale)
+    ax.update_datalim([(0, top), (1, top)], updatey=False)  # for a solver of a single pass
+    ax.autoscale_view()
     ax.locator_params(axis="x", integer=True)
     if any(named):
         ax.legend()
     return ax
 
 
-def profiles(solutions: Mapping[str, Solution], ax: Axes | None = None) -> Axes:
+def profiles(solutions: Solutions, ax: Axes | None = None) -> Axes:
     """Draw the share of members that each solver solved, against the tolerance of ``solved``."""
+    named = _named(solutions)
     ax = axes(ax)
     digits = np.linspace(0, 5, 101)
-    for i, (name, success) in enumerate(solved(solutions, 10.0**-digits).items()):
+    for i, (name, success) in enumerate(solved(named, 10.0**-digits).items()):
         share = success.reshape(len(digits), -1).double().mean(1).cpu()
         ax.plot(digits, share, ("-", "--", "-.", ":")[i % 4], label=literal(name))
     ax.set(xlabel=r"accuracy, $-\log_{10} \tau$", ylabel="share solved", ylim=(-0.03, 1.03))
-    ax.legend()
+    if any(named):
+        ax.legend()
     return ax

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchda.api.measured import Measured, measured
 from torchda.api.solution import Solution
-from torchda.plot.canvas import array, axes, literal
-from torchda.plot.measured import measurements, time_axis
+from torchda.extras import require
+from torchda.plot.canvas import array, axes, checked, literal
 from torchda.problems.analysis import Unavailable
 from torchda.tensors import as_real
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 #: The most variables that are drawn unasked, and the most other members drawn behind one.
 VARIABLES, OTHERS = 4, 30
+#: The most rows of a field that are labeled by name.
+NAMED_ROWS = 12
 
 
 def _index(index: int, count: int, name: str) -> int:
@@ -26,11 +29,47 @@ def _index(index: int, count: int, name: str) -> int:
     return index % count
 
 
+def _time_axis(ax: Axes, solution: Solution | None, length: int) -> Any:
+    """Label the horizontal axis, and return the time of each step."""
+    clock = solution.labels.clock if solution else None
+    if clock is None:
+        ax.set_xlabel("step")
+        return np.arange(length)
+    ax.set_xlabel(literal(_with_units("time", clock.units)))
+    times = clock.times(np.arange(length))
+    if clock.dated:  # full dates would run into each other
+        dates = require("matplotlib.dates", "plot")
+        ax.xaxis.update_units(times)
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return times
+
+
+def _with_units(name: str, units: str) -> str:
+    return f"{name} ({units})" if units else name
+
+
+def _chosen(variables: Any, names: Sequence[str], seen: Measured | None) -> list[int]:
+    if variables is None:
+        observed = [] if seen is None else seen.variables[seen.values[0].isfinite()].tolist()
+        first = [*sorted(set(observed)), *range(min(len(names), VARIABLES))]
+        return sorted(list(dict.fromkeys(first))[:VARIABLES])
+    chosen, lower = [], [name.casefold() for name in names]
+    for given in np.atleast_1d(np.array(variables, dtype=object)):
+        if not isinstance(given, str):
+            chosen.append(_index(int(given), len(names), "a variable"))
+        elif given.casefold() in lower:
+            chosen.append(names.index(given) if given in names else lower.index(given.casefold()))
+        else:
+            raise ValueError(f"variables has {given!r}, but the names are {list(names[:30])}")
+    return chosen
+
+
 def analysis(
     solution: Solution,
     ax: Axes | None = None,
     *,
-    variables: int | Sequence[int] | None = None,
+    variables: int | str | Sequence[int | str] | None = None,
     member: int | None = None,
     truth: Any = None,
     names: Sequence[str] | None = None,
@@ -43,43 +82,47 @@ def analysis(
     Args:
         solution: A solution with a trajectory.
         ax: Where to draw.
-        variables: Which to draw; by default the first four.
+        variables: Which to draw, by position or name. By default four, the observed ones first.
         member: Which one of the flattened batch. By default the first, with up to 30 others faint.
         truth: ``(..., T + 1, n)``, drawn dashed.
         names: A name for each variable of the state.
         band: ``False`` saves computing ``trajectory_std``.
     """
-    states = array(solution.trajectory, 2)
+    states = array(checked(solution).trajectory, 2)
     count, length, n = states.shape
     first = _index(member or 0, count, "member")
-    wanted = range(min(n, VARIABLES)) if variables is None else np.atleast_1d(variables).tolist()
-    chosen = [_index(j, n, "a variable") for j in wanted]
     if names is not None and len(names) != n:
         raise ValueError(f"names has {len(names)} entries, but the state has {n} variables")
+    if truth is not None:
+        truth = as_real(truth, "truth")
+        if truth.shape[-2:] != (length, n):
+            raise ValueError(f"truth has shape {tuple(truth.shape)}, not (..., {length}, {n})")
+        truth = array(truth, 2)
+    given = solution.names if names is None else names
+    names = [f"x[{j}]" for j in range(n)] if given is None else list(map(str, given))
+    units, seen = solution.units or [""] * n, measured(solution, slice(first, first + 1))
+    chosen = _chosen(variables, names, seen)
     try:
         std = array(solution.trajectory_std, 2)[first] if band else None
     except (Unavailable, MemoryError):
         std = None
-    ax, (times, label) = axes(ax), time_axis(solution, length)
-    measured = measurements(solution, first)
+    ax = axes(ax)
+    times = _time_axis(ax, solution, length)
     for j in chosen:
-        seen = [m for m in measured if m.variable == j]
-        name = names[j] if names else next((m.name for m in seen if m.name), f"x[{j}]")
         mean = states[first, :, j]
-        color = ax.plot(times, mean, label=literal(name))[0].get_color()
+        color = ax.plot(times, mean, label=literal(_with_units(names[j], units[j])))[0].get_color()
         if member is None and count > 1:
             others = states[1 : OTHERS + 1, :, j].T
             ax.plot(times, others, color=color, alpha=0.12, linewidth=0.6, zorder=1, scaley=False)
         if std is not None:
             low, high = mean - 2 * std[:, j], mean + 2 * std[:, j]
             ax.fill_between(times, low, high, color=color, alpha=0.25, linewidth=0)
-        for m in seen:
-            size = 4 if len(m.steps) < 200 else 1.5
-            ax.plot(times[m.steps], m.values, "o", color=color, markersize=size)
+        if seen is not None and (own := seen.variables == j).any():
+            at, values = times[seen.steps[own].numpy()], seen.values[0, own].numpy()
+            ax.plot(at, values, "o", color=color, markersize=4 if len(at) < 200 else 1.5)
         if truth is not None:
-            true = array(as_real(truth, "truth"), 2)
-            ax.plot(times, true[first % len(true), :, j], "--", color="black", linewidth=0.8)
-    ax.set(xlabel=literal(label), ylabel="analysis" if std is None else "analysis ± 2 std")
+            ax.plot(times, truth[first % len(truth), :, j], "--", color="black", linewidth=0.8)
+    ax.set_ylabel("analysis" if std is None else "analysis ± 2 std")
     ax.legend(title=f"member {first} of {count}" if count > 1 else None, ncols=1 + len(chosen) // 6)
     return ax
 
@@ -92,13 +135,17 @@ def field(states: Solution | Any, ax: Axes | None = None, *, member: int = 0) ->
         raise ValueError(f"states has shape {tuple(tensor.shape)}, but must be (..., T + 1, n)")
     batch = array(tensor, 2)
     values = batch[_index(member, len(batch), "member")]
-    times, label = time_axis(solution, len(values))
     finite = values[np.isfinite(values)]
     reach = np.abs(finite).max(initial=0)
     signed = finite.min(initial=0) < 0 < finite.max(initial=0)
     colors: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}
     ax = axes(ax)
-    mesh = ax.pcolormesh(times, np.arange(values.shape[1]), values.T, rasterized=True, **colors)
-    ax.figure.colorbar(mesh, ax=ax)
-    ax.set(xlabel=literal(label), ylabel="variable")
+    times, rows = _time_axis(ax, solution, len(values)), np.arange(values.shape[1])
+    mesh = ax.pcolormesh(times, rows, values.T, rasterized=True, **colors)
+    units = set(solution.units or ()) if solution else set()
+    ax.figure.colorbar(mesh, ax=ax, label=literal(units.pop()) if len(units) == 1 else "")
+    ax.set_ylabel("variable")
+    ax.locator_params(axis="y", integer=True, min_n_ticks=1)
+    if solution and solution.names and len(rows) <= NAMED_ROWS:
+        ax.set_yticks(rows, [literal(name) for name in solution.names])
     return ax
