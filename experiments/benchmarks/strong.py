@@ -156,11 +156,11 @@ def compare(name: str, members: int, quick: bool) -> tuple[str, str] | None:
         tools["Optimistix, its own LM"] = peers.optimistix_lm(case, "map"), part
     tools["SciPy loop, its own method"] = peers.scipy_loop(case), min(part, 4 if case.n > 3 else 30)
 
-    table = [["torchda, native", own, 1.0, "", "", ""]]
+    table, repeats = [["torchda, native", own, 1.0, "", "", ""]], 1 if case.n > 3 else 3
     for tool, (run, count) in tools.items():
         call = functools.partial(run, *(r[:count] for r in rows))
         warms_up = not tool.startswith(("SciPy", "torchda, eager"))
-        seconds, found = timing.best_time(call, 2) if warms_up else timing.timed(call)
+        seconds, found = timing.best_time(call, repeats) if warms_up else timing.timed(call)
         seconds, ratios = seconds * members / count, found / costs[:count]
         equal = np.mean(abs(ratios - 1) < 1e-6)
         # Chaos amplifies rounding, so a few members take another path.

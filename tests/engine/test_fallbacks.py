@@ -257,3 +257,15 @@ def test_compile_gives_the_same_answer_and_serves_new_weights(monkeypatch):
     model.mix.bias.data += 0.25
     assert_solves(model, model, backend="compile")
     assert len(built) == count > 0
+
+
+def test_a_wide_matrix_operator_leaves_a_large_model_native(generator):
+    model = da.models.Lorenz96(300)
+    x0, *rows = torch.randn(4, 300, generator=generator, dtype=torch.float64)
+    observations = da.Observations([[1.0, 2.0, 3.0]], [2], 1.0, torch.stack(rows))
+    problem = da.StrongConstraint(model, observations, x0, 1.0)
+    native, eager = (da.solve(problem, backend=backend) for backend in ("native", "eager"))
+    assert native.backend == "native"
+    assert "operators too large" in native.backend.reason
+    torch.testing.assert_close(native.trajectory, eager.trajectory)
+    torch.testing.assert_close(native.std, eager.std)

@@ -169,3 +169,14 @@ def test_a_single_small_problem_builds_nothing():
     root = Path(da.__file__).parents[1]
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=root)
     assert result.stdout.strip() == "eager set()", result.stderr
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_changed_closure_is_noticed_even_at_zero(timed):
+    rate = [0.5]
+    model = (lambda x, t: x + rate[0] * t) if timed else (lambda x: rate[0] * x)
+    problem = da.StrongConstraint(model, da.Observations([[1.0]], [2], 1.0), [0.0], 1.0)
+    solution = da.solve(problem, backend="eager")
+    rate[0] = 0.6
+    with pytest.raises(RuntimeError, match="model has changed since the solve"):
+        _ = solution.trajectory

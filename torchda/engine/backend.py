@@ -16,7 +16,7 @@ from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.function import LoopedFunction, NativeFunction, TracedFunction, tape_of
 from torchda.engine.native.layout import require_small
 from torchda.engine.native.tape import Tape
-from torchda.simd import Unsupported, vector_lanes
+from torchda.simd import Unsupported, cached, vector_lanes
 
 BACKENDS = ("auto", "native", "compile", "eager")
 #: The back end behind each way of running a function.
@@ -97,10 +97,11 @@ class Engine:
             return [self.requested]
         cost = costs(binding, work)
         forms = [form for form in cost if self.requested in ("auto", _FORMS[form])] or ["unrolled"]
-        if (times := _repeats.get()) is not None:
-            total = {form: price.build + times * price.run for form, price in cost.items()}
+        times = _repeats.get()
+        if times is not None or self.requested != "auto":
+            total = {form: price.build + (times or 1) * price.run for form, price in cost.items()}
             return sorted(forms, key=lambda form: total.get(form, 0))
-        seconds = {form: sum(cost.get(form, ())) for form in forms}
+        seconds = {form: sum(cost[form]) for form in forms}
         try:
             key = self._tape(binding).key
         except Unsupported:
@@ -122,18 +123,34 @@ class Engine:
         for form in self._candidates(bindings[0], work):
             self._form, name = form, _FORMS[form]
             try:
-                functions = [self._converted(binding) for binding in bindings]
+                functions = [self._converted(bindings[0], derived=work.vectors > 0)]
+                functions += [self._converted(binding, optional=True) for binding in bindings[1:]]
             except Unsupported as error:
                 refusals[form] = str(error)
                 continue
             why = "as requested" if self.requested == name else "predicted to be the fastest"
+            if name == "native" and not all(isinstance(f, TracedFunction) for f in functions):
+                why += "; operators too large for its loops run in eager"
             refused = [reason for form, reason in refusals.items() if _FORMS[form] != name]
             self.backend, self.accelerated = Backend(name, [*refused, why][0]), name != "eager"
             return functions
         self.fall_back("; ".join(dict.fromkeys(refusals.values())))
         return [RowFunction(binding) for binding in bindings]
 
-    def _converted(self, binding: Binding) -> RowFunction:
+    def _looped(self, binding: Binding, tape: Tape, derived: bool, optional: bool) -> RowFunction:
+        try:
+            function = LoopedFunction(binding, self, tape)
+            if derived:  # found out now, while another form can still be tried
+                cached((function.key, "derived"), lambda: bool(function.adjoint()))
+        except Unsupported:
+            if not optional:
+                raise
+            return RowFunction(binding)  # such as a large matrix, which torch multiplies well
+        return function
+
+    def _converted(
+        self, binding: Binding, derived: bool = False, optional: bool = False
+    ) -> RowFunction:
         try:
             if self._form == "eager":
                 return RowFunction(binding)
@@ -142,7 +159,7 @@ class Engine:
             tape = self._tape(binding)
             vector_lanes(binding.sample.x.dtype)  # raises without a usable llvmlite
             if self._form == "looped":
-                return LoopedFunction(binding, self, tape)
+                return self._looped(binding, tape, derived, optional)
             require_small(binding.profile.elements // 4 + binding.profile.products)
             function = NativeFunction(binding, self, tape)
             require_small(function.trace.size)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import threading
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda import calling
-from torchda.engine.probe import Profile, agree, profile
+from torchda.engine.probe import Profile, agree, nearby, profile
 
 _locks: weakref.WeakKeyDictionary[nn.Module, Any] = weakref.WeakKeyDictionary()
 
@@ -79,8 +80,7 @@ class Binding:
                 )
             self._cast = cast
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
-        with torch.no_grad():
-            self._reference = self(self.sample)
+        self._reference = self._fingerprint()
 
     @property
     def _lock(self) -> Any:
@@ -144,11 +144,23 @@ class Binding:
         rows = zip(point.x, point.theta, t.expand(len(point.x)), *point.args, strict=True)
         return torch.stack([self.single(*row) for row in rows])
 
-    def _unchanged(self) -> bool:
-        with torch.no_grad():
-            return agree(
-                self(self.sample), self._reference, 100 * torch.finfo(self.sample.x.dtype).eps
-            )
+    @torch.no_grad()
+    def _fingerprint(self) -> Tensor:
+        """Return values near the sample. At the sample alone, a zero could hide a factor."""
+        x, theta = nearby(self.sample.x, 2), nearby(self.sample.theta, 2)[1]
+        t, args = (
+            self.time(self.sample),
+            [arg.expand(2, *arg.shape[1:]) for arg in self.sample.args],
+        )
+
+        def at(t: Tensor) -> Tensor:
+            return self._call(x, theta if self._replaced else None, t, *(a.clone() for a in args))
+
+        values = [at(t)]
+        if self.timed:
+            with contextlib.suppress(LookupError, ValueError, RuntimeError):  # past a table's end
+                values.append(at(t + 0.37))
+        return torch.cat(values)
 
     def freeze(self) -> None:
         """Switch to a private copy of the module, so that later changes to it do not show."""
@@ -169,7 +181,9 @@ class Binding:
             vars(self).update(vars(frozen))
 
     def require_unchanged(self) -> None:
-        if not self._unchanged():
+        if not agree(
+            self._fingerprint(), self._reference, 100 * torch.finfo(self._reference.dtype).eps
+        ):
             raise RuntimeError(
                 f"{self.name} has changed since the solve, and could not be copied then. Read "
                 "`trajectory` and `std` before changing it"
