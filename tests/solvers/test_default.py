@@ -88,3 +88,32 @@ def test_a_first_guess_that_overflows_late_in_the_window_is_rescued():
     problem = da.StrongConstraint(da.Integrator(torch.square, 0.01), observations, [3.0])
     assert not problem.cost([3.0]).isfinite()
     assert da.solve(problem).x == pytest.approx(0.5)
+
+
+def test_a_parameter_with_no_prior_does_not_run_away_while_the_window_grows(generator):
+    truth = da.rollout(da.models.Lorenz63(0.025), [-3, -1, 26], 100).detach().expand(200, -1, -1)
+    seen = da.observe(truth, range(0, 101, 4), 4.0, [0, 2], generator=generator)
+    model, names = da.models.Lorenz63(0.025, rho=20.0), ["rho", "sigma", "beta"]
+    problem = da.StrongConstraint(model, seen, [0, 0, 25], 50.0, names)
+    solution = da.solve(problem, max_iterations=200, backend="native")
+    assert (solution.cost <= problem.cost(truth[:, 0], {"rho": 28.0})).sum() >= 196
+
+
+def test_a_large_residual_does_not_slow_the_end():
+    # At the minimum, 0, Gauss-Newton leaves out 99% of the curvature with the opposite sign.
+    def operator(x):
+        return torch.cat([x + 1, 0.99 * x * x + x - 1], 1)
+
+    seen = da.Observations([[0.0, 0.0]], [0], 1.0, operator)
+    problem = da.StrongConstraint(lambda x: x, seen, [1.0])
+    solution = da.solve(problem)
+    assert solution.iterations < 50 and solution.x.abs() < 1e-5
+    assert not da.solve(problem, da.LevenbergMarquardt(), max_iterations=100).converged
+
+
+def test_guesses_of_a_parameter_make_a_batch():
+    problem, _ = lorenz63_twin(1, range(2, 11, 2))
+    given = problem.model, problem.observations, problem.background[0], 1.0, "rho"
+    several = da.solve(da.StrongConstraint(*given, parameter_guess={"rho": [[25.0], [30.0]]}))
+    expected = da.solve(da.StrongConstraint(*given)).parameters["rho"]
+    torch.testing.assert_close(several.parameters["rho"], expected.expand(2, 1))

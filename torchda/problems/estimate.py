@@ -46,6 +46,14 @@ class Estimate:
         values = [p.to(like.device, like.dtype).reshape(1, -1) for p in self.parameters]
         return torch.cat([like.new_zeros(1, 0), *values], 1)
 
+    def batch_shapes(self, values: Mapping[str, Any], name: str) -> dict[str, Sequence[int]]:
+        """Return the axes that each of these values has before its parameter's own."""
+        shapes: dict[str, Sequence[int]] = {}
+        for key in (key for key in values if key in self.named):
+            shape = as_real(values[key], f"{name}[{key!r}]").shape
+            shapes[f"{name}[{key!r}]"] = shape[: max(len(shape) - self.named[key].ndim, 0)]
+        return shapes
+
     def pack(
         self, values: Mapping[str, Any], name: str, batch_shape: Sequence[int], default: Tensor
     ) -> Tensor:

@@ -15,6 +15,7 @@ from torchda.engine import Binding, Engine, Flow, Linear, Output
 from torchda.linalg.rank import Spread
 from torchda.linalg.ridge import Ridge
 from torchda.memory import require_memory
+from torchda.models.integrator import flat_state
 from torchda.observations import Observations
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, workload
@@ -69,8 +70,9 @@ class StrongConstraint(Window):
         parameter_bounds: Mapping[str, Any] | None = None,
     ) -> None:
         others = {}
-        if first_guess is not None and state_shape is None:
-            others["first_guess"] = as_real(first_guess, "first_guess").shape[:-1]
+        if first_guess is not None:
+            guess = flat_state(as_real(first_guess, "first_guess"), state_shape, "first_guess")
+            others["first_guess"] = guess.shape[:-1]
         given = (background, background_cov, estimate, steps, state_shape, start_time)
         super().__init__(model, observations, *given, parameter_guess, others)
         self.first_guess = (
@@ -100,11 +102,11 @@ class StrongObjective(DenseObjective):
         work = workload(need, problem.count, max(problem.steps, 1), matrix, flow=True)
         self.step, *self.operators = engine.adopt(problem.bindings(), work)
         self._pose(problem)
-        self.definite = bool(self.prior.all())
 
     def _pose(self, problem: StrongConstraint) -> None:
         self.problem, self.control = problem, Control(problem)
         self.prior, self.bounds = self.control.prior, self.control.bounds
+        self.definite = bool(self.prior.all())
         pairs = zip(self.operators, problem.instruments, strict=True)
         self.flow = self.make_flow([Output(f, instrument.steps) for f, instrument in pairs])
         self.outputs = self.flow.size
@@ -136,6 +138,19 @@ class StrongObjective(DenseObjective):
         z = torch.zeros_like(self.prior).expand(problem.count, -1).clone()
         z[:, : problem.n] = v
         problem.background = self.control.decode(z)[0]
+        part._pose(problem)
+        return part
+
+    def tethered(self, share: float) -> Self:
+        """Give a prior to free parameters that start at their module's value, unless that is 0.
+
+        Its standard deviation is ``share`` of that value.
+        """
+        part, problem = copy.copy(self), copy.copy(self.problem)
+        problem.estimate = estimate = copy.copy(problem.estimate)
+        own = (share * estimate.current(estimate.variance)[0].detach()).square()
+        free = estimate.variance.isinf() & problem.parameter_guess.isnan().all(0).cpu() & (own > 0)
+        estimate.variance = own.where(free, estimate.variance)
         part._pose(problem)
         return part
 

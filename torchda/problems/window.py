@@ -75,15 +75,16 @@ class Window(Problem):
                 f"values{label}": item.values.shape[:-2],
                 f"cov{label}": item.cov.batch_shape,
             }
+        self._roles = [f"operator{label}" for label in labels]
+        operators = {role: o.operator for role, o in zip(self._roles, listed, strict=True)}
+        self.estimate = Estimate(estimate, {"model": model, **operators})
+        shapes |= self.estimate.batch_shapes(parameter_guess or {}, "parameter_guess")
         self.batch_shape = batch = broadcast_batch(shapes)
         self.dtype, self.device = dtype, device = common_type(state, *(o.values for o in listed))
 
         self.background = per_member(state, "background", batch, (self.n,), dtype, device)
         self.background_cov = None if cov is None else cov.flatten(batch).to(device, dtype)
         self.instruments = tuple(Instrument.of(o, batch, self.n).to(device, dtype) for o in listed)
-        self._roles = [f"operator{label}" for label in labels]
-        operators = {role: o.operator for role, o in zip(self._roles, listed, strict=True)}
-        self.estimate = Estimate(estimate, {"model": model, **operators})
         #: Where the parameters start, ``(members or 1, k)``; NaN stands for the module's value.
         self.parameter_guess = self.estimate.pack(
             parameter_guess or {},

@@ -14,6 +14,7 @@ from torchda.problems.strong import StrongObjective
 from torchda.problems.weak_objective import WeakObjective
 from torchda.solvers import restarts
 from torchda.solvers.base import Ending, Outcome, Run, Solver
+from torchda.solvers.curvature import Curved
 from torchda.solvers.doubt import implausible, patterned
 from torchda.solvers.geodesic import Geodesic
 from torchda.solvers.newton import LevenbergMarquardt
@@ -59,6 +60,8 @@ class Default(Solver):
             if len(rows):
                 run.progress(-len(rows))
                 rest = _limited(run, int(run.limits.iterations(most)) - first)
+                if direct and not regression:
+                    solver = replace(solver, step=Curved())
                 ending.extend(rows, solver.minimize(objective.select(rows), rest, ending.z[rows]))
         return Outcome(objective.analysis(ending.z), ending, objective.degrees_of_freedom())
 
@@ -90,7 +93,9 @@ def _restart(
         if rows is None:
             doubtful = _suspect(objective, ending.z, ending.cost, ending.status)
             if not isinstance(objective.problem, LeastSquares):
-                doubtful |= ending.iterations - ending.jacobian_evaluations > REJECTIONS
+                doubtful |= (
+                    ending.function_evaluations - ending.jacobian_evaluations > REJECTIONS + 1
+                )
             if isinstance(objective, WeakObjective):
                 doubtful |= ending.status == Status.MAX_ITERATIONS
             rows = doubtful.nonzero()[:, 0]

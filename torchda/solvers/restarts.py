@@ -21,6 +21,8 @@ from torchda.tensors import fixed_noise
 STAGES = (16, 64, 256)
 #: The attempts from a background that is moved, and by how many of its standard deviations.
 OTHER_STARTS, SHIFT = 5, 0.5
+#: While the window grows, a parameter with no prior gets one of this share of its value.
+TETHER = 0.25
 #: What each stage gets, and then the whole problem.
 STAGE, WHOLE = Limits(max_iterations=4, ftol=1e-3), Limits(max_iterations=30, ftol=1e-5)
 
@@ -76,22 +78,28 @@ def for_strong(objective: StrongObjective, direct: bool) -> Iterator[Restart]:
         return
     counts = sorted({min(count, len(times)) for count in (STAGES if direct else (4,))})
     ladders = [[times[len(times) * i // count - 1] for i in range(1, count)] for count in counts]
+    if not objective.prior[problem.n :].all():  # a tether misleads if a value is far off
+        yield functools.partial(_grow, ladders[0], None, False)
     for ladder in ladders:
-        yield functools.partial(_grow, ladder, None)
+        yield functools.partial(_grow, ladder, None, True)
     if direct and problem.background_cov is not None:
         for seed in range(OTHER_STARTS):
-            yield functools.partial(_grow, ladders[:2][-1], seed)
+            yield functools.partial(_grow, ladders[:2][-1], seed, True)
 
 
-def _grow(ladder: list[int], seed: int | None, objective: Objective, descend: Descents) -> Ending:
+def _grow(
+    ladder: list[int], seed: int | None, tether: bool, objective: Objective, descend: Descents
+) -> Ending:
     """Fit ever more of the window, so that each stage starts near its minimum."""
     assert isinstance(objective, StrongObjective)
-    guide, z = objective, objective.start()
+    # A short window says little of a parameter, which would run far to fit the noise.
+    guide = objective.tethered(TETHER) if tether and not objective.definite else objective
+    z = guide.start()
     if seed is not None:
         # Short windows have one minimum, so it takes another background to find another path. All
         # members move by the same numbers, so that none depends on its neighbors.
         shift = SHIFT * fixed_noise(objective.prior, seed)
-        guide = objective.shifted(shift[: objective.problem.n])
+        guide = guide.shifted(shift[: objective.problem.n])
     for step in ladder:
         z = descend(guide.until(step), STAGE, z).z
     return descend(objective, WHOLE, objective.control.encode(*guide.control.decode(z), len(z)))
