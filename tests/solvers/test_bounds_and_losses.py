@@ -111,3 +111,21 @@ def test_the_function_is_never_called_outside_the_bounds():
 def test_bad_bounds_are_refused(bounds, message):
     with pytest.raises(ValueError, match=message):
         da.LeastSquares(torch.sin, [1, 2], bounds=bounds)
+
+
+@pytest.mark.parametrize("step", [da.Direct(), da.ConjugateGradient()])
+def test_a_bound_with_no_derivative_is_left_or_kept(step):
+    start, targets = [[0.0], [100.0], [4.0]], np.array([[2.0], [2.0], [-1.0]])
+    problem = da.LeastSquares(lambda x, y: x.sqrt() - y, start, (targets,), bounds=(0, None))
+    solution = da.solve(problem, da.LevenbergMarquardt(step=step))
+    np.testing.assert_allclose(solution.x[:, 0], [4, 4, 0], atol=1e-8)
+
+
+def test_a_neighbors_gap_does_not_change_a_robust_cost():
+    values = np.array([[[3.0, -2.0]], [[1.0, np.nan]]])
+    cov = da.LowRankCovariance([[1.0], [0.7]], 0.3)
+    together, alone = (
+        da.StrongConstraint(torch.sin, da.Observations(y, [1], cov, loss="cauchy"), [0, 0])
+        for y in (values, values[:1])
+    )
+    assert together.cost([0, 0])[0] == pytest.approx(float(alone.cost([0, 0])))

@@ -107,7 +107,12 @@ class Instrument:
         identity = torch.eye(p, dtype=matrix.dtype, device=matrix.device)
         marginal = matrix.where(~(gaps[..., None] | gaps[..., None, :]), identity)
         root = torch.linalg.cholesky_ex(marginal).L
-        return torch.linalg.solve_triangular(root, identity, upper=False)
+        weights = torch.linalg.solve_triangular(root, identity, upper=False)
+        if self.loss is None:
+            return weights
+        # A loss depends on which root of R whitens, so a whole row keeps the covariance's own.
+        own = cov.whiten(identity.expand(len(matrix), p, p)).mT[:, None]
+        return weights.where(gaps.any(-1)[..., None, None], own)
 
     @functools.cached_property
     def _kept_weights(self) -> Tensor | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective, System
 from torchda.problems.bounds import Bounds
-from torchda.tensors import take
+from torchda.tensors import finite_rows, take
 
 #: How often a step is solved again because it leaves through a bound that it starts on.
 PASSES = 8
@@ -24,6 +24,8 @@ class Bounded(System):
         self.noisy, self.trials = system.noisy, system.trials
         self._pressing = torch.zeros_like(z, dtype=torch.bool)
         system.held = self._held = self._pressing.clone()
+        #: Moves a member off a bound on which it has no derivative, as a square root has at 0.
+        self._inward = torch.zeros_like(z)
         #: Over the unknowns that are free to move; NaN for a member that touches no bound.
         self._gradient_norm = z.new_full((len(z),), torch.nan)
 
@@ -33,19 +35,29 @@ class Bounded(System):
         return z - near <= lower, z + near >= upper
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
-        self.system.linearize(members, z)
         self._pressing[members], self._gradient_norm[members] = False, torch.nan
+        self._inward[members] = 0
         low, high = self._touching(members, z)
         rows = (low | high).any(1).nonzero()[:, 0]
         if len(rows):
-            linear = self.objective.linearize(z[rows], members[rows])
-            gradient = linear.pull(linear.value) + self.objective.prior * z[rows]
+            gradient = self._gradient(members[rows], z[rows])
+            if not (finite := finite_rows(gradient)).all():
+                lost, eps = rows[~finite], torch.finfo(z.dtype).eps
+                inward = (low[lost].int() - high[lost].int()) * eps * (1 + 4 * z[lost].abs())
+                self._inward[members[lost]] = inward
+                gradient[~finite] = self._gradient(members[lost], z[lost] + inward)
             pressing = (low[rows] & (gradient >= 0)) | (high[rows] & (gradient <= 0))
             self._pressing[members[rows]] = pressing
             self._gradient_norm[members[rows]] = gradient.masked_fill(pressing, 0).norm(dim=1)
+        self.system.linearize(members, z + self._inward[members])
+
+    def _gradient(self, members: Tensor, z: Tensor) -> Tensor:
+        linear = self.objective.linearize(z, members)
+        return linear.pull(linear.value) + self.objective.prior * z
 
     def _along_bounds(self, members: Tensor, z: Tensor, damping: Tensor | float) -> Direction:
         held, (low, high) = self._pressing[members], self._touching(members, z)
+        z = z + self._inward[members]
         for _ in range(PASSES):
             self._held[members] = held
             if isinstance(damping, Tensor):
@@ -80,7 +92,7 @@ class Bounded(System):
     def _projected(self, members: Tensor, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the best of a few lengths of the projected step, with its slope and gain."""
         objective = self.objective
-        linear = objective.linearize(z, members)
+        linear = objective.linearize(z + self._inward[members], members)
         lower, upper = (take(bound, members) - z for bound in self.bounds)
         # Up to the first bound that it meets, a step is sure to descend.
         first = (upper.where(step > 0, lower) / step).where(step != 0, 1).amin(1, keepdim=True)
