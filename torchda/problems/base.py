@@ -31,7 +31,7 @@ Need = Literal["values", "products", "matrix"]
 def workload(need: Need, rows: int, calls: int, width: int, flow: bool = False) -> Workload:
     """Return what a solve asks of the model, where a Jacobian takes ``width`` products."""
     if need == "products":  # an inner loop makes its calls one after another, and many of them
-        return Workload(rows, calls, 2, evaluations=100, flow=flow)
+        return Workload(rows, calls, 2, evaluations=500, flow=flow)
     return Workload(rows, calls, width if need == "matrix" else 0, flow=flow)
 
 
@@ -120,6 +120,9 @@ class Objective(ABC):
     rank_explains_failure: ClassVar[bool] = False
     #: Whether steps below the cost's rounding can still add digits to unknowns with no prior.
     worth_polishing: ClassVar[bool] = True
+    #: Whether the model errors are among the residuals. Then rounding does not grow along a run,
+    #: but 1/Q weighs it, so it may hide from the cost a step that is still accurate.
+    stiff: ClassVar[bool] = False
     #: The lowest and highest ``z``, each ``(members or 1, unknowns)``.
     bounds: Bounds | None = None
 
@@ -204,6 +207,8 @@ class System(ABC):
     trials: int = 1
     #: Whether ``solve`` and ``inspect`` leave in place the unknowns that ``held`` marks.
     holds: bool = False
+    #: Whether it has a ``response``.
+    responds: bool = False
     #: ``(members, unknowns)`` flags for the whole batch, set for a problem with bounds.
     held: Tensor | None = None
 
@@ -219,9 +224,17 @@ class System(ABC):
         """Solve for a test of convergence, with ``damping`` relative to the Hessian's diagonal."""
         return self.solve(members, z, z.new_full(members.shape, damping))
 
+    def response(self, members: Tensor, z: Tensor, damping: Tensor, force: Tensor) -> Tensor:
+        """Return roughly the inverse of the damped Hessian at another ``z``, times ``force``."""
+        raise NotImplementedError
+
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         """Return which members have an unknown that the data do not determine."""
         return self.inspect(members, z, 0.0).singular > 0
+
+    def nearly_singular(self, members: Tensor, z: Tensor) -> Tensor:
+        """Return which members have an unknown so weakly determined that a full step is wild."""
+        return self.singular(members, z)
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
         """Return further columns for the history, about the last ``solve``: ``(rows, ...)``."""

@@ -52,7 +52,7 @@ class WeakObjective(Objective):
     """
 
     problem: WeakConstraint
-    rank_explains_failure, worth_polishing = True, False
+    rank_explains_failure, worth_polishing, stiff = True, False, True
 
     def __init__(self, problem: WeakConstraint, engine: Engine, need: Need) -> None:
         self.engine = engine

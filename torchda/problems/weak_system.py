@@ -22,10 +22,13 @@ from torchda.linalg.rank import rank_tolerance
 from torchda.memory import require_memory
 from torchda.problems.base import System
 from torchda.simd import Kernel, Unsupported, cached, vector_lanes
-from torchda.tensors import take, widen
+from torchda.tensors import finite_rows, take, widen
 
 if TYPE_CHECKING:
     from torchda.problems.weak_objective import WeakObjective
+
+#: A direction with less than this share of a typical variable's information is hardly observed.
+FAINT = 1e-6
 
 
 def _suits_lanes(objective: WeakObjective) -> bool:
@@ -43,12 +46,12 @@ def chain_bytes(objective: WeakObjective, store: bool = False) -> float:
 
 
 class ChainSystem(System):
-    """Scaled damping is relative to the diagonal of the present Hessian.
+    """Scaled damping is relative to the diagonal of the present Hessian, times ``_looseness``.
 
     A native model's links are evaluated inside the kernel that solves, unless told to ``store``.
     """
 
-    holds = True
+    holds = responds = True
 
     def __init__(self, objective: WeakObjective, scaled: bool, store: bool = False) -> None:
         self.objective, self.scaled, p = objective, scaled, objective.problem
@@ -110,12 +113,16 @@ class ChainSystem(System):
         most = max(map(len, blocks))
         return torch.cat([widen(block, most) for block in blocks], 1), torch.cat(residuals, 1)
 
+    def _links(self, z: Tensor) -> Links:
+        x, theta = self.objective.decode(z)
+        value, jacobian = self.objective.model.jacobian(x[:, :-1], theta)
+        return Links(jacobian, value - x[:, 1:])
+
     def linearize(self, members: Tensor, z: Tensor) -> None:
         x, theta = self.objective.decode(z)
         parts = list(self._terms(x, theta, members))
         if not self._traced:
-            value, jacobian = self.objective.model.jacobian(x[:, :-1], theta)
-            parts += [jacobian, value - x[:, 1:]]
+            parts += self._links(z)
         count = self.objective.problem.count
         self._first.index_fill_(0, members, torch.nan)
         if len(members) == count:
@@ -133,11 +140,19 @@ class ChainSystem(System):
         root, whitener, j, r, *links = (take(part, rows) for part in (*self.roots, *self._stored))
         return Chain(root, whitener, j, r, self.schedule, self.tolerance), links
 
-    def _answer(self, members: Tensor, request: Request) -> tuple[Direction, Tensor]:
-        chain, links = self._chain(members)
-        if self._traced:
+    def _answer(
+        self, members: Tensor, request: Request, elsewhere: bool = False
+    ) -> tuple[Direction, Tensor]:
+        """Solve with the links at the request's z, which may lie ``elsewhere`` than the stored."""
+        (chain, links), p = self._chain(members), self.objective.problem
+        # The kernel mixes the states by a dense L, and a held one's stiffness would swamp the rest.
+        held, later = request.held, slice(p.n, (p.steps + 1) * p.n)
+        mixed = self.dense and held is not None and bool(held[:, later].any())
+        if self._traced and not mixed:
             return self._traced(chain, request)
-        if kernel := self._kernel(chain_kernel):
+        if self._traced or elsewhere:
+            links = [part.double() for part in self._links(request.z.to(p.dtype))]
+        if not mixed and (kernel := self._kernel(chain_kernel)):
             return solve_in_lanes(kernel, chain, request, links=links[0], defect=links[1])
         return Sweep(chain, Links(*links)).solve(request)
 
@@ -154,9 +169,25 @@ class ChainSystem(System):
                 )
         return Sweep(chain, Links(links, defect)).posterior().moments(step)
 
+    def _looseness(self, members: Tensor) -> Tensor:
+        """Return the data's share of the Hessian's diagonal, roughly, ``(rows or 1,)``.
+
+        A small Q swells the diagonal, yet adds no curvature along trajectories of the model.
+        """
+        p, squares = self.objective.problem, take(self.roots[1], members).square()
+        weight = (squares.sum(2) if self.dense else squares).mean(1)
+        seen = take(self._stored[0], members)[..., : p.n].square().sum(1)
+        share = (seen / weight).mean(1) / p.steps
+        return share.clamp(max=1).where(share > 0, 1)
+
+    def _damped(
+        self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool, held: Tensor | None
+    ) -> Request:
+        return _request(z, damping * self._looseness(members) if scaled else damping, scaled, held)
+
     def _solve(self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool) -> Direction:
         held = None if self.held is None else take(self.held, members)
-        direction, first = self._answer(members, _request(z, damping, scaled, held))
+        direction, first = self._answer(members, self._damped(members, z, damping, scaled, held))
         self._first[members] = first.where(damping[:, None, None] == 0, self._first[members])
         return Direction._make(part.to(z.dtype) for part in direction)
 
@@ -173,7 +204,7 @@ class ChainSystem(System):
         p, held = self.objective.problem, None
         if p.estimate.size:
             held = torch.arange(z.shape[1], device=z.device)[None] >= (p.steps + 1) * p.n
-        request = _request(z, damping, self.scaled, held)
+        request = self._damped(members, z, damping, self.scaled, held)
         request = request if force is None else request._replace(force=force.double())
         return Direction._make(part.to(z.dtype) for part in self._answer(members, request)[0])
 
@@ -183,12 +214,32 @@ class ChainSystem(System):
         request = _request(z, z.new_zeros(len(z)), False, held)._replace(force=force.double())
         return self._answer(members, request)[0].step.to(z.dtype)
 
+    def response(self, members: Tensor, z: Tensor, damping: Tensor, force: Tensor) -> Tensor:
+        held = None if self.held is None else take(self.held, members)
+        request = self._damped(members, z, damping, self.scaled, held)._replace(
+            force=force.double()
+        )
+        return self._answer(members, request, elsewhere=True)[0].step.to(z.dtype)
+
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         # Pivots can miss a want of rank. Eigenvalues cannot, and they are what `std` goes by.
         unknown = self._first[members, 0, 0].isnan()
         if unknown.any():
             self.inspect(members[unknown], z[unknown], 0.0)
         return first_spread(self._first[members], self.tolerance).null.flatten(1).any(1)
+
+    def nearly_singular(self, members: Tensor, z: Tensor) -> Tensor:
+        singular, first, n = (
+            self.singular(members, z),
+            self._first[members],
+            self.objective.problem.n,
+        )
+        # Chaos makes some directions far better known than the data, and that harms no other.
+        seen = take(self._stored[0], members)[..., :n].square().sum(1).mean(1, keepdim=True)
+        scale = first.diagonal(dim1=1, dim2=2).clone()
+        scale[:, :n] = scale[:, :n].minimum(seen)
+        failed = torch.linalg.cholesky_ex(first - FAINT * scale.diag_embed()).info != 0
+        return singular | (failed & finite_rows(first))
 
 
 def _request(z: Tensor, damping: Tensor, scaled: bool, held: Tensor | None) -> Request:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchda.linalg.direction import Direction
 from torchda.linalg.krylov import Iterate, Operator, conjugate_gradient, dot
 from torchda.problems.base import Objective
+from torchda.problems.dense import MEMORY
 from torchda.problems.quadratic import Quadratic, Quadratics, jacobi
 from torchda.solvers.steps import InexactSystem
 
@@ -37,7 +38,7 @@ class KrylovSystem(InexactSystem):
     as in the direct step: Moré's, unless priors give every unknown its scale.
     """
 
-    holds = True
+    holds = responds = True
 
     def __init__(
         self, objective: Objective, quadratics: Quadratics, inner: InnerLoop, scaled: bool
@@ -72,7 +73,7 @@ class KrylovSystem(InexactSystem):
         if self.scaled and quadratic.preconditioner is not None:
             damping, shift = torch.zeros_like(damping), damping
         elif self.scaled and not self.objective.definite:
-            scale = self._largest_diagonal[quadratic.members].fmax(quadratic.diagonal)
+            scale = (MEMORY * self._largest_diagonal[quadratic.members]).fmax(quadratic.diagonal)
             self._largest_diagonal[quadratic.members], damping = scale, damping * scale
             if precondition is None and quadratic.small:
                 precondition = jacobi(scale)
@@ -160,6 +161,21 @@ class KrylovSystem(InexactSystem):
         numbers = gradient_norm, dot(step, step).sqrt(), quadratic.magnitude
         whole = step, -2 * decrease, decrease, *numbers, torch.zeros_like(decrease)
         return Direction._make(column[rows] for column in whole), end
+
+    def response(self, members: Tensor, z: Tensor, damping: Tensor, force: Tensor) -> Tensor:
+        """Stopping early stands in for the damping."""
+        quadratic = Quadratic(self.objective, z, members)
+        free = 1 if self.held is None else ~self.held[members]
+
+        def product(v: Tensor) -> Tensor:
+            return free * quadratic.product(free * v, self.objective.prior)
+
+        precondition = self.inner.preconditioner or quadratic.preconditioner
+        limit = self.inner.max_iterations or self.limit
+        end = conjugate_gradient(
+            product, free * force, 0.03, limit, precondition, natural_norm=True
+        )
+        return free * end.x
 
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         """Among many unknowns, this finds only too few data, or an unknown that has no effect."""

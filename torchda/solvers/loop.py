@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective, System
+from torchda.problems.weak_objective import WeakObjective
+from torchda.solvers import correction
 from torchda.solvers.base import Ending, Run
 from torchda.solvers.bounded import Bounded
 from torchda.solvers.roster import Roster, Running
@@ -35,6 +37,8 @@ class Loop(Roster):
         finite = finite_rows(z)
         cost = objective.cost(z if finite.all() else z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
         self.objective, self.search = objective, search
+        #: The system itself, without what keeps it to bounds or to one direction.
+        self.core = system
         system.gtol = run.limits.gtol or 0.0
         if objective.bounds is not None:
             system = Bounded(objective, objective.bounds, system, z)
@@ -45,6 +49,9 @@ class Loop(Roster):
         self.rounding = Rounding(objective, judge, run.limits, z, cost)
         fallback = () if search.monotone else (Status.DIVERGED,)
         super().__init__(z, cost, search.initial, run, default_iterations, fallback)
+        weak = isinstance(objective, WeakObjective)
+        if weak and search.monotone and system.responds and not system.noisy:
+            self.corrections = torch.zeros_like(self.now.members)
 
     def minimize(self) -> Ending:
         status = ended(self._fresh_status(), ~self.now.cost.isfinite(), Status.NONFINITE_START)
@@ -60,6 +67,9 @@ class Loop(Roster):
                 self._retire(self._within_limits(self._try(direction)))
         self._flag_singular()
         self.ending.function_evaluations.copy_(self.trials * self.ending.iterations + 1)
+        if self.corrections is not None:
+            self.ending.function_evaluations.add_(self.corrections)
+            self.ending.jacobian_evaluations.add_(self.corrections)
         return self.ending
 
     def _direction(self) -> Direction:
@@ -91,6 +101,8 @@ class Loop(Roster):
             trial, status = keep_rows(trial, finite, z), ended(status, ~finite, Status.DIVERGED)
         trial = self.objective.clip(trial, members)
         trial_cost = self.objective.cost(trial, members)
+        if self.corrections is not None:
+            self._correct(trial, trial_cost, promise, direction.magnitude)
         details = self.system.details(members) if self.run.history else {}
         decrease, new_cost = cost - trial_cost, trial_cost
         if not self.system.noisy:
@@ -101,7 +113,7 @@ class Loop(Roster):
                 trusted = (promise <= level) & (decrease >= -level) & (rejections == 0)
                 stuck = (rejections > 0) | (~trusted & ~(decrease > 0) & (not self.search.monotone))
                 rows = faint.nonzero()[:, 0]
-                parts = (tensor[rows] for tensor in (members, z, cost, level, stuck))
+                parts = (tensor[rows] for tensor in (members, z, cost, level, promise, stuck))
                 status[rows] = self.rounding.verdict(*parts)
                 decrease = promise.where(trusted, decrease)
                 new_cost = trial_cost.minimum(cost).where(trusted, trial_cost)
@@ -133,10 +145,21 @@ class Loop(Roster):
                 "gradient_norm": direction.gradient_norm.clone(),
                 "step_norm": step_norm.clone(),
                 "damping" if self.search.damped else "step_length": control,
-                "evaluations": jacobians + (self.trials * self.iteration + 1),
+                "evaluations": self._further() + (self.trials * self.iteration + 1),
             }
             self.ending.log.add(self.iteration, members, columns | details)
         return status
+
+    def _correct(self, trial: Tensor, trial_cost: Tensor, promise: Tensor, size: Tensor) -> None:
+        """Correct in place the trial points that fall short by more than rounding explains."""
+        assert self.corrections is not None and isinstance(self.objective, WeakObjective)
+        members, z, cost, control, *_ = self.now
+        allowed = (promise > self.rounding.level(members, z, cost, size)) * correction.MOST
+        if self.limits.max_evaluations is not None:
+            spent = self._further() + self.trials * (self.iteration + 1) + 1
+            allowed = allowed.minimum((self.limits.max_evaluations - spent) // 2)
+        given = members, z, trial, trial_cost, cost, promise, control * self.search.damped, allowed
+        self.corrections[members] += correction.correct(self.objective, self.core, *given)
 
     def _flag_singular(self) -> None:
         """Damping hides a want of rank, so it is looked for once, in the last linearizations."""
@@ -149,6 +172,9 @@ class Loop(Roster):
             diverged = (status == Status.DIVERGED).nonzero()[:, 0]
             if len(diverged):  # these end at their best iterate, far from their last
                 self.system.linearize(diverged, z[diverged])
+                faint = self.core.nearly_singular(diverged, z[diverged])
+                status[diverged] = status[diverged].masked_fill(faint, Status.SINGULAR)
+                suspect[diverged] = False
         members = suspect.nonzero()[:, 0]
         if len(members):
             singular = self.system.singular(members, z[members])

@@ -45,6 +45,8 @@ class Roster:
     ) -> None:
         self.run, self.limits, self.fallback = run, run.limits, fallback
         self.default_iterations, self.iteration = default_iterations, 0
+        #: By member, the further pairs of a function and a Jacobian evaluation, if any can be.
+        self.corrections: Tensor | None = None
         members = torch.arange(len(z), device=z.device)
         zeros = torch.zeros_like(members)
         self.now = Running(members, z, cost, torch.full_like(cost, control), zeros, zeros)
@@ -60,9 +62,16 @@ class Roster:
         # The next iteration takes a function evaluation, and a Jacobian if the member has moved.
         functions = self.trials * (self.iteration + 1) + 1
         needed: Tensor | None = None
-        if functions + self.iteration + 1 > (self.limits.max_evaluations or math.inf):
-            needed = self.now.jacobians + (self.now.rejections == 0) + functions
+        most = functions + self.iteration + 1 if self.corrections is None else math.inf
+        if most > (self.limits.max_evaluations or math.inf):
+            needed = self._further() + (self.now.rejections == 0) + functions
         return self.limits.spent(status, self.iteration, needed, self.default_iterations)
+
+    def _further(self) -> Tensor:
+        """Return the running members' evaluations, but for those of the first guess and trials."""
+        if self.corrections is None:
+            return self.now.jacobians
+        return self.now.jacobians + 2 * self.corrections[self.now.members]
 
     def _keep_best(self) -> None:
         members, z, cost, *_ = self.now

@@ -44,8 +44,8 @@ _ADVICE = {
         "and operators can run from it."
     ),
     Status.SINGULAR: (
-        "The system is singular, as the data do not determine every unknown: observe more, or add "
-        "a background_cov or a prior variance."
+        "The system is singular, or nearly so, as the data do not determine every unknown: observe "
+        "more, or add a background_cov or a prior variance."
     ),
     Status.OVERFLOW: "The shooting recursion overflowed: use more segments.",
     Status.MAX_DAMPING: (

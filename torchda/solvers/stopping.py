@@ -37,6 +37,8 @@ class Limits:
                 object.__setattr__(self, name, as_count(getattr(self, name), name, minimum))
         for name in ("ftol", "gtol", "xtol"):
             value = getattr(self, name)
+            if value is not None and not hasattr(value, "__float__"):
+                raise TypeError(f"{name} must be a number, but it is {value!r}")
             if value is not None and not 0 <= value < math.inf:
                 raise ValueError(f"{name} must be finite and not negative, but it is {value}")
 
@@ -84,6 +86,9 @@ class Rounding:
             None if objective.definite else (self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1))
         )
         self.polish = objective.worth_polishing and not objective.definite
+        self.stiff = objective.stiff
+        #: The factor by which rounding may exceed its estimated level.
+        self.slack = 4.0 if self.stiff else float(self.eps**-0.25)
         self.least_gradient = torch.full_like(cost, torch.inf)
         self.idle = torch.zeros_like(cost)
 
@@ -98,7 +103,13 @@ class Rounding:
         return level.where((cost > tiny_cost) | (z.norm(dim=1) > tiny_norm), cost + cost)
 
     def verdict(
-        self, members: Tensor, z: Tensor, cost: Tensor, level: Tensor, stuck: Tensor
+        self,
+        members: Tensor,
+        z: Tensor,
+        cost: Tensor,
+        level: Tensor,
+        promise: Tensor,
+        stuck: Tensor,
     ) -> Tensor:
         """Return the status of members at that level. Those that are ``stuck`` must end."""
         full = self.system.inspect(members, z, 0.0)
@@ -110,6 +121,9 @@ class Rounding:
             return ended(status, stuck | (idle > PATIENCE), Status.STALLED)
         # With no prior, a poorly determined unknown still gains digits while the gradient shrinks.
         polished = (full.decrease <= 1e-4 * level) | (idle > 0) | stuck | (not self.polish)
+        if self.stiff:  # go on until damping holds back no gain
+            whole = full.decrease <= 1.1 * promise + self.eps**0.75 * cost
+            polished = whole | (idle > PATIENCE) | stuck
         status = ended(status, (full.decrease <= level) & polished, Status.CONVERGED)
         stuck = (stuck | (idle > 8 * PATIENCE)) & (status == RUNNING)
         if stuck.any():
@@ -119,8 +133,3 @@ class Rounding:
             flat = damped.decrease <= self.eps**0.5 * cost + self.slack * level
             status = ended(ended(status, stuck & flat, Status.CONVERGED), stuck, Status.STALLED)
         return status
-
-    @property
-    def slack(self) -> float:
-        """The factor by which rounding may exceed its estimated level."""
-        return float(self.eps**-0.25)
