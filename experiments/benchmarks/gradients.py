@@ -1,13 +1,15 @@
 """The time of a backward pass beside the solve's, and its memory beside unrolled iterations.
 
-The backward time is all that gradients add: a differentiable solve and its backward pass, less a
-plain solve. The peer takes 20 Gauss-Newton steps under autograd, with tangents by double backward.
+The backward time includes what ``differentiable=True`` adds inside the solve, and the memory covers
+both passes. The peer takes 20 Gauss-Newton steps under autograd, with tangents by double backward.
 """
 
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Callable
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -77,23 +79,29 @@ def gradient(x: Tensor, model: nn.Module) -> Tensor:
     return torch.cat([part.flatten() for part in parts])
 
 
-def implicit(problem, model: nn.Module, backend: str, solver=None) -> Tensor:
+def implicit(problem, model: nn.Module, backend: str) -> Tensor:
     options = {"backend": backend, "history": False, "progress": False}
-    return gradient(da.solve(problem, solver, differentiable=True, **options).x, model)
+    return gradient(da.solve(problem, differentiable=True, **options).x, model)
 
 
 def seconds(make: Maker, members: int, device: str, backend: str, solver, repeats: int) -> list:
-    """Return the best times of a solve and of what gradients add, from runs that alternate."""
+    """Return the best times of the solve, and of all that gradients add to it."""
     problem, model = make(members, device)
-    calls = (
-        lambda: da.solve(problem, solver, backend=backend, history=False, progress=False),
-        lambda: implicit(problem, model, backend, solver),
-    )
-    if backend != "eager":
-        calls[1]()  # builds the kernels
-    times = [[timed(call)[0] for call in calls] for _ in range(repeats)]
-    forward, both = map(min, zip(*times, strict=True))
-    return [forward, both - forward, (both - forward) / forward]
+    front, taping, times = sys.modules[da.solve.__module__], [], []
+
+    def watched(*arguments, original=front.with_gradients):
+        took, result = timed(lambda: original(*arguments))
+        taping.append(took)
+        return result
+
+    options = {"backend": backend, "history": False, "progress": False, "differentiable": True}
+    with mock.patch.object(front, "with_gradients", watched):
+        for _ in range(repeats + (backend != "eager")):  # a first run builds the kernels
+            whole, solution = timed(lambda: da.solve(problem, solver, **options))
+            backward = timed(lambda x=solution.x: gradient(x, model))[0]
+            times.append((whole - taping[-1], backward + taping[-1]))
+    forward, backward = map(min, zip(*times, strict=True))
+    return [forward, backward, backward / forward]
 
 
 def unrolled(problem: da.StrongConstraint, model: nn.Module) -> Tensor:

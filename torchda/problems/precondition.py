@@ -44,7 +44,9 @@ def gauss_newton_inverse(
 
 
 def _dense(objective: DenseObjective, z: Tensor, held: Tensor | None) -> Inverse:
-    jacobian = objective.jacobian(z)[1].double()
+    # In halves, since the tape is in memory too: then the solve's own peak is not passed.
+    halves = torch.arange(len(z), device=z.device).chunk(2 if len(z) >= 64 else 1)
+    jacobian = torch.cat([objective.jacobian(z[rows], rows)[1] for rows in halves]).double()
     if held is not None:
         jacobian = jacobian.masked_fill(held[:, None], 0)
     wide = objective.definite and 2 * objective.outputs < z.shape[1]

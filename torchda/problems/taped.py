@@ -16,6 +16,9 @@ from torchda.problems.strong import StrongObjective
 from torchda.problems.weak_objective import WeakObjective
 from torchda.problems.window import Window
 
+#: Up to this many, a product with a matrix picks variables faster than indexing does.
+FEW_VARIABLES = 8
+
 
 class Results(NamedTuple):
     """What carries gradients, with a row for each member."""
@@ -70,6 +73,8 @@ def _evidence(
         states = at_steps(x, steps, instrument.steps)
         if callable(instrument.operator):
             predicted = Taped(operator, instrument.steps, *clock).along(states, theta)
+        elif instrument.operator is not None and window.n <= FEW_VARIABLES:
+            predicted = states @ instrument.function()(x.new_ones(window.n).diag())
         else:
             predicted = instrument.function()(states.flatten(0, 1)).unflatten(0, states.shape[:2])
         residuals.append(instrument.misfit(predicted).value)
