@@ -79,6 +79,12 @@ def test_a_users_model_is_fitted(assimilate):
     assert da.load("run.nc").settings["run_file"] == RUN
 
 
+def test_a_whole_number_and_the_default_solver_are_understood(assimilate):
+    run = RUN.replace("0.7", "1").replace('"gauss-newton"\nsearch = "armijo"', '"default"')
+    assert assimilate(run)[0] == 0
+    assert float(da.load("run.nc").parameters["factor"]) == pytest.approx(0.5)
+
+
 def test_a_tendency_fits_a_batch(assimilate):
     Path("mass.csv").write_text("jar,day,mass\nb,0,8\nb,1,4\na,0,2\na,1,1\n")
     run = RUN.replace("std", 'batch = "jar"\nstd').replace('estimate = ["factor"]', "")
@@ -92,6 +98,10 @@ def test_a_tendency_fits_a_batch(assimilate):
     ("old", "new", "message"),
     [
         ("std", "sdt", "Did you mean 'std'"),
+        ("std", "sigma", "Did you mean 'std'"),
+        ("file =", "path =", "Did you mean 'file'"),
+        ('name = "decay', 'class = "decay', "Did you mean 'name'"),
+        (":Decay", ".Decay", "Did you mean 'decay_model:Decay'"),
         ("[solver]", "[sovler]", "Did you mean 'solver'"),
         ("factor = ", "facter = ", "Did you mean 'factor'"),
         ("backend", "bakend", "Did you mean 'backend'"),

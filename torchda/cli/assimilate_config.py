@@ -18,6 +18,21 @@ from torchda.files.text import decoded
 MAX_BYTES = 2**24
 _SHORT = {"lm": "levenbergmarquardt", "gn": "gaussnewton", "cg": "conjugategradient"}
 
+#: Words that users reach for, by the key that they mean.
+_SYNONYMS = {
+    "file": "path filename input source",
+    "name": "class type kind method model module",
+    "columns": "variables values fields",
+    "step": "dt timestep frequency",
+    "std": "sigma error errors noise uncertainty",
+    "cov": "variance covariance r",
+    "background": "x0 xb initial initialstate guess firstguess prior",
+    "estimate": "parameters params unknowns fit",
+    "result": "file path output netcdf save",
+    "plot": "figure picture image",
+    "observations": "obs measurements",
+}
+
 
 def arguments_of(function: Callable[..., Any], *but: str) -> list[str]:
     """Return the names by which a function takes arguments."""
@@ -36,6 +51,12 @@ def plain(name: str) -> str:
     """Return what is left of a name when letter case and word breaks are ignored."""
     name = re.sub(r"[-_ ]", "", name.lower())
     return _SHORT.get(name, name)
+
+
+def _meant(key: str, known: Collection[str]) -> str:
+    """Return a sentence that names the known key which has the same meaning, if one has."""
+    meant = (name for name in known if plain(key) in _SYNONYMS.get(name, "").split())
+    return next((f" Did you mean {name!r}?" for name in meant), "")
 
 
 def _listed(choices: Collection[str]) -> str:
@@ -93,6 +114,7 @@ class RunFile:
             if name is None:
                 homes = [f"[{home}]" for home, keys in self.sections.items() if key in keys]
                 advice = f" It belongs in {' or '.join(homes)}." if homes else ""
+                advice = _meant(key, known) or advice
                 raise ValueError(
                     f"{self.path}: {where} has the unknown key {key!r}."
                     f"{advice or suggestion(key, list(known))} The keys are: {', '.join(known)}"
@@ -122,7 +144,9 @@ class RunFile:
             raise ValueError(f"{self.path}: {where} must be a name or a table, not {given!r}")
         table = {"name" if key.lower() == "name" else key: value for key, value in table.items()}
         if not isinstance(name := table.pop("name", None), str):
-            if typos := [key for key in table if suggestion(key, ["name"])]:
+            if typos := [
+                key for key in table if suggestion(key, ["name"]) or _meant(key, ["name"])
+            ]:
                 self.checked({typos[0]: None}, where, ["name"])
             raise ValueError(
                 f"{self.path}: {where} needs a name: {_listed(choices)}. Its keys are {list(table)}"
@@ -143,6 +167,9 @@ class RunFile:
             table = self.checked(table, where, ["name", *known, *beside], needed)
         if maker is da.Integrator and isinstance(table["tendency"], str):
             table["tendency"] = {"name": table["tendency"]}
+        for p in parameters:  # "rate = 1" would make a tensor of integers
+            if isinstance(p.default, float) and type(table.get(p.name)) is int:
+                table[p.name] = float(table[p.name])
         arguments = {key: self.value(value, f"{key} in {where}") for key, value in table.items()}
         try:
             return maker(**arguments)
@@ -160,9 +187,10 @@ class RunFile:
             for choice, maker in choices.items():
                 if plain(choice) == plain(name):
                     return maker
+            near = [*choices, *([":".join(name.rsplit(".", 1))] if "." in name else [])]
             raise ValueError(
                 f"{self.path}: {where} names {name!r}, which is not built in."
-                f"{suggestion(name, list(choices))} Use {_listed(choices)}"
+                f"{suggestion(name, near)} Use {_listed(choices)}"
             )
         location, _, attribute = name.rpartition(":")
         module = self._module(location, where)

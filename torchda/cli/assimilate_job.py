@@ -158,6 +158,8 @@ class Job:
 
     def _solver(self, given: Any) -> tuple[Solver | None, dict[str, Any]]:
         table = {"name": given} if isinstance(given, str) else given
+        if isinstance(table, dict) and plain(str(table.get("name"))) == "default":
+            table = {key: value for key, value in table.items() if key != "name"}
         if not isinstance(table, dict) or "name" not in map(str.lower, table):
             if isinstance(table, dict) and (keys := table.keys() & {"search", "step", "members"}):
                 raise self._fault("solver", f"needs the name of the solver that takes {min(keys)}")
