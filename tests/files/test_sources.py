@@ -1,3 +1,4 @@
+import gzip
 import json
 import os
 
@@ -137,3 +138,15 @@ def test_a_value_with_no_date_is_refused(tmp_path):
     for source in (frame, tmp_path / "a.nc"):
         with pytest.raises(ValueError, match=r"2.*no time"):
             da.read_observations(source)
+
+
+def test_netcdf_is_read_compressed_or_open(tmp_path):
+    xr.Dataset({"h": ("time", [1.0, 2.0])}, {"time": [0, 3]}).to_netcdf(path := tmp_path / "a.nc")
+    (packed := tmp_path / "a.nc.gz").write_bytes(gzip.compress(path.read_bytes()))
+    with path.open("rb") as stream:
+        for source in (stream, packed):
+            found = da.read_observations(source, step=1)
+            assert (found.values.tolist(), found.steps) == ([[1], [2]], [0, 3])
+    packed.write_bytes(gzip.compress(path.read_bytes()[:-9]))
+    with pytest.raises(ValueError, match=r"a\.nc\.gz is truncated"):
+        da.read_observations(packed)

@@ -1,7 +1,10 @@
+import bz2
 import gzip
 import io
 import json
+import lzma
 import random
+import zipfile
 
 import numpy as np
 import pytest
@@ -9,7 +12,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 import torchda as da
-from torchda.files import text
+from torchda.files import packing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -18,7 +21,22 @@ BODY = "2020-01-11,1.5,1200.25\n2020-01-12,-2.25,1300.5\n2020-01-14,4.125,990\n"
 CLEAN = HEAD + BODY
 VALUES = [[1.5, 1200.25], [-2.25, 1300.5], [4.125, 990]]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def zipped(*contents):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for i, content in enumerate(contents):
+            archive.writestr(f"{i}.csv", content)
+    return buffer.getvalue()
+
+
 SAME = {
+    "zip": zipped(CLEAN),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "single quotes": "".join("'" + row.replace(",", "','") + "'\n" for row in CLEAN.split()),
+    "numbered rows that omit a last cell": '"Title"\n"#","date","temp","flow",""\n'
+    + "".join(f"{i},{row}\n" for i, row in enumerate(BODY.split(), 1)),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
@@ -32,6 +50,7 @@ SAME = {
     "uneven tabs": CLEAN.replace(",1", "\t\t1").replace(",", "\t"),
     "comma and tab": CLEAN.replace(",", ",\t"),
     "blanks": CLEAN.replace(",", "   "),
+    "no-break blanks": CLEAN.replace(",", "\xa0\xa0").replace("1200", "1\xa0200"),
     "european": EUROPEAN,
     "european blanks": EUROPEAN.replace(";", " "),
     "european thousands": EUROPEAN.replace("1200", "1.200").replace("1300", "1\u202f300"),
@@ -80,6 +99,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, kind, named):
         HEAD + ",°C,m3/s\n" + BODY,
         HEAD + "yyyy-mm-dd,[°C],[m3/s]\n" + BODY,
         "date,temp (°C),flow [m3/s]\n" + BODY,
+        "date,temp（°C）,flow（m3/s）\n" + BODY,
         'date,"temp\n(°C)","flow\n(m3/s)"\n' + BODY,
         "date temp (°C) flow (m3/s)\n" + BODY.replace(",", " "),
         '"TOA5","site","CR1000","1234"\n' + HEAD + '"TS","°C","m3/s"\n"","Avg","Smp"\n' + BODY,
@@ -124,7 +144,10 @@ def test_quotes_in_notes_swallow_no_row(read, notes):
         (BODY.replace("2020-01-14", HEAD + "2020-01-14"), "row 3"),
         (HEAD, "no rows of numbers"),
         ("", "is empty"),
-        (b"PK\x03\x04", "spreadsheet"),
+        (zipped(CLEAN, CLEAN), "spreadsheet, or a zip of 2 files"),
+        (zipped(CLEAN)[:-30], "truncated"),
+        ("t   a   b\n0   1.5   2\n1   -12.25   3\n2   7\n", "row 4: .* 2 cells"),
+        ("t a b\n0 1 2\n1 3\n2 4 5\n", "row 3: .* 2 cells"),
         (bytes(range(256)), "neither a text table nor NetCDF"),
         (gzip.compress(CLEAN.encode())[:-9], "truncated"),
     ],
@@ -158,6 +181,8 @@ def test_what_is_doubtful_is_refused_with_its_place(read, content, message):
         ("time v\n2020-01-01 10:00 1\n2020-01-01 11:00 2\n", {}, [1, 2]),
         ("year  river flow\n1900  1\n1901  2\n", {"columns": "river_flow"}, [1, 2]),
         ("t,流量\n0,1\n".encode("cp932"), {"columns": "流量", "encoding": "cp932"}, [1]),
+        ("t  water level  b\n0          1.5  2\n1               3\n", {}, [1.5, 2, nan, 3]),
+        ("t,a\n0,1\n1,2\n", {"missing": [None, nan, "", 2]}, [1, nan]),
     ],
 )
 def test_options_settle_it(read, content, options, values):
@@ -181,6 +206,67 @@ def test_nothing_passes_in_silence(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize(
+    ("name", "page"),
+    [
+        ("流量", "cp932"),
+        ("水位", "gbk"),
+        ("Расход", "cp1251"),
+        ("Průtok", "cp1250"),
+        ("Débit", "mac_roman"),
+        ("Höhe", "cp850"),
+    ],
+)
+def test_a_name_that_is_asked_for_tells_the_code_page(read, name, page):
+    assert read(f"t;{name}\n0;1,5\n".encode(page), name.lower()).names == [name]
+
+
+def test_variances_are_given_by_column(read):
+    assert read(CLEAN, cov={"Flow": 4, "temp": 1}).cov.variance.tolist() == [1, 4]
+    with pytest.raises(ValueError, match="none for 'temp'"):
+        read(CLEAN, cov={"flow": 4})
+
+
+def test_a_station_table_with_remarks_and_few_units(read):
+    content = """Oxford
+   yyyy  mm   tmax      af     sun
+              degC    days   hours
+   1853   1    8.4       4     ---
+   1853   2             19    60.1*
+   1853   3   17.7      20     2.0#  Provisional
+   1853   4   -7.7       2    12.0
+"""
+    found = read(content, ["tmax", "af"], ["yyyy", "mm"])
+    assert_array_equal(found.values.T, [[8.4, nan, 17.7, -7.7], [4, 19, 20, 2]])
+    assert found.units == ["degC", "days"]
+
+
+def test_random_tables_of_fixed_widths_read_exactly():
+    rng, read_count = random.Random(0), 0
+    for _ in range(200):
+        rows, names = rng.randint(2, 9), ["n", "southern", "east", "w"][: rng.randint(1, 4)]
+        share, align, digits = rng.choice([0.4, 0.8]), rng.choice("<>"), rng.randint(0, 2)
+        values = [
+            [round(rng.uniform(-9, 90), digits) if rng.random() < share else nan for _ in names]
+            for _ in range(rows)
+        ]
+        stamp = rng.choice(["199{}", "2020-01-1{}", "2020-01-13 0{}:00"])
+        cells = [
+            [stamp.format(i), *(f"{v:.{digits}f}".replace("nan", "") for v in row)]
+            for i, row in enumerate(values)
+        ]
+        first = len(cells[0][0])
+        content = rng.choice(["", "Survey of 1999\n"]) + "\n".join(
+            f"{row[0]:{align}{first}}" + "".join(f"  {cell:{align}8}" for cell in row[1:])
+            for row in [["time", *names], *cells]
+        )
+        if not np.isnan(values).all():
+            found = da.read_observations(io.StringIO(content), *rng.choice([(), (names, "time")]))
+            assert_array_equal(found.values, values, content)
+            read_count += 1
+    assert read_count > 150
+
+
 def test_a_value_among_its_like_is_no_fill_value(read):
     assert read("t,pressure\n0,999\n1,1004\n2,1021\n").values[0, 0] == 999
 
@@ -195,7 +281,7 @@ def test_a_mistyped_column_gets_a_suggestion(read):
 def test_limits_are_kept(read, monkeypatch):
     with pytest.raises(ValueError, match=r"row 3.*limit of 100,000,000"):
         read("t,a\n0,1\n1e300,2\n", step=1)
-    monkeypatch.setattr(text, "MAX_BYTES", 200)
+    monkeypatch.setattr(packing, "MAX_BYTES", 200)
     for content in (CLEAN * 9, gzip.compress(CLEAN.encode() * 9)):
         with pytest.raises(ValueError, match="past the limit"):
             read(content)

@@ -46,6 +46,16 @@ def test_dates_in_any_spelling(read, spelling):
         (["2020-01-16 12:00", "2020-02-15", "2020-03-16"], {}, "2020-01-16T12", [0, 1, 2]),
         (["2021-01-01", "2021-01-31", "2021-03-02"], {"step": 1}, "2021-01-01", [0, 30, 60]),
         (["2021-03-28T01:00+01:00", "2021-03-28T03:00+0200"], {"step": "1h"}, "2021-03-28", [0, 1]),
+        (["2021-03-14 01:00 CST", "2021-03-14 03:00 CDT"], {"step": "1h"}, "2021-03-14T07", [0, 1]),
+        (["28.3.2021 01:00 MEZ", "28.3.2021 04:00 MESZ"], {"step": "1h"}, "2021-03-28", [0, 2]),
+        (["2020-W53", "2021-W02", "2021-W02-3"], {"step": 1}, "2020-12-28", [0, 14, 16]),
+        (
+            ["Mittwoch, 8. Januar 2020", "jeu. 9 janv. 2020", "Mar 1 2020"],
+            {},
+            "2020-01-08",
+            [0, 1, 53],
+        ),
+        (["2020-01-01", "2020-05-01"], {"step": pd.DateOffset(months=2)}, "2020", [0, 2]),
         (["2020-01-01 23:00", "2020-01-01 24:00"], {"step": "PT30M"}, "2020-01-01T23", [0, 2]),
         (["43831", "43833"], {"time_units": "days since 1899-12-30", "step": "1D"}, "2020", [0, 2]),
         (["24-01-30", "24-01-31"], {"date_format": "%y-%m-%d"}, "2024-01-30", [0, 1]),
@@ -148,3 +158,17 @@ def test_times_names_and_units_reach_a_saved_solution(read, tmp_path, step):
     loaded = da.load(tmp_path / "a.nc")
     assert_array_equal(loaded.times, times)
     assert (loaded.names, loaded.units) == (("x0", "=débit/s"), ("", "m³/s"))
+
+
+@pytest.mark.parametrize("zone", ["IST", "CST", "BST"])
+def test_a_zone_with_two_meanings_is_refused(read, zone):
+    content = f"time,v\n2020-01-01 05:00 {zone},1\n"
+    with pytest.raises(ValueError, match=r"row 2, column 'time'.*date_format="):
+        read(content)
+    found = read(content, time="time", date_format=f"%Y-%m-%d %H:%M {zone}")
+    assert found.times[0] == np.datetime64("2020-01-01T05")
+
+
+def test_an_unnamed_index_of_dates_answers_to_time():
+    frame = pd.DataFrame({"v": [1.0, 2.0]}, pd.to_datetime(["2020-01-01", "2020-01-03"]))
+    assert da.read_observations(frame, "v", "time", "1D").steps == [0, 2]

@@ -186,7 +186,8 @@ def _gather(
     if isinstance(source, StoredAnalysis):
         omitted |= set(source.omitted) - forced
     costly = set() if isinstance(source, StoredAnalysis) else _costly(solution, labels) - forced
-    found, reasons = {}, {}
+    found: dict[str, Any] = {}
+    reasons: dict[str, str] = {}
     for name in (name for name in names if name not in omitted):
         if name == "observations" and name not in forced and "trajectory" in {*omitted, *reasons}:
             omitted.add(name)  # they are kept to be drawn beside it

@@ -6,6 +6,7 @@ shapes, and all cells of one have their year, month and day at the same places.
 
 from __future__ import annotations
 
+import datetime
 import functools
 import re
 import unicodedata
@@ -44,6 +45,7 @@ _DATES = (
     rf"{_NAME}{_GAP}{_DAY}[-/., ]+{_ANY_YEAR}",
     rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}",
     rf"{_YEAR}-(?P<yearday>999)",
+    rf"{_YEAR}-?w(?P<week>99)(?:-?(?P<weekday>9))?",
 )
 _PERIODS = (
     rf"{_YEAR}[-/m年]{_MONTH}月?",
@@ -63,10 +65,28 @@ _CLOCKS = (
     rf"(?P<hour>99)(?:(?P<minute>99)(?:{_SECOND})?)?",
     r"(?P<hour>9)(?= ?[ap])",
 )
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+_WEEKDAY = (
+    r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun|lun|mart|mer|mié|jeu|jue|gio|v[ei]+[nr]|sam|s[aá]b|dim|dom)"
+    r"\w*|\w+(?:tag|dag|woch|-feira)|mardi|m[oia]|d[io]|fr|s[ao]|wo|vr|z[ao])\.?,? +)?"
+)
+#: Hours east of UTC. Those in ``_PAIRED`` mean this only beside their partner of the other season.
+_ZONES = dict(
+    zip(
+        "wet west bst cet cest mez mesz eet eest jst aest aedt nzst nzdt est edt cst cdt mst mdt "
+        "pst pdt akst akdt hst".split(),
+        (0, 1, 1, 1, 2, 1, 2, 2, 3, 9, 10, 11, 12, 13, -5, -4, -6, -5, -7, -6, -8, -7, -9, -8, -10),
+        strict=True,
+    )
+)
+_PAIRED = {"cst": "cdt", "bst": "gmt"}
 _HALF = r" ?(?:(?P<half>[ap])\.?m\.?)?"
-_ZONE = r" ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<zone>99?)(?::?(?P<zone_minute>99))?)?"
-_PARTS = "year month day yearday quarter first middle hour minute second zone zone_minute".split()
+_ZONE = (
+    r"(?: (?P<region>(?!gmt)[a-z]{2,3}[tz])|"
+    r" ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<zone>99?)(?::?(?P<zone_minute>99))?)?)"
+)
+_PARTS = (
+    "year month day yearday week weekday quarter first middle hour minute second zone zone_minute"
+).split()
 
 
 @functools.cache
@@ -130,6 +150,14 @@ def _fields(column: Column) -> dict[str, np.ndarray]:
             fields["month"][index] = month_number(found["name"]) or 0
         fields["half"][index] = "ap".find(found.get("half", "?"))
         fields["sign"][index] = "+-".find(found.get("sign", "+" if "utc" in found else "?"))
+        if region := found.get("region"):
+            partner = _PAIRED.get(region, "")
+            if region not in _ZONES or not any(other.endswith(partner) for other in groups):
+                advice = (
+                    f"To take the times as they are, pass date_format= with {region.upper()} in it"
+                )
+                raise column.error(rows[0], f"has an unknown or ambiguous time zone. {advice}")
+            fields["sign"][index], fields["zone"][index] = _ZONES[region] < 0, abs(_ZONES[region])
         fields["dotted"][index] = found.get("mark") == "."
         fields["short"][index] = len(found["year"]) == 2
     return fields
@@ -151,6 +179,18 @@ def _day_comes_first(column: Column, fields: Mapping[str, np.ndarray]) -> bool:
     return True
 
 
+def _from_weeks(column: Column, fields: Mapping[str, np.ndarray]) -> None:
+    """Fill in the dates of ISO weeks. One with no day stands for its Monday."""
+    for row in np.flatnonzero(fields["week"] >= 0).tolist():
+        parts = (abs(int(fields[name][row])) for name in ("year", "week", "weekday"))
+        try:
+            date = datetime.date.fromisocalendar(*parts)
+        except ValueError:
+            raise column.error(row, "is not a valid week. Correct it, or see skip=") from None
+        for name in ("year", "month", "day"):
+            fields[name][row] = getattr(date, name)
+
+
 def parse_dates(column: Column, dayfirst: bool | None) -> tuple[np.ndarray, str]:
     """Return the dates in a column of text, and their finest unit unless they have a time of day.
 
@@ -164,6 +204,8 @@ def parse_dates(column: Column, dayfirst: bool | None) -> tuple[np.ndarray, str]
             fields[day][numeric],
             fields[month][numeric],
         )
+    if (fields["week"] >= 0).any():
+        _from_weeks(column, fields)
     quarters = fields["quarter"] >= 0
     fields["month"][quarters] = (3 * fields["quarter"][quarters] - 2).clip(0)
     has_day = (fields["day"] >= 0) | (fields["yearday"] >= 0)

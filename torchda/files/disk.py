@@ -54,11 +54,11 @@ def is_netcdf(head: bytes) -> bool:
 
 
 @contextlib.contextmanager
-def open_netcdf(path: PathLike, **options: Any) -> Iterator[Any]:
+def open_netcdf(path: PathLike, name: str | None = None, **options: Any) -> Iterator[Any]:
     """Yield a local file as a lazy ``xarray.Dataset``. A damaged one raises ``ValueError``."""
     xarray = require("xarray", "files")
     require("netCDF4", "files")
-    file = Path(path).expanduser().resolve()
+    file, path = Path(path).expanduser().resolve(), name or path
     size = file.stat().st_size
     with file.open("rb") as stream:
         head = stream.read(8)

@@ -80,6 +80,8 @@ def _parsed(step: Any) -> Duration | float | None:
     if isinstance(step, numbers.Real) or getattr(step, "ndim", None) == 0:
         return float(step)
     text = str(getattr(step, "freqstr", step)).strip()[:100]
+    if type(step).__name__ == "DateOffset":  # pandas's, such as DateOffset(months=1)
+        text = " ".join(f"{count * step.n} {unit}" for unit, count in step.kwds.items())
     if match := re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?:/([1-9]\d*))?", text):
         return float(match[1]) / int(match[2] or 1)
     if match := re.fullmatch(r"(\d+):(\d\d)(?::(\d\d))?", text):

@@ -10,12 +10,12 @@ import re
 import warnings
 from array import array
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from torchda.files import text
+from torchda.files import aligned, text
 from torchda.files.numerals import BLANKS as NO_VALUE
 from torchda.files.numerals import is_number
 from torchda.files.table import SAMPLE, Table, folded, name_and_unit, shown
@@ -165,7 +165,9 @@ def _layout(
     for index in range(max(start - 40, 0), start):
         if (comment := text.uncommented(lines[index])) is not None:
             cells = text.split(comment, separator)
-            if any(cells) and len(cells) == width and not any(map(is_value, cells)):
+            # "#" may itself head a column of row numbers, above rows that omit their last cells.
+            numbered = len(cells) > width and not cells[0] and all(cells[1:width])
+            if any(cells) and (len(cells) == width or numbered) and not any(map(is_value, cells)):
                 above.append(((index, cells), 0.7))
     above.sort(key=lambda item: item[0][0])
     if header:
@@ -237,12 +239,65 @@ def text_table(
         )
     if found.width > MAX_COLUMNS:
         raise ValueError(f"{source} is past the limit of {MAX_COLUMNS:,} columns")
+    if found.separator in SPACED:
+        found = _fixed_widths(lines, found) or found
     headings = found.header[1] if found.header else [""] * found.width
     where = f"row {found.header[0] + 1}" if found.header else "no row"
     remark = f" The header was found in {where}: see header= and separator=."
     body = _Body(lines, source, found, len(headings))
     units = _units(found, len(headings))
     return Table(source, headings, body.fetch, units, found.separator, remark, body.empty_rows)
+
+
+def _fixed_widths(lines: list[str], layout: Layout) -> Layout | None:
+    """Where aligned rows leave cells blank, rewrite them with tabs and return their new layout."""
+
+    def data(separator: str) -> Iterator[Row]:
+        rows = text.rows(lines, separator, layout.start)
+        return (row for row in rows if row[1][0][:1].isdigit() or any(map(is_value, row[1])))
+
+    header = layout.header
+    width = len(header[1]) if header else layout.width
+    # A time of day that was cut from its date can make up for a blank cell.
+    cut, whole = (
+        text.split(lines[layout.start], mark) for mark in (layout.separator, AROUND_STAMPS)
+    )
+    stamped = header and len(cut) > len(whole) and sum(map(names_time, header[1])) < 2
+    rows = itertools.chain(layout.notes, data(layout.separator))
+    if not stamped and all(len(cells) == width for _, cells in rows):
+        return None
+    readings = (
+        (separator, aligned.columns((lines[index], cells) for index, cells in data(separator)))
+        for separator in dict.fromkeys([layout.separator, *SPACED])
+    )
+    if (found := _headed(lines[header[0]] if header else None, readings)) is None:
+        return None
+    separator, extents, headings = found
+    notes = [(i, aligned.placed(lines[i], cells, extents)) for i, cells in layout.notes]
+    for index, cells in data(separator):
+        lines[index] = "\t".join(aligned.placed(lines[index], cells, extents))
+    header = header and (header[0], headings)
+    return Layout("\t", layout.score, header, notes, layout.start, len(extents), len(extents))
+
+
+def _headed(
+    line: str | None, readings: Iterable[tuple[str, aligned.Columns | None]]
+) -> tuple[str, list[aligned.Span], list[str]] | None:
+    """Return the first reading that has the header's names above it, or else as many columns."""
+    line = line and _bare(line).rjust(len(line)).removesuffix(" |")
+    counted = None
+    for separator, columns in readings:
+        if columns is None:
+            continue
+        if line is None:
+            return separator, columns.extents, []
+        # Fewer names come first, lest a word of a name pass for a column that is all blank.
+        for names in sorted((text.split(line, mark) for mark in SPACED), key=len):
+            if named := columns.under(line, names):
+                return separator, *named
+            if len(names) == len(columns.extents):
+                counted = counted or (separator, columns.extents, names)
+    return counted
 
 
 def _units(layout: Layout, width: int) -> list[str]:

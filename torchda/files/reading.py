@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import numbers
-import os
-import re
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchda.clock import Clock
-from torchda.files import grid, text
-from torchda.files.disk import is_netcdf, open_netcdf
+from torchda.files import grid
 from torchda.files.durations import as_step, unit_duration
-from torchda.files.layout import text_table
 from torchda.files.numerals import Numerals, is_number, warn_of_fills
+from torchda.files.opening import opened, read_text
 from torchda.files.sources import Fields, frame_table
 from torchda.files.table import SAMPLE, Column, Key, Table, as_keys
 from torchda.files.times import TimeReader, Times, blank, guess_time
@@ -81,7 +77,7 @@ def read_observations(
     that names the row, the column and the option that settles it.
 
     Args:
-        path: A path, an open text table, or a pandas or xarray object.
+        path: A path, an open file, or a pandas or xarray object.
         columns: Names or positions of columns, or NetCDF variables, whose fields are flattened.
             By default all that hold numbers and do not tell the time.
         time: One column, or several: year, month, day and so on, or a date and a time of day. By
@@ -89,7 +85,8 @@ def read_observations(
         step: The model step: a number in the file's units, or a duration such as ``"10min"`` or
             ``"1 month"``. By default the spacing of the rows.
         missing: Further numbers or words that mean "not observed", or a dict of them by column.
-        cov: The error covariance of one row, as for ``Observations``. So are the next two.
+        cov: The error covariance of one row, as for ``Observations``, or a dict of variances
+            by column.
         operator: What of the state the columns measure.
         loss: A robust loss.
         batch: The column, or NetCDF dimension, that tells series apart. Each becomes a member.
@@ -112,18 +109,18 @@ def read_observations(
     with contextlib.ExitStack() as stack:
         fields = None
         index: list[int] = []
-        data = stack.enter_context(open_netcdf(path, decode_cf=False)) if _netcdf(path) else path
+        data, source = opened(path, stack)
         if hasattr(data, "coords"):
             _refuse_text_options(separator, header, skip, encoding)
-            fields = Fields(data, "the dataset" if data is path else str(path), time_keys, batch)
+            fields = Fields(data, source, time_keys, batch)
             table = fields.table
         elif hasattr(data, "iloc"):
             _refuse_text_options(separator, header, skip, encoding)
-            table, index = frame_table(data)
+            table, index = frame_table(data, time_keys)
             keys, time_keys = ([_label(k, data) for k in given] for given in (keys, time_keys))
         else:
             wanted = [key for key in (*keys, *time_keys, batch) if isinstance(key, str)]
-            table = _read_text(path, wanted, separator, header, as_keys(skip), encoding)
+            table = read_text(data, source, wanted, separator, header, as_keys(skip), encoding)
         chosen = [table.find(key, "columns") for key in keys]
         if fields is not None:
             timed, series, sample = fields.time, [], []
@@ -173,8 +170,10 @@ def read_observations(
     values, rows = grid.arranged(times, steps, values, member, repeats)
 
     values = values if batch is not None else values[0]
-    result = LabeledObservations(values, steps[rows], cov, operator, loss=loss)
     names = [fields.names(i) if fields else [table.names[i]] for i in chosen]
+    if isinstance(cov, Mapping):
+        cov = np.repeat(_variances(cov, table, chosen), list(map(len, names)))
+    result = LabeledObservations(values, steps[rows], cov, operator, loss=loss)
     result.names = [name for group in names for name in group]
     result.units = [table.units[i] for i, group in zip(chosen, names, strict=True) for _ in group]
     result.times, result.clock = times.values[rows], clock
@@ -205,52 +204,6 @@ def _label(key: Any, frame: Any) -> Any:
     """A DataFrame may label its columns with numbers, which then are no positions."""
     labels = getattr(frame, "columns", ())
     return str(key) if isinstance(key, numbers.Real) and key in labels else key
-
-
-def _netcdf(path: Any) -> bool:
-    if not isinstance(path, str | os.PathLike):
-        return False
-    if re.match(r"\w+://", str(path)):
-        raise ValueError(f"path is the address {path}: download the file, and pass its path")
-    file = Path(path).expanduser()
-    if file.exists() and not file.is_file():
-        raise ValueError(f"{path} is not a file")
-    with file.open("rb") as stream:
-        return is_netcdf(stream.read(8))
-
-
-def _read_text(
-    path: Any, wanted: list[str], separator: Any, header: Any, skip: list[Any], encoding: Any
-) -> Table:
-    content: Any
-    if isinstance(path, str | os.PathLike):
-        source, file = str(path), Path(path).expanduser()
-        text.require_size(file.stat().st_size, source)
-        content = file.read_bytes()
-    elif hasattr(path, "read"):
-        source, content = str(getattr(path, "name", "the text")), path.read(text.MAX_BYTES + 1)
-        text.require_size(len(content), source)
-    else:
-        kinds = "a path, an open file, a DataFrame or an xarray object"
-        raise TypeError(f"path must be {kinds}, not {type(path).__name__}")
-    if header is not None and not (isinstance(header, int) and (header > 0 or header is False)):
-        raise ValueError(f"header must be a row's number, counted from 1, or False, not {header!r}")
-    guessed = False
-    if isinstance(content, bytes):
-        content, guessed = text.decoded(content, source, encoding)
-    lines = text.to_lines(content, source)
-    for row in skip:
-        if not isinstance(row, int | np.integer) or not 1 <= abs(int(row)) <= len(lines):
-            raise ValueError(f"skip has {row!r}, but the rows of {source} are 1 to {len(lines):,}")
-        lines[int(row) - (row > 0)] = "#"
-    table = text_table(lines, source, wanted, separator, None if header is True else header)
-    # Western text seldom has three letters in a row that are not ASCII.
-    if guessed and re.search(r"[^\0-\x7f]{3}|\ufffd", " ".join([*table.headings, *table.units])):
-        warnings.warn(
-            f"{source} is not Unicode, and its names look garbled: pass encoding=", stacklevel=3
-        )
-    table.remark += " It was read as cp1252: see encoding=." if guessed else ""
-    return table
 
 
 def _find_time(table: Table, sample: list[Column], index: list[int], taken: list[int]) -> list[int]:
@@ -304,9 +257,17 @@ def _fills(missing: Any, table: Table, chosen: list[int]) -> dict[int, list[Any]
         given = {table.find(key, "missing"): as_keys(fills) for key, fills in missing.items()}
     else:
         given = dict.fromkeys(chosen, as_keys(missing))
+    given = {key: [fill for fill in fills if fill is not None] for key, fills in given.items()}
     if not all(isinstance(fill, str | numbers.Real) for fills in given.values() for fill in fills):
         raise TypeError(f"missing must hold numbers or words, but it is {missing!r}")
     return {position: given.get(position, []) for position in chosen}
+
+
+def _variances(cov: Mapping[Key, float], table: Table, chosen: list[int]) -> list[float]:
+    given = {table.find(key, "cov"): variance for key, variance in cov.items()}
+    if lacking := [table.names[i] for i in chosen if not isinstance(given.get(i), numbers.Real)]:
+        raise ValueError(f"cov must give a number for each column, but has none for {lacking[0]!r}")
+    return [given[i] for i in chosen]
 
 
 def _values(column: Column, numerals: Numerals, fills: list[Any]) -> np.ndarray:

@@ -85,7 +85,11 @@ def write(stored: Stored, path: PathLike) -> None:
 
 def read(path: PathLike) -> Stored:
     """Read stored results."""
-    raw = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
+    raw: dict[str, Any] = {
+        "decode_times": False,
+        "decode_timedelta": False,
+        "mask_and_scale": False,
+    }
     with open_netcdf(path, **raw) as dataset:
         version = dataset.attrs.get("format_version")
         if str(dataset.attrs.get("format")) != FORMAT or not isinstance(version, np.integer | int):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchda.extras import require
-from torchda.files.table import Table
+from torchda.files.table import Table, folded, name_and_unit
 from torchda.files.times import names_time
 
 MAX_VALUES = 2**28
@@ -43,7 +43,7 @@ def _cells(series: Any) -> np.ndarray:
     return _as_text(series.to_numpy(dtype=object))
 
 
-def frame_table(frame: Any) -> tuple[Table, list[int]]:
+def frame_table(frame: Any, time: Sequence[Any]) -> tuple[Table, list[int]]:
     """Return a DataFrame's columns followed by its index, and the positions of the latter."""
     pandas = require("pandas", "files")
     frame = frame.to_frame() if frame.ndim == 1 else frame
@@ -53,8 +53,12 @@ def frame_table(frame: Any) -> tuple[Table, list[int]]:
     labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
     headings = [" ".join(map(str, label)).strip() for label in labels]
     columns = [frame.iloc[:, i] for i in range(width)]
+    # An index of dates with no name answers to the one that the user gives the time.
+    dated = index.dtype.kind in "mM" and len(time) == 1 and names_time(str(time[0]))
+    absent = dated and folded(time[0]) not in (folded(name_and_unit(h)[0]) for h in headings)
     for level, name in enumerate(index.names):
-        if (heading := "index" if name is None else str(name)) not in headings:
+        unnamed = time[0] if absent else "index"
+        if (heading := unnamed if name is None else str(name)) not in headings:
             headings.append(heading)
             columns.append(pandas.Series(index.get_level_values(level)))
 

@@ -17,7 +17,7 @@ Key = str | int
 #: How many rows are looked at to tell what a table or a column holds.
 SAMPLE = 400
 
-_BRACKETED = re.compile(r"(.*?\S)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]")
+_BRACKETED = re.compile(r"(.*?\S)\s*[(\[（]\s*([^()\[\]（）]+?)\s*[)\]）]")
 
 
 def folded(text: str) -> str:

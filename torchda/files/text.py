@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import codecs
 import csv
-import gzip
-import io
 import re
-import zlib
 from collections.abc import Iterator, Sequence
 
 from torchda.files.dates import is_clock, is_date
 from torchda.files.numerals import is_number
+from torchda.files.table import folded
 
-MAX_BYTES, MAX_LINES, MAX_COLUMNS = 2**30, 10_000_000, 100_000
+MAX_LINES, MAX_COLUMNS = 10_000_000, 100_000
 #: Runs of blanks as separators: any run; any but that inside a date and time; two or more.
 SPACED = BLANKS, AROUND_STAMPS, WIDE = " ", "blanks around dates", "wide blanks"
 
@@ -23,15 +21,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_KINDS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"PAR1": "a Parquet file",
-    b"GRIB": "a GRIB file",
-    b"%PDF": "a PDF file",
-    b"\x89HDF": "NetCDF that is compressed or in a stream",
-    b"CDF\x01": "NetCDF that is compressed or in a stream",
-}
+#: Code pages to try where a name that the user gave does not occur in Windows-1252.
+_CODE_PAGES = (
+    "cp1250 cp1251 cp932 gb18030 cp949 big5 cp1253 cp1254 cp1255 cp1256 cp1257 cp874 mac_roman "
+    "cp850 cp852 cp866 iso8859_2 iso8859_15 koi8_r euc_jp"
+).split()
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _SHEET_ERROR = r"(?!N/A|NA\b|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!|##+(?:[,;\t]|$))"
 _COMMENT = re.compile(rf'\s*"?(?:#{_SHEET_ERROR}|%(?![,;\t])|//|!|```)+')
@@ -39,31 +33,19 @@ _TOKEN = re.compile(r'"[^"]*"|[^ \t]+(?: [(\[][^()\[\]]{1,30}[)\]])?')
 _STAMPED = re.compile(rf"[^ \t]+\d \d\d?:[^ \t]+(?: [AaPp][Mm]\b)?|{_TOKEN.pattern}")
 
 
-def require_size(size: int, source: str) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"{source} is past the limit of {MAX_BYTES / 2**30:g} GiB for a text table"
-        )
-
-
-def decoded(content: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
-    """Return the text, and whether its code page had to be guessed."""
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{source} is truncated or damaged: {error}") from None
-    require_size(len(content), source)
-    for magic, kind in _OTHER_KINDS.items():
-        if content.startswith(magic):
-            raise ValueError(
-                f"{source} is {kind}. Unpack it or save it as CSV, or open it with pandas or "
-                "xarray and pass the result"
-            )
+def decoded(
+    content: bytes, source: str, encoding: str | None, wanted: Sequence[str] = ()
+) -> tuple[str, bool]:
+    """Return the text, and whether its code page was a guess. ``wanted`` names may tell it."""
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     head = content[:4096]
     if encoding is None and 4 * head.count(0) > len(head) > head.count(0):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    telling = [] if encoding else [folded(name) for name in wanted if not name.isascii()]
+    for page in ("utf-8", "cp1252", *_CODE_PAGES) if telling else ():
+        start = folded(content[: 2**16].decode(page, "replace"))
+        if all(name in start for name in telling):
+            return content.decode(page, "replace"), False
     try:
         return content.decode(encoding or "utf-8"), False
     except LookupError:
@@ -85,6 +67,8 @@ def to_lines(text: str, source: str) -> list[str]:
         .replace("\r\n", "\n")
         .replace("\r", "\n")
     )
+    if "\xa0" in text:  # a blank from a web page, unless it groups thousands
+        text = re.sub(r"\xa0(?:(?<!\d.)|(?!\d{3}(?!\d)))", " ", text)
     if text.count("\n") > MAX_LINES:
         raise ValueError(f"{source} is past the limit of {MAX_LINES:,} lines")
     lines = text.split("\n")
@@ -120,6 +104,8 @@ def split(line: str, separator: str) -> list[str]:
             cells = line.split(separator)
     else:
         cells = line.split(separator)
+    if "'" in line:
+        cells = [re.sub(r"^\s*'(.*)'\s*$", r"\1", cell) for cell in cells]
     return list(map(str.strip, cells))
 
 
