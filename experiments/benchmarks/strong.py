@@ -32,15 +32,19 @@ FLOPS = {"Lorenz-96": (40 * 29, 40 * 37), "Lorenz-63": (31, 47)}
 
 @functools.cache
 def twin(case: peers.Case, members: int, steps: int = peers.STEPS) -> tuple[Any, Any, Any]:
-    """Return the model, and backgrounds and observations around one truth."""
+    """Return the model, backgrounds and observations.
+
+    Each member has its own truth, since the number of iterations depends strongly on it.
+    """
     generator = torch.Generator().manual_seed(0)
     model = da.models.Lorenz63(peers.DT, "rk2")
     if case.n > 3:
         model = da.models.Lorenz96(case.n, peers.DT)
-    truth = da.spin_up(model, torch.rand(case.n, generator=generator, dtype=torch.float64), 400)
-    seen = da.spin_up(model, truth, steps)[list(case.observed)]
-    background = da.perturb(truth.expand(members, -1), case.background_var, generator=generator)
-    values = da.perturb(seen.expand(members, -1), case.obs_var, generator=generator)
+    start = torch.rand(members, case.n, generator=generator, dtype=torch.float64)
+    truth = da.spin_up(model, start, 1000)
+    seen = da.spin_up(model, truth, steps)[:, list(case.observed)]
+    background = da.perturb(truth, case.background_var, generator=generator)
+    values = da.perturb(seen, case.obs_var, generator=generator)
     return model, background.numpy(), values.numpy()
 
 
