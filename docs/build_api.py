@@ -10,6 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import torchda
+from torchda.problems.base import Problem
+
+#: Methods that the package's layers call on each other, and that users are not promised.
+INTERNAL = {
+    *("aligned", "as_rows", "as_trajectory", "as_unknowns", "bind", "done", "flatten", "labels"),
+    *("patches", "positions", "stacked", "user_bindings"),
+}
 
 
 def markdown(docstring: str | None) -> str:
@@ -40,11 +47,14 @@ def signature(function: Any) -> str:
 
 def members(cls: type) -> Iterator[str]:
     """Describe the documented members that a class defines for its users."""
-    for name, member in vars(cls).items():
+    inherited = vars(Problem) if issubclass(cls, Problem) else {}
+    for name, member in {**inherited, **vars(cls)}.items():
         attribute = isinstance(member, property | functools.cached_property)
         method = inspect.isfunction(member) or isinstance(member, classmethod)
-        overrides = any(hasattr(base, name) for base in cls.__mro__[1:])
+        overrides = name not in inherited and any(hasattr(base, name) for base in cls.__mro__[1:])
         if (attribute or method) and not name.startswith("_") and not overrides:
+            if name in INTERNAL:
+                continue
             found = getattr(cls, name)
             if text := " ".join(markdown(found.__doc__).partition("*Args*")[0].split()):
                 yield f"- `{name}{signature(found) if method else ''}`: {text}"
@@ -56,7 +66,9 @@ def entries(module: Any, prefix: str) -> Iterator[str]:
     for name, item in listed.items():
         if inspect.ismodule(item):
             continue
-        plain = inspect.isclass(item) and issubclass(item, int | Warning | torchda.Solution)
+        plain = inspect.isclass(item) and issubclass(
+            item, int | Warning | torchda.Solution | torchda.Cycled
+        )
         yield f"### {name}"
         if not plain:
             yield f"`{prefix}.{name}{signature(item)}`"
