@@ -5,6 +5,8 @@ import torch
 import torchda as da
 
 FIELDS = ("x", "cost", "status", "iterations", "evaluations", "implausible")
+#: For tests of where results go, which need no converged ones.
+BRIEF = {"solver": da.GaussNewton(), "max_iterations": 1, "backend": "eager"}
 
 
 def noise(*shape, seed=0):

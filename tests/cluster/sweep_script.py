@@ -18,7 +18,7 @@ class Decay(torch.nn.Module):
     def forward(self, x, y, member):
         deadline = time.monotonic() + 120
         while (member >= 12).any() and not self.gate.exists() and time.monotonic() < deadline:
-            time.sleep(0.02)
+            time.sleep(0.1)
         return x[:, :1] * torch.exp(-x[:, 1:] * self.t) - y
 
 
@@ -30,7 +30,9 @@ def problem(folder):
 
 def sweep(client, folder):
     options = {"shard_size": 4, "directory": folder, "backend": "eager"}
-    return da.solve_sharded(problem(folder), da.GaussNewton(da.Armijo()), client=client, **options)
+    return da.solve_sharded(
+        problem(folder), da.GaussNewton(), max_iterations=1, client=client, **options
+    )
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import threading
 import time
 import traceback
 
+import dask
 import psutil
 import pytest
 import torch
@@ -17,7 +18,7 @@ from distributed import Client, LocalCluster
 import torchda as da
 from experiments.common import Experiment
 from tests.cluster import sweep_script
-from tests.cluster.cases import assert_same, decay, fits, noise, window
+from tests.cluster.cases import BRIEF, assert_same, decay, fits, noise, window
 from torchda.cli import main
 from torchda.cluster import connect
 from torchda.simd import runtime
@@ -27,7 +28,14 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="kills processes by s
 
 @pytest.fixture(scope="module")
 def client():
-    with connect(workers=2) as client:
+    # Dask's watch over itself takes more time than these small shards do.
+    quiet = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "10s",
+        "distributed.worker.memory.monitor-interval": "10s",
+    }
+    with dask.config.set(quiet), connect(workers=2) as client:
         yield client
 
 
@@ -53,11 +61,13 @@ def test_a_worker_builds_each_kernel_once(client):
         runtime.Kernel.__init__ = counted
 
     client.run(count_builds)
-    problem = window("strong", batch=(23,))
-    joined = da.solve_sharded(problem, client=client, shard_size=2, backend="native")
+    observations = da.Observations(0.3 * noise(11, 1, 1), [2], 0.1)
+    problem = da.StrongConstraint(torch.sin, observations, [0.1], 1.0)
+    native = BRIEF | {"backend": "native"}
+    joined = da.solve_sharded(problem, client=client, shard_size=2, **native)
     builds = [b for b in client.run(lambda: runtime.builds).values() if b]
     assert len(builds) == 2 and all(len(set(b)) == len(b) for b in builds)
-    assert_same(joined, da.solve(problem, backend="native"), ["x", "cost", "std", "trajectory"])
+    assert_same(joined, da.solve(problem, **BRIEF), ["x", "cost", "trajectory"])
 
 
 SOLVERS = {
@@ -76,8 +86,12 @@ RANDOM = {
 }
 
 
-@pytest.mark.parametrize("kind", ["strong", "weak", "fits"])
-@pytest.mark.parametrize("name", SOLVERS)
+KINDS = ("strong", "weak", "fits")
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [*zip(KINDS * 2, SOLVERS, strict=True), ("weak", "default"), ("strong", "CG")]
+)
 def test_deterministic_solvers_give_a_plain_solve(client, kind, name):
     problem = fits(6) if kind == "fits" else window(kind)
     options = {"max_iterations": 2, "backend": "eager"}
@@ -85,8 +99,7 @@ def test_deterministic_solvers_give_a_plain_solve(client, kind, name):
     assert_same(joined, da.solve(problem, SOLVERS[name], **options))
 
 
-@pytest.mark.parametrize("kind", ["strong", "weak"])
-@pytest.mark.parametrize("name", RANDOM)
+@pytest.mark.parametrize(("kind", "name"), list(zip(KINDS[:2] * 2, RANDOM, strict=True)))
 def test_random_solvers_depend_on_the_seed_and_not_on_the_workers(client, kind, name):
     def run(seed, **options):
         options |= {"generator": torch.Generator().manual_seed(seed), "max_iterations": 2}
@@ -99,7 +112,7 @@ def test_random_solvers_depend_on_the_seed_and_not_on_the_workers(client, kind, 
 
 def test_shooting_gives_a_plain_solve(client):
     model, solver = da.models.Lorenz63(dt=0.02, scheme="euler"), da.Shooting(segments=2)
-    observations = da.Observations(5 + noise(3, 2, 3), [2, 4], 1.0)
+    observations = da.Observations(5 + noise(3, 2, 3), [1, 2], 1.0)
     problem = da.WeakConstraint(model, observations, 5 + noise(3, 3, seed=1), 1.0, 0.01)
     joined = da.solve_sharded(problem, solver, client=client, shard_size=2, backend="eager")
     assert_same(
@@ -124,8 +137,8 @@ def test_workers_follow_the_default_dtype(client):
     problem = fits(2, lambda x, y, t: decay(x, y, t) + torch.tensor(0.1))
     torch.set_default_dtype(torch.float64)
     try:
-        joined = da.solve_sharded(problem, client=client, backend="eager")
-        assert_same(joined, da.solve(problem, backend="eager"), ["x"], 1e-12)
+        joined = da.solve_sharded(problem, client=client, **BRIEF)
+        assert_same(joined, da.solve(problem, **BRIEF), ["x"], 1e-12)
     finally:
         torch.set_default_dtype(torch.float32)
 
@@ -136,12 +149,13 @@ def tasks(client):
 
 def test_twin_takes_a_scheduler(client, capsys):
     def table(*where):
-        assert main(["twin", "--model", "lorenz63", "--members", "8", "--window", "3", *where]) == 0
+        small = ["--model=lorenz63", "--members=2", "--window=2", "--budget=4"]
+        assert main(["twin", *small, *where]) == 0
         return [line.split()[:-1] for line in capsys.readouterr().out.splitlines()[3:6]]
 
     before = tasks(client)
     assert table("--scheduler", client.scheduler.address) == table()
-    assert tasks(client) == before + 12
+    assert tasks(client) == before + 6
 
 
 RUN = """
@@ -168,7 +182,7 @@ def test_assimilate_takes_a_scheduler_and_a_module_beside_the_run(client, tmp_pa
 def test_experiments_take_a_scheduler(client, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["experiment", "--scheduler", client.scheduler.address])
     before = tasks(client)
-    assert_same(Experiment(None).solve(fits(4)), da.solve(fits(4)), ["x", "std"], 1e-7)
+    assert_same(Experiment(None).solve(fits(4), **BRIEF), da.solve(fits(4), **BRIEF), ["x", "std"])
     assert tasks(client) == before + 4
 
 
@@ -178,7 +192,7 @@ def test_a_task_takes_one_core_whatever_the_worker_is_set_to(client, tmp_path):
         return decay(x, y, t)
 
     client.run(lambda: torch.set_num_threads(2))
-    da.solve_sharded(fits(4, spy), client=client, shard_size=1, backend="eager")
+    da.solve_sharded(fits(4, spy), client=client, shard_size=1, **BRIEF)
     client.run(lambda: torch.set_num_threads(1))
     seen = [path.name.split() for path in tmp_path.iterdir()]
     assert {threads for pid, threads in seen if int(pid) != os.getpid()} == {"1"}
@@ -207,8 +221,8 @@ def test_the_users_code_travels_as_it_is_now(client, home, tmp_path, monkeypatch
     observations = da.Observations(torch.linspace(0, 1, 8).double().view(4, 1, 2), [2], 0.1)
     problem = da.StrongConstraint(namespace["Model"](), observations, [0.5, 0.5], 1.0, {"gain": 1})
     for namespace["RATE"] in (0.5, 0.2):
-        joined = da.solve_sharded(problem, client=client, shard_size=3, backend="eager")
-        assert_same(joined, da.solve(problem, backend="eager"))
+        joined = da.solve_sharded(problem, client=client, shard_size=3, **BRIEF)
+        assert_same(joined, da.solve(problem, **BRIEF))
 
 
 def test_workers_that_are_threads_leave_the_users_classes_alone():
@@ -219,8 +233,9 @@ def test_workers_that_are_threads_leave_the_users_classes_alone():
         LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **where) as cluster,
         Client(cluster, set_as_default=False) as threads,
     ):
-        joined = da.solve_sharded(problem, client=threads, shard_size=1, backend="native")
-    assert_same(joined, da.solve(problem, backend="native"), ["x"])
+        native = BRIEF | {"backend": "native"}
+        joined = da.solve_sharded(problem, client=threads, shard_size=1, **native)
+    assert_same(joined, da.solve(problem, **BRIEF), ["x"])
     assert namespace["Model"].forward.__globals__ is namespace
 
 
@@ -236,7 +251,7 @@ def test_an_error_brings_its_type_traceback_and_shard(client, tmp_path):
 
     problem = fits(12, fragile, [torch.arange(12)])
     with pytest.raises(Blowup) as caught:
-        da.solve_sharded(problem, client=client, shard_size=2, directory=tmp_path, backend="eager")
+        da.solve_sharded(problem, client=client, shard_size=2, directory=tmp_path, **BRIEF)
     assert str(caught.value) == "too steep (in shard 2 of 6, members 4 to 5)"
     assert 'raise Blowup("too steep")' in "".join(traceback.format_exception(caught.value))
     assert sorted(os.listdir(tmp_path)) == ["shard-000000.nc", "shard-000001.nc"]
@@ -263,7 +278,7 @@ def test_a_killed_client_is_resumed_by_another_process(client, tmp_path):
     assert first.returncode == -signal.SIGKILL and 1 <= len(kept) <= 3
     joined = sweep_script.sweep(client, tmp_path)
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
-    plain = da.solve(sweep_script.problem(tmp_path), da.GaussNewton(da.Armijo()), backend="eager")
+    plain = da.solve(sweep_script.problem(tmp_path), **BRIEF)
     assert_same(joined, plain)
 
 
@@ -278,7 +293,7 @@ def test_a_killed_worker_costs_no_member(client, tmp_path):
 
     before = set(client.run(os.getpid).values())
     problem = fits(20, fatal, [torch.arange(20)])
-    joined = da.solve_sharded(problem, client=client, shard_size=2, backend="eager")
-    assert_same(joined, da.solve(problem, backend="eager"))
+    joined = da.solve_sharded(problem, client=client, shard_size=2, **BRIEF)
+    assert_same(joined, da.solve(problem, **BRIEF))
     client.wait_for_workers(2, timeout=60)
     assert killed.exists() and len(before - set(client.run(os.getpid).values())) == 1

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchda as da
-from tests.cluster.cases import assert_same, decay, fits, window
+from tests.cluster.cases import BRIEF, assert_same, decay, fits, window
 from torchda.cluster.fingerprint import fingerprint
 from torchda.cluster.shard import Shard
 
@@ -28,7 +28,7 @@ def solved(monkeypatch):
 
 def test_a_rerun_computes_only_what_is_missing_or_damaged(tmp_path, solved):
     def run():
-        return da.solve_sharded(fits(11), shard_size=2, directory=tmp_path / "a" / "b")
+        return da.solve_sharded(fits(11), shard_size=2, directory=tmp_path / "a" / "b", **BRIEF)
 
     first = run()
     files = sorted((tmp_path / "a" / "b").iterdir())
@@ -102,14 +102,14 @@ def test_an_error_names_its_shard_and_the_same_call_resumes(tmp_path, generator)
         return decay(x, y, t)
 
     problem = fits(8, fragile, [torch.arange(8)])
-    options = {"shard_size": 2, "directory": folder, "generator": generator, "backend": "eager"}
+    options = {"shard_size": 2, "directory": folder, "generator": generator, **BRIEF}
     fault.touch()
     with pytest.raises(KeyError, match="shard 2 of 4, members 4 to 5") as caught:
         da.solve_sharded(problem, **options)
     assert "in fragile" in "".join(traceback.format_exception(caught.value))
     assert len(list(folder.iterdir())) == 2
     fault.unlink()
-    assert_same(da.solve_sharded(problem, **options), da.solve(problem, backend="eager"))
+    assert_same(da.solve_sharded(problem, **options), da.solve(problem, **BRIEF))
 
 
 NOTEBOOK = """

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchda as da
-from tests.cluster.cases import assert_same, decay, fits, noise, window
+from tests.cluster.cases import BRIEF, assert_same, decay, fits, noise, window
 from torchda.cli import main
 from torchda.cluster import shard, sharded, wire, worker
 
@@ -16,7 +16,7 @@ from torchda.cluster import shard, sharded, wire, worker
 @pytest.mark.parametrize("kind", ["strong", "weak"])
 def test_every_field_is_a_plain_solves(kind, tmp_path):
     problem = window(kind, estimate={"rho": 4.0})
-    plain, joined = da.solve(problem), da.solve_sharded(problem, shard_size=4)
+    plain, joined = da.solve(problem, **BRIEF), da.solve_sharded(problem, shard_size=4, **BRIEF)
     with torch.no_grad():
         problem.model.sigma += 1  # neither solution may see this
     later = ["trajectory", "std", "parameter_std", "trajectory_std"]
@@ -34,24 +34,24 @@ def test_every_field_is_a_plain_solves(kind, tmp_path):
 @pytest.mark.parametrize(("members", "size"), [(1, None), (7, None), (5, 1), (7, 3), (7, 100)])
 def test_any_shard_size_keeps_the_order(members, size):
     problem = fits(members)
-    joined = da.solve_sharded(problem, shard_size=size, backend="eager")
-    assert_same(joined, da.solve(problem, backend="eager"), ["x", "cost", "std"])
+    joined = da.solve_sharded(problem, shard_size=size, **BRIEF)
+    assert_same(joined, da.solve(problem, **BRIEF), ["x", "cost", "std"])
 
 
 def test_a_single_problem_has_no_batch_axis_and_keeps_its_precision():
     problem = window("strong", batch=()).to(torch.float32)
-    joined = da.solve_sharded(problem, backend="eager")
+    joined = da.solve_sharded(problem, **BRIEF)
     assert joined.std.shape == (3,) and joined.trajectory.dtype == torch.float32
-    assert_same(joined, da.solve(problem, backend="eager"), ["x", "std"], 1e-4)
+    assert_same(joined, da.solve(problem, **BRIEF), ["x", "std"], 1e-4)
 
 
 def test_bounds_and_sampled_std_carry_over():
     lower = torch.tensor([1.1, -9.0, 0.0]) + 0.01 * noise(2, 3, 3)
     problem = window("strong", bounds=(lower, None))
-    joined, plain = da.solve_sharded(problem, shard_size=4), da.solve(problem)
+    joined, plain = da.solve_sharded(problem, shard_size=4, **BRIEF), da.solve(problem, **BRIEF)
     assert_same(joined, plain, ["x", "trajectory", "std"], 1e-7)
     problem = fits(4)
-    joined, plain = da.solve_sharded(problem, shard_size=3), da.solve(problem)
+    joined, plain = da.solve_sharded(problem, shard_size=3, **BRIEF), da.solve(problem, **BRIEF)
     torch.testing.assert_close(joined.sample_std(5), plain.sample_std(5))
 
 
@@ -60,14 +60,14 @@ def test_structured_covariances_are_split_by_member(kind):
     cov = da.FFTCovariance(4, 1.0, noise(3, 4).exp())
     cov = cov if kind == "fft" else da.LowRankCovariance(noise(3, 4, 2), 0.1)
     problem = da.StrongConstraint(torch.sin, da.Observations(noise(1, 4), [2], 1), noise(4), cov)
-    joined = da.solve_sharded(problem, shard_size=2, backend="eager")
-    assert_same(joined, da.solve(problem, backend="eager"), ["x", "trajectory", "std"], 1e-7)
+    joined = da.solve_sharded(problem, shard_size=2, **BRIEF)
+    assert_same(joined, da.solve(problem, **BRIEF), ["x", "trajectory", "std"], 1e-7)
 
 
 def test_results_are_on_the_problems_device(device):
     problem = fits(4).to(device)
     with torch.device("meta"):
-        joined = da.solve_sharded(problem, shard_size=3, backend="eager")
+        joined = da.solve_sharded(problem, shard_size=3, **BRIEF)
         assert {joined.x.device.type, joined.std.device.type} == {device.type}
 
 
@@ -83,18 +83,20 @@ def test_a_shard_carries_only_its_part(kind):
 def test_a_tuple_among_the_args_is_not_split():
     constants = collections.namedtuple("Constants", "scale")(torch.arange(1.0, 7.0))
     problem = fits(6, lambda x, y, t, c: decay(x, y, t) * c.scale, [constants])
-    assert_same(da.solve_sharded(problem, shard_size=4), da.solve(problem), ["x"], 1e-7)
+    assert_same(da.solve_sharded(problem, shard_size=4, **BRIEF), da.solve(problem, **BRIEF), ["x"])
 
 
 def test_only_what_is_asked_for_is_computed_and_saved(tmp_path, monkeypatch):
     problem = window("strong")
     monkeypatch.setattr(sharded, "HISTORY_MEMBERS", 5)
-    assert not da.solve_sharded(problem, shard_size=6, directory=tmp_path / "bare").history
+    assert not da.solve_sharded(problem, shard_size=6, directory=tmp_path / "bare", **BRIEF).history
     bare = da.load(tmp_path / "bare" / "shard-000000.nc")
     assert not any(hasattr(bare, name) for name in ("trajectory", "std", "trajectory_std"))
 
-    plain = da.solve(problem)
-    joined = da.solve_sharded(problem, shard_size=4, include=["std", "trajectory", "history"])
+    plain = da.solve(problem, **BRIEF)
+    joined = da.solve_sharded(
+        problem, shard_size=4, include=["std", "trajectory", "history"], **BRIEF
+    )
     joined._analysis.source = None  # so nothing can be computed here
     assert_same(joined, plain, ["std", "trajectory"])
     assert set(joined.history) == set(plain.history)
@@ -113,9 +115,9 @@ def test_failures_warn_once_for_the_whole_batch():
 
 
 def test_a_progress_bar_counts_shards(capsys):
-    da.solve_sharded(fits(6), shard_size=2, backend="eager")
+    da.solve_sharded(fits(6), shard_size=2, **BRIEF)
     assert "/3" in capsys.readouterr().err
-    da.solve_sharded(fits(6), shard_size=2, backend="eager", progress=False)
+    da.solve_sharded(fits(6), shard_size=2, progress=False, **BRIEF)
     assert not capsys.readouterr().err
 
 
