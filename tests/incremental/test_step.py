@@ -184,3 +184,9 @@ def test_the_step_is_chosen_by_size_and_matrices_that_cannot_fit_are_refused(twi
 def test_bad_settings_are_named(twin, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         solve(twin(), da.ConjugateGradient(**options))
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_float32_inner_loops_do_not_mind_the_scale(scale):
+    problem = da.LeastSquares(lambda x: scale * (x - 3), torch.zeros(1))
+    assert da.solve(problem, da.GaussNewton(step=da.ConjugateGradient())).x == pytest.approx(3)

@@ -117,3 +117,11 @@ def test_guesses_of_a_parameter_make_a_batch():
     several = da.solve(da.StrongConstraint(*given, parameter_guess={"rho": [[25.0], [30.0]]}))
     expected = da.solve(da.StrongConstraint(*given)).parameters["rho"]
     torch.testing.assert_close(several.parameters["rho"], expected.expand(2, 1))
+
+
+def test_a_squared_unknown_stalls_only_at_the_minimum():
+    t = torch.linspace(0, 4, 20, dtype=torch.float64)
+    y = 2 * (-t).exp()
+    with pytest.warns(da.ConvergenceWarning):
+        solution = da.solve(da.LeastSquares(lambda x: x[:, :1] ** 2 * t + x[:, 1:] - y, [1, 1]))
+    np.testing.assert_allclose(solution.x, [0, y.mean()], atol=1e-5)

@@ -61,9 +61,12 @@ def conjugate_gradient(
         smoothed = residual if precondition is None else precondition(residual)
         energy = dot(residual, smoothed)
         squared = energy if natural_norm or precondition is None else dot(residual, residual)
-        return smoothed, energy, squared.clamp(min=0).sqrt()
+        return smoothed, energy, squared.clamp(min=0).sqrt() * unit
 
-    residual = rough = rhs  # rough is P⁻¹ times the direction
+    # bᵀA b soon leaves the range of float32. Dividing by a power of two changes no digit.
+    largest = rhs.detach().amax(1).maximum(-rhs.detach().amin(1))
+    unit = largest.log2().floor().exp2().where(largest > 0, 1)
+    residual = rough = rhs / unit[:, None]  # rough is P⁻¹ times the direction
     direction, energy, norm = measured(residual)
     broken, zeros = ~energy.isfinite(), torch.zeros_like(energy)
     active = (energy > 0) & ~broken
@@ -83,11 +86,11 @@ def conjugate_gradient(
         broken = broken | (active & ~curvature.isfinite())
         moving = active & (curvature > 0) & ~broken
         length = (energy / curvature).where(moving, 0)
-        fall = (0.5 * length * energy).where(moving, 0)
+        fall = (0.5 * length * energy * unit * unit).where(moving, 0)
         residual = torch.addcmul(residual, length[:, None], image, value=-1)
         smoothed, new_energy, norm = measured(residual)
         now = now._replace(
-            x=torch.addcmul(now.x, length[:, None], direction),
+            x=torch.addcmul(now.x, (length * unit)[:, None], direction),
             iterations=now.iterations + moving,
             norm=norm.where(moving, now.norm),
             decrease=now.decrease + fall,

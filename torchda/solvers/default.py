@@ -107,6 +107,8 @@ def _restart(
         ending.function_evaluations.index_add_(0, rows, descents.spent[0])
         ending.jacobian_evaluations.index_add_(0, rows, descents.spent[1])
         same = (found.cost - held).abs() <= SAME * found.cost
+        if isinstance(objective.problem, LeastSquares):  # to meet a stall again settles nothing
+            same &= ending.status[rows] != Status.STALLED
         better = (found.cost < held) & ~same
         for kept, new in zip(ending[:3], found[:3], strict=True):  # z, cost and status
             kept[rows[better]] = new[better]
