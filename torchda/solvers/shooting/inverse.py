@@ -15,6 +15,12 @@ DENSE = 48
 TOLERANCE = 1e-15
 
 
+class _OwnSolve(Binding):
+    def _fingerprint(self) -> Tensor:
+        # Norms will do, since the model's own binding notices any change to the same module.
+        return super()._fingerprint().norm(dim=1, keepdim=True)
+
+
 class Inverse:
     """Uses the model's ``solve_transposed`` if it has one, else LU or GMRES on its derivative."""
 
@@ -24,7 +30,7 @@ class Inverse:
         if (solve := getattr(model.function, "solve_transposed", None)) is not None:
             sample = model.sample._replace(args=(model.sample.x.view(1, *model.shape),))
             given = (sample, model.estimated, model.shape, model.timed)
-            self.own = Binding(solve, "model.solve_transposed", *given)
+            self.own = _OwnSolve(solve, "model.solve_transposed", *given)
             self.own.sample = sample  # no copy: a single shot holds so few states that two count
             engine.bindings.append(self.own)
 
