@@ -75,6 +75,14 @@ def cold(function: Callable[[], Any], limit: float | None = None) -> tuple[float
         process.join()
 
 
+def steadied(function: Callable[[], Any], limit: float | None = None) -> tuple[float, Any] | None:
+    """Return the best of three cold runs if they are short, since one varies by a third."""
+    first = cold(function, limit)
+    if first is None or first[0] > 1:
+        return first
+    return min(filter(None, (first, cold(function, limit), cold(function, limit))))
+
+
 def solver(problem: da.StrongConstraint, backend: str) -> Callable[[], tuple[str, float]]:
     def solve() -> tuple[str, float]:
         solution = da.solve(problem, backend=backend, progress=False)
@@ -85,14 +93,12 @@ def solver(problem: da.StrongConstraint, backend: str) -> Callable[[], tuple[str
 
 def row(n: int, members: int) -> list[Any]:
     problem = twin(n, members)
-    auto, (chosen, cost) = cold(solver(problem, "auto"))
+    auto, (chosen, cost) = steadied(solver(problem, "auto"))
     seconds, limit = {}, 2 * auto + 0.1
     for backend in ("native", "eager", "compile"):
         if backend != "compile" or auto > SHORTEST_COMPILE:
-            seconds[backend], (_, found) = cold(solver(problem, backend), limit) or (
-                None,
-                ("", cost),
-            )
+            timed = steadied(solver(problem, backend), limit)
+            seconds[backend], (_, found) = timed or (None, ("", cost))
             if abs(found / cost - 1) > 1e-6:
                 raise SystemExit(f"{backend} reaches cost {found}, but auto reaches {cost}")
     cells = [seconds.get(name, "") or f"> {limit:.2g}" for name in ("native", "eager")]
