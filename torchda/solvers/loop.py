@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchda.engine import Fused
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective, System
 from torchda.problems.weak_objective import WeakObjective
@@ -14,11 +15,11 @@ from torchda.solvers import correction
 from torchda.solvers.base import Ending, Run
 from torchda.solvers.bounded import Bounded
 from torchda.solvers.roster import Roster, Running
-from torchda.solvers.searches import Search, Trial
+from torchda.solvers.searches import STEADY, Search, Trial
 from torchda.solvers.status import RUNNING, Status
 from torchda.solvers.steps import Undamped
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, Rounding, ended
-from torchda.tensors import finite_rows, keep_rows
+from torchda.tensors import LONG_ROW, finite_rows, keep_rows, rows_where
 
 
 class Loop(Roster):
@@ -56,6 +57,9 @@ class Loop(Roster):
     def minimize(self) -> Ending:
         status = ended(self._fresh_status(), ~self.now.cost.isfinite(), Status.NONFINITE_START)
         self._retire(self._within_limits(status))
+        short = self.objective.engine.backend == "native" and self.now.z.shape[1] < LONG_ROW
+        rule = (self.search, self.limits.ftol, self.limits.xtol)
+        judge = Fused(self._judge, rule if short and type(self.search) in STEADY else None)
         while len(self.now.members):
             direction = self._direction()
             if self.limits.gtol is not None:
@@ -64,7 +68,7 @@ class Loop(Roster):
                 if kept is not None:
                     direction = Direction._make(column[kept] for column in direction)
             if len(self.now.members):
-                self._retire(self._within_limits(self._try(direction)))
+                self._retire(self._within_limits(self._try(direction, judge)))
         self._flag_singular()
         self.ending.function_evaluations.copy_(self.trials * self.ending.iterations + 1)
         if self.corrections is not None:
@@ -76,7 +80,7 @@ class Loop(Roster):
         """Linearize the members that have moved, and solve for all."""
         now = self.now
         moved = now.rejections == 0
-        rows = moved.nonzero()[:, 0]
+        rows = rows_where(moved)
         if len(rows) == len(moved):
             self.system.linearize(now.members, now.z)
         elif len(rows):
@@ -84,7 +88,7 @@ class Loop(Roster):
         self.now = now._replace(jacobians=now.jacobians + moved)
         return self.system.solve(now.members, now.z, now.control)
 
-    def _try(self, direction: Direction) -> Tensor:
+    def _try(self, direction: Direction, judge: Fused) -> Tensor:
         """Take one trial step, and return each member's status."""
         members, z, cost, control, rejections, jacobians = self.now
         step, step_norm, promise = direction.step, direction.step_norm, direction.decrease
@@ -95,8 +99,7 @@ class Loop(Roster):
             step_norm, promise = step_norm * control, promise * control
         # The model never sees a step that is not finite: it might raise for the whole batch.
         sizes, status = promise + step_norm, self._fresh_status()
-        broken = not math.isfinite(sizes.sum())
-        if broken:
+        if not math.isfinite(sizes.sum()):
             finite = sizes.isfinite()
             trial, status = keep_rows(trial, finite, z), ended(status, ~finite, Status.DIVERGED)
         trial = self.objective.clip(trial, members)
@@ -118,24 +121,11 @@ class Loop(Roster):
                 decrease = promise.where(trusted, decrease)
                 new_cost = trial_cost.minimum(cost).where(trusted, trial_cost)
 
-        judged = Trial(direction, decrease, rejections, self.iteration)
-        accept, next_control = self.search.judge(judged, control)
-        if broken:
-            accept = accept & finite
-        if not self.search.monotone:  # a member that ends here has no use for a worse point
-            accept = accept & ((status == RUNNING) | (decrease >= 0))
-        z, cost = keep_rows(trial, accept, z), new_cost.where(accept, cost)
-        rejections = (rejections + 1).masked_fill_(accept, 0)
+        given = (cost, z, control, rejections, status, trial, new_cost, decrease, step_norm)
+        z, cost, next_control, rejections, status, accept = judge(*given, *direction)
         self.now = Running(members, z, cost, next_control, rejections, jacobians)
         self.iteration += 1
-
-        if self.limits.ftol is not None or self.limits.xtol is not None:
-            small = self.limits.small_change(decrease, cost, step_norm, z)
-            status = ended(status, accept & small, Status.CONVERGED)
-        if (exhausted := self.search.exhausted(next_control)) is not None:
-            status = ended(status, exhausted, Status.MAX_DAMPING)
         if not self.search.monotone:
-            status = ended(status, ~accept, Status.DIVERGED)
             self._keep_best()
         if self.run.history:
             columns = {
@@ -160,6 +150,24 @@ class Loop(Roster):
             allowed = allowed.minimum((self.limits.max_evaluations - spent) // 2)
         given = members, z, trial, trial_cost, cost, promise, control * self.search.damped, allowed
         self.corrections[members] += correction.correct(self.objective, self.core, *given)
+
+    def _judge(self, *columns: Tensor) -> tuple[Tensor, ...]:
+        """Accept or reject each trial. No member's result depends on another's."""
+        cost, z, control, rejections, status, trial, new_cost, decrease, step_norm = columns[:9]
+        judged = Trial(Direction._make(columns[9:]), decrease, rejections, self.iteration)
+        accept, control = self.search.judge(judged, control)
+        accept = accept & (status != Status.DIVERGED)
+        if not self.search.monotone:  # a member that ends here has no use for a worse point
+            accept = accept & ((status == RUNNING) | (decrease >= 0))
+        z, cost = keep_rows(trial, accept, z), new_cost.where(accept, cost)
+        if self.limits.ftol is not None or self.limits.xtol is not None:
+            small = self.limits.small_change(decrease, cost, step_norm, z)
+            status = ended(status, accept & small, Status.CONVERGED)
+        if (exhausted := self.search.exhausted(control)) is not None:
+            status = ended(status, exhausted, Status.MAX_DAMPING)
+        if not self.search.monotone:
+            status = ended(status, ~accept, Status.DIVERGED)
+        return z, cost, control, (rejections + 1).masked_fill_(accept, 0), status, accept
 
     def _flag_singular(self) -> None:
         """Damping hides a want of rank, so it is looked for once, in the last linearizations."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchda.solvers.base import Ending, Run
 from torchda.solvers.history import Log
 from torchda.solvers.status import RUNNING, Status
+from torchda.tensors import rows_where
 
 
 class Running(NamedTuple):
@@ -84,11 +85,11 @@ class Roster:
     def _retire(self, status: Tensor) -> Tensor | None:
         """Record the members that have ended. Return the rows that stay, or ``None`` for all."""
         running = status == RUNNING
-        kept = running.nonzero()[:, 0]
+        kept = rows_where(running)
         self.run.progress(len(status) - len(kept))
         if len(kept) == len(status):
             return None
-        rows = (~running).nonzero()[:, 0]
+        rows = rows_where(~running)
         now, ending = self.now, self.ending
         members, z, cost, status, jacobians = (
             tensor.index_select(0, rows)

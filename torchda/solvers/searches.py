@@ -139,3 +139,7 @@ class SmoothDamping(Search):
         growth = (trial.rejections + 1).to(control.dtype).exp2()
         least = torch.finfo(control.dtype).eps ** 2
         return accept, (control * torch.where(accept, relief, growth)).clamp(min=least)
+
+
+#: The searches that read nothing but their settings and a trial's tensors, and so can be compiled.
+STEADY = (FullStep, Armijo, Regularization, SmoothDamping)

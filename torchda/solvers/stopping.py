@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchda.engine import Fused
 from torchda.problems.base import Objective, System
 from torchda.solvers.status import RUNNING, Status
 from torchda.tensors import as_count, take
@@ -73,6 +74,12 @@ def ended(status: Tensor, where: Tensor, code: Status) -> Tensor:
     return status.masked_fill(where & (status == RUNNING), int(code))
 
 
+def _level(cost: Tensor, size: Tensor) -> tuple[Tensor]:
+    eps = torch.finfo(cost.dtype).eps
+    error = size * eps
+    return (torch.addcmul(cost * (4 * eps), error, (cost + cost).sqrt_() + error),)
+
+
 class Rounding:
     """Judges steps that promise less than the cost can show."""
 
@@ -82,6 +89,7 @@ class Rounding:
         self.system, self.by_gradient = system, limits.gtol is not None
         self.eps = torch.finfo(z.dtype).eps
         self.data_norm = objective.data_norm()
+        self._level = Fused(_level, _level if objective.engine.backend == "native" else None)
         self.start = (
             None if objective.definite else (self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1))
         )
@@ -94,8 +102,7 @@ class Rounding:
 
     def level(self, members: Tensor, z: Tensor, cost: Tensor, magnitude: Tensor) -> Tensor:
         """Return the change of the cost that rounding alone can cause."""
-        error = (magnitude + take(self.data_norm, members)) * self.eps
-        level = torch.addcmul(cost * (4 * self.eps), error, (cost + cost).sqrt_() + error)
+        (level,) = self._level(cost, magnitude + take(self.data_norm, members))
         if self.start is None:
             return level
         # Where the unknowns and the cost both go to zero, only the first guess gives a scale.
