@@ -75,7 +75,8 @@ def solve_sharded(
     # The generator moves on only at the end, so that a failed call can be repeated as it was.
     seed = 0 if generator is None else _draw(generator.clone_state())
     options["history"] = bool(history) or "history" in fields
-    sweep = Sweep(problem, solver, options, frozenset(fields - {"history"}), size, seed)
+    sent = frozenset(fields - {"history", "observations"})
+    sweep = Sweep(problem, solver, options, sent, size, seed)
 
     folder = None if directory is None else Directory(directory, sweep)
     done = {} if folder is None else folder.load()
