@@ -50,6 +50,16 @@ def test_each_member_keeps_its_own_observations_in_the_states_units():
     assert_array_equal([saved.observation_step, saved.observation_state], [[0, 2], [1, 1]])
 
 
+def test_a_lone_variable_or_step_fills_a_field():
+    ax = da.plot.field([[3.0]], axes())
+    assert_array_equal([ax.get_xlim(), ax.get_ylim()], [[-0.5, 0.5]] * 2)
+
+
+def test_other_members_do_not_set_the_scale():
+    problem = da.StrongConstraint(lambda x: x, da.Observations([[[1.0]], [[1e9]]], [1], 1.0), [0.0])
+    assert da.plot.analysis(da.solve(problem, backend="eager"), axes()).get_ylim()[1] < 4
+
+
 def test_observed_variables_are_drawn_first(solution):
     legend = da.plot.analysis(solution, axes()).get_legend()
     assert [text.get_text() for text in legend.texts] == ["x0", "flow (m3/s)", "x2", "level (m)"]

@@ -112,8 +112,9 @@ def analysis(
         mean = states[first, :, j]
         color = ax.plot(times, mean, label=literal(_with_units(names[j], units[j])))[0].get_color()
         if member is None and count > 1:
-            others = states[1 : OTHERS + 1, :, j].T
-            ax.plot(times, others, color=color, alpha=0.12, linewidth=0.6, zorder=1, scaley=False)
+            others, limits = states[1 : OTHERS + 1, :, j].T, ax.dataLim.frozen()
+            ax.plot(times, others, color=color, alpha=0.12, linewidth=0.6, zorder=1)
+            ax.dataLim.set(limits)  # one that diverged must not flatten the picture
         if std is not None:
             low, high = mean - 2 * std[:, j], mean + 2 * std[:, j]
             ax.fill_between(times, low, high, color=color, alpha=0.25, linewidth=0)
@@ -125,6 +126,14 @@ def analysis(
     ax.set_ylabel("analysis" if std is None else "analysis ± 2 std")
     ax.legend(title=f"member {first} of {count}" if count > 1 else None, ncols=1 + len(chosen) // 6)
     return ax
+
+
+def _edges(centers: Any) -> Any:
+    """Return the edges of cells. Left to Matplotlib, a lone cell would have no width."""
+    halves = np.diff(centers) / 2 if len(centers) > 1 else np.array([0.5])
+    return np.append(
+        centers[0] - halves[0], centers + np.append(halves, halves[-1])[: len(centers)]
+    )
 
 
 def field(states: Solution | Any, ax: Axes | None = None, *, member: int = 0) -> Axes:
@@ -141,7 +150,8 @@ def field(states: Solution | Any, ax: Axes | None = None, *, member: int = 0) ->
     colors: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {}
     ax = axes(ax)
     times, rows = _time_axis(ax, solution, len(values)), np.arange(values.shape[1])
-    mesh = ax.pcolormesh(times, rows, values.T, rasterized=True, **colors)
+    across = _edges(np.asarray(ax.convert_xunits(times), float))
+    mesh = ax.pcolormesh(across, _edges(rows), values.T, rasterized=True, **colors)
     units = set(solution.units or ()) if solution else set()
     ax.figure.colorbar(mesh, ax=ax, label=literal(units.pop()) if len(units) == 1 else "")
     ax.set_ylabel("variable")
