@@ -92,6 +92,7 @@ def test_a_tendency_fits_a_batch(assimilate):
     code, printed = assimilate(run.replace('"decay_model:Decay"\nfactor = 0.7', model))
     assert (code, "2 converged" in printed) == (0, True)
     np.testing.assert_allclose(da.load("run.nc").x, [[2], [8]], rtol=1e-6)
+    assert da.load("run.nc").labels.members == ("a", "b")
 
 
 @pytest.mark.parametrize(

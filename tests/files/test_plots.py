@@ -89,3 +89,10 @@ def test_mistakes_are_named(solution):
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             da.plot.analysis(**{"solution": solution} | options)
+
+
+def test_a_single_pass_is_measured_from_another_solvers_first_cost(solution):
+    ensemble = da.solve(solution.problem, da.EnKS(50))
+    assert da.solved({"GN": solution, "EnKS": ensemble}, 0.5)["EnKS"].all()
+    with pytest.raises(ValueError, match="cost of the first guess"):
+        da.plot.profiles(ensemble, axes())

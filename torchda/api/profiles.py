@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,14 +27,19 @@ def solved(solutions: Mapping[str, Solution], tolerances: Any) -> dict[str, Tens
     shapes = {solution.batch_shape for solution in solutions.values()}
     if len(shapes) != 1:
         raise ValueError(f"solutions must be of one problem, but their batch shapes are {shapes}")
-    last = {}
+    last, firsts = {}, []
     for name, solution in solutions.items():
         if "cost" not in solution.history:
             raise ValueError(f"solution {name!r} has no history: solve with history=True")
         # Not solution.cost, which for a member that diverged is that of its best iterate.
         costs = solution.history.cost
         last[name] = costs.gather(-1, solution.iterations[..., None])[..., 0].nan_to_num(torch.inf)
+        firsts.append(costs[..., 0])
+    # A solver of a single pass, such as EnKS, does not evaluate the first guess.
+    first = functools.reduce(lambda a, b: b.where(~b.isnan(), a), firsts)
     best = torch.stack(list(last.values())).amin(0)
+    if first.isnan().all() and best.isfinite().any():
+        raise ValueError("no solution has the cost of the first guess: add an iterative solver's")
     tau = as_real(tolerances, "tolerances").to(best.device)
-    bound = tau.reshape(*tau.shape, *[1] * best.ndim) * (costs[..., 0] - best).clamp(min=0)
+    bound = tau.reshape(*tau.shape, *[1] * best.ndim) * (first - best).clamp(min=0)
     return {name: cost - best <= bound for name, cost in last.items()}

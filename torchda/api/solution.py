@@ -224,8 +224,8 @@ class Solution:
     ) -> None:
         """Write the results as NetCDF, atomically. ``load`` reads them back.
 
-        ``trajectory``, ``std``, ``trajectory_std``, ``covariance``, ``model_error``, ``ensemble``
-        and ``history`` are computed and saved where they exist and are affordable. ``include``
+        ``trajectory``, ``std``, ``trajectory_std``, ``covariance``, ``model_error``, ``ensemble``,
+        ``history`` and ``observations`` are saved where they exist and are affordable. ``include``
         names those to save at any cost, and ``omit`` those to leave out.
         """
         from torchda.files import saving

@@ -165,6 +165,8 @@ def _dataset(stored: Stored) -> Any:
     coordinates: dict[str, Any] = {
         axis: np.arange(dataset.sizes[axis]) for axis in counted if axis in dataset.sizes
     }
+    if labels.members is not None and stored.batch_shape == (len(labels.members),):
+        coordinates["label"] = ("member", np.array(list(map(str, labels.members)), dtype=object))
     if labels.names is not None:
         coordinates["state"] = np.array(labels.names, dtype=object)
     if labels.units is not None:
@@ -207,14 +209,14 @@ def _labels(dataset: Any) -> Labels:
         clock = Clock(np.datetime64(window["start"]), step)
     elif "start" in window:
         clock = Clock(*(window[key] for key in ("start", "step", "units", "calendar")))
-    names, units = (
+    names, units, members = (
         tuple(map(str, dataset[name].values))
         if name in dataset.variables and dataset[name].dtype.kind in "OUT"
         else None
-        for name in ("state", "units")
+        for name in ("state", "units", "label")
     )
-    shape = window["state_shape"]
-    return Labels(clock, window["steps"], names, units, None if shape is None else tuple(shape))
+    shape = None if window["state_shape"] is None else tuple(window["state_shape"])
+    return Labels(clock, window["steps"], names, units, shape, members)
 
 
 def _stored(dataset: Any) -> Stored:

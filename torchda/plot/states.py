@@ -124,7 +124,9 @@ def analysis(
         if truth is not None:
             ax.plot(times, truth[first % len(truth), :, j], "--", color="black", linewidth=0.8)
     ax.set_ylabel("analysis" if std is None else "analysis ± 2 std")
-    ax.legend(title=f"member {first} of {count}" if count > 1 else None, ncols=1 + len(chosen) // 6)
+    labels = solution.labels.members
+    title = literal(labels[first]) if labels else f"member {first} of {count}"
+    ax.legend(title=title if count > 1 else None, ncols=1 + len(chosen) // 6)
     return ax
 
 

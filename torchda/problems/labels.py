@@ -22,6 +22,7 @@ class Labels:
         names: Of each state variable.
         units: Of each state variable.
         state_shape: The shape of one state, for a grid.
+        members: The label of each series of a file that was read with ``batch``.
     """
 
     clock: Clock | None = None
@@ -29,6 +30,7 @@ class Labels:
     names: tuple[str, ...] | None = None
     units: tuple[str, ...] | None = None
     state_shape: tuple[int, ...] | None = None
+    members: tuple[Any, ...] | None = None
 
     @property
     def times(self) -> np.ndarray | None:
@@ -57,7 +59,9 @@ class Labels:
             names, units = zip(
                 *(found.get(i, (f"x{i}", "")) for i in range(problem.n)), strict=True
             )
-        return cls(clock, problem.steps, names, units, problem.state_shape)
+        series = (getattr(item, "members", None) or () for item in problem.observations)
+        members = next((tuple(s) for s in series if (len(s),) == tuple(problem.batch_shape)), None)
+        return cls(clock, problem.steps, names, units, problem.state_shape, members)
 
 
 def shared_clock(observations: Sequence[Any]) -> Clock | None:
