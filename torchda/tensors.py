@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import numbers
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -24,12 +25,16 @@ def as_real(value: Any, name: str) -> Tensor:
         tensor = value.clone()
     else:
         try:
-            array = np.ma.asanyarray(value)
+            # Masked values become NaN. If nothing has imported numpy.ma, which is slow, none are.
+            masks = "numpy.ma" in sys.modules
+            array = np.ma.asanyarray(value) if masks else np.asarray(value)
             if array.dtype.kind not in "biufO":
                 raise TypeError(f"its type is {array.dtype}")
             narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
-            real = array.astype(np.float32 if narrow else np.float64).filled(np.nan)
-            tensor = torch.from_numpy(np.array(real, order="C"))
+            real = array.astype(np.float32 if narrow else np.float64)
+            tensor = torch.from_numpy(
+                np.array(np.ma.filled(real, np.nan) if masks else real, order="C")
+            )
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if tensor.is_complex():
