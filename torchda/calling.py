@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import threading
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -13,6 +15,8 @@ from torch import Tensor, nn
 Model = Callable[..., Tensor]
 #: Where a module keeps a parameter or buffer: the dict, and the key in it.
 Slot = tuple[dict[str, Any], str]
+
+_locks: weakref.WeakKeyDictionary[nn.Module, Any] = weakref.WeakKeyDictionary()
 
 
 def takes_time(function: Model) -> bool:
@@ -48,6 +52,14 @@ def owner(function: Any) -> nn.Module | None:
     return found if isinstance(found, nn.Module) else None
 
 
+def lock(function: Any) -> contextlib.AbstractContextManager[Any]:
+    """Hold this to call a module or read its tensors: another thread may have stand-ins there."""
+    module = owner(function)
+    if module is None:
+        return contextlib.nullcontext()
+    return _locks.setdefault(module, threading.RLock())
+
+
 def slots(function: Model) -> list[Slot]:
     """Every place where a callable's module holds a parameter or a buffer."""
     module = owner(function)
@@ -81,3 +93,13 @@ def substituted(places: list[Slot], values: Mapping[int, Tensor]) -> Iterator[No
     finally:
         for (store, key), original in zip(places, originals, strict=True):
             store[key] = original
+
+
+@contextlib.contextmanager
+def working_like(function: Model, like: Tensor) -> Iterator[None]:
+    """Let a module work in the precision and on the device of ``like``, with its gradients."""
+    with lock(function):
+        places = mismatched(function, like)
+        casts = {id(s[k]): converted(s[k], like.dtype, like.device) for s, k in places}
+        with substituted(places, casts):
+            yield

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -180,3 +181,27 @@ def test_a_changed_closure_is_noticed_even_at_zero(timed):
     rate[0] = 0.6
     with pytest.raises(RuntimeError, match="model has changed since the solve"):
         _ = solution.trajectory
+
+
+def test_a_problem_posed_during_another_threads_call_estimates_the_modules_own_parameter():
+    inside, posed = threading.Event(), threading.Event()
+
+    class Waiting(Model):
+        def forward(self, x):
+            if not isinstance(self.weight, torch.nn.Parameter) and not inside.is_set():
+                inside.set()
+                posed.wait(0.3)
+            return super().forward(x)
+
+    model, observations = Waiting(), da.Observations([[0.0] * 4], [1], 1.0)
+
+    def pose():
+        return da.StrongConstraint(model, observations, [1.0] * 4, 1.0, {"weight": 0.1})
+
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(pose().cost, [1.0] * 4)
+        assert inside.wait(30)
+        second = pose()
+        posed.set()
+        running.result()
+    assert second.estimate.parameters[0] is model.weight

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchda.calling import owner
+from torchda.calling import lock, owner
 from torchda.engine import Engine
 from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.memory import pieces
@@ -200,7 +200,9 @@ def _tensors(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield from [value] * value.requires_grad
     elif isinstance(module := owner(value), nn.Module):
-        yield from _tensors(tuple(module.parameters()))
+        with lock(module):
+            weights = tuple(module.parameters())
+        yield from _tensors(weights)
     elif isinstance(value, tuple):
         for item in value:
             yield from _tensors(item)

@@ -5,18 +5,14 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-import threading
-import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchda import calling
 from torchda.engine.probe import Profile, agree, nearby, profile
-
-_locks: weakref.WeakKeyDictionary[nn.Module, Any] = weakref.WeakKeyDictionary()
 
 
 class Point(NamedTuple):
@@ -69,7 +65,7 @@ class Binding:
         self.timed = calling.takes_time(function) if timed is None else timed
         self._vmap = True
         self._cast: list[calling.Slot]
-        with self._lock:
+        with calling.lock(self.function):
             self._find_slots()
             # Once on the module's own parameters, where it can be watched one operation at a time.
             # Converted tensors stand in from outside, so that a write to one of them shows.
@@ -81,12 +77,6 @@ class Binding:
             self._cast = cast
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
         self._reference = self._fingerprint()
-
-    @property
-    def _lock(self) -> Any:
-        # Stand-ins for a module's tensors must not show in another thread's solve.
-        module = calling.owner(self.function)
-        return threading.RLock() if module is None else _locks.setdefault(module, threading.RLock())
 
     def _find_slots(self) -> None:
         wanted = {id(p) for p in self.estimated}
@@ -104,7 +94,7 @@ class Binding:
         """Call the function on rows that share the parameters ``(k,)`` and the time ``()``."""
         # The copy protects the caller from a function that works in place.
         inputs = [x.reshape(x.shape[0], *self.shape).clone(), *([t] if self.timed else []), *args]
-        with self._lock:
+        with calling.lock(self.function):
             values = _converted(self._cast, x)
             if theta is not None:
                 pieces = theta.split([p.numel() for p in self.estimated])
@@ -168,7 +158,7 @@ class Binding:
             return
         try:
             frozen = copy.copy(self)
-            with self._lock:
+            with calling.lock(self.function):
                 frozen.function, frozen.estimated = copy.deepcopy((self.function, self.estimated))
             frozen._find_slots()
             # A closure would still read the original's parameters, and miss the estimated ones.

@@ -83,9 +83,7 @@ class Hybrid(Stepper):
 
     def forward(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
         """Return the states at ``t + dt``, given those at ``t``."""
-        places = calling.mismatched(self.correction, x)
-        casts = {id(s[k]): calling.converted(s[k], x.dtype, x.device) for s, k in places}
-        with calling.substituted(places, casts):
+        with calling.working_like(self.correction, x):
             if self.on == "tendency":
                 return super().forward(x, t)
             if self.takes_time:

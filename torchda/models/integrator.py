@@ -119,9 +119,7 @@ def rollout(
         raise ValueError(f"the batch is empty: x0 has shape {tuple(start.shape)}")
     states = [start.reshape(-1, *(state_shape or start.shape[-1:]))]
     timed, dt = calling.takes_time(model), calling.time_step(model)
-    places = calling.mismatched(model, start)
-    casts = {id(s[k]): calling.converted(s[k], start.dtype, start.device) for s, k in places}
-    with calling.substituted(places, casts):
+    with calling.working_like(model, start):
         for step in range(steps):
             x = states[-1].clone()  # the model may work in place
             x = model(x, x.new_full((), start_time + step * dt)) if timed else model(x)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchda.calling import owner
+from torchda.calling import lock, owner
 from torchda.problems.bounds import Bounds, as_ends, ordered
 from torchda.tensors import as_real, per_member
 
@@ -21,12 +21,12 @@ class Estimate:
 
     def __init__(self, estimate: Names, functions: Mapping[str, Any]) -> None:
         names = [estimate] if isinstance(estimate, str) else list(estimate or ())
-        known = {
-            f"{role}.{name}": parameter
-            for role, function in functions.items()
-            if (module := owner(function)) is not None
-            for name, parameter in module.named_parameters(remove_duplicate=False)
-        }
+        known = {}
+        for role, function in functions.items():
+            if (module := owner(function)) is not None:
+                with lock(module):
+                    found = module.named_parameters(remove_duplicate=False)
+                    known |= {f"{role}.{name}": parameter for name, parameter in found}
         self.named = {name: _find(name, known) for name in names}
         self.parameters = tuple(self.named.values())
         if len({id(p) for p in self.parameters}) < len(names):
