@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,6 +30,15 @@ def require_memory(needed: float, device: torch.device, what: str, alternative: 
             f"{what} needs {needed / 2**30:,.1f} GiB, and {device} has "
             f"{capacity(device) / 2**30:,.1f} GiB of memory in all. {alternative}"
         )
+
+
+def large_empty(like: Tensor, size: int) -> Tensor:
+    """Return ``like.new_empty(size)``, in huge pages if it is large: they fault in far sooner."""
+    if not like.is_cpu or size * like.element_size() < 2**24:
+        return like.new_empty(size)
+    raw = torch.from_numpy(np.empty(size * like.element_size() + 64, np.uint8))  # NumPy asks
+    start = -raw.data_ptr() % 64  # as torch aligns, for the kernels' vector loads
+    return raw[start : start + size * like.element_size()].view(like.dtype)
 
 
 def pieces(count: int, member_bytes: float, device: torch.device) -> Iterator[Tensor]:

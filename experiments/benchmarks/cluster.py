@@ -27,9 +27,10 @@ def sweep(problem: Any, client: Any, size: int | None, **options: Any) -> da.Sol
 
 def scaling(client: Any, seconds: float, shards: int, window: int) -> None:
     """Time one job on both workers, retire one, and time it again. It leaves one worker."""
-    pilot = twin_problem("lorenz96", 64, window, 0)
-    sweep(pilot, client, 8, backend="native")  # both workers import torch and build the kernels
-    each = timed(lambda: sweep(pilot, client, 64, backend="native"))[0] / 64
+    pilot = twin_problem("lorenz96", 16 * shards, window, 0)
+    for _ in range(2):  # until both workers have built the kernels
+        sweep(pilot, client, 16, backend="native")
+    each = timed(lambda: sweep(pilot, client, pilot.count, backend="native"))[0] / pilot.count
     size = max(8, round(seconds / each / shards))
     problem = twin_problem("lorenz96", size * shards, window, 0)
     two, on_two = timed(lambda: sweep(problem, client, size, backend="native"))
@@ -109,7 +110,7 @@ def main() -> None:
     torch.set_num_threads(1)
     with connect(workers=2) as client:
         million(client, *((32, 16, 8, 2) if quick else (1_000_000, 8_000, 1_000, 40)))
-        scaling(client, *((0.1, 2, 2) if quick else (60, 60, 40)))
+        scaling(client, *((0.1, 2, 2) if quick else (60, 30, 40)))
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def footprint(n: int, tolerance: float, loops: int) -> tuple[float, float, int, 
     use_cores(1)
     solve = functools.partial(ours, lorenz96(n)[0], tolerance, loops)
     first, cost = timed(lambda: solve().cost.item())
-    return first, min(timed(solve)[0] for _ in range(2)), peak_bytes(), cost / n
+    return first, min(timed(solve)[0] for _ in range(3)), peak_bytes(), cost / n
 
 
 def large(n: int) -> None:

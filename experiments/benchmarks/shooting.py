@@ -29,6 +29,7 @@ def multiple(n: int, steps: int) -> None:
     for device in timing.devices():
         problem = build().to(device)
         seconds, ours = timing.timed(lambda p=problem: da.solve(p, da.Shooting(), progress=False))
+        print(f"\nShooting took {seconds:.1f} s. The full-space solve takes minutes.", flush=True)
         peer_seconds, peer = timing.timed(lambda p=problem: da.solve(p, full, progress=False))
         error, apart = full_space_step(ours), float((ours.x - peer.x).abs().max())
         print(f"\nOn {device} the two differ by {apart:.1e}.", end=" ")

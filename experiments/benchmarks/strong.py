@@ -149,7 +149,8 @@ def compare(name: str, members: int, quick: bool) -> tuple[str, str] | None:
     case, part, form = CASES[name], max(members // 16, 1), None
     model, *rows = twin(case, members)
     run = ours(case, model, "native")
-    own, costs = timing.best_time(lambda: run(*rows), 5)
+    solve_all = functools.partial(run, *rows)
+    own, costs = timing.best_time(solve_all, 5)
     tools = {"torchda, eager": (ours(case, model, "eager"), part if case.n > 3 else members)}
     if "cuda" in timing.devices():
         tools["torchda, CUDA"] = ours(case, model, "auto", "cuda"), members
@@ -160,18 +161,24 @@ def compare(name: str, members: int, quick: bool) -> tuple[str, str] | None:
         tools["Optimistix, its own LM"] = peers.optimistix_lm(case, "map"), part
     tools["SciPy loop, its own method"] = peers.scipy_loop(case), min(part, 4 if case.n > 3 else 30)
 
-    table, repeats = [["torchda, native", own, 1.0, "", "", ""]], 1 if case.n > 3 else 3
+    table, repeats = [], 1 if case.n > 3 else 3
     for tool, (run, count) in tools.items():
         call = functools.partial(run, *(r[:count] for r in rows))
         warms_up = not tool.startswith(("SciPy", "torchda, eager"))
         seconds, found = timing.best_time(call, repeats) if warms_up else timing.timed(call)
+        if tool.startswith("JAX"):
+            own, seconds = timing.best_times(solve_all, call, 2 if case.n > 3 or quick else 10)
         seconds, ratios = seconds * members / count, found / costs[:count]
         equal = np.mean(abs(ratios - 1) < 1e-6)
         # Chaos amplifies rounding, so a few members take another path.
         if "own" not in tool and not (equal >= 0.75 and abs(np.median(ratios) - 1) < 1e-6):
             raise SystemExit(f"{tool} and torchda agree on only {equal:.0%} of the final costs")
         target = TARGETS[name] if tool.startswith("JAX") else ""
-        table.append([tool, seconds, seconds / own, target, f"{equal:.1%}", np.median(ratios)])
+        table.append([tool, seconds, target, f"{equal:.1%}", np.median(ratios)])
+    table = [
+        [tool, s, s / own, *rest]
+        for tool, s, *rest in [["torchda, native", own, "", "", ""], *table]
+    ]
     header = ["Tool", "Seconds", "Over ours", "Target", "Equal costs", "Median cost over ours"]
     print_table(f"{name}, {members:,} members", header, table)
     return form

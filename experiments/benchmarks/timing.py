@@ -47,6 +47,14 @@ def best_time(function: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
     return min(timed(function)[0] for _ in range(repeats)), result
 
 
+def best_times(
+    first: Callable[[], Any], second: Callable[[], Any], repeats: int
+) -> tuple[float, float]:
+    """Return the least time of each of two warm functions, taken in turns to share any drift."""
+    turns = [(timed(first)[0], timed(second)[0]) for _ in range(repeats)]
+    return min(a for a, _ in turns), min(b for _, b in turns)
+
+
 def peak_bytes() -> int:
     """Return the most resident memory that this process has had."""
     status = Path("/proc/self/status")

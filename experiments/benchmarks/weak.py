@@ -6,6 +6,8 @@ reading the trajectory. Neither side's compilation is timed.
 
 from __future__ import annotations
 
+import functools
+
 import torch
 
 import torchda as da
@@ -50,11 +52,11 @@ def compare(name: str, members: int, steps: int, target: float, repeats: int) ->
     peers = {"as numbered": False} | ({"ring folded": True} if name == "Lorenz-96" else {})
     for device in timing.devices():
         moved = problem.to(device)
-        seconds, x = timing.best_time(lambda moved=moved: ours(moved), repeats)
+        run = functools.partial(ours, moved)
         for form, fold in peers.items():
-            peer, expected = timing.best_time(
-                lambda fold=fold: banded.solve(*data, ALPHA, problem.dt, ITERATIONS, fold), repeats
-            )
+            other = functools.partial(banded.solve, *data, ALPHA, problem.dt, ITERATIONS, fold)
+            x, expected = run(), other()
+            seconds, peer = timing.best_times(run, other, repeats * (7 if members == 1 else 1))
             torch.testing.assert_close(x.cpu(), torch.from_numpy(expected), rtol=0, atol=1e-6)
             rows.append([name, members, steps, device, form, seconds, peer, peer / seconds, target])
     return rows
@@ -86,7 +88,7 @@ def main() -> None:
     quick = Experiment(__doc__).quick
     timing.use_cores(1)
     if not quick:
-        print_growth()  # first, since a new process inherits this one's peak memory
+        print_growth()
     cases = [("Lorenz-63", 1000, 500, 3), ("Lorenz-96", 32, 500, 2), ("Lorenz-63", 1, 20_000, 1)]
     if quick:
         cases = [("Lorenz-63", 16, 200, 3), ("Lorenz-96", 4, 200, 2)]

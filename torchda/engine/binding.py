@@ -46,6 +46,7 @@ class Binding:
         estimated: The parameters that ``theta`` replaces, flattened in this order.
         shape: The shape of one state as the function expects it.
         timed: Whether it gets the time; by default, read from its signature.
+        trusted: Whether it is the package's own, and so is pure and cannot change.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Binding:
         estimated: Sequence[nn.Parameter] = (),
         shape: Sequence[int] | None = None,
         timed: bool | None = None,
+        trusted: bool = False,
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be a module or a function, not {type(function).__name__}")
@@ -72,11 +74,15 @@ class Binding:
             cast, self._cast = self._cast, []
             with calling.substituted(cast, _converted(cast, self.sample.x)):
                 self.profile: Profile = profile(
-                    self._probe, self.sample.x, name, calling.slots(function)
+                    self._probe, self.sample.x, name, calling.slots(function), trusted
                 )
             self._cast = cast
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
-        self._reference = self._fingerprint()
+        self._reference = None if trusted else self._fingerprint()
+
+    def identity(self) -> Binding:
+        """Return the function that reads the whole state, at the same kind of point."""
+        return Binding(lambda x: x, "the state", self.sample, self.estimated, trusted=True)
 
     def _find_slots(self) -> None:
         wanted = {id(p) for p in self.estimated}
@@ -171,7 +177,7 @@ class Binding:
             vars(self).update(vars(frozen))
 
     def require_unchanged(self) -> None:
-        if not agree(
+        if self._reference is not None and not agree(
             self._fingerprint(), self._reference, 100 * torch.finfo(self._reference.dtype).eps
         ):
             raise RuntimeError(

@@ -70,6 +70,8 @@ class _Guard(Observer):
 
 def agree(value: Tensor, reference: Tensor, tolerance: float) -> bool:
     """Whether each row matches, relative to its largest entry, wherever the reference is finite."""
+    if torch.equal(value, reference):
+        return True
     if value.shape != reference.shape:
         return False
     finite = reference.isfinite()
@@ -85,7 +87,9 @@ def nearby(x: Tensor, rows: int) -> Tensor:
 
 
 @torch.no_grad()
-def profile(call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[Slot]) -> Profile:
+def profile(
+    call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[Slot], trusted: bool = False
+) -> Profile:
     """Run ``call`` near the row ``x``. Raise if it is impure or mixes rows, and change nothing."""
     held = [store[key] for store, key in slots]
     pair = nearby(x, 2)
@@ -100,12 +104,22 @@ def profile(call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[
             store[key] = old
     if rebound:
         raise Impure(f"{name} changes its own buffer {rebound[0]!r} when it is called. {_ADVICE}")
-    if not agree(call(pair), together, 10 * torch.finfo(x.dtype).eps):
+    if not trusted:
+        _require_pure_rows(call, pair, together, name)
+    return Profile(together.shape[1], guard.operations, guard.elements // 2, guard.products // 2)
+
+
+def _require_pure_rows(
+    call: Callable[[Tensor], Tensor], pair: Tensor, together: Tensor, name: str
+) -> None:
+    alone, tight = call(pair[1:]), 10 * torch.finfo(pair.dtype).eps
+    if agree(alone, together[1:], tight):
+        return
+    if not agree(call(pair), together, tight):
         raise Impure(f"{name} is random or keeps state: two calls on the same input differ")
     # Loose, since a function may iterate until all its rows have converged.
-    if not agree(call(pair[1:]), together[1:], 1e-3):
+    if not agree(alone, together[1:], 1e-3):
         raise ValueError(
             f"{name} must treat rows independently, but a row's result depends on the others. "
             "Its input is (batch, n): index and reduce along the last axis"
         )
-    return Profile(together.shape[1], guard.operations, guard.elements // 2, guard.products // 2)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchda.calling import Model
-from torchda.engine import Binding, Engine, Flow, Linear, Output
+from torchda.engine import Engine, Flow, Linear, Output
 from torchda.linalg.rank import Spread
 from torchda.linalg.ridge import Ridge
 from torchda.memory import require_memory
@@ -246,9 +246,8 @@ class StrongAnalysis(Analysis):
     @functools.cached_property
     def _state(self) -> Callable[[Sequence[int]], Flow]:
         """Makes the flow that reads the whole state at given steps."""
-        objective, binding = self.objective, self.objective.step.binding
-        identity = Binding(lambda x: x, "the state", binding.sample, binding.estimated)
-        function = objective.engine.function(identity)
+        objective = self.objective
+        function = objective.engine.function(objective.step.binding.identity())
         return lambda steps: objective.make_flow([Output(function, steps)])
 
     def states(self, steps: Sequence[int]) -> Tensor:

@@ -41,7 +41,9 @@ class _LinearOperator(RowFunction):
 
     @functools.cached_property
     def binding(self) -> Binding:  # type: ignore[override]
-        return Binding(self.function, "operator", self.model.sample, self.model.estimated)
+        return Binding(
+            self.function, "operator", self.model.sample, self.model.estimated, trusted=True
+        )
 
 
 class WeakObjective(Objective):
@@ -167,9 +169,7 @@ class WeakObjective(Objective):
         """Run the model from ``x`` at the step ``start``, and return the states from there on."""
         p, steps = self.problem, range(self.problem.steps - start + 1)
         if not self._identity:
-            binding = self.step.binding
-            identity = Binding(lambda x: x, "the state", binding.sample, binding.estimated)
-            self._identity.append(self.engine.function(identity))
+            self._identity.append(self.engine.function(self.step.binding.identity()))
         outputs = [Output(self._identity[0], steps)]
         flow = self.engine.flow(self.step, outputs, p.dt, p.start_time + start * p.dt)
         return flow.value(x, theta).unflatten(1, (len(steps), p.n))

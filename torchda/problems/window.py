@@ -140,7 +140,8 @@ class Window(Problem):
 
     def _operator(self, instrument: Instrument, role: str, sample: Point) -> Binding:
         def bind(shape: Sequence[int] | None) -> Binding:
-            binding = Binding(instrument.function(), role, sample, self.estimate.parameters, shape)
+            given = instrument.function(), role, sample, self.estimate.parameters, shape
+            binding = Binding(*given, trusted=not callable(instrument.operator))
             p = instrument.values.shape[-1]
             if binding.outputs != p:
                 raise ValueError(

@@ -15,7 +15,7 @@ from torchda.engine.function import Linear, join
 from torchda.engine.native.flow_kernels import COLUMN, ROW, FlowKernel, Writer
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.tape import OVERRUN
-from torchda.memory import capacity
+from torchda.memory import capacity, large_empty
 from torchda.tensors import fixed_noise
 
 #: The bytes of vectors that go through a step together. They share its coefficients in the cache.
@@ -147,7 +147,7 @@ class NativeFlow(Flow):
 
     def _linear(self, built: list[FlowKernel], x0: Tensor, theta: Tensor) -> Linear:
         rows, theta = x0.shape[0], theta.clone()
-        record = x0.new_empty(self._record_size(built[0], rows))
+        record = large_empty(x0, self._record_size(built[0], rows))
 
         def product(which: FlowKernel, size: int, vector: Tensor) -> Tensor:
             result = record.new_empty(rows, size)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchda.engine import Binding, Engine, Flow, Output, Point, RowFunction, Workload
+from torchda.engine import Engine, Flow, Output, Point, RowFunction, Workload
 from torchda.engine.function import join
 from torchda.engine.prepared import Prepared
 from torchda.problems.base import Problem
@@ -83,7 +83,7 @@ class Dynamics:
             self.functions = [RowFunction(binding) for binding in bindings]
         else:
             self.functions = engine.adopt(bindings, work)
-        identity = Binding(lambda x: x, "the state", bindings[0].sample, bindings[0].estimated)
+        identity = bindings[0].identity()
         self._identity = engine.function(identity)
         #: A finite state, ``(m,)``, to stand in for one that is not.
         self.placeholder = join(*bindings[0].sample[:2])[0]
