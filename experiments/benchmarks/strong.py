@@ -80,11 +80,14 @@ def on_threads(name: str, members: int, cores: list[int]) -> list[float]:
     if cores:
         os.sched_setaffinity(0, cores)
     model, *rows = twin(CASES[name], members)
-    run, seconds = ours(CASES[name], model, "native"), []
-    for threads in (1, 2):
+    run = ours(CASES[name], model, "native")
+
+    def on(threads: int) -> None:
         torch.set_num_threads(threads)
-        seconds.append(timing.best_time(lambda: run(*rows), 4)[0])
-    return seconds
+        run(*rows)
+
+    on(2)
+    return list(timing.in_turns(lambda: on(1), lambda: on(2), 12))
 
 
 def peak_flops() -> float:
@@ -167,7 +170,7 @@ def compare(name: str, members: int, quick: bool) -> tuple[str, str] | None:
         warms_up = not tool.startswith(("SciPy", "torchda, eager"))
         seconds, found = timing.best_time(call, repeats) if warms_up else timing.timed(call)
         if tool.startswith("JAX"):
-            own, seconds = timing.best_times(solve_all, call, 2 if case.n > 3 or quick else 10)
+            own, seconds = timing.in_turns(solve_all, call, 4 if case.n > 3 or quick else 20, 4)
         seconds, ratios = seconds * members / count, found / costs[:count]
         equal = np.mean(abs(ratios - 1) < 1e-6)
         # Chaos amplifies rounding, so a few members take another path.

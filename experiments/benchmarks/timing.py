@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from statistics import fmean
 from typing import Any, TypeVar
 
 import torch
@@ -47,12 +48,15 @@ def best_time(function: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
     return min(timed(function)[0] for _ in range(repeats)), result
 
 
-def best_times(
-    first: Callable[[], Any], second: Callable[[], Any], repeats: int
+def in_turns(
+    first: Callable[[], Any], second: Callable[[], Any], turns: int, share: int = 1
 ) -> tuple[float, float]:
-    """Return the least time of each of two warm functions, taken in turns to share any drift."""
-    turns = [(timed(first)[0], timed(second)[0]) for _ in range(repeats)]
-    return min(a for a, _ in turns), min(b for _, b in turns)
+    """Return the mean time of each of two warm functions. Taking turns evens out a drifting clock.
+
+    In each turn the first is called ``share`` times, so that a short call is sampled as long.
+    """
+    times = [([timed(first)[0] for _ in range(share)], timed(second)[0]) for _ in range(turns)]
+    return fmean(t for own, _ in times for t in own), fmean(t for _, t in times)
 
 
 def peak_bytes() -> int:

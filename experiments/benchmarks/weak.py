@@ -56,7 +56,7 @@ def compare(name: str, members: int, steps: int, target: float, repeats: int) ->
         for form, fold in peers.items():
             other = functools.partial(banded.solve, *data, ALPHA, problem.dt, ITERATIONS, fold)
             x, expected = run(), other()
-            seconds, peer = timing.best_times(run, other, repeats * (7 if members == 1 else 1))
+            seconds, peer = timing.in_turns(run, other, repeats * (30 if members == 1 else 1))
             torch.testing.assert_close(x.cpu(), torch.from_numpy(expected), rtol=0, atol=1e-6)
             rows.append([name, members, steps, device, form, seconds, peer, peer / seconds, target])
     return rows

@@ -18,7 +18,7 @@ from tests.ensemble.linear import Case, close, seeded
         ({"exact_probability": 1 / 50}, (0, 2e-5), (287, 522)),
     ],
 )
-def test_rosenbrock_medians_lie_in_the_ranges_of_a_prototype(options, errors, iterations):
+def test_rosenbrock_medians_lie_in_the_independently_found_ranges(options, errors, iterations):
     solver = da.ProbabilisticLM(noise=10.0, **options)
     solution = da.solve(rosenbrock(60), solver, generator=seeded(), history=False)
     assert (solution.status == da.Status.MAX_DAMPING).all()

@@ -21,7 +21,7 @@ class Estimate:
 
     def __init__(self, estimate: Names, functions: Mapping[str, Any]) -> None:
         names = [estimate] if isinstance(estimate, str) else list(estimate or ())
-        known = {}
+        known: dict[str, nn.Parameter] = {}
         for role, function in functions.items():
             if (module := owner(function)) is not None:
                 with lock(module):
