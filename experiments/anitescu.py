@@ -57,7 +57,14 @@ def states_held(build: Callable[[], da.WeakConstraint], solver: Any, iterations:
     The observations exist before, and are not counted. Memory does not grow with iterations.
     """
     peak, solution = peak_tensor_bytes(
-        lambda: da.solve(build(), solver, max_iterations=iterations, history=False, progress=False)
+        lambda: da.solve(
+            build(),
+            solver,
+            backend="eager",
+            max_iterations=iterations,
+            history=False,
+            progress=False,
+        )
     )
     return peak / (8 * solution.problem.n)
 

@@ -2,6 +2,7 @@
 
 Memory is the measured peak of live tensors while the problem is built and solved, in states of n
 numbers. It does not grow with iterations, so it is taken over the first few, apart from the timing.
+The gauge cannot see into compiled code, so those runs are in eager.
 """
 
 from __future__ import annotations
@@ -31,6 +32,7 @@ def multiple(n: int, steps: int) -> None:
         seconds, ours = timing.timed(lambda p=problem: da.solve(p, da.Shooting(), progress=False))
         print(f"\nShooting took {seconds:.1f} s. The full-space solve takes minutes.", flush=True)
         peer_seconds, peer = timing.timed(lambda p=problem: da.solve(p, full, progress=False))
+        print(f"It took {peer_seconds:.1f} s, on the back end {peer.backend.name}.", flush=True)
         error, apart = full_space_step(ours), float((ours.x - peer.x).abs().max())
         print(f"\nOn {device} the two differ by {apart:.1e}.", end=" ")
         print(f"A full-space step moves that of shooting by {error:.1e} (target 1e-8).")

@@ -269,3 +269,20 @@ def test_a_wide_matrix_operator_leaves_a_large_model_native(generator):
     assert "operators too large" in native.backend.reason
     torch.testing.assert_close(native.trajectory, eager.trajectory)
     torch.testing.assert_close(native.std, eager.std)
+
+
+def test_a_kernel_that_fails_after_its_check_gives_way_to_eager(monkeypatch):
+    from torchda.engine import Binding, Engine, Point
+    from torchda.engine.native.function import NativeFunction
+    from torchda.simd import Unsupported
+
+    def refuse(*arguments):
+        raise Unsupported("it must be built again")
+
+    x, engine = torch.ones(2, 3, dtype=torch.float64), Engine()
+    point, engine.accelerated = Point(x, x[:, :0]), True
+    function = NativeFunction(Binding(torch.sin, "model", point), engine)
+    function.value(point)
+    monkeypatch.setattr(function, "launch", refuse)
+    assert torch.equal(function.value(point), x.sin())
+    assert engine.backend == "eager" and "built again" in engine.backend.reason

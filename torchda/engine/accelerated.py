@@ -97,9 +97,13 @@ class AcceleratedFunction(RowFunction):
                 lambda: self.build(operation),
                 lambda kernel: self._check(operation, kernel),
             )
-        if self._kernels[operation] is None:
-            return self._in_eager(operation, point, vector)
-        return self.launch(operation, self._kernels[operation], point, vector)
+        if self._kernels[operation] is not None:
+            try:
+                return self.launch(operation, self._kernels[operation], point, vector)
+            except Unsupported as error:  # torch may compile again in a new context, and fail
+                self.engine.fall_back(f"{self.binding.name} cannot be lowered: {error}")
+                self._kernels[operation] = None
+        return self._in_eager(operation, point, vector)
 
     def value(self, point: Point) -> Tensor:
         return self.run("value", point)[0]
