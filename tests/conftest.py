@@ -47,3 +47,8 @@ def experiment(tmp_path, monkeypatch, capsys):
         return capsys.readouterr().out
 
     return run
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Compressed bytes hold the time of day, and every worker must collect the same test ids."""
+    return argname if isinstance(val, bytes) else None
