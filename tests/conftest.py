@@ -23,6 +23,12 @@ def data():
 
 
 @pytest.fixture
+def no_deferred_builds(monkeypatch):
+    """Kernels for bookkeeping fall due at a call that depends on the tests before."""
+    monkeypatch.setattr("torchda.engine.native.deferred.CALLS", float("inf"))
+
+
+@pytest.fixture
 def generator():
     return torch.Generator().manual_seed(0)
 

@@ -82,6 +82,11 @@ def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tenso
     return tensor.to(device, dtype if tensor.is_floating_point() else None)
 
 
+def casts(places: list[Slot], like: Tensor) -> dict[int, Tensor]:
+    """Return the tensors in these slots, converted to suit ``like``, for ``substituted``."""
+    return {id(store[k]): converted(store[k], like.dtype, like.device) for store, k in places}
+
+
 @contextlib.contextmanager
 def substituted(places: list[Slot], values: Mapping[int, Tensor]) -> Iterator[None]:
     """Let ``values``, keyed by the ``id`` of what they replace, stand in for a module's tensors."""
@@ -100,6 +105,5 @@ def working_like(function: Model, like: Tensor) -> Iterator[None]:
     """Let a module work in the precision and on the device of ``like``, with its gradients."""
     with lock(function):
         places = mismatched(function, like)
-        casts = {id(s[k]): converted(s[k], like.dtype, like.device) for s, k in places}
-        with substituted(places, casts):
+        with substituted(places, casts(places, like)):
             yield

@@ -125,11 +125,6 @@ def finite_rows(tensor: Tensor) -> Tensor:
     return rows.isfinite().all(1)
 
 
-def rows_where(mask: Tensor) -> Tensor:
-    """Return the positions at which ``(rows,)`` is true. NumPy finds them several times faster."""
-    return torch.from_numpy(mask.numpy().nonzero()[0]) if mask.is_cpu else mask.nonzero()[:, 0]
-
-
 def keep_rows(new: Tensor, keep: Tensor, old: Tensor) -> Tensor:
     """Return the rows of ``new`` where ``keep`` holds, else of ``old``. ``new`` may be changed."""
     if new.shape[1] < LONG_ROW:

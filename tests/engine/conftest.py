@@ -2,7 +2,8 @@ import pytest
 import torch
 
 from torchda.engine import Binding, Engine, Point, RowFunction
-from torchda.engine.native.function import LoopedFunction, NativeFunction
+from torchda.engine.interpreted import InterpretedFunction
+from torchda.engine.native.function import LoopedFunction, NativeFunction, tape_of
 
 KINDS = {"eager": RowFunction, "unrolled": NativeFunction, "looped": LoopedFunction}
 
@@ -16,6 +17,8 @@ def lowered():
         binding = Binding(function, "model", Point(x[:1], theta[None]), estimated, **options)
         if form == "eager":
             return RowFunction(binding)
+        if form == "interpreted":
+            return InterpretedFunction(binding, tape_of(binding))
         engine = Engine("native")
         engine.accelerated = True
         return KINDS[form](binding, engine)
@@ -24,7 +27,7 @@ def lowered():
 
 
 @pytest.fixture
-def builds(monkeypatch):
+def builds(monkeypatch, no_deferred_builds):
     """The kernels that are built during the test."""
     from torchda.simd import Kernel
 

@@ -7,6 +7,7 @@ import torch
 
 import torchda as da
 from torchda.engine import Engine, RowFunction, backend, repeated
+from torchda.engine.interpreted import InterpretedFunction
 from torchda.engine.native.function import LoopedFunction, NativeFunction
 
 
@@ -22,18 +23,19 @@ def chosen(n, members, steps, need="matrix", requested="auto"):
 
 
 def test_by_size():
-    assert chosen(10, 1, 4) is RowFunction
+    assert chosen(4, 1, 40) is InterpretedFunction
+    assert chosen(30, 1, 2) is RowFunction
     assert chosen(40, 256, 40) is NativeFunction
     assert chosen(200, 10, 10) is LoopedFunction
     assert chosen(20_000, 1, 8, "products") is LoopedFunction
 
 
 def test_small_solves_add_up_to_a_build_unless_the_choice_is_fixed():
-    forms = [chosen(8, 1, 8) for _ in range(8)]
-    assert forms[0] is RowFunction
+    forms = [chosen(8, 1, 8) for _ in range(20)]
+    assert forms[0] is InterpretedFunction
     assert forms[-2:] == [NativeFunction] * 2
     with repeated(1):
-        assert chosen(8, 1, 8) is RowFunction
+        assert chosen(8, 1, 8) is InterpretedFunction
     assert chosen(40, 256, 40) is not chosen(40, 1, 2, requested="native")
 
 

@@ -13,7 +13,7 @@ from torchda.engine.native import flow as native_flow
 from torchda.engine.native import tiling
 
 DT, START = 0.1, 0.7
-FORMS = ["eager", "unrolled", "looped"]
+FORMS = ["eager", "interpreted", "unrolled", "looped"]
 
 PIECES = [
     lambda m, a, b, t: a * b.roll(1, -1),
@@ -102,6 +102,18 @@ def test_back_ends_agree_on_random_modules(seed, form, compare, monkeypatch):
     many = [(lambda x: x, [0, 2, 3, 4])]
     flow = compare(RandomModule(n, seed), form, n, names, many if seed % 2 else few, 1 + 2 * seed)
     assert flow.adjoint_is_cheaper(margin=1.2) == (seed % 2 == 0)
+
+
+@pytest.mark.parametrize("model", [torch.log, torch.reciprocal, lambda x: (900 * x).exp()])
+def test_where_python_raises_the_interpreter_gives_what_torch_gives(model, lowered):
+    x = torch.tensor([[0.1, 0.2], [-1.0, 0.0], [3.0, 1.0]], dtype=torch.float64)
+    found, expected = (
+        Engine().flow(lowered(model, form, x), [Output(lowered(torch.neg, form, x), [1])], DT)
+        for form in ("interpreted", "eager")
+    )
+    for name in ("value", "jacobian"):
+        results = (getattr(flow, name)(x, x[:, :0]) for flow in (found, expected))
+        torch.testing.assert_close(*results, equal_nan=True)
 
 
 @pytest.mark.parametrize("seed", range(10, 14))

@@ -148,6 +148,16 @@ def test_values_and_products_match_autograd(name, form, lowered, generator):
     torch.testing.assert_close(linear.pull(w), pulled, **close)
 
 
+@pytest.mark.parametrize("name", [*ELEMENTWISE, *STRUCTURAL])
+def test_the_interpreter_matches_autograd(name, lowered, generator):
+    function, n = group(name)
+    x, v = torch.randn(2, 1, n, generator=generator, dtype=torch.float64)
+    interpreted = lowered(function, "interpreted", x)
+    value, pushed = interpreted.program(x[0].tolist(), [], [0.0], interpreted.shared, v.tolist())
+    found, expected = map(x.new_tensor, ([value], pushed)), torch.autograd.functional.jvp
+    torch.testing.assert_close(tuple(found), expected(function, x, v), rtol=1e-11, atol=1e-12)
+
+
 def test_the_groups_cover_every_rule(lowered):
     used = set()
     for name in (*ELEMENTWISE, *STRUCTURAL):

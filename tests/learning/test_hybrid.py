@@ -75,6 +75,7 @@ class _Sine(nn.Module):
 
 
 @pytest.mark.parametrize("kind", ["strong", "weak", "least_squares"])
+@pytest.mark.usefixtures("no_deferred_builds")
 def test_a_training_step_builds_no_kernel_and_serves_no_stale_weight(kind, monkeypatch):
     hybrid = da.Hybrid(Pendulum(), network(0))
     optimizer = torch.optim.SGD(hybrid.correction.parameters(), 0.1)

@@ -6,6 +6,7 @@ from torchda.engine.costs import Workload
 from torchda.engine.flow import Flow, Output
 from torchda.engine.function import Linear, RowFunction
 from torchda.engine.native.fused import Fused
+from torchda.engine.native.sieve import Sieve
 
 __all__ = [
     "Backend",
@@ -17,6 +18,7 @@ __all__ = [
     "Output",
     "Point",
     "RowFunction",
+    "Sieve",
     "Workload",
     "repeated",
 ]

@@ -25,10 +25,8 @@ class Fallback(Protocol):
     def fall_back(self, reason: str) -> None: ...
 
 
-def checked_kernel(
-    engine: Fallback, name: str, key: Hashable, build: Callable[[], K], check: Callable[[K], bool]
-) -> K | None:
-    """Return a kernel that passed ``check`` when it was built, or ``None`` to go on in eager."""
+def verified(key: Hashable, build: Callable[[], K], check: Callable[[K], bool]) -> K:
+    """Return a kernel that passed ``check`` when it was built, or raise ``Unsupported``."""
 
     def build_and_check() -> K:
         kernel = build()
@@ -36,10 +34,17 @@ def checked_kernel(
             raise Unsupported("its kernel does not reproduce what autograd gives")
         return kernel
 
+    return cached(key, build_and_check)
+
+
+def checked_kernel(
+    engine: Fallback, name: str, key: Hashable, build: Callable[[], K], check: Callable[[K], bool]
+) -> K | None:
+    """Return a ``verified`` kernel, or ``None`` to go on in eager."""
     if not engine.accelerated:
         return None
     try:
-        return cached(key, build_and_check)
+        return verified(key, build, check)
     except Unsupported as error:
         engine.fall_back(f"{name} cannot be lowered: {error}")
         return None

@@ -12,6 +12,7 @@ from torchda.engine.compiled import CompiledFunction
 from torchda.engine.costs import Workload, costs
 from torchda.engine.flow import Flow, Output
 from torchda.engine.function import RowFunction
+from torchda.engine.interpreted import InterpretedFlow, InterpretedFunction
 from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.function import LoopedFunction, NativeFunction, TracedFunction, tape_of
 from torchda.engine.native.layout import require_small
@@ -20,7 +21,13 @@ from torchda.simd import Unsupported, cached, vector_lanes
 
 BACKENDS = ("auto", "native", "compile", "eager")
 #: The back end behind each way of running a function.
-_FORMS = {"unrolled": "native", "looped": "native", "compile": "compile", "eager": "eager"}
+_FORMS = {
+    "unrolled": "native",
+    "looped": "native",
+    "compile": "compile",
+    "interpreted": "eager",
+    "eager": "eager",
+}
 
 # For each function seen lately and each native form, the part of its build that is paid for: all
 # of it once built, and before that what the solves in eager have lost for want of it.
@@ -131,8 +138,11 @@ class Engine:
             why = "as requested" if self.requested == name else "predicted to be the fastest"
             if name == "native" and not all(isinstance(f, TracedFunction) for f in functions):
                 why += "; operators too large for its loops run in eager"
-            refused = [reason for form, reason in refusals.items() if _FORMS[form] != name]
-            self.backend, self.accelerated = Backend(name, [*refused, why][0]), name != "eager"
+            if form == "interpreted":
+                why += ", with its traced steps on Python's numbers"
+            others = (form for form in refusals if _FORMS[form] not in (name, "eager"))
+            refused = [refusals[form] for form in others]
+            self.backend, self.accelerated = Backend(name, [*refused, why][0]), form != "eager"
             return functions
         self.fall_back("; ".join(dict.fromkeys(refusals.values())))
         return [RowFunction(binding) for binding in bindings]
@@ -157,6 +167,8 @@ class Engine:
             if self._form == "compile":
                 return CompiledFunction(binding, self)
             tape = self._tape(binding)
+            if self._form == "interpreted":
+                return InterpretedFunction(binding, tape)
             vector_lanes(binding.sample.x.dtype)  # raises without a usable llvmlite
             if self._form == "looped":
                 return self._looped(binding, tape, derived, optional)
@@ -182,7 +194,8 @@ class Engine:
         alike = all(type(output.function) is type(step) for output in outputs)
         if alike and isinstance(step, TracedFunction):
             return NativeFlow(step, outputs, dt, start_time)
-        return Flow(step, outputs, dt, start_time)
+        kind = InterpretedFlow if alike and isinstance(step, InterpretedFunction) else Flow
+        return kind(step, outputs, dt, start_time)
 
     def freeze(self) -> None:
         """Let results that are computed later use the modules as they are now."""

@@ -32,10 +32,6 @@ class Point(NamedTuple):
         return self.map(lambda tensor: tensor[start:stop])
 
 
-def _converted(slots: list[calling.Slot], like: Tensor) -> dict[int, Tensor]:
-    return {id(s[k]): calling.converted(s[k], like.dtype, like.device) for s, k in slots}
-
-
 class Binding:
     """Calls a module or function on ``(rows, n)`` under plain autograd, and returns ``(rows, m)``.
 
@@ -72,7 +68,7 @@ class Binding:
             # Once on the module's own parameters, where it can be watched one operation at a time.
             # Converted tensors stand in from outside, so that a write to one of them shows.
             cast, self._cast = self._cast, []
-            with calling.substituted(cast, _converted(cast, self.sample.x)):
+            with calling.substituted(cast, calling.casts(cast, self.sample.x)):
                 self.profile: Profile = profile(
                     self._probe, self.sample.x, name, calling.slots(function), trusted
                 )
@@ -101,7 +97,7 @@ class Binding:
         # The copy protects the caller from a function that works in place.
         inputs = [x.reshape(x.shape[0], *self.shape).clone(), *([t] if self.timed else []), *args]
         with calling.lock(self.function):
-            values = _converted(self._cast, x)
+            values = calling.casts(self._cast, x)
             if theta is not None:
                 pieces = theta.split([p.numel() for p in self.estimated])
                 values |= {

@@ -25,6 +25,8 @@ class Workload:
     evaluations: int = 20
     #: Whether all calls go through ``Engine.flow``. Other kernels need the function unrolled.
     flow: bool = False
+    #: Whether derivatives are asked for as whole Jacobians alone.
+    whole: bool = False
 
 
 class Cost(NamedTuple):
@@ -33,7 +35,7 @@ class Cost(NamedTuple):
 
 
 def costs(binding: Binding, work: Workload) -> dict[str, Cost]:
-    """Return the cost in ``eager``, with ``compile``, and natively ``unrolled`` or ``looped``."""
+    """Return the cost of each form that could run the function."""
     _, operations, elements, products = astuple(binding.profile)
     steps, derived = work.evaluations * work.calls, work.vectors > 0
     passes = steps * (0.4 + work.vectors)  # of a derivative, for each row
@@ -42,13 +44,16 @@ def costs(binding: Binding, work: Workload) -> dict[str, Cost]:
     if not binding.sample.x.is_cpu:
         arithmetic /= 50
     # Small systems are factored far faster in a native kernel than by LAPACK.
-    algebra = work.evaluations * work.rows * 4e-6 if derived else 0
+    algebra = work.evaluations * (3e-4 + work.rows * 4e-6) if derived else 0
     found = {"eager": Cost(0, overhead + arithmetic + algebra)}
     found["compile"] = Cost(35, overhead / 4 + arithmetic / 3 + algebra)
     if not binding.sample.x.is_cpu:
         return found
 
     size, (fixed, effort) = elements + products, (0.4, 1) if derived else (0.2, 0.25)
+    if work.whole and work.flow:
+        each = 2e-6 + size * (2 + binding.inputs) * 2e-8
+        found["interpreted"] = Cost(0.01 + size * 5e-5, steps * work.rows * each + algebra)
     launches = (work.evaluations if work.flow else steps) * 40e-6
     build = fixed + effort * size * 3.3e-4 * (1 + size / 8_000)
     found["unrolled"] = Cost(build, launches + passes * max(work.rows, 4) * size * 5e-11)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import mmap
 from collections.abc import Iterator
 
 from torchda.linalg.chain import HELD
@@ -10,10 +9,7 @@ from torchda.linalg.chain_blocks import BlockWriter, triangle
 from torchda.linalg.chain_lanes import Source, dense_pattern, transposed
 from torchda.linalg.ridge_kernel import COLUMNS
 from torchda.simd import Kernel, Value
-from torchda.simd.builder import FLAG, INDEX, Size
-
-#: The bytes from which glibc no longer serves a request from memory that it keeps.
-REMAPPED = 2**25
+from torchda.simd.builder import FLAG, Size
 
 
 class _Passes(BlockWriter):
@@ -40,21 +36,8 @@ class _Passes(BlockWriter):
         self.slots = k.scratch(self.steps, source.slots)
         self.blurred = k.scratch(self.steps, triangle(d))
 
-    def ask_for_huge_pages(self) -> None:
-        """A large scratch is mapped anew for each call, and small pages take long to fault in."""
-        k, advice, page = self.k, getattr(mmap, "MADV_HUGEPAGE", None), mmap.PAGESIZE
-        if advice is None:
-            return
-        size = self.steps * ((self.source.slots + triangle(self.d)) * k.lanes * 8)
-        k.definitions["@madvise"] = "declare i32 @madvise(ptr, i64, i32)"
-        with k.when(size > REMAPPED):
-            address = k.emit(INDEX, f"ptrtoint {self.slots.pointer} to i64")
-            start = k.emit("ptr", f"inttoptr {(address / page + 1) * page} to ptr")
-            k.emit("i32", f"call i32 @madvise({start}, {size - 2 * page}, i32 {advice})")
-
     def begin(self) -> None:
         k, rows = self.k, self.rows
-        self.ask_for_huge_pages()
         rows["z"].read(self.z, self.size)
         rows["held"].read(self.held, k.where(self.holds, self.size, 0))
         rows["force"].read(self.force, k.where(self.forced, self.size, 0))

@@ -30,8 +30,9 @@ class Ridge:
         self._kernel = None
         self._definite = bool(prior.all())
         if lanes and (m + n) * n <= LANE_ENTRIES:
+            wide = self._definite and m < n
             try:
-                kernel = cached(("ridge", x.dtype), lambda: ridge_kernel(x.dtype))
+                kernel = cached(("ridge", x.dtype, wide), lambda: ridge_kernel(x.dtype, wide))
                 self._kernel = kernel.bind(m=m, n=n, prior=prior)
             except Unsupported:
                 self._kernel = None
@@ -56,7 +57,7 @@ class Ridge:
             residual = self.residual[members] if residual is None else residual
             return self._by_torch(self.jacobian[members], residual, x, damping[:, None] * scale)
         rows = x.shape[0]
-        step, numbers = x.new_empty(rows, n), x.new_empty(COLUMNS, rows + self._kernel.lanes)
+        step, numbers = x.new_empty(rows, n), x.new_empty(COLUMNS, rows)
         self._kernel(
             rows,
             2 * (m + 4) * n * n,
@@ -67,9 +68,8 @@ class Ridge:
             damping=damping,
             step=step,
             numbers=numbers,
-            padded=numbers.shape[1],
         )
-        return Direction(step, *numbers[:, :rows].unbind())
+        return Direction(step, *numbers.unbind())
 
     def _by_torch(self, jacobian: Tensor, r: Tensor, x: Tensor, damping: Tensor) -> Direction:
         weight, pull = self.prior + damping, self.prior * x

@@ -32,7 +32,8 @@ def workload(need: Need, rows: int, calls: int, width: int, flow: bool = False) 
     """Return what a solve asks of the model, where a Jacobian takes ``width`` products."""
     if need == "products":  # an inner loop makes its calls one after another, and many of them
         return Workload(rows, calls, 2, evaluations=500, flow=flow)
-    return Workload(rows, calls, width if need == "matrix" else 0, flow=flow)
+    whole = need == "matrix"
+    return Workload(rows, calls, width * whole, flow=flow, whole=whole)
 
 
 class Problem(ABC):
@@ -120,9 +121,9 @@ class Objective(ABC):
     rank_explains_failure: ClassVar[bool] = False
     #: Whether steps below the cost's rounding can still add digits to unknowns with no prior.
     worth_polishing: ClassVar[bool] = True
-    #: Whether the model errors are among the residuals. Then rounding does not grow along a run,
-    #: but 1/Q weighs it, so it may hide from the cost a step that is still accurate.
-    stiff: ClassVar[bool] = False
+    #: How many of the last residuals are model errors. With those, rounding does not grow along a
+    #: run, but 1/Q weighs it, so it may hide from the cost a step that is still accurate.
+    model_errors: int = 0
     #: The lowest and highest ``z``, each ``(members or 1, unknowns)``.
     bounds: Bounds | None = None
 

@@ -6,6 +6,7 @@ import torch
 
 from torchda.covariance import DiagonalCovariance
 from torchda.engine import Flow
+from torchda.engine.function import join
 from torchda.engine.native.misfit import ScaledFlow, Scaling
 from torchda.problems.control import Control
 from torchda.problems.window import Window
@@ -16,16 +17,18 @@ def scaled_flow(window: Window, control: Control, flow: Flow) -> ScaledFlow | No
     covs = [window.background_cov, *(instrument.cov for instrument in window.instruments)]
     plain = window.bounds is None and not any(i.loss for i in window.instruments)
     diagonal = all(cov is None or type(cov) is DiagonalCovariance for cov in covs)
-    scaled = ScaledFlow.of(flow) if plain and diagonal else None
-    if scaled is None:
+    if not (plain and diagonal):
         return None
+    return ScaledFlow.of(flow, lambda: _scaling(window, control), control.prior)
+
+
+def _scaling(window: Window, control: Control) -> Scaling:
     ones = torch.ones_like(control.prior).expand(window.count, -1)
-    origin = torch.cat(control.decode(0 * ones), 1)
+    origin = join(*control.decode(0 * ones))
     values = [i.values.expand(window.count, -1, -1) for i in window.instruments]
     weights = [
         i.weighting()[0](torch.ones_like(v))
         for i, v in zip(window.instruments, values, strict=True)
     ]
     target, weight = (torch.cat([p.flatten(1) for p in parts], 1) for parts in (values, weights))
-    scaled.scale(Scaling(origin, control.push(ones), target, weight), control.prior)
-    return scaled
+    return Scaling(origin, control.push(ones), target, weight)

@@ -123,12 +123,8 @@ class StrongObjective(DenseObjective):
 
     def until(self, step: int) -> Self:
         """Return the objective of the same unknowns on the observations up to ``step``."""
-        part, problem = copy.copy(self), copy.copy(self.problem)
-        pairs = zip(self.operators, problem.instruments, strict=True)
-        kept = [
-            (f, instrument.until(step)) for f, instrument in pairs if min(instrument.steps) <= step
-        ]
-        part.operators, problem.instruments = [f for f, _ in kept], tuple(i for _, i in kept)
+        part, (problem, kept) = copy.copy(self), self.problem._until(step)
+        part.operators = [self.operators[i] for i in kept]
         part._pose(problem)
         return part
 

@@ -54,7 +54,7 @@ class WeakObjective(Objective):
     """
 
     problem: WeakConstraint
-    rank_explains_failure, worth_polishing, stiff = True, False, True
+    rank_explains_failure, worth_polishing = True, False
 
     def __init__(self, problem: WeakConstraint, engine: Engine, need: Need) -> None:
         self.engine = engine
@@ -93,7 +93,7 @@ class WeakObjective(Objective):
             *(instrument.values[0].numel() for instrument in problem.instruments),
             problem.steps * n,
         ]
-        self.outputs = sum(self.sizes)
+        self.outputs, self.model_errors = sum(self.sizes), self.sizes[-1]
         if problem.bounds is not None:
             lower, upper = (join(b[:, :n].repeat(1, problem.steps), b) for b in problem.bounds)
             self.bounds = lower, upper
@@ -105,10 +105,8 @@ class WeakObjective(Objective):
 
     def until(self, step: int) -> Self:
         """Return the objective of the window that ends at ``step``."""
-        part, problem = copy.copy(self), copy.copy(self.problem)
-        kept = [i for i, item in enumerate(problem.instruments) if min(item.steps) <= step]
+        part, (problem, kept) = copy.copy(self), self.problem._until(step)
         part.operators = [self.operators[i] for i in kept]
-        problem.instruments = tuple(problem.instruments[i].until(step) for i in kept)
         problem.model_error_cov = problem.model_error_cov.during(0, step, problem.device)
         problem.steps = step
         part._pose(problem)

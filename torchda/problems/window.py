@@ -162,6 +162,13 @@ class Window(Problem):
             except (RuntimeError, ValueError, IndexError):
                 raise on_grid from None
 
+    def _until(self, step: int) -> tuple[Self, list[int]]:
+        """Return the problem of the observations up to ``step``, and which instruments are left."""
+        part = copy.copy(self)
+        kept = [i for i, instrument in enumerate(self.instruments) if min(instrument.steps) <= step]
+        part.instruments = tuple(self.instruments[i].until(step) for i in kept)
+        return part, kept
+
     def data_norm(self) -> Tensor:
         """Return the norm of all weighted observations, ``(members or 1,)``."""
         total = self.background.new_zeros(1)

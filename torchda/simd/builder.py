@@ -19,6 +19,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import mmap
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -31,6 +32,8 @@ from torchda.simd.values import FLAG, INDEX, Array, Operand, Rows, Size, Value
 
 # The argument block opens with the next unclaimed row, the number of rows and an error flag.
 HEADER = 3
+#: The bytes from which glibc maps a request anew, where small pages take long to fault in.
+REMAPPED = 2**25
 _COLUMNS = {torch.int64: ("table", INDEX), torch.bool: ("flags", "i8")}
 # Without a frame pointer LLVM does not align the stack, and spills straddle cache lines.
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "frame-pointer"="all"'
@@ -237,6 +240,7 @@ class Builder:
             self._block[2] = 1
         with self.when(self.emit(FLAG, f"icmp ne {memory}, null")):
             address = self.emit(INDEX, f"ptrtoint {memory} to i64")
+            self._ask_for_huge_pages(address, size)
             padding = self.emit(INDEX, f"and {0 - address}, {width - 1}")
             base = Array(memory, "i8").at(padding).pointer
             for name, offset in self._pending:
@@ -248,6 +252,13 @@ class Builder:
             with self.when(self.first < self.count, repeat=head):
                 yield
             self.lines.append(f"call void @free({memory})")
+
+    def _ask_for_huge_pages(self, address: Value, size: Value) -> None:
+        advice, page = getattr(mmap, "MADV_HUGEPAGE", None), mmap.PAGESIZE
+        if advice is not None:
+            with self.when(size > REMAPPED):
+                start = self.emit("ptr", f"inttoptr {(address / page + 1) * page} to ptr")
+                self.call("madvise", start, size - 2 * page, f"i32 {advice}", type="i32")
 
     def function(self, signature: str, result: Value | None = None) -> str:
         """Return what was written as the definition of a function."""

@@ -132,6 +132,15 @@ class Array:
         k = self.pointer.builder
         return k.emit(k.real, f"load {k.real}, {self.at(index).pointer}, align 1")
 
+    def set_members(self, value: Value) -> None:
+        """Write a number for each member in hand, to an array that has one for every member."""
+        k = self.pointer.builder
+        left = k.count - k.first
+        with k.when(left >= k.lanes):
+            self.set_vector(k.first, value)
+        with k.when(left < k.lanes):  # a masked store is slow
+            self.set_vector(k.first, value, k.lanes_below(left))
+
     def set_vector(self, index: Size, value: Value, mask: Value | None = None) -> None:
         """Write the lanes of ``value``, or those in ``mask``, to neighboring numbers."""
         k, start = self.pointer.builder, self.at(index).pointer

@@ -10,8 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchda.problems.base import System
-from torchda.problems.weak_objective import WeakObjective
+from torchda.problems.base import Objective, System
 from torchda.tensors import finite_rows
 
 #: The most corrections of one trial point.
@@ -21,7 +20,7 @@ ENOUGH = 0.75
 
 
 def correct(
-    objective: WeakObjective,
+    objective: Objective,
     system: System,
     members: Tensor,
     z: Tensor,
@@ -40,7 +39,7 @@ def correct(
     rows = ((trial_cost > goal) & trial_cost.isfinite() & (allowed > 0)).nonzero()[:, 0]
     if not len(rows):
         return taken
-    errors = slice(-objective.sizes[-1], None)
+    errors = slice(-objective.model_errors, None)
     linear = objective.linearize(z[rows], members[rows])
     predicted = (linear.value + linear.push(trial[rows] - z[rows]))[:, errors]
     for _ in range(MOST):

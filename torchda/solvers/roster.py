@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.engine import Sieve
 from torchda.solvers.base import Ending, Run
 from torchda.solvers.history import Log
 from torchda.solvers.status import RUNNING, Status
-from torchda.tensors import rows_where
+from torchda.solvers.stopping import ended
+from torchda.tensors import LONG_ROW
 
 
 class Running(NamedTuple):
@@ -23,7 +25,11 @@ class Running(NamedTuple):
     cost: Tensor
     control: Tensor
     rejections: Tensor  #: in a row; 0 means that the member has moved since its linearization
-    jacobians: Tensor
+    evaluations: Tensor  #: of the function and the Jacobian
+
+    def after(self, trials: int) -> Tensor:
+        """Return the evaluations after one more iteration, which evaluates ``trials`` costs."""
+        return self.evaluations + (self.rejections == 0) + trials
 
 
 class Roster:
@@ -45,63 +51,54 @@ class Roster:
         fallback: Sequence[Status] = (),
     ) -> None:
         self.run, self.limits, self.fallback = run, run.limits, fallback
-        self.default_iterations, self.iteration = default_iterations, 0
-        #: By member, the further pairs of a function and a Jacobian evaluation, if any can be.
-        self.corrections: Tensor | None = None
+        self.most_iterations, self.iteration = run.limits.iterations(default_iterations), 0
+        #: Whether the bookkeeping of a large batch may run in kernels.
+        self.native = run.engine.backend == "native" and z.shape[1] < LONG_ROW
         members = torch.arange(len(z), device=z.device)
-        zeros = torch.zeros_like(members)
-        self.now = Running(members, z, cost, torch.full_like(cost, control), zeros, zeros)
-        counters = (zeros.clone() for _ in range(4))
-        self.ending = Ending._make([z.clone(), cost.clone(), *counters, Log(len(z))])
+        counts = torch.zeros_like(members), torch.ones_like(members)
+        self.now = Running(members, z, cost, torch.full_like(cost, control), *counts)
+        self.log = Log(len(z))
+        self._best = (z.clone(), cost.clone()) if fallback else None
+        # Its bins take the members' last state and their status, in the order in which they end.
+        self._running = Sieve(RUNNING, self.native, binning=True)
+        self._iterations = np.empty(len(z), np.int64)
         if run.history:
-            self.ending.log.add(0, members, {"cost": cost, "evaluations": zeros + 1})
+            self.log.add(0, members, {"cost": cost, "evaluations": self.now.evaluations})
 
     def _fresh_status(self) -> Tensor:
         return torch.full_like(self.now.members, RUNNING)
 
-    def _within_limits(self, status: Tensor) -> Tensor:
-        # The next iteration takes a function evaluation, and a Jacobian if the member has moved.
-        functions = self.trials * (self.iteration + 1) + 1
-        needed: Tensor | None = None
-        most = functions + self.iteration + 1 if self.corrections is None else math.inf
-        if most > (self.limits.max_evaluations or math.inf):
-            needed = self._further() + (self.now.rejections == 0) + functions
-        return self.limits.spent(status, self.iteration, needed, self.default_iterations)
-
-    def _further(self) -> Tensor:
-        """Return the running members' evaluations, but for those of the first guess and trials."""
-        if self.corrections is None:
-            return self.now.jacobians
-        return self.now.jacobians + 2 * self.corrections[self.now.members]
+    def _within_budget(self, status: Tensor) -> Tensor:
+        return self.limits.within_budget(status, self.now.after(self.trials))
 
     def _keep_best(self) -> None:
+        if self._best is None:
+            return
         members, z, cost, *_ = self.now
-        better = (cost < self.ending.cost[members]).nonzero()[:, 0]
+        better = (cost < self._best[1][members]).nonzero()[:, 0]
         if len(better) < len(members):
             members, z, cost = (tensor.index_select(0, better) for tensor in (members, z, cost))
-        self.ending.z.index_copy_(0, members, z)
-        self.ending.cost.index_copy_(0, members, cost)
+        self._best[0].index_copy_(0, members, z)
+        self._best[1].index_copy_(0, members, cost)
 
-    def _retire(self, status: Tensor) -> Tensor | None:
-        """Record the members that have ended. Return the rows that stay, or ``None`` for all."""
-        running = status == RUNNING
-        kept = rows_where(running)
-        self.run.progress(len(status) - len(kept))
-        if len(kept) == len(status):
-            return None
-        rows = rows_where(~running)
-        now, ending = self.now, self.ending
-        members, z, cost, status, jacobians = (
-            tensor.index_select(0, rows)
-            for tensor in (now.members, now.z, now.cost, status, now.jacobians)
-        )
-        if self.fallback:
+    def _retire(self, status: Tensor) -> None:
+        """Set aside the members that have ended, and all if the iterations have run out."""
+        if self.iteration >= self.most_iterations:
+            status = ended(status, status == RUNNING, Status.MAX_ITERATIONS)
+        before = self._running.binned
+        self.now = Running._make(self._running(status, *self.now, status)[:-1])
+        self._iterations[before : self._running.binned] = self.iteration
+        self.run.progress(self._running.binned - before)
+
+    def _ending(self) -> Ending:
+        """Return where all members ended, in their first order."""
+        members, z, cost, _, _, spent, status = self._running.bins
+        order = torch.empty_like(members)
+        order[members] = torch.arange(len(members), device=members.device)
+        columns = z, cost, status, torch.from_numpy(self._iterations).to(members), spent
+        z, cost, status, iterations, spent = (column.index_select(0, order) for column in columns)
+        if self._best is not None:
             lost = torch.isin(status, status.new_tensor(self.fallback)).nonzero()[:, 0]
-            z[lost], cost[lost] = ending.z[members[lost]], ending.cost[members[lost]]
-        ending.z.index_copy_(0, members, z)
-        ending.cost.index_copy_(0, members, cost)
-        ending.status.index_copy_(0, members, status)
-        ending.jacobian_evaluations.index_copy_(0, members, jacobians)
-        ending.iterations.index_fill_(0, members, self.iteration)
-        self.now = Running._make(tensor.index_select(0, kept) for tensor in now)
-        return kept
+            z[lost], cost[lost] = self._best[0][lost], self._best[1][lost]
+        functions = self.trials * iterations + 1
+        return Ending(z, cost, status, iterations, functions, spent - functions, self.log)

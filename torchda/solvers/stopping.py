@@ -12,10 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchda.engine import Fused
 from torchda.problems.base import Objective, System
 from torchda.solvers.status import RUNNING, Status
-from torchda.tensors import as_count, take
+from torchda.tensors import as_count, widen
 
 DEFAULT_ITERATIONS = 500
 #: Steps in a row below the level of rounding that may fail to shrink the gradient.
@@ -49,15 +48,11 @@ class Limits:
             return self.max_iterations
         return default if self.max_evaluations is None else math.inf
 
-    def spent(
-        self, status: Tensor, iteration: int, evaluations: Tensor | None, default: int
-    ) -> Tensor:
-        """End running members that have had their iterations, or cannot afford ``evaluations``."""
-        if self.max_evaluations is not None and evaluations is not None:
-            status = ended(status, evaluations > self.max_evaluations, Status.MAX_EVALUATIONS)
-        if iteration >= self.iterations(default):
-            status = ended(status, status == RUNNING, Status.MAX_ITERATIONS)
-        return status
+    def within_budget(self, status: Tensor, evaluations: Tensor) -> Tensor:
+        """End the running members that cannot afford to reach so many ``evaluations``."""
+        if self.max_evaluations is None:
+            return status
+        return ended(status, evaluations > self.max_evaluations, Status.MAX_EVALUATIONS)
 
     def small_change(self, decrease: Tensor, cost: Tensor, step_norm: Tensor, z: Tensor) -> Tensor:
         """Return where a step that led to ``cost`` and ``z`` meets ``ftol`` or ``xtol``."""
@@ -74,12 +69,6 @@ def ended(status: Tensor, where: Tensor, code: Status) -> Tensor:
     return status.masked_fill(where & (status == RUNNING), int(code))
 
 
-def _level(cost: Tensor, size: Tensor) -> tuple[Tensor]:
-    eps = torch.finfo(cost.dtype).eps
-    error = size * eps
-    return (torch.addcmul(cost * (4 * eps), error, (cost + cost).sqrt_() + error),)
-
-
 class Rounding:
     """Judges steps that promise less than the cost can show."""
 
@@ -88,26 +77,30 @@ class Rounding:
     ):
         self.system, self.by_gradient = system, limits.gtol is not None
         self.eps = torch.finfo(z.dtype).eps
-        self.data_norm = objective.data_norm()
-        self._level = Fused(_level, _level if objective.engine.backend == "native" else None)
-        self.start = (
-            None if objective.definite else (self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1))
-        )
+        self._scales = [widen(objective.data_norm(), len(z))]
+        if not objective.definite:
+            self._scales += [self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1)]
         self.polish = objective.worth_polishing and not objective.definite
-        self.stiff = objective.stiff
+        self.stiff = objective.model_errors > 0
         #: The factor by which rounding may exceed its estimated level.
         self.slack = 4.0 if self.stiff else float(self.eps**-0.25)
         self.least_gradient = torch.full_like(cost, torch.inf)
         self.idle = torch.zeros_like(cost)
 
-    def level(self, members: Tensor, z: Tensor, cost: Tensor, magnitude: Tensor) -> Tensor:
+    def scales(self, members: Tensor) -> list[Tensor]:
+        """Return the last arguments of ``level`` for these members."""
+        return [scale.index_select(0, members) for scale in self._scales]
+
+    def level(
+        self, z: Tensor, cost: Tensor, magnitude: Tensor, data_norm: Tensor, *tiny: Tensor
+    ) -> Tensor:
         """Return the change of the cost that rounding alone can cause."""
-        (level,) = self._level(cost, magnitude + take(self.data_norm, members))
-        if self.start is None:
+        error = (magnitude + data_norm) * self.eps
+        level = cost * (4 * self.eps) + error * ((cost + cost).sqrt() + error)
+        if not tiny:
             return level
         # Where the unknowns and the cost both go to zero, only the first guess gives a scale.
-        tiny_cost, tiny_norm = (bound[members] for bound in self.start)
-        return level.where((cost > tiny_cost) | (z.norm(dim=1) > tiny_norm), cost + cost)
+        return level.where((cost > tiny[0]) | (z.norm(dim=1) > tiny[1]), cost + cost)
 
     def verdict(
         self,

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchda.covariance import DiagonalCovariance
-from torchda.problems.base import Objective
 from torchda.problems.weak_objective import WeakObjective
 from torchda.solvers.base import Ending
-from torchda.solvers.restarts import WHOLE, Descents, Restart
+from torchda.solvers.restarts import WHOLE, Descents, Plan, Restart
 from torchda.solvers.searches import FullStep
+from torchda.solvers.status import Status
 from torchda.solvers.stopping import Limits
 from torchda.tensors import fixed_noise
 
@@ -25,13 +25,17 @@ GROWTH = ((32, 1e-3), (128, 1e-4), (128, 1e-2))
 STAGE, POLISH = Limits(max_iterations=10, ftol=1e-3), Limits(max_iterations=15, ftol=1e-7)
 
 
-def for_weak(objective: WeakObjective, direct: bool) -> Iterator[Restart]:
-    """Tighten a loose Q, then grow the window, and last take full steps from the first guess."""
-    if direct or isinstance(objective.problem.model_error_cov.cov, DiagonalCovariance):
-        yield _from_rest
-    for stages, looseness in GROWTH if direct else ():
-        yield functools.partial(_grow, stages, looseness)
-    yield lambda objective, descend: _finish(objective, descend, objective.start())
+class WeakPlan(Plan):
+    def troubled(self, ending: Ending) -> Tensor:
+        return super().troubled(ending) | (ending.status == Status.MAX_ITERATIONS)
+
+    def restarts(self, objective: WeakObjective) -> Iterator[Restart]:
+        """Tighten a loose Q, then grow the window, and last take full steps from the start."""
+        if self.direct or isinstance(objective.problem.model_error_cov.cov, DiagonalCovariance):
+            yield _from_rest
+        for stages, looseness in GROWTH if self.direct else ():
+            yield functools.partial(_grow, stages, looseness)
+        yield lambda part, descend: _finish(part, descend, part.start())
 
 
 def _looseness(objective: WeakObjective, z: Tensor) -> Tensor:
@@ -49,20 +53,18 @@ def _loosened(objective: WeakObjective, factor: Tensor) -> WeakObjective:
     return objective.loosened(factor.nan_to_num(1, 1).clamp(min=1))
 
 
-def _from_rest(objective: Objective, descend: Descents) -> Ending:
+def _from_rest(objective: WeakObjective, descend: Descents) -> Ending:
     """With a loose Q the trajectory follows the observations.
 
     It starts standing still, since a run that has strayed misleads about what is not observed.
     """
-    assert isinstance(objective, WeakObjective)
     x, theta = objective.decode(objective.start())
     rest = x.where(x.isfinite(), torch.nan).nanmean(1, keepdim=True)
     return _tighten(objective, descend, objective.pack(rest.expand_as(x), theta), math.inf)
 
 
-def _grow(stages: int, looseness: float, objective: Objective, descend: Descents) -> Ending:
+def _grow(stages: int, looseness: float, objective: WeakObjective, descend: Descents) -> Ending:
     """Fit ever more of the window, and go on from each fit with a short forecast."""
-    assert isinstance(objective, WeakObjective)
     problem, (x, theta) = objective.problem, objective.decode(objective.start())
     x = x[:, :1]
     own = _looseness(objective, objective.pack(x.expand(-1, problem.steps + 1, -1), theta))
@@ -83,7 +85,7 @@ def _tighten(objective: WeakObjective, descend: Descents, z: Tensor, below: floa
     return _finish(objective, descend, z)
 
 
-def _finish(objective: Objective, descend: Descents, z: Tensor) -> Ending:
+def _finish(objective: WeakObjective, descend: Descents, z: Tensor) -> Ending:
     """A small Q weighs a step's second-order error so heavily that only full steps move fast."""
     full = descend(objective, POLISH, z, FullStep())
     better = full.cost < objective.cost(z)

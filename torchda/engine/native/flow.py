@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -43,8 +43,8 @@ class NativeFlow(Flow):
             "clock": torch.tensor([start_time, dt], dtype=step.dtype, device="cpu"),
             **{f"shared{i}": f.trace.shared for i, f in enumerate((step, *self.functions))},
         }
-        self._work = (self.steps + 1) * step.trace.size
         self._kernels: dict[tuple[str, ...], list[FlowKernel] | None] = {}
+        self._chosen: FlowKernel | None = None
 
     def _built(self, *kinds: str) -> list[FlowKernel] | None:
         """Return kernels that were checked together, or ``None`` to go on without them."""
@@ -55,30 +55,42 @@ class NativeFlow(Flow):
                 self.step.binding.name,
                 (type(self).__name__, kinds, *(f.key for f in functions)),
                 lambda: [self.writer(kind, functions).write() for kind in kinds],
-                functools.partial(self._check, kinds[0]),
+                functools.partial(self._check, kinds),
             )
-            self._kernels[kinds] = found and self._bound(found)
+            self._kernels[kinds] = found and self._bound(kinds, found)
         return self._kernels[kinds]
 
-    def _bound(self, kernels: list[FlowKernel]) -> list[FlowKernel]:
-        return [built._replace(kernel=built.kernel.bind(**self._arguments)) for built in kernels]
+    def _bound(self, kinds: Sequence[str], kernels: list[FlowKernel]) -> list[FlowKernel]:
+        return [self._bind(*pair) for pair in zip(kinds, kernels, strict=True)]
 
-    def _check(self, kind: str, kernels: list[FlowKernel]) -> bool:
+    def _bind(self, kind: str, built: FlowKernel) -> FlowKernel:
+        """Fix the window, and for a Jacobian the blocks in which its vectors go through it."""
+        arguments, work = self._arguments, (self.steps + 1) * self.step.trace.size
+        if kind in ("forward", "reverse"):
+            vectors = self.step.inputs if kind == "forward" else self.size
+            each = self.step.inputs * built.together * self.step.dtype.itemsize
+            arguments = {**arguments, "block": min(vectors, max(8, BLOCK_BYTES // each))}
+            work *= 2 + vectors
+        if kind == "reverse":
+            arguments["order"] = self._by_time()
+        return built._replace(kernel=built.kernel.bind(**arguments), work=work)
+
+    def _check(self, kinds: Sequence[str], kernels: list[FlowKernel]) -> bool:
         """Compare with autograd, over a short window and along one direction."""
         x, theta, *_ = self.step.check_points()
         steps = [2, 0] if len(x) > 1 else [1]
         outputs = [Output(f, steps) for f in self.functions]
         native = type(self)(self.step, outputs, self.dt, self.start_time)
-        kernels = native._bound(kernels)
+        kernels = native._bound(kinds, kernels)
         outputs = [Output(f.eager, steps) for f in self.functions]
         eager = Flow(self.step.eager, outputs, self.dt, self.start_time)
-        if kind == "values":
+        if kinds[0] == "values":
             return all_agree((native._value(kernels[0], x, theta),), (eager.value(x, theta),))
         expected = eager.linearize(x, theta)
         w = fixed_noise(expected.value)
         pulled = expected.pull(w)
-        if kind != "record":
-            value, jacobian = native._jacobian(kind, kernels[0], x, theta)
+        if kinds[0] != "record":
+            value, jacobian = native._jacobian(kinds[0], kernels[0], x, theta)
             return all_agree((value, (w[:, None] @ jacobian)[:, 0]), (expected.value, pulled))
         linear, v = native._linear(kernels, x, theta), fixed_noise(join(x, theta), seed=1)
         # The tangent is right if it is the adjoint's transpose. The second column is the scale.
@@ -98,26 +110,17 @@ class NativeFlow(Flow):
 
     def _value(self, built: FlowKernel, x0: Tensor, theta: Tensor, **more: Tensor) -> Tensor:
         value = x0.new_empty(x0.shape[0], self.size)
-        built.kernel(x0.shape[0], self._work, x0=x0, theta=theta, value=value, **more)
+        built.kernel(x0.shape[0], built.work, x0=x0, theta=theta, value=value, **more)
         return value
 
     def value(self, x0: Tensor, theta: Tensor) -> Tensor:
         built = self._built("values")
         return self._value(built[0], x0, theta) if built else super().value(x0, theta)
 
-    @functools.cached_property
-    def _order(self) -> Tensor:
-        """The outputs, sorted by time."""
+    def _by_time(self) -> Tensor:
+        """Return the outputs, sorted by time."""
         shifts = (self._table[:, COLUMN] - self._table[:, ROW]).repeat_interleave(self._sizes)
         return shifts + torch.arange(self.size, device="cpu")
-
-    def _sweeps(self, kind: str, built: FlowKernel) -> tuple[int, dict[str, Any]]:
-        """Return the work of a member's Jacobian, and the arguments that split it into blocks."""
-        vectors = self.step.inputs if kind == "forward" else self.size
-        each = self.step.inputs * built.together * self.step.dtype.itemsize
-        block = min(vectors, max(8, BLOCK_BYTES // each))
-        order = {"order": self._order} if kind == "reverse" else {}
-        return self._work * (2 + vectors), {"block": block, **order}
 
     def _jacobian(
         self, kind: str, built: FlowKernel, x0: Tensor, theta: Tensor
@@ -125,9 +128,7 @@ class NativeFlow(Flow):
         rows, width = x0.shape[0], self.step.inputs
         shape = (width, self.size) if kind == "forward" else (self.size, width)
         value, result = x0.new_empty(rows, self.size), x0.new_empty(rows, *shape)
-        work, sweeps = self._sweeps(kind, built)
-        arguments = {"x0": x0, "theta": theta, "value": value, "result": result}
-        built.kernel(rows, work, **arguments, **sweeps)
+        built.kernel(rows, built.work, x0=x0, theta=theta, value=value, result=result)
         return value, result.mT if kind == "forward" else result
 
     @functools.cached_property
@@ -135,9 +136,11 @@ class NativeFlow(Flow):
         return "reverse" if self.adjoint_is_cheaper(margin=1.2) else "forward"
 
     def _jacobian_kernel(self) -> FlowKernel | None:
-        built = self._built(self._direction)
-        fits = built and self._fits(built[0], built[0].together * torch.get_num_threads())
-        return built[0] if built and fits else None
+        if self._chosen is None:
+            built = self._built(self._direction)
+            if built and self._fits(built[0], built[0].together * torch.get_num_threads()):
+                self._chosen = built[0]
+        return self._chosen
 
     def jacobian(self, x0: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         built = self._jacobian_kernel()
@@ -152,7 +155,7 @@ class NativeFlow(Flow):
         def product(which: FlowKernel, size: int, vector: Tensor) -> Tensor:
             result = record.new_empty(rows, size)
             arguments = {"theta": theta, "record": record, "vector": vector, "result": result}
-            which.kernel(rows, self._work, **arguments)
+            which.kernel(rows, which.work, **arguments)
             return result
 
         return Linear(

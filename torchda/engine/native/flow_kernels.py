@@ -26,6 +26,7 @@ class FlowKernel(NamedTuple):
     together: int  #: the members that it takes at a time
     per_step: int  #: the numbers in a member's record, for each step
     per_reading: int
+    work: int = 0  #: a member's operations, once the kernel is bound to a window
 
 
 class _Routines:

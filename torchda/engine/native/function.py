@@ -13,13 +13,11 @@ from torchda.engine.binding import Binding, Point
 from torchda.engine.native import derivatives
 from torchda.engine.native.fields import Fields
 from torchda.engine.native.graph import ZERO, Graph
-from torchda.engine.native.layout import AcrossMembers, Layout, Routine, lanes_for, require_small
+from torchda.engine.native.layout import AcrossMembers, Layout, Routine, require_small
 from torchda.engine.native.loops import AlongState
 from torchda.engine.native.tape import Tape, record
 from torchda.engine.native.trace import trace
 from torchda.simd import Kernel
-
-__all__ = ["LoopedFunction", "NativeFunction", "TracedFunction", "lanes_for", "require_small"]
 
 
 def _kernel(layout: Layout, routine: Routine, widths: dict[str, int], sizes: list[int]) -> Kernel:

@@ -8,14 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.engine.native.deferred import Deferred
 from torchda.engine.native.emit import Emitter
 from torchda.engine.native.graph import Graph
 from torchda.engine.native.tape import record
 from torchda.engine.native.trace import Trace, trace
-from torchda.simd import Array, Builder, Kernel, Unsupported, Value, cached, vector_lanes
+from torchda.simd import Array, Builder, Kernel, Value, vector_lanes
 
-#: The fewest rows in a first call for which a kernel wins back its build.
-FEWEST_ROWS = 2048
+#: A kernel takes whole vectors, and none is longer than this.
+FEWEST_ROWS = 32
 
 Function = Callable[..., Sequence[Tensor]]
 
@@ -30,28 +31,28 @@ class Fused:
 
     def __init__(self, function: Function, key: Hashable | None) -> None:
         self.function, self._key = function, key
-        self._built: _Built | None = None
+        self._kernel: Deferred | None = None
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         rows = inputs[0].shape[0]
-        if self._key is not None and rows >= FEWEST_ROWS:
-            types = tuple((tensor.dtype, tensor.shape[1:]) for tensor in inputs)
-            self._built = cached((self._key, types), lambda: _build(self.function, inputs))
-        self._key = None
-        if self._built is None or rows < self._built.kernel.lanes:
+        if self._key is None or rows < FEWEST_ROWS:
             return self.function(*inputs)
-        return self._built.run(inputs)
+        kernel = self._kernel = self._kernel or Deferred.of(self._key, inputs)
+        if kernel.built is None:
+            kernel.charge(rows, lambda: _build(self.function, inputs))
+        built: _Built | None = kernel.built
+        return self.function(*inputs) if built is None else built.run(inputs)
 
 
 class _Built(NamedTuple):
     kernel: Kernel
     names: list[str]
-    results: list[tuple[torch.Size, torch.dtype]]
+    results: list[tuple[Tensor, torch.Size]]  #: for each, a tensor of its type, and a row's shape
     work: int
 
     def run(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         rows = inputs[0].shape[0]
-        results = [torch.empty(rows, *shape, dtype=t, device="cpu") for shape, t in self.results]
+        results = [like.new_empty((rows, *shape)) for like, shape in self.results]
         self.kernel(rows, self.work, **dict(zip(self.names, (*inputs, *results), strict=True)))
         return results
 
@@ -64,12 +65,9 @@ def _build(function: Function, inputs: Sequence[Tensor]) -> _Built | None:
     def joined(*row: Tensor) -> Tensor:
         return torch.cat([result.reshape(-1).to(dtype) for result in function(*row)])
 
-    try:
-        traced = trace(record(joined, given, dtype), Graph)
-        kernel = _kernel(traced, given, results)
-    except Unsupported:
-        return None
-    shapes = [(tensor.shape[1:], tensor.dtype) for tensor in expected]
+    traced = trace(record(joined, given, dtype), Graph)
+    kernel = _kernel(traced, given, results)
+    shapes = [(tensor.new_empty(0), tensor.shape[1:]) for tensor in expected]
     built = _Built(kernel, [*given, *results], shapes, traced.size)
     pairs, tolerance = zip(built.run(inputs), expected, strict=True), 16 * torch.finfo(dtype).eps
     right = all(a.double().allclose(b.double(), tolerance, 0, equal_nan=True) for a, b in pairs)

@@ -16,8 +16,9 @@ from torchda.engine.accelerated import checked_kernel
 from torchda.engine.along import Along
 from torchda.engine.function import join
 from torchda.engine.native.emit import Emitter, coefficients
-from torchda.engine.native.function import NativeFunction, require_small
+from torchda.engine.native.function import NativeFunction
 from torchda.engine.native.graph import Graph
+from torchda.engine.native.layout import require_small
 from torchda.engine.probe import agree
 from torchda.linalg.chain import Chain, Links, Request, Schedule, Sweep
 from torchda.linalg.chain_kernel import chain_kernel

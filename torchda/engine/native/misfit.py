@@ -5,15 +5,14 @@ For a small model, scaling the inputs and outputs in torch takes longer than the
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchda.engine.flow import Flow
+from torchda.engine.flow import Flow, Output
 from torchda.engine.function import join
 from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.flow_kernels import FlowKernel, Writer
@@ -57,7 +56,7 @@ class _Writer(Writer):
                     self.squares[0] += prior[j] * self.z[j] * self.z[j]
             self._values()
             value.write(self.residual, size)
-            cost.set_vector(k.first, 0.5 * self.squares[0])
+            cost.set_members(0.5 * self.squares[0])
             yield
             if self.kind != "values":
                 self.result.write(self.matrix, size * width)
@@ -90,45 +89,52 @@ class ScaledFlow(NativeFlow):
 
     writer = _Writer
 
+    def __init__(
+        self, step: TracedFunction, outputs: Sequence[Output], dt: float, start_time: float = 0.0
+    ) -> None:
+        super().__init__(step, outputs, dt, start_time)
+        sizes = [step.inputs] * 2 + [self.size] * 2
+        identity = Scaling._make(
+            step.trace.shared.new_full((1, size), i % 2) for i, size in enumerate(sizes)
+        )
+        self._scale(identity, identity.origin[0])  # kernels are checked with this
+
     @classmethod
-    def of(cls, flow: Flow) -> ScaledFlow | None:
-        """Return a flow of the same functions, if they are unrolled and its Jacobian is small."""
+    def of(cls, flow: Flow, scaling: Callable[[], Scaling], prior: Tensor) -> ScaledFlow | None:
+        """Return the flow between two scalings, if it is unrolled and its Jacobian is small.
+
+        ``prior``, ``(n + k,)``, weights the squares of z in the cost.
+        """
         if not isinstance(flow, NativeFlow) or not isinstance(flow.step, NativeFunction):
             return None
-        small = flow.size * flow.step.inputs <= MAX_ENTRIES
-        return cls(flow.step, flow.outputs, flow.dt, flow.start_time) if small else None
+        if flow.size * flow.step.inputs > MAX_ENTRIES:
+            return None
+        scaled = cls(flow.step, flow.outputs, flow.dt, flow.start_time)
+        scaled._scale(scaling(), prior)
+        return scaled
 
-    def scale(self, scaling: Scaling, prior: Tensor) -> None:
-        """``prior``, ``(n + k,)``, weights the squares of z in the cost."""
-        self._scaling = torch.cat(scaling, 1), prior
-
-    @functools.cached_property
-    def _scaling(self) -> tuple[Tensor, Tensor]:
-        """The identity, with which kernels are checked."""
-        sizes = [self.step.inputs] * 2 + [self.size] * 2
-        parts = [self.step.trace.shared.new_full((1, n), i % 2) for i, n in enumerate(sizes)]
-        return torch.cat(parts, 1), parts[0][0]
+    def _scale(self, scaling: Scaling, prior: Tensor) -> None:
+        self._scaling, self._arguments["prior"] = torch.cat(scaling, 1), prior
 
     def _launch(
-        self, built: FlowKernel, z: Tensor, members: Tensor | None, work: int, **more: object
+        self, built: FlowKernel, z: Tensor, members: Tensor | None, **results: object
     ) -> Tensor:
-        rows, (scaling, prior) = z.shape[0], self._scaling
-        cost = z.new_empty(rows + built.together)
-        arguments = {"z": z, "scaling": (scaling, members), "prior": prior, "cost": cost}
-        built.kernel(rows, work, **arguments, **more)
-        return cost[:rows]
+        cost = z.new_empty(z.shape[0])
+        built.kernel(
+            z.shape[0], built.work, z=z, scaling=(self._scaling, members), cost=cost, **results
+        )
+        return cost
 
     def _value(self, built: FlowKernel, x0: Tensor, theta: Tensor, **more: Tensor) -> Tensor:
         value = x0.new_empty(len(x0), self.size)
-        self._launch(built, join(x0, theta), None, self._work, value=value)
+        self._launch(built, join(x0, theta), None, value=value)
         return value
 
     def _jacobian(
         self, kind: str, built: FlowKernel, x0: Tensor, theta: Tensor
     ) -> tuple[Tensor, Tensor]:
         value, result = self.empty(x0)
-        work, sweeps = self._sweeps(kind, built)
-        self._launch(built, join(x0, theta), None, work, value=value, result=result, **sweeps)
+        self._launch(built, join(x0, theta), None, value=value, result=result)
         return value, result
 
     def empty(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,7 +146,7 @@ class ScaledFlow(NativeFlow):
         if not built:
             return ()
         value = z.new_empty(z.shape[0], self.size)
-        return value, self._launch(built[0], z, members, self._work, value=value)
+        return value, self._launch(built[0], z, members, value=value)
 
     def derive(
         self,
@@ -153,6 +159,5 @@ class ScaledFlow(NativeFlow):
         built = self._jacobian_kernel()
         if built is None:
             return False
-        work, sweeps = self._sweeps(self._direction, built)
-        self._launch(built, z, members, work, value=(out[0], rows), result=(out[1], rows), **sweeps)
+        self._launch(built, z, members, value=(out[0], rows), result=(out[1], rows))
         return True

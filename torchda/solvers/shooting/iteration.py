@@ -70,15 +70,14 @@ class RootSearch(Roster, ABC):
     def solve(self) -> Ending:
         overflow = ~(finite_rows(self.mismatch) & self.now.cost.isfinite())
         status = ended(self._fresh_status(), overflow, Status.OVERFLOW)
-        self._retire(self._within_limits(self._verdict(status, overflow)))
+        self._retire(self._within_budget(self._verdict(status, overflow)))
         while len(self.now.members):
-            self._retire(self._within_limits(self._try()))
-        self.ending.function_evaluations.copy_(self.ending.iterations + 1)
-        return self.ending
+            self._retire(self._within_budget(self._try()))
+        return self._ending()
 
     def _try(self) -> Tensor:
         trial = self.direction()
-        members, z, cost, length, rejections, jacobians = self.now
+        members, z, cost, length, rejections, _ = self.now
         step_norm = trial.norm(dim=1) * length
         # The model never starts from a state that is not finite: it might raise for the batch.
         trial = z.addcmul(trial.nan_to_num_(0, 0, 0), length[:, None])
@@ -87,12 +86,11 @@ class RootSearch(Roster, ABC):
         self.mismatch[members[accept]] = mismatch[accept]
         z, new_cost = trial.where(accept[:, None], z), trial_cost.where(accept, cost)
         del trial, mismatch
-        jacobians, rejections = jacobians + (rejections == 0), (rejections + 1) * ~accept
+        evaluations, rejections = self.now.after(self.trials), (rejections + 1) * ~accept
         next_length = (length / 2).masked_fill_(accept, 1)
-        self.now = Running(members, z, new_cost, next_length, rejections, jacobians)
+        self.now = Running(members, z, new_cost, next_length, rejections, evaluations)
         self.iteration += 1
-        if self.fallback:
-            self._keep_best()
+        self._keep_best()
         columns = {"trial_cost": trial_cost, "accepted": accept, "step_norm": step_norm}
         self._log(members, {**columns, "step_length": length, **self.details(members)})
 
@@ -128,10 +126,10 @@ class RootSearch(Roster, ABC):
             columns |= {
                 "cost": self.now.cost,
                 "residual_norm": self._gradient_norm(members),
-                "evaluations": self.now.jacobians + (self.iteration + 1),
+                "evaluations": self.now.evaluations,
                 "segments": torch.full_like(members, self.segments.count),
             }
-            self.ending.log.add(self.iteration, members, columns)
+            self.log.add(self.iteration, members, columns)
 
 
 class Newton(RootSearch):

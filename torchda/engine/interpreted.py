@@ -1,0 +1,150 @@
+"""A traced model as Python source on plain numbers, for a problem too small to pay for a build.
+
+An operation on a float costs a hundredth of one on a tensor.
+"""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.engine.accelerated import all_agree, verified
+from torchda.engine.binding import Binding
+from torchda.engine.flow import Flow
+from torchda.engine.function import RowFunction
+from torchda.engine.native import derivatives
+from torchda.engine.native.graph import Graph
+from torchda.engine.native.tape import Tape
+from torchda.engine.native.trace import Trace, trace
+from torchda.tensors import fixed_noise
+
+Numbers = Sequence[float]
+#: From x, theta, (t,), the shared numbers and some changes of (x, theta), to y and its changes.
+Program = Callable[..., tuple[Numbers, list[Numbers]]]
+
+_FORMULAS = {
+    "add": "{} + {}",
+    "sub": "{} - {}",
+    "mul": "{} * {}",
+    "div": "{} / {}",
+    "neg": "-{}",
+    "lt": "float({} < {})",
+    "le": "float({} <= {})",
+    "eq": "float({} == {})",
+    "where": "{1} if {0} else {2}",
+    "stop": "{}",
+    "single": "array('f', [{}])[0]",
+    "sigmoid": "1 / (1 + math.exp(-{}))",
+    "rint": "float(round({}))",
+    **{name: f"float(math.{name}({{}}))" for name in ("floor", "ceil", "trunc")},
+}
+#: Python raises these where torch gives NaN or an infinity. Such a call is repeated in torch.
+_IRREGULAR = (ArithmeticError, ValueError)
+
+
+def _assignment(graph: Graph, node: int) -> str:
+    operation, *operands = graph.nodes[node]
+    if operation == "constant":
+        number = operands[0]
+        return f"v{node} = " + (repr(number) if math.isfinite(number) else f"float('{number}')")
+    if operation == "input":
+        return f"v{node} = {operands[0]}[{operands[1]}]"
+    formula = _FORMULAS.get(operation, f"math.{operation}({', '.join(['{}'] * len(operands))})")
+    return f"v{node} = " + formula.format(*(f"v{a}" for a in operands))
+
+
+def _program(traced: Trace, n: int, k: int) -> Program:
+    graph, outputs, vector = traced.graph, traced.outputs, traced.graph.inputs("vector", n + k)
+    unknowns = graph.inputs("x", n) + graph.inputs("theta", k)
+    tangents = derivatives.tangent(graph, outputs, unknowns, vector)
+    order = graph.needed([*outputs, *tangents])
+    linear = graph.dependents(vector, order)
+
+    def listed(nodes: Iterable[int]) -> str:
+        return f"[{', '.join(f'v{node}' for node in nodes)}]"
+
+    lines = [
+        "def program(x, theta, t, shared, vectors):",
+        *(f" {_assignment(graph, node)}" for node in order if node not in linear),
+        " changes = []",
+        " for vector in vectors:",
+        *(f"  {_assignment(graph, node)}" for node in order if node in linear),
+        f"  changes.append({listed(tangents)})",
+        f" return {listed(outputs)}, changes",
+    ]
+    names: dict[str, Any] = {"math": math, "array": array}
+    exec("\n".join(lines), names)  # the source holds node numbers and floats, and no user's text
+    program: Program = names["program"]
+    return program
+
+
+class InterpretedFunction(RowFunction):
+    """An eager function that also has a ``program``, checked against autograd."""
+
+    def __init__(self, binding: Binding, tape: Tape) -> None:
+        super().__init__(binding)
+        traced, widths = trace(tape, Graph), (v.shape[1] for v in binding.sample[:2])
+        self.shared, key = traced.shared.tolist(), (InterpretedFunction, traced.key)
+        self.program = verified(key, lambda: _program(traced, *widths), self._check)
+
+    def _check(self, program: Program) -> bool:
+        point = self.check_points(2)
+        time = float(point.t) + 0.37
+        expected = self.linearize(point._replace(t=time))
+        units = torch.eye(self.inputs, device="cpu").tolist()
+        try:
+            rows = zip(point.x.tolist(), point.theta.tolist(), strict=True)
+            found = [program(*row, [time], self.shared, units) for row in rows]
+        except _IRREGULAR:
+            return False
+        value, columns = map(point.x.new_tensor, zip(*found, strict=True))
+        w = fixed_noise(value)
+        return all_agree((value, (columns * w[:, None]).sum(2)), (expected.value, expected.pull(w)))
+
+
+class InterpretedFlow(Flow):
+    """Runs member after member, and carries a tangent for each unknown."""
+
+    step: InterpretedFunction
+
+    def _member(self, x: Numbers, theta: Numbers, units: list[list[float]]) -> list[Numbers]:
+        """Return the outputs, followed by their change along each of ``units``."""
+        table = [[0.0] * self.size for _ in range(1 + len(units))]
+        changes, rest = units, [unit[len(x) :] for unit in units]
+
+        def call(function: Any, step: int) -> Any:
+            return function.program(x, theta, [self.time(step)], function.shared, changes)
+
+        for step in range(self.steps + 1):
+            for reading in self._at.get(step, ()):
+                y, dy = call(self._function(reading), step)
+                for row, numbers in zip(table, (y, *dy), strict=True):
+                    row[reading.start : reading.stop] = numbers
+            if step < self.steps:
+                x, changes = call(self.step, step)
+                if theta:
+                    changes = [dx + dtheta for dx, dtheta in zip(changes, rest, strict=True)]
+        return list(table)
+
+    def _table(self, x0: Tensor, theta: Tensor, columns: int) -> Tensor:
+        units = [[float(i == j) for j in range(columns)] for i in range(columns)]
+        rows = zip(x0.tolist(), theta.expand(len(x0), -1).tolist(), strict=True)
+        return x0.new_tensor([self._member(*row, units) for row in rows])
+
+    def value(self, x0: Tensor, theta: Tensor) -> Tensor:
+        try:
+            return self._table(x0, theta, 0)[:, 0]
+        except _IRREGULAR:
+            return super().value(x0, theta)
+
+    def jacobian(self, x0: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        try:
+            table = self._table(x0, theta, self.step.inputs)
+        except _IRREGULAR:
+            return super().jacobian(x0, theta)
+        return table[:, 0], table[:, 1:].mT

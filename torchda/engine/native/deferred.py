@@ -1,0 +1,38 @@
+"""Build a kernel for bookkeeping only once the process has lost enough time for want of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchda.simd import Unsupported, cached
+
+#: The calls in torch after which a kernel is built, and the rows that count as one call more.
+CALLS, ROWS = 150, 1000
+
+
+class Deferred:
+    """A kernel that changes no result, so it may take over at any call."""
+
+    def __init__(self) -> None:
+        self.built: Any = None
+        self._calls: float | None = 0
+
+    @classmethod
+    def of(cls, key: Hashable, tensors: Sequence[Tensor]) -> Deferred:
+        """Return the one that serves this key, for tensors of these types and row shapes."""
+        return cached(("deferred", key, tuple((t.dtype, t.shape[1:]) for t in tensors)), cls)
+
+    def charge(self, rows: int, build: Callable[[], Any]) -> None:
+        """Count a call without the kernel, and try once to ``build`` it when that is due."""
+        if (calls := self._calls) is None:
+            return
+        calls += 1 + rows / ROWS
+        self._calls = calls if calls < CALLS else None
+        if calls >= CALLS:
+            try:
+                self.built = build()
+            except Unsupported:
+                self.built = None

@@ -1,0 +1,103 @@
+"""Pick the same rows of several tensors, in one kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.engine.native.deferred import Deferred
+from torchda.simd import Array, Builder, Kernel, Value
+from torchda.simd.values import INDEX
+
+
+class Sieve:
+    """Keeps the rows whose key is ``wanted``. Every call must bring tensors of the same kinds.
+
+    The other rows are dropped, or with ``binning`` added to ``bins``, one for each tensor. These
+    have room for the rows of the first call, of which ``binned`` are filled. ``native`` allows a
+    kernel.
+    """
+
+    def __init__(self, wanted: int, native: bool, binning: bool = False) -> None:
+        self.wanted, self.binning, self.binned = wanted, binning, 0
+        self.bins: Sequence[Tensor] = ()
+        self._native = native
+        self._deferred: Deferred | None = None
+        self._kernel: Kernel | None = None
+
+    def __call__(self, keys: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
+        """``keys`` is ``(rows,)`` of int64. The tensors are real or int64, and may be returned."""
+        rows = keys.shape[0]
+        if self._native and self._kernel is None:
+            self._prepare(rows, tensors)
+        kept = self._in_kernel(keys, tensors) if self._kernel else self._in_torch(keys, tensors)
+        self.binned += rows - kept[0].shape[0]
+        return kept
+
+    def _in_torch(self, keys: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        wanted = keys == self.wanted
+        kept = wanted.nonzero()[:, 0]
+        if kept.shape == keys.shape:
+            return tensors
+        if self.binning and not (self.bins or len(kept)):
+            self.bins = tensors  # all go at once, and a large state is not copied
+        elif self.binning:
+            rest = (~wanted).nonzero()[:, 0]
+            for tensor, bin in zip(tensors, self._bins(tensors), strict=True):
+                torch.index_select(tensor, 0, rest, out=bin.narrow(0, self.binned, len(rest)))
+        return [tensor.index_select(0, kept) for tensor in tensors]
+
+    def _bins(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        if self.binning and not self.bins:
+            self.bins = [tensor.new_empty(tensor.shape) for tensor in tensors]
+        return self.bins
+
+    def _prepare(self, rows: int, tensors: Sequence[Tensor]) -> None:
+        deferred = self._deferred = self._deferred or Deferred.of((Sieve, self.binning), tensors)
+        deferred.charge(rows, lambda: _kernel(tensors, self.binning))
+        if deferred.built is not None:
+            self._names = [f"{side}{i}" for side in ("in", "out") for i in range(len(tensors))]
+            self._count = np.zeros(1, np.int64)
+            fixed = {f"bin{i}": bin for i, bin in enumerate(self._bins(tensors))}
+            count = torch.from_numpy(self._count)
+            self._kernel = deferred.built.bind(wanted=self.wanted, count=count, **fixed)
+
+    def _in_kernel(self, keys: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        assert self._kernel is not None
+        kept = [tensor.new_empty(tensor.shape) for tensor in tensors]
+        named = dict(zip(self._names, (*tensors, *kept), strict=True))
+        self._kernel(1, rows=keys.shape[0], binned=self.binned, keys=keys, **named)
+        count = self._count.item()
+        return [tensor.resize_(count, *tensor.shape[1:]) for tensor in kept]
+
+
+def _kernel(tensors: Sequence[Tensor], bins: bool) -> Kernel:
+    kinds = [(tensor.dtype, tensor.shape[1:].numel()) for tensor in tensors]
+    k = Builder(next(dtype for dtype, _ in kinds if dtype.is_floating_point), 1)
+    rows, wanted, binned = k.size("rows"), k.size("wanted"), k.cell(k.size("binned"))
+    keys, count, kept = k.table("keys"), k.table("count"), k.cell(0, INDEX)
+
+    def declare(side: str) -> list[Array]:
+        return [k.column(f"{side}{i}", dtype) for i, (dtype, _) in enumerate(kinds)]
+
+    def copy(targets: list[Array], to: Value) -> None:
+        for source, target, (_, width) in zip(sources, targets, kinds, strict=True):
+            for column in range(width):
+                target[to * width + column] = source[row * width + column]
+
+    sources, results, others = declare("in"), declare("out"), declare("bin") if bins else []
+    with k.members():
+        with k.range(rows) as row:
+            # Copied either way and overwritten if unwanted, since a branch would be mispredicted.
+            copy(results, kept[0])
+            step = k.where(keys[row].equals(wanted), 1, 0)
+            kept[0] += step
+            if bins:
+                with k.when(step.equals(0)):
+                    copy(others, binned[0])
+                    binned[0] += 1
+        count[0] = kept[0]
+    return Kernel(k)
