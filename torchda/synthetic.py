@@ -12,7 +12,7 @@ from torchda.calling import Model, converted, takes_time
 from torchda.covariance import as_covariance
 from torchda.models.integrator import flat_state, rollout
 from torchda.observations import Observations, as_operator, as_steps, operator_function
-from torchda.tensors import as_count, as_real
+from torchda.tensors import as_count, as_real, require_generator
 
 #: The steps that a spin-up holds at a time.
 _STRETCH = 50
@@ -33,8 +33,7 @@ def spin_up(
 
 def perturb(x: Any, cov: Any, *, generator: torch.Generator) -> Tensor:
     """Return ``x``, ``(..., n)``, plus Gaussian noise of covariance ``cov``, new for each row."""
-    if not isinstance(generator, torch.Generator):
-        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
+    require_generator(generator)
     x = flat_state(as_real(x, "x"), None, "x")
     covariance = as_covariance(cov, x.shape[-1], "cov", "x").to(x.device, x.dtype)
     noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=generator.device)

@@ -133,6 +133,19 @@ def keep_rows(new: Tensor, keep: Tensor, old: Tensor) -> Tensor:
     return new.index_copy_(0, rows, old.index_select(0, rows))
 
 
+def require_generator(generator: Any) -> None:
+    if not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
+
+
+def draw_seed(generator: torch.Generator | None) -> int:
+    """Return a seed for a private generator: one draw from the user's, or else a constant."""
+    if generator is None:
+        return 0
+    require_generator(generator)
+    return int(torch.randint(2**62, (), generator=generator, device=generator.device))
+
+
 def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
     """Return the same standard normal numbers on every call, touching no global generator."""
     values = np.random.default_rng(seed).standard_normal(tuple(like.shape))

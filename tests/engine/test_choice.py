@@ -31,7 +31,7 @@ def test_by_size():
 
 
 def test_small_solves_add_up_to_a_build_unless_the_choice_is_fixed():
-    forms = [chosen(8, 1, 8) for _ in range(20)]
+    forms = [chosen(8, 1, 8) for _ in range(40)]
     assert forms[0] is InterpretedFunction
     assert forms[-2:] == [NativeFunction] * 2
     with repeated(1):

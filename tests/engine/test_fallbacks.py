@@ -243,7 +243,8 @@ def test_compile_and_its_want_of_a_compiler(monkeypatch):
 
     prices = {"compile": Cost(0, 1), "eager": Cost(0, 2)}
     monkeypatch.setattr(backends, "costs", lambda *_: prices)
-    with config.patch({"cpp.cxx": (None, "/no/such/compiler"), "force_disable_caches": True}):
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: pytest.fail("it could only fail"))
+    with config.patch({"cpp.cxx": (None, "/no/such/compiler")}):
         backend = assert_solves(lambda x: 0.9 * x).backend
     assert backend == "eager"
     assert "C++ compiler" in backend.reason

@@ -258,3 +258,14 @@ def test_instruments_keep_their_own_times_across_a_resume(method):
     close(resumed.mean, whole.mean)
     close(resumed.innovations[1][:, 0], torch.tensor([2, 3, 5]) - whole.prior[1:, 1])
     assert whole.steps == [1, 2, 3, 5]
+
+
+def test_the_prior_spread_is_that_of_the_kalman_forecast():
+    seen = da.Observations([[1.0], [2.0], [0.5]], [1, 2, 3], 0.5)
+    problem = da.StrongConstraint(lambda x: 0.9 * x, seen, [0.0], 2.0)
+    run = da.cycle(problem, da.EnKF(2), ensemble=[[-1.0], [1.0]])
+    variance = 2.0
+    for found in run.prior_std:
+        variance *= 0.81
+        close(found, np.sqrt([variance]))
+        variance = 1 / (1 / variance + 2)

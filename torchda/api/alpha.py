@@ -136,7 +136,7 @@ def _measure(found: Conditions, system: ChainSystem, members: Tensor, z: Tensor)
 
     def squared(v: Tensor) -> Tensor:
         residuals = linear.push(inverse(v))
-        residuals[:, : -objective.sizes[-1]] = 0  # what is left is G' M⁻¹ v
+        residuals[:, : -objective.model_errors] = 0  # what is left is G' M⁻¹ v
         return inverse(linear.pull(residuals))
 
     start = fixed_noise(z[:1]).expand_as(z)
@@ -285,7 +285,7 @@ def parameter_bounds(
     slope = _number(problem, model_lipschitz, "model_lipschitz")
     objective, z, members = _bound(problem, x, backend)
     _update(found, objective, z, members)
-    a = objective.parameter_jacobian(z, members)[1][:, -objective.sizes[-1] :]
+    a = objective.parameter_jacobian(z, members)[1][:, -objective.model_errors :]
     least = torch.linalg.svdvals(a.nan_to_num(0, 0, 0))[:, -1]
     b = slope / found.lipschitz  # the paper's further factor is the norm of a projection, 1
     holds = (2 * found.c <= found.largest_c) & (b < found.c) & (least > 0)

@@ -66,8 +66,6 @@ def cycle(
         raise TypeError(f"method must be a filter or a solver, such as EnKF(), not {method!r}")
     if problem.bounds is not None and not method.takes_bounds:
         raise ValueError(f"{type(method).__name__} cannot keep to bounds: use a variational solver")
-    if generator is not None and not isinstance(generator, torch.Generator):
-        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
     limits = Limits(max_iterations, max_evaluations, ftol, gtol, xtol)
     name, carry = type(method).__name__, Carry(forked(generator, record.device).get_state())
     scheme: EnsembleMethod | Windows

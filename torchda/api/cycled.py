@@ -24,7 +24,7 @@ from torchda.solvers.ensemble.dynamics import Dynamics, schedule
 from torchda.solvers.ensemble.methods import EnsembleMethod
 from torchda.solvers.ensemble.record import blanked, record
 from torchda.solvers.ensemble.sweep import Carry, Sweep, Tables, assimilate
-from torchda.solvers.status import ConvergenceWarning, Status
+from torchda.solvers.status import ConvergenceWarning, Status, expected_ends
 from torchda.solvers.stopping import Limits
 from torchda.solvers.windows import Windows, extended, slide
 from torchda.tensors import as_count, as_real
@@ -90,9 +90,7 @@ class Plan:
         return result
 
     def _warn(self, result: Cycled) -> None:
-        expected = {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.MAX_DAMPING}
-        if self.limits.max_iterations is not None:
-            expected.add(Status.MAX_ITERATIONS)
+        expected = expected_ends(self.limits.max_iterations is not None)
         lines = []
         for status in set(map(Status, result.statuses.unique().tolist())) - expected:
             count = int((result.statuses == status).any(-1).sum())
@@ -156,7 +154,7 @@ class Cycled:
     def times(self) -> Tensor:
         """The model time of each of ``steps``, ``(K,)``."""
         steps = torch.tensor(self.steps, dtype=torch.float64, device=self.problem.device)
-        return self.problem.start_time + steps * self.problem.dt
+        return self.problem.time(steps)
 
     @property
     def mean(self) -> Tensor:

@@ -14,8 +14,9 @@ from torchda.engine import Engine
 from torchda.problems.base import Problem
 from torchda.solvers.base import Run, Solver
 from torchda.solvers.default import Default
-from torchda.solvers.status import ConvergenceWarning, Status
+from torchda.solvers.status import ConvergenceWarning, Status, expected_ends
 from torchda.solvers.stopping import Limits
+from torchda.tensors import require_generator
 
 
 def solve(
@@ -79,8 +80,8 @@ def checked_solver(
         raise TypeError(f"solver must be a solver such as GaussNewton(), not {solver!r}")
     if problem.bounds is not None and not solver.takes_bounds:
         raise ValueError(f"{type(solver).__name__} cannot keep to bounds: use the default solver")
-    if generator is not None and not isinstance(generator, torch.Generator):
-        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
+    if generator is not None:
+        require_generator(generator)
     return solver
 
 
@@ -89,9 +90,7 @@ def warn_of_failures(solution: Solution, left_out: int = 0) -> None:
 
     ``left_out`` counts the members of a differentiable solve that give no gradient.
     """
-    expected = {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.MAX_DAMPING}
-    if "max_iterations" in solution.settings:
-        expected.add(Status.MAX_ITERATIONS)
+    expected = expected_ends("max_iterations" in solution.settings)
     if left_out:
         expected = {Status.CONVERGED}
     failed = {status: count for status, count in solution.counts.items() if status not in expected}

@@ -113,8 +113,7 @@ class Stored:
         def named(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
             return {name: flat(tensor) for name, tensor in tensors.items()}
 
-        outcome = solution._outcome
-        labels = getattr(outcome.analysis, "labels", None) or Labels.of(solution.problem)
+        outcome, labels = solution._outcome, solution.labels
         found, omitted = _gather(solution, labels, include, omit)
         log = Log(count)
         for iteration, members, columns in found.pop("history", log).entries:

@@ -18,6 +18,7 @@ import torchda as da
 from torchda import cluster
 from torchda.cli.assimilate_config import RunFile
 from torchda.cli.assimilate_job import SECTIONS, Job
+from torchda.cli.picture import Picture
 from torchda.extras import require
 from torchda.files.disk import atomic, writable
 from torchda.problems.base import Problem
@@ -51,21 +52,20 @@ def run(options: argparse.Namespace) -> None:
     file = RunFile(options.run, SECTIONS)
     with _blaming_own_code(file, options.traceback):
         job = Job(file, options.data, options.output)
-        figure = _prepare_output(job)
+        picture = Picture(job.plot, "plot", (8, 4.5)) if job.plot else None
+        job.result.parent.mkdir(parents=True, exist_ok=True)
+        writable(job.result)
         print(_inputs(job), flush=True)
         solution = solve(job.problem, job.solver, job.settings, options)
         if set(solution.counts) <= FAILED:
             raise ValueError("no member has an estimate, so nothing was written")
         solution.settings["run_file"] = file.text
         # Both files are whole before either replaces an earlier one.
-        with contextlib.ExitStack() as stack:
-            solution.save(scratch := stack.enter_context(atomic(job.result)), **job.fields)
+        with atomic(job.result) as scratch:
+            solution.save(scratch, **job.fields)
             stored = da.load(scratch)
             print(_results(stored), flush=True)
-            drawn = job.plot is not None and _draw(solution, stored, figure)
-            if drawn and job.plot:
-                picture = stack.enter_context(atomic(job.plot))
-                figure.savefig(picture, format=job.plot.suffix[1:].lower(), dpi=120)
+            drawn = picture is not None and _draw(solution, stored, picture)
     print(f"\nWrote {job.result}" + (f" and {job.plot}" if drawn else ""))
 
 
@@ -88,20 +88,6 @@ def _blaming_own_code(file: RunFile, in_full: bool) -> Iterator[None]:
                 raise ValueError(f"{where}: {type(error).__name__}: {error}") from None
             cause = cause.__cause__
         raise
-
-
-def _prepare_output(job: Job) -> Any:
-    """Refuse before the solve what would fail after it. Return the figure, if one is wanted."""
-    figure = None
-    if job.plot:
-        figure = require("matplotlib.figure", "plot").Figure(figsize=(8, 4.5), layout="constrained")
-        kinds = figure.canvas.get_supported_filetypes()
-        if job.plot.suffix[1:].lower() not in kinds:
-            raise ValueError(f"plot is {job.plot}, but must end in one of {', '.join(kinds)}")
-    for path in filter(None, (job.result, job.plot)):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        writable(path)
-    return figure
 
 
 def _inputs(job: Job) -> str:
@@ -166,10 +152,11 @@ def _results(solution: da.Solution) -> str:
     return "\n".join(lines)
 
 
-def _draw(solution: da.Solution, stored: da.Solution, figure: Any) -> bool:
+def _draw(solution: da.Solution, stored: da.Solution, picture: Picture) -> bool:
     """Plot what was affordable to save, and say whether there was anything."""
     if not hasattr(stored, "trajectory"):
         warnings.warn("there is no plot, as the trajectory was left out", stacklevel=1)
         return False
-    da.plot.analysis(solution, figure.subplots(), band=hasattr(stored, "trajectory_std"))
+    da.plot.analysis(solution, picture.axes, band=hasattr(stored, "trajectory_std"))
+    picture.save()
     return True

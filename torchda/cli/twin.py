@@ -11,7 +11,7 @@ import torch
 
 import torchda as da
 from torchda import cluster
-from torchda.extras import require
+from torchda.cli.picture import Picture
 from torchda.tensors import as_count
 
 MAX_MEMBERS, MAX_WINDOW = 10_000_000, 100_000
@@ -53,12 +53,7 @@ def run(options: argparse.Namespace) -> None:
         if as_count(getattr(options, name), f"--{name}", minimum=1) > most:
             raise ValueError(f"--{name} is {getattr(options, name):,}, past the limit of {most:,}")
     as_count(options.budget, "--budget", minimum=1)
-    if options.plot:
-        figure = require("matplotlib.figure", "plot").Figure(figsize=(6, 4), layout="constrained")
-        kinds = figure.canvas.get_supported_filetypes()
-        if options.plot.suffix[1:].lower() not in kinds:
-            raise ValueError(f"--plot is {options.plot}, but must end in one of {', '.join(kinds)}")
-        options.plot.parent.mkdir(parents=True, exist_ok=True)
+    picture = options.plot and Picture(options.plot, "--plot", (6, 4))
 
     problem = twin_problem(options.model, options.members, options.window, options.seed)
     solutions, seconds = {}, {}
@@ -81,7 +76,7 @@ def run(options: argparse.Namespace) -> None:
         )
     print("\nSolved: the cost fell to within 0.1% of the best fall of the three methods.")
     print(f"Back end: {s.backend}. The first time includes building its kernels.")
-    if options.plot:
-        da.plot.profiles(solutions, figure.subplots()).set_title(title)
-        figure.savefig(options.plot, dpi=120)
+    if picture:
+        da.plot.profiles(solutions, picture.axes).set_title(title)
+        picture.save()
         print(f"Wrote {options.plot}")

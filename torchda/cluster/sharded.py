@@ -23,7 +23,7 @@ from torchda.files.disk import PathLike
 from torchda.problems.base import Problem
 from torchda.solvers.base import Solver
 from torchda.solvers.stopping import Limits
-from torchda.tensors import as_count
+from torchda.tensors import as_count, draw_seed
 
 #: The most members whose history is kept unasked. It is many times the size of their estimates.
 HISTORY_MEMBERS = 100_000
@@ -73,7 +73,7 @@ def solve_sharded(
         shard_size = math.ceil(min(8 * math.sqrt(count), count / 4))
     size = min(as_count(shard_size, "shard_size", minimum=1), count)
     # The generator moves on only at the end, so that a failed call can be repeated as it was.
-    seed = 0 if generator is None else _draw(generator.clone_state())
+    seed = draw_seed(generator and generator.clone_state())
     options["history"] = bool(history) or "history" in fields
     sent = frozenset(fields - {"history", "observations"})
     sweep = Sweep(problem, solver, options, sent, size, seed)
@@ -94,13 +94,8 @@ def solve_sharded(
         folder.tidy()
     solution = joined(sweep, [done[index] for index in range(len(sweep))])
     warn_of_failures(solution)
-    if generator is not None:
-        _draw(generator)
+    draw_seed(generator)
     return solution
-
-
-def _draw(generator: torch.Generator) -> int:
-    return int(torch.randint(2**62, (), generator=generator, device=generator.device))
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:

@@ -27,6 +27,16 @@ def _rows_last(tensor: Tensor, rows: int) -> Tensor:
     return result
 
 
+def _require_compiler() -> None:
+    """Ask first: a ``torch.compile`` that fails leaves a hook that slows every Python call."""
+    from torch._inductor.cpp_builder import get_cpp_compiler
+
+    try:
+        get_cpp_compiler()
+    except (RuntimeError, OSError) as error:
+        raise Unsupported(f"torch could not build it ({error})") from error
+
+
 class CompiledFunction(AcceleratedFunction):
     """Kernels for a fixed number of rows, so that no batch size compiles anything new.
 
@@ -72,6 +82,8 @@ class CompiledFunction(AcceleratedFunction):
         return _with_tensors_as_inputs(graph)
 
     def build(self, operation: str) -> Callable[..., Any]:
+        if self.binding.sample.x.is_cpu:
+            _require_compiler()
         graph, _ = self._graphs[operation]
         compiled = torch.compile(graph, dynamic=False, fullgraph=True)
 

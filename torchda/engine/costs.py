@@ -52,7 +52,7 @@ def costs(binding: Binding, work: Workload) -> dict[str, Cost]:
 
     size, (fixed, effort) = elements + products, (0.4, 1) if derived else (0.2, 0.25)
     if work.whole and work.flow:
-        each = 2e-6 + size * (2 + binding.inputs) * 2e-8
+        each = 3e-6 + size * (2 + binding.inputs) * 3e-8
         found["interpreted"] = Cost(0.01 + size * 5e-5, steps * work.rows * each + algebra)
     launches = (work.evaluations if work.flow else steps) * 40e-6
     build = fixed + effort * size * 3.3e-4 * (1 + size / 8_000)

@@ -13,8 +13,7 @@ from typing import Any
 import torch
 
 from torchda.linalg.chain_lanes import Pattern, dense_pattern
-from torchda.simd import Array, Builder, Value
-from torchda.simd.builder import Size
+from torchda.simd import Array, Builder, Size, Value
 
 #: Loops over matrices up to this size are unrolled, so that they live in registers.
 UNROLLED = 6

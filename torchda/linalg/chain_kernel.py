@@ -8,8 +8,7 @@ from torchda.linalg.chain import HELD
 from torchda.linalg.chain_blocks import BlockWriter, triangle
 from torchda.linalg.chain_lanes import Source, dense_pattern, transposed
 from torchda.linalg.ridge_kernel import COLUMNS
-from torchda.simd import Kernel, Value
-from torchda.simd.builder import FLAG, Size
+from torchda.simd import Kernel, Size, Value
 
 
 class _Passes(BlockWriter):
@@ -83,8 +82,7 @@ class _Passes(BlockWriter):
             for i in self.loop(0, m):
                 # Most operators pick variables, and then most of a row is zero in every lane.
                 entry = row[i]
-                zeros = k.emit(f"i{k.lanes}", f"bitcast {entry.equals(0.0)} to i{k.lanes}")
-                with k.when(k.emit(FLAG, f"icmp ne {zeros}, -1")):
+                with k.when(k.any(~entry.equals(0.0))):
                     for j in self.loop(0, i + 1):
                         p[i, j] += entry * row[j]
                     p[m, i] += entry * residual

@@ -69,7 +69,7 @@ class _Writer:
         # Reflector j touches row j of the weights, which is zero right of the diagonal, and J.
         with k.range(n) as j:
             weight, tail = self.weight[j], columns.at(j)
-            squares = _dot(tail, tail, m, 0.0)
+            squares = k.dot(tail, tail, m)
             faint = squares <= rank_tolerance(k.dtype) ** 2 * self.diagonal[j]
             lost = weight.equals(0.0) & faint
             singular[0] = k.where(lost, 1.0, singular[0])
@@ -82,7 +82,7 @@ class _Writer:
                 top = k.where(c < n, 0.0, center)
                 triangle[j, c] = top - head * _reflect(tail, factor, columns.at(c), m, head * top)
         with k.range(n - 1, -1, -1) as j:
-            rest = _dot(triangle.at(j, j + 1), self.step.at(j + 1), n - j - 1, triangle[j, n])
+            rest = k.dot(triangle.at(j, j + 1), self.step.at(j + 1), n - j - 1, triangle[j, n])
             self.step[j] = -rest * triangle[j, j]
         return singular[0]
 
@@ -99,7 +99,7 @@ class _Writer:
                 rows[i, j] *= scale
         with k.range(m) as i:
             tail = rows.at(i)
-            norm = k.intrinsic("sqrt", _dot(tail, tail, n, 1.0))
+            norm = k.intrinsic("sqrt", k.dot(tail, tail, n, 1.0))
             factors[i] = factor = 1.0 / (norm * (1.0 + norm))
             with k.range(i + 1, m + 1) as c:
                 _reflect(tail, factor, rows.at(c), n, k.where(c < m, 0.0, -r[i] * (1.0 + norm)))
@@ -122,20 +122,13 @@ class _Writer:
         return slope[0], -0.5 * slope[0], *norms
 
 
-def _dot(a: Array, b: Array, count: Value, start: Value | float) -> Value:
-    k = count.builder
-    total = k.cell(start)
-    with k.range(count) as i:
-        total[0] += a[i] * b[i]
-    return total[0]
-
-
 def _reflect(tail: Array, factor: Value, column: Array, count: Value, top: Value | float) -> Value:
     """Apply I - factor v vᵀ to a column, and return the multiple of v that it loses.
 
     v is a head and this ``tail``. ``top`` is the head times the column's entry beside it.
     """
-    multiple = factor * _dot(tail, column, count, top)
-    with count.builder.range(count) as i:
+    k = count.builder
+    multiple = factor * k.dot(tail, column, count, top)
+    with k.range(count) as i:
         column[i] -= multiple * tail[i]
     return multiple

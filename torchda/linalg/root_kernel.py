@@ -10,18 +10,6 @@ from torchda.simd import Array, Builder, Kernel, Value, vector_lanes
 MAX_SWEEPS = 40
 
 
-def _any(k: Builder, mask: Value) -> Value:
-    bits = k.emit(f"i{k.lanes}", f"bitcast {mask} to i{k.lanes}")
-    return k.emit("i1", f"icmp ne {bits}, 0")
-
-
-def _dot(k: Builder, a: Array, b: Array, n: Value) -> Value:
-    total = k.cell(0.0)
-    with k.range(n) as i:
-        total[0] += a[i] * b[i]
-    return total[0]
-
-
 def _cholesky(k: Builder, a: Array, n: Value) -> None:
     """Replace G by the upper triangular R with RᵀR = I + G."""
     with k.range(n) as j:
@@ -44,13 +32,13 @@ def _orthogonalize(k: Builder, a: Array, squares: Array, n: Value) -> None:
     with k.range(MAX_SWEEPS), k.when(rotations[0] > 0):
         rotations[0] = 0
         with k.range(n) as p:
-            squares[p] = _dot(k, a.at(p), a.at(p), n)
+            squares[p] = k.dot(a.at(p), a.at(p), n)
         with k.range(n) as p, k.range(p + 1, n) as q:
             first, second = a.at(p), a.at(q)
-            product = _dot(k, first, second, n)
+            product = k.dot(first, second, n)
             # A lane that is done turns by exactly zero, so its neighbors leave no trace in it.
             needed = product * product > tolerance * squares[p] * squares[q]
-            with k.when(_any(k, needed)):
+            with k.when(k.any(needed)):
                 rotations[0] += 1
                 gap = 0.5 * (squares[q] - squares[p])
                 radius = k.intrinsic("sqrt", gap * gap + product * product)
@@ -84,6 +72,6 @@ def root_kernel() -> Kernel:
             with k.range(n) as i:
                 columns[i, p] = scale * a[p, i]
         with k.range(n) as i, k.range(i, n) as j:
-            a[i, j] = a[j, i] = _dot(k, columns.at(i), columns.at(j), n)
+            a[i, j] = a[j, i] = k.dot(columns.at(i), columns.at(j), n)
         root.write(a, n * n)
     return Kernel(k, optimize=True)

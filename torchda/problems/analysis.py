@@ -12,6 +12,11 @@ class Unavailable(AttributeError):
     """This kind of problem or solver does not give the result that was asked for."""
 
 
+def require_within(step: int, last: int) -> None:
+    if step > last:
+        raise ValueError(f"step {step} was asked for, but the window ends at {last}")
+
+
 class Analysis:
     """An estimate, and what can be computed from it on demand. Subclasses add what they have."""
 
@@ -39,8 +44,9 @@ class Analysis:
             if step in wanted:
                 found[step] = state
             if len(found) == len(wanted):
-                return torch.stack([found[at] for at in steps], 1)
-        raise ValueError(f"steps reaches {max(steps)}, but the window ends at step {step}")
+                break
+        require_within(max(steps), step)
+        return torch.stack([found[at] for at in steps], 1)
 
     def std(self) -> tuple[Tensor, dict[str, Tensor]]:
         """Return the standard deviations of ``x`` and of the parameters."""

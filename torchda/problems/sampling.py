@@ -12,6 +12,7 @@ from torchda.linalg.krylov import Iterate, conjugate_gradient, dot
 from torchda.memory import pieces
 from torchda.problems.base import Objective
 from torchda.problems.quadratic import Quadratic, jacobi
+from torchda.tensors import draw_seed
 
 #: The relative error allowed in a draw, far below that of the sample.
 _ACCURACY = 1e-3
@@ -33,12 +34,8 @@ def sampled_std(
     members get the same noises. ``to_user`` is the linear map, given rows of unknowns and their
     members, to what is reported. What the data do not determine gets infinity.
     """
-    if generator is None:
-        generator = torch.Generator("cpu").manual_seed(0)
-    if not isinstance(generator, torch.Generator):
-        raise TypeError(f"generator must be a torch.Generator, not {type(generator).__name__}")
     objective.engine.require_unchanged()
-    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    seed = draw_seed(generator)
     parts = []
     for members in pieces(len(z), objective.product_bytes(), z.device):
         width = len(members) * (z.shape[1] + objective.outputs)

@@ -17,7 +17,7 @@ from torchda.linalg.ridge import Ridge
 from torchda.memory import require_memory
 from torchda.models.integrator import flat_state
 from torchda.observations import Observations
-from torchda.problems.analysis import Analysis
+from torchda.problems.analysis import Analysis, require_within
 from torchda.problems.base import Need, workload
 from torchda.problems.control import Control
 from torchda.problems.dense import DenseObjective
@@ -26,6 +26,7 @@ from torchda.problems.instrument import Instrument, Misfit
 from torchda.problems.sampling import sampled_std
 from torchda.problems.scaling import scaled_flow
 from torchda.problems.window import Window
+from torchda.problems.window_objective import WindowObjective
 from torchda.tensors import as_real
 
 
@@ -90,7 +91,7 @@ class StrongConstraint(Window):
         return StrongObjective(self, engine, need)
 
 
-class StrongObjective(DenseObjective):
+class StrongObjective(WindowObjective, DenseObjective):
     """Its residuals lie instrument after instrument, each as ``(S, p)``."""
 
     problem: StrongConstraint
@@ -116,39 +117,25 @@ class StrongObjective(DenseObjective):
     def make_flow(self, outputs: Sequence[Output]) -> Flow:
         return self.engine.flow(self.step, outputs, self.problem.dt, self.problem.start_time)
 
-    def select(self, members: Tensor) -> Self:
-        part = copy.copy(self)
-        part._pose(self.problem.select(members))
-        return part
-
-    def until(self, step: int) -> Self:
-        """Return the objective of the same unknowns on the observations up to ``step``."""
-        part, (problem, kept) = copy.copy(self), self.problem._until(step)
-        part.operators = [self.operators[i] for i in kept]
-        part._pose(problem)
-        return part
-
     def shifted(self, v: Tensor) -> Self:
         """Return the objective whose background is xb + B^(1/2) v, for ``v`` of shape ``(n,)``."""
-        part, problem = copy.copy(self), copy.copy(self.problem)
+        problem = copy.copy(self.problem)
         z = torch.zeros_like(self.prior).expand(problem.count, -1).clone()
         z[:, : problem.n] = v
         problem.background = self.control.decode(z)[0]
-        part._pose(problem)
-        return part
+        return self._posing(problem)
 
     def tethered(self, share: float) -> Self:
         """Give a prior to free parameters that start at their module's value, unless that is 0.
 
         Its standard deviation is ``share`` of that value.
         """
-        part, problem = copy.copy(self), copy.copy(self.problem)
+        problem = copy.copy(self.problem)
         problem.estimate = estimate = copy.copy(problem.estimate)
         own = (share * estimate.current(estimate.variance)[0].detach()).square()
         free = estimate.variance.isinf() & problem.parameter_guess.isnan().all(0).cpu() & (own > 0)
         estimate.variance = own.where(free, estimate.variance)
-        part._pose(problem)
-        return part
+        return self._posing(problem)
 
     def start(self) -> Tensor:
         p = self.problem
@@ -215,12 +202,6 @@ class StrongObjective(DenseObjective):
     def product_bytes(self) -> float:
         return super().product_bytes() + self.flow.tape_bytes()
 
-    def data_norm(self) -> Tensor:
-        return self.problem.data_norm()
-
-    def degrees_of_freedom(self) -> Tensor | None:
-        return self.problem.degrees_of_freedom()
-
     def analysis(self, z: Tensor) -> Analysis:
         return StrongAnalysis(self, z)
 
@@ -247,9 +228,7 @@ class StrongAnalysis(Analysis):
         return lambda steps: objective.make_flow([Output(function, steps)])
 
     def states(self, steps: Sequence[int]) -> Tensor:
-        problem = self.objective.problem
-        if max(steps) > problem.steps:
-            raise ValueError(f"steps reaches {max(steps)}, but the window ends at {problem.steps}")
+        require_within(max(steps), self.objective.problem.steps)
         needed = len(steps) * self.x.numel() * self.x.element_size()
         require_memory(needed, self.x.device, "the trajectory", "Use solution.stream()")
         self.objective.engine.require_unchanged()
@@ -288,9 +267,7 @@ class StrongAnalysis(Analysis):
         return std.unflatten(1, (len(steps), n))
 
     def covariance(self, step: int) -> Tensor:
-        last = self.objective.problem.steps
-        if step > last:
-            raise ValueError(f"step is {step}, but the window ends at {last}")
+        require_within(step, self.objective.problem.steps)
 
         def read(spread: Spread, members: Tensor) -> Tensor:
             through = self.objective.control.matrix(members).clone()

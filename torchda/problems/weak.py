@@ -167,6 +167,12 @@ class WeakConstraint(Window):
         part._roles = list(itertools.compress(self._roles, given))
         return part.bindings()
 
+    def _until(self, step: int) -> tuple[Self, list[int]]:
+        """The unknowns after ``step`` go too."""
+        part, kept = super()._until(step)
+        part.steps, part.model_error_cov = step, self.model_error_cov.during(0, step, self.device)
+        return part, kept
+
     def bind(self, engine: Engine, need: Need) -> WeakObjective:
         return WeakObjective(self, engine, need)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchda.memory import pieces, require_memory
-from torchda.problems.analysis import Analysis
+from torchda.problems.analysis import Analysis, require_within
 from torchda.problems.sampling import sampled_std
 from torchda.problems.weak_system import ChainSystem, chain_bytes
 
@@ -30,14 +30,8 @@ class WeakAnalysis(Analysis):
         return self.objective.decode(self.z)[0].clone()
 
     def states(self, steps: Sequence[int]) -> Tensor:
-        self._require_step(max(steps), "steps reaches")
+        require_within(max(steps), self.objective.problem.steps)
         return self.objective.decode(self.z)[0][:, list(steps)]
-
-    def _require_step(self, step: int, what: str) -> None:
-        if step > self.objective.problem.steps:
-            raise ValueError(
-                f"{what} {step}, but the window ends at {self.objective.problem.steps}"
-            )
 
     def model_error(self) -> Tensor:
         self.objective.engine.require_unchanged()
@@ -74,5 +68,5 @@ class WeakAnalysis(Analysis):
         return self._std[..., : self.objective.problem.n].clone()
 
     def covariance(self, step: int) -> Tensor:
-        self._require_step(step, "step is")
+        require_within(step, self.objective.problem.steps)
         return self._moments(step)[1]

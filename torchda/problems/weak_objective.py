@@ -20,12 +20,13 @@ from torchda.engine.native.links import NativeLinks
 from torchda.linalg.chain_lanes import lanes_for
 from torchda.memory import require_memory
 from torchda.problems.analysis import Analysis
-from torchda.problems.base import Need, Objective, workload
+from torchda.problems.base import Need, workload
 from torchda.problems.control import Control
 from torchda.problems.instrument import EVERY, Instrument, Misfit
 from torchda.problems.weak_analysis import WeakAnalysis
 from torchda.problems.weak_preconditioner import WeakPreconditioner
 from torchda.problems.weak_system import ChainSystem, chain_bytes
+from torchda.problems.window_objective import WindowObjective
 from torchda.tensors import take, widen
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ class _LinearOperator(RowFunction):
         )
 
 
-class WeakObjective(Objective):
+class WeakObjective(WindowObjective):
     """The unknowns are the states x_0 .. x_T and then theta, as they are: ``prior`` is all zero.
 
     The whitened residuals lie in this order: the background, if there is a B; the parameters that
@@ -98,26 +99,11 @@ class WeakObjective(Objective):
             lower, upper = (join(b[:, :n].repeat(1, problem.steps), b) for b in problem.bounds)
             self.bounds = lower, upper
 
-    def select(self, members: Tensor) -> Self:
-        part = copy.copy(self)
-        part._pose(self.problem.select(members))
-        return part
-
-    def until(self, step: int) -> Self:
-        """Return the objective of the window that ends at ``step``."""
-        part, (problem, kept) = copy.copy(self), self.problem._until(step)
-        part.operators = [self.operators[i] for i in kept]
-        problem.model_error_cov = problem.model_error_cov.during(0, step, problem.device)
-        problem.steps = step
-        part._pose(problem)
-        return part
-
     def loosened(self, factor: Tensor) -> Self:
         """Return the objective with each member's Q times its ``factor``, ``(members,)``."""
-        changed, problem = copy.copy(self), copy.copy(self.problem)
+        problem = copy.copy(self.problem)
         problem.model_error_cov = problem.model_error_cov.times(factor, problem.background)
-        changed._pose(problem)
-        return changed
+        return self._posing(problem)
 
     @functools.cached_property
     def roots(self) -> list[Tensor]:
@@ -169,7 +155,7 @@ class WeakObjective(Objective):
         if not self._identity:
             self._identity.append(self.engine.function(self.step.binding.identity()))
         outputs = [Output(self._identity[0], steps)]
-        flow = self.engine.flow(self.step, outputs, p.dt, p.start_time + start * p.dt)
+        flow = self.engine.flow(self.step, outputs, p.dt, p.time(start))
         return flow.value(x, theta).unflatten(1, (len(steps), p.n))
 
     def departures(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
@@ -262,12 +248,6 @@ class WeakObjective(Objective):
 
     def direct_bytes(self) -> float:
         return chain_bytes(self)
-
-    def data_norm(self) -> Tensor:
-        return self.problem.data_norm()
-
-    def degrees_of_freedom(self) -> Tensor | None:
-        return self.problem.degrees_of_freedom()
 
     def analysis(self, z: Tensor) -> Analysis:
         return WeakAnalysis(self, z)

@@ -106,7 +106,7 @@ def _steps(objective: WeakObjective, x: Tensor, theta: Tensor) -> list[Linear]:
         values, jacobians = objective.model.jacobian(x[:, :-1], theta)
         return list(map(_by_matrix, values.unbind(1), jacobians.unbind(1)))
     p = objective.problem
-    times = (p.start_time + step * p.dt for step in range(p.steps))
+    times = map(p.time, range(p.steps))
     return [objective.step.linearize(Point(x[:, k], theta, t)) for k, t in enumerate(times)]
 
 

@@ -105,6 +105,10 @@ class Window(Problem):
     def dt(self) -> float:
         return time_step(self.model)
 
+    def time(self, step: int | Tensor) -> Any:
+        """Return the model's time at a step, or at a tensor of steps."""
+        return self.start_time + step * self.dt
+
     def as_state(self, value: Any, name: str) -> Tensor:
         """Return a user's state for this batch as ``(members or 1, n)``."""
         state = flat_state(as_real(value, name), self.state_shape, name)

@@ -2,6 +2,18 @@
 
 from torchda.simd.builder import Builder
 from torchda.simd.runtime import Kernel, Unsupported, cached, vector_lanes
-from torchda.simd.values import Array, Rows, Value
+from torchda.simd.values import FLAG, INDEX, Array, Rows, Size, Value
 
-__all__ = ["Array", "Builder", "Kernel", "Rows", "Unsupported", "Value", "cached", "vector_lanes"]
+__all__ = [
+    "FLAG",
+    "INDEX",
+    "Array",
+    "Builder",
+    "Kernel",
+    "Rows",
+    "Size",
+    "Unsupported",
+    "Value",
+    "cached",
+    "vector_lanes",
+]

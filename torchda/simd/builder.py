@@ -133,6 +133,17 @@ class Builder:
         zero = self.like(0.0, self.scalar)
         return self.call(f"llvm.vector.reduce.fadd.{self.suffix}", zero, value, type=self.scalar)
 
+    def any(self, mask: Value) -> Value:
+        """Return whether ``mask`` holds in some lane."""
+        bits = self.emit(f"i{self.lanes}", f"bitcast {mask} to i{self.lanes}")
+        return self.emit(FLAG, f"icmp ne {bits}, 0")
+
+    def dot(self, a: Array, b: Array, count: Size, start: Operand = 0.0) -> Value:
+        total = self.cell(start)
+        with self.range(count) as i:
+            total[0] += a[i] * b[i]
+        return total[0]
+
     def call(self, name: str, *arguments: Value | str, type: str = "void") -> Value:
         """Call an external function. An argument in text is a type and a constant."""
         types = ", ".join(a.type if isinstance(a, Value) else a.split()[0] for a in arguments)

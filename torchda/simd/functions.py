@@ -13,7 +13,7 @@ from fractions import Fraction
 import torch
 
 from torchda.simd.builder import Builder
-from torchda.simd.values import FLAG, Value
+from torchda.simd.values import Value
 
 # ln 2 in two parts, the first so short that its product with an exponent is exact.
 _LN2_HIGH = 0.693359375
@@ -109,8 +109,8 @@ def _tanh(x: Value) -> Value:
 def _unless(usual: Value, result: Value, name: str, x: Value) -> Value:
     """Return ``result``, but what the C library gives in lanes that are not ``usual``."""
     k = x.builder
-    cell, bits = k.cell(result), f"i{k.lanes}"
-    with k.when(k.emit(FLAG, f"icmp ne {k.emit(bits, f'bitcast {usual} to {bits}')}, -1")):
+    cell = k.cell(result)
+    with k.when(k.any(~usual)):
         cell[0] = k.where(usual, result, _by_lane(name, [x]))
     return cell[0]
 

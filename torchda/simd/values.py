@@ -73,6 +73,9 @@ class Value:
     def __or__(self, other: Value) -> Value:
         return self._pair(other, "or", "or")
 
+    def __invert__(self) -> Value:
+        return self.builder.emit(self.type, f"xor {self}, splat (i1 true)")
+
     def __floordiv__(self, other: Size) -> Value:
         return self._pair(other, "sdiv", "")
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchda.engine import Engine
 from torchda.problems.analysis import Analysis
-from torchda.problems.base import Problem
+from torchda.problems.base import Objective, Problem
 from torchda.solvers.history import Log
 from torchda.solvers.stopping import Limits
 
@@ -71,6 +71,11 @@ class Outcome(NamedTuple):
     degrees_of_freedom: Tensor | None = None
     #: Zeros that carry the implicit gradient, each to be added to the result of its name.
     carriers: Mapping[str, Tensor] | None = None
+
+    @classmethod
+    def of(cls, objective: Objective, ending: Ending) -> Outcome:
+        """Return the outcome of a minimization, with the objective's own analysis."""
+        return cls(objective.analysis(ending.z), ending, objective.degrees_of_freedom())
 
 
 class Solver(ABC):

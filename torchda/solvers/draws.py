@@ -5,15 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchda.tensors import take
+from torchda.tensors import draw_seed, take
 
 
 def forked(generator: torch.Generator | None, device: torch.device) -> torch.Generator:
     """Return a private generator, seeded by one draw from the user's, or else by a constant."""
-    seed = 0
-    if generator is not None:
-        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-    return torch.Generator(device).manual_seed(seed)
+    return torch.Generator(device).manual_seed(draw_seed(generator))
 
 
 def restored(state: Tensor, device: torch.device) -> torch.Generator:

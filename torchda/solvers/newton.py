@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 from torch import Tensor
 
@@ -21,7 +20,6 @@ class Iterative(Solver):
 
     step: Step
     search: Search
-    default_iterations: ClassVar[int] = DEFAULT_ITERATIONS
     takes_bounds = True
 
     def __post_init__(self) -> None:
@@ -32,17 +30,22 @@ class Iterative(Solver):
 
     def run(self, problem: Problem, run: Run) -> Outcome:
         objective = problem.bind(run.engine, self.step.need)
-        ending = self.minimize(objective, run)
-        return Outcome(objective.analysis(ending.z), ending, objective.degrees_of_freedom())
+        return Outcome.of(objective, self.minimize(objective, run))
 
-    def minimize(self, objective: Objective, run: Run, start: Tensor | None = None) -> Ending:
+    def minimize(
+        self,
+        objective: Objective,
+        run: Run,
+        start: Tensor | None = None,
+        default_iterations: int = DEFAULT_ITERATIONS,
+    ) -> Ending:
         """Run the loop on pieces of the batch that fit in memory, from ``start`` if given."""
         problem, endings = objective.problem, []
         for members in pieces(problem.count, self.step.member_bytes(objective), problem.device):
             part = objective if len(members) == problem.count else objective.select(members)
             system = self.step.system(part, self.search.scaled, run.generator)
             first = None if start is None else start[members]
-            loop = Loop(part, system, self.search, run, first, self.default_iterations)
+            loop = Loop(part, system, self.search, run, first, default_iterations)
             endings.append(loop.minimize())
         return Ending.joined(endings)
 

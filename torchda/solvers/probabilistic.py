@@ -105,12 +105,9 @@ class ProbabilisticLM(Rule, Solver):
         guess = self.guess(len(objective.prior), self.noise)
         search = ProbabilisticSearch(self, guess, floor=self.exact_probability)
         run = dataclasses.replace(run, generator=forked(run.generator, problem.device))
-        ending = _Loop(search, step).minimize(objective, run)
-        return Outcome(objective.analysis(ending.z), ending, objective.degrees_of_freedom())
-
-
-class _Loop(GaussNewton):
-    default_iterations = 20_000  # noisy steps are short, and most of them fail
+        # Noisy steps are short, and most of them fail.
+        ending = GaussNewton(search, step).minimize(objective, run, default_iterations=20_000)
+        return Outcome.of(objective, ending)
 
 
 class NoisySystem(System):
@@ -203,7 +200,7 @@ class FactoredSystem(NoisySystem):
         return gradient, -torch.cholesky_solve(gradient[..., None], triangle, upper=True)[..., 0]
 
 
-class KrylovSystem(NoisySystem):
+class NoisyKrylovSystem(NoisySystem):
     """Forms no matrix. The Cauchy step is the first iterate of conjugate gradients."""
 
     def __init__(
@@ -266,7 +263,7 @@ class KrylovStep(Step):
     def system(
         self, objective: Objective, scaled: bool, generator: torch.Generator | None
     ) -> System:
-        return KrylovSystem(self.method, objective, generator)
+        return NoisyKrylovSystem(self.method, objective, generator)
 
     def member_bytes(self, objective: Objective) -> float:
         return objective.product_bytes()

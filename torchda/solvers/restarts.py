@@ -53,11 +53,11 @@ class Descents:
         return ending
 
 
-#: Descends in its own way, on an objective of its plan's kind.
+#: Descends in its own way, on an objective of its strategy's kind.
 Restart = Callable[[Any, Descents], Ending]
 
 
-class Plan(ABC):
+class Strategy(ABC):
     """What the default solver does with one kind of problem. As written here, with a window."""
 
     #: The iterations before members are judged, and in all.
@@ -85,7 +85,7 @@ class Plan(ABC):
         return torch.ones_like(status, dtype=torch.bool)
 
 
-class RegressionPlan(Plan):
+class RegressionStrategy(Strategy):
     """A regression states no errors, so only its status can raise a doubt."""
 
     def __init__(self, step: Step) -> None:

@@ -55,5 +55,11 @@ _ADVICE = {
 }
 
 
+def expected_ends(iterations_limited: bool) -> set[Status]:
+    """Return the ends that deserve no warning: convergence, and the limits that the user set."""
+    ends = {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.MAX_DAMPING}
+    return ends | {Status.MAX_ITERATIONS} if iterations_limited else ends
+
+
 class ConvergenceWarning(RuntimeWarning):
     """Some members of a batch failed. ``Solution.status`` says which."""

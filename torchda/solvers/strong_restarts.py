@@ -11,7 +11,7 @@ from torch import Tensor
 from torchda.problems.strong import StrongObjective
 from torchda.solvers.base import Ending
 from torchda.solvers.doubt import patterned
-from torchda.solvers.restarts import WHOLE, Descents, Plan, Restart
+from torchda.solvers.restarts import WHOLE, Descents, Restart, Strategy
 from torchda.solvers.stopping import Limits
 from torchda.tensors import fixed_noise
 
@@ -24,7 +24,7 @@ TETHER = 0.25
 STAGE = Limits(max_iterations=4, ftol=1e-3)
 
 
-class StrongPlan(Plan):
+class StrongStrategy(Strategy):
     def suspect(
         self, objective: StrongObjective, z: Tensor, cost: Tensor, status: Tensor
     ) -> Tensor:

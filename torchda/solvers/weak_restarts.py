@@ -12,7 +12,7 @@ from torch import Tensor
 from torchda.covariance import DiagonalCovariance
 from torchda.problems.weak_objective import WeakObjective
 from torchda.solvers.base import Ending
-from torchda.solvers.restarts import WHOLE, Descents, Plan, Restart
+from torchda.solvers.restarts import WHOLE, Descents, Restart, Strategy
 from torchda.solvers.searches import FullStep
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import Limits
@@ -25,7 +25,7 @@ GROWTH = ((32, 1e-3), (128, 1e-4), (128, 1e-2))
 STAGE, POLISH = Limits(max_iterations=10, ftol=1e-3), Limits(max_iterations=15, ftol=1e-7)
 
 
-class WeakPlan(Plan):
+class WeakStrategy(Strategy):
     def troubled(self, ending: Ending) -> Tensor:
         return super().troubled(ending) | (ending.status == Status.MAX_ITERATIONS)
 

@@ -38,7 +38,7 @@ def part(problem: Window, start: int, times: Sequence[Time], background: Tensor)
     """Return the problem from the step ``start`` and its augmented state, with these times only."""
     window = copy.copy(problem)
     window.steps = max(times[-1].step - start, isinstance(problem, WeakConstraint))
-    window.start_time = problem.start_time + start * problem.dt
+    window.start_time = problem.time(start)
     window.background = background[:, : problem.n]
     window.parameter_guess = background[:, problem.n :]
     vars(window)["first_guess"] = None

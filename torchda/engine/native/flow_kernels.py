@@ -13,9 +13,8 @@ from typing import ClassVar, NamedTuple
 
 from torchda.engine.native.emit import coefficients
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.layout import Routine, Size
-from torchda.simd import Array, Kernel, Value
-from torchda.simd.values import INDEX
+from torchda.engine.native.layout import Routine
+from torchda.simd import INDEX, Array, Kernel, Size, Value
 
 #: The columns of a reading. ``ROW`` is where it would start, were the outputs sorted by time.
 STEP, OUTPUT, COLUMN, ROW = range(4)

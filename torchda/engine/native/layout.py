@@ -12,8 +12,7 @@ import torch
 from torchda.engine.native.emit import Emitter
 from torchda.engine.native.graph import Graph
 from torchda.engine.native.linear import LinearEmitter
-from torchda.simd import Array, Builder, Rows, Unsupported, vector_lanes
-from torchda.simd.values import Size
+from torchda.simd import Array, Builder, Rows, Size, Unsupported, vector_lanes
 
 #: The most scalar operations that a kernel is unrolled to. LLVM's time grows faster than this.
 MAX_KERNEL_SIZE = 120_000

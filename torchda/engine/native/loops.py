@@ -15,11 +15,10 @@ import torch
 from torchda.engine.native import tiling
 from torchda.engine.native.emit import Emitter
 from torchda.engine.native.fields import Fields
-from torchda.engine.native.layout import Layout, Routine, Size
+from torchda.engine.native.layout import Layout, Routine
 from torchda.engine.native.moves import ARRAY, BITS, Integers, Move
 from torchda.engine.native.schedule import Loop, Phase, schedule
-from torchda.simd import Array, Builder, Rows, Value, vector_lanes
-from torchda.simd.values import INDEX
+from torchda.simd import INDEX, Array, Builder, Rows, Size, Value, vector_lanes
 
 #: Gives an operand's vector at an offset into the segment.
 Loader = Callable[[Value], Value]

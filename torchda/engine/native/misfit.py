@@ -17,8 +17,7 @@ from torchda.engine.function import join
 from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.flow_kernels import FlowKernel, Writer
 from torchda.engine.native.function import NativeFunction, TracedFunction
-from torchda.engine.native.layout import Size
-from torchda.simd import Array, Value
+from torchda.simd import Array, Size, Value
 
 #: The most entries in a Jacobian, which a kernel holds whole.
 MAX_ENTRIES = 2**16

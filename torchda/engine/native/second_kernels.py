@@ -15,8 +15,7 @@ from typing import NamedTuple
 from torchda.engine.native import derivatives
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.layout import Routine
-from torchda.simd import Array, Kernel, Rows, Value
-from torchda.simd.builder import INDEX
+from torchda.simd import INDEX, Array, Kernel, Rows, Value
 
 #: About how many numbers of a member's row are moved at a time. Short runs wait on memory.
 BLOCK = 64

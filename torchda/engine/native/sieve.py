@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.engine.native.deferred import Deferred
-from torchda.simd import Array, Builder, Kernel, Value
-from torchda.simd.values import INDEX
+from torchda.simd import INDEX, Array, Builder, Kernel, Value
 
 
 class Sieve:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchda.engine.function import join
-from torchda.problems.analysis import Analysis
+from torchda.problems.analysis import Analysis, require_within
 from torchda.problems.window import Window
 from torchda.solvers.ensemble.update import centered
 
@@ -43,9 +43,7 @@ class EnsembleAnalysis(Analysis):
         return self._std
 
     def covariance(self, step: int) -> Tensor:
-        last = self._states.shape[2] - 1
-        if step > last:
-            raise ValueError(f"step is {step}, but the window ends at {last}")
+        require_within(step, self._states.shape[2] - 1)
         both = join(self._ensemble[:, :, step], self._states[:, :, -1, self._n :])
         anomalies = centered(both)[1]
         return anomalies.mT @ anomalies / (anomalies.shape[1] - 1)

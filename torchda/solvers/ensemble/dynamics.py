@@ -126,9 +126,6 @@ class Dynamics:
             )
         return cov.at(step, noise.device).color(noise)
 
-    def _time(self, step: int) -> float:
-        return self.problem.start_time + step * self.problem.dt
-
     def _call(self, function: RowFunction, point: Point) -> Tensor:
         return function.binding(point) if self.differentiable else function.value(point)
 
@@ -136,7 +133,7 @@ class Dynamics:
         model = self.functions[0]
         if model.binding.timed or offsets not in self._flows:
             outputs, dt = [Output(self._identity, offsets)], self.problem.dt
-            self._flows[offsets] = self.engine.flow(model, outputs, dt, self._time(start))
+            self._flows[offsets] = self.engine.flow(model, outputs, dt, self.problem.time(start))
         return self._flows[offsets]
 
     def run(
@@ -151,7 +148,7 @@ class Dynamics:
             kept, now = [], start
             for stop in steps:
                 for step in range(now, stop):
-                    x = self._call(self.functions[0], Point(x, theta, self._time(step)))
+                    x = self._call(self.functions[0], Point(x, theta, self.problem.time(step)))
                     x = x if errors is None else x + errors(step).flatten(0, 1)
                 kept.append(x)
                 now = stop
@@ -169,9 +166,9 @@ class Dynamics:
         rows = states.reshape(-1, states.shape[-1])
         if callable(instrument.operator):
             function = self.functions[1 + index]
-            time: Tensor | float = self._time(steps[0])
+            time: Tensor | float = self.problem.time(steps[0])
             if function.binding.timed and len(steps) > 1:
-                times = rows.new_tensor([self._time(step) for step in steps])
+                times = rows.new_tensor([self.problem.time(step) for step in steps])
                 time = times.repeat(len(rows) // len(steps))
             predicted = self._call(function, Point(rows[:, :n], rows[:, n:], time))
         else:

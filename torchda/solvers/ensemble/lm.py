@@ -90,9 +90,9 @@ class LMEnKS(Rule, Solver):
         observed = sum(instrument.values[0].numel() for instrument in window.instruments)
         guess = self.guess(observed, self.members**-0.5)
         search = ProbabilisticSearch(self, guess, negligible=NEGLIGIBLE * self.amended)
-        ending = _Loop(search, step).minimize(
-            objective, dataclasses.replace(run, generator=generator)
-        )
+        run = dataclasses.replace(run, generator=generator)
+        # A small ensemble searches a few directions at a time.
+        ending = GaussNewton(search, step).minimize(objective, run, default_iterations=2_000)
         parts = [
             step.system(objective.select(rows), False, generator).posterior(ending.z[rows])
             for rows in pieces(window.count, size, window.device)
@@ -103,10 +103,6 @@ class LMEnKS(Rule, Solver):
             error = objective.model_error(*objective.decode(ending.z.nan_to_num(1, 1, 1)))
         analysis = EnsembleAnalysis(window, states, error, estimate)
         return Outcome(analysis, ending, objective.degrees_of_freedom())
-
-
-class _Loop(GaussNewton):
-    default_iterations = 2_000  # a small ensemble searches a few directions at a time
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchda.engine.along import Along
 from torchda.memory import require_memory
-from torchda.problems.analysis import Analysis
+from torchda.problems.analysis import Analysis, require_within
 from torchda.solvers.shooting.recursion import Recursion
 from torchda.solvers.shooting.segments import Segments
 
@@ -43,9 +43,8 @@ class ShootingAnalysis(Analysis):
         return self.states(range(self.recursion.problem.steps + 1))
 
     def states(self, steps: Sequence[int]) -> Tensor:
-        last, start = self.recursion.problem.steps, self.start
-        if max(steps) > last:
-            raise ValueError(f"steps reaches {max(steps)}, but the window ends at {last}")
+        require_within(max(steps), self.recursion.problem.steps)
+        start = self.start
         needed = len(steps) * start.numel() * start.element_size()
         require_memory(needed, start.device, "the trajectory", "Use solution.stream()")
         self.recursion.engine.require_unchanged()

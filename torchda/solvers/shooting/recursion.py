@@ -77,7 +77,7 @@ class Recursion:
         problem, flat = self.problem, y.flatten(0, 1)
         t: Tensor | float = 0.0
         if (function or self.model).binding.timed:
-            times = [problem.start_time + step * problem.dt for step in steps]
+            times = [problem.time(step) for step in steps]
             t = times[0] if len(times) == 1 else y.new_tensor(times).repeat(len(y))
         return Point(flat[:, : self.n], flat[:, self.n :], t)
 

@@ -1,0 +1,25 @@
+"""The picture that a command writes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from torchda.extras import require
+from torchda.files.disk import atomic, writable
+
+
+class Picture:
+    """Make it before the solve: it refuses then what would fail afterwards."""
+
+    def __init__(self, path: Path, option: str, size: tuple[float, float]) -> None:
+        figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+        self.path, self.axes, self._format = path, figure.subplots(), path.suffix[1:].lower()
+        kinds = figure.canvas.get_supported_filetypes()
+        if self._format not in kinds:
+            raise ValueError(f"{option} is {path}, but must end in one of {', '.join(kinds)}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        writable(path)
+
+    def save(self) -> None:
+        with atomic(self.path) as scratch:
+            self.axes.figure.savefig(scratch, format=self._format, dpi=120)

@@ -1,0 +1,45 @@
+"""What the objectives of the strong and the weak constraint share."""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from typing import Any, Self
+
+from torch import Tensor
+
+from torchda.engine import RowFunction
+from torchda.problems.base import Objective
+from torchda.problems.window import Window
+
+
+class WindowObjective(Objective):
+    """It binds the model and the operators once, and poses any variant of its problem on them."""
+
+    problem: Window
+    step: RowFunction
+    operators: list[RowFunction]  #: one for each instrument
+
+    @abstractmethod
+    def _pose(self, problem: Any) -> None:
+        """Take on a problem, and set all that depends on its data."""
+
+    def _posing(self, problem: Window) -> Self:
+        variant = copy.copy(self)
+        variant._pose(problem)
+        return variant
+
+    def select(self, members: Tensor) -> Self:
+        return self._posing(self.problem.select(members))
+
+    def until(self, step: int) -> Self:
+        """Return the objective of the observations up to ``step``."""
+        part, (problem, kept) = copy.copy(self), self.problem._until(step)
+        part.operators = [self.operators[i] for i in kept]
+        return part._posing(problem)
+
+    def data_norm(self) -> Tensor:
+        return self.problem.data_norm()
+
+    def degrees_of_freedom(self) -> Tensor | None:
+        return self.problem.degrees_of_freedom()
