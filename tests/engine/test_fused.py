@@ -30,7 +30,7 @@ def test_reals_integers_and_truth_values(dtype, generator):
         )
 
     run = Fused(function, key=function)
-    for rows in (37, 16, 100):
+    for rows in (37, 16, 2, 7, 100):
         a, unused, *wide = torch.randn(5, rows, generator=generator, dtype=dtype)
         a[:2] = torch.tensor([torch.nan, torch.inf])
         inputs = a, torch.stack(wide, 1), torch.arange(rows), torch.arange(rows) % 3 > 0, unused

@@ -145,8 +145,8 @@ class Loop(Roster):
             }
             details = self.system.details(before.members)
             self.log.add(self.iteration, before.members, columns | details)
-        if ruling.faint.any():
-            rows = ruling.faint.nonzero()[:, 0]
+        if (faint := ruling.faint.nonzero()).shape[0]:
+            rows = faint[:, 0]
             given = (*before[:3], ruling.level, attempt.promise, ruling.stuck)
             verdict = self.rounding.verdict(*(tensor.index_select(0, rows) for tensor in given))
             ruling.status[rows] = verdict.where(verdict != RUNNING, ruling.status[rows])

@@ -40,8 +40,8 @@ class Ruling(NamedTuple):
 class Referee:
     """Applies a search and the user's limits. ``rounding`` is ``None`` for a noisy gradient.
 
-    The rule reads one member at a time and never branches on a value, so that with ``fused`` a
-    large batch goes through it in one kernel.
+    The rule reads one member at a time and never branches on a value, so that with ``fused`` the
+    batch goes through it in one kernel.
     """
 
     def __init__(

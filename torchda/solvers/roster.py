@@ -52,7 +52,7 @@ class Roster:
     ) -> None:
         self.run, self.limits, self.fallback = run, run.limits, fallback
         self.most_iterations, self.iteration = run.limits.iterations(default_iterations), 0
-        #: Whether the bookkeeping of a large batch may run in kernels.
+        #: Whether the bookkeeping may run in kernels.
         self.native = run.engine.backend == "native" and z.shape[1] < LONG_ROW
         members = torch.arange(len(z), device=z.device)
         counts = torch.zeros_like(members), torch.ones_like(members)

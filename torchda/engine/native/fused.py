@@ -1,4 +1,4 @@
-"""Many small tensor operations on a large batch, as one kernel."""
+"""Many small tensor operations on a batch, as one kernel."""
 
 from __future__ import annotations
 
@@ -14,9 +14,6 @@ from torchda.engine.native.graph import Graph
 from torchda.engine.native.tape import record
 from torchda.engine.native.trace import Trace, trace
 from torchda.simd import Array, Builder, Kernel, Value, vector_lanes
-
-#: A kernel takes whole vectors, and none is longer than this.
-FEWEST_ROWS = 32
 
 Function = Callable[..., Sequence[Tensor]]
 
@@ -34,12 +31,11 @@ class Fused:
         self._kernel: Deferred | None = None
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
-        rows = inputs[0].shape[0]
-        if self._key is None or rows < FEWEST_ROWS:
+        if self._key is None:
             return self.function(*inputs)
         kernel = self._kernel = self._kernel or Deferred.of(self._key, inputs)
         if kernel.built is None:
-            kernel.charge(rows, lambda: _build(self.function, inputs))
+            kernel.charge(inputs[0].shape[0], lambda: _build(self.function, inputs))
         built: _Built | None = kernel.built
         return self.function(*inputs) if built is None else built.run(inputs)
 
@@ -47,12 +43,14 @@ class Fused:
 class _Built(NamedTuple):
     kernel: Kernel
     names: list[str]
-    results: list[tuple[Tensor, torch.Size]]  #: for each, a tensor of its type, and a row's shape
+    results: list[
+        tuple[Tensor, tuple[int, ...]]
+    ]  #: for each, a tensor of its type, and a row's shape
     work: int
 
     def run(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         rows = inputs[0].shape[0]
-        results = [like.new_empty((rows, *shape)) for like, shape in self.results]
+        results = [like.new_empty(rows, *shape) for like, shape in self.results]
         self.kernel(rows, self.work, **dict(zip(self.names, (*inputs, *results), strict=True)))
         return results
 
@@ -67,19 +65,34 @@ def _build(function: Function, inputs: Sequence[Tensor]) -> _Built | None:
 
     traced = trace(record(joined, given, dtype), Graph)
     kernel = _kernel(traced, given, results)
-    shapes = [(tensor.new_empty(0), tensor.shape[1:]) for tensor in expected]
+    shapes = [(tensor.new_empty(0), tuple(tensor.shape[1:])) for tensor in expected]
     built = _Built(kernel, [*given, *results], shapes, traced.size)
     pairs, tolerance = zip(built.run(inputs), expected, strict=True), 16 * torch.finfo(dtype).eps
     right = all(a.double().allclose(b.double(), tolerance, 0, equal_nan=True) for a, b in pairs)
     return built if right else None
 
 
+def _move(k: Builder, column: Array, held: Array, inward: bool) -> None:
+    """Copy the members in hand from a column to a vector, or back, as ``Rows`` does."""
+
+    def copy(type: str, *ends: Array) -> None:
+        target, source = ends if inward else ends[::-1]
+        value = k.emit(type, f"load {type}, {source.pointer}, align 1")
+        k.lines.append(f"store {value}, {target.pointer}, align 1")
+
+    left, lanes = k.count - k.first, Array(held.pointer, column.element)
+    with k.when(left >= k.lanes):
+        copy(held.element, held, column.at(k.first))
+    with k.when(left < k.lanes), k.range(k.lanes) as lane:
+        copy(column.element, lanes.at(lane), column.at(k.first + k.minimum(lane, left - 1)))
+
+
 def _load(k: Builder, column: Array) -> Value:
+    held, whole = k.cell(type=f"<{k.lanes} x {column.element}>"), f"<{k.lanes} x i32>"
+    _move(k, column, held, inward=True)
     if column.element == k.scalar:
-        return column.vector(k.first)
-    stored, whole = f"<{k.lanes} x {column.element}>", f"<{k.lanes} x i32>"
-    value = k.emit(stored, f"load {stored}, {column.at(k.first).pointer}, align 1")
-    value = k.emit(whole, f"{'zext' if column.element == 'i8' else 'trunc'} {value} to {whole}")
+        return held[0]
+    value = k.emit(whole, f"{'zext' if column.element == 'i8' else 'trunc'} {held[0]} to {whole}")
     return k.emit(k.real, f"sitofp {value} to {k.real}")
 
 
@@ -87,10 +100,9 @@ def _store(k: Builder, column: Array, value: Value) -> None:
     if column.element != k.scalar:
         stored, whole = f"<{k.lanes} x {column.element}>", f"<{k.lanes} x i32>"
         value = k.emit(whole, f"fptosi {value} to {whole}")
-        value = k.emit(
-            stored, f"{'trunc' if column.element == 'i8' else 'sext'} {value} to {stored}"
-        )
-    column.set_vector(k.first, value)
+        cast = "trunc" if column.element == "i8" else "sext"
+        value = k.emit(stored, f"{cast} {value} to {stored}")
+    _move(k, column, k.cell(value), inward=False)
 
 
 def _kernel(traced: Trace, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> Kernel:
@@ -107,7 +119,6 @@ def _kernel(traced: Trace, inputs: dict[str, Tensor], outputs: dict[str, Tensor]
         iter(traced.outputs),
     )
     with k.members():
-        k.first = k.minimum(k.first, k.count - k.lanes)  # the last vector overlaps the one before
         for name, like in used.items():
             if name in outputs:
                 emitter.store([next(nodes) for _ in range(like.numel())], arrays[name])

@@ -59,6 +59,7 @@ class Sieve:
         deferred.charge(rows, lambda: _kernel(tensors, self.binning))
         if deferred.built is not None:
             self._names = [f"{side}{i}" for side in ("in", "out") for i in range(len(tensors))]
+            self._tails = [tuple(tensor.shape[1:]) for tensor in tensors]
             self._count = np.zeros(1, np.int64)
             fixed = {f"bin{i}": bin for i, bin in enumerate(self._bins(tensors))}
             count = torch.from_numpy(self._count)
@@ -66,11 +67,13 @@ class Sieve:
 
     def _in_kernel(self, keys: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         assert self._kernel is not None
-        kept = [tensor.new_empty(tensor.shape) for tensor in tensors]
+        rows, tails = keys.shape[0], self._tails
+        kept = [tensor.new_empty(rows, *tail) for tensor, tail in zip(tensors, tails, strict=True)]
         named = dict(zip(self._names, (*tensors, *kept), strict=True))
-        self._kernel(1, rows=keys.shape[0], binned=self.binned, keys=keys, **named)
-        count = self._count.item()
-        return [tensor.resize_(count, *tensor.shape[1:]) for tensor in kept]
+        self._kernel(1, rows=rows, binned=self.binned, keys=keys, **named)
+        if (count := self._count.item()) == rows:
+            return tensors
+        return [tensor.resize_(count, *tail) for tensor, tail in zip(kept, tails, strict=True)]
 
 
 def _kernel(tensors: Sequence[Tensor], bins: bool) -> Kernel:
