@@ -66,12 +66,13 @@ class Referee:
         search, promise, moved = self.search, attempt.promise, now.rejections == 0
         decrease, new_cost = now.cost - attempt.cost, attempt.cost
         level, faint = torch.zeros_like(promise), torch.zeros_like(moved)
-        stuck = ~moved
+        stuck, finite = ~moved, (promise + attempt.step_norm).isfinite()
         if self.rounding:
             level = self.rounding.level(now.z, now.cost, direction.magnitude, *scales)
             faint = promise <= (level if search.monotone else level * self.rounding.slack)
+            faint = faint & finite & level.isfinite()  # an overflow is no sign of convergence
             # Here the gradient is more exact than the cost, so the step is taken on trust.
-            trusted = (promise <= level) & (decrease >= -level) & moved
+            trusted = faint & (promise <= level) & (decrease >= -level) & moved
             if not search.monotone:
                 stuck = stuck | ~(trusted | (decrease > 0))
             decrease = promise.where(trusted, decrease)
@@ -79,7 +80,6 @@ class Referee:
 
         trial = Trial(direction, decrease, now.rejections, self.iteration)
         accept, control = search.judge(trial, now.control)
-        finite = (promise + attempt.step_norm).isfinite()
         accept = accept & finite
         if not search.monotone:  # a member that ends here has no use for a worse point
             accept = accept & (~(faint & stuck) | (decrease >= 0))

@@ -19,6 +19,8 @@ from torchda.tensors import as_count, widen
 DEFAULT_ITERATIONS = 500
 #: Steps in a row below the level of rounding that may fail to shrink the gradient.
 PATIENCE = 8
+#: The fall of the cost that a step of a tenth of a posterior standard deviation gives.
+IMMATERIAL = 0.005
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,8 @@ class Rounding:
         # With no prior, a poorly determined unknown still gains digits while the gradient shrinks.
         polished = (full.decrease <= 1e-4 * level) | (idle > 0) | stuck | (not self.polish)
         if self.stiff:  # go on until damping holds back no gain
+            # Under a tiny Q rounding can hide a gain that matters, and that is no convergence.
+            level = level.minimum(IMMATERIAL + self.eps**0.5 * cost)
             whole = full.decrease <= 1.1 * promise + self.eps**0.75 * cost
             polished = whole | (idle > PATIENCE) | stuck
         status = ended(status, (full.decrease <= level) & polished, Status.CONVERGED)
