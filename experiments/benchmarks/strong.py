@@ -117,8 +117,10 @@ def kernel_report(name: str, problem: da.StrongConstraint) -> list[Any]:
     launch, spent = Kernel._launch, [0.0, 0.0]
 
     def clocked(kernel: Kernel, *arguments: Any) -> None:
-        is_ridge = ("damping", "rows") in kernel.arguments
-        spent[is_ridge] += timing.timed(lambda: launch(kernel, *arguments))[0]
+        seconds = timing.timed(lambda: launch(kernel, *arguments))[0]
+        names = {name for name, _ in kernel.arguments}
+        spent[0] += seconds * ("clock" in names)
+        spent[1] += seconds * ("damping" in names)
 
     Kernel._launch = clocked
     try:
