@@ -150,3 +150,9 @@ def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
     """Return the same standard normal numbers on every call, touching no global generator."""
     values = np.random.default_rng(seed).standard_normal(tuple(like.shape))
     return torch.from_numpy(values).to(like.device, like.dtype)
+
+
+def row_sums(tensor: Tensor) -> Tensor:
+    """Sum along the last axis. On short rows a product is several times faster than ``sum``."""
+    width = tensor.shape[-1]
+    return tensor @ tensor.new_ones(width) if width < 16 else tensor.sum(-1)

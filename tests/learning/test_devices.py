@@ -92,5 +92,6 @@ def test_a_backward_pass_waits_a_few_times_per_product(kind):
     loss = solve("LM", posed, backend="eager", differentiable=True).x.sum()
     with Waits() as counted:
         loss.backward()
-    products = max(n for (module, _), n in counted.places.items() if module.endswith("krylov"))
+    iterated = [n for (module, _), n in counted.places.items() if module.endswith("krylov")]
+    products = max(iterated, default=0)  # a Hessian that is formed waits for none of them
     assert products < 8 and counted.total() <= 4 * products + 8, counted.places

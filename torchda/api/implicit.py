@@ -2,8 +2,8 @@
 
 At a minimum g(z, p) = ∇J = 0, whatever the weights and data p. So a loss whose gradient on z is b
 has the gradient -λᵀ ∂g/∂p on p, where H λ = b and H is the true Hessian of J. The cost and g are
-put on autograd's tape once, at the solution. A backward pass solves for λ by conjugate gradients,
-and hands -λ to g. Nothing of the iterations is used.
+put on autograd's tape once, at the solution. A backward pass solves for λ and hands -λ to g.
+Nothing of the iterations is used.
 """
 
 from __future__ import annotations
@@ -17,9 +17,10 @@ from torch import Tensor, nn
 
 from torchda.calling import lock, owner
 from torchda.engine import Engine
+from torchda.linalg.elimination import eliminate
 from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.memory import pieces
-from torchda.problems.base import Objective, Problem, row_sums
+from torchda.problems.base import Objective, Problem
 from torchda.problems.precondition import gauss_newton_inverse
 from torchda.problems.quadratic import FEW_UNKNOWNS
 from torchda.problems.taped import Results, taped_results
@@ -28,11 +29,14 @@ from torchda.solvers.base import Outcome, Solver
 from torchda.solvers.sizing import step_for
 from torchda.solvers.status import ConvergenceWarning, Status
 from torchda.solvers.steps import Step
+from torchda.tensors import row_sums
 
 #: The most products with the Hessian in one backward pass.
 MAX_PRODUCTS = 2000
 #: With fewer unknowns than this in all, a product takes as long for any number of members.
 SMALL_BATCH = 4096
+#: With up to this many unknowns, forming the Hessian takes no more products than iterating does.
+FORMED = 4
 
 
 @torch.enable_grad()
@@ -151,7 +155,7 @@ class _Hessian:
         self, objective: Objective, held: Tensor | None, z: Tensor, slope: Tensor, direct: bool
     ) -> None:
         self.objective, self.held, self.whole, self.z, self.slope = objective, held, z, z, slope
-        self.inverse = gauss_newton_inverse(objective, z.detach(), held, direct)
+        self.direct = direct
         #: The members that are still iterating, and those on the tape. ``None`` is all.
         self.active: Tensor | None = None
         self.taped: Tensor | None = None
@@ -173,13 +177,23 @@ class _Hessian:
         product = _pull([self.slope], [v[self.taped]], self.z)
         return torch.zeros_like(v).index_copy_(0, self.taped, product)
 
-    def _precondition(self, residual: Tensor) -> Tensor:
-        smoothed = self.inverse(residual, self.active)
-        return smoothed if self.held is None else smoothed.masked_fill(self.held, 0)
-
     def solve(self, force: Tensor) -> tuple[Tensor, Tensor]:
         """Return H⁻¹ ``force``, and which members have none. A force that is NaN gives NaN."""
         tolerance = torch.finfo(force.dtype).eps ** 0.5  # the minimum itself is known no better
+        if force.shape[1] <= FORMED and self.held is None:
+            adjoint, pivots = eliminate(self._product, force)
+            # Forming H squares the condition of J, which the iteration does not.
+            if (pivots > tolerance).all():
+                return adjoint, torch.zeros_like(force[:, 0], dtype=torch.bool)
+        return self._iterated(force, tolerance)
+
+    def _iterated(self, force: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        inverse = gauss_newton_inverse(self.objective, self.z.detach(), self.held, self.direct)
+
+        def precondition(residual: Tensor) -> Tensor:
+            smoothed = inverse(residual, self.active)
+            return smoothed if self.held is None else smoothed.masked_fill(self.held, 0)
+
         # A loss may have any scale, and its square must not overflow or vanish.
         scale = row_sums(force.abs())[:, None]
         end = conjugate_gradient(
@@ -187,7 +201,7 @@ class _Hessian:
             force / scale.where(scale > 0, 1),
             tolerance,
             min(20 + 10 * force.shape[1], MAX_PRODUCTS),
-            self._precondition,
+            precondition,
             natural_norm=True,
             watch=self._watch,
         )

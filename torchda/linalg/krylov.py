@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.tensors import row_sums
+
 #: A linear map of each member's own, from ``(batch, n)`` to ``(batch, n)``.
 Operator = Callable[[Tensor], Tensor]
 
@@ -26,7 +28,7 @@ class Iterate(NamedTuple):
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Return the inner product of each pair of rows, ``(batch,)``."""
-    return torch.dot(a[0], b[0])[None] if len(a) == len(b) == 1 else (a * b).sum(1)
+    return torch.dot(a[0], b[0])[None] if len(a) == len(b) == 1 else row_sums(a * b)
 
 
 def conjugate_gradient(

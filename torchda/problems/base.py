@@ -22,7 +22,7 @@ from torchda.engine import Engine, Linear, Workload
 from torchda.linalg.direction import Direction
 from torchda.problems.analysis import Analysis
 from torchda.problems.bounds import Bounds
-from torchda.tensors import take
+from torchda.tensors import row_sums, take
 
 #: What a solver will ask for: values alone, products with the Jacobian, or the matrix itself.
 Need = Literal["values", "products", "matrix"]
@@ -189,12 +189,6 @@ class Objective(ABC):
         """Return J, ``(rows,)``."""
         residual = self.residual(z, members)
         return 0.5 * (row_sums(residual * residual) + (z * z) @ self.prior)
-
-
-def row_sums(tensor: Tensor) -> Tensor:
-    """Sum along the last axis. On short rows a product is several times faster than ``sum``."""
-    width = tensor.shape[-1]
-    return tensor @ tensor.new_ones(width) if width < 16 else tensor.sum(-1)
 
 
 class System(ABC):

@@ -9,15 +9,13 @@ from torch import Tensor
 
 from torchda.engine import RowFunction
 from torchda.engine.taped import Taped, at_steps
-from torchda.problems.base import Objective, row_sums
+from torchda.problems.base import Objective
 from torchda.problems.control import Control
 from torchda.problems.least_squares import LeastSquaresObjective
 from torchda.problems.strong import StrongObjective
 from torchda.problems.weak_objective import WeakObjective
 from torchda.problems.window import Window
-
-#: Up to this many, a product with a matrix picks variables faster than indexing does.
-FEW_VARIABLES = 8
+from torchda.tensors import row_sums
 
 
 class Results(NamedTuple):
@@ -73,8 +71,9 @@ def _evidence(
         states = at_steps(x, steps, instrument.steps)
         if callable(instrument.operator):
             predicted = Taped(operator, instrument.steps, *clock).along(states, theta)
-        elif instrument.operator is not None and window.n <= FEW_VARIABLES:
-            predicted = states @ instrument.function()(x.new_ones(window.n).diag())
+        elif instrument.operator is not None and instrument.operator.ndim == 1:
+            # Several times faster than indexing, and so is its backward.
+            predicted = states.gather(2, instrument.operator.expand(*states.shape[:2], -1))
         else:
             predicted = instrument.function()(states.flatten(0, 1)).unflatten(0, states.shape[:2])
         residuals.append(instrument.misfit(predicted).value)
