@@ -36,6 +36,12 @@ def workload(need: Need, rows: int, calls: int, width: int, flow: bool = False) 
     return Workload(rows, calls, width * whole, flow=flow, whole=whole)
 
 
+def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_mapped(change, item) for item in value)
+    return change(value) if isinstance(value, Tensor) or hasattr(value, "select") else value
+
+
 class Problem(ABC):
     """A batch of problems. Its data has one flat batch axis, of size 1 where members share it."""
 
@@ -57,13 +63,8 @@ class Problem(ABC):
         """Check the user's functions, put them on a back end, and return the objective."""
 
     def _map(self, change: Callable[[Any], Any]) -> Self:
-        def apply(value: Any) -> Any:
-            if isinstance(value, tuple):
-                return tuple(map(apply, value))
-            return change(value) if isinstance(value, Tensor) or hasattr(value, "select") else value
-
         changed = copy.copy(self)
-        vars(changed).update({name: apply(getattr(self, name)) for name in self.data})
+        vars(changed).update({name: _mapped(change, getattr(self, name)) for name in self.data})
         return changed
 
     def select(self, members: Tensor) -> Self:

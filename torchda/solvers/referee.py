@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import weakref
 from typing import NamedTuple
 
 import torch
@@ -51,7 +53,9 @@ class Referee:
         self.iteration = 0
         tolerances = limits.ftol, limits.xtol, limits.max_evaluations
         key = (search, *tolerances, trials, rounding and rounding.slack)
-        self._run = Fused(self._rule, key if fused and type(search) in STEADY else None)
+        # A bound method would make a cycle, which keeps every linearization until it is collected.
+        rule = functools.partial(Referee._rule, weakref.proxy(self))
+        self._run = Fused(rule, key if fused and type(search) in STEADY else None)
 
     def __call__(
         self, now: Running, attempt: Attempt, direction: Direction, iteration: int
