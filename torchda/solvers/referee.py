@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import weakref
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -54,7 +54,7 @@ class Referee:
         tolerances = limits.ftol, limits.xtol, limits.max_evaluations
         key = (search, *tolerances, trials, rounding and rounding.slack)
         # A bound method would make a cycle, which keeps every linearization until it is collected.
-        rule = functools.partial(Referee._rule, weakref.proxy(self))
+        rule = functools.partial(Referee._rule, cast("Referee", weakref.proxy(self)))
         self._run = Fused(rule, key if fused and type(search) in STEADY else None)
 
     def __call__(
