@@ -3,10 +3,6 @@
 from torchda import diagnostics, models, plot
 from torchda.api import alpha
 from torchda.api.checks import adjoint_test, taylor_test
-from torchda.api.cycle import cycle
-from torchda.api.cycled import Cycled
-from torchda.api.profiles import solved
-from torchda.api.solution import Solution
 from torchda.api.solve import solve
 from torchda.cluster import solve_sharded
 from torchda.covariance import (
@@ -16,27 +12,31 @@ from torchda.covariance import (
     FFTCovariance,
     LowRankCovariance,
 )
+from torchda.covariance.per_step import PerStep
+from torchda.cycling.cycle import cycle
+from torchda.cycling.cycled import Cycled
 from torchda.files.reading import read_observations
-from torchda.files.saving import load
 from torchda.losses import Cauchy, Huber
 from torchda.models.hybrid import Hybrid
 from torchda.models.integrator import Integrator, rollout
 from torchda.observations import Observations
 from torchda.problems.least_squares import LeastSquares
-from torchda.problems.model_error import PerStep
-from torchda.problems.strong import StrongConstraint
-from torchda.problems.weak import WeakConstraint
-from torchda.solvers.alternating import Alternating
+from torchda.problems.strong.problem import StrongConstraint
+from torchda.problems.weak.problem import WeakConstraint
+from torchda.results.profiles import solved
+from torchda.results.saving import load
+from torchda.results.solution import Solution
 from torchda.solvers.ensemble.lm import LMEnKS
 from torchda.solvers.ensemble.localization import GaspariCohn
 from torchda.solvers.ensemble.methods import LETKF, EnKF, EnKS, IEnKS
-from torchda.solvers.incremental import ConjugateGradient
 from torchda.solvers.newton import GaussNewton, LevenbergMarquardt
 from torchda.solvers.probabilistic import ProbabilisticLM
 from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
 from torchda.solvers.shooting import Shooting
 from torchda.solvers.status import ConvergenceWarning, Status
-from torchda.solvers.steps import Direct
+from torchda.solvers.steps.alternating import Alternating
+from torchda.solvers.steps.base import Direct
+from torchda.solvers.steps.incremental import ConjugateGradient
 from torchda.synthetic import observe, perturb, spin_up
 
 __version__ = "0.1.0"

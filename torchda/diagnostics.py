@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.tensors import as_real
+from torchda.core.tensors import as_real
 
 __all__ = ["InnovationStatistics", "innovation_statistics", "rank_histogram", "rmse"]
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.calling import Model
+from torchda.core.calling import Model
+from torchda.core.tensors import as_real
 from torchda.covariance import as_covariance
 from torchda.losses import Loss, as_loss
-from torchda.tensors import as_real
 
 #: The longest window, in model steps.
 MAX_STEPS = 100_000_000

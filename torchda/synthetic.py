@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.calling import Model, converted, takes_time
+from torchda.core.calling import Model, converted, takes_time
+from torchda.core.tensors import as_count, as_real, require_generator
 from torchda.covariance import as_covariance
 from torchda.models.integrator import flat_state, rollout
 from torchda.observations import Observations, as_operator, as_steps, operator_function
-from torchda.tensors import as_count, as_real, require_generator
 
 #: The steps that a spin-up holds at a time.
 _STRETCH = 50

@@ -92,7 +92,7 @@ def on_threads(name: str, members: int, cores: list[int]) -> list[float]:
 
 def peak_flops() -> float:
     """Return this core's rate on independent fused multiply-adds in float64."""
-    from torchda.simd import Builder, Kernel, vector_lanes
+    from torchda.jit.llvm import Builder, Kernel, vector_lanes
 
     k, chains, turns = Builder(torch.float64, vector_lanes(torch.float64)), 12, 10**6
     rows, numbers = k.rows("rows"), k.scratch(chains)
@@ -112,7 +112,7 @@ def peak_flops() -> float:
 
 def kernel_report(name: str, problem: da.StrongConstraint) -> list[Any]:
     """Return the shares of the solve in the model's kernels and in QR, and the former's rate."""
-    from torchda.simd import Kernel
+    from torchda.jit.llvm import Kernel
 
     launch, spent = Kernel._launch, [0.0, 0.0]
 

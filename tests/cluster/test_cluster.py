@@ -21,7 +21,7 @@ from tests.cluster import sweep_script
 from tests.cluster.cases import BRIEF, assert_same, decay, fits, noise, window
 from torchda.cli import main
 from torchda.cluster import connect
-from torchda.simd import runtime
+from torchda.jit.llvm import runtime
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="kills processes by signal")
 

@@ -3,9 +3,9 @@ import torch
 
 from torchda.engine import Binding, Engine, Point, RowFunction
 from torchda.engine.interpreted import InterpretedFunction
-from torchda.engine.native.function import LoopedFunction, NativeFunction, tape_of
+from torchda.engine.native.function import LoopedFunction, UnrolledFunction, tape_of
 
-KINDS = {"eager": RowFunction, "unrolled": NativeFunction, "looped": LoopedFunction}
+KINDS = {"eager": RowFunction, "unrolled": UnrolledFunction, "looped": LoopedFunction}
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def lowered():
 @pytest.fixture
 def builds(monkeypatch, no_deferred_builds):
     """The kernels that are built during the test."""
-    from torchda.simd import Kernel
+    from torchda.jit.llvm import Kernel
 
     built, original = [], Kernel.__init__
 

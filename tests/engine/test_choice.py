@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import torchda as da
-from torchda.engine import Engine, RowFunction, backend, repeated
+from torchda.engine import Engine, RowFunction, backend, expecting_solves
 from torchda.engine.interpreted import InterpretedFunction
-from torchda.engine.native.function import LoopedFunction, NativeFunction
+from torchda.engine.native.function import LoopedFunction, UnrolledFunction
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +25,7 @@ def chosen(n, members, steps, need="matrix", requested="auto"):
 def test_by_size():
     assert chosen(4, 1, 40) is InterpretedFunction
     assert chosen(30, 1, 2) is RowFunction
-    assert chosen(40, 256, 40) is NativeFunction
+    assert chosen(40, 256, 40) is UnrolledFunction
     assert chosen(200, 10, 10) is LoopedFunction
     assert chosen(20_000, 1, 8, "products") is LoopedFunction
 
@@ -33,8 +33,8 @@ def test_by_size():
 def test_small_solves_add_up_to_a_build_unless_the_choice_is_fixed():
     forms = [chosen(8, 1, 8) for _ in range(40)]
     assert forms[0] is InterpretedFunction
-    assert forms[-2:] == [NativeFunction] * 2
-    with repeated(1):
+    assert forms[-2:] == [UnrolledFunction] * 2
+    with expecting_solves(1):
         assert chosen(8, 1, 8) is InterpretedFunction
     assert chosen(40, 256, 40) is not chosen(40, 1, 2, requested="native")
 

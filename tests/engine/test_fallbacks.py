@@ -14,8 +14,8 @@ from torch import nn
 import torchda as da
 from torchda.engine import backend as backends
 from torchda.engine.costs import Cost
-from torchda.engine.native import derivatives
-from torchda.simd import runtime
+from torchda.jit.ir import derivatives
+from torchda.jit.llvm import runtime
 
 BACKGROUND = torch.tensor([[0.6, -0.4], [-0.3, 0.8], [0.9, 0.5]], dtype=torch.float64)
 VALUES = torch.tensor([[0.5, -0.2], [0.3, 0.1]], dtype=torch.float64)
@@ -274,15 +274,15 @@ def test_a_wide_matrix_operator_leaves_a_large_model_native(generator):
 
 def test_a_kernel_that_fails_after_its_check_gives_way_to_eager(monkeypatch):
     from torchda.engine import Binding, Engine, Point
-    from torchda.engine.native.function import NativeFunction
-    from torchda.simd import Unsupported
+    from torchda.engine.native.function import UnrolledFunction
+    from torchda.jit.llvm import Unsupported
 
     def refuse(*arguments):
         raise Unsupported("it must be built again")
 
     x, engine = torch.ones(2, 3, dtype=torch.float64), Engine()
     point, engine.accelerated = Point(x, x[:, :0]), True
-    function = NativeFunction(Binding(torch.sin, "model", point), engine)
+    function = UnrolledFunction(Binding(torch.sin, "model", point), engine)
     function.value(point)
     monkeypatch.setattr(function, "launch", refuse)
     assert torch.equal(function.value(point), x.sin())

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 import torchda as da
 from torchda.engine import Engine, Output
 from torchda.engine.native import flow as native_flow
-from torchda.engine.native import tiling
+from torchda.jit.codegen import tiling
 
 DT, START = 0.1, 0.7
 FORMS = ["eager", "interpreted", "unrolled", "looped"]

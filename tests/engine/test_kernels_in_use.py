@@ -15,7 +15,7 @@ from torch import nn
 
 import torchda as da
 from torchda.engine import Engine, Output, Point
-from torchda.simd import runtime
+from torchda.jit.llvm import runtime
 
 
 class Model(nn.Module):

@@ -5,8 +5,8 @@ import torch
 from torch.nn import functional as F
 
 from torchda.engine import Point
-from torchda.engine.native import lowering
 from torchda.engine.native.function import tape_of
+from torchda.jit.ir import lowering
 
 N = 24
 _seeded = torch.Generator().manual_seed(1)

@@ -12,7 +12,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 import torchda as da
-from torchda.files import packing
+from torchda.files.text import packing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -19,16 +19,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.memory import pieces
+from torchda.core.tensors import as_count, as_real, fixed_noise, per_member, widen
 from torchda.engine import Engine
 from torchda.linalg.power import largest_eigenvalue
-from torchda.memory import pieces
 from torchda.models.lorenz import Lorenz63, Lorenz96
 from torchda.problems.base import Objective, Problem, System
-from torchda.problems.weak import WeakConstraint
-from torchda.problems.weak_objective import WeakObjective
-from torchda.problems.weak_system import ChainSystem
-from torchda.solvers.steps import Direct
-from torchda.tensors import as_count, as_real, fixed_noise, per_member, widen
+from torchda.problems.weak.objective import WeakObjective
+from torchda.problems.weak.problem import WeakConstraint
+from torchda.problems.weak.system import ChainSystem
+from torchda.solvers.steps.base import Direct
 
 __all__ = ["Checked", "Conditions", "ParameterBounds", "choose", "conditions", "parameter_bounds"]
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.calling import Model, time_step
+from torchda.core.calling import Model, time_step
+from torchda.core.tensors import as_count, as_real, fixed_noise
 from torchda.engine import Binding, Engine, Flow, Output, Point, Workload
 from torchda.models.integrator import flat_state
-from torchda.tensors import as_count, as_real, fixed_noise
 
 
 @dataclass(frozen=True)

@@ -15,21 +15,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchda.calling import lock, owner
+from torchda.core.calling import lock, owner
+from torchda.core.memory import pieces
+from torchda.core.tensors import row_sums
 from torchda.engine import Engine
 from torchda.linalg.elimination import eliminate
 from torchda.linalg.krylov import Iterate, conjugate_gradient
-from torchda.memory import pieces
 from torchda.problems.base import Objective, Problem
+from torchda.problems.differentiable import Results, taped_results
+from torchda.problems.linearized.quadratic import FEW_UNKNOWNS
 from torchda.problems.precondition import gauss_newton_inverse
-from torchda.problems.quadratic import FEW_UNKNOWNS
-from torchda.problems.taped import Results, taped_results
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Solver
-from torchda.solvers.sizing import step_for
 from torchda.solvers.status import ConvergenceWarning, Status
-from torchda.solvers.steps import Step
-from torchda.tensors import row_sums
+from torchda.solvers.steps.base import Step
+from torchda.solvers.steps.sizing import step_for
 
 #: The most products with the Hessian in one backward pass.
 MAX_PRODUCTS = 2000
@@ -48,7 +48,7 @@ def with_gradients(
     with torch.no_grad():
         objective = getattr(analysis, "objective", None)
         if isinstance(objective, Objective):
-            z = outcome.ending.z
+            z = outcome.final.z
         else:
             objective = problem.bind(engine, "matrix")
             shape = problem.batch_shape
@@ -59,7 +59,7 @@ def with_gradients(
     step = step if isinstance(step, Step) else step_for(problem)
     direct = step.need == "matrix" or z.shape[1] <= FEW_UNKNOWNS
     size = objective.direct_bytes() if direct else objective.product_bytes()
-    converged = (outcome.ending.status == Status.CONVERGED).nonzero()[:, 0]
+    converged = (outcome.final.status == Status.CONVERGED).nonzero()[:, 0]
     runs = pieces(len(converged), size, z.device) if len(converged) else ()
     parts = [part for rows in runs if (part := _piece(objective, z, converged[rows], direct))]
     if not parts:

@@ -8,15 +8,15 @@ import warnings
 import torch
 
 from torchda.api.implicit import with_gradients
-from torchda.api.progress import Progress
-from torchda.api.solution import Solution
+from torchda.core.progress import Progress
+from torchda.core.tensors import require_generator
 from torchda.engine import Engine
 from torchda.problems.base import Problem
+from torchda.results.solution import Solution
 from torchda.solvers.base import Run, Solver
-from torchda.solvers.default import Default
+from torchda.solvers.default.solver import Default
 from torchda.solvers.status import ConvergenceWarning, Status, expected_ends
 from torchda.solvers.stopping import Limits
-from torchda.tensors import require_generator
 
 
 def solve(

@@ -10,7 +10,7 @@ from typing import Any
 
 from torchda import __version__
 from torchda.cli import assimilate, twin
-from torchda.simd import Unsupported
+from torchda.core.errors import Unsupported
 
 COMMANDS = {"assimilate": assimilate, "twin": twin}
 #: What bad input raises. These get a message; anything else is a fault, and keeps its traceback.

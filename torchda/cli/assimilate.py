@@ -19,9 +19,9 @@ from torchda import cluster
 from torchda.cli.assimilate_config import RunFile
 from torchda.cli.assimilate_job import SECTIONS, Job
 from torchda.cli.picture import Picture
-from torchda.extras import require
-from torchda.files.disk import atomic, writable
+from torchda.core.extras import require
 from torchda.problems.base import Problem
+from torchda.results.disk import atomic, writable
 from torchda.solvers.base import Solver
 
 #: The most lines of estimates that are printed for the parameters, and for the first state.

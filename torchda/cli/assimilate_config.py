@@ -13,7 +13,7 @@ from typing import Any
 
 import torchda as da
 from torchda.files.table import suggestion
-from torchda.files.text import decoded
+from torchda.files.text.decoding import decoded
 
 MAX_BYTES = 2**24
 _SHORT = {"lm": "levenbergmarquardt", "gn": "gaussnewton", "cg": "conjugategradient"}

@@ -14,16 +14,16 @@ import torch
 from torch import Tensor, nn
 
 import torchda as da
-from torchda.api.stored import as_fields
 from torchda.cli.assimilate_config import RunFile, arguments_of, built_in, plain
+from torchda.core.tensors import as_count, as_real
 from torchda.files.reading import LabeledObservations
 from torchda.files.table import suggestion
 from torchda.observations import operator_function
 from torchda.problems.window import Window
+from torchda.results.stored import as_fields
 from torchda.solvers.base import Solver
 from torchda.solvers.searches import Search
-from torchda.solvers.steps import Step
-from torchda.tensors import as_count, as_real
+from torchda.solvers.steps.base import Step
 
 TRANSFORMS = {"log": torch.log, "sqrt": torch.sqrt}
 _STOPPING = arguments_of(da.solve, "problem", "solver", "generator", "differentiable")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from torchda.extras import require
-from torchda.files.disk import atomic, writable
+from torchda.core.extras import require
+from torchda.results.disk import atomic, writable
 
 
 class Picture:

@@ -12,7 +12,7 @@ import torch
 import torchda as da
 from torchda import cluster
 from torchda.cli.picture import Picture
-from torchda.tensors import as_count
+from torchda.core.tensors import as_count
 
 MAX_MEMBERS, MAX_WINDOW = 10_000_000, 100_000
 SOLVERS = {

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import torch
 
-from torchda.api.stored import Stored
 from torchda.cluster.fingerprint import fingerprint
 from torchda.cluster.shard import Sweep
-from torchda.extras import require
-from torchda.files import saving
-from torchda.files.disk import PathLike, writable
+from torchda.core.extras import require
+from torchda.results import saving
+from torchda.results.disk import PathLike, writable
+from torchda.results.stored import Stored
 
 
 def _stamp(sweep: Sweep) -> dict[str, str | int]:

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.api.solution import Solution
-from torchda.api.stored import Stored, StoredAnalysis
 from torchda.cluster.shard import ENSEMBLE, Sweep
-from torchda.engine import Backend, Engine, repeated
+from torchda.engine import Backend, Engine, expecting_solves
 from torchda.problems.analysis import Analysis, Unavailable
+from torchda.results.solution import Solution
+from torchda.results.stored import Stored, StoredAnalysis
 
 Deviations = tuple[Tensor, dict[str, Tensor]]
 #: Applies a function to the analysis of the whole batch.
@@ -47,7 +47,7 @@ class Rebuilt:
         engine = Engine("eager" if sweep.options["backend"] == "eager" else "auto")
         try:
             # Bound now, so that later changes to the model do not show. No kernel is built yet.
-            with torch.inference_mode(False), torch.no_grad(), repeated(1):
+            with torch.inference_mode(False), torch.no_grad(), expecting_solves(1):
                 self.objective = sweep.problem.bind(engine, "values")
                 engine.freeze()
         except Exception as error:  # noqa: BLE001 - it must not cost the finished estimates

@@ -10,11 +10,11 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from torchda.api.solution import Solution
 from torchda.api.solve import solve
 from torchda.cluster.sharded import solve_sharded
-from torchda.extras import require
-from torchda.tensors import as_count
+from torchda.core.extras import require
+from torchda.core.tensors import as_count
+from torchda.results.solution import Solution
 
 HOST = "127.0.0.1"
 #: Each worker is a process with its own torch, so many more than the cores only exhaust memory.

@@ -13,9 +13,9 @@ from typing import Any
 import dask
 from distributed import Client, Future, as_completed
 
-from torchda.api.stored import Stored
 from torchda.cluster import wire, worker
 from torchda.cluster.shard import Sweep
+from torchda.results.stored import Stored
 
 #: Beyond two for each thread, shards are submitted ahead up to this many, and this many bytes.
 #: An adaptive cluster grows with what is waiting, but the scheduler holds it all.

@@ -9,12 +9,12 @@ from typing import Any
 
 import torch
 
-from torchda.api.solution import Solution
 from torchda.api.solve import solve
-from torchda.api.stored import OPTIONAL, Stored
-from torchda.engine import repeated
+from torchda.engine import expecting_solves
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Problem
+from torchda.results.solution import Solution
+from torchda.results.stored import OPTIONAL, Stored
 from torchda.solvers.base import Solver
 from torchda.solvers.status import ConvergenceWarning
 
@@ -77,7 +77,7 @@ class Shard:
         # catch_warnings cannot do safely among a worker's threads.
         warnings.filterwarnings("ignore", category=ConvergenceWarning, module=__name__)
         generator = torch.Generator("cpu").manual_seed(self.seed)
-        with repeated(self.shards):
+        with expecting_solves(self.shards):
             return solve(
                 self.problem, self.solver, generator=generator, progress=False, **self.options
             )

@@ -10,20 +10,20 @@ from typing import Any
 
 import torch
 
-from torchda.api.progress import Progress
-from torchda.api.solution import Solution
 from torchda.api.solve import checked_solver, solve, warn_of_failures
-from torchda.api.stored import Fields, Stored, as_fields
 from torchda.cluster.directory import Directory
 from torchda.cluster.joined import joined
 from torchda.cluster.shard import Sweep
+from torchda.core.extras import require
+from torchda.core.progress import Progress
+from torchda.core.tensors import as_count, draw_seed
 from torchda.engine import Engine
-from torchda.extras import require
-from torchda.files.disk import PathLike
 from torchda.problems.base import Problem
+from torchda.results.disk import PathLike
+from torchda.results.solution import Solution
+from torchda.results.stored import Fields, Stored, as_fields
 from torchda.solvers.base import Solver
 from torchda.solvers.stopping import Limits
-from torchda.tensors import as_count, draw_seed
 
 #: The most members whose history is kept unasked. It is many times the size of their estimates.
 HISTORY_MEMBERS = 100_000

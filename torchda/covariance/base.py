@@ -11,9 +11,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchda.calling import converted
-from torchda.memory import require_memory
-from torchda.tensors import flatten_batch, take
+from torchda.core.calling import converted
+from torchda.core.memory import require_memory
+from torchda.core.tensors import flatten_batch, take
 
 
 class Covariance(ABC):

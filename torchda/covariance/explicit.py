@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import as_real
 from torchda.covariance.base import Covariance
-from torchda.tensors import as_real
 
 
 class DiagonalCovariance(Covariance):

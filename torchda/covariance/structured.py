@@ -11,9 +11,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import as_count, as_real, broadcast_batch
 from torchda.covariance.base import Covariance
 from torchda.covariance.explicit import DiagonalCovariance
-from torchda.tensors import as_count, as_real, broadcast_batch
 
 #: Each correlation, as a function of distance in length scales, and where it is below 1e-13.
 _KERNELS = {

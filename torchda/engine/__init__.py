@@ -1,6 +1,6 @@
 """Values and derivatives of users' functions, on the back end that suits the work."""
 
-from torchda.engine.backend import Backend, Engine, repeated
+from torchda.engine.backend import Backend, Engine, expecting_solves
 from torchda.engine.binding import Binding, Point
 from torchda.engine.costs import Workload
 from torchda.engine.flow import Flow, Output
@@ -20,5 +20,5 @@ __all__ = [
     "RowFunction",
     "Sieve",
     "Workload",
-    "repeated",
+    "expecting_solves",
 ]

@@ -8,11 +8,12 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from torchda.core.errors import Unsupported
+from torchda.core.tensors import fixed_noise
 from torchda.engine.binding import Binding, Point
 from torchda.engine.function import Linear, RowFunction, join
 from torchda.engine.probe import agree
-from torchda.simd import Unsupported, cached
-from torchda.tensors import fixed_noise
+from torchda.jit.llvm import cached
 
 K = TypeVar("K")
 

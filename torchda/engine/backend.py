@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
+from torchda.core.errors import Unsupported
 from torchda.engine.binding import Binding
 from torchda.engine.compiled import CompiledFunction
 from torchda.engine.costs import Workload, costs
@@ -14,10 +15,10 @@ from torchda.engine.flow import Flow, Output
 from torchda.engine.function import RowFunction
 from torchda.engine.interpreted import InterpretedFlow, InterpretedFunction
 from torchda.engine.native.flow import NativeFlow
-from torchda.engine.native.function import LoopedFunction, NativeFunction, TracedFunction, tape_of
-from torchda.engine.native.layout import require_small
-from torchda.engine.native.tape import Tape
-from torchda.simd import Unsupported, cached, vector_lanes
+from torchda.engine.native.function import LoopedFunction, TracedFunction, UnrolledFunction, tape_of
+from torchda.jit.codegen.layout import require_small
+from torchda.jit.ir.tape import Tape
+from torchda.jit.llvm import cached, vector_lanes
 
 BACKENDS = ("auto", "native", "compile", "eager")
 #: The back end behind each way of running a function.
@@ -37,7 +38,7 @@ _repeats: ContextVar[int | None] = ContextVar("repeats", default=None)
 
 
 @contextlib.contextmanager
-def repeated(times: int) -> Iterator[None]:
+def expecting_solves(times: int) -> Iterator[None]:
     """Choose back ends for so many like solves, whatever this process has run before.
 
     The choice, and with it the rounding, is then the same in every process.
@@ -173,7 +174,7 @@ class Engine:
             if self._form == "looped":
                 return self._looped(binding, tape, derived, optional)
             require_small(binding.profile.elements // 4 + binding.profile.products)
-            function = NativeFunction(binding, self, tape)
+            function = UnrolledFunction(binding, self, tape)
             require_small(function.trace.size)
         except Unsupported as error:
             raise Unsupported(f"{binding.name} cannot be lowered: {error}") from None

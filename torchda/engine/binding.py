@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchda import calling
+from torchda.core import calling
 from torchda.engine.probe import Profile, agree, nearby, profile
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.core.errors import Unsupported
 from torchda.engine.accelerated import AcceleratedFunction, Fallback
 from torchda.engine.binding import Binding, Point
 from torchda.engine.function import join
-from torchda.simd import Unsupported
 
 #: Numbers per operand in one call: what stays in a core's cache, or what fills a device.
 CPU_CHUNK, DEVICE_CHUNK = 2**13, 2**20

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.memory import capacity
 from torchda.engine.binding import Point
-from torchda.engine.function import Linear, RowFunction, join, repeated
-from torchda.memory import capacity
+from torchda.engine.function import Linear, RowFunction, join, repeat_rows
 
 #: The share of a device's memory that a linearization may take before it is checkpointed.
 TAPE_SHARE = 0.25
@@ -125,7 +125,7 @@ class Flow:
             for start in range(0, len(result), together):
                 part = result[start : start + together]
                 rows = part[:, live]
-                point = repeated(points[step - 1].rows(start, start + together), len(live))
+                point = repeat_rows(points[step - 1].rows(start, start + together), len(live))
                 pulled = self.step.linearize(point).pull(rows[..., :n].flatten(0, 1)).view_as(rows)
                 pulled[..., n:] += rows[..., n:]
                 part[:, live] = pulled

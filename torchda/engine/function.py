@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import fixed_noise
 from torchda.engine.binding import Binding, Point
 from torchda.engine.probe import agree, nearby
-from torchda.tensors import fixed_noise
 
 #: About how many intermediate numbers one evaluation may hold, on the CPU and elsewhere.
 CPU_ELEMENTS, DEVICE_ELEMENTS = 2**22, 2**26
@@ -127,7 +127,7 @@ class RowFunction:
             for first in range(0, count, units):
                 seeds = point.x.new_zeros(len(part.x), min(units, count - first), count)
                 seeds.diagonal(first, 1, 2).fill_(1)
-                linear = self.linearize(repeated(part, seeds.shape[1]))
+                linear = self.linearize(repeat_rows(part, seeds.shape[1]))
                 product = (linear.push if forward else linear.pull)(seeds.flatten(0, 1))
                 block = result[start : start + together, first : first + units]
                 block.copy_(product.view_as(block))
@@ -135,6 +135,6 @@ class RowFunction:
         return value, result.mT if forward else result
 
 
-def repeated(point: Point, copies: int) -> Point:
+def repeat_rows(point: Point, copies: int) -> Point:
     """Repeat every row ``copies`` times in a run."""
     return point.map(lambda tensor: tensor.repeat_interleave(copies, 0))

@@ -13,15 +13,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import fixed_noise
 from torchda.engine.accelerated import all_agree, verified
 from torchda.engine.binding import Binding
 from torchda.engine.flow import Flow
 from torchda.engine.function import RowFunction
-from torchda.engine.native import derivatives
-from torchda.engine.native.graph import Graph
-from torchda.engine.native.tape import Tape
-from torchda.engine.native.trace import Trace, trace
-from torchda.tensors import fixed_noise
+from torchda.jit.ir import derivatives
+from torchda.jit.ir.graph import Graph
+from torchda.jit.ir.tape import Tape
+from torchda.jit.ir.trace import Trace, trace
 
 Numbers = Sequence[float]
 #: From x, theta, (t,), the shared numbers and some changes of (x, theta), to y and its changes.

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.calling import Slot
-from torchda.engine.dispatch import Observer, storage_of, tensors_in
-from torchda.tensors import fixed_noise
+from torchda.core.calling import Slot
+from torchda.core.tensors import fixed_noise
+from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
 
 _ADVICE = "If it has dropout or batch norm, call .eval() on it first"
 _PRODUCTS = ("mm", "addmm", "bmm", "mv", "convolution")

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchda.clock import Clock
-from torchda.files.dates import parse_dates
-from torchda.files.durations import DAY, Duration, unit_duration
+from torchda.core.clock import Clock
+from torchda.core.memory import require_memory
 from torchda.files.table import Column, shown
-from torchda.files.times import Times
-from torchda.memory import require_memory
+from torchda.files.time.dates import parse_dates
+from torchda.files.time.durations import DAY, Duration, unit_duration
+from torchda.files.time.times import Times
 from torchda.observations import MAX_STEPS
 
 REPEATS = ("mean", "first", "last", "keep")

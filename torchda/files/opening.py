@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from torchda.files import text
-from torchda.files.disk import is_netcdf, open_netcdf
-from torchda.files.layout import text_table
-from torchda.files.packing import require_size, unpacked
 from torchda.files.table import Table
+from torchda.files.text import decoding as text
+from torchda.files.text.packing import require_size, unpacked
+from torchda.files.text.sniffing import text_table
+from torchda.results.disk import is_netcdf, open_netcdf
 
 
 def opened(path: Any, stack: contextlib.ExitStack) -> tuple[Any, str]:

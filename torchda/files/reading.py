@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from torchda.clock import Clock
+from torchda.core.clock import Clock
 from torchda.files import grid
-from torchda.files.durations import as_step, unit_duration
-from torchda.files.numerals import Numerals, is_number, warn_of_fills
 from torchda.files.opening import opened, read_text
 from torchda.files.sources import Fields, frame_table
 from torchda.files.table import SAMPLE, Column, Key, Table, as_keys
-from torchda.files.times import TimeReader, Times, blank, guess_time
+from torchda.files.text.numerals import Numerals, is_number, warn_of_fills
+from torchda.files.time.durations import as_step, unit_duration
+from torchda.files.time.times import TimeReader, Times, blank, guess_time
 from torchda.losses import Loss
 from torchda.observations import Observations
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from torchda.extras import require
+from torchda.core.extras import require
 from torchda.files.table import Table, folded, name_and_unit
-from torchda.files.times import names_time
+from torchda.files.time.times import names_time
 
 MAX_VALUES = 2**28
 #: What the NetCDF library leaves where nothing was written.

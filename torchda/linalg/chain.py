@@ -22,9 +22,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import finite_rows
 from torchda.linalg.direction import Direction
 from torchda.linalg.rank import Spread
-from torchda.tensors import finite_rows
 
 #: The stiffness that holds an unknown in place, relative to the Hessian's diagonal.
 HELD = 1e40
@@ -120,7 +120,7 @@ def first_spread(information: Tensor, tolerance: float) -> Spread:
     return Spread(root, directions.where(~seen & finite, 0), scale)
 
 
-class Sweep:
+class ChainSolver:
     """Solves a batch of chains with a few batched operations per step, and no wait for a device."""
 
     def __init__(self, chain: Chain, links: Links) -> None:

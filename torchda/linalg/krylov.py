@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.tensors import row_sums
+from torchda.core.tensors import row_sums
 
 #: A linear map of each member's own, from ``(batch, n)`` to ``(batch, n)``.
 Operator = Callable[[Tensor], Tensor]

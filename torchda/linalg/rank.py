@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.tensors import finite_rows
+from torchda.core.tensors import finite_rows
 
 
 def rank_tolerance(dtype: torch.dtype) -> float:

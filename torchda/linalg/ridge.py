@@ -5,10 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchda.core.errors import Unsupported
+from torchda.jit.llvm import cached
 from torchda.linalg.direction import Direction
+from torchda.linalg.kernels.ridge import COLUMNS, ridge_kernel
 from torchda.linalg.rank import rank_tolerance
-from torchda.linalg.ridge_kernel import COLUMNS, ridge_kernel
-from torchda.simd import Unsupported, cached
 
 #: The most entries in a matrix that is solved in lanes. Larger ones outgrow the cache.
 LANE_ENTRIES = 24_000

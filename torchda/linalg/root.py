@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.linalg.root_kernel import root_kernel
-from torchda.simd import Unsupported, cached
+from torchda.core.errors import Unsupported
+from torchda.jit.llvm import cached
+from torchda.linalg.kernels.root import root_kernel
 
 #: Lanes beat LAPACK from this many matrices on, and up to this size.
 LANE_BATCH, LANE_SIZE = 8, 48

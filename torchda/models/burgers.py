@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchda.core.tensors import as_count
 from torchda.models.integrator import parameter, require_size
 from torchda.models.tridiagonal import solve_tridiagonal
-from torchda.tensors import as_count
 
 
 class Burgers(nn.Module):

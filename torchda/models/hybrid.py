@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchda import calling
+from torchda.core import calling
 from torchda.models.integrator import Stepper
 
 PLACES = ("tendency", "step")

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchda import calling
-from torchda.tensors import as_count, as_real
+from torchda.core import calling
+from torchda.core.tensors import as_count, as_real
 
 # The tendency at a state, this long after the start of the substep.
 Slope = Callable[[Tensor, float], Tensor]

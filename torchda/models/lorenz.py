@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import as_count
 from torchda.models.integrator import Stepper, parameter, require_size
-from torchda.tensors import as_count
 
 
 class Lorenz63(Stepper):

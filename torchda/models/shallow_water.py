@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchda.core.tensors import as_count, as_real
 from torchda.models.integrator import require_size
-from torchda.tensors import as_count, as_real
 
 #: Corrections of the implicit equation for ln φ. A fixed number keeps the step smooth.
 _CORRECTIONS = 4

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torchda.api.solution import Solution
-from torchda.extras import require
+from torchda.core.extras import require
+from torchda.results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

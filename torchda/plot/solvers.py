@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchda.api.profiles import solved
-from torchda.api.solution import Solution
 from torchda.plot.canvas import array, axes, checked, literal
+from torchda.results.profiles import solved
+from torchda.results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

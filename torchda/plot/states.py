@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchda.api.measured import Measured, measured
-from torchda.api.solution import Solution
-from torchda.extras import require
+from torchda.core.extras import require
+from torchda.core.tensors import as_real
 from torchda.plot.canvas import array, axes, checked, literal
 from torchda.problems.analysis import Unavailable
-from torchda.tensors import as_real
+from torchda.results.measured import Measured, measured
+from torchda.results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,12 +17,12 @@ from typing import Any, ClassVar, Literal, Self
 import torch
 from torch import Tensor
 
-from torchda.calling import converted
+from torchda.core.calling import converted
+from torchda.core.tensors import row_sums, take
 from torchda.engine import Engine, Linear, Workload
 from torchda.linalg.direction import Direction
 from torchda.problems.analysis import Analysis
 from torchda.problems.bounds import Bounds
-from torchda.tensors import row_sums, take
 
 #: What a solver will ask for: values alone, products with the Jacobian, or the matrix itself.
 Need = Literal["values", "products", "matrix"]

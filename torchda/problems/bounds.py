@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.tensors import as_real
+from torchda.core.tensors import as_real
 
 #: The lowest and the highest values, each ``(members or 1, unknowns)``.
 Bounds = tuple[Tensor, Tensor]

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import take, widen
 from torchda.covariance import Covariance
 from torchda.engine.function import join
 from torchda.problems.window import Window
-from torchda.tensors import take, widen
 
 
 class Control:

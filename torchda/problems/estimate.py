@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchda.calling import lock, owner
+from torchda.core.calling import lock, owner
+from torchda.core.tensors import as_real, per_member
 from torchda.problems.bounds import Bounds, as_ends, ordered
-from torchda.tensors import as_real, per_member
 
 Names = str | Sequence[str] | Mapping[str, Any] | None
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.calling import Model, converted
+from torchda.core.calling import Model, converted
+from torchda.core.memory import require_memory
+from torchda.core.tensors import flatten_batch, take, widen
 from torchda.covariance import Covariance, DiagonalCovariance
 from torchda.losses import Loss
-from torchda.memory import require_memory
 from torchda.observations import Observations, operator_function
-from torchda.tensors import flatten_batch, take, widen
 
 EVERY = slice(None)
 #: The most entries of weight matrices that are kept from one evaluation to the next.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchda.clock import Clock
+from torchda.core.clock import Clock
 
 
 @dataclass(frozen=True)

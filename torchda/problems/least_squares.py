@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchda.calling import Model, owner
+from torchda.core.calling import Model, owner
+from torchda.core.tensors import as_real, broadcast_batch, common_type, per_member, take, widen
 from torchda.engine import Binding, Engine, Linear, Point
 from torchda.losses import Loss, as_loss
 from torchda.models.integrator import flat_state
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, Problem, workload
 from torchda.problems.bounds import as_bounds
-from torchda.problems.dense import DenseObjective
-from torchda.problems.sampling import sampled_std
-from torchda.tensors import as_real, broadcast_batch, common_type, per_member, take, widen
+from torchda.problems.linearized.dense import DenseObjective
+from torchda.problems.linearized.sampling import sampled_std
 
 
 class LeastSquares(Problem):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchda.problems.base import Objective
-from torchda.problems.dense import DenseObjective
-from torchda.problems.weak_objective import WeakObjective
-from torchda.problems.weak_system import ChainSystem
+from torchda.problems.linearized.dense import DenseObjective
+from torchda.problems.weak.objective import WeakObjective
+from torchda.problems.weak.system import ChainSystem
 
 #: Acts on ``(rows, unknowns)``. Only the rows listed in its second argument need be right.
 Inverse = Callable[[Tensor, Tensor | None], Tensor]

@@ -9,7 +9,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchda.calling import Model, time_step
+from torchda.core.calling import Model, time_step
+from torchda.core.tensors import as_count, as_real, broadcast_batch, common_type, per_member, widen
 from torchda.covariance import as_covariance
 from torchda.engine import Binding, Point
 from torchda.engine.function import join
@@ -21,7 +22,6 @@ from torchda.problems.bounds import as_bounds
 from torchda.problems.estimate import Estimate, Names
 from torchda.problems.instrument import Instrument
 from torchda.problems.labels import shared_clock
-from torchda.tensors import as_count, as_real, broadcast_batch, common_type, per_member, widen
 
 
 class Window(Problem):

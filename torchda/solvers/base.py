@@ -35,7 +35,7 @@ class Run:
     differentiable: bool = False
 
 
-class Ending(NamedTuple):
+class FinalState(NamedTuple):
     """Where the members of a flat batch ended. All but ``z`` and ``log`` are ``(members,)``."""
 
     z: Tensor
@@ -47,14 +47,14 @@ class Ending(NamedTuple):
     log: Log
 
     @classmethod
-    def joined(cls, parts: Sequence[Ending]) -> Ending:
+    def joined(cls, parts: Sequence[FinalState]) -> FinalState:
         """Lay several batches end to end."""
         if len(parts) == 1:
             return parts[0]
         *tensors, logs = zip(*parts, strict=True)
         return cls._make([*map(torch.cat, tensors), Log.joined(logs)])
 
-    def extend(self, members: Tensor, sequel: Ending) -> None:
+    def extend(self, members: Tensor, sequel: FinalState) -> None:
         """Take in a further run of these members, in place."""
         spent = self.function_evaluations + self.jacobian_evaluations
         self.log.extend(sequel.log, members, self.iterations[members], spent[members])
@@ -66,16 +66,16 @@ class Ending(NamedTuple):
 
 class Outcome(NamedTuple):
     analysis: Analysis
-    ending: Ending
+    final: FinalState
     #: The mean of 2 J at the minimum, ``(members or 1,)``, where the problem states its errors.
     degrees_of_freedom: Tensor | None = None
     #: Zeros that carry the implicit gradient, each to be added to the result of its name.
     carriers: Mapping[str, Tensor] | None = None
 
     @classmethod
-    def of(cls, objective: Objective, ending: Ending) -> Outcome:
+    def of(cls, objective: Objective, final: FinalState) -> Outcome:
         """Return the outcome of a minimization, with the objective's own analysis."""
-        return cls(objective.analysis(ending.z), ending, objective.degrees_of_freedom())
+        return cls(objective.analysis(final.z), final, objective.degrees_of_freedom())
 
 
 class Solver(ABC):

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchda.memory import pieces
+from torchda.core.memory import pieces
 from torchda.problems.base import Objective, Problem
-from torchda.solvers.base import Ending, Outcome, Run, Solver
-from torchda.solvers.loop import Loop
+from torchda.solvers.base import FinalState, Outcome, Run, Solver
+from torchda.solvers.loop.iteration import Loop
 from torchda.solvers.searches import FullStep, Search, SmoothDamping
-from torchda.solvers.steps import Direct, Step
+from torchda.solvers.steps.base import Direct, Step
 from torchda.solvers.stopping import DEFAULT_ITERATIONS
 
 
@@ -38,16 +38,16 @@ class Iterative(Solver):
         run: Run,
         start: Tensor | None = None,
         default_iterations: int = DEFAULT_ITERATIONS,
-    ) -> Ending:
+    ) -> FinalState:
         """Run the loop on pieces of the batch that fit in memory, from ``start`` if given."""
-        problem, endings = objective.problem, []
+        problem, finals = objective.problem, []
         for members in pieces(problem.count, self.step.member_bytes(objective), problem.device):
             part = objective if len(members) == problem.count else objective.select(members)
             system = self.step.system(part, self.search.scaled, run.generator)
             first = None if start is None else start[members]
             loop = Loop(part, system, self.search, run, first, default_iterations)
-            endings.append(loop.minimize())
-        return Ending.joined(endings)
+            finals.append(loop.minimize())
+        return FinalState.joined(finals)
 
 
 @dataclass(frozen=True)

@@ -11,21 +11,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchda.core.draws import Draws, forked
+from torchda.core.tensors import as_count, as_real, fixed_noise
 from torchda.engine.function import join
 from torchda.linalg.direction import Direction
 from torchda.linalg.krylov import conjugate_gradient, dot
 from torchda.problems.base import Objective, Problem, System
-from torchda.problems.dense import DenseObjective
 from torchda.problems.least_squares import LeastSquaresObjective
-from torchda.problems.strong import StrongObjective
-from torchda.problems.weak import WeakConstraint
+from torchda.problems.linearized.dense import DenseObjective
+from torchda.problems.strong.problem import StrongObjective
+from torchda.problems.weak.problem import WeakConstraint
 from torchda.solvers.base import Outcome, Run, Solver
-from torchda.solvers.draws import Draws, forked
 from torchda.solvers.newton import GaussNewton
 from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
 from torchda.solvers.searches import require_between
-from torchda.solvers.steps import Direct, Step
-from torchda.tensors import as_count, as_real, fixed_noise
+from torchda.solvers.steps.base import Direct, Step
 
 STEPS = ("exact", "cauchy", "cg", "inexact")
 #: Steps of the power method for |J| in each iteration. It goes on from where it last stood.
@@ -106,8 +106,8 @@ class ProbabilisticLM(Rule, Solver):
         search = ProbabilisticSearch(self, guess, floor=self.exact_probability)
         run = dataclasses.replace(run, generator=forked(run.generator, problem.device))
         # Noisy steps are short, and most of them fail.
-        ending = GaussNewton(search, step).minimize(objective, run, default_iterations=20_000)
-        return Outcome.of(objective, ending)
+        final = GaussNewton(search, step).minimize(objective, run, default_iterations=20_000)
+        return Outcome.of(objective, final)
 
 
 class NoisySystem(System):

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import as_count, widen
 from torchda.problems.base import Objective, System
 from torchda.solvers.status import RUNNING, Status
-from torchda.tensors import as_count, widen
 
 DEFAULT_ITERATIONS = 500
 #: Steps in a row below the level of rounding that may fail to shrink the gradient.

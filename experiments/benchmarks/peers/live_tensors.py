@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchda.engine.dispatch import Observer, storage_of, tensors_in
+from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
 
 T = TypeVar("T")
 

@@ -9,14 +9,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchda.core.memory import capacity, large_empty
+from torchda.core.tensors import fixed_noise
 from torchda.engine.accelerated import all_agree, checked_kernel
 from torchda.engine.flow import TAPE_SHARE, Flow, Output
 from torchda.engine.function import Linear, join
 from torchda.engine.native.flow_kernels import COLUMN, ROW, FlowKernel, Writer
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.tape import OVERRUN
-from torchda.memory import capacity, large_empty
-from torchda.tensors import fixed_noise
+from torchda.jit.ir.tape import OVERRUN
 
 #: The bytes of vectors that go through a step together. They share its coefficients in the cache.
 BLOCK_BYTES = 32768

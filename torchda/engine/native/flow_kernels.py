@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import ClassVar, NamedTuple
 
-from torchda.engine.native.emit import coefficients
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.layout import Routine
-from torchda.simd import INDEX, Array, Kernel, Size, Value
+from torchda.jit.codegen.emit import coefficients
+from torchda.jit.codegen.layout import Routine
+from torchda.jit.llvm import INDEX, Array, Kernel, Size, Value
 
 #: The columns of a reading. ``ROW`` is where it would start, were the outputs sorted by time.
 STEP, OUTPUT, COLUMN, ROW = range(4)

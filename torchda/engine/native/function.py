@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchda.engine.accelerated import AcceleratedFunction, Fallback
 from torchda.engine.binding import Binding, Point
-from torchda.engine.native import derivatives
-from torchda.engine.native.fields import Fields
-from torchda.engine.native.graph import ZERO, Graph
-from torchda.engine.native.layout import AcrossMembers, Layout, Routine, require_small
-from torchda.engine.native.loops import AlongState
-from torchda.engine.native.tape import Tape, record
-from torchda.engine.native.trace import trace
-from torchda.simd import Kernel
+from torchda.jit.codegen.layout import AcrossMembers, Layout, Routine, require_small
+from torchda.jit.codegen.loops import AlongState
+from torchda.jit.ir import derivatives
+from torchda.jit.ir.array_graph import ArrayGraph
+from torchda.jit.ir.graph import ZERO, Graph
+from torchda.jit.ir.tape import Tape, record
+from torchda.jit.ir.trace import trace
+from torchda.jit.llvm import Kernel
 
 
 def _kernel(layout: Layout, routine: Routine, widths: dict[str, int], sizes: list[int]) -> Kernel:
@@ -122,7 +122,7 @@ class TracedFunction(AcceleratedFunction):
         return tuple(results)
 
 
-class NativeFunction(TracedFunction):
+class UnrolledFunction(TracedFunction):
     """A function unrolled to scalars: the fastest form, but its build grows with the state."""
 
     kind = Graph
@@ -152,7 +152,7 @@ class NativeFunction(TracedFunction):
 class LoopedFunction(TracedFunction):
     """A function kept as loops over arrays: its build takes the same time for any state."""
 
-    kind = Fields
+    kind = ArrayGraph
 
     def layout(self) -> Layout:
         return AlongState(self.dtype)

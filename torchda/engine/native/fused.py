@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchda.engine.native.deferred import Deferred
-from torchda.engine.native.emit import Emitter
-from torchda.engine.native.graph import Graph
-from torchda.engine.native.tape import record
-from torchda.engine.native.trace import Trace, trace
-from torchda.simd import Array, Builder, Kernel, Value, vector_lanes
+from torchda.jit.codegen.emit import Emitter
+from torchda.jit.ir.graph import Graph
+from torchda.jit.ir.tape import record
+from torchda.jit.ir.trace import Trace, trace
+from torchda.jit.llvm import Array, Builder, Kernel, Value, vector_lanes
 
 Function = Callable[..., Sequence[Tensor]]
 

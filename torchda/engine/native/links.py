@@ -15,16 +15,16 @@ from torch import Tensor
 from torchda.engine.accelerated import checked_kernel
 from torchda.engine.along import Along
 from torchda.engine.function import join
-from torchda.engine.native.emit import Emitter, coefficients
-from torchda.engine.native.function import NativeFunction
-from torchda.engine.native.graph import Graph
-from torchda.engine.native.layout import require_small
+from torchda.engine.native.function import UnrolledFunction
 from torchda.engine.probe import agree
-from torchda.linalg.chain import Chain, Links, Request, Schedule, Sweep
-from torchda.linalg.chain_kernel import chain_kernel
-from torchda.linalg.chain_lanes import bordered, solve_in_lanes
+from torchda.jit.codegen.emit import Emitter, coefficients
+from torchda.jit.codegen.layout import require_small
+from torchda.jit.ir.graph import Graph
+from torchda.jit.llvm import Array, Builder, Kernel, Value
+from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule
 from torchda.linalg.direction import Direction
-from torchda.simd import Array, Builder, Kernel, Value
+from torchda.linalg.kernels.chain import chain_kernel
+from torchda.linalg.kernels.chain_lanes import bordered, solve_in_lanes
 
 Solve = Callable[[Chain, Request], tuple[Direction, Tensor]]
 
@@ -56,7 +56,7 @@ def grouped(columns: Sequence[Sequence[int]]) -> list[int]:
 class _Writer:
     """Writes a step of the model into a kernel."""
 
-    def __init__(self, step: NativeFunction) -> None:
+    def __init__(self, step: UnrolledFunction) -> None:
         self.step, self.n, self.m = step, step.outputs, step.inputs
 
     def declare(self, k: Builder) -> None:
@@ -95,7 +95,7 @@ class _Writer:
 class _TracedLinks(_Writer):
     """The chain's links from the traced graph: one tangent gives a whole group of columns."""
 
-    def __init__(self, step: NativeFunction) -> None:
+    def __init__(self, step: UnrolledFunction) -> None:
         super().__init__(step)
         n, columns = self.n, sparsity(step.graph, step.trace.outputs, step.unknowns)
         self.groups = grouped(columns)
@@ -128,7 +128,7 @@ class _TracedLinks(_Writer):
 class NativeLinks:
     """A native model along trajectories z, which are laid out as a chain's unknowns."""
 
-    def __init__(self, step: NativeFunction, dt: float, start_time: float, lanes: int) -> None:
+    def __init__(self, step: UnrolledFunction, dt: float, start_time: float, lanes: int) -> None:
         self.lanes = lanes
         self.step, self.eager = step, Along(step.eager, range(2), dt, start_time)
         clock = torch.tensor([start_time, dt], dtype=torch.float64, device="cpu")
@@ -165,7 +165,7 @@ class NativeLinks:
         chain = Chain(root, root, z.new_ones(1, m).diag_embed(), z[:, -m:], schedule, 0.0)
         request = Request(z, z.new_ones(1), z.new_ones(1))
         ours = solve_in_lanes(kernel, chain, request, **self._arguments)[0].step
-        theirs = Sweep(chain, links).solve(request)[0].step
+        theirs = ChainSolver(chain, links).solve(request)[0].step
         return not theirs.isfinite().all() or agree(ours, theirs, tolerance)
 
     def _squares(self, kernel: Kernel, z: Tensor, whitener: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ from torchda.engine.flow import Flow, Output
 from torchda.engine.function import join
 from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.flow_kernels import FlowKernel, Writer
-from torchda.engine.native.function import NativeFunction, TracedFunction
-from torchda.simd import Array, Size, Value
+from torchda.engine.native.function import TracedFunction, UnrolledFunction
+from torchda.jit.llvm import Array, Size, Value
 
 #: The most entries in a Jacobian, which a kernel holds whole.
 MAX_ENTRIES = 2**16
@@ -104,7 +104,7 @@ class ScaledFlow(NativeFlow):
 
         ``prior``, ``(n + k,)``, weights the squares of z in the cost.
         """
-        if not isinstance(flow, NativeFlow) or not isinstance(flow.step, NativeFunction):
+        if not isinstance(flow, NativeFlow) or not isinstance(flow.step, UnrolledFunction):
             return None
         if flow.size * flow.step.inputs > MAX_ENTRIES:
             return None

@@ -10,10 +10,10 @@ from torch.autograd.function import once_differentiable
 
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.second_kernels import Kernels
-from torchda.engine.native.tape import OVERRUN
+from torchda.jit.ir.tape import OVERRUN
 
 
-class Sweep(NamedTuple):
+class KernelOperation(NamedTuple):
     """A function's kernels at S ``times``. With ``picks``, ascending steps, it is a model run."""
 
     function: TracedFunction
@@ -60,7 +60,7 @@ class _Value(torch.autograd.Function):
     """A run also returns its record, through which second derivatives come back."""
 
     @staticmethod
-    def forward(ctx: Any, sweep: Sweep, x: Tensor, own: Tensor, weights: Tensor) -> Any:
+    def forward(ctx: Any, sweep: KernelOperation, x: Tensor, own: Tensor, weights: Tensor) -> Any:
         y, record = sweep.outputs(own), None if sweep.picks is None else sweep.states(own)
         states = x if record is None else record
         sweep.launch("value", own, x0=x, x=states, y=y)
@@ -83,7 +83,13 @@ class _Pull(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, sweep: Sweep, x: Tensor, own: Tensor, weights: Tensor, w: Tensor, forcing: Any
+        ctx: Any,
+        sweep: KernelOperation,
+        x: Tensor,
+        own: Tensor,
+        weights: Tensor,
+        w: Tensor,
+        forcing: Any,
     ) -> Any:
         g = adjoint = sweep.states(own)
         if sweep.picks is not None:

@@ -12,10 +12,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from torchda.engine.native import derivatives
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.layout import Routine
-from torchda.simd import INDEX, Array, Kernel, Rows, Value
+from torchda.jit.codegen.layout import Routine
+from torchda.jit.ir import derivatives
+from torchda.jit.llvm import INDEX, Array, Kernel, Rows, Value
 
 #: About how many numbers of a member's row are moved at a time. Short runs wait on memory.
 BLOCK = 64

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.engine.native.deferred import Deferred
-from torchda.simd import INDEX, Array, Builder, Kernel, Value
+from torchda.jit.llvm import INDEX, Array, Builder, Kernel, Value
 
 
 class Sieve:

@@ -9,14 +9,14 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import widen
+from torchda.covariance.per_step import ModelError
 from torchda.engine import Engine, Flow, Output, Point, RowFunction, Workload
 from torchda.engine.function import join
 from torchda.engine.prepared import Prepared
 from torchda.problems.base import Problem
 from torchda.problems.control import Control
-from torchda.problems.model_error import ModelError
 from torchda.problems.window import Window
-from torchda.tensors import widen
 
 #: Gives what is added to each member, ``(rows, N, n)``, on the way from a step to the next.
 Errors = Callable[[int], Tensor]

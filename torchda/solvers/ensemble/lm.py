@@ -14,23 +14,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchda.core.draws import Draws, forked
+from torchda.core.memory import pieces, require_memory
+from torchda.core.tensors import as_count
 from torchda.engine import Workload
 from torchda.engine.function import join
 from torchda.linalg.direction import Direction
-from torchda.memory import pieces, require_memory
 from torchda.problems.base import Objective, Problem, System
 from torchda.problems.instrument import EVERY
-from torchda.problems.weak_objective import WeakObjective
+from torchda.problems.weak.objective import WeakObjective
 from torchda.solvers.base import Outcome, Run, Solver
-from torchda.solvers.draws import Draws, forked
 from torchda.solvers.ensemble.analysis import EnsembleAnalysis
 from torchda.solvers.ensemble.dynamics import Dynamics, as_window, require_priors
 from torchda.solvers.ensemble.update import centered, update
 from torchda.solvers.newton import GaussNewton
 from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
 from torchda.solvers.searches import require_between
-from torchda.solvers.steps import Step
-from torchda.tensors import as_count
+from torchda.solvers.steps.base import Step
 
 #: The largest τ, and θ and β of the rule for it, as in the paper.
 MAX_TAU, INEXACT_SCALE, INEXACT_SHARE = 1e-3, 1.0, 0.5
@@ -92,17 +92,17 @@ class LMEnKS(Rule, Solver):
         search = ProbabilisticSearch(self, guess, negligible=NEGLIGIBLE * self.amended)
         run = dataclasses.replace(run, generator=generator)
         # A small ensemble searches a few directions at a time.
-        ending = GaussNewton(search, step).minimize(objective, run, default_iterations=2_000)
+        final = GaussNewton(search, step).minimize(objective, run, default_iterations=2_000)
         parts = [
-            step.system(objective.select(rows), False, generator).posterior(ending.z[rows])
+            step.system(objective.select(rows), False, generator).posterior(final.z[rows])
             for rows in pieces(window.count, size, window.device)
         ]
         estimate, states = map(torch.cat, zip(*parts, strict=True))
         error = None
         if isinstance(objective, WeakObjective):
-            error = objective.model_error(*objective.decode(ending.z.nan_to_num(1, 1, 1)))
+            error = objective.model_error(*objective.decode(final.z.nan_to_num(1, 1, 1)))
         analysis = EnsembleAnalysis(window, states, error, estimate)
-        return Outcome(analysis, ending, objective.degrees_of_freedom())
+        return Outcome(analysis, final, objective.degrees_of_freedom())
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import as_real
 from torchda.covariance import DiagonalCovariance
 from torchda.problems.window import Window
 from torchda.solvers.ensemble.update import Patch
-from torchda.tensors import as_real
 
 #: The fewest and most variables in a patch, and about how many numbers its matrices may hold.
 PATCH_SIZES, PATCH_ENTRIES = (8, 128), 2**20

@@ -11,21 +11,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchda.core.draws import forked
+from torchda.core.memory import require_memory
+from torchda.core.tensors import as_count, finite_rows, widen
 from torchda.engine import Engine, Workload
-from torchda.memory import require_memory
 from torchda.problems.base import Objective, Problem
-from torchda.problems.taped import taped_results
-from torchda.problems.weak_objective import WeakObjective
+from torchda.problems.differentiable import taped_results
+from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
-from torchda.solvers.base import Ending, Outcome, Run, Solver
-from torchda.solvers.draws import forked
+from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.ensemble.analysis import EnsembleAnalysis
 from torchda.solvers.ensemble.dynamics import Dynamics, as_window, require_priors
 from torchda.solvers.ensemble.localization import GaspariCohn
-from torchda.solvers.ensemble.sweep import Carry, Settings, Sweep, Tables, assimilate
+from torchda.solvers.ensemble.sweep import Carry, FilterPass, Settings, Tables, assimilate
 from torchda.solvers.history import Log
 from torchda.solvers.status import Status
-from torchda.tensors import as_count, finite_rows, widen
 
 #: The names of the analyses, and whether each perturbs the observations.
 UPDATES = {"sqrt": False, "square_root": False, "perturbed": True, "stochastic": True}
@@ -95,8 +95,8 @@ class EnsembleMethod(Solver):
             cost = _cost(objective, z, finite, run.differentiable)
             analysis = EnsembleAnalysis(window, states, error)
         run.progress(window.count)
-        ending = _one_pass(z.detach(), cost, sweep_status(window, finite), run.history)
-        return Outcome(analysis, ending, objective.degrees_of_freedom())
+        final = _one_pass(z.detach(), cost, sweep_status(window, finite), run.history)
+        return Outcome(analysis, final, objective.degrees_of_freedom())
 
 
 def _cost(objective: Objective, z: Tensor, finite: Tensor, differentiable: bool) -> Tensor:
@@ -115,7 +115,7 @@ def sweep_status(problem: Window, finite: Tensor) -> Tensor:
     return status.masked_fill(unborn, Status.NONFINITE_START)
 
 
-def _whole_window(sweep: Sweep) -> Tables:
+def _whole_window(sweep: FilterPass) -> Tables:
     """Collect the ensemble at every step. It is NaN after a realization's last sound analysis."""
     parts, last = [], sweep.dynamics.problem.steps
     reached = torch.where(sweep.alive, 0, -1)
@@ -130,13 +130,13 @@ def _whole_window(sweep: Sweep) -> Tables:
     return {"states": states.masked_fill(lost[:, None, :, None], torch.nan)}
 
 
-def _one_pass(z: Tensor, cost: Tensor, status: Tensor, history: bool) -> Ending:
+def _one_pass(z: Tensor, cost: Tensor, status: Tensor, history: bool) -> FinalState:
     log, ones = Log(len(z)), torch.ones_like(status)
     if history:
         log.add(
             1, torch.arange(len(z), device=z.device), {"cost": cost.detach(), "evaluations": ones}
         )
-    return Ending(z, cost, status, ones, ones.clone(), torch.zeros_like(ones), log)
+    return FinalState(z, cost, status, ones, ones.clone(), torch.zeros_like(ones), log)
 
 
 @dataclass(frozen=True, kw_only=True)

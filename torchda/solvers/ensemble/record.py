@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchda.solvers.ensemble.analysis import ensemble_std
 from torchda.solvers.ensemble.methods import sweep_status
-from torchda.solvers.ensemble.sweep import Sweep, Tables
+from torchda.solvers.ensemble.sweep import FilterPass, Tables
 from torchda.solvers.status import Status
 
 #: About how many numbers wait to have their statistics taken together.
@@ -41,7 +41,7 @@ class Moments:
         return [torch.cat(column, 1) for column in zip(*self.parts, strict=True)]
 
 
-def record(sweep: Sweep, keep_ensembles: bool, progress: Callable[[int], None]) -> Tables:
+def record(sweep: FilterPass, keep_ensembles: bool, progress: Callable[[int], None]) -> Tables:
     """Assimilate what remains. Each table ends at the last time, ``(rows, times, ...)``."""
     moments: dict[str, Moments] = defaultdict(Moments)
     columns: dict[str, list[Tensor]] = defaultdict(list)

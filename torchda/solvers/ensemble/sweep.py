@@ -10,8 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.draws import Draws, restored
+from torchda.core.tensors import take, widen
 from torchda.linalg.root import inverse_root
-from torchda.solvers.draws import Draws, restored
 from torchda.solvers.ensemble.dynamics import Dynamics, Errors, Time, schedule
 from torchda.solvers.ensemble.localization import GaspariCohn
 from torchda.solvers.ensemble.update import (
@@ -22,7 +23,6 @@ from torchda.solvers.ensemble.update import (
     update,
     zero_sum_basis,
 )
-from torchda.tensors import take, widen
 
 
 class Settings(NamedTuple):
@@ -62,7 +62,7 @@ class Moment(NamedTuple):
     chi2: Tensor
 
 
-class Sweep:
+class FilterPass:
     """Holds the states that later observations may still change; the last is the present.
 
     A realization that stops being finite is marked in ``alive``, and goes on as a placeholder, so
@@ -227,7 +227,7 @@ Tables = dict[str, Tensor]
 
 
 def assimilate(
-    settings: Settings, dynamics: Dynamics, carry: Carry, collect: Callable[[Sweep], Tables]
+    settings: Settings, dynamics: Dynamics, carry: Carry, collect: Callable[[FilterPass], Tables]
 ) -> tuple[Tables, Carry]:
     """Let ``collect`` drive a sweep and return tensors that lead with the realizations.
 
@@ -236,7 +236,7 @@ def assimilate(
     """
     count = dynamics.problem.count
     carry = carry.map(lambda tensor: widen(tensor, count))
-    sweep = Sweep(settings, dynamics, carry)
+    sweep = FilterPass(settings, dynamics, carry)
     tables, alive = collect(sweep), sweep.alive
     if not dynamics.differentiable or alive.all():
         return tables, sweep.carry()
@@ -244,7 +244,7 @@ def assimilate(
     if not alive.any():
         return tables, sweep.carry().map(Tensor.detach)
     rows = torch.arange(count, device=alive.device).where(alive, alive.byte().argmax())
-    sweep = Sweep(settings, dynamics.select(rows), carry.map(lambda t: take(t, rows)), rows)
+    sweep = FilterPass(settings, dynamics.select(rows), carry.map(lambda t: take(t, rows)), rows)
     for name, table in collect(sweep).items():
         tables[name] = table.where(alive.view(-1, *[1] * (table.ndim - 1)), tables[name])
     return tables, sweep.carry()._replace(alive=alive)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.memory import require_memory
 from torchda.engine.along import Along
-from torchda.memory import require_memory
 from torchda.problems.analysis import Analysis, require_within
 from torchda.solvers.shooting.recursion import Recursion
 from torchda.solvers.shooting.segments import Segments

@@ -9,15 +9,15 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import finite_rows
 from torchda.engine.function import join
 from torchda.linalg.secant import LBFGS, Broyden, Secant
-from torchda.solvers.base import Ending, Run
-from torchda.solvers.roster import Roster, Running
+from torchda.solvers.base import FinalState, Run
+from torchda.solvers.loop.active_set import ActiveSet, Running
 from torchda.solvers.shooting.segments import Segments, Units, rms
 from torchda.solvers.shooting.steps import DIFFERENCE, BlockSolve, Linearization
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, ended
-from torchda.tensors import finite_rows
 
 #: Bounds on the mismatch: relative, and in the background's standard deviations. The first pair
 #: ends a solve. The second is enough where rounding allows no further progress.
@@ -26,7 +26,7 @@ TIGHT, LOOSE = (1e-11, 1e-8), (1e-9, 1e-4)
 ROUNDING = 1e-13
 
 
-class RootSearch(Roster, ABC):
+class RootSearch(ActiveSet, ABC):
     """Tries one step of each member per iteration, and halves those that fail."""
 
     #: Rejections in a row after which a member has stalled.
@@ -67,7 +67,7 @@ class RootSearch(Roster, ABC):
         """Return further columns for the history."""
         return {}
 
-    def solve(self) -> Ending:
+    def solve(self) -> FinalState:
         overflow = ~(finite_rows(self.mismatch) & self.now.cost.isfinite())
         status = ended(self._fresh_status(), overflow, Status.OVERFLOW)
         self._retire(self._within_budget(self._verdict(status, overflow)))

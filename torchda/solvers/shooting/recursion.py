@@ -19,15 +19,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import take, widen
 from torchda.engine import Engine, Linear, Point, RowFunction, Workload
 from torchda.engine.along import Along
 from torchda.engine.function import join
 from torchda.problems.control import Control
 from torchda.problems.instrument import Instrument
-from torchda.problems.weak import WeakConstraint
-from torchda.problems.weak_objective import inserted
+from torchda.problems.weak.objective import inserted
+from torchda.problems.weak.problem import WeakConstraint
 from torchda.solvers.shooting.inverse import DENSE, Inverse
-from torchda.tensors import take, widen
 
 
 def as_slice(steps: range) -> slice:

@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import fixed_noise, take
 from torchda.solvers.shooting.recursion import Recursion, as_slice, only
-from torchda.tensors import fixed_noise, take
 
 #: Gets the steps that the segments have reached, and their states there.
 Watcher = Callable[[range, Tensor], None]

@@ -9,21 +9,21 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchda.memory import pieces, require_memory
+from torchda.core.memory import pieces, require_memory
+from torchda.core.tensors import as_count
 from torchda.problems.base import Problem
-from torchda.problems.weak import WeakConstraint
-from torchda.solvers.base import Ending, Outcome, Run, Solver
+from torchda.problems.weak.problem import WeakConstraint
+from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.history import Log
 from torchda.solvers.shooting.analysis import Group, ShootingAnalysis
+from torchda.solvers.shooting.error_growth import Survey, require_inverse, survey
 from torchda.solvers.shooting.inverse import DENSE
 from torchda.solvers.shooting.iteration import Newton, RootSearch, SingleBroyden, SingleLBFGS
 from torchda.solvers.shooting.recursion import Recursion
 from torchda.solvers.shooting.segments import Segments
 from torchda.solvers.shooting.steps import BlockSolve, NewtonKrylov
-from torchda.solvers.shooting.survey import Survey, require_inverse, survey
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import Limits
-from torchda.tensors import as_count
 
 SINGLE = {"lbfgs": SingleLBFGS, "broyden": SingleBroyden}
 METHODS = (*SINGLE, "gmres", "direct")
@@ -90,7 +90,7 @@ class Shooting(Solver):
         else:
             plan.solve(plan.everyone, self.segments or 1, retries=0)
         analysis = ShootingAnalysis(recursion, plan.groups)
-        return Outcome(analysis, plan.ending, problem.degrees_of_freedom())
+        return Outcome(analysis, plan.final, problem.degrees_of_freedom())
 
 
 class _Plan:
@@ -104,7 +104,7 @@ class _Plan:
         count, like = self.problem.count, self.problem.background
         counters = (torch.zeros_like(self.everyone) for _ in range(4))
         # Its z is empty: the unknowns differ in size between groups, which keep them.
-        self.ending = Ending._make(
+        self.final = FinalState._make(
             [like.new_empty(count, 0), like.new_empty(count), *counters, Log(count)]
         )
         self._survey: Survey | None = None
@@ -155,8 +155,8 @@ class _Plan:
     def _attempt(self, members: Tensor, count: int, retry: bool) -> Tensor:
         """Solve these members, keep the results, and return those that are to get more segments."""
         segments = Segments(self.recursion.select(members), count)
-        z, ending = self._iterate(segments, replace(self.run, limits=self._left(members)))
-        status = ending.status
+        z, final = self._iterate(segments, replace(self.run, limits=self._left(members)))
+        status = final.status
         failed = (status == Status.OVERFLOW) | (status == Status.STALLED)
         failed |= status == Status.SINGULAR  # as a system may seem if its segments are too long
         if failed.any():
@@ -165,7 +165,7 @@ class _Plan:
             status[failed & (singular >= 0)] = Status.SINGULAR
             status[failed & ~finite] = Status.NONFINITE_START
             failed &= finite & (singular < 0)
-        self.ending.extend(members, ending._replace(z=z[:, 0, 0, :0]))
+        self.final.extend(members, final._replace(z=z[:, 0, 0, :0]))
         again = failed & retry
         if (budget := self.run.limits.max_evaluations) is not None:
             again &= self._evaluations(members) < budget
@@ -176,19 +176,19 @@ class _Plan:
         return members[again]
 
     def _evaluations(self, members: Tensor) -> Tensor:
-        return (self.ending.function_evaluations + self.ending.jacobian_evaluations)[members]
+        return (self.final.function_evaluations + self.final.jacobian_evaluations)[members]
 
     def _left(self, members: Tensor) -> Limits:
         """Return the user's limits, less the most that earlier attempts have spent."""
         limits = self.run.limits
         spent = {
-            "max_iterations": self.ending.iterations[members],
+            "max_iterations": self.final.iterations[members],
             "max_evaluations": self._evaluations(members),
         }
         given = {name: limit for name in spent if (limit := getattr(limits, name)) is not None}
         return replace(limits, **{name: v - int(spent[name].max()) for name, v in given.items()})
 
-    def _iterate(self, segments: Segments, run: Run) -> tuple[Tensor, Ending]:
+    def _iterate(self, segments: Segments, run: Run) -> tuple[Tensor, FinalState]:
         search: RootSearch
         if self.method in SINGLE:
             search = SINGLE[self.method](segments, run, self.memory)
@@ -198,5 +198,5 @@ class _Plan:
             system = BlockSolve(segments, z) if direct else NewtonKrylov(segments, z, self.memory)
             search = Newton(segments, z, run, system)
             del z
-        ending = search.solve()
-        return search.starts(ending.z, self.everyone[: len(ending.z)]), ending
+        final = search.solve()
+        return search.starts(final.z, self.everyone[: len(final.z)]), final

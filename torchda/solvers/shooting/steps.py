@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchda.core.tensors import fixed_noise
 from torchda.linalg.gmres import gmres
 from torchda.solvers.shooting.recursion import as_slice
 from torchda.solvers.shooting.segments import Segments, rms
-from torchda.tensors import fixed_noise
 
 #: The relative length of a finite difference.
 DIFFERENCE = 1e-7

@@ -1,0 +1,188 @@
+"""The covariance Q of the model's error, which may differ from step to step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.core.tensors import as_real
+from torchda.covariance.base import Covariance
+from torchda.covariance.explicit import DenseCovariance, DiagonalCovariance, as_covariance
+
+EVERY = slice(None)
+NAME = "model_error_cov"
+
+
+class PerStep:
+    """A ``model_error_cov`` that varies in time. Entry k is for the step from k to k + 1.
+
+    Args:
+        covariances: One for each of the T steps: variances ``(T,)`` or ``(T, n)``, matrices
+            ``(T, n, n)``, or a list of any covariances. To vary by member too, pass a
+            ``Covariance`` whose last batch axis is time, such as a ``DiagonalCovariance`` of
+            ``(members, T, n)``.
+    """
+
+    def __init__(self, covariances: Any) -> None:
+        self.covariances = covariances
+
+    def stacked(self, n: int) -> Covariance:
+        """Return one covariance of ``n`` variables whose last batch axis is time."""
+        given = self.covariances
+        if isinstance(given, Covariance):
+            return as_covariance(given, n, NAME)
+        if isinstance(given, list | tuple) and _mixed(given):
+            return _stack([as_covariance(c, n, f"{NAME}[{k}]") for k, c in enumerate(given)], n)
+        tensor = as_real(given, NAME)
+        if not 1 <= tensor.ndim <= 3:
+            raise ValueError(
+                f"PerStep has shape {tuple(tensor.shape)}, but must be (T,), (T, n) or (T, n, n)"
+            )
+        if tensor.ndim == 3:
+            return as_covariance(tensor, n, NAME)
+        return as_covariance(DiagonalCovariance(tensor.view(len(tensor), -1), name=NAME), n, NAME)
+
+
+def _mixed(items: Sequence[Any]) -> bool:
+    """Whether a list of covariances is anything but the rows of one array."""
+    if any(isinstance(item, Covariance) for item in items):
+        return True
+    return len({(type(item), as_real(item, NAME).shape) for item in items}) > 1
+
+
+def _stack(covs: Sequence[Covariance], n: int) -> Covariance:
+    variances = [c.variance for c in covs if isinstance(c, DiagonalCovariance)]
+    if len(variances) == len(covs):
+        return DiagonalCovariance(torch.stack(torch.broadcast_tensors(*variances), -2))
+    like = torch.zeros(n, dtype=torch.float64, device="cpu")
+    flat = (c.flatten(c.batch_shape).to(like.device, like.dtype) for c in covs)
+    matrices = [
+        f.matrix(like).reshape(*c.batch_shape, n, n) for f, c in zip(flat, covs, strict=True)
+    ]
+    return DenseCovariance(torch.stack(torch.broadcast_tensors(*matrices), -3), name=NAME)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelError:
+    """Q_k = L_k L_kᵀ on a flat batch, for the steps k = 0 .. T - 1 from x_k to x_{k+1}.
+
+    The four products act on the last axis of ``(rows, S, ..., n)``. Axis 1 runs over ``times``, a
+    slice of the T steps, and the rows are those of ``members``. ``at`` gives a single step as a
+    plain ``Covariance``. A Q that does not vary holds nothing of the window's length.
+    """
+
+    cov: Covariance  #: if it varies, its batch is ``(members or 1, T)``, flattened
+    steps: int
+    varies: bool
+    batch_shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, value: Any, n: int, steps: int) -> ModelError:
+        """Check what the user gave. Its batch is not flat until ``flatten``."""
+        if isinstance(value, PerStep):
+            cov = value.stacked(n)
+            if cov.batch_shape[-1:] != (steps,):
+                raise ValueError(
+                    f"{NAME} has {(1, *cov.batch_shape)[-1]} entries in time, but the window has "
+                    f"{steps} steps"
+                )
+            return cls(cov, steps, True, cov.batch_shape[:-1])
+        if value is not None and not isinstance(value, Covariance):
+            listed = isinstance(value, list | tuple) and _mixed(value)
+            shape = (len(value),) if listed else tuple(as_real(value, NAME).shape)
+            if listed or (shape[:1] == (steps,) and shape not in ((n,), (n, n))):
+                raise ValueError(
+                    f"{NAME} has {shape[0]} entries along its first axis. Wrap it in PerStep if "
+                    "they are steps, or in DiagonalCovariance or DenseCovariance if members"
+                )
+        cov = as_covariance(value, n, NAME)
+        return cls(cov, steps, False, cov.batch_shape)
+
+    @property
+    def shared(self) -> bool:
+        """Whether all members have the same Q."""
+        return all(size == 1 for size in self.batch_shape)
+
+    def flatten(self, batch_shape: Sequence[int]) -> ModelError:
+        batch = self.batch_shape if self.shared else tuple(batch_shape)
+        cov = self.cov.flatten((*batch, self.steps) if self.varies else batch)
+        return replace(self, cov=cov, batch_shape=(torch.Size(batch).numel(),))
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> ModelError:
+        return replace(self, cov=self.cov.to(device, dtype))
+
+    def select(self, members: Tensor | None) -> ModelError:
+        if members is None or self.shared:
+            return self
+        cov = self._part(members, EVERY, members.device)
+        return replace(self, cov=cov, batch_shape=(len(members),))
+
+    def _part(self, members: Tensor | None, times: slice, device: torch.device) -> Covariance:
+        if not self.varies:
+            return self.cov.select(members)
+        index = torch.arange(*times.indices(self.steps), device=device)
+        if not self.shared:
+            rows = torch.arange(self.batch_shape[0], device=device) if members is None else members
+            index = (rows[:, None] * self.steps + index).flatten()
+        return self.cov.select(index)
+
+    def at(self, step: int, device: torch.device, members: Tensor | None = None) -> Covariance:
+        """Return Q of one step, which acts on ``(rows, ..., n)``."""
+        return self._part(members, slice(step, step + 1), device)
+
+    def during(self, start: int, stop: int, device: torch.device) -> ModelError:
+        """Return Q for the window from the step ``start`` to the step ``stop``."""
+        if self.varies and stop > self.steps:
+            raise ValueError(f"{NAME} has {self.steps} entries in time, but step {stop} is needed")
+        return replace(self, cov=self._part(None, slice(start, stop), device), steps=stop - start)
+
+    def _apply(self, product: str, x: Tensor, members: Tensor | None, times: slice) -> Tensor:
+        apply = getattr(self._part(members, times, x.device), product)
+        if not self.varies:
+            result: Tensor = apply(x)
+        elif self.shared:
+            result = apply(x.transpose(0, 1)).transpose(0, 1)
+        else:
+            result = apply(x.flatten(0, 1)).reshape(x.shape)
+        return result
+
+    def whiten(self, x: Tensor, members: Tensor | None = None, times: slice = EVERY) -> Tensor:
+        """Return L_k⁻¹ x_k."""
+        return self._apply("whiten", x, members, times)
+
+    def color(self, v: Tensor, members: Tensor | None = None, times: slice = EVERY) -> Tensor:
+        """Return L_k v_k."""
+        return self._apply("color", v, members, times)
+
+    def whiten_transposed(
+        self, v: Tensor, members: Tensor | None = None, times: slice = EVERY
+    ) -> Tensor:
+        """Return L_k⁻ᵀ v_k."""
+        return self._apply("whiten_transposed", v, members, times)
+
+    def color_transposed(
+        self, x: Tensor, members: Tensor | None = None, times: slice = EVERY
+    ) -> Tensor:
+        """Return L_kᵀ x_k."""
+        return self._apply("color_transposed", x, members, times)
+
+    def times(self, factor: Tensor, like: Tensor) -> ModelError:
+        """Return Q times a ``factor`` per member, for states such as ``like``."""
+        root = self.roots(like)[0].movedim(0, -1).mul(factor.sqrt()).movedim(-1, 0).flatten(0, 1)
+        cov = DiagonalCovariance(root**2) if root.ndim == 2 else DenseCovariance(root @ root.mT)
+        return replace(self, cov=cov.to(like.device, like.dtype), batch_shape=(len(factor),))
+
+    def roots(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return L and L⁻¹, for states such as ``like``, ``(..., n)``.
+
+        They are ``(members or 1, T or 1, n, n)``, or only the diagonals if Q is diagonal.
+        """
+        n = like.shape[-1]
+        ones = like.new_ones(self.batch_shape[0], self.steps if self.varies else 1, n)
+        if isinstance(self.cov, DiagonalCovariance):
+            return self.color(ones), self.whiten(ones)
+        return self.color(ones.diag_embed()).mT, self.whiten(ones.diag_embed()).mT

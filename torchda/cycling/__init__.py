@@ -1,0 +1,1 @@
+"""Assimilation window after window."""

@@ -1,0 +1,101 @@
+"""``cycle``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from torchda.core.draws import forked
+from torchda.core.tensors import as_count, as_real, per_member
+from torchda.cycling.cycled import Cycled, Plan
+from torchda.cycling.windows import Windows
+from torchda.models.integrator import flat_state
+from torchda.problems.base import Problem
+from torchda.solvers.base import Solver
+from torchda.solvers.default.solver import Default
+from torchda.solvers.ensemble.dynamics import as_window, require_priors
+from torchda.solvers.ensemble.methods import EnKF, EnsembleMethod
+from torchda.solvers.ensemble.sweep import Carry
+from torchda.solvers.stopping import Limits
+
+
+def cycle(
+    problem: Problem,
+    method: Solver | None = None,
+    *,
+    window: int | None = None,
+    shift: int | None = None,
+    ensemble: Any = None,
+    keep_ensembles: bool = False,
+    max_iterations: int | None = None,
+    max_evaluations: int | None = None,
+    ftol: float | None = None,
+    gtol: float | None = None,
+    xtol: float | None = None,
+    backend: str = "auto",
+    generator: torch.Generator | None = None,
+    differentiable: bool = False,
+    progress: bool | None = None,
+) -> Cycled:
+    """Assimilate a long record, one observation time or one window after another.
+
+    Args:
+        problem: A ``StrongConstraint`` or ``WeakConstraint`` that holds the whole record.
+        method: ``EnKF``, ``LETKF``, ``EnKS`` or ``IEnKS``; or any variational solver, for which
+            ``background_cov`` serves in every window. By default ``EnKF()``, or with ``window``
+            the default of ``solve``.
+        window: For a variational solver, the length of a window in observation times; by default 1.
+        shift: How many times a window moves on; by default its length. It assimilates only those
+            newest times, so that no observation is used twice.
+        ensemble: The first ensemble, ``(..., N, n)`` with any estimated parameters after the state,
+            in place of draws from the priors.
+        keep_ensembles: Keep the ensemble of every analysis, not only its mean and spread.
+        max_iterations: For a variational solver, in each window, as for ``solve``. So are
+            ``max_evaluations``, ``ftol``, ``gtol`` and ``xtol``.
+        backend: As for ``solve``.
+        generator: The only source of randomness. Without one, a private one with a fixed seed.
+        differentiable: For an ensemble method, let the results carry gradients to module weights,
+            observations, background and covariances. Memory then grows with the record.
+        progress: Whether to show a bar. By default one appears after two seconds.
+    """
+    record = as_window(problem, "cycle")
+    if method is None:
+        method = EnKF() if window is None else Default()
+    if not isinstance(method, Solver):
+        raise TypeError(f"method must be a filter or a solver, such as EnKF(), not {method!r}")
+    if problem.bounds is not None and not method.takes_bounds:
+        raise ValueError(f"{type(method).__name__} cannot keep to bounds: use a variational solver")
+    limits = Limits(max_iterations, max_evaluations, ftol, gtol, xtol)
+    name, carry = type(method).__name__, Carry(forked(generator, record.device).get_state())
+    scheme: EnsembleMethod | Windows
+    if isinstance(method, EnsembleMethod):
+        given = {"window": window, "shift": shift, **vars(limits)}
+        _refuse(given, f"is for variational solvers, and method is {name}")
+        scheme = method
+        if ensemble is None:
+            require_priors(record, name)
+        else:
+            states = as_real(ensemble, "ensemble")
+            if not record.estimate.size:
+                states = flat_state(states, record.state_shape, "ensemble")
+            tail = (method.settings().members, record.n + record.estimate.size)
+            place = record.dtype, record.device
+            states = per_member(states, "ensemble", record.batch_shape, tail, *place)
+            carry = carry._replace(held=states[:, :, None])
+    else:
+        flags = {"keep_ensembles": keep_ensembles or None, "differentiable": differentiable or None}
+        _refuse({"ensemble": ensemble, **flags}, f"is for ensemble filters, and method is {name}")
+        length = as_count(1 if window is None else window, "window", minimum=1)
+        moved = length if shift is None else as_count(shift, "shift", minimum=1)
+        if moved > length:
+            raise ValueError(f"shift is {moved}, but must not exceed window, which is {length}")
+        scheme = Windows(method, length, moved)
+    plan = Plan(scheme, limits, backend, keep_ensembles, differentiable, progress)
+    return plan.follow(record, carry, {})
+
+
+def _refuse(options: dict[str, Any], reason: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"{name} {reason}")

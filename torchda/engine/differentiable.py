@@ -1,0 +1,123 @@
+"""Users' functions on autograd's tape, so that their results can be differentiated twice."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchda.core.errors import Unsupported
+from torchda.core.tensors import fixed_noise
+from torchda.engine.accelerated import all_agree
+from torchda.engine.along import Along
+from torchda.engine.binding import Point
+from torchda.engine.function import RowFunction
+from torchda.engine.native.function import TracedFunction
+from torchda.engine.native.second import KernelOperation
+from torchda.engine.native.second_kernels import Kernels, build
+from torchda.jit.llvm import cached
+
+
+def at_steps(states: Tensor, held: Sequence[int], wanted: Sequence[int]) -> Tensor:
+    """Return the ``wanted`` steps of ``(rows, S, n)`` states, which are at the steps ``held``."""
+    if list(wanted) == list(held):
+        return states
+    position = {step: i for i, step in enumerate(held)}
+    return states.index_select(1, torch.tensor([position[s] for s in wanted], device=states.device))
+
+
+class DifferentiableFunction:
+    """A function at S model ``steps``. Gradients reach its inputs and every tensor that it holds.
+
+    A native function stays in kernels where they can be built. Any other runs in eager.
+    """
+
+    def __init__(
+        self, function: RowFunction, steps: Sequence[int], dt: float = 1.0, start_time: float = 0.0
+    ) -> None:
+        self.function, self.clock = function, Along(function, steps, dt, start_time)
+        self.times = [start_time + step * dt for step in steps]
+
+    def along(self, x: Tensor, theta: Tensor, *args: Tensor) -> Tensor:
+        """Map ``(rows, S, n)`` to ``(rows, S, m)``. With ``args``, S is 1."""
+        if kernels := self._kernels(chained=False):
+            return self._in_kernels(kernels, None, x, theta, *args)
+        return self._in_eager(None, x, theta, *args)
+
+    def run(self, x0: Tensor, theta: Tensor, picks: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Step from ``x0``. Return all S + 1 states, and those at the ascending ``picks``."""
+        every = range(len(self.times) + 1)
+        if kernels := self._kernels(chained=True):
+            # A run of their own spares each product with the Hessian the states in between.
+            picked = self._in_kernels(kernels, picks, x0, theta)
+            whole = len(picks) == len(every)
+            return picked if whole else self._in_kernels(kernels, every, x0, theta), picked
+        states = self._in_eager(every, x0, theta)
+        return states, at_steps(states, every, picks)
+
+    def _in_eager(
+        self, picks: Sequence[int] | None, x: Tensor, theta: Tensor, *args: Tensor
+    ) -> Tensor:
+        binding = self.function.binding
+        if picks is None:
+            return binding(self.clock.point(x, theta)._replace(args=args)).unflatten(0, x.shape[:2])
+        states = [x]
+        for t in self.times:
+            states.append(binding(Point(states[-1], theta, t)))
+        return torch.stack([states[step] for step in picks], 1)
+
+    def _in_kernels(
+        self, kernels: Kernels, picks: Sequence[int] | None, x: Tensor, theta: Tensor, *args: Tensor
+    ) -> Tensor:
+        function = self.function
+        assert isinstance(function, TracedFunction)
+        own = torch.cat([theta, *(arg.reshape(len(x), -1).to(x.dtype) for arg in args)], 1)
+        held = (w.tensor[tuple(map(slice, w.held.own))].flatten() for w in function.trace.weights)
+        table = None if picks is None else torch.tensor(picks, device="cpu")
+        sweep = KernelOperation(function, kernels, x.new_tensor(self.times), table)
+        return sweep(x.contiguous(), own, torch.cat([x.new_zeros(0), *held]).to(x.dtype))
+
+    def _kernels(self, chained: bool) -> Kernels | None:
+        """Return checked kernels, or ``None`` for eager. Raise if neither is possible."""
+        function, kernels = self.function, None
+
+        def checked(traced: TracedFunction) -> Kernels | None:
+            try:
+                built = build(traced, chained)
+            except Unsupported:
+                return None
+            return built if self._check(built, chained) else None
+
+        if isinstance(function, TracedFunction):
+            weights = function.trace.weights
+            # A tensor that was written to after its use no longer has the history that was traced.
+            if all(weight.tensor._version == weight.version for weight in weights):
+                key = "second", function.key, chained, *(weight.held for weight in weights)
+                kernels = cached(key, functools.partial(checked, function))
+        if kernels is None and not function.twice_differentiable:
+            raise ValueError(
+                f"differentiable=True needs second derivatives, but {function.binding.name} has "
+                "an operation whose backward autograd cannot differentiate"
+            )
+        return kernels
+
+    def _check(self, kernels: Kernels, chained: bool) -> bool:
+        """Compare the value and two derivatives with eager, on a short sweep."""
+        point, n = self.function.check_points(), self.function.binding.sample.x.shape[1]
+        steps = [1] if point.args else [1, 2]
+        short = DifferentiableFunction(self.function, steps, self.clock.dt, self.clock.start_time)
+
+        def derivatives(apply: Callable[..., Tensor]) -> tuple[Tensor, ...]:
+            z = torch.cat([point.x, point.theta], 1).requires_grad_()
+            x = z[:, :n] if chained else z[:, None, :n].expand(-1, len(steps), -1)
+            y = apply([0, 2] if chained else None, x, z[:, n:], *point.args)
+            (g,) = torch.autograd.grad(y, z, y + fixed_noise(y), create_graph=True)
+            return y, g, *torch.autograd.grad(g, z, fixed_noise(g, seed=1))
+
+        try:
+            expected = derivatives(short._in_eager)
+        except RuntimeError:  # autograd lacks a second derivative, so nothing vouches for ours
+            return False
+        return all_agree(derivatives(functools.partial(short._in_kernels, kernels)), expected)

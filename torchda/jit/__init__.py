@@ -1,0 +1,1 @@
+"""The compiler: from a user's function to a graph (``ir``), to a kernel (``codegen``, ``llvm``)."""

@@ -1,0 +1,139 @@
+"""Write the nodes of a scalar graph into a kernel."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from torchda.jit.ir.graph import Graph
+from torchda.jit.llvm import Array, Builder, Value, functions
+
+_OPERATORS: dict[str, Callable[..., Value]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "lt": operator.lt,
+    "le": operator.le,
+    "eq": Value.equals,
+    "stop": lambda a: a,
+    "sigmoid": lambda a: 1.0 / (1.0 + functions.call("exp", -a)),
+}
+_INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")
+
+Place = tuple[Array, int]
+
+
+class Emitter:
+    """Emits nodes on demand, depth first.
+
+    That order finishes one output before starting the next, which keeps few values alive: a
+    stencil becomes a wavefront that fits in registers. Inputs are read from ``arrays`` by name, and
+    the nodes in ``stored`` from where an earlier emitter put them.
+    """
+
+    def __init__(
+        self,
+        builder: Builder,
+        graph: Graph,
+        arrays: Mapping[str, Array],
+        stored: Mapping[int, Place] | None = None,
+    ) -> None:
+        self.builder, self.graph, self.arrays, self.stored = builder, graph, arrays, stored or {}
+        self._values: dict[int, Value] = {}
+        self._targets: dict[int, list[Place]] = {}
+
+    def value(self, node: int) -> Value:
+        """Return a node as a number per lane."""
+        stack = [node]
+        while stack:
+            top = stack[-1]
+            # Deeper operands first, so that loads sit next to their use.
+            missing = sorted(a for a in self._operands(top) if a not in self._values)
+            if top in self._values:
+                stack.pop()
+            elif missing:
+                stack += missing
+            else:
+                self._values[stack.pop()] = self._emit(top)
+                for array, position in self._targets.pop(top, ()):
+                    array[position] = self._number(top)
+        return self._number(node)
+
+    def _operands(self, node: int) -> Sequence[int]:
+        return () if node in self.stored else self.graph.operands(node)
+
+    def _number(self, node: int) -> Value:
+        value = self._values[node]
+        return self.builder.where(value, 1.0, 0.0) if value.type == self.builder.mask else value
+
+    def _emit(self, node: int) -> Value:
+        k = self.builder
+        if node in self.stored:
+            array, position = self.stored[node]
+            return array[position]
+        operation, *operands = self.graph.nodes[node]
+        if operation == "constant":
+            return k.like(operands[0], k.real)
+        if operation == "input":
+            return self.arrays[operands[0]][operands[1]]
+        if operation == "where":
+            condition = self._values[operands[0]]
+            a, b = map(self._number, operands[1:])
+            if condition.type == k.mask:
+                return k.where(condition, a, b)
+            return k.where(condition.equals(0.0), b, a)
+        values = [self._number(a) for a in operands]
+        if operation in _OPERATORS:
+            return _OPERATORS[operation](*values)
+        if operation in _INTRINSICS:
+            return k.intrinsic(operation, *values)
+        if operation == "single":
+            narrow = f"<{k.lanes} x float>"
+            rounded = k.emit(narrow, f"fptrunc {values[0]} to {narrow}")
+            return k.emit(k.real, f"fpext {rounded} to {k.real}")
+        return functions.call(operation, *values)
+
+    def write(self, targets: Sequence[tuple[int, Place]]) -> None:
+        """Write each node to its place as soon as it is computed. No input may live there."""
+        for node, place in targets:
+            self._targets.setdefault(node, []).append(place)
+        for node, _ in targets:
+            self.value(node)
+
+    def store(
+        self, nodes: Iterable[int], target: Array, overwrites: Sequence[int] | None = None
+    ) -> None:
+        """Write ``nodes`` to ``target``, which may be where the inputs ``overwrites`` live."""
+        for position, node in enumerate(nodes):
+            value = self.value(node)
+            if overwrites is not None:
+                self.value(overwrites[position])
+            target[position] = value
+
+
+def coefficients(
+    graph: Graph,
+    outputs: Sequence[int],
+    changes: Sequence[int],
+    always: Sequence[str] = ("shared",),
+) -> list[int]:
+    """Return the nodes that a linear map of ``changes`` reads but that do not depend on them.
+
+    They are computed once and stored, however many vectors go through the map. Inputs named in
+    ``always`` stay at hand, and are left out.
+    """
+    order = graph.needed(outputs)
+    linear = graph.dependents(changes, order)
+    read = {a for node in order if node in linear for a in graph.operands(node)} - linear
+    found = []
+    for node in reversed(order):
+        operation, name, *_ = graph.nodes[node]
+        if node not in read or operation == "constant" or (operation == "input" and name in always):
+            continue
+        if graph.recomputed(node):
+            read.update(graph.operands(node))
+        else:
+            found.append(node)
+    return found[::-1]

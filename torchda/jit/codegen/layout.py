@@ -1,0 +1,111 @@
+"""How a kernel lays out its vectors. Kernels are written once, against ``Layout``."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import torch
+
+from torchda.core.errors import Unsupported
+from torchda.jit.codegen.emit import Emitter
+from torchda.jit.codegen.emit_linear import LinearEmitter
+from torchda.jit.ir.graph import Graph
+from torchda.jit.llvm import Array, Builder, Rows, Size, vector_lanes
+
+#: The most scalar operations that a kernel is unrolled to. LLVM's time grows faster than this.
+MAX_KERNEL_SIZE = 120_000
+
+
+def lanes_for(dtype: torch.dtype, size: int) -> int:
+    """A short chain of operations waits on latency, so it takes several registers side by side."""
+    return vector_lanes(dtype) * (4 if size < 32 else 2 if size < 150 else 1)
+
+
+def require_small(size: int) -> None:
+    if size > MAX_KERNEL_SIZE:
+        raise Unsupported(
+            f"it unrolls to {size:,} operations, past the limit of {MAX_KERNEL_SIZE:,}"
+        )
+
+
+class Routine(NamedTuple):
+    """Nodes to compute. A place is an input node, and so names an array and a position in it."""
+
+    graph: Graph
+    stores: Mapping[int, int]  #: the node to write to each place
+    given: Mapping[int, int] = {}  #: the place of each node that was computed earlier
+    linear: bool = False  #: whether all that is not given is a derivative's linear map
+
+
+class Layout(ABC):
+    """An entry of an array holds one variable of each of the ``together`` members in hand."""
+
+    k: Builder
+    together: int
+
+    @abstractmethod
+    def array(self, *shape: Size) -> Array:
+        """Reserve working memory."""
+
+    @abstractmethod
+    def own_part(self, memory: Array, size: Size) -> Array:
+        """Return the current members' part of memory that has ``size`` numbers for each."""
+
+    @abstractmethod
+    def members(self) -> AbstractContextManager[None]:
+        """Loop over the batch."""
+
+    @abstractmethod
+    def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None: ...
+
+    @abstractmethod
+    def write(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None: ...
+
+    @abstractmethod
+    def run(self, routine: Routine, arrays: Mapping[str, Array]) -> None:
+        """Write the code of a routine. What it stores must not overlap what it reads."""
+
+    def clear(self, array: Array, count: int) -> None:
+        size = count * self.together * torch.finfo(self.k.dtype).bits // 8
+        self.k.call("llvm.memset.p0.i64", array.pointer, "i8 0", f"i64 {size}", "i1 false")
+
+
+class AcrossMembers(Layout):
+    """A lane for each member, and every operation of a scalar graph written out."""
+
+    def __init__(self, dtype: torch.dtype, size: int) -> None:
+        self.k = Builder(dtype, lanes_for(dtype, size))
+        self.together = self.k.lanes
+
+    def array(self, *shape: Size) -> Array:
+        return self.k.scratch(*shape)
+
+    def own_part(self, memory: Array, size: Size) -> Array:
+        return Array(memory.at(self.k.first * size).pointer, self.k.real)
+
+    def members(self) -> AbstractContextManager[None]:
+        return self.k.members()
+
+    def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
+        rows.read(array, count, column)
+
+    def write(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
+        rows.write(array, count, column)
+
+    def run(self, routine: Routine, arrays: Mapping[str, Array]) -> None:
+        graph, stores, given, linear = routine
+        require_small(len(graph.needed(stores.values(), given)))
+
+        k = self.k.narrowed(vector_lanes(self.k.dtype))
+
+        # One register after another: the processor overlaps them, and nothing spills.
+        for part in range(self.k.lanes // k.lanes):
+            views = {name: array.part(k, part) for name, array in arrays.items()}
+            places = (*given.values(), *stores)
+            cells = {at: (views[graph.nodes[at][1]], graph.nodes[at][2]) for at in places}
+            stored = {node: cells[place] for node, place in given.items()}
+            emitter = (LinearEmitter if linear else Emitter)(k, graph, views, stored)
+            emitter.write([(node, cells[place]) for place, node in stores.items()])

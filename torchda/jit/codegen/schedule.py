@@ -1,0 +1,136 @@
+"""Group the nodes of a graph of arrays into loops.
+
+Elementwise operations on arrays of one length share a loop. A move reads what an earlier loop has
+stored. The loops of a phase can run tile by tile; a total or a scattered move needs its operand
+whole, and so opens the next phase.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torchda.jit.ir.array_graph import ArrayGraph, Total
+from torchda.jit.ir.moves import Move
+
+
+class Read(NamedTuple):
+    """How a loop gets a node from memory."""
+
+    move: Move
+    sources: tuple[int, ...]
+
+
+class Store(NamedTuple):
+    """A node that is written to, or summed into, the input node ``place``."""
+
+    node: int
+    place: int
+    length: int
+    summed: bool = False
+
+
+@dataclass(eq=False)
+class Loop:
+    length: int
+    reads: dict[int, Read] = field(default_factory=dict)
+    stores: list[Store] = field(default_factory=list)
+    #: The nodes that later loops of the phase read.
+    temporaries: list[int] = field(default_factory=list)
+
+
+class Phase(NamedTuple):
+    loops: list[Loop]
+    places: dict[int, int]  #: the input node that holds each node computed before the phase
+
+
+def schedule(
+    graph: ArrayGraph, stores: Mapping[int, int], given: Mapping[int, int]
+) -> tuple[list[Phase], int]:
+    """Return the phases that write ``stores[place]`` to each place, and the size of ``spill``.
+
+    ``given`` maps nodes that are already computed to their places. What passes from one phase to a
+    later one is placed in the array ``spill``.
+    """
+    order = graph.needed(stores.values(), given)
+    places = {node: node for node in order if graph.nodes[node][0] == "input"} | dict(given)
+    phase = dict.fromkeys(places, 0)
+    work: dict[int, list[Store]] = {}
+    spills: dict[int, int] = {}
+    room = 0
+
+    def spill(node: int, store: Store) -> None:
+        nonlocal room
+        (spills[node],) = graph.inputs("spill", graph.length(node), room)
+        room += graph.length(node)
+        work.setdefault(phase[store.node], []).append(store._replace(place=spills[node]))
+
+    totals = set()
+    for node in (node for node in order if node not in places):
+        operation, operands = graph.nodes[node][0], graph.operands(node)
+        if isinstance(operation, Total):
+            phase[node] = phase[operands[0]] + 1
+            spill(node, Store(operands[0], 0, operation.length, summed=True))
+            totals.add(node)
+            continue
+        whole = isinstance(operation, Move) and operation.scattered
+        waits = (phase[a] + (whole and a not in places and a not in totals) for a in operands)
+        phase[node] = max(waits, default=0)
+        for a in operands:
+            inline = graph.nodes[a][0] == "constant" and not isinstance(operation, Move)
+            if phase[a] < phase[node] and not (inline or a in places or a in spills):
+                spill(a, Store(a, 0, graph.length(a)))
+    for place, node in stores.items():
+        work.setdefault(phase[node], []).append(Store(node, place, graph.length(place)))
+
+    phases = []
+    for index in sorted(work):
+        ready = places | {a: at for a, at in spills.items() if phase[a] < index + (a in totals)}
+        phases.append(Phase(_loops(graph, work[index], ready), ready))
+    return phases, room
+
+
+def _loops(graph: ArrayGraph, stores: list[Store], ready: Mapping[int, int]) -> list[Loop]:
+    """Compute every node as late as it can be, which is where it is used."""
+    order = [a for a in graph.needed((s.node for s in stores), ready) if a not in ready]
+    depth = dict.fromkeys(order, 0)  # the number of loops that must follow
+    depth |= {s.node: 1 for s in stores if s.node in depth and graph.length(s.node) < s.length}
+    for node in reversed(order):
+        moves = isinstance(graph.nodes[node][0], Move)
+        for a in graph.operands(node):
+            if a in depth:
+                apart = moves or graph.length(a) < graph.length(node)
+                depth[a] = max(depth[a], depth[node] + apart)
+    loops: dict[tuple[int, int], Loop] = {}
+
+    def loop_at(depth: int, length: int) -> Loop:
+        return loops.setdefault((depth, length), Loop(length))
+
+    def home(node: int) -> Loop:
+        return loop_at(depth[node], graph.length(node))
+
+    def read(loop: Loop, node: int, how: Read) -> None:
+        loop.reads[node] = how
+        for source in how.sources:
+            if source in depth and source not in home(source).temporaries:
+                home(source).temporaries.append(source)
+
+    def use(loop: Loop, node: int) -> None:
+        if graph.nodes[node][0] != "constant" and (node in ready or home(node) is not loop):
+            stride = int(graph.length(node) == loop.length)
+            read(loop, node, Read(Move.single_run(loop.length, stride), (node,)))
+
+    for node in order:
+        operation, operands = graph.nodes[node][0], graph.operands(node)
+        if isinstance(operation, Move):
+            read(home(node), node, Read(operation, tuple(operands)))
+        else:
+            for a in operands:
+                use(home(node), a)
+    for store in stores:
+        own = store.node in depth and graph.length(store.node) == store.length
+        loop = home(store.node) if own else loop_at(0, store.length)
+        use(loop, store.node)
+        loop.stores.append(store)
+    return [loops[key] for key in sorted(loops, reverse=True)]

@@ -1,0 +1,1 @@
+"""Record a function's tensor operations, lower them to a graph, and differentiate that."""

@@ -1,0 +1,163 @@
+"""A graph whose nodes are whole arrays, so that its size does not grow with the state.
+
+Elementwise operations are those of the scalar graph, and a node of length 1 broadcasts. Two linear
+operations join them: a ``Move`` of its operands' elements, and the ``Total`` of an array.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.core.errors import Unsupported
+from torchda.jit.ir.graph import ZERO, Graph, Node
+from torchda.jit.ir.moves import ARRAY, BITS, NEXT, Integers, Move, layers
+
+#: The most terms of a sum that are written out one by one.
+MAX_TERMS = 64
+
+
+@dataclass(frozen=True)
+class Total:
+    length: int
+
+
+class ArrayGraph(Graph):
+    limit, limit_unit, max_terms = 6_000, "array operations", MAX_TERMS
+
+    def __init__(self) -> None:
+        self.lengths: list[int] = []
+        self._moves: dict[tuple[bytes, ...], Move] = {}
+        self._transposes: dict[tuple[Move, int, int], list[Move]] = {}
+        super().__init__()
+
+    def copy(self) -> Self:
+        other = super().copy()
+        other.lengths, other._moves = self.lengths.copy(), self._moves.copy()
+        return other
+
+    def _intern(self, node: Node) -> int:
+        found = super()._intern(node)
+        if found == len(self.lengths):
+            operation = node[0]
+            if isinstance(operation, Move):
+                self.lengths.append(operation.length)
+            elif operation == "input":
+                self.lengths.append(node[3])
+            elif operation == "constant" or isinstance(operation, Total):
+                self.lengths.append(1)
+            else:
+                self.lengths.append(max(self.lengths[a] for a in node[1:]))
+        return found
+
+    def length(self, node: int) -> int:
+        return self.lengths[node]
+
+    def inputs(self, name: str, count: int, start: int = 0) -> list[int]:
+        return [self._intern(("input", name, start, count))] if count else []
+
+    def constants(self, values: Tensor) -> list[int] | None:
+        equal = len(values) and bool((values == values[0]).all())
+        return [self.constant(float(values[0]))] if equal else None
+
+    def nodes_of(self, ids: Tensor) -> list[int]:
+        return [self._gather(ids.reshape(-1).numpy())] if ids.numel() else []
+
+    def ids_of(self, nodes: Sequence[int], shape: Sequence[int]) -> Tensor:
+        count = math.prod(shape)
+        if not count or self.lengths[nodes[0]] == 1:
+            return super().ids_of(nodes[:1] or [ZERO], ()).expand(tuple(shape))
+        ids = torch.arange(nodes[0], count * NEXT, NEXT, device="cpu")
+        return ids.reshape(tuple(shape))
+
+    def _gather(self, ids: Integers) -> int:
+        runs = Move.of(ids)
+        sources, which = np.unique(runs.ids & ARRAY, return_inverse=True)
+        numbered = Move(runs.starts, runs.ids & ~ARRAY | which, runs.strides)
+        return self.apply(numbered, *sources.tolist())
+
+    def apply(self, operation: Any, *operands: int) -> int:
+        if isinstance(operation, Move):
+            return self._move(operation, operands)
+        if not isinstance(operation, Total):
+            return super().apply(operation, *operands)
+        if self.lengths[operands[0]] == 1:
+            return self.apply("mul", self.constant(operation.length), *operands)
+        return self._intern((operation, *operands))
+
+    def _move(self, move: Move, sources: Sequence[int]) -> int:
+        first = sources[0]
+        uniform = np.array([self.lengths[source] == 1 for source in sources])
+        if uniform.all() and len(set(sources)) == 1:
+            return first
+        if len(move.ids) == 1 and move.strides[0] and move.length == self.lengths[first]:
+            return first
+        if len(move.ids) == 1 and not move.strides[0] and move.length > 1:
+            return self._gather(move.ids | first)
+        if all(self.nodes[s][0] == "neg" or s == ZERO for s in sources):
+            # Negating afterward saves storing the array twice.
+            return self.apply("neg", self._move(move, [self.apply("neg", s) for s in sources]))
+        if uniform.any():
+            fixed = uniform[move.ids & ARRAY]
+            ids = np.where(fixed, move.ids & ARRAY, move.ids)
+            move = Move(move.starts, ids, move.strides * ~fixed)
+        return self._intern((self._moves.setdefault(move.key(), move), *sources))
+
+    def totals(self, groups: Tensor) -> Tensor | None:
+        count, terms = groups.shape
+        if terms <= max(16, count) or count > MAX_TERMS:
+            return None
+        nodes = [self.apply(Total(terms), *self.nodes_of(group)) for group in groups]
+        return super().ids_of(nodes, (count,))
+
+    def narrowed(self, change: int, length: int, operand: int) -> int:
+        return self.apply(Total(length), change) if self.lengths[operand] < length else change
+
+    def transposed(self, node: int, index: int, weight: int) -> int:
+        operation, source = self.nodes[node][0], self.operands(node)[index]
+        if isinstance(operation, Total):
+            return weight
+        key = operation, index, self.lengths[source]
+        if key not in self._transposes:
+            ids = operation.elements()
+            readers = np.flatnonzero(ids & ARRAY == index)
+            positions = ids[readers] >> BITS
+            most = int(np.bincount(positions).max())
+            if most > 16 and self.lengths[source] <= min(most, MAX_TERMS):
+                return self._sums_by_position(readers, positions, self.lengths[source], weight)
+            if most > MAX_TERMS:
+                raise Unsupported(f"it reads one element {most:,} times in one operation")
+            moves = []
+            for layer in layers(positions):
+                inverse = np.ones(self.lengths[source], np.int64)  # source 1 is zero
+                inverse[positions[layer]] = readers[layer] << BITS
+                moves.append(Move.of(inverse))
+            self._transposes[key] = moves
+        return self.total(
+            self.apply(move, *[weight, ZERO][: 1 + int((move.ids & ARRAY).any())])
+            for move in self._transposes[key]
+        )
+
+    def _sums_by_position(
+        self, readers: Integers, positions: Integers, length: int, weight: int
+    ) -> int:
+        groups = (readers[positions == position] << BITS for position in range(length))
+        sums = [
+            self.apply(Total(len(group)), self._gather(group | weight)) if len(group) else ZERO
+            for group in groups
+        ]
+        return self._gather(np.array(sums))
+
+    def recomputed(self, node: int) -> bool:
+        # Reading a stored array at a shift, or the difference of two shifts, beats storing more.
+        operation = self.nodes[node][0]
+        if isinstance(operation, Move):
+            return not operation.scattered
+        cheap = operation in ("add", "sub", "neg")
+        return cheap and all(isinstance(self.nodes[a][0], Move) for a in self.operands(node))

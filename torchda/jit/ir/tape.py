@@ -1,0 +1,283 @@
+"""Record the tensor operations that a function performs on one row.
+
+The function runs on real numbers. What depends on its inputs is noted by its place in a storage, so
+views and in-place operations need no rules of their own. What does not is simply computed, and
+reaches the kernel as run-time data. Recording is cheap, and is done anew for every solve.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.overrides import TorchFunctionMode
+
+from torchda.core.errors import Unsupported
+from torchda.jit.ir import lowering
+from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
+
+#: Loops over the state read whole vectors, so up to this many numbers past the end of an array.
+OVERRUN = 16
+
+# These read only the shape and type of their argument.
+_FACTORIES = frozenset(
+    "zeros_like ones_like empty_like full_like new_zeros new_ones new_empty new_full "
+    "new_empty_strided".split()
+)
+_RESHAPES = frozenset({"_unsafe_view", "squeeze", "unsqueeze", "t", "transpose", "detach"})
+_ESCAPES = frozenset({"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "register_hook"})
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """A tensor that depends on the inputs, as a view of a numbered storage."""
+
+    storage: int
+    shape: tuple[int, ...]
+    stride: tuple[int, ...]
+    offset: int
+    detached: bool
+
+
+@dataclass(frozen=True)
+class Held:
+    """A tensor that does not: numbers of shape ``own`` in ``shared``, expanded to ``shape``."""
+
+    start: int
+    own: tuple[int, ...]
+    shape: tuple[int, ...]
+    literal: bool  #: written in the code, and so part of the key, unlike a weight or a buffer
+
+
+class Weight(NamedTuple):
+    """A held tensor that takes gradients, with its autograd history."""
+
+    held: Held
+    tensor: Tensor
+    version: int  #: its version when it was read
+
+
+class Operation(NamedTuple):
+    name: str
+    args: list[Any]
+    kwargs: dict[str, Any]
+    result: Tracked
+    rounding: str | None  #: the formula that rounds as storing the result does
+
+
+@dataclass(frozen=True)
+class Tape:
+    inputs: dict[str, Tracked]
+    operations: list[Operation]
+    output: Tracked | Held
+    storages: list[int]  #: their sizes
+    shared: Tensor
+    weights: list[Weight]
+    key: str  #: equal for two tapes that the same kernels serve
+
+
+class _Recorder(Observer):
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.dtype, self.busy = dtype, False
+        self.failure = ""
+        self.operations: list[Operation] = []
+        self.storages: list[int] = []
+        self.shared: list[Tensor] = []
+        self.weights: list[Weight] = []
+        self.digest = hashlib.sha256()
+        self._numbers: dict[int, int] = {}
+        self._literal: set[int] = set()
+        self._unknown: dict[int, Any] = {}
+        self._held: dict[tuple[Any, ...], Held] = {}
+        self._held_count = 0
+        self._seen: list[StorageWeakRef] = []  # these keep an address from being used again
+
+    def tracks(self, tensor: Tensor) -> bool:
+        return storage_of(tensor) in self._numbers
+
+    def track(self, tensor: Tensor) -> Tracked:
+        if not self.tracks(tensor):
+            self._numbers[storage_of(tensor)] = len(self.storages)
+            self.storages.append(tensor.untyped_storage().nbytes() // tensor.element_size())
+            self._seen.append(StorageWeakRef(tensor.untyped_storage()))
+        detached = tensor.is_floating_point() and not (
+            tensor.requires_grad and torch.is_grad_enabled()
+        )
+        layout = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
+        return Tracked(self._numbers[storage_of(tensor)], *layout, detached)
+
+    def _hold(self, tensor: Tensor) -> Held:
+        if tensor.is_complex() or tensor.layout != torch.strided:
+            raise Unsupported("it uses a complex or sparse tensor")
+        storage, shape = storage_of(tensor), tuple(tensor.shape)
+        version = 0 if tensor.is_inference() else tensor._version
+        live = tensor.requires_grad and torch.is_grad_enabled()
+        key = (storage, shape, tensor.stride(), tensor.storage_offset(), version, live)
+        if key not in self._held:
+            own = tuple(n if s else min(n, 1) for n, s in zip(shape, tensor.stride(), strict=True))
+            values = tensor.detach()[tuple(map(slice, own))].to(self.dtype, copy=True).flatten()
+            self._held[key] = Held(self._held_count, own, shape, storage in self._literal)
+            self._held_count += len(values)
+            self.shared.append(values)
+            self._seen.append(StorageWeakRef(tensor.untyped_storage()))
+            if live:
+                self.weights.append(Weight(self._held[key], tensor, version))
+            if storage in self._literal:
+                self.digest.update(values.numpy().tobytes())
+        return self._held[key]
+
+    def operand(self, value: Any, index: bool = False) -> Any:
+        if isinstance(value, list | tuple):
+            return [self.operand(item, index) for item in value]
+        if not isinstance(value, Tensor):
+            return value
+        if index:
+            copy = value.numpy().copy()
+            self.digest.update(copy.tobytes())
+            return lowering.Index(copy)
+        if not self.tracks(value):
+            return self._hold(value)
+        place = self.track(value)
+        if place.storage in self._unknown:
+            raise Unsupported(f"it uses a later result of {self._unknown[place.storage]}")
+        return place
+
+    def _rounding(self, target: torch.dtype, sources: list[Tensor]) -> str | None:
+        if target == torch.bool:
+            return "truth"
+        if target == torch.float32 and self.dtype == torch.float64:
+            return "single"
+        exact = target in (torch.int32, torch.int64) and not any(
+            source.is_floating_point() for source in sources
+        )
+        if exact or target in (torch.float32, torch.float64):
+            return None
+        raise Unsupported(f"it converts the state to {target}")
+
+    def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        self.busy = True
+        try:
+            return self._record(func, args, kwargs)
+        except Unsupported as failure:
+            self.failure = str(failure)  # in case the function catches it
+            raise
+        finally:
+            self.busy = False
+
+    def _compute(self, name: str, result: Any, sources: list[Tensor]) -> Any:
+        """Note whether the result of an operation that does not see the inputs is a literal."""
+        literal = name in _FACTORIES or name == "lift_fresh"
+        literal = literal or all(storage_of(source) in self._literal for source in sources)
+        for tensor in tensors_in(result):
+            if "empty" in name:
+                tensor.zero_()  # what the memory held would otherwise enter the key
+            if tensor.layout == torch.strided:
+                (self._literal.add if literal else self._literal.discard)(storage_of(tensor))
+                self._seen.append(StorageWeakRef(tensor.untyped_storage()))
+        return result
+
+    def _record(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        full_name = func.overloadpacket.__name__
+        in_place = full_name.endswith("_") and not full_name.endswith("__")
+        name = full_name[:-1] if in_place else full_name
+        sources = tensors_in((args, kwargs))
+        if name in _FACTORIES or not any(map(self.tracks, sources)):
+            return self._compute(name, func(*args, **kwargs), sources)
+        if name == "_local_scalar_dense":
+            raise Unsupported("it reads a value into Python (`if`, `float` or `item` on a tensor)")
+        if func.is_view or name in _RESHAPES:
+            result = func(*args, **kwargs)
+            if all(view.dtype == args[0].dtype for view in tensors_in(result)):
+                return result
+        if name.startswith("bitwise") and all(source.dtype == torch.bool for source in sources):
+            name = name.replace("bitwise", "logical")
+        overload = f"{name}.{func._overloadname}"
+        name = lowering.OVERLOADS.get(overload, name)
+        if func.namespace != "aten" or not lowering.supported(name) or tensors_in(kwargs):
+            raise Unsupported(f"it uses {func}")
+
+        if name == "index_put" and self._fills_by_mask(*args):
+            name, operands = "masked_fill", self.operand([args[0], args[1][0], args[2]])
+        else:
+            operands = []
+            for schema, value in zip(func._schema.arguments, args, strict=False):
+                index = schema.name in ("index", "indices")
+                if index and any(map(self.tracks, tensors_in(value))):
+                    raise Unsupported(f"it uses {func} with an index that depends on the state")
+                operands.append(self.operand(value, index))
+        if in_place and not self.tracks(args[0]):
+            size = args[0].untyped_storage().nbytes() // args[0].element_size()
+            whole = args[0].detach().as_strided((size,), (1,), 0)
+            before = self._hold(whole)
+            self.operations.append(Operation("clone", [before], {}, self.track(whole), None))
+        result = func(*args, **kwargs)
+        first, *others = result if name in lowering.FIRST_ONLY else [result]
+        self._unknown.update({self.track(other).storage: func for other in others})
+        rounding = self._rounding(first.dtype, sources)
+        self.operations.append(Operation(name, operands, kwargs, self.track(first), rounding))
+        return result
+
+    def _fills_by_mask(self, x: Tensor, indices: Any, value: Tensor, add: bool = False) -> bool:
+        """Whether this is ``x[mask] = number``, whose shapes do not depend on the state."""
+        mask = indices[0]
+        whole = mask is not None and mask.dtype == torch.bool and mask.shape == x.shape
+        return whole and value.ndim == 0 and not add
+
+
+class _Escapes(TorchFunctionMode):
+    """Catch the ways out of torch that bypass the dispatcher."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in (*_ESCAPES, "tensor", "as_tensor", "new_tensor") and not self.recorder.busy:
+            # torch.tensor(x) is an ordinary copy, but torch.tensor([x, y]) reads the numbers.
+            read = (
+                args[:1] if name in _ESCAPES else [a for a in args if isinstance(a, list | tuple)]
+            )
+            if any(map(self.recorder.tracks, tensors_in(read))):
+                self.recorder.failure = f"it calls `{name}` on the state"
+                raise Unsupported(self.recorder.failure)
+        return func(*args, **(kwargs or {}))
+
+
+def _reject_custom_derivatives(output: Tensor) -> None:
+    seen, stack = set(), [output.grad_fn]
+    while stack:
+        node = stack.pop()
+        if node is not None and node not in seen:
+            if isinstance(node, BackwardCFunction):
+                raise Unsupported(f"it has its own derivative, {type(node).__name__}")
+            seen.add(node)
+            stack.extend(parent for parent, _ in node.next_functions)
+
+
+def record(call: Callable[..., Tensor], inputs: dict[str, Tensor], dtype: torch.dtype) -> Tape:
+    """Record ``call(*inputs.values())`` at these example values, or raise ``Unsupported``."""
+    recorder = _Recorder(dtype)
+    with torch.enable_grad():
+        leaves = [x.detach().clone().requires_grad_(x.is_floating_point()) for x in inputs.values()]
+        named = dict(zip(inputs, map(recorder.track, leaves), strict=True))
+        try:
+            with _Escapes(recorder), recorder:
+                result = call(*leaves)
+        except Exception as error:  # noqa: BLE001 - the function has just run in eager
+            recorder.failure = recorder.failure or f"tracing it failed ({error})"
+        if recorder.failure:
+            raise Unsupported(recorder.failure)
+        _reject_custom_derivatives(result)
+        output = recorder.operand(result)
+    recorder.digest.update(repr((dtype, named, recorder.operations, output)).encode())
+    shared = torch.cat([*recorder.shared, torch.zeros(OVERRUN, dtype=dtype, device="cpu")])
+    parts = recorder.operations, output, recorder.storages, shared, recorder.weights
+    return Tape(named, *parts, key=recorder.digest.hexdigest())

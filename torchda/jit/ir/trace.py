@@ -1,0 +1,111 @@
+"""Turn a tape into a graph, by running it on tensors of node ids in place of numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.core.errors import Unsupported
+from torchda.jit.ir import lowering
+from torchda.jit.ir.graph import Graph
+from torchda.jit.ir.tape import Held, Tape, Tracked, Weight
+from torchda.jit.llvm import cached
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A traced function. Its graph's inputs are named as the arguments were, and ``shared``."""
+
+    graph: Graph
+    outputs: list[int]
+    shared: Tensor
+    #: Equal for two traces that the same kernels serve.
+    key: str
+    #: The number of scalar operations.
+    size: int
+    weights: list[Weight]
+
+
+def _tracked_in(value: Any) -> Iterator[Tracked]:
+    if isinstance(value, Tracked):
+        yield value
+    elif isinstance(value, list):
+        for item in value:
+            yield from _tracked_in(item)
+
+
+class _Replay:
+    """Gives each storage a shadow of ids with the same layout."""
+
+    def __init__(self, tape: Tape, graph: Graph) -> None:
+        self.tape, self.graph = tape, graph
+        self.shadows: dict[int, Tensor] = {}
+
+    def _view(self, place: Tracked) -> Tensor:
+        if place.storage not in self.shadows:
+            size = self.tape.storages[place.storage]
+            self.shadows[place.storage] = torch.zeros(size, dtype=torch.int64, device="cpu")
+        return self.shadows[place.storage].as_strided(place.shape, place.stride, place.offset)
+
+    def _inputs(self, name: str, shape: tuple[int, ...], start: int = 0) -> Tensor:
+        return self.graph.ids_of(self.graph.inputs(name, math.prod(shape), start), shape)
+
+    def _held(self, held: Held) -> Tensor:
+        values = self.tape.shared[held.start : held.start + math.prod(held.own)]
+        constants = self.graph.constants(values) if held.literal else None
+        if constants is None:
+            return self._inputs("shared", held.own, held.start)
+        return self.graph.ids_of(constants, held.own)
+
+    def ids(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self.ids(item) for item in value]
+        if isinstance(value, lowering.Index):
+            return torch.from_numpy(value.values)
+        if isinstance(value, Held):
+            return self._held(value).expand(value.shape)
+        if not isinstance(value, Tracked):
+            return value
+        ids = self._view(value)
+        return lowering.lower(self.graph, "stop", [ids], {}) if value.detached else ids
+
+    def outputs(self) -> list[int]:
+        tape, graph = self.tape, self.graph
+        for name, place in tape.inputs.items():
+            self._view(place).copy_(self._inputs(name, place.shape))
+        uses = [[*_tracked_in(step.args), step.result] for step in tape.operations]
+        last = {place.storage: at for at, places in enumerate(uses) for place in places}
+        last |= {place.storage: len(uses) for place in _tracked_in(tape.output)}
+        for at, (name, args, kwargs, result, rounding) in enumerate(tape.operations):
+            if math.prod(result.shape):
+                ids = lowering.lower(graph, name, self.ids(args), kwargs)
+                ids = lowering.lower(graph, rounding, [ids], {}) if rounding else ids
+                self._view(result).copy_(ids.reshape(result.shape).clone())
+            for place in uses[at]:
+                if last[place.storage] == at:
+                    self.shadows.pop(place.storage, None)
+        return graph.nodes_of(self.ids(tape.output))
+
+
+def trace(tape: Tape, kind: type[Graph]) -> Trace:
+    """Return the tape as a new graph of this kind, or raise ``Unsupported``."""
+
+    def replay() -> tuple[Graph, list[int], int]:
+        graph = kind()
+        try:
+            outputs = _Replay(tape, graph).outputs()
+        except Unsupported:
+            raise
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            raise Unsupported(f"an operation has a form that has no rule ({error})") from error
+        return graph, outputs, graph.size(outputs)
+
+    key = f"{kind.__name__} {tape.key}"
+    graph, outputs, size = cached(key, replay)
+    # A copy, since derivatives add nodes, perhaps in several threads.
+    return Trace(graph.copy(), list(outputs), tape.shared, key, size, tape.weights)

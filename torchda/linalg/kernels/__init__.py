@@ -1,0 +1,1 @@
+"""The batched factorizations of ``linalg`` as kernels, with one member in each lane."""

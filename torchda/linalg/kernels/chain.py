@@ -1,0 +1,247 @@
+"""The work of ``chain.py`` as kernels, with a member in each lane and the time loop inside."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from torchda.jit.llvm import Kernel, Size, Value
+from torchda.linalg.chain import HELD
+from torchda.linalg.kernels.chain_blocks import BlockWriter, triangle
+from torchda.linalg.kernels.chain_lanes import Source, dense_pattern, transposed
+from torchda.linalg.kernels.ridge import COLUMNS
+
+
+class _Passes(BlockWriter):
+    """The two passes through time."""
+
+    def __init__(self, source: Source, dense: bool, lanes: int) -> None:
+        super().__init__(source.n, source.m, dense, lanes)
+        k, n, m, d = self.k, self.n, self.m, self.d
+        self.source, self.tolerance = source, k.shared("tolerance")
+        self.steps, self.count = k.size("steps"), k.size("count")
+        self.order, self.starts = k.table("order"), k.table("starts")
+        self.holds, self.forced = k.size("holds") > 0, k.size("forced") > 0
+        names = ("z", "plain", "scaled", "held", "force", "jacobian", "residual")
+        self.rows = {name: k.rows(name) for name in (*names, "step", "numbers", "information")}
+        self.gradient, self.diagonal, self.v, self.free = (self.local(d) for _ in range(4))
+        self.pull, self.row, self.numbers = self.local(n), k.scratch(m), k.scratch(COLUMNS)
+        self.information = k.scratch(m, m)
+        source.declare(k)
+        self.size = (self.steps + 1) * n + (m - n)
+        self.z, self.damping = k.scratch(self.size), k.scratch(self.size)
+        self.held = k.scratch(k.where(self.holds, self.size, 0))
+        self.force = k.scratch(k.where(self.forced, self.size, 0))
+        self.residual = k.scratch(self.count)
+        self.slots = k.scratch(self.steps, source.slots)
+        self.blurred = k.scratch(self.steps, triangle(d))
+
+    def begin(self) -> None:
+        k, rows = self.k, self.rows
+        rows["z"].read(self.z, self.size)
+        rows["held"].read(self.held, k.where(self.holds, self.size, 0))
+        rows["force"].read(self.force, k.where(self.forced, self.size, 0))
+        rows["residual"].read(self.residual, self.count)
+        rows["plain"].read(self.numbers, 1)
+        rows["scaled"].read(self.numbers.at(1), 1)
+        self.plain, self.scaled = self.numbers[0], self.numbers[1]
+        self.gain, self.gradient_norm, self.step_norm, self.magnitude = (
+            k.cell(0.0) for _ in range(4)
+        )
+
+    def kernel(self) -> Kernel:
+        k, rows = self.k, self.rows
+        with k.members():
+            self.begin()
+            self.backward()
+            self.write_block("information")
+            self.numbers[5] = self.solve_first(self.v, self.tolerance[0])
+            self.forward()
+            self.numbers[0], self.numbers[1] = -self.gain[0], 0.5 * self.gain[0]
+            for position, total in enumerate(
+                (self.gradient_norm, self.step_norm, self.magnitude), 2
+            ):
+                self.numbers[position] = k.intrinsic("sqrt", total[0])
+            rows["step"].write(self.z, self.size)
+            rows["numbers"].write(self.numbers, COLUMNS)
+        return Kernel(k)
+
+    def write_block(self, name: str) -> None:
+        for i, j in self.lower(self.m):
+            self.information[i, j] = self.information[j, i] = self.p[i, j]
+        self.rows[name].write(self.information, self.m * self.m)
+
+    def terms(self, t: Size) -> Iterator[Value]:
+        """Loop over the terms of a time, with each one's j in ``row``. Yield its r."""
+        for index in self.loop(self.starts[t], self.starts[t + 1]):
+            self.rows["jacobian"].read(self.row, self.m, self.order[index] * self.m)
+            yield self.k.where(self.forced, 0.0, self.residual[self.order[index]])
+
+    def add_terms(self, t: Size) -> None:
+        k, p, m, row = self.k, self.p, self.m, self.row
+        for residual in self.terms(t):
+            for i in self.loop(0, m):
+                # Most operators pick variables, and then most of a row is zero in every lane.
+                entry = row[i]
+                with k.when(k.any(~entry.equals(0.0))):
+                    for j in self.loop(0, i + 1):
+                        p[i, j] += entry * row[j]
+                    p[m, i] += entry * residual
+                    self.gradient[i] += entry * residual
+                    self.diagonal[i] += entry * entry
+
+    def close(self, start: int, stop: int, offset: Size) -> None:
+        """Damp the entries of v whose gradient and diagonal are complete, and count them in."""
+        k = self.k
+        for i in self.loop(start, stop):
+            at, diagonal, gradient = offset + i, self.diagonal[i], k.cell(self.gradient[i])
+            self.damping[at] = damping = self.plain + self.scaled * diagonal
+            self.p[i, i] += damping
+            with k.when(self.forced):
+                self.p[self.m, i] -= self.force[at]
+                gradient[0] = -self.force[at]
+            with k.when(self.holds):
+                self.p[i, i] += HELD * k.where(diagonal > 0.0, diagonal, 1.0) * self.held[at]
+                gradient[0] *= 1.0 - self.held[at]
+            self.gradient_norm[0] += gradient[0] * gradient[0]
+            self.magnitude[0] += diagonal * self.z[at] * self.z[at]
+
+    def backward(self) -> None:
+        k, n, m, source = self.k, self.n, self.m, self.source
+        for i, j in self.lower(self.d):
+            self.p[i, j] = 0.0
+        for i in self.loop(0, m):
+            self.gradient[i] = self.diagonal[i] = 0.0
+        own = [[(i, slot) for i, slot in column if i < n] for column in source.pattern]
+        with k.range(self.steps - 1, -1, -1) as t:
+            slots = self.slots.at(t)
+            source.link(k, t, self.z.at(t * n), self.z.at((self.steps + 1) * n), slots)
+            slots[n] = 1.0
+            with k.when(self.forced):
+                for i in self.loop(0, n):
+                    slots[i] = 0.0
+            self.load_noise(t, t.equals(self.steps - 1))
+            self.add_terms(t + 1)
+            self.multiply("whitener", slots, self.work)
+            self.multiply("whitener", self.work, self.pull, transposed=True)
+            for i in self.loop(0, n):
+                self.gradient[i] -= self.pull[i]
+                self.diagonal[i] += self.weight[i]
+            self.close(0, n, (t + 1) * n)
+            self.blur(self.blurred.at(t))
+            self.congruence(source.pattern, slots)
+            for i in self.loop(0, n):
+                self.gradient[i] = self.diagonal[i] = 0.0
+            for j in self.loop(0, m):
+                gradient, diagonal = k.cell(self.gradient[j]), k.cell(self.diagonal[j])
+                for i, slot in self.entries(own, j):
+                    gradient[0] += slots[slot] * self.pull[i]
+                    diagonal[0] += slots[slot] * slots[slot] * self.weight[i]
+                self.gradient[j], self.diagonal[j] = gradient[0], diagonal[0]
+        self.add_terms(0)
+        self.close(0, n, 0)
+        self.close(n, m, self.steps * n)
+
+    def record(self, start: int, stop: int, offset: Size) -> None:
+        """Write entries of v to the step, which takes the place of z."""
+        for i in self.loop(start, stop):
+            with self.k.when(self.holds):
+                self.v[i] *= 1.0 - self.held[offset + i]
+            self.z[offset + i] = s = self.v[i]
+            self.step_norm[0] += s * s
+            self.gain[0] += self.damping[offset + i] * s * s
+
+    def arrive(self, t: Size) -> None:
+        self.record(0, self.n, t * self.n)
+        for _ in self.terms(t):
+            seen = self.k.cell(0.0)
+            for i in self.loop(0, self.m):
+                seen[0] += self.row[i] * self.v[i]
+            self.gain[0] += seen[0] * seen[0]
+
+    def forward(self) -> None:
+        """Carry v along. ``gain`` gathers -gᵀs = sᵀHs, a sum of squares that cannot cancel."""
+        k, n, d, v, free, pull = self.k, self.n, self.d, self.v, self.free, self.pull
+        self.record(n, self.m, self.steps * n)
+        self.arrive(0)
+        force = self.product.at(0)
+        with k.range(self.steps) as t:
+            slots = self.slots.at(t)
+            self.load_noise(t, t < 0)
+            for i in self.loop(0, d):
+                free[i] = 0.0
+            for j in self.loop(0, d):
+                for i, slot in self.entries(self.source.pattern, j):
+                    free[i] += slots[slot] * v[j]
+            for i in self.loop(0, d):
+                row, entry = self.blurred.at(t, triangle(i)), free[i]
+                total = k.cell(row[i] * entry)
+                for j in self.loop(0, i):
+                    total[0] += row[j] * free[j]
+                    force[j] += row[j] * entry
+                force[i] = total[0]
+            self.multiply("root", force, self.work, transposed=True)
+            self.multiply("root", self.work, pull)
+            for i in self.loop(0, n):
+                v[i], pull[i] = free[i] - pull[i], slots[i] - pull[i]
+            self.multiply("whitener", pull, self.work)
+            for i in self.loop(0, n):
+                self.gain[0] += self.work[i] * self.work[i]
+            self.arrive(t + 1)
+
+
+class _Covariances(_Passes):
+    """Carries the covariance of v forward: Σ becomes F A Σ Aᵀ Fᵀ + F Q, with F = Q (W - P)."""
+
+    def __init__(self, source: Source, dense: bool, lanes: int) -> None:
+        super().__init__(source, dense, lanes)
+        k, n = self.k, self.n
+        self.slack, self.filter = self.local(self.d), self.local(n + 1 + n * self.m)
+        self.rows |= {name: k.rows(name) for name in ("first", "variances", "covariance")}
+        self.wanted = k.size("wanted")
+
+    def report(self, t: Size) -> None:
+        for i in self.loop(0, self.m):
+            self.row[i] = self.p[i, i]
+        self.rows["variances"].write(self.row, self.m, t * self.m)
+        with self.k.when(self.wanted.equals(t)):
+            self.write_block("covariance")
+
+    def kernel(self) -> Kernel:
+        k, n, m, p = self.k, self.n, self.m, self.p
+        square, link = transposed(self.square), transposed(self.source.pattern)
+        with k.members():
+            self.begin()
+            self.backward()
+            self.rows["first"].read(self.information, m * m)
+            for i, j in self.lower(m):
+                p[i, j] = self.information[i, j]
+            for j in self.loop(0, self.d):
+                p[m, j] = 0.0
+            self.filter[n], matrix = 1.0, self.filter.at(n + 1)
+            self.report(0)
+            with k.range(self.steps) as t:
+                self.load_noise(t, t < 0)
+                self.congruence(link, self.slots.at(t))
+                for i in self.loop(0, n):
+                    self.work[i] = 1.0 if self.dense else 1.0 / self.weight[i]
+                    for j, (row, column) in self.column(i, m):
+                        matrix[i * m + j] = -self.work[i] * self.blurred[t, triangle(row) + column]
+                if self.dense:
+                    self.congruence(square, self.noise["whitener"])
+                self.congruence(transposed(dense_pattern(n, m, self.d, False)), self.filter)
+                for i, j in self.lower(n):
+                    p[i, j] += matrix[i * m + j] * self.work[j]
+                if self.dense:
+                    self.congruence(square, self.noise["root"])
+                self.report(t + 1)
+        return Kernel(k)
+
+
+def chain_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
+    """Build the kernel for the links that ``source`` gives, and for a ``dense`` or diagonal L."""
+    return _Passes(source, dense, lanes).kernel()
+
+
+def covariance_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
+    """Build a kernel that takes the same arguments and those of ``covariances_in_lanes``."""
+    return _Covariances(source, dense, lanes).kernel()

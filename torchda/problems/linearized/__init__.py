@@ -1,0 +1,1 @@
+"""An objective's linearization, as a dense matrix or as products."""

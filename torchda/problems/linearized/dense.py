@@ -1,0 +1,107 @@
+"""Objectives whose Jacobian is a dense matrix, with their direct step and their posterior."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchda.core.memory import pieces, require_memory
+from torchda.core.tensors import take
+from torchda.linalg.direction import Direction
+from torchda.linalg.rank import Spread, spread
+from torchda.linalg.ridge import Ridge
+from torchda.problems.base import Objective, System
+
+#: The share of its squared scale that an unknown keeps from one linearization to the next.
+MEMORY = 0.5
+
+
+class DenseObjective(Objective):
+    @abstractmethod
+    def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the residuals and their Jacobian, ``(rows, outputs, unknowns)``."""
+
+    def store(self, z: Tensor, members: Tensor, ridge: Ridge) -> None:
+        """Linearize these members into their rows of ``ridge``."""
+        ridge.store(members, *self.jacobian(z, members))
+
+    def direct(self, scaled: bool) -> System:
+        return DenseSystem(self, scaled)
+
+    def direct_bytes(self) -> float:
+        n = len(self.prior)
+        square = 0 if self.definite and 2 * self.outputs < n else n
+        return 4.0 * (self.outputs + square + 8) * n * self.prior.element_size()
+
+    def posterior(
+        self, z: Tensor, read: Callable[[Spread, Tensor], Tensor], extra: int = 0
+    ) -> Tensor:
+        """Apply ``read`` to the posterior of each piece of the batch and its members, and join.
+
+        ``read`` may hold ``extra`` further rows of the Jacobian's width per member.
+        """
+        n = len(self.prior)
+        needed = 4.0 * (self.outputs + 2 * n + extra) * n * z.element_size()
+        what = f"the posterior covariance of {n:,} unknowns"
+        require_memory(needed, z.device, what, "Use solution.sample_std(), which forms no matrix")
+        self.engine.require_unchanged()
+        return torch.cat(
+            [
+                read(spread(self.jacobian(z[members], members)[1], self.prior), members)
+                for members in pieces(len(z), needed, z.device)
+            ]
+        )
+
+
+class DenseSystem(System):
+    """Scaled damping is Moré's: by the largest norm that each column has had.
+
+    Where every unknown is whitened by a prior, that is already the natural scale.
+    """
+
+    holds = True
+
+    def __init__(self, objective: DenseObjective, scaled: bool) -> None:
+        self.objective, self.scaled = objective, scaled and not objective.definite
+        like = objective.prior.expand(objective.problem.count, -1)
+        lanes = objective.engine.backend == "native"
+        self.ridge = Ridge(like, objective.outputs, objective.prior, lanes)
+        if self.scaled:
+            self.ridge.scale = torch.zeros_like(like, memory_format=torch.contiguous_format)
+
+    def _diagonal(self, jacobian: Tensor) -> Tensor:
+        return jacobian.square().sum(1) + self.objective.prior
+
+    def linearize(self, members: Tensor, z: Tensor) -> None:
+        self.objective.store(z, members, self.ridge)
+        if self.scaled:
+            scale, jacobian = self.ridge.scale, self.ridge.jacobian.index_select(0, members)
+            scale[members] = torch.maximum(MEMORY * scale[members], self._diagonal(jacobian))
+
+    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        return self.fit(members, z, damping)
+
+    def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
+        scale = self._diagonal(self.ridge.jacobian[members]) if damping else None
+        return self.fit(members, z, z.new_full(members.shape, damping), scale)
+
+    def fit(
+        self,
+        members: Tensor,
+        z: Tensor,
+        damping: Tensor,
+        scale: Tensor | None = None,
+        residual: Tensor | None = None,
+    ) -> Direction:
+        """Solve as ``Ridge`` does, with a damping on held unknowns that rounding cannot move."""
+        if self.held is not None:
+            weight = damping[:, None] * (
+                take(self.ridge.scale, members) if scale is None else scale
+            )
+            diagonal = self._diagonal(self.ridge.jacobian[members])
+            stiff = diagonal.where(diagonal > 0, 1) / torch.finfo(z.dtype).eps ** 2
+            scale, damping = stiff.where(self.held[members], weight), torch.ones_like(damping)
+        return self.ridge.solve(members, z, damping, scale, residual)

@@ -1,0 +1,1 @@
+"""The strong constraint: its problem, objective and analysis."""

@@ -1,0 +1,1 @@
+"""The weak constraint: its problem, objective, linear system and analysis."""

@@ -1,0 +1,72 @@
+"""What a weak constraint's estimate means: its trajectory, model errors and posterior."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchda.core.memory import pieces, require_memory
+from torchda.problems.analysis import Analysis, require_within
+from torchda.problems.linearized.sampling import sampled_std
+from torchda.problems.weak.system import ChainSystem, chain_bytes
+
+if TYPE_CHECKING:
+    from torchda.problems.weak.objective import WeakObjective
+
+
+class WeakAnalysis(Analysis):
+    """The posterior is the Gaussian with the Gauss-Newton Hessian at the estimate."""
+
+    def __init__(self, objective: WeakObjective, z: Tensor) -> None:
+        self.objective, self.z = objective, z
+        x, theta = objective.decode(z)
+        self.x, self.parameters = x.clone(), objective.problem.estimate.unpack(theta.clone())
+
+    def trajectory(self) -> Tensor:
+        return self.objective.decode(self.z)[0].clone()
+
+    def states(self, steps: Sequence[int]) -> Tensor:
+        require_within(max(steps), self.objective.problem.steps)
+        return self.objective.decode(self.z)[0][:, list(steps)]
+
+    def model_error(self) -> Tensor:
+        self.objective.engine.require_unchanged()
+        return self.objective.model_error(*self.objective.decode(self.z))
+
+    def _moments(self, step: int) -> list[Tensor]:
+        """Return the variances of the state and theta at each step, and their covariance at one."""
+        needed, device, results = chain_bytes(self.objective, store=True), self.z.device, []
+        advice = "Use solution.sample_std(), which forms no matrix"
+        require_memory(needed, device, "the posterior covariance", advice)
+        self.objective.engine.require_unchanged()
+        for members in pieces(len(self.z), needed, device):
+            system = ChainSystem(self.objective.select(members), scaled=False, store=True)
+            rows, z = members - members[0], self.z[members]
+            system.linearize(rows, z)
+            results.append(system.moments(rows, z, step))
+        return [torch.cat(parts).to(self.z.dtype) for parts in zip(*results, strict=True)]
+
+    @functools.cached_property
+    def _std(self) -> Tensor:
+        return self._moments(0)[0].sqrt()
+
+    def std(self) -> tuple[Tensor, dict[str, Tensor]]:
+        p = self.objective.problem
+        return self.trajectory_std(), p.estimate.unpack(self._std[:, 0, p.n :].clone())
+
+    def sampled_std(
+        self, samples: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        x, theta = self.objective.decode(sampled_std(self.objective, self.z, samples, generator))
+        return x, self.objective.problem.estimate.unpack(theta)
+
+    def trajectory_std(self) -> Tensor:
+        return self._std[..., : self.objective.problem.n].clone()
+
+    def covariance(self, step: int) -> Tensor:
+        require_within(step, self.objective.problem.steps)
+        return self._moments(step)[1]

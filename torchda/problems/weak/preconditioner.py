@@ -1,0 +1,117 @@
+"""An approximate inverse of the weak constraint's Hessian that stays good as Q shrinks.
+
+The exact inverse is T Tᵀ, where T runs forward: x_{k+1} = G M_k x_k + (G Q)^(1/2) χ_k, with the
+gain G = (I + Q S)⁻¹, and S the information that later observations hold about x_{k+1}. Here Q S
+is replaced by one number per step. For a small Q the gain is 1, and T is the change of variable
+from model errors to states. For a large Q, or a long chaotic window, it keeps the run from growing.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchda.core.tensors import fixed_noise, widen
+from torchda.engine import Linear, Point
+from torchda.engine.function import join
+from torchda.linalg.krylov import dot
+
+if TYPE_CHECKING:
+    from torchda.problems.weak.objective import WeakObjective
+
+#: Up to this many variables, a step's Jacobian is kept as a matrix: one call applies it.
+_SMALL = 64
+_PROBES = 8
+
+
+class WeakPreconditioner:
+    """Multiplies ``(rows, unknowns)`` by T Tᵀ, for one tangent and one adjoint run."""
+
+    def __init__(self, objective: WeakObjective, z: Tensor, members: Tensor) -> None:
+        linear = objective.linearize(z, members)
+        self.objective, self.members, problem = objective, members, objective.problem
+        self.q, background = problem.model_error_cov, problem.background_cov
+        self.first = (
+            self.q.at(0, z.device, members) if background is None else background.select(members)
+        )
+        x, theta = objective.decode(z)
+        self.steps = _steps(objective, x, theta)
+
+        # Information is measured against the variance that precedes a state: B, and then Q.
+        signs = widen(fixed_noise(x[:1]).sign(), len(x))
+        growth, seen = self._growth(signs[:, 0], theta), self._seen(signs, theta, linear)
+        information = [seen[:, -1]]
+        for step in reversed(range(problem.steps)):
+            later = information[-1]
+            information.append(seen[:, step] + growth[step] * later / (1 + later))
+        precision = torch.stack(information[::-1], 1)[..., None] + 1
+        precision[:, 0] = information[-1][:, None] + (background is not None)
+        self.gain = precision.reciprocal().where(precision > 0, 1)
+        self.theta_variance = torch.ones_like(theta)
+        if theta.shape[1]:
+            noises = fixed_noise(z.new_empty(_PROBES, 1, objective.outputs)).sign()
+            pulled = [self._backward(linear.pull(widen(noise, len(z))))[1] for noise in noises]
+            curvature = torch.stack(pulled).square().mean(0)
+            self.theta_variance = curvature.reciprocal().where(curvature > 0, 0)
+
+    def _color(self, v: Tensor) -> Tensor:
+        return torch.cat([self.first.color(v[:, :1]), self.q.color(v[:, 1:], self.members)], 1)
+
+    def _seen(self, signs: Tensor, theta: Tensor, linear: Linear) -> Tensor:
+        """Return the mean information in the observations at each step, ``(rows, T + 1)``."""
+        objective = self.objective
+        image = linear.push(objective.pack(self._color(signs), torch.zeros_like(theta)))
+        total = signs.new_zeros(signs.shape[:2])
+        for times, part in zip(objective.times, image.split(objective.sizes, 1)[2:], strict=False):
+            total.index_add_(1, times, part.unflatten(1, (len(times), -1)).square().sum(2))
+        return total / signs.shape[2]
+
+    def _growth(self, signs: Tensor, theta: Tensor) -> list[Tensor]:
+        """Return the factor on the variance of a bred vector at each step, each ``(rows,)``."""
+        bred, still, factors = self.first.color(signs), torch.zeros_like(theta), []
+        for index, step in enumerate(self.steps):
+            bred = step.push(join(bred, still))
+            white = self.q.at(index, bred.device, self.members).whiten(bred)
+            factors.append(dot(white, white) / bred.shape[1])
+            bred = bred * factors[-1].rsqrt().where(factors[-1] > 0, 0)[:, None]
+        return factors
+
+    def _backward(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Run the adjoint, and return its state at each step and its part for theta."""
+        given, theta = self.objective.decode(gradient)
+        n, states = given.shape[2], [given[:, -1]]
+        for index in reversed(range(len(self.steps))):
+            earlier = self.steps[index].pull(self.gain[:, index + 1] * states[-1])
+            states.append(given[:, index] + earlier[:, :n])
+            theta = theta + earlier[:, n:] if theta.shape[1] else theta
+        return torch.stack(states[::-1], 1), theta
+
+    def __call__(self, gradient: Tensor) -> Tensor:
+        adjoint, theta = self._backward(gradient)
+        first = self.first.color_transposed(adjoint[:, :1])
+        white = torch.cat([first, self.q.color_transposed(adjoint[:, 1:], self.members)], 1)
+        forcing, theta = self.gain * self._color(white), self.theta_variance * theta
+        states = [forcing[:, 0]]
+        for index, step in enumerate(self.steps, start=1):
+            carried = step.push(join(states[-1], theta))
+            states.append(torch.addcmul(forcing[:, index], self.gain[:, index], carried))
+        return self.objective.pack(torch.stack(states, 1), theta)
+
+
+def _steps(objective: WeakObjective, x: Tensor, theta: Tensor) -> list[Linear]:
+    """Linearize each model step on its own, since the runs go through them in turn."""
+    if objective.step.inputs <= _SMALL:
+        values, jacobians = objective.model.jacobian(x[:, :-1], theta)
+        return list(map(_by_matrix, values.unbind(1), jacobians.unbind(1)))
+    p = objective.problem
+    times = map(p.time, range(p.steps))
+    return [objective.step.linearize(Point(x[:, k], theta, t)) for k, t in enumerate(times)]
+
+
+def _by_matrix(value: Tensor, matrix: Tensor) -> Linear:
+    transposed = matrix.mT
+    return Linear(
+        value, lambda v: v[:, None].bmm(transposed)[:, 0], lambda w: w[:, None].bmm(matrix)[:, 0]
+    )

@@ -1,0 +1,189 @@
+"""Weak-constraint 4D-Var: the model has errors, and the unknown is the whole trajectory."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from torch import Tensor
+
+from torchda.core.calling import Model
+from torchda.core.tensors import as_real, per_member
+from torchda.covariance import DiagonalCovariance
+from torchda.covariance.per_step import ModelError
+from torchda.engine import Binding, Engine
+from torchda.models.integrator import flat_state
+from torchda.observations import Observations
+from torchda.problems.base import Need
+from torchda.problems.estimate import Names
+from torchda.problems.weak.objective import WeakObjective
+from torchda.problems.window import Window
+
+GUESSES = ("background", "observations")
+
+
+class WeakConstraint(Window):
+    """Minimize, over the trajectory x_0 .. x_T,
+
+    J = |x_0 - xb|²_B / 2 + Σ_k |x_{k+1} - M(x_k)|²_Q / 2 + Σ_k |H(x_k) - y_k|²_R / 2.
+
+    Args:
+        model: M, a module or function that advances ``(batch, n)`` states by one step.
+        observations: ``Observations``, or a list of them.
+        background: xb, ``(..., n)``. Leading axes are batch axes.
+        background_cov: B. ``None`` drops the term, and ``background`` only starts the first guess.
+        model_error_cov: Q, for one model step. ``PerStep(...)`` lets it vary in time.
+        estimate: Names of ``nn.Parameter``s of the model or operators to estimate per member, or
+            a dict from names to prior variances about the modules' values.
+        steps: The length T of the window, if it goes on past the last observation.
+        state_shape: The shape in which the model takes one state, for a grid.
+        start_time: The time of step 0, for a model or operator that takes the time.
+        first_guess: A trajectory ``(..., T + 1, n)``, or else a state ``(..., n)`` to run the model
+            from. The default, ``"background"``, runs it from the background. ``"observations"`` is
+            that run with ``insert_observations``.
+        insert_observations: Whether the observations replace what they see of the first guess u,
+            which gives Hᵀy + (I - HᵀH) u for an operator that picks variables.
+        parameter_guess: Where estimated parameters start, by name, if not at the modules' values.
+        bounds: ``(lower, upper)`` on the state at every step, each a number, ``None`` or
+            ``(..., n)``. A first guess is moved within the bounds.
+        parameter_bounds: ``(lower, upper)`` on estimated parameters, by name.
+    """
+
+    data = (*Window.data, "model_error_cov", "first_guess", "alpha")
+    #: ``(members or 1,)`` for a problem made by ``from_alpha``.
+    alpha: Tensor | None = None
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Observations | Sequence[Observations],
+        background: Any,
+        background_cov: Any = None,
+        model_error_cov: Any = None,
+        estimate: Names = None,
+        *,
+        steps: int | None = None,
+        state_shape: Sequence[int] | None = None,
+        start_time: float = 0.0,
+        first_guess: Any = None,
+        insert_observations: bool = False,
+        parameter_guess: Mapping[str, Any] | None = None,
+        bounds: Any = None,
+        parameter_bounds: Mapping[str, Any] | None = None,
+    ) -> None:
+        given = (background, background_cov, estimate, steps, state_shape, start_time)
+        # The shapes of Q and of a trajectory can be read only once the window is known.
+        super().__init__(model, observations, *given, None, {})
+        if self.steps == 0:
+            raise ValueError("the window has no model step: pass steps=, or use StrongConstraint")
+        if isinstance(first_guess, str):
+            if first_guess not in GUESSES:
+                raise ValueError(
+                    f"first_guess must be a trajectory or one of {GUESSES}, not {first_guess!r}"
+                )
+            first_guess, insert_observations = (
+                None,
+                insert_observations or first_guess == GUESSES[1],
+            )
+        error = ModelError.of(model_error_cov, self.n, self.steps)
+        others = {"model_error_cov": error.batch_shape}
+        if first_guess is not None:
+            first_guess = flat_state(
+                as_real(first_guess, "first_guess"), state_shape, "first_guess"
+            )
+            if first_guess.shape[-2:-1] == (self.steps + 1,):
+                others["first_guess"] = first_guess.shape[:-2]
+        if parameter_guess or any(others.values()):
+            super().__init__(model, observations, *given, parameter_guess, others)
+        self.model_error_cov = error.flatten(self.batch_shape).to(self.device, self.dtype)
+        #: The user's trajectory ``(members or 1, T + 1, n)`` or state ``(members or 1, n)``.
+        self.first_guess = None if first_guess is None else self._guess(first_guess)
+        self.insert_observations = bool(insert_observations)
+        self._bound(bounds, parameter_bounds)
+
+    @classmethod
+    def from_alpha(
+        cls,
+        model: Model,
+        observations: Observations | Sequence[Observations],
+        background: Any,
+        alpha: Any,
+        estimate: Names = None,
+        *,
+        insert_observations: bool = True,
+        **options: Any,
+    ) -> Self:
+        """Return Abedini and Dubinkina's problem, J = (|G(u)|² + α |y - H u|²) / 2.
+
+        G(u) lists the model errors u_{k+1} - M(u_k). This is the weak constraint with no background
+        term, Q = I and R = I / α: the ``cov`` of the observations is not used. ``alpha`` is a
+        number, or one per member. The other arguments are the constructor's, so the paper's
+        background trajectory is ``first_guess``, by default the run from the state ``background``.
+        """
+        listed = list(observations) if isinstance(observations, Sequence) else [observations]
+        options["insert_observations"] = insert_observations
+        problem = cls(model, _weighted(listed, alpha), background, None, 1.0, estimate, **options)
+        problem.alpha = problem._per_member(alpha)
+        return problem
+
+    def with_alpha(self, alpha: Any) -> Self:
+        """Return a problem of ``from_alpha`` with another α: a number, or one per member."""
+        if self.alpha is None:
+            raise ValueError("this problem has no alpha: build it with WeakConstraint.from_alpha")
+        changed = copy.copy(self)
+        changed.observations = tuple(_weighted(self.observations, alpha))
+        changed.alpha = self._per_member(alpha)
+        cov = DiagonalCovariance(1 / changed.alpha[:, None])
+        changed.instruments = tuple(replace(item, cov=cov) for item in self.instruments)
+        return changed
+
+    def _per_member(self, alpha: Any) -> Tensor:
+        given = as_real(alpha, "alpha")
+        return per_member(given, "alpha", self.batch_shape, (), self.dtype, self.device)
+
+    def _guess(self, given: Tensor) -> Tensor:
+        # States may not widen the batch, or a trajectory of the wrong length would pass for them.
+        if given.shape[-2:-1] != (self.steps + 1,):
+            with contextlib.suppress(ValueError):
+                return self.as_state(given, "first_guess")
+        return self.as_trajectory(given, "first_guess")
+
+    def as_trajectory(self, value: Any, name: str) -> Tensor:
+        """Return a user's trajectory for this batch as ``(members or 1, T + 1, n)``."""
+        states, tail = (
+            flat_state(as_real(value, name), self.state_shape, name),
+            (self.steps + 1, self.n),
+        )
+        return per_member(states, name, self.batch_shape, tail, self.dtype, self.device)
+
+    def user_bindings(self) -> list[Binding]:
+        """Return ``bindings`` without the operators that are indices or a matrix."""
+        part, given = copy.copy(self), [callable(item.operator) for item in self.instruments]
+        part.instruments = tuple(itertools.compress(self.instruments, given))
+        part._roles = list(itertools.compress(self._roles, given))
+        return part.bindings()
+
+    def _until(self, step: int) -> tuple[Self, list[int]]:
+        """The unknowns after ``step`` go too."""
+        part, kept = super()._until(step)
+        part.steps, part.model_error_cov = step, self.model_error_cov.during(0, step, self.device)
+        return part, kept
+
+    def bind(self, engine: Engine, need: Need) -> WeakObjective:
+        return WeakObjective(self, engine, need)
+
+
+def _weighted(observations: Sequence[Observations], alpha: Any) -> list[Observations]:
+    """Return copies of the observations with R = I / α."""
+    weight = as_real(alpha, "alpha").double()
+    if not (weight.isfinite() & (weight > 0)).all():
+        raise ValueError(f"alpha must be positive and finite, but it is {alpha}")
+    copies = [copy.copy(item) for item in observations]
+    for item in copies:
+        if isinstance(item, Observations):  # the constructor names what is not
+            item.cov = DiagonalCovariance(1 / weight[..., None], name="1 / alpha")
+    return copies

@@ -1,0 +1,248 @@
+"""The weak constraint's linearization as a chain, and its direct step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchda.core.errors import Unsupported
+from torchda.core.memory import require_memory
+from torchda.core.tensors import finite_rows, take, widen
+from torchda.jit.llvm import Kernel, cached, vector_lanes
+from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule, first_spread
+from torchda.linalg.direction import Direction
+from torchda.linalg.kernels.chain import chain_kernel, covariance_kernel
+from torchda.linalg.kernels.chain_lanes import (
+    LANE_BLOCK,
+    Source,
+    StoredLinks,
+    covariances_in_lanes,
+    solve_in_lanes,
+)
+from torchda.linalg.rank import rank_tolerance
+from torchda.problems.base import System
+
+if TYPE_CHECKING:
+    from torchda.problems.weak.objective import WeakObjective
+
+#: A direction with less than this share of a typical variable's information is hardly observed.
+FAINT = 1e-6
+
+
+def _suits_lanes(objective: WeakObjective) -> bool:
+    """Whether a kernel should solve the chain. It does so too for a model that runs in eager."""
+    on_cpu = objective.problem.device.type == "cpu"
+    return on_cpu and objective.engine.requested != "eager" and objective.step.inputs <= LANE_BLOCK
+
+
+def chain_bytes(objective: WeakObjective, store: bool = False) -> float:
+    """Return the memory that a member's chain takes, with the solver's copies of its unknowns."""
+    p, m = objective.problem, objective.step.inputs
+    blocks = 5 if not _suits_lanes(objective) else 2 if store or objective.native is None else 0
+    terms = sum(objective.sizes[:-1])
+    return 8.0 * (p.steps * p.n * (10 + blocks * m) + 2 * (terms + 4 * m) * (m + 2))
+
+
+class ChainSystem(System):
+    """Scaled damping is relative to the diagonal of the present Hessian, times ``_looseness``.
+
+    A native model's links are evaluated inside the kernel that solves, unless told to ``store``.
+    """
+
+    holds = responds = True
+
+    def __init__(self, objective: WeakObjective, scaled: bool, store: bool = False) -> None:
+        self.objective, self.scaled, p = objective, scaled, objective.problem
+        self.roots = objective.roots
+        priors = torch.zeros(sum(objective.sizes[:2]), dtype=torch.int64, device="cpu")
+        pairs = zip(objective.times, p.instruments, strict=True)
+        seen = (times.cpu().repeat_interleave(item.values.shape[2]) for times, item in pairs)
+        self.schedule = Schedule.of(torch.cat([priors, *seen]), p.steps)
+        # The last block is a product JᵀJ in float64, of a J that is rounded in the problem's type.
+        rounding = max(rank_tolerance(torch.float64), rank_tolerance(p.dtype) ** 2)
+        self.tolerance = torch.finfo(torch.float64).eps if objective.definite else rounding
+        self.lanes, self.dense = _suits_lanes(objective), self.roots[0].ndim == 4
+        if self.lanes:
+            # The members in the lanes hold their factors, however many members there are.
+            needed = 32.0 * p.steps * (objective.step.inputs + 4) ** 2
+            advice = "Use GaussNewton(step=ConjugateGradient()) or Shooting(), which form no matrix"
+            require_memory(needed, p.device, "a direct step", advice)
+        native = objective.native if self.lanes and not store else None
+        self._traced = native and native.solver(self.dense)
+        self._stored: list[Tensor] = []
+        #: The precision of x_0 and theta from each member's last undamped solve, or NaN.
+        self._first = self.roots[0].new_full((p.count, *[objective.step.inputs] * 2), torch.nan)
+
+    def _kernel(self, build: Callable[[Source, bool, int], Kernel]) -> Kernel | None:
+        """Return a kernel for stored links, if one suits and can be had."""
+        if not self.lanes:
+            return None
+        n, m = self.objective.problem.n, self.objective.step.inputs
+        try:
+            form = self.dense, vector_lanes(torch.float64)
+            return cached((build, n, m, *form), lambda: build(StoredLinks(n, m), *form))
+        except Unsupported:
+            self.lanes = False
+            return None
+
+    def _terms(self, x: Tensor, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        """Return every residual but the model errors, after its row of the Jacobian."""
+        objective, p, rows = self.objective, self.objective.problem, len(x)
+        identity = torch.eye(objective.step.inputs, dtype=x.dtype, device=x.device)[None]
+        own = p.background_cov is not None and p.background_cov.batch_shape not in ((), (1,))
+        units = widen(identity, rows if own else 1)
+        blocks = objective.whiten_priors(
+            units[..., : p.n], units[..., p.n + objective.anchored], members
+        )
+        blocks, residuals = [b.mT for b in blocks], objective.departures(x, theta, members)
+        for index, instrument in enumerate(p.instruments):
+            if callable(instrument.operator):
+                states = x.index_select(1, objective.times[index])
+                predicted, jacobian = objective.sensors[index].jacobian(states, theta)
+                misfit, columns = instrument.misfit(predicted, members), jacobian.mT
+            else:
+                misfit = objective.misfit(index, x, theta, members)
+                alike = instrument.gaps is None and not instrument.loss
+                alike = alike and instrument.cov.batch_shape in ((), (1,))
+                columns = instrument.function()(identity[0, :, : p.n])
+                columns = columns.expand(1 if alike else rows, len(instrument.steps), -1, -1)
+            blocks.append(misfit.push(columns).mT.flatten(1, 2))
+            residuals.append(misfit.value.flatten(1))
+        most = max(map(len, blocks))
+        return torch.cat([widen(block, most) for block in blocks], 1), torch.cat(residuals, 1)
+
+    def _links(self, z: Tensor) -> Links:
+        x, theta = self.objective.decode(z)
+        value, jacobian = self.objective.model.jacobian(x[:, :-1], theta)
+        return Links(jacobian, value - x[:, 1:])
+
+    def linearize(self, members: Tensor, z: Tensor) -> None:
+        x, theta = self.objective.decode(z)
+        parts = list(self._terms(x, theta, members))
+        if not self._traced:
+            parts += self._links(z)
+        count = self.objective.problem.count
+        self._first.index_fill_(0, members, torch.nan)
+        if len(members) == count:
+            self._stored = [part.double() for part in parts]
+            return
+        self._stored = self._stored or [part[:1].double() for part in parts]
+        for index, (old, part) in enumerate(zip(self._stored, parts, strict=True)):
+            if len(old) < count and len(part) == len(members):
+                old = self._stored[index] = widen(old, count).clone()
+            if len(old) == count:
+                old.index_copy_(0, members, widen(part, len(members)).double())
+
+    def _chain(self, members: Tensor) -> tuple[Chain, list[Tensor]]:
+        rows = None if len(members) == self.objective.problem.count else members
+        root, whitener, j, r, *links = (take(part, rows) for part in (*self.roots, *self._stored))
+        return Chain(root, whitener, j, r, self.schedule, self.tolerance), links
+
+    def _answer(
+        self, members: Tensor, request: Request, elsewhere: bool = False
+    ) -> tuple[Direction, Tensor]:
+        """Solve with the links at the request's z, which may lie ``elsewhere`` than the stored."""
+        (chain, links), p = self._chain(members), self.objective.problem
+        # The kernel mixes the states by a dense L, and a held one's stiffness would swamp the rest.
+        held, later = request.held, slice(p.n, (p.steps + 1) * p.n)
+        mixed = self.dense and held is not None and bool(held[:, later].any())
+        if self._traced and not mixed:
+            return self._traced(chain, request)
+        if self._traced or elsewhere:
+            links = [part.double() for part in self._links(request.z.to(p.dtype))]
+        if not mixed and (kernel := self._kernel(chain_kernel)):
+            return solve_in_lanes(kernel, chain, request, links=links[0], defect=links[1])
+        return ChainSolver(chain, Links(*links)).solve(request)
+
+    def moments(self, members: Tensor, z: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """Return the posterior as ``Posterior.moments`` does. The links must be stored."""
+        chain, (links, defect) = self._chain(members)
+        if kernel := self._kernel(covariance_kernel):
+            request = _request(z, z.new_zeros(len(z)), False, None)
+            root, null, _ = first_spread(self._answer(members, request)[1], self.tolerance)
+            if not null.any():
+                first = root.mT @ root
+                return covariances_in_lanes(
+                    kernel, chain, request, first, step, links=links, defect=defect
+                )
+        return ChainSolver(chain, Links(links, defect)).posterior().moments(step)
+
+    def _looseness(self, members: Tensor) -> Tensor:
+        """Return the data's share of the Hessian's diagonal, roughly, ``(rows or 1,)``.
+
+        A small Q swells the diagonal, yet adds no curvature along trajectories of the model.
+        """
+        p, squares = self.objective.problem, take(self.roots[1], members).square()
+        weight = (squares.sum(2) if self.dense else squares).mean(1)
+        seen = take(self._stored[0], members)[..., : p.n].square().sum(1)
+        share = (seen / weight).mean(1) / p.steps
+        return share.clamp(max=1).where(share > 0, 1)
+
+    def _damped(
+        self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool, held: Tensor | None
+    ) -> Request:
+        return _request(z, damping * self._looseness(members) if scaled else damping, scaled, held)
+
+    def _solve(self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool) -> Direction:
+        held = None if self.held is None else take(self.held, members)
+        direction, first = self._answer(members, self._damped(members, z, damping, scaled, held))
+        self._first[members] = first.where(damping[:, None, None] == 0, self._first[members])
+        return Direction._make(part.to(z.dtype) for part in direction)
+
+    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        return self._solve(members, z, damping, self.scaled)
+
+    def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
+        return self._solve(members, z, z.new_full(members.shape, damping), scaled=True)
+
+    def solve_states(
+        self, members: Tensor, z: Tensor, damping: Tensor, force: Tensor | None = None
+    ) -> Direction:
+        """Solve with theta held. With a ``force``, the step is the inverse Hessian times that."""
+        p, held = self.objective.problem, None
+        if p.estimate.size:
+            held = torch.arange(z.shape[1], device=z.device)[None] >= (p.steps + 1) * p.n
+        request = self._damped(members, z, damping, self.scaled, held)
+        request = request if force is None else request._replace(force=force.double())
+        return Direction._make(part.to(z.dtype) for part in self._answer(members, request)[0])
+
+    def inverse(self, members: Tensor, z: Tensor, force: Tensor) -> Tensor:
+        """Return the inverse Hessian times ``force``, among the unknowns that are not held."""
+        held = None if self.held is None else take(self.held, members)
+        request = _request(z, z.new_zeros(len(z)), False, held)._replace(force=force.double())
+        return self._answer(members, request)[0].step.to(z.dtype)
+
+    def response(self, members: Tensor, z: Tensor, damping: Tensor, force: Tensor) -> Tensor:
+        held = None if self.held is None else take(self.held, members)
+        request = self._damped(members, z, damping, self.scaled, held)._replace(
+            force=force.double()
+        )
+        return self._answer(members, request, elsewhere=True)[0].step.to(z.dtype)
+
+    def singular(self, members: Tensor, z: Tensor) -> Tensor:
+        # Pivots can miss a want of rank. Eigenvalues cannot, and they are what `std` goes by.
+        unknown = self._first[members, 0, 0].isnan()
+        if unknown.any():
+            self.inspect(members[unknown], z[unknown], 0.0)
+        return first_spread(self._first[members], self.tolerance).null.flatten(1).any(1)
+
+    def nearly_singular(self, members: Tensor, z: Tensor) -> Tensor:
+        singular, first, n = (
+            self.singular(members, z),
+            self._first[members],
+            self.objective.problem.n,
+        )
+        # Chaos makes some directions far better known than the data, and that harms no other.
+        seen = take(self._stored[0], members)[..., :n].square().sum(1).mean(1, keepdim=True)
+        scale = first.diagonal(dim1=1, dim2=2).clone()
+        scale[:, :n] = scale[:, :n].minimum(seen)
+        failed = torch.linalg.cholesky_ex(first - FAINT * scale.diag_embed()).info != 0
+        return singular | (failed & finite_rows(first))
+
+
+def _request(z: Tensor, damping: Tensor, scaled: bool, held: Tensor | None) -> Request:
+    amounts = torch.zeros_like(damping, dtype=torch.float64), damping.double()
+    return Request(z.double(), amounts[not scaled], amounts[scaled], held)

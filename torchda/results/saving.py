@@ -1,0 +1,254 @@
+"""Solutions as xarray datasets and NetCDF files. ``docs/files.md`` describes the format."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.results.measured import Measured
+from torchda.results.solution import Solution
+from torchda.results.stored import COUNTERS, OPTIONAL, Fields, Stored, StoredAnalysis
+from torchda.core.clock import Clock
+from torchda.engine import Backend
+from torchda.core.extras import require
+from torchda.results.disk import PathLike, atomic, open_netcdf, writable
+from torchda.core.memory import require_memory
+from torchda.problems.labels import Labels
+from torchda.solvers.history import Log
+from torchda.solvers.status import Status
+
+FORMAT, VERSION = "torchda solution", 1
+#: The coordinates that give each observation's step, and the position of its state variable.
+PLACES = ("observation_step", "observation_state")
+
+#: The axes of each variable after the batch, and what it is.
+VARIABLES = {
+    "x": (("state",), "estimate"),
+    "std": (("state",), "posterior standard deviation of x"),
+    "trajectory": (("time", "state"), "estimated state at each step"),
+    "trajectory_std": (("time", "state"), "posterior standard deviation of the trajectory"),
+    "covariance": (("row", "column"), "posterior covariance of the first state and parameters"),
+    "model_error": (("transition", "state"), "estimated model error from each step to the next"),
+    "ensemble": (("realization", "time", "state"), "trajectories of the ensemble"),
+    "observations": (("observation",), "observed values of single state variables"),
+    "cost": ((), "cost J, with its factor 1/2"),
+    "status": ((), "how the solve ended"),
+    "iterations": ((), "trial steps"),
+    "function_evaluations": ((), "evaluations of the cost"),
+    "jacobian_evaluations": ((), "linearizations"),
+    "degrees_of_freedom": ((), "expected value of 2 J"),
+}
+
+
+def to_xarray(solution: Solution, include: Fields = (), omit: Fields = ()) -> Any:
+    """Return the ``xarray.Dataset`` that ``save`` writes."""
+    require("xarray", "files")
+    return _dataset(Stored.of(solution, include, omit)).copy(deep=True)
+
+
+def save(solution: Solution, path: PathLike, include: Fields = (), omit: Fields = ()) -> None:
+    """Write a solution as NetCDF. An earlier file stays intact until the new one is whole."""
+    require("xarray", "files")
+    require("netCDF4", "files")
+    writable(path)
+    write(Stored.of(solution, include, omit), path)
+
+
+def load(path: PathLike) -> Solution:
+    """Read a file that ``Solution.save`` wrote. The results are on the CPU.
+
+    The file holds numbers and text only, so no code is run and ``problem`` is ``None``.
+
+    Raises:
+        ValueError: If the file is truncated, damaged, of a newer format or no solution.
+    """
+    return read(path).solution()
+
+
+def write(stored: Stored, path: PathLike) -> None:
+    """Write stored results, with a checksum on every array."""
+    dataset = _dataset(stored)
+    encoding = {name: {"fletcher32": True} for name, v in dataset.items() if v.ndim and v.size}
+    with atomic(path) as scratch:
+        try:
+            dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+        except RuntimeError as error:
+            raise OSError(f"could not write {path}, perhaps for a full disk: {error}") from None
+
+
+def read(path: PathLike) -> Stored:
+    """Read stored results."""
+    raw: dict[str, Any] = {
+        "decode_times": False,
+        "decode_timedelta": False,
+        "mask_and_scale": False,
+    }
+    with open_netcdf(path, **raw) as dataset:
+        version = dataset.attrs.get("format_version")
+        if str(dataset.attrs.get("format")) != FORMAT or not isinstance(version, np.integer | int):
+            raise ValueError(f"{path} is NetCDF, but not a saved torchda solution")
+        if version > VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, which is newer than the version {VERSION} "
+                "that this torchda reads: upgrade torchda"
+            )
+        require_memory(dataset.nbytes, torch.device("cpu"), str(path), "Open it with xarray")
+        try:
+            return _stored(dataset)
+        except (KeyError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(f"{path} is damaged or was edited: {cause}") from None
+
+
+def _batch_axes(count: int) -> tuple[str, ...]:
+    return ("member",) if count == 1 else tuple(f"member_{axis}" for axis in range(count))
+
+
+def _arrays(stored: Stored) -> Iterator[tuple[str, tuple[str, ...], Tensor, dict[str, Any]]]:
+    """Yield the name, the axes after the batch, the values and the attributes of each variable."""
+    analysis = stored.analysis
+    arrays = {"x": analysis.x, **analysis.fields, **stored.counters}
+    if analysis.measured is not None:
+        arrays["observations"] = analysis.measured.values
+    variables = dict(VARIABLES)
+    if analysis.x.ndim == 3:
+        for name, alias in (("x", "trajectory"), ("std", "trajectory_std")):
+            variables[name] = variables[alias]
+            arrays |= {alias: arrays[name]} if name in arrays else {}
+    for name, tensor in arrays.items():
+        yield name, variables[name][0], tensor, {"long_name": variables[name][1]}
+    groups = {
+        "parameter": analysis.parameters,
+        "parameter_std": analysis.parameter_std,
+        "history": {name: stored.log.table(name) for name in stored.log.names()},
+    }
+    for group, tensors in groups.items():
+        for position, (name, tensor) in enumerate(tensors.items()):
+            safe = name if re.fullmatch(r"[\w.]{1,200}", name, re.ASCII) else f"#{position}"
+            shared = ("iteration",) if group == "history" else ()
+            stem = f"{group.removesuffix('_std')}.{safe}"
+            own = (f"{stem}.axis_{i}" for i in range(tensor.ndim - 1 - len(shared)))
+            yield f"{group}.{safe}", (*shared, *own), tensor, {"group": group, "key": name}
+
+
+def _dataset(stored: Stored) -> Any:
+    from torchda import __version__
+
+    batch, labels = _batch_axes(len(stored.batch_shape)), stored.analysis.labels
+    variables = {
+        name: ((*batch, *axes), t.reshape((*stored.batch_shape, *t.shape[1:])).numpy(), attributes)
+        for name, axes, t, attributes in _arrays(stored)
+    }
+    attributes = {
+        "format": FORMAT,
+        "format_version": np.int32(VERSION),
+        "torchda_version": __version__,
+        "settings": json.dumps(stored.settings, default=_plain),
+        "backend": stored.backend.name,
+        "backend_reason": stored.backend.reason,
+        "omitted": " ".join(stored.analysis.omitted),
+        "window": json.dumps(_window(labels)),
+    }
+    dataset = require("xarray", "files").Dataset(variables, attrs=attributes)
+    dataset["status"].attrs |= {
+        "flag_values": np.array([status.value for status in Status]),
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    }
+    counted = (*batch, "state", "iteration", "realization", "transition")
+    coordinates: dict[str, Any] = {
+        axis: np.arange(dataset.sizes[axis]) for axis in counted if axis in dataset.sizes
+    }
+    if labels.members is not None and stored.batch_shape == (len(labels.members),):
+        coordinates["label"] = ("member", np.array(list(map(str, labels.members)), dtype=object))
+    if labels.names is not None:
+        coordinates["state"] = np.array(labels.names, dtype=object)
+    if labels.units is not None:
+        coordinates["units"] = ("state", np.array(labels.units, dtype=object))
+    if (seen := stored.analysis.measured) is not None:
+        for name, index in zip(PLACES, (seen.steps, seen.variables), strict=True):
+            coordinates[name] = ("observation", index.numpy().astype(np.int32))
+    if "time" in dataset.sizes:
+        clock, steps = labels.clock or Clock(), np.arange(dataset.sizes["time"])
+        about = {"units": clock.units, "calendar": clock.calendar}
+        coordinates["time"] = ("time", clock.times(steps), {k: v for k, v in about.items() if v})
+        coordinates["step"] = ("time", steps)
+    return dataset.assign_coords(coordinates)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+def _window(labels: Labels) -> dict[str, Any]:
+    """Return what the coordinates may not hold: they are absent without a trajectory."""
+    window: dict[str, Any] = {"steps": labels.steps, "state_shape": labels.state_shape}
+    if (clock := labels.clock) is None:
+        return window
+    if clock.dated:
+        unit = np.datetime_data(clock.step.dtype)[0]
+        return window | {
+            "start": str(clock.start),
+            "step": int(clock.step.astype(int)),
+            "units": unit,
+        }
+    numbers = {"start": float(clock.start), "step": float(clock.step)}
+    return window | numbers | {"units": clock.units, "calendar": clock.calendar}
+
+
+def _labels(dataset: Any) -> Labels:
+    window, clock = json.loads(dataset.attrs["window"]), None
+    if isinstance(window.get("start"), str):
+        step = np.timedelta64(window["step"], window["units"])
+        clock = Clock(np.datetime64(window["start"]), step)
+    elif "start" in window:
+        clock = Clock(*(window[key] for key in ("start", "step", "units", "calendar")))
+    names, units, members = (
+        tuple(map(str, dataset[name].values))
+        if name in dataset.variables and dataset[name].dtype.kind in "OUT"
+        else None
+        for name in ("state", "units", "label")
+    )
+    shape = None if window["state_shape"] is None else tuple(window["state_shape"])
+    return Labels(clock, window["steps"], names, units, shape, members)
+
+
+def _stored(dataset: Any) -> Stored:
+    batch_shape = tuple(dataset.variables["cost"].shape)
+    batch, count = _batch_axes(len(batch_shape)), math.prod(batch_shape)
+
+    def flat(name: str) -> Tensor:
+        variable = dataset.variables[name]
+        if variable.dims[: len(batch)] != batch:
+            raise ValueError(f"{name} has the axes {variable.dims}, which must start with {batch}")
+        values = torch.from_numpy(np.require(variable.values, requirements=["C", "W"]))
+        return values.reshape(count, *variable.shape[len(batch) :])
+
+    def group(kind: str) -> dict[str, Tensor]:
+        return {v.attrs["key"]: flat(k) for k, v in dataset.items() if v.attrs.get("group") == kind}
+
+    x, attributes = flat("x"), dataset.attrs
+    aliases = ("trajectory", "trajectory_std") if x.ndim == 3 else ()
+    fields = {name: flat(name) for name in OPTIONAL if name in dataset and name not in aliases}
+    omitted = tuple(attributes["omitted"].split())
+    seen = None
+    if "observations" in fields:
+        places = (torch.from_numpy(dataset[name].values.astype(np.int64)) for name in PLACES)
+        seen = Measured(fields.pop("observations"), *places)
+    analysis = StoredAnalysis(
+        x, group("parameter"), fields, group("parameter_std"), _labels(dataset), omitted, seen
+    )
+    counters = {name: flat(name) for name in COUNTERS}
+    if "degrees_of_freedom" in dataset:
+        counters["degrees_of_freedom"] = flat("degrees_of_freedom")
+    for code in counters["status"].unique().tolist():
+        Status(code)
+    backend = Backend(attributes["backend"], attributes["backend_reason"])
+    log, settings = Log.of(count, group("history")), dict(json.loads(attributes["settings"]))
+    return Stored(analysis, counters, log, batch_shape, backend, settings)

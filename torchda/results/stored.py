@@ -1,0 +1,240 @@
+"""Solutions that hold numbers only, with no model behind them, to be saved, sent and joined."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.results.measured import Measured, measured
+from torchda.results.solution import Solution
+from torchda.engine import Backend
+from torchda.problems.analysis import Analysis, Unavailable
+from torchda.problems.base import Problem
+from torchda.problems.labels import Labels
+from torchda.solvers.base import FinalState, Outcome
+from torchda.solvers.history import Log
+
+#: What every solution has, one number per member.
+COUNTERS = ("cost", "status", "iterations", "function_evaluations", "jacobian_evaluations")
+#: What may be left out. ``std`` brings ``parameter_std``, and ``covariance`` is that of step 0.
+OPTIONAL = (
+    "trajectory",
+    "std",
+    "trajectory_std",
+    "covariance",
+    "model_error",
+    "ensemble",
+    "history",
+    "observations",
+)
+#: Unless it is asked for, a field is left out past this many numbers or operations.
+MAX_NUMBERS, MAX_OPERATIONS = 2**27, 5e10
+
+Fields = str | Collection[str]
+
+
+@dataclass
+class StoredAnalysis(Analysis):
+    """Results that were computed beforehand, on a flat batch axis."""
+
+    x: Tensor
+    parameters: dict[str, Tensor]
+    #: By their names in ``OPTIONAL``. Where ``x`` is the trajectory, it is not held twice.
+    fields: dict[str, Tensor] = field(default_factory=dict)
+    parameter_std: dict[str, Tensor] = field(default_factory=dict)
+    labels: Labels = field(default_factory=Labels)
+    #: Fields that the original might have given.
+    omitted: tuple[str, ...] = ()
+    #: The field ``observations``.
+    measured: Measured | None = None
+
+    def _field(self, name: str) -> Tensor:
+        if name in self.fields:
+            return self.fields[name]
+        if name in self.omitted:
+            raise Unavailable(
+                f"{name} was left out when this solution was stored: store it with "
+                f"include=[{name!r}]"
+            )
+        raise self._lacks(name)
+
+    def trajectory(self) -> Tensor:
+        return self.x if self.x.ndim == 3 else self._field("trajectory")
+
+    def std(self) -> tuple[Tensor, dict[str, Tensor]]:
+        return self._field("std"), self.parameter_std
+
+    def sampled_std(
+        self, samples: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        raise Unavailable("sample_std needs the model, which a stored solution does not hold")
+
+    def trajectory_std(self) -> Tensor:
+        return self._field("std" if self.x.ndim == 3 else "trajectory_std")
+
+    def covariance(self, step: int) -> Tensor:
+        if step:
+            raise Unavailable(f"a stored solution has the covariance at step 0, not at {step}")
+        return self._field("covariance")
+
+    def model_error(self) -> Tensor:
+        return self._field("model_error")
+
+    def ensemble(self) -> Tensor:
+        return self._field("ensemble")
+
+
+@dataclass
+class Stored:
+    """All that a solution holds, on the CPU and on a flat batch axis. It pickles."""
+
+    analysis: StoredAnalysis
+    #: By their names in ``COUNTERS``, and ``degrees_of_freedom`` where errors are stated.
+    counters: dict[str, Tensor]
+    log: Log
+    batch_shape: tuple[int, ...]
+    backend: Backend
+    settings: dict[str, Any]
+
+    @classmethod
+    def of(cls, solution: Solution, include: Fields = (), omit: Fields = ()) -> Stored:
+        """Compute every field that is affordable or in ``include``, unless it is in ``omit``."""
+        axes, count = len(solution.batch_shape), math.prod(solution.batch_shape)
+
+        def flat(tensor: Tensor) -> Tensor:
+            return tensor.detach().cpu().reshape(count, *tensor.shape[axes:])
+
+        def named(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            return {name: flat(tensor) for name, tensor in tensors.items()}
+
+        outcome, labels = solution._outcome, solution.labels
+        found, omitted = _gather(solution, labels, include, omit)
+        log = Log(count)
+        for iteration, members, columns in found.pop("history", log).entries:
+            log.add(iteration, members.cpu(), {k: v.detach().cpu() for k, v in columns.items()})
+        deviations = named(solution.parameter_std) if "std" in found else {}
+        estimates = flat(solution.x), named(solution.parameters)
+        seen = found.pop("observations", None)
+        analysis = StoredAnalysis(*estimates, named(found), deviations, labels, omitted, seen)
+        counters = {name: flat(getattr(solution, name)) for name in COUNTERS}
+        if outcome.degrees_of_freedom is not None:
+            counters["degrees_of_freedom"] = outcome.degrees_of_freedom.cpu().expand(count)
+        return cls(
+            analysis, counters, log, solution.batch_shape, solution.backend, solution.settings
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Stored], batch_shape: Sequence[int]) -> Stored:
+        """Lay batches end to end. Observations, and a field that one lacks, are left out."""
+        first, analyses = parts[0], [part.analysis for part in parts]
+        fields = _joined([analysis.fields for analysis in analyses])
+        given = {name for analysis in analyses for name in (*analysis.fields, *analysis.omitted)}
+        analysis = StoredAnalysis(
+            torch.cat([analysis.x for analysis in analyses]),
+            _joined([analysis.parameters for analysis in analyses]),
+            fields,
+            _joined([analysis.parameter_std for analysis in analyses]),
+            first.analysis.labels,
+            tuple(name for name in OPTIONAL if name in given and name not in fields),
+        )
+        log = Log.joined([part.log for part in parts])
+        log = Log(log.count) if "history" in analysis.omitted else log
+        counters = _joined([part.counters for part in parts])
+        return cls(analysis, counters, log, tuple(batch_shape), first.backend, first.settings)
+
+    def solution(self, problem: Problem | None = None) -> Solution:
+        """Return a ``Solution`` that serves these results."""
+        counters = (self.counters[name] for name in COUNTERS)
+        final = FinalState._make([self.analysis.x, *counters, self.log])
+        outcome = Outcome(self.analysis, final, self.counters.get("degrees_of_freedom"))
+        return Solution(outcome, self.batch_shape, self.backend, self.settings, problem)
+
+
+def _joined(parts: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    shared = [name for name in parts[0] if all(name in part for part in parts)]
+    return {name: torch.cat([part[name] for part in parts]) for name in shared}
+
+
+def as_fields(fields: Fields, argument: str) -> set[str]:
+    """Return the names in ``OPTIONAL`` that a user means."""
+    names = [fields] if isinstance(fields, str) else list(fields)
+    names = ["std" if name == "parameter_std" else name for name in names]
+    for name in names:
+        if name not in OPTIONAL:
+            raise ValueError(f"{argument} names {name!r}, but the choices are {list(OPTIONAL)}")
+    return set(names)
+
+
+def _gather(
+    solution: Solution, labels: Labels, include: Fields, omit: Fields
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Return the optional fields that are kept, and the names of those left out."""
+    forced, omitted = as_fields(include, "include"), as_fields(omit, "omit")
+    if both := forced & omitted:
+        raise ValueError(f"include and omit both name {sorted(both)}")
+    names, source = list(OPTIONAL), solution._outcome.analysis
+    if solution.x.ndim == len(solution.batch_shape) + 2:
+        names = [name for name in names if not name.startswith("trajectory")]
+        forced |= {"std"} if "trajectory_std" in forced else set()
+    if isinstance(source, StoredAnalysis):
+        omitted |= set(source.omitted) - forced
+    costly = set() if isinstance(source, StoredAnalysis) else _costly(solution, labels) - forced
+    found: dict[str, Any] = {}
+    reasons: dict[str, str] = {}
+    for name in (name for name in names if name not in omitted):
+        if name == "observations" and name not in forced and "trajectory" in {*omitted, *reasons}:
+            omitted.add(name)  # they are kept to be drawn beside it
+            continue
+        if name in costly:
+            reasons[name] = "it is costly"
+            continue
+        try:
+            found[name] = _read(solution, name)
+        except Unavailable:
+            if name in forced:
+                raise
+        except (MemoryError, RuntimeError, ValueError) as error:
+            # The estimates are worth keeping even if, say, the model has changed since the solve.
+            if name in forced:
+                raise
+            reasons[name] = str(error)
+    omitted |= set(reasons)
+    # The covariance is a bonus of small problems, so its absence is no news.
+    if told := [f"{name}: {reason}" for name, reason in reasons.items() if name != "covariance"]:
+        advice = "Fields were left out. Name them in include= to insist, or in omit= to agree."
+        warnings.warn("\n  ".join([advice, *told]), stacklevel=5)
+    return found, tuple(name for name in names if name in omitted)
+
+
+def _read(solution: Solution, name: str) -> Any:
+    if name == "history":
+        return solution.history.log
+    if name == "observations":
+        return measured(solution)
+    return solution.covariance() if name == "covariance" else getattr(solution, name)
+
+
+def _costly(solution: Solution, labels: Labels) -> set[str]:
+    """Return the fields that are too large or too slow, and have not been computed already."""
+    count, n, length = solution.cost.numel(), solution.x.shape[-1], (labels.steps or 0) + 1
+    unknowns = n + sum(value.numel() for value in solution.parameters.values()) // count
+    # An ensemble gives its spread with no factorization.
+    slow = count * length * unknowns**3 > MAX_OPERATIONS and not hasattr(solution, "ensemble")
+    long = count * length * n > MAX_NUMBERS
+    entries = (
+        count * (int(solution.iterations.max()) + 1) * len(solution._outcome.final.log.names())
+    )
+    costly = {
+        "trajectory": long,
+        "std": slow and "_std" not in vars(solution),
+        "trajectory_std": labels.steps is not None and (slow or long),
+        "covariance": slow or count * unknowns**2 > MAX_NUMBERS / 32,
+        "history": entries > MAX_NUMBERS,
+    }
+    return {name for name, holds in costly.items() if holds and name not in vars(solution)}

@@ -1,0 +1,1 @@
+"""The iteration that all minimizing solvers share."""

@@ -1,0 +1,104 @@
+"""Which members are still running, what they have spent, and where the others ended."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.core.tensors import LONG_ROW
+from torchda.engine import Sieve
+from torchda.solvers.base import FinalState, Run
+from torchda.solvers.history import Log
+from torchda.solvers.status import RUNNING, Status
+from torchda.solvers.stopping import ended
+
+
+class Running(NamedTuple):
+    """The members that are still in the batch."""
+
+    members: Tensor
+    z: Tensor
+    cost: Tensor
+    control: Tensor
+    rejections: Tensor  #: in a row; 0 means that the member has moved since its linearization
+    evaluations: Tensor  #: of the function and the Jacobian
+
+    def after(self, trials: int) -> Tensor:
+        """Return the evaluations after one more iteration, which evaluates ``trials`` costs."""
+        return self.evaluations + (self.rejections == 0) + trials
+
+
+class ActiveSet:
+    """The bookkeeping under any iteration that starts from ``z`` with a first ``control``.
+
+    A member whose status is in ``fallback`` ends at the best iterate kept, not at its last.
+    """
+
+    #: The evaluations of the cost that each iteration takes.
+    trials = 1
+
+    def __init__(
+        self,
+        z: Tensor,
+        cost: Tensor,
+        control: float,
+        run: Run,
+        default_iterations: int,
+        fallback: Sequence[Status] = (),
+    ) -> None:
+        self.run, self.limits, self.fallback = run, run.limits, fallback
+        self.most_iterations, self.iteration = run.limits.iterations(default_iterations), 0
+        #: Whether the bookkeeping may run in kernels.
+        self.native = run.engine.backend == "native" and z.shape[1] < LONG_ROW
+        members = torch.arange(len(z), device=z.device)
+        counts = torch.zeros_like(members), torch.ones_like(members)
+        self.now = Running(members, z, cost, torch.full_like(cost, control), *counts)
+        self.log = Log(len(z))
+        self._best = (z.clone(), cost.clone()) if fallback else None
+        # Its bins take the members' last state and their status, in the order in which they end.
+        self._running = Sieve(RUNNING, self.native, binning=True)
+        self._iterations = np.empty(len(z), np.int64)
+        if run.history:
+            self.log.add(0, members, {"cost": cost, "evaluations": self.now.evaluations})
+
+    def _fresh_status(self) -> Tensor:
+        return torch.full_like(self.now.members, RUNNING)
+
+    def _within_budget(self, status: Tensor) -> Tensor:
+        return self.limits.within_budget(status, self.now.after(self.trials))
+
+    def _keep_best(self) -> None:
+        if self._best is None:
+            return
+        members, z, cost, *_ = self.now
+        better = (cost < self._best[1][members]).nonzero()[:, 0]
+        if len(better) < len(members):
+            members, z, cost = (tensor.index_select(0, better) for tensor in (members, z, cost))
+        self._best[0].index_copy_(0, members, z)
+        self._best[1].index_copy_(0, members, cost)
+
+    def _retire(self, status: Tensor) -> None:
+        """Set aside the members that have ended, and all if the iterations have run out."""
+        if self.iteration >= self.most_iterations:
+            status = ended(status, status == RUNNING, Status.MAX_ITERATIONS)
+        before = self._running.binned
+        self.now = Running._make(self._running(status, *self.now, status)[:-1])
+        self._iterations[before : self._running.binned] = self.iteration
+        self.run.progress(self._running.binned - before)
+
+    def _ending(self) -> FinalState:
+        """Return where all members ended, in their first order."""
+        members, z, cost, _, _, spent, status = self._running.bins
+        order = torch.empty_like(members)
+        order[members] = torch.arange(len(members), device=members.device)
+        columns = z, cost, status, torch.from_numpy(self._iterations).to(members), spent
+        z, cost, status, iterations, spent = (column.index_select(0, order) for column in columns)
+        if self._best is not None:
+            lost = torch.isin(status, status.new_tensor(self.fallback)).nonzero()[:, 0]
+            z[lost], cost[lost] = self._best[0][lost], self._best[1][lost]
+        functions = self.trials * iterations + 1
+        return FinalState(z, cost, status, iterations, functions, spent - functions, self.log)

@@ -1,0 +1,95 @@
+"""What a run along the first guess tells of the recursion, in the memory of a few states."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.core.tensors import finite_rows, fixed_noise
+from torchda.solvers.shooting.recursion import Recursion, only
+from torchda.solvers.shooting.segments import Units, rms
+
+#: The relative size of the perturbation that is followed.
+_SMALL = 1e-6
+#: A step that amplifies by more than this is tested for an inverse, whose error must be small.
+_SUSPECT, _EXACT = 1e8, 1e-6
+
+
+class Survey(NamedTuple):
+    """Each is ``(members,)``."""
+
+    growth: Tensor  #: G, where the recursion amplifies errors by e^G over the window
+    finite: Tensor  #: whether the first guess and its cost are
+    singular: Tensor  #: a step that cannot be inverted, or -1
+
+
+def survey(recursion: Recursion) -> Survey:
+    """Follow a perturbation of (y, w) through the recursion, and sum the logs of its growth.
+
+    That counts all three causes: diffusion run backward, chaos, and Q acting on the misfits.
+    """
+    states = recursion.first_guess()
+    y = next(states)[:, None]
+    members, scales = torch.arange(len(y), device=y.device), Units(recursion, y)
+    change = fixed_noise(y[:1].expand(1, 2, -1))[:, None] * _SMALL
+    growth, finite = y.new_zeros(len(y)), finite_rows(y)
+    singular, worst, suspect = torch.full_like(members, -1), torch.full_like(growth, _SUSPECT), y
+    for step, following in enumerate(states):
+        zero = y.new_zeros(()).expand_as(y)
+        units = scales.of(torch.stack([y, zero], 2), members)
+        change = change * units
+        moved = recursion.advance(y + change[:, :, 0], change[:, :, 1], only(step), None)[:2]
+        change = torch.stack(moved, 2)
+        del moved
+        change -= torch.stack(recursion.advance(y, zero, only(step), None)[:2], 2)
+        gain = rms(change.div_(units).flatten(1)) / _SMALL
+        change /= gain[:, None, None, None]
+        growth += gain.log()
+        gain = gain.nan_to_num(torch.inf, torch.inf)
+        worse = gain > worst
+        singular, worst = singular.masked_fill(worse, step), gain.maximum(worst)
+        suspect = y.where(worse[:, None, None], suspect)
+        cost = recursion.observe(following[:, None], zero, only(step + 1), None)[1]
+        if step == 0:
+            cost = cost + recursion.observe(y, zero, only(0), None)[1]
+        finite &= finite_rows(following) & (torch.zeros_like(growth) + cost).isfinite()
+        y = following[:, None]
+    singular.masked_fill_(~finite, -1)
+    for step in singular[singular >= 0].unique().tolist():
+        rows = (singular == step).nonzero()[:, 0]
+        singular[rows[_inverse_error(recursion, suspect[rows], step)[0] < _EXACT]] = -1
+    if (singular >= 0).all():
+        raise _not_invertible(int(singular.min()))
+    return Survey(growth, finite, singular)
+
+
+def _inverse_error(recursion: Recursion, y: Tensor, step: int) -> tuple[Tensor, Tensor]:
+    """Return how far the transposed solve is from undoing Aᵀ, and where the step is finite."""
+    point = recursion.point(y, [step])
+    v = fixed_noise(point.x[:1]).expand(len(y), -1)
+    w = recursion.model.linearize(point).pull(v)[:, : recursion.n]
+    value, solved = recursion.inverse(point, w)
+    return rms(solved - v), finite_rows(value) & finite_rows(w)
+
+
+def require_inverse(recursion: Recursion) -> None:
+    """Raise unless the first step can be inverted, for some member."""
+    error, finite = _inverse_error(recursion, next(recursion.first_guess())[:, None], 0)
+    error = error[finite]
+    if len(error) == 0 or (error < _EXACT).any():
+        return
+    if recursion.inverse.own is None or not error.isfinite().any():
+        raise _not_invertible(0)
+    raise ValueError(
+        "model.solve_transposed(x, w) must return the v with Aᵀ v = w, for the Jacobian A of the "
+        f"step at x, but its relative error is {error.nan_to_num(torch.inf).min():.1e}"
+    )
+
+
+def _not_invertible(step: int) -> ValueError:
+    return ValueError(
+        f"Shooting needs an invertible model, but the Jacobian of step {step} cannot be inverted "
+        "along the first guess. Use GaussNewton(step=ConjugateGradient()), which needs no inverse"
+    )

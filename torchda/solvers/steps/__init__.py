@@ -1,0 +1,1 @@
+"""Ways to solve the linearized problem."""

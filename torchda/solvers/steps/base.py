@@ -1,0 +1,86 @@
+"""Steps: how the linearized problem is solved."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchda.core.memory import require_memory
+from torchda.core.tensors import take
+from torchda.linalg.direction import Direction
+from torchda.problems.base import Need, Objective, System
+
+
+class Step(ABC):
+    """The settings of a way to solve the linearized problem. Its state lives in a ``System``."""
+
+    need: ClassVar[Need]
+
+    @abstractmethod
+    def system(
+        self, objective: Objective, scaled: bool, generator: torch.Generator | None
+    ) -> System:
+        """Return an empty system for all of the objective's members."""
+
+    @abstractmethod
+    def member_bytes(self, objective: Objective) -> float:
+        """Return the memory that a member takes, or raise if even one cannot fit."""
+
+
+@dataclass(frozen=True)
+class Direct(Step):
+    """Factor the Jacobian: dense for a strong constraint, block by block for a weak one."""
+
+    need = "matrix"
+
+    def system(
+        self, objective: Objective, scaled: bool, generator: torch.Generator | None
+    ) -> System:
+        return objective.direct(scaled)
+
+    def member_bytes(self, objective: Objective) -> float:
+        needed = objective.direct_bytes()
+        alternative = "Use GaussNewton(step=ConjugateGradient()), which forms no matrix"
+        require_memory(needed, objective.problem.device, "a direct step", alternative)
+        return needed
+
+
+class InexactSystem(System):
+    """Its ``solve`` stops early, so a test of convergence cannot rest on that."""
+
+
+class Undamped(System):
+    """Solves once per linearization, for a line search that tries one direction many times."""
+
+    def __init__(self, system: System, z: Tensor) -> None:
+        self.system, self.noisy = system, system.noisy
+        self._steps = z.new_empty(z.shape)
+        self._numbers = z.new_empty(len(Direction._fields) - 1, len(z))
+
+    def linearize(self, members: Tensor, z: Tensor) -> None:
+        self.system.linearize(members, z)
+        step, *numbers = self.system.solve(members, z, z.new_zeros(len(z)))
+        if len(members) == len(self._steps):
+            self._steps = step
+        else:
+            self._steps.index_copy_(0, members, step)
+        self._numbers.index_copy_(1, members, torch.stack(numbers))
+
+    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        steps = take(self._steps, None if len(members) == len(self._steps) else members)
+        return Direction(steps, *self._numbers.index_select(1, members))
+
+    def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
+        if damping or isinstance(self.system, InexactSystem):
+            return self.system.inspect(members, z, damping)
+        return self.solve(members, z, z)
+
+    def singular(self, members: Tensor, z: Tensor) -> Tensor:
+        return self.system.singular(members, z)
+
+    def details(self, members: Tensor) -> dict[str, Tensor]:
+        return self.system.details(members)

@@ -1,0 +1,90 @@
+"""A secant estimate of the curvature that Gauss-Newton leaves out, for large residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchda.core.tensors import take
+from torchda.linalg.direction import Direction
+from torchda.problems.base import Objective, System
+from torchda.problems.linearized.dense import DenseObjective, DenseSystem
+from torchda.solvers.steps.base import Direct
+
+#: The most unknowns for which the estimate, a matrix, is kept.
+MOST_UNKNOWNS = 250
+#: A step that lowers the cost by more than this share went too far to tell of the curvature here.
+FAR = 1e-2
+
+
+@dataclass(frozen=True)
+class Curved(Direct):
+    """The direct step on the Hessian JᵀJ + S, where S estimates Σ rᵢ ∇²rᵢ.
+
+    Without S, a descent into a minimum with large residuals converges linearly, and often slowly.
+    S gets symmetric rank-one updates on the secant of Dennis, Gay and Welsch, S s = (J₊ - J)ᵀ r₊.
+    """
+
+    def system(
+        self, objective: Objective, scaled: bool, generator: torch.Generator | None
+    ) -> System:
+        small = len(objective.prior) <= MOST_UNKNOWNS
+        if isinstance(objective, DenseObjective) and objective.bounds is None and small:
+            return _Secant(objective, scaled)
+        return objective.direct(scaled)
+
+    def member_bytes(self, objective: Objective) -> float:
+        return (
+            super().member_bytes(objective) + 48.0 * min(len(objective.prior), MOST_UNKNOWNS) ** 2
+        )
+
+
+class _Secant(DenseSystem):
+    """It works in float64, and takes the Gauss-Newton step where the Hessian is not definite."""
+
+    def __init__(self, objective: DenseObjective, scaled: bool) -> None:
+        super().__init__(objective, scaled)
+        count, n = objective.problem.count, len(objective.prior)
+        self.prior = objective.prior.double()
+        self.z, self.gradient = self.prior.new_zeros(2, count, n)
+        self.normal, self.second = self.prior.new_zeros(2, count, n, n)
+        self.cost = self.prior.new_full((count,), torch.inf)
+
+    def linearize(self, members: Tensor, z: Tensor) -> None:
+        old = self.ridge.jacobian[members].double()
+        super().linearize(members, z)
+        new, r = self.ridge.jacobian[members].double(), self.ridge.residual[members].double()
+        z, pulled = z.double(), (r[:, None] @ new)[:, 0]
+        cost = (r.square().sum(1) + z.square() @ self.prior) / 2
+        s, second = z - self.z[members], self.second[members]
+        miss = pulled - (r[:, None] @ old)[:, 0] - (second @ s[..., None])[..., 0]
+        overlap = (miss * s).sum(1)
+        safe = overlap.abs() > 1e-4 * miss.norm(dim=1) * s.norm(dim=1)
+        update = miss[:, None] * miss[..., None] / overlap[:, None, None]
+        second = second + update.where(safe[:, None, None], 0)
+        near = self.cost[members] - cost < FAR * cost
+        self.second[members] = second.where(near[:, None, None], 0)
+        self.normal[members], self.gradient[members] = new.mT @ new, pulled + self.prior * z
+        self.z[members], self.cost[members] = z, cost
+
+    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        normal, gradient = self.normal[members], self.gradient[members]
+        diagonal = normal.diagonal(dim1=1, dim2=2) + self.prior
+        hessian = normal + self.second[members]
+        ridge = self.prior + damping[:, None] * take(self.ridge.scale, members)
+        hessian.diagonal(dim1=1, dim2=2).add_(ridge)
+        root, failed = torch.linalg.cholesky_ex(hessian)
+        step = -torch.cholesky_solve(gradient[..., None], root)[..., 0]
+        slope, magnitude = (gradient * step).sum(1), (diagonal * z * z).sum(1).sqrt()
+        numbers = slope, -slope / 2, gradient.norm(dim=1), step.norm(dim=1), magnitude
+        parts = [part.to(z.dtype) for part in (step, *numbers, torch.zeros_like(slope))]
+        # Normal equations lose twice the digits that QR does.
+        sound = root.diagonal(dim1=1, dim2=2).square() > 1e-10 * diagonal
+        rows = ((failed != 0) | ~sound.all(1)).nonzero()[:, 0]
+        if len(rows):
+            plain = self.fit(members[rows], z[rows], damping[rows])
+            for part, other in zip(parts, plain, strict=True):
+                part[rows] = other
+        return Direction._make(parts)

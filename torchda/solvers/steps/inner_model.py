@@ -1,0 +1,196 @@
+"""Inner loops on another model: a surrogate, or a coarser one."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.core.calling import Model
+from torchda.core.tensors import fixed_noise
+from torchda.engine import Binding, Engine, Flow, Linear, Point, RowFunction, Workload
+from torchda.engine.flow import Reading
+from torchda.engine.function import join
+from torchda.engine.probe import agree
+from torchda.linalg.krylov import Operator, dot
+from torchda.problems.base import Objective
+from torchda.problems.estimate import Estimate
+from torchda.problems.linearized.quadratic import Quadratic, Quadratics
+from torchda.problems.strong.problem import StrongObjective
+from torchda.problems.window import Window
+
+
+class Transfer:
+    """A user's linear map between two grids. It passes on the parameters that follow a state."""
+
+    def __init__(self, function: Model, name: str, like: Tensor, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+        def noting_shape(x: Tensor) -> Tensor:
+            y = self.given(x)
+            self.shape = tuple(getattr(y, "shape", ()))[1:]
+            return y
+
+        self.given = function
+        noting_shape.__self__ = function  # type: ignore[attr-defined]  # a module is cast to fit
+        self.function = RowFunction(
+            Binding(noting_shape, name, Point(like, like[:, :0]), shape=shape, timed=False)
+        )
+        self.inputs, self.outputs = self.function.inputs, self.function.outputs
+        a, b = fixed_noise(like.expand(2, -1)).split(1)
+        if not agree(self(a - 2 * b), self(a) - 2 * self(b), torch.finfo(like.dtype).eps ** 0.5):
+            raise ValueError(f"{name} must be linear, but f(a - 2 b) is not f(a) - 2 f(b)")
+        self._adjoint: Linear | None = None
+
+    def __call__(self, v: Tensor) -> Tensor:
+        moved = self.function.value(Point(v[:, : self.inputs], v[:, :0]))
+        return join(moved, v[:, self.inputs :])
+
+    def transposed(self, w: Tensor) -> Tensor:
+        if self._adjoint is None or len(self._adjoint.value) != len(w):
+            self._adjoint = self.function.linearize(
+                Point(w.new_zeros(len(w), self.inputs), w[:, :0])
+            )
+        return join(self._adjoint.pull(w[:, : self.outputs]), w[:, self.outputs :])
+
+
+class InnerFlow(Flow):
+    """The true flow's values, with increments carried by another model on its own grid."""
+
+    def __init__(self, true: Flow, inner: RowFunction, grids: tuple[Transfer, Transfer] | None):
+        super().__init__(true.step, true.outputs, true.dt, true.start_time)
+        self.inner, self.grids, self.checkpoint = inner, grids, true.checkpoint
+
+    def linear_step(self, point: Point) -> Linear:
+        there = point if self.grids is None else point._replace(x=self.grids[0](point.x))
+        return self.inner.linearize(there)._replace(value=self.step.value(point))
+
+    def linear_reading(self, reading: Reading, point: Point) -> Linear:
+        linear = super().linear_reading(reading, point)
+        return linear if self.grids is None else _after(self.grids[1], linear)
+
+    def linearize(self, x0: Tensor, theta: Tensor) -> Linear:
+        linear = super().linearize(x0, theta)
+        return linear if self.grids is None else _after(self.grids[0], linear)
+
+
+def _after(transfer: Transfer, linear: Linear) -> Linear:
+    return Linear(
+        linear.value,
+        lambda v: linear.push(transfer(v)),
+        lambda w: transfer.transposed(linear.pull(w)),
+    )
+
+
+class InnerQuadratic(Quadratic):
+    """The true residuals, with the Jacobian of ``cheap``. Steps are prolonged from a coarse grid.
+
+    With an ``exact`` gradient, the true Jacobian also sets the length of each step. The step then
+    descends and keeps its promise, however poor the other model is.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        cheap: Objective,
+        prolong: Transfer | None,
+        exact: bool,
+        z: Tensor,
+        members: Tensor,
+    ) -> None:
+        super().__init__(objective, z, members)
+        self.cheap, self.prolong = Quadratic(cheap, z, members), prolong
+        self.small = self.small and prolong is None
+        self.true = Quadratic(objective, z, members) if exact else None
+
+    @functools.cached_property
+    def linear(self) -> Linear:
+        if isinstance(self.objective, StrongObjective):
+            return self.cheap.linear  # its flow gives the true values
+        return self.cheap.linear._replace(value=self.objective.residual(self.z, self.members))
+
+    @functools.cached_property
+    def gradient(self) -> Tensor:
+        return super().gradient if self.true is None else self.true.gradient
+
+    def lift(self, u: Tensor) -> Tensor:
+        return u if self.prolong is None else self.prolong(u)
+
+    def lower(self, gradient: Tensor) -> Tensor:
+        return gradient if self.prolong is None else self.prolong.transposed(gradient)
+
+    def corrected(self, step: Tensor, decrease: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        if self.true is None:
+            return step, decrease
+        image = self.true.linear.push(step)
+        curvature = dot(image, image) + dot(step, ridge * step)
+        length = (2 * decrease / curvature).where(curvature != 0, 0)
+        return length[:, None] * step, length * decrease
+
+    @functools.cached_property
+    def preconditioner(self) -> Operator | None:
+        return self.cheap.preconditioner
+
+
+def inner_quadratics(
+    objective: Objective,
+    model: Model,
+    restrict: Model | None,
+    prolong: Model | None,
+    exact: bool | None,
+) -> Quadratics:
+    """Return what makes the inner cost on ``model``, given the unknowns and their members."""
+    if exact is None:
+        exact = objective.engine.bindings[0].differentiable
+    # The true model may be one that no faster back end can take.
+    engine, problem = Engine(objective.engine.requested), _with_model(objective.problem, model)
+    grids = None
+    if isinstance(objective, StrongObjective):
+        true = objective.step.binding
+        sample, shape = true.sample, true.shape
+        if restrict is not None and prolong is not None:
+            down = Transfer(restrict, "restrict", sample.x, shape)
+            sample, shape = sample._replace(x=down(sample.x)), down.shape
+            grids = down, Transfer(prolong, "prolong", sample.x, shape)
+            _require_size("prolong", grids[1].outputs, true.outputs)
+        binding = Binding(model, "the inner model", sample, problem.estimate.parameters, shape)
+        _require_size("the inner model", binding.outputs, sample.x.shape[1])
+        (step,) = engine.adopt([binding], Workload(problem.count, max(problem.steps, 1), 10))
+        cheap: Any = copy.copy(objective)
+        cheap.flow = InnerFlow(objective.flow, step, grids)
+    elif restrict is not None:
+        kind = type(problem).__name__
+        raise ValueError(f"restrict and prolong need a StrongConstraint, but this is a {kind}")
+    else:
+        cheap = problem.bind(engine, "products")
+        _require_size("the inner model", cheap.outputs, objective.outputs)
+    return functools.partial(InnerQuadratic, objective, cheap, grids and grids[1], exact)
+
+
+def _require_size(name: str, size: int, expected: int) -> None:
+    if size != expected:
+        raise ValueError(f"{name} returns {size} values, but {expected} are expected")
+
+
+def _with_model(problem: Any, model: Model) -> Any:
+    changed = copy.copy(problem)
+    if not isinstance(problem, Window):
+        changed.residual = model
+        return changed
+    functions = {f"operator{i}": item.operator for i, item in enumerate(problem.observations)}
+    if len(functions) == 1:
+        functions = {"operator": functions["operator0"]}
+    try:
+        found = Estimate(list(problem.estimate.named), {"model": model, **functions})
+    except ValueError as error:
+        raise ValueError(f"the inner model must have the estimated parameters: {error}") from None
+    for name, parameter in found.named.items():
+        _require_size(
+            f"the inner model's {name!r}", parameter.numel(), problem.estimate.named[name].numel()
+        )
+    changed.model, changed.estimate = model, copy.copy(problem.estimate)
+    changed.estimate.parameters = found.parameters
+    return changed
