@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import torchda as da
+from torchda.core.timeline import Timeline
 from torchda.engine import Engine, Output
 from torchda.engine.native import flow as native_flow
 from torchda.jit.codegen import tiling
@@ -70,7 +71,7 @@ def compare(lowered, generator):
         z, v = torch.randn(2, rows, width, generator=generator, dtype=torch.float64)
         x, theta = z.to(dtype).split([n, width - n], 1)
         read = [Output(lowered(f, form, x, held), steps) for f, steps in outputs]
-        flow = Engine().flow(lowered(model, form, x, held), read, DT, START)
+        flow = Engine().flow(lowered(model, form, x, held), read, Timeline(DT, START))
         w = torch.randn(rows, flow.size, generator=generator, dtype=torch.float64)
         run, tolerance = reference(model, names, outputs), 3000 * torch.finfo(dtype).eps
 
@@ -108,7 +109,9 @@ def test_back_ends_agree_on_random_modules(seed, form, compare, monkeypatch):
 def test_where_python_raises_the_interpreter_gives_what_torch_gives(model, lowered):
     x = torch.tensor([[0.1, 0.2], [-1.0, 0.0], [3.0, 1.0]], dtype=torch.float64)
     found, expected = (
-        Engine().flow(lowered(model, form, x), [Output(lowered(torch.neg, form, x), [1])], DT)
+        Engine().flow(
+            lowered(model, form, x), [Output(lowered(torch.neg, form, x), [1])], Timeline(DT)
+        )
         for form in ("interpreted", "eager")
     )
     for name in ("value", "jacobian"):

@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 import torchda as da
+from torchda.core.timeline import Timeline
 from torchda.engine import Engine, Output, Point
 from torchda.jit.llvm import runtime
 
@@ -53,7 +54,7 @@ def test_nothing_is_stale_and_new_numbers_build_nothing(form, lowered, builds, g
     def check(rows, steps):
         x = torch.randn(rows, 4, generator=generator, dtype=torch.float64)
         read = Output(lowered(lambda x: x, form, x), [steps])
-        found = Engine().flow(lowered(model, form, x), [read], 1.0).value(x, x[:, :0])
+        found = Engine().flow(lowered(model, form, x), [read], Timeline()).value(x, x[:, :0])
         torch.testing.assert_close(
             found, da.rollout(model, x, steps)[:, -1], rtol=1e-13, atol=1e-13
         )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchda.core.calling import Model, time_step
 from torchda.core.tensors import as_count, as_real, fixed_noise
+from torchda.core.timeline import Timeline
 from torchda.engine import Binding, Engine, Flow, Output, Point, Workload
 from torchda.models.integrator import flat_state
 
@@ -54,8 +55,8 @@ def _prepare(
         bindings, Workload(len(state), steps, vectors=1, evaluations=3, flow=steps > 1)
     )
     if steps == 1:  # so that an observation operator, of any output size, can be tested too
-        return Flow(step, [Output(step, [0])], time_step(model)), state
-    return engine.flow(step, [Output(identity, [steps])], time_step(model)), state
+        return Flow(step, [Output(step, [0])], Timeline(time_step(model))), state
+    return engine.flow(step, [Output(identity, [steps])], Timeline(time_step(model))), state
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchda.core.timeline import Timeline
 from torchda.engine.binding import Point
 from torchda.engine.function import Linear, RowFunction, join
 
@@ -14,17 +15,14 @@ from torchda.engine.function import Linear, RowFunction, join
 class Along:
     """A function of states ``(rows, S, n)`` at S model ``steps``, and ``theta`` ``(rows, k)``."""
 
-    def __init__(
-        self, function: RowFunction, steps: Sequence[int], dt: float, start_time: float
-    ) -> None:
-        self.function, self.steps, self.dt, self.start_time = function, steps, dt, start_time
+    def __init__(self, function: RowFunction, steps: Sequence[int], timeline: Timeline) -> None:
+        self.function, self.steps, self.timeline = function, steps, timeline
 
     def point(self, x: Tensor, theta: Tensor) -> Point:
         rows, count = x.shape[:2]
-        t: Tensor | float = self.start_time
+        t: Tensor | float = self.timeline.start_time
         if self.function.binding.timed:
-            steps = torch.tensor(self.steps, dtype=torch.float64, device="cpu")
-            t = (self.start_time + steps * self.dt).to(x.device, x.dtype).repeat(rows)
+            t = self.timeline.times(self.steps, x).repeat(rows)
         return Point(x.flatten(0, 1), theta[:, None].expand(-1, count, -1).flatten(0, 1), t)
 
     def value(self, x: Tensor, theta: Tensor) -> Tensor:

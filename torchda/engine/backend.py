@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
 from torchda.core.errors import Unsupported
+from torchda.core.timeline import Timeline
 from torchda.engine.binding import Binding
 from torchda.engine.compiled import CompiledFunction
 from torchda.engine.costs import Workload, costs
@@ -16,9 +17,11 @@ from torchda.engine.function import RowFunction
 from torchda.engine.interpreted import InterpretedFlow, InterpretedFunction
 from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.function import LoopedFunction, TracedFunction, UnrolledFunction, tape_of
+from torchda.engine.native.links import NativeLinks
 from torchda.jit.codegen.layout import require_small
 from torchda.jit.ir.tape import Tape
 from torchda.jit.llvm import cached, vector_lanes
+from torchda.linalg.kernels.chain_lanes import lanes_for
 
 BACKENDS = ("auto", "native", "compile", "eager")
 #: The back end behind each way of running a function.
@@ -91,6 +94,20 @@ class Engine:
                 'Use backend="auto" to fall back'
             )
         self.backend, self.accelerated = Backend("eager", reason), False
+
+    def prefer_eager(self, reason: str) -> bool:
+        """Go on in eager unless the user named a back end, and return whether that was done."""
+        if self.requested == "auto":
+            self.fall_back(reason)
+        return self.requested == "auto"
+
+    def allows_kernels(self, beside_any_model: bool = False) -> bool:
+        """Whether linear algebra and bookkeeping may run in kernels of the package's own.
+
+        Most such kernels pay for their build only beside a native model. Those that replace a
+        Python loop over time or over members pay ``beside_any_model``.
+        """
+        return self.requested != "eager" if beside_any_model else self.backend == "native"
 
     def _tape(self, binding: Binding) -> Tape:
         if not binding.sample.x.is_cpu:
@@ -189,14 +206,20 @@ class Engine:
             self.fall_back(str(error))
         return RowFunction(binding)
 
-    def flow(
-        self, step: RowFunction, outputs: Sequence[Output], dt: float, start_time: float = 0.0
-    ) -> Flow:
+    def flow(self, step: RowFunction, outputs: Sequence[Output], timeline: Timeline) -> Flow:
         alike = all(type(output.function) is type(step) for output in outputs)
         if alike and isinstance(step, TracedFunction):
-            return NativeFlow(step, outputs, dt, start_time)
+            return NativeFlow(step, outputs, timeline)
         kind = InterpretedFlow if alike and isinstance(step, InterpretedFunction) else Flow
-        return kind(step, outputs, dt, start_time)
+        return kind(step, outputs, timeline)
+
+    def links(
+        self, step: RowFunction, timeline: Timeline, members: int, steps: int
+    ) -> NativeLinks | None:
+        """Return kernels that evaluate the model along trajectories, if its form has them."""
+        if not isinstance(step, UnrolledFunction):
+            return None
+        return NativeLinks(step, timeline, lanes_for(members, steps))
 
     def freeze(self) -> None:
         """Let results that are computed later use the modules as they are now."""

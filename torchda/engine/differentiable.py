@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchda.core.errors import Unsupported
 from torchda.core.tensors import fixed_noise
+from torchda.core.timeline import Timeline
 from torchda.engine.accelerated import all_agree
 from torchda.engine.along import Along
 from torchda.engine.binding import Point
@@ -34,11 +35,9 @@ class DifferentiableFunction:
     A native function stays in kernels where they can be built. Any other runs in eager.
     """
 
-    def __init__(
-        self, function: RowFunction, steps: Sequence[int], dt: float = 1.0, start_time: float = 0.0
-    ) -> None:
-        self.function, self.clock = function, Along(function, steps, dt, start_time)
-        self.times = [start_time + step * dt for step in steps]
+    def __init__(self, function: RowFunction, steps: Sequence[int], timeline: Timeline) -> None:
+        self.function, self.clock = function, Along(function, steps, timeline)
+        self.times = [timeline.time(step) for step in steps]
 
     def along(self, x: Tensor, theta: Tensor, *args: Tensor) -> Tensor:
         """Map ``(rows, S, n)`` to ``(rows, S, m)``. With ``args``, S is 1."""
@@ -107,7 +106,7 @@ class DifferentiableFunction:
         """Compare the value and two derivatives with eager, on a short sweep."""
         point, n = self.function.check_points(), self.function.binding.sample.x.shape[1]
         steps = [1] if point.args else [1, 2]
-        short = DifferentiableFunction(self.function, steps, self.clock.dt, self.clock.start_time)
+        short = DifferentiableFunction(self.function, steps, self.clock.timeline)
 
         def derivatives(apply: Callable[..., Tensor]) -> tuple[Tensor, ...]:
             z = torch.cat([point.x, point.theta], 1).requires_grad_()

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.memory import capacity
+from torchda.core.timeline import Timeline
 from torchda.engine.binding import Point
 from torchda.engine.function import Linear, RowFunction, join, repeat_rows
 
@@ -51,10 +52,8 @@ class Flow:
     #: Whether ``linearize`` keeps checkpoints alone. ``None``: only where memory is short.
     checkpoint: bool | None = None
 
-    def __init__(
-        self, step: RowFunction, outputs: Sequence[Output], dt: float, start_time: float = 0.0
-    ) -> None:
-        self.step, self.outputs, self.dt, self.start_time = step, tuple(outputs), dt, start_time
+    def __init__(self, step: RowFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
+        self.step, self.outputs, self.timeline = step, tuple(outputs), timeline
         readings, self.size = [], 0
         for index, (function, steps) in enumerate(outputs):
             for at in steps:
@@ -64,16 +63,13 @@ class Flow:
         self.steps = self.readings[-1].step
         self._at = {s: list(rs) for s, rs in itertools.groupby(self.readings, lambda r: r.step)}
 
-    def time(self, step: int) -> float:
-        return self.start_time + step * self.dt
-
     def _function(self, reading: Reading) -> RowFunction:
         return self.outputs[reading.output].function
 
     def points(self, x: Tensor, theta: Tensor) -> Iterator[Point]:
         """Yield the state at every step up to the last reading."""
         for step in range(self.steps + 1):
-            point = Point(x, theta, self.time(step))
+            point = Point(x, theta, self.timeline.time(step))
             yield point
             if step < self.steps:
                 x = self.step.value(point)
@@ -139,7 +135,7 @@ class Flow:
     def _stages(self, x: Tensor, theta: Tensor, steps: range) -> Iterator[Stage]:
         """Linearize along these steps, from the state ``x`` at the first of them."""
         for step in steps:
-            point = Point(x, theta, self.time(step))
+            point = Point(x, theta, self.timeline.time(step))
             read = [(r, self.linear_reading(r, point)) for r in self._at.get(step, ())]
             onward = self.linear_step(point) if step < self.steps else None
             yield Stage(read, onward)

@@ -118,7 +118,7 @@ class InterpretedFlow(Flow):
         changes, rest = units, [unit[len(x) :] for unit in units]
 
         def call(function: Any, step: int) -> Any:
-            return function.program(x, theta, [self.time(step)], function.shared, changes)
+            return function.program(x, theta, [self.timeline.time(step)], function.shared, changes)
 
         for step in range(self.steps + 1):
             for reading in self._at.get(step, ()):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchda.core.tensors import row_sums
+from torchda.core.timeline import Timeline
 from torchda.engine import RowFunction
 from torchda.engine.differentiable import DifferentiableFunction, at_steps
 from torchda.problems.base import Objective
@@ -50,7 +51,9 @@ def _results(residuals: Sequence[Tensor], *others: Tensor) -> Results:
 
 def _least_squares(objective: LeastSquaresObjective, z: Tensor) -> Results:
     _, theta, _, args = objective.point(z, None)
-    residual = DifferentiableFunction(objective.function, [0]).along(z[:, None], theta, *args)
+    residual = DifferentiableFunction(objective.function, [0], Timeline()).along(
+        z[:, None], theta, *args
+    )
     if loss := objective.problem.loss:
         residual = loss.apply(residual)[0]
     return _results([residual], z, theta, theta)
@@ -66,11 +69,10 @@ def _evidence(
 ) -> list[Tensor]:
     """Return the residuals of the parameters' priors and of each instrument, for x at ``steps``."""
     residuals = [(theta - control.theta_origin) / control.theta_std * control.prior[window.n :]]
-    clock = window.dt, window.start_time
     for instrument, operator in zip(window.instruments, operators, strict=True):
         states = at_steps(x, steps, instrument.steps)
         if callable(instrument.operator):
-            predicted = DifferentiableFunction(operator, instrument.steps, *clock).along(
+            predicted = DifferentiableFunction(operator, instrument.steps, window.timeline).along(
                 states, theta
             )
         elif instrument.operator is not None and instrument.operator.ndim == 1:
@@ -88,9 +90,7 @@ def _strong(objective: StrongObjective, z: Tensor, held: Tensor | None) -> Resul
     x0, theta = control.decode(z)
     if held is not None:
         x0, theta = _pinned(x0, held[:, :n]), _pinned(theta, held[:, n:])
-    model = DifferentiableFunction(
-        objective.step, range(window.steps), window.dt, window.start_time
-    )
+    model = DifferentiableFunction(objective.step, range(window.steps), window.timeline)
     steps = sorted({step for instrument in window.instruments for step in instrument.steps})
     trajectory, seen = model.run(x0, theta, steps)
     residuals = _evidence(window, control, objective.operators, seen, steps, theta)
@@ -105,9 +105,7 @@ def _weak(objective: WeakObjective, z: Tensor) -> Results:
     if not theta.numel():
         x, theta = z.view(x.shape), theta.detach()
     first, later = x.split([1, window.steps], 1)
-    model = DifferentiableFunction(
-        objective.step, range(window.steps), window.dt, window.start_time
-    )
+    model = DifferentiableFunction(objective.step, range(window.steps), window.timeline)
     every = range(window.steps + 1)
     residuals = _evidence(window, Control(window), objective.operators, x, every, theta)
     residuals.append(window.model_error_cov.whiten(later - model.along(x[:, :-1], theta)))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchda.core.calling import Model, time_step
 from torchda.core.tensors import as_count, as_real, broadcast_batch, common_type, per_member, widen
+from torchda.core.timeline import Timeline
 from torchda.covariance import as_covariance
 from torchda.engine import Binding, Point
 from torchda.engine.function import join
@@ -105,9 +106,14 @@ class Window(Problem):
     def dt(self) -> float:
         return time_step(self.model)
 
+    @property
+    def timeline(self) -> Timeline:
+        """The time at each step of the window."""
+        return Timeline(self.dt, self.start_time)
+
     def time(self, step: int | Tensor) -> Any:
         """Return the model's time at a step, or at a tensor of steps."""
-        return self.start_time + step * self.dt
+        return self.timeline.time(step)
 
     def as_state(self, value: Any, name: str) -> Tensor:
         """Return a user's state for this batch as ``(members or 1, n)``."""

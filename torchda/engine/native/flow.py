@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchda.core.memory import capacity, large_empty
 from torchda.core.tensors import fixed_noise
+from torchda.core.timeline import Timeline
 from torchda.engine.accelerated import all_agree, checked_kernel
 from torchda.engine.flow import TAPE_SHARE, Flow, Output
 from torchda.engine.function import Linear, join
@@ -26,10 +27,8 @@ class NativeFlow(Flow):
     step: TracedFunction
     writer: ClassVar[type[Writer]] = Writer
 
-    def __init__(
-        self, step: TracedFunction, outputs: Sequence[Output], dt: float, start_time: float = 0.0
-    ) -> None:
-        super().__init__(step, outputs, dt, start_time)
+    def __init__(self, step: TracedFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
+        super().__init__(step, outputs, timeline)
         self.functions = [f for f, _ in outputs if isinstance(f, TracedFunction)]
         table = torch.tensor(self.readings, dtype=torch.int64, device="cpu")
         sizes = table[:, ROW] - table[:, COLUMN]
@@ -40,7 +39,7 @@ class NativeFlow(Flow):
             "steps": self.steps,
             "size": self.size,
             "readings": table,
-            "clock": torch.tensor([start_time, dt], dtype=step.dtype, device="cpu"),
+            "clock": timeline.clock(step.dtype),
             **{f"shared{i}": f.trace.shared for i, f in enumerate((step, *self.functions))},
         }
         self._kernels: dict[tuple[str, ...], list[FlowKernel] | None] = {}
@@ -80,10 +79,10 @@ class NativeFlow(Flow):
         x, theta, *_ = self.step.check_points()
         steps = [2, 0] if len(x) > 1 else [1]
         outputs = [Output(f, steps) for f in self.functions]
-        native = type(self)(self.step, outputs, self.dt, self.start_time)
+        native = type(self)(self.step, outputs, self.timeline)
         kernels = native._bound(kinds, kernels)
         outputs = [Output(f.eager, steps) for f in self.functions]
-        eager = Flow(self.step.eager, outputs, self.dt, self.start_time)
+        eager = Flow(self.step.eager, outputs, self.timeline)
         if kinds[0] == "values":
             return all_agree((native._value(kernels[0], x, theta),), (eager.value(x, theta),))
         expected = eager.linearize(x, theta)

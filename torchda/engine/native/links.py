@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchda.core.timeline import Timeline
 from torchda.engine.accelerated import checked_kernel
 from torchda.engine.along import Along
 from torchda.engine.function import join
@@ -128,10 +129,10 @@ class _TracedLinks(_Writer):
 class NativeLinks:
     """A native model along trajectories z, which are laid out as a chain's unknowns."""
 
-    def __init__(self, step: UnrolledFunction, dt: float, start_time: float, lanes: int) -> None:
+    def __init__(self, step: UnrolledFunction, timeline: Timeline, lanes: int) -> None:
         self.lanes = lanes
-        self.step, self.eager = step, Along(step.eager, range(2), dt, start_time)
-        clock = torch.tensor([start_time, dt], dtype=torch.float64, device="cpu")
+        self.step, self.eager = step, Along(step.eager, range(2), timeline)
+        clock = timeline.clock(torch.float64)
         self._arguments = {"clock": clock, "shared": step.trace.shared.double()}
 
     def _kernel(self, kind: str) -> Kernel | None:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.timeline import Timeline
 from torchda.engine.flow import Flow, Output
 from torchda.engine.function import join
 from torchda.engine.native.flow import NativeFlow
@@ -88,10 +89,8 @@ class ScaledFlow(NativeFlow):
 
     writer = _Writer
 
-    def __init__(
-        self, step: TracedFunction, outputs: Sequence[Output], dt: float, start_time: float = 0.0
-    ) -> None:
-        super().__init__(step, outputs, dt, start_time)
+    def __init__(self, step: TracedFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
+        super().__init__(step, outputs, timeline)
         sizes = [step.inputs] * 2 + [self.size] * 2
         identity = Scaling._make(
             step.trace.shared.new_full((1, size), i % 2) for i, size in enumerate(sizes)
@@ -108,7 +107,7 @@ class ScaledFlow(NativeFlow):
             return None
         if flow.size * flow.step.inputs > MAX_ENTRIES:
             return None
-        scaled = cls(flow.step, flow.outputs, flow.dt, flow.start_time)
+        scaled = cls(flow.step, flow.outputs, flow.timeline)
         scaled._scale(scaling(), prior)
         return scaled
 

@@ -67,7 +67,7 @@ class DenseSystem(System):
     def __init__(self, objective: DenseObjective, scaled: bool) -> None:
         self.objective, self.scaled = objective, scaled and not objective.definite
         like = objective.prior.expand(objective.problem.count, -1)
-        lanes = objective.engine.backend == "native"
+        lanes = objective.engine.allows_kernels()
         self.ridge = Ridge(like, objective.outputs, objective.prior, lanes)
         if self.scaled:
             self.ridge.scale = torch.zeros_like(like, memory_format=torch.contiguous_format)

@@ -115,7 +115,7 @@ class StrongObjective(WindowObjective, DenseObjective):
         self._scaled = scaled_flow(problem, self.control, self.flow) if dense else None
 
     def make_flow(self, outputs: Sequence[Output]) -> Flow:
-        return self.engine.flow(self.step, outputs, self.problem.dt, self.problem.start_time)
+        return self.engine.flow(self.step, outputs, self.problem.timeline)
 
     def shifted(self, v: Tensor) -> Self:
         """Return the objective whose background is xb + B^(1/2) v, for ``v`` of shape ``(n,)``."""

@@ -17,9 +17,6 @@ from torchda.covariance import DiagonalCovariance
 from torchda.engine import Binding, Engine, Linear, Output, RowFunction
 from torchda.engine.along import Along, with_parameters
 from torchda.engine.function import join
-from torchda.engine.native.function import UnrolledFunction
-from torchda.engine.native.links import NativeLinks
-from torchda.linalg.kernels.chain_lanes import lanes_for
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, workload
 from torchda.problems.control import Control
@@ -67,10 +64,7 @@ class WeakObjective(WindowObjective):
             for item in problem.instruments
         ]
         self._identity: list[RowFunction] = []  # made when first needed, and shared with copies
-        self.native = None
-        if isinstance(self.step, UnrolledFunction):
-            lanes = lanes_for(problem.count, problem.steps)
-            self.native = NativeLinks(self.step, problem.dt, problem.start_time, lanes)
+        self.native = engine.links(self.step, problem.timeline, problem.count, problem.steps)
         control = Control(problem)
         #: Which entries of theta have a prior; and their prior means and standard deviations.
         self.anchored = control.prior[problem.n :].nonzero()[:, 0]
@@ -80,13 +74,13 @@ class WeakObjective(WindowObjective):
         self._pose(problem)
 
     def _pose(self, problem: WeakConstraint) -> None:
-        self.problem, n, clock = problem, problem.n, (problem.dt, problem.start_time)
+        self.problem, n = problem, problem.n
         for cached in ("roots", "times"):
             vars(self).pop(cached, None)
         #: The model at the steps 0 .. T - 1, and each operator at its instrument's steps.
-        self.model = Along(self.step, range(problem.steps), *clock)
+        self.model = Along(self.step, range(problem.steps), problem.timeline)
         pairs = zip(self.operators, problem.instruments, strict=True)
-        self.sensors = [Along(function, item.steps, *clock) for function, item in pairs]
+        self.sensors = [Along(function, item.steps, problem.timeline) for function, item in pairs]
         self.prior = problem.background.new_zeros(()).expand(problem.steps * n + self.step.inputs)
         self.sizes = [
             n * (problem.background_cov is not None),
@@ -155,7 +149,7 @@ class WeakObjective(WindowObjective):
         if not self._identity:
             self._identity.append(self.engine.function(self.step.binding.identity()))
         outputs = [Output(self._identity[0], steps)]
-        flow = self.engine.flow(self.step, outputs, p.dt, p.time(start))
+        flow = self.engine.flow(self.step, outputs, p.timeline.starting_at(start))
         return flow.value(x, theta).unflatten(1, (len(steps), p.n))
 
     def departures(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:

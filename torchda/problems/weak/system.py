@@ -35,7 +35,8 @@ FAINT = 1e-6
 def _suits_lanes(objective: WeakObjective) -> bool:
     """Whether a kernel should solve the chain. It does so too for a model that runs in eager."""
     on_cpu = objective.problem.device.type == "cpu"
-    return on_cpu and objective.engine.requested != "eager" and objective.step.inputs <= LANE_BLOCK
+    allowed = objective.engine.allows_kernels(beside_any_model=True)
+    return on_cpu and allowed and objective.step.inputs <= LANE_BLOCK
 
 
 def chain_bytes(objective: WeakObjective, store: bool = False) -> float:

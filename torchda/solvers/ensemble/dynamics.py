@@ -70,7 +70,7 @@ class Dynamics:
     ) -> None:
         self.problem, self.engine, self.differentiable = problem, engine, differentiable
         #: Whether the linear algebra may use native kernels, whatever the model can use.
-        self.lanes = engine.requested in ("auto", "native")
+        self.lanes = engine.allows_kernels(beside_any_model=True)
         bindings = problem.bindings()
         if differentiable:
             if engine.requested != "eager":
@@ -132,8 +132,9 @@ class Dynamics:
     def _flow(self, start: int, offsets: tuple[int, ...]) -> Flow:
         model = self.functions[0]
         if model.binding.timed or offsets not in self._flows:
-            outputs, dt = [Output(self._identity, offsets)], self.problem.dt
-            self._flows[offsets] = self.engine.flow(model, outputs, dt, self.problem.time(start))
+            outputs = [Output(self._identity, offsets)]
+            timeline = self.problem.timeline.starting_at(start)
+            self._flows[offsets] = self.engine.flow(model, outputs, timeline)
         return self._flows[offsets]
 
     def run(

@@ -53,7 +53,7 @@ class ActiveSet:
         self.run, self.limits, self.fallback = run, run.limits, fallback
         self.most_iterations, self.iteration = run.limits.iterations(default_iterations), 0
         #: Whether the bookkeeping may run in kernels.
-        self.native = run.engine.backend == "native" and z.shape[1] < LONG_ROW
+        self.native = run.engine.allows_kernels() and z.shape[1] < LONG_ROW
         members = torch.arange(len(z), device=z.device)
         counts = torch.zeros_like(members), torch.ones_like(members)
         self.now = Running(members, z, cost, torch.full_like(cost, control), *counts)

@@ -57,5 +57,5 @@ class ShootingAnalysis(Analysis):
 
     def model_error(self) -> Tensor:
         problem, x = self.recursion.problem, self.trajectory()
-        model = Along(self.recursion.model, range(problem.steps), problem.dt, problem.start_time)
+        model = Along(self.recursion.model, range(problem.steps), problem.timeline)
         return x[:, 1:] - model.value(x[:, :-1], self.start[:, self.n :])

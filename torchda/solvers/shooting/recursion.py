@@ -43,8 +43,8 @@ class Recursion:
 
     def __init__(self, problem: WeakConstraint, engine: Engine, frugal: bool = False) -> None:
         self.problem, self.engine, bindings = problem, engine, problem.bindings()
-        if frugal and engine.requested == "auto":
-            engine.fall_back("a traced model would take more memory than single shooting does")
+        reason = "a traced model would take more memory than single shooting does"
+        if frugal and engine.prefer_eager(reason):
             self.model, *self.operators = map(engine.function, bindings)
         else:
             # A solve by GMRES takes some twenty products at every step.
@@ -162,7 +162,7 @@ class Recursion:
                 x = widen(given[:, step] if given.ndim == 3 else given, problem.count)
             if problem.insert_observations:
                 for instrument, function, _, rows in self.seen(only(step)):
-                    sensor = Along(function, [step], problem.dt, problem.start_time)
+                    sensor = Along(function, [step], problem.timeline)
                     times = slice(rows[0], rows[0] + 1)
                     x = inserted(instrument, sensor, x[:, None].clone(), theta, times)[:, 0]
             y = join(x, theta)

@@ -119,7 +119,7 @@ class ConjugateGradient(Step):
             objective, flow = copy.copy(objective), objective.flow
             # Kernels that run the whole window keep every state, so checkpoints go step by step.
             kind = Flow if self.checkpoint else type(flow)
-            objective.flow = kind(flow.step, flow.outputs, flow.dt, flow.start_time)
+            objective.flow = kind(flow.step, flow.outputs, flow.timeline)
             objective.flow.checkpoint = self.checkpoint
         quadratics: Quadratics = functools.partial(Quadratic, objective)
         if self.model is not None:

@@ -61,7 +61,7 @@ class InnerFlow(Flow):
     """The true flow's values, with increments carried by another model on its own grid."""
 
     def __init__(self, true: Flow, inner: RowFunction, grids: tuple[Transfer, Transfer] | None):
-        super().__init__(true.step, true.outputs, true.dt, true.start_time)
+        super().__init__(true.step, true.outputs, true.timeline)
         self.inner, self.grids, self.checkpoint = inner, grids, true.checkpoint
 
     def linear_step(self, point: Point) -> Linear:
