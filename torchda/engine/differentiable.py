@@ -15,9 +15,9 @@ from torchda.engine.accelerated import all_agree
 from torchda.engine.along import Along
 from torchda.engine.binding import Point
 from torchda.engine.function import RowFunction
+from torchda.engine.native.derivative_kernels import Kernels, build
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.second import KernelOperation
-from torchda.engine.native.second_kernels import Kernels, build
+from torchda.engine.native.operation import KernelOperation
 from torchda.jit.llvm import cached
 
 

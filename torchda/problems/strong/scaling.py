@@ -7,7 +7,7 @@ import torch
 from torchda.covariance import DiagonalCovariance
 from torchda.engine import Flow
 from torchda.engine.function import join
-from torchda.engine.native.misfit import ScaledFlow, Scaling
+from torchda.engine.native.scaled_flow import ScaledFlow, Scaling
 from torchda.problems.control import Control
 from torchda.problems.window import Window
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchda.engine.native.derivative_kernels import Kernels
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.second_kernels import Kernels
 from torchda.jit.ir.tape import OVERRUN
 
 
