@@ -1,4 +1,7 @@
-"""How a user's module or function is called: with or without the time, and in which precision."""
+"""How a user's module or function is called: with or without the time, and in which precision.
+
+``engine.binding`` and the plain forward runs of ``models`` both call models through this.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The times of model steps."""
+"""The times of model steps.
+
+Files and results use a ``Clock`` to label steps. The time that a model sees is a ``Timeline``'s.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Random numbers for a batch, in which no member's draws depend on how the others fare."""
+"""Random numbers for a batch, in which no member's draws depend on how the others fare.
+
+The ensemble and probabilistic solvers draw through this.
+"""
 
 from __future__ import annotations
 

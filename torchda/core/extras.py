@@ -1,4 +1,7 @@
-"""Import what only an extra installs."""
+"""Import what only an extra installs.
+
+Files, plots and clusters import their libraries through this, when they are first used.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Refuse work that cannot fit in memory, and split work that can."""
+"""Refuse work that cannot fit in memory, and split work that can.
+
+Problems and solvers ask here before they allocate anything that grows with the batch.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""A progress bar that appears only once a job has proved to be long."""
+"""A progress bar that appears only once a job has proved to be long.
+
+``solve``, ``cycle`` and ``solve_sharded`` report to it.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Turn what users pass into tensors, and handle the flat batch axis."""
+"""Turn what users pass into tensors, and handle the flat batch axis.
+
+Every layer uses these. A tensor with one row stands for all members, and is left to broadcast.
+"""
 
 from __future__ import annotations
 

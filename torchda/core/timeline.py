@@ -30,7 +30,3 @@ class Timeline:
     def starting_at(self, step: int) -> Timeline:
         """Return the timeline whose step 0 is this one's ``step``."""
         return replace(self, start_time=self.time(step))
-
-    def clock(self, dtype: torch.dtype) -> Tensor:
-        """Return ``(start_time, dt)``, from which a kernel computes the time."""
-        return torch.tensor([self.start_time, self.dt], dtype=dtype, device="cpu")

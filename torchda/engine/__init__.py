@@ -1,4 +1,7 @@
-"""Values and derivatives of users' functions, on the back end that suits the work."""
+"""Values and derivatives of users' functions, on the back end that suits the work.
+
+Problems give it a ``Binding`` for each function. It rests on ``jit``, and knows no assimilation.
+"""
 
 from torchda.engine.backend import Backend, Engine, expecting_solves
 from torchda.engine.binding import Binding, Point

@@ -1,4 +1,7 @@
-"""What the back ends that build kernels share: a check against eager, and the fallback to it."""
+"""What the back ends that build kernels share: a check against eager, and the fallback to it.
+
+``compiled`` and ``native`` build on it.
+"""
 
 from __future__ import annotations
 

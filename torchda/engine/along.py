@@ -1,4 +1,7 @@
-"""A function applied along given trajectories, at all their times in one call."""
+"""A function applied along given trajectories, at all their times in one call.
+
+The weak constraint uses this, since its states are unknowns and need no run.
+"""
 
 from __future__ import annotations
 

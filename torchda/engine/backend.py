@@ -1,4 +1,7 @@
-"""Choose a back end for a set of functions."""
+"""Choose a back end for a set of functions.
+
+A solve has one ``Engine``. It also decides whether any other part may use a kernel.
+"""
 
 from __future__ import annotations
 
@@ -33,8 +36,8 @@ _FORMS = {
     "eager": "eager",
 }
 
-# For each function seen lately and each native form, the part of its build that is paid for: all
-# of it once built, and before that what the solves in eager have lost for want of it.
+# For each function seen lately and each native form, the seconds of its build that are amortized:
+# all once it is built, and before that the time that solves without it have lost.
 _paid: OrderedDict[tuple[str, str, bool], float] = OrderedDict()
 _REMEMBERED = 256
 _repeats: ContextVar[int | None] = ContextVar("repeats", default=None)
@@ -131,13 +134,13 @@ class Engine:
             key = self._tape(binding).key
         except Unsupported:
             return sorted(forms, key=seconds.__getitem__)
-        accounts = {f: (key, f, work.vectors > 0) for f in forms if _FORMS[f] == "native"}
-        for form, account in accounts.items():
-            seconds[form] -= min(cost[form].build, _paid.get(account, 0))
+        entries = {f: (key, f, work.vectors > 0) for f in forms if _FORMS[f] == "native"}
+        for form, entry in entries.items():
+            seconds[form] -= min(cost[form].build, _paid.get(entry, 0))
         forms.sort(key=seconds.__getitem__)
-        for form, account in accounts.items():
+        for form, entry in entries.items():
             lost = cost[form].build if form == forms[0] else cost[forms[0]].run - cost[form].run
-            _paid[account] = _paid.pop(account, 0) + max(lost, 0)
+            _paid[entry] = _paid.pop(entry, 0) + max(lost, 0)
         while len(_paid) > _REMEMBERED:
             _paid.popitem(last=False)
         return forms
@@ -158,9 +161,12 @@ class Engine:
                 why += "; operators too large for its loops run in eager"
             if form == "interpreted":
                 why += ", with its traced steps on Python's numbers"
-            others = (form for form in refusals if _FORMS[form] not in (name, "eager"))
-            refused = [refusals[form] for form in others]
-            self.backend, self.accelerated = Backend(name, [*refused, why][0]), form != "eager"
+            # That a faster back end refused the model tells the user more than the prediction.
+            refused = (
+                refusals[other] for other in refusals if _FORMS[other] not in (name, "eager")
+            )
+            self.backend = Backend(name, next(refused, why))
+            self.accelerated = form != "eager"
             return functions
         self.fall_back("; ".join(dict.fromkeys(refusals.values())))
         return [RowFunction(binding) for binding in bindings]

@@ -1,4 +1,7 @@
-"""A user's module as a pure function of rows: states, estimated parameters and the time."""
+"""A user's module as a pure function of rows: states, estimated parameters and the time.
+
+Every back end starts from a ``Binding``, and is checked against it.
+"""
 
 from __future__ import annotations
 
@@ -140,10 +143,8 @@ class Binding:
     def _fingerprint(self) -> Tensor:
         """Return values near the sample. At the sample alone, a zero could hide a factor."""
         x, theta = nearby(self.sample.x, 2), nearby(self.sample.theta, 2)[1]
-        t, args = (
-            self.time(self.sample),
-            [arg.expand(2, *arg.shape[1:]) for arg in self.sample.args],
-        )
+        t = self.time(self.sample)
+        args = [arg.expand(2, *arg.shape[1:]) for arg in self.sample.args]
 
         def at(t: Tensor) -> Tensor:
             return self._call(x, theta if self._replaced else None, t, *(a.clone() for a in args))
@@ -184,7 +185,7 @@ class Binding:
     @functools.cached_property
     def differentiable(self) -> bool:
         """Whether autograd can follow the function from its input to its output."""
-        x, theta = (v.clone().requires_grad_() for v in self.sample[:2])
+        x, theta = (v.clone().requires_grad_() for v in (self.sample.x, self.sample.theta))
         try:
             with torch.enable_grad():
                 y = self(self.sample._replace(x=x, theta=theta))

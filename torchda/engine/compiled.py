@@ -1,4 +1,7 @@
-"""The compile back end: ``make_fx`` of a function and its products, then ``torch.compile``."""
+"""The compile back end: ``make_fx`` of a function and its products, then ``torch.compile``.
+
+The ``Engine`` takes it for long solves of models that do not lower, and on CUDA.
+"""
 
 from __future__ import annotations
 

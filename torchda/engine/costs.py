@@ -6,7 +6,7 @@ choose, run ``python -m experiments.benchmarks.backends``.
 
 from __future__ import annotations
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchda.engine.binding import Binding
@@ -36,7 +36,8 @@ class Cost(NamedTuple):
 
 def costs(binding: Binding, work: Workload) -> dict[str, Cost]:
     """Return the cost of each form that could run the function."""
-    _, operations, elements, products = astuple(binding.profile)
+    profile = binding.profile
+    operations, elements, products = profile.operations, profile.elements, profile.products
     steps, derived = work.evaluations * work.calls, work.vectors > 0
     passes = steps * (0.4 + work.vectors)  # of a derivative, for each row
     overhead = steps * operations * (15e-6 if derived else 4e-6)
@@ -50,7 +51,8 @@ def costs(binding: Binding, work: Workload) -> dict[str, Cost]:
     if not binding.sample.x.is_cpu:
         return found
 
-    size, (fixed, effort) = elements + products, (0.4, 1) if derived else (0.2, 0.25)
+    size = elements + products
+    fixed, effort = (0.4, 1) if derived else (0.2, 0.25)
     if work.whole and work.flow:
         each = 3e-6 + size * (2 + binding.inputs) * 3e-8
         found["interpreted"] = Cost(0.01 + size * 5e-5, steps * work.rows * each + algebra)

@@ -1,4 +1,7 @@
-"""Users' functions on autograd's tape, so that their results can be differentiated twice."""
+"""Users' functions on autograd's tape, so that their results can be differentiated twice.
+
+``solve(differentiable=True)`` evaluates the cost through these, once, at the solution.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,7 @@ from torchda.engine.function import RowFunction
 from torchda.engine.native.derivative_kernels import Kernels, build
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.operation import KernelOperation
+from torchda.engine.native.stepping import StepInputs
 from torchda.jit.llvm import cached
 
 
@@ -36,8 +40,7 @@ class DifferentiableFunction:
     """
 
     def __init__(self, function: RowFunction, steps: Sequence[int], timeline: Timeline) -> None:
-        self.function, self.clock = function, Along(function, steps, timeline)
-        self.times = [timeline.time(step) for step in steps]
+        self.function, self.steps, self.timeline = function, steps, timeline
 
     def along(self, x: Tensor, theta: Tensor, *args: Tensor) -> Tensor:
         """Map ``(rows, S, n)`` to ``(rows, S, m)``. With ``args``, S is 1."""
@@ -47,7 +50,7 @@ class DifferentiableFunction:
 
     def run(self, x0: Tensor, theta: Tensor, picks: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Step from ``x0``. Return all S + 1 states, and those at the ascending ``picks``."""
-        every = range(len(self.times) + 1)
+        every = range(len(self.steps) + 1)
         if kernels := self._kernels(chained=True):
             # A run of their own spares each product with the Hessian the states in between.
             picked = self._in_kernels(kernels, picks, x0, theta)
@@ -61,10 +64,11 @@ class DifferentiableFunction:
     ) -> Tensor:
         binding = self.function.binding
         if picks is None:
-            return binding(self.clock.point(x, theta)._replace(args=args)).unflatten(0, x.shape[:2])
+            point = Along(self.function, self.steps, self.timeline).point(x, theta)
+            return binding(point._replace(args=args)).unflatten(0, x.shape[:2])
         states = [x]
-        for t in self.times:
-            states.append(binding(Point(states[-1], theta, t)))
+        for step in self.steps:
+            states.append(binding(Point(states[-1], theta, self.timeline.time(step))))
         return torch.stack([states[step] for step in picks], 1)
 
     def _in_kernels(
@@ -75,8 +79,9 @@ class DifferentiableFunction:
         own = torch.cat([theta, *(arg.reshape(len(x), -1).to(x.dtype) for arg in args)], 1)
         held = (w.tensor[tuple(map(slice, w.held.own))].flatten() for w in function.trace.weights)
         table = None if picks is None else torch.tensor(picks, device="cpu")
-        sweep = KernelOperation(function, kernels, x.new_tensor(self.times), table)
-        return sweep(x.contiguous(), own, torch.cat([x.new_zeros(0), *held]).to(x.dtype))
+        inputs = StepInputs.arguments(function, self.steps, self.timeline)
+        operation = KernelOperation(function, kernels, len(self.steps), inputs, table)
+        return operation(x.contiguous(), own, torch.cat([x.new_zeros(0), *held]).to(x.dtype))
 
     def _kernels(self, chained: bool) -> Kernels | None:
         """Return checked kernels, or ``None`` for eager. Raise if neither is possible."""
@@ -103,10 +108,10 @@ class DifferentiableFunction:
         return kernels
 
     def _check(self, kernels: Kernels, chained: bool) -> bool:
-        """Compare the value and two derivatives with eager, on a short sweep."""
+        """Compare the value and two derivatives with eager, over a step or two."""
         point, n = self.function.check_points(), self.function.binding.sample.x.shape[1]
         steps = [1] if point.args else [1, 2]
-        short = DifferentiableFunction(self.function, steps, self.clock.timeline)
+        short = DifferentiableFunction(self.function, steps, self.timeline)
 
         def derivatives(apply: Callable[..., Tensor]) -> tuple[Tensor, ...]:
             z = torch.cat([point.x, point.theta], 1).requires_grad_()

@@ -1,4 +1,7 @@
-"""A model run over many steps, with functions read off it along the way."""
+"""A model run over many steps, with functions read off it along the way.
+
+The strong constraint and the ensembles use this. ``native.flow`` runs the same map in one kernel.
+"""
 
 from __future__ import annotations
 
@@ -31,8 +34,13 @@ class Reading(NamedTuple):
 
     step: int
     output: int
+    row: int  #: its position among the steps of its output
     start: int
     stop: int
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.stop)
 
 
 class Stage(NamedTuple):
@@ -56,8 +64,8 @@ class Flow:
         self.step, self.outputs, self.timeline = step, tuple(outputs), timeline
         readings, self.size = [], 0
         for index, (function, steps) in enumerate(outputs):
-            for at in steps:
-                readings.append(Reading(at, index, self.size, self.size + function.outputs))
+            for row, at in enumerate(steps):
+                readings.append(Reading(at, index, row, self.size, self.size + function.outputs))
                 self.size += function.outputs
         self.readings = sorted(readings)
         self.steps = self.readings[-1].step
@@ -78,7 +86,7 @@ class Flow:
         result = x0.new_empty(len(x0), self.size)
         for step, point in enumerate(self.points(x0, theta)):
             for reading in self._at.get(step, ()):
-                result[:, reading.start : reading.stop] = self._function(reading).value(point)
+                result[:, reading.columns] = self._function(reading).value(point)
         return result
 
     def jacobian(self, x0: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,8 +97,9 @@ class Flow:
         for index, (function, _) in enumerate(self.outputs):
             readings = [reading for reading in self.readings if reading.output == index]
             local = _jacobians(function, [points[reading.step] for reading in readings])
-            for (_, _, start, stop), (y, derivative) in zip(readings, local, strict=True):
-                value[:, start:stop], result[:, start:stop] = y, _uncontaminated(y, derivative)
+            for reading, (y, derivative) in zip(readings, local, strict=True):
+                value[:, reading.columns] = y
+                result[:, reading.columns] = _without_spread_nan(y, derivative)
         if self.adjoint_is_cheaper(margin=2):
             self._pull_rows(points, result)
         else:
@@ -107,8 +116,8 @@ class Flow:
         n, sensitivity = self.step.outputs, None
         for step, (_, jacobian) in enumerate(_jacobians(self.step, points[:-1]), start=1):
             sensitivity = jacobian if sensitivity is None else _compose(jacobian, sensitivity, n)
-            for _, _, start, stop in self._at.get(step, ()):
-                result[:, start:stop] = _compose(result[:, start:stop], sensitivity, n)
+            for reading in self._at.get(step, ()):
+                result[:, reading.columns] = _compose(result[:, reading.columns], sensitivity, n)
 
     def _pull_rows(self, points: list[Point], result: Tensor) -> None:
         """Carry each output's own derivative back to the start, row by row."""
@@ -152,7 +161,8 @@ class Flow:
         With checkpoints, only the state at the start of each of √T segments is kept, and every
         product linearizes the segments again, one at a time.
         """
-        checkpoint, count, k = self.checkpoint, self.steps + 1, theta.shape[1]
+        count, k = self.steps + 1, theta.shape[1]
+        checkpoint = self.checkpoint
         if checkpoint is None:
             checkpoint = len(x0) * self.tape_bytes() > TAPE_SHARE * capacity(x0.device)
         length = math.isqrt(count) if checkpoint else count
@@ -161,7 +171,7 @@ class Flow:
         for segment in segments:
             for stage in self._stages(starts[-1], theta, segment):
                 for reading, linear in stage.read:
-                    value[:, reading.start : reading.stop] = linear.value
+                    value[:, reading.columns] = linear.value
                 if not checkpoint:
                     kept.append(stage)
             if stage.onward is not None:
@@ -175,7 +185,7 @@ class Flow:
             for index in range(len(segments)):
                 for read, onward in stages(index):
                     for reading, linear in read:
-                        result[:, reading.start : reading.stop] = linear.push(v)
+                        result[:, reading.columns] = linear.push(v)
                     if onward is not None:
                         v = join(onward.push(v), parameters)
             return result
@@ -189,7 +199,7 @@ class Flow:
                         earlier = onward.pull(total[:, :n])
                         total = join(earlier[:, :n], earlier[:, n:] + total[:, n:])
                     for reading, linear in read:
-                        part = linear.pull(w[:, reading.start : reading.stop])
+                        part = linear.pull(w[:, reading.columns])
                         total = part if total is None else total + part
             return total
 
@@ -218,7 +228,7 @@ def _compose(outer: Tensor, inner: Tensor, n: int) -> Tensor:
     return product
 
 
-def _uncontaminated(value: Tensor, jacobian: Tensor) -> Tensor:
+def _without_spread_nan(value: Tensor, jacobian: Tensor) -> Tensor:
     """Undo 0 * inf: autograd spreads one output's NaN to the rows of outputs that never use it."""
     broken = ~value.isfinite().all(1) | jacobian.isinf().flatten(1).any(1)
     return jacobian.masked_fill(broken[:, None, None] & jacobian.isnan(), 0)

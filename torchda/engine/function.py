@@ -1,4 +1,7 @@
-"""A function of rows with its derivatives, by plain autograd. Faster back ends subclass it."""
+"""A function of rows with its derivatives, by plain autograd. Faster back ends subclass it.
+
+``Flow`` and ``Along`` apply a ``RowFunction`` over time.
+"""
 
 from __future__ import annotations
 

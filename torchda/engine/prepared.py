@@ -1,4 +1,7 @@
-"""An engine whose choice is made, for binding many problems to the same functions."""
+"""An engine whose choice is made, for binding many problems to the same functions.
+
+Cycling uses it, so that the model is checked and traced once for all windows.
+"""
 
 from __future__ import annotations
 

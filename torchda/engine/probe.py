@@ -1,4 +1,7 @@
-"""Try a function before any long work: refuse an impure one, and measure a pure one."""
+"""Try a function before any long work: refuse an impure one, and measure a pure one.
+
+A ``Binding`` runs this when it is made. ``costs`` reads the measurements.
+"""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""The native back end: trace a function to scalars, differentiate them, and emit SIMD kernels."""
+"""The native back end: kernels of a function and of a window, written from its ``jit`` graph."""

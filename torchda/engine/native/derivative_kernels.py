@@ -13,12 +13,15 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from torchda.engine.native.function import TracedFunction
+from torchda.engine.native.stepping import DoubleBuffer, StepInputs
 from torchda.jit.codegen.layout import Routine
 from torchda.jit.ir import derivatives
-from torchda.jit.llvm import INDEX, Array, Kernel, Rows, Value
+from torchda.jit.llvm import Array, Kernel, Rows, Value
 
 #: About how many numbers of a member's row are moved at a time. Short runs wait on memory.
 BLOCK = 64
+#: The rows that each kind of kernel reads and writes, a letter for each.
+_OPERANDS = {"value": ("x", "y"), "pull": ("xw", "g"), "curve": ("xwv", "yg")}
 
 
 class Kernels(NamedTuple):
@@ -28,7 +31,7 @@ class Kernels(NamedTuple):
     together: int  #: the members that they take at a time
 
 
-class _Writer:
+class _DerivativeWriter:
     """Writes the kernel of one ``kind``, a field of ``Kernels``."""
 
     def __init__(self, function: TracedFunction, kind: str) -> None:
@@ -42,12 +45,11 @@ class _Writer:
         self.stores = self._stores()
 
         self.k = k = self.layout.k
-        self.steps, self.times = k.size("steps"), k.shared("times")
-        sizes = self.own | {"t": 1, "v_theta": self.own["theta"]}
+        self.steps = k.size("steps")
+        self.inputs = StepInputs(k, self.layout.array, function)
+        sizes = self.own | {"v_theta": self.own["theta"]}
         self.arrays = {name: self.layout.array(size) for name, size in sizes.items()}
-        self.arrays["shared"] = k.shared("shared")
-        # A routine may not write what it reads, so two buffers take turns.
-        self.sums, self.turn = self.layout.array(2, self.total), k.cell(0, INDEX)
+        self.sums = DoubleBuffer(k, self.layout.array(1, 2, self.total))
 
     def _placed(self, name: str, size: int, nodes: Sequence[int]) -> dict[int, int]:
         return dict(zip(self.graph.inputs(name, size), nodes, strict=True))
@@ -80,23 +82,21 @@ class _Writer:
                 layout.read(own, self.arrays[name], size, start)
             if on_theta is not None:
                 layout.read(on_theta, self.arrays["v_theta"], self.own["theta"])
-            layout.clear(self.sums.at(self.turn[0]), self.total)
+            layout.clear(self.sums.now(), self.total)
             yield
             if summed is not None:
-                layout.write(summed, self.sums.at(self.turn[0]), self.total)
+                layout.write(summed, self.sums.now(), self.total)
 
     def step(self, step: Value, **arrays: Array) -> None:
-        arrays |= {"before": self.sums.at(self.turn[0]), "after": self.sums.at(1 - self.turn[0])}
-        self.arrays["t"][0] = self.times[step]
-        self.layout.run(Routine(self.graph, self.stores), self.arrays | arrays)
-        self.turn[0] = 1 - self.turn[0]
+        arrays |= {"before": self.sums.now(), "after": self.sums.next()}
+        arrays |= self.arrays | self.inputs.at(step)
+        self.layout.run(Routine(self.graph, self.stores), arrays)
+        self.sums.swap()
 
     def write(self) -> Kernel:
         """At given states. All that varies in time is in rows, ``(members, S, size)``."""
         k, layout = self.k, self.layout
-        read, written = {"value": ("x", "y"), "pull": ("xw", "g"), "curve": ("xwv", "yg")}[
-            self.kind
-        ]
+        read, written = _OPERANDS[self.kind]
         sizes = {name: self.m if name in "yw" else self.n for name in read + written}
         block = max(1, BLOCK // max(self.n, self.m))
         rows = {name: k.rows(name) for name in sizes}
@@ -112,7 +112,7 @@ class _Writer:
         return Kernel(k)
 
 
-class _ChainWriter(_Writer):
+class _RunWriter(_DerivativeWriter):
     """A model run, in which y_s is x_{s+1}.
 
     The S + 1 states, their adjoints and their gradients stay in records, laid out as the kernel
@@ -192,7 +192,7 @@ class _ChainWriter(_Writer):
 
 def build(function: TracedFunction, chained: bool) -> Kernels:
     """Build the kernels, or raise ``Unsupported``."""
-    kind = _ChainWriter if chained else _Writer
+    kind = _RunWriter if chained else _DerivativeWriter
     # The largest comes first, so that one past the limit is refused before any is compiled.
     curve, pull, value = (kind(function, name).write() for name in ("curve", "pull", "value"))
     return Kernels(value, pull, curve, function.layout().together)

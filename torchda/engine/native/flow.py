@@ -1,4 +1,7 @@
-"""A flow of native functions, with one kernel call per evaluation or product."""
+"""A flow of native functions, with one kernel call per evaluation or product.
+
+This side binds a window's data, checks the kernels and launches them. ``flow_kernels`` writes them.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +18,9 @@ from torchda.core.timeline import Timeline
 from torchda.engine.accelerated import all_agree, checked_kernel
 from torchda.engine.flow import TAPE_SHARE, Flow, Output
 from torchda.engine.function import Linear, join
-from torchda.engine.native.flow_kernels import COLUMN, ROW, FlowKernel, Writer
+from torchda.engine.native.flow_kernels import COLUMN, SORTED, FlowKernel, WindowWriter
 from torchda.engine.native.function import TracedFunction
+from torchda.engine.native.stepping import StepInputs
 from torchda.jit.ir.tape import OVERRUN
 
 #: The bytes of vectors that go through a step together. They share its coefficients in the cache.
@@ -24,24 +28,27 @@ BLOCK_BYTES = 32768
 
 
 class NativeFlow(Flow):
+    """Where a kernel cannot be had, or its record does not fit, it runs as its base class does."""
+
     step: TracedFunction
-    writer: ClassVar[type[Writer]] = Writer
+    writer: ClassVar[type[WindowWriter]] = WindowWriter
 
     def __init__(self, step: TracedFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
         super().__init__(step, outputs, timeline)
         self.functions = [f for f, _ in outputs if isinstance(f, TracedFunction)]
         table = torch.tensor(self.readings, dtype=torch.int64, device="cpu")
-        sizes = table[:, ROW] - table[:, COLUMN]
-        table[:, ROW] = sizes.cumsum(0) - sizes
+        sizes = table[:, SORTED] - table[:, COLUMN]
+        table[:, SORTED] = sizes.cumsum(0) - sizes
         self._table, self._sizes = table, sizes
         self._arguments = {
             "count": len(table),
             "steps": self.steps,
             "size": self.size,
             "readings": table,
-            "clock": timeline.clock(step.dtype),
-            **{f"shared{i}": f.trace.shared for i, f in enumerate((step, *self.functions))},
+            **StepInputs.arguments(step, range(self.steps), timeline, "0"),
         }
+        for index, (function, output) in enumerate(zip(self.functions, outputs, strict=True), 1):
+            self._arguments |= StepInputs.arguments(function, output.steps, timeline, str(index))
         self._kernels: dict[tuple[str, ...], list[FlowKernel] | None] = {}
         self._chosen: FlowKernel | None = None
 
@@ -60,7 +67,7 @@ class NativeFlow(Flow):
         return self._kernels[kinds]
 
     def _bound(self, kinds: Sequence[str], kernels: list[FlowKernel]) -> list[FlowKernel]:
-        return [self._bind(*pair) for pair in zip(kinds, kernels, strict=True)]
+        return list(map(self._bind, kinds, kernels))
 
     def _bind(self, kind: str, built: FlowKernel) -> FlowKernel:
         """Fix the window, and for a Jacobian the blocks in which its vectors go through it."""
@@ -76,7 +83,8 @@ class NativeFlow(Flow):
 
     def _check(self, kinds: Sequence[str], kernels: list[FlowKernel]) -> bool:
         """Compare with autograd, over a short window and along one direction."""
-        x, theta, *_ = self.step.check_points()
+        point = self.step.check_points()
+        x, theta = point.x, point.theta
         steps = [2, 0] if len(x) > 1 else [1]
         outputs = [Output(f, steps) for f in self.functions]
         native = type(self)(self.step, outputs, self.timeline)
@@ -118,7 +126,7 @@ class NativeFlow(Flow):
 
     def _by_time(self) -> Tensor:
         """Return the outputs, sorted by time."""
-        shifts = (self._table[:, COLUMN] - self._table[:, ROW]).repeat_interleave(self._sizes)
+        shifts = (self._table[:, COLUMN] - self._table[:, SORTED]).repeat_interleave(self._sizes)
         return shifts + torch.arange(self.size, device="cpu")
 
     def _jacobian(

@@ -12,12 +12,14 @@ from contextlib import contextmanager
 from typing import ClassVar, NamedTuple
 
 from torchda.engine.native.function import TracedFunction
+from torchda.engine.native.stepping import DoubleBuffer, StepInputs
 from torchda.jit.codegen.emit import coefficients
 from torchda.jit.codegen.layout import Routine
 from torchda.jit.llvm import INDEX, Array, Kernel, Size, Value
 
-#: The columns of a reading. ``ROW`` is where it would start, were the outputs sorted by time.
-STEP, OUTPUT, COLUMN, ROW = range(4)
+#: The columns of the table of readings. The first four are a ``Reading``'s. ``SORTED`` is where it
+#: would start, were the outputs sorted by time.
+STEP, OUTPUT, ROW, COLUMN, SORTED = range(5)
 
 
 class FlowKernel(NamedTuple):
@@ -40,8 +42,10 @@ class _Routines:
         if "tangent" in maps:
             changes, result = function.tangent()
             # The change of the parameters goes along through the steps.
-            pairs = (targets, result + changes[len(function.x) :]) if is_step else (values, result)
-            linear["tangent"], sources = dict(zip(*pairs, strict=True)), changes
+            carried = changes[len(function.x) :] if is_step else []
+            places = targets if is_step else values
+            linear["tangent"] = dict(zip(places, result + carried, strict=True))
+            sources = changes
         if "adjoint" in maps:
             weights, result = function.adjoint()
             # The parameters' adjoint adds up over the steps, and all adds up over the readings.
@@ -61,7 +65,7 @@ class _Routines:
         self.routines["value"] = Routine(graph, stores | {at: node for node, at in given.items()})
 
 
-class Writer:
+class WindowWriter:
     """Writes one kernel. Each of ``KINDS`` is a method, with the maps that its record serves."""
 
     KINDS: ClassVar[dict[str, tuple[str, ...]]] = {
@@ -82,17 +86,16 @@ class Writer:
         self.per_step = self.parts[0].recorded
         self.per_reading = max(part.recorded for part in self.parts[1:])
         self.n, self.width = functions[0].outputs, functions[0].inputs
-        self.k, array = self.layout.k, self.layout.array
-        k = self.k
+        self.k = k = self.layout.k
+        array = self.layout.array
         self.count, self.steps, self.size = k.size("count"), k.size("steps"), k.size("size")
-        self.readings, self.clock = k.table("readings", self.count, 4), k.shared("clock")
-        self.shared = [k.shared(f"shared{i}") for i in range(len(functions))]
+        self.readings = k.table("readings", self.count, SORTED + 1)
+        self.inputs = [StepInputs(k, array, f, str(i)) for i, f in enumerate(functions)]
         self.length = self.steps * self.per_step + self.count * self.per_reading
-        self.theta, self.t = array(self.width - self.n), array(1)
+        self.theta = array(self.width - self.n)
         self.y = array(max(f.outputs for f in functions[1:]))
         self.block = k.size("block") if kind in ("forward", "reverse") else 1
-        self.buffers = array(self.block, 2, self.width)
-        self.turn = k.cell(0, INDEX)
+        self.state = DoubleBuffer(k, array(self.block, 2, self.width))
         if kind not in ("values", "record"):
             self.result = k.rows("result")
 
@@ -102,24 +105,11 @@ class Writer:
 
     def _run(self, part: int, name: str, at: Value, **arrays: Array) -> None:
         """Run a routine of the step, at step ``at``, or of an output, at reading ``at``."""
-        k = self.k
         start = self.steps * self.per_step + at * self.per_reading if part else at * self.per_step
-        if name == "value" and self.parts[part].function.binding.timed:
-            step = self.readings[at, STEP] if part else at
-            self.t[0] = self.clock[0] + k.broadcast(step) * self.clock[1]
-        arrays |= {"theta": self.theta, "t": self.t, "shared": self.shared[part]}
-        self.layout.run(
-            self.parts[part].routines[name], {"record": self.memory.at(start), **arrays}
-        )
-
-    def _now(self, row: Size = 0) -> Array:
-        return self.buffers.at(row, self.turn[0])
-
-    def _next(self, row: Size = 0) -> Array:
-        return self.buffers.at(row, 1 - self.turn[0])
-
-    def _swap(self) -> None:
-        self.turn[0] = 1 - self.turn[0]
+        if name == "value":  # a linear map finds the inputs of its step in the record
+            self.inputs[part].at(self.readings[at, ROW] if part else at)
+        arrays |= {"theta": self.theta, "record": self.memory.at(start)}
+        self.layout.run(self.parts[part].routines[name], self.inputs[part].arrays | arrays)
 
     def _outputs(self, reading: Value) -> Iterator[tuple[int, int]]:
         """Branch on which output a reading is of. Yields its number among the parts, and size."""
@@ -135,7 +125,8 @@ class Writer:
     def _members(self) -> Iterator[None]:
         """Loop over the batch. Products find their record; other kernels first run the model."""
         k, layout = self.k, self.layout
-        theta, runs = k.rows("theta"), self.kind not in ("push", "pull")
+        theta = k.rows("theta")
+        runs = self.kind not in ("push", "pull")
         if runs:
             x0, self.value = k.rows("x0"), k.rows("value")
         kept = self.kind in ("record", "push", "pull")
@@ -145,7 +136,7 @@ class Writer:
                 self.memory = layout.own_part(self.memory, self.length)
             layout.read(theta, self.theta, self.width - self.n)
             if runs:
-                layout.read(x0, self._now(), self.n)
+                layout.read(x0, self.state.now(), self.n)
                 self._values()
             yield
 
@@ -162,10 +153,10 @@ class Writer:
         k = self.k
         with k.range(self.count) as reading:
             with k.range(self._previous(reading), self.readings[reading, STEP]) as step:
-                self._run(0, "value", step, x=self._now(), target=self._next())
-                self._swap()
+                self._run(0, "value", step, x=self.state.now(), target=self.state.next())
+                self.state.swap()
             for part, size in self._outputs(reading):
-                self._run(part, "value", reading, x=self._now(), target=self.y)
+                self._run(part, "value", reading, x=self.state.now(), target=self.y)
                 self._put_values(size, self.readings[reading, COLUMN])
 
     def _tangents(self, count: Size, out: Callable[[Value, int, Value], None]) -> None:
@@ -173,11 +164,13 @@ class Writer:
         with k.range(self.count) as reading:
             with k.range(self._previous(reading), self.readings[reading, STEP]) as step:
                 with k.range(count) as row:
-                    self._run(0, "tangent", step, vector=self._now(row), target=self._next(row))
-                self._swap()
+                    self._run(
+                        0, "tangent", step, vector=self.state.now(row), target=self.state.next(row)
+                    )
+                self.state.swap()
             for part, size in self._outputs(reading):
                 with k.range(count) as row:
-                    self._run(part, "tangent", reading, vector=self._now(row), target=self.y)
+                    self._run(part, "tangent", reading, vector=self.state.now(row), target=self.y)
                     out(row, size, self.readings[reading, COLUMN])
 
     def _adjoints(self, count: Size, seed: Callable[[int, int, Value], Size]) -> None:
@@ -190,9 +183,11 @@ class Writer:
             last = self.readings[reading, STEP] - 1
             with k.range(last, self._previous(reading) - 1, -1) as step:
                 with k.range(live[0], count) as row:
-                    now = self._now(row)
-                    self._run(0, "adjoint", step, vector=now, carried=now, target=self._next(row))
-                self._swap()
+                    now = self.state.now(row)
+                    self._run(
+                        0, "adjoint", step, vector=now, carried=now, target=self.state.next(row)
+                    )
+                self.state.swap()
 
     def _unit(self, array: Array, size: int, position: Value) -> None:
         self.layout.clear(array, size)
@@ -207,7 +202,7 @@ class Writer:
     def push(self) -> None:
         layout, vector, result = self.layout, self.k.rows("vector"), self.result
         with self._members():
-            layout.read(vector, self._now(), self.width)
+            layout.read(vector, self.state.now(), self.width)
             self._tangents(1, lambda _, size, column: layout.write(result, self.y, size, column))
 
     def pull(self) -> None:
@@ -215,15 +210,15 @@ class Writer:
 
         def seed(part: int, size: int, reading: Value) -> int:
             layout.read(vector, self.y, size, self.readings[reading, COLUMN])
-            arrays = {"vector": self.y, "carried": self._now(), "target": self._next()}
+            arrays = {"vector": self.y, "carried": self.state.now(), "target": self.state.next()}
             self._run(part, "adjoint", reading, **arrays)
-            self._swap()
+            self.state.swap()
             return 0
 
         with self._members():
-            layout.clear(self._now(), self.width)
+            layout.clear(self.state.now(), self.width)
             self._adjoints(1, seed)
-            layout.write(result, self._now(), self.width)
+            layout.write(result, self.state.now(), self.width)
 
     def forward(self) -> None:
         """The transposed Jacobian, from a tangent per unknown, a block of them at a time."""
@@ -231,7 +226,7 @@ class Writer:
         with self._members(), k.range(0, self.width, self.block) as first:
             count = k.minimum(self.width - first, self.block)
             with k.range(count) as row:
-                self._unit(self._now(row), self.width, first + row)
+                self._unit(self.state.now(row), self.width, first + row)
             self._tangents(count, lambda row, *where: self._put_column(first + row, *where))
 
     def reverse(self) -> None:
@@ -240,10 +235,10 @@ class Writer:
         order, zeros = k.table("order"), layout.array(self.width)
 
         def seed(part: int, size: int, reading: Value) -> Value:
-            start = self.readings[reading, ROW] - first
+            start = self.readings[reading, SORTED] - first
             with k.range(k.maximum(start, 0), k.minimum(start + size, count)) as row:
                 self._unit(self.y, size, row - start)
-                arrays = {"vector": self.y, "carried": zeros, "target": self._now(row)}
+                arrays = {"vector": self.y, "carried": zeros, "target": self.state.now(row)}
                 self._run(part, "adjoint", reading, **arrays)
             return k.maximum(start, 0)
 
@@ -252,4 +247,4 @@ class Writer:
             layout.clear(zeros, self.width)
             self._adjoints(count, seed)
             with k.range(count) as row:
-                self._put_row(order[first + row], self._now(row))
+                self._put_row(order[first + row], self.state.now(row))

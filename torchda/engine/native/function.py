@@ -1,4 +1,7 @@
-"""Native kernels for one application of a function to every row."""
+"""Native kernels for one application of a function to every row.
+
+A ``TracedFunction`` also holds the graph from which the kernels of a whole window are written.
+"""
 
 from __future__ import annotations
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from torchda.engine.accelerated import checked_kernel
 from torchda.engine.along import Along
 from torchda.engine.function import join
 from torchda.engine.native.function import UnrolledFunction
+from torchda.engine.native.stepping import StepInputs
 from torchda.engine.probe import agree
 from torchda.jit.codegen.emit import Emitter, coefficients
 from torchda.jit.codegen.layout import require_small
@@ -54,20 +56,17 @@ def grouped(columns: Sequence[Sequence[int]]) -> list[int]:
     return groups
 
 
-class _Writer:
+class _StepWriter:
     """Writes a step of the model into a kernel."""
 
     def __init__(self, step: UnrolledFunction) -> None:
         self.step, self.n, self.m = step, step.outputs, step.inputs
 
     def declare(self, k: Builder) -> None:
-        self.shared, self.clock, self.time = k.shared("shared"), k.shared("clock"), k.scratch(1)
+        self.inputs = StepInputs(k, k.scratch, self.step)
 
     def emitter(self, k: Builder, t: Value, states: Array, theta: Array) -> Emitter:
-        if self.step.binding.timed:
-            self.time[0] = self.clock[0] + k.broadcast(t) * self.clock[1]
-        arrays = {"x": states, "theta": theta, "t": self.time, "shared": self.shared}
-        return Emitter(k, self.step.graph, arrays)
+        return Emitter(k, self.step.graph, {"x": states, "theta": theta, **self.inputs.at(t)})
 
     def squares(self, lanes: int) -> Kernel:
         """The sum of the squared model errors, each times its ``whitener``."""
@@ -93,7 +92,7 @@ class _Writer:
         return Kernel(k)
 
 
-class _TracedLinks(_Writer):
+class _TracedLinks(_StepWriter):
     """The chain's links from the traced graph: one tangent gives a whole group of columns."""
 
     def __init__(self, step: UnrolledFunction) -> None:
@@ -130,23 +129,25 @@ class NativeLinks:
     """A native model along trajectories z, which are laid out as a chain's unknowns."""
 
     def __init__(self, step: UnrolledFunction, timeline: Timeline, lanes: int) -> None:
-        self.lanes = lanes
-        self.step, self.eager = step, Along(step.eager, range(2), timeline)
-        clock = timeline.clock(torch.float64)
-        self._arguments = {"clock": clock, "shared": step.trace.shared.double()}
+        self.step, self.timeline, self.lanes = step, timeline, lanes
+        self.eager = Along(step.eager, range(2), timeline)
+
+    def _steps(self, z: Tensor) -> int:
+        return (z.shape[1] - self.step.inputs) // self.step.outputs
+
+    def _arguments(self, z: Tensor) -> dict[str, Any]:
+        steps = range(self._steps(z))
+        return StepInputs.arguments(self.step, steps, self.timeline, dtype=torch.float64)
 
     def _kernel(self, kind: str) -> Kernel | None:
         def build() -> Kernel:
             if kind == "squares":
-                return _Writer(self.step).squares(self.lanes)
+                return _StepWriter(self.step).squares(self.lanes)
             return chain_kernel(_TracedLinks(self.step), kind == "dense", self.lanes)
 
-        engine, name, key = (
-            self.step.engine,
-            self.step.binding.name,
-            ("links", kind, self.lanes, self.step.key),
-        )
-        return checked_kernel(engine, name, key, build, functools.partial(self._check, kind))
+        key = "links", kind, self.lanes, self.step.key
+        check = functools.partial(self._check, kind)
+        return checked_kernel(self.step.engine, self.step.binding.name, key, build, check)
 
     def _check(self, kind: str, kernel: Kernel) -> bool:
         n, m, point = self.step.outputs, self.step.inputs, self.step.check_points()
@@ -165,15 +166,15 @@ class NativeLinks:
         schedule = Schedule.of(torch.full((m,), 2, device="cpu"), 2)
         chain = Chain(root, root, z.new_ones(1, m).diag_embed(), z[:, -m:], schedule, 0.0)
         request = Request(z, z.new_ones(1), z.new_ones(1))
-        ours = solve_in_lanes(kernel, chain, request, **self._arguments)[0].step
+        ours = solve_in_lanes(kernel, chain, request, **self._arguments(request.z))[0].step
         theirs = ChainSolver(chain, links).solve(request)[0].step
         return not theirs.isfinite().all() or agree(ours, theirs, tolerance)
 
     def _squares(self, kernel: Kernel, z: Tensor, whitener: Tensor) -> Tensor:
-        steps, result = (z.shape[1] - self.step.inputs) // self.step.outputs, z.new_empty(len(z))
+        steps, result = self._steps(z), z.new_empty(len(z))
         sizes = {"steps": steps, "varies": int(whitener.shape[1] > 1)}
         work = steps * self.step.trace.size
-        kernel(len(z), work, z=z, whitener=whitener, result=result, **sizes, **self._arguments)
+        kernel(len(z), work, z=z, whitener=whitener, result=result, **sizes, **self._arguments(z))
         return result
 
     def squares(self, z: Tensor, whitener: Tensor) -> Tensor | None:
@@ -186,4 +187,6 @@ class NativeLinks:
         kernel = self._kernel("dense" if dense else "diagonal")
         if kernel is None:
             return None
-        return lambda chain, request: solve_in_lanes(kernel, chain, request, **self._arguments)
+        return lambda chain, request: solve_in_lanes(
+            kernel, chain, request, **self._arguments(request.z)
+        )

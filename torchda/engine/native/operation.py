@@ -1,4 +1,7 @@
-"""Native kernels as operations that autograd differentiates twice, and by the weights as well."""
+"""Native kernels as operations that autograd differentiates twice, and by the weights as well.
+
+``engine.differentiable`` applies them. ``derivative_kernels`` writes them.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +17,12 @@ from torchda.jit.ir.tape import OVERRUN
 
 
 class KernelOperation(NamedTuple):
-    """A function's kernels at S ``times``. With ``picks``, ascending steps, it is a model run."""
+    """A function's kernels at S ``steps``. With ``picks``, ascending steps, it is a model run."""
 
     function: TracedFunction
     kernels: Kernels
-    times: Tensor
+    steps: int
+    inputs: dict[str, Any]  #: the arguments of its ``StepInputs``
     picks: Tensor | None
 
     def __call__(self, x: Tensor, own: Tensor, weights: Tensor) -> Tensor:
@@ -30,11 +34,12 @@ class KernelOperation(NamedTuple):
         return y
 
     def launch(self, name: str, own: Tensor, **arguments: Any) -> None:
-        trace, steps = self.function.trace, len(self.times)
-        arguments |= {"own": own, "steps": steps, "times": self.times, "shared": trace.shared}
+        arguments |= {"own": own, "steps": self.steps, **self.inputs}
         if self.picks is not None:
             arguments |= {"picks": self.picks, "count": len(self.picks)}
-        getattr(self.kernels, name)(len(own), 4 * steps * trace.size, **arguments)
+        getattr(self.kernels, name)(
+            len(own), 4 * self.steps * self.function.trace.size, **arguments
+        )
 
     def gradients(self, name: str, own: Tensor, weights: Tensor, **arguments: Any) -> list[Tensor]:
         """Run ``pull`` or ``curve``, and return what falls on ``own`` and on ``weights``."""
@@ -43,12 +48,12 @@ class KernelOperation(NamedTuple):
         return [summed[:, : own.shape[1]].clone(), summed[:, own.shape[1] :].sum(0)]
 
     def outputs(self, own: Tensor) -> Tensor:
-        count = len(self.times if self.picks is None else self.picks)
+        count = self.steps if self.picks is None else len(self.picks)
         return own.new_empty(len(own), count, self.function.outputs)
 
     def states(self, own: Tensor) -> Tensor:
         """Return room for a vector like the state at every time: rows, or in a run a record."""
-        n, steps, together = self.function.widths["x"], len(self.times), self.kernels.together
+        n, steps, together = self.function.widths["x"], self.steps, self.kernels.together
         if self.picks is None:
             return own.new_empty(len(own), steps, n)
         record = own.new_empty(-(-len(own) // together) * together * (steps + 1) * n + OVERRUN)
@@ -60,11 +65,16 @@ class _Value(torch.autograd.Function):
     """A run also returns its record, through which second derivatives come back."""
 
     @staticmethod
-    def forward(ctx: Any, sweep: KernelOperation, x: Tensor, own: Tensor, weights: Tensor) -> Any:
-        y, record = sweep.outputs(own), None if sweep.picks is None else sweep.states(own)
+    def forward(
+        ctx: Any, operation: KernelOperation, x: Tensor, own: Tensor, weights: Tensor
+    ) -> Any:
+        y, record = (
+            operation.outputs(own),
+            None if operation.picks is None else operation.states(own),
+        )
         states = x if record is None else record
-        sweep.launch("value", own, x0=x, x=states, y=y)
-        ctx.sweep = sweep
+        operation.launch("value", own, x0=x, x=states, y=y)
+        ctx.operation = operation
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(states, own, weights)
         return y, record
@@ -74,8 +84,8 @@ class _Value(torch.autograd.Function):
         if w is None and forcing is None:
             return None, None, None, None
         x, own, weights = ctx.saved_tensors
-        w = ctx.sweep.outputs(own).zero_() if w is None else w
-        return None, *_Pull.apply(ctx.sweep, x, own, weights, w, forcing)
+        w = ctx.operation.outputs(own).zero_() if w is None else w
+        return None, *_Pull.apply(ctx.operation, x, own, weights, w, forcing)
 
 
 class _Pull(torch.autograd.Function):
@@ -84,27 +94,27 @@ class _Pull(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        sweep: KernelOperation,
+        operation: KernelOperation,
         x: Tensor,
         own: Tensor,
         weights: Tensor,
         w: Tensor,
         forcing: Any,
     ) -> Any:
-        g = adjoint = sweep.states(own)
-        if sweep.picks is not None:
-            g = own.new_empty(len(own), sweep.function.outputs)
+        g = adjoint = operation.states(own)
+        if operation.picks is not None:
+            g = own.new_empty(len(own), operation.function.outputs)
         more = {"forced": int(forcing is not None), "forcing": x if forcing is None else forcing}
-        sums = sweep.gradients("pull", own, weights, x=x, w=w, g=g, adjoint=adjoint, **more)
-        ctx.sweep = sweep
-        ctx.save_for_backward(x, own, weights, w if sweep.picks is None else adjoint)
+        sums = operation.gradients("pull", own, weights, x=x, w=w, g=g, adjoint=adjoint, **more)
+        ctx.operation = operation
+        ctx.save_for_backward(x, own, weights, w if operation.picks is None else adjoint)
         ctx.mark_non_differentiable(sums[1])
         return g, *sums
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, v: Tensor, v_own: Tensor, _: Tensor) -> Any:
-        sweep, (x, own, weights, w) = ctx.sweep, ctx.saved_tensors
-        y, g = sweep.outputs(own), sweep.states(own)
-        sums = sweep.gradients("curve", own, weights, x=x, w=w, v=v, v_theta=v_own, y=y, g=g)
+        operation, (x, own, weights, w) = ctx.operation, ctx.saved_tensors
+        y, g = operation.outputs(own), operation.states(own)
+        sums = operation.gradients("curve", own, weights, x=x, w=w, v=v, v_theta=v_own, y=y, g=g)
         return None, g, *sums, y, None

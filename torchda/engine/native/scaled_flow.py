@@ -16,7 +16,7 @@ from torchda.core.timeline import Timeline
 from torchda.engine.flow import Flow, Output
 from torchda.engine.function import join
 from torchda.engine.native.flow import NativeFlow
-from torchda.engine.native.flow_kernels import FlowKernel, Writer
+from torchda.engine.native.flow_kernels import FlowKernel, WindowWriter
 from torchda.engine.native.function import TracedFunction, UnrolledFunction
 from torchda.jit.llvm import Array, Size, Value
 
@@ -33,7 +33,9 @@ class Scaling(NamedTuple):
     weight: Tensor  #: where it is 0, so are r and its derivative, whatever the flow gives
 
 
-class _Writer(Writer):
+class _ScaledWriter(WindowWriter):
+    """Reads z and a ``Scaling`` in place of x0 and theta, and writes r in place of the outputs."""
+
     def __init__(self, kind: str, functions: Sequence[TracedFunction]) -> None:
         super().__init__(kind, functions)
         k, width = self.k, self.width
@@ -50,7 +52,7 @@ class _Writer(Writer):
             z.read(self.z, width)
             given.read(scaling, (size + width) * 2)
             self.squares[0] = 0.0
-            for target, start, stop in ((self._now(), 0, self.n), (self.theta, self.n, width)):
+            for target, start, stop in ((self.state.now(), 0, self.n), (self.theta, self.n, width)):
                 with k.range(start, stop) as j:
                     target[j - start] = scaling[j] + scaling[j + width] * self.z[j]
                     self.squares[0] += prior[j] * self.z[j] * self.z[j]
@@ -87,7 +89,7 @@ class _Writer(Writer):
 class ScaledFlow(NativeFlow):
     """Its kernels take the unknowns z, with the members that they belong to."""
 
-    writer = _Writer
+    writer = _ScaledWriter
 
     def __init__(self, step: TracedFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
         super().__init__(step, outputs, timeline)
