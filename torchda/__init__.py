@@ -1,6 +1,6 @@
 """Batched data assimilation in PyTorch."""
 
-from torchda import diagnostics, models, plot
+from torchda import diagnostics, legacy, models, plot
 from torchda.api import alpha
 from torchda.api.checks import adjoint_test, taylor_test
 from torchda.api.solve import solve
@@ -94,3 +94,5 @@ __all__ = [
     "spin_up",
     "taylor_test",
 ]
+
+legacy.install({**vars(models), **globals()})

@@ -1,1 +1,5 @@
-"""Assimilation window after window."""
+"""Assimilation of a long record, one observation time or one window after another.
+
+``cycle`` checks its arguments into a ``Plan``, which runs a filter from ``solvers/ensemble`` or the
+variational ``windows``. ``Cycled`` serves the results and resumes, and ``state`` is its pickle.
+"""

@@ -1,17 +1,20 @@
-"""``cycle``."""
+"""``cycle``, which checks its arguments into a ``Plan`` and runs that over the record."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchda.core.draws import forked
 from torchda.core.tensors import as_count, as_real, per_member
-from torchda.cycling.cycled import Cycled, Plan
+from torchda.cycling.cycled import Cycled
+from torchda.cycling.plan import Plan
 from torchda.cycling.windows import Windows
 from torchda.models.integrator import flat_state
 from torchda.problems.base import Problem
+from torchda.problems.window import Window
 from torchda.solvers.base import Solver
 from torchda.solvers.default.solver import Default
 from torchda.solvers.ensemble.dynamics import as_window, require_priors
@@ -40,6 +43,19 @@ def cycle(
 ) -> Cycled:
     """Assimilate a long record, one observation time or one window after another.
 
+    Each cycle forecasts from the last analysis, x_f = M(x_a), and corrects that forecast with the
+    next observations. Results are ``(..., K, n)``, at the K steps that have observations.
+
+    A constant that is observed twice, with a prior of mean 0 and all variances 1:
+
+    >>> observations = da.Observations([[2.0], [2.0]], steps=[1, 2], cov=1.0)
+    >>> problem = da.StrongConstraint(lambda x: x, observations, [0.0], background_cov=1.0)
+    >>> run = da.cycle(problem, da.GaussNewton(), window=1)
+    >>> run.mean.flatten().round(decimals=6).tolist()
+    [1.0, 1.5]
+    >>> run.resume(da.Observations([[2.0]], steps=[3], cov=1.0)).steps
+    [1, 2, 3]
+
     Args:
         problem: A ``StrongConstraint`` or ``WeakConstraint`` that holds the whole record.
         method: ``EnKF``, ``LETKF``, ``EnKS`` or ``IEnKS``; or any variational solver, for which
@@ -67,7 +83,8 @@ def cycle(
     if problem.bounds is not None and not method.takes_bounds:
         raise ValueError(f"{type(method).__name__} cannot keep to bounds: use a variational solver")
     limits = Limits(max_iterations, max_evaluations, ftol, gtol, xtol)
-    name, carry = type(method).__name__, Carry(forked(generator, record.device).get_state())
+    name = type(method).__name__
+    carry = Carry(forked(generator, record.device).get_state())
     scheme: EnsembleMethod | Windows
     if isinstance(method, EnsembleMethod):
         given = {"window": window, "shift": shift, **vars(limits)}
@@ -76,12 +93,7 @@ def cycle(
         if ensemble is None:
             require_priors(record, name)
         else:
-            states = as_real(ensemble, "ensemble")
-            if not record.estimate.size:
-                states = flat_state(states, record.state_shape, "ensemble")
-            tail = (method.settings().members, record.n + record.estimate.size)
-            place = record.dtype, record.device
-            states = per_member(states, "ensemble", record.batch_shape, tail, *place)
+            states = _first_ensemble(ensemble, record, method.settings().members)
             carry = carry._replace(held=states[:, :, None])
     else:
         flags = {"keep_ensembles": keep_ensembles or None, "differentiable": differentiable or None}
@@ -92,7 +104,16 @@ def cycle(
             raise ValueError(f"shift is {moved}, but must not exceed window, which is {length}")
         scheme = Windows(method, length, moved)
     plan = Plan(scheme, limits, backend, keep_ensembles, differentiable, progress)
-    return plan.follow(record, carry, {})
+    return Cycled(plan, plan.run(record, carry, {}), record)
+
+
+def _first_ensemble(ensemble: Any, problem: Window, size: int) -> Tensor:
+    """Return the user's ensemble as ``(members or 1, N, n + parameters)``."""
+    states = as_real(ensemble, "ensemble")
+    if not problem.estimate.size:
+        states = flat_state(states, problem.state_shape, "ensemble")
+    shape = (size, problem.n + problem.estimate.size)
+    return per_member(states, "ensemble", problem.batch_shape, shape, problem.dtype, problem.device)
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:

@@ -1,151 +1,76 @@
-"""What ``cycle`` returns, and how it goes on."""
+"""``Cycled``, which serves the results of ``cycle``, forecasts from them, and resumes the run."""
 
 from __future__ import annotations
 
-import contextlib
-import copy
-import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchda import diagnostics
-from torchda.core.progress import Progress
 from torchda.core.tensors import as_count, as_real
-from torchda.cycling.windows import Windows, extended, slide
-from torchda.engine import Backend, Engine, Workload
+from torchda.cycling import state
+from torchda.cycling.plan import Plan, Results
+from torchda.cycling.windows import Windows, extended
+from torchda.engine import Engine, Workload
 from torchda.models.integrator import flat_state
 from torchda.observations import Observations
 from torchda.problems.analysis import Unavailable
+from torchda.problems.description import describe, rebuild
 from torchda.problems.window import Window
-from torchda.solvers.base import Run
-from torchda.solvers.ensemble.dynamics import Dynamics, schedule
-from torchda.solvers.ensemble.methods import EnsembleMethod
-from torchda.solvers.ensemble.record import blanked, record
-from torchda.solvers.ensemble.sweep import Carry, FilterPass, Tables, assimilate
-from torchda.solvers.status import ConvergenceWarning, Status, expected_ends
-from torchda.solvers.stopping import Limits
+from torchda.solvers.ensemble.dynamics import Dynamics
+from torchda.solvers.ensemble.sweep import FilterPass, Tables, assimilate
+from torchda.solvers.status import Status
 
 ESTIMATES = ("mean", "prior", "smoothed")
-_LOST = (
-    "The ensemble stopped being finite, and its results are NaN from then on: check the background "
-    "and the data, or use a smaller time step or less inflation."
-)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The checked arguments of ``cycle``."""
-
-    scheme: EnsembleMethod | Windows
-    limits: Limits
-    backend: str
-    keep_ensembles: bool
-    differentiable: bool
-    progress: bool | None
-
-    @contextlib.contextmanager
-    def mode(self) -> Iterator[None]:
-        """Record gradients if they were asked for, unless the caller has since turned them off."""
-        wanted = self.differentiable and torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(wanted):
-            yield
-
-    def dynamics(self, problem: Window, steps: int, times: int) -> Dynamics:
-        """Prepare the model for ``steps`` more steps, and ``times`` more observation times."""
-        scheme, engine = self.scheme, Engine(self.backend)
-        if isinstance(scheme, Windows):
-            calls = max(1, steps * scheme.length // scheme.shift)
-            return Dynamics(problem, engine, Workload(problem.count, calls, min(problem.n, 10)))
-        lag = scheme.settings().lag
-        whole = lag is None or self.keep_ensembles or torch.is_grad_enabled()
-        held = 1 + (times if whole else min(lag or 0, times))
-        return scheme.dynamics(problem, engine, steps, held, torch.is_grad_enabled())
-
-    def follow(self, problem: Window, carry: Carry, earlier: Tables) -> Cycled:
-        """Assimilate the times that ``carry`` has not seen, and join them to ``earlier``."""
-        times, scheme = schedule(problem), self.scheme
-        steps, count = [time.step for time in times], len(times) - carry.done
-        with self.mode(), Progress(count, self.progress, "cycle") as bar:
-            dynamics = self.dynamics(problem, steps[-1] - carry.steps[-1], count)
-            if isinstance(scheme, Windows):
-                run = Run(dynamics.engine, self.limits, history=False)
-                tables, carry = slide(scheme, dynamics, carry, run, bar)
-            else:
-                settings, keep = scheme.settings(), self.keep_ensembles
-                tables, carry = assimilate(
-                    settings, dynamics, carry, lambda sweep: record(sweep, keep, bar)
-                )
-            for name, old in earlier.items():
-                kept = old[:, : len(steps) - tables[name].shape[1]]
-                tables[name] = torch.cat([kept, tables[name]], 1)
-            if not isinstance(scheme, Windows):
-                tables = blanked(tables)
-            misses = [_departures(dynamics, tables[name], steps) for name in ("prior", "mean")]
-        result = Cycled(self, problem, steps, tables, misses, carry, dynamics.engine.backend)
-        self._warn(result)
-        return result
-
-    def _warn(self, result: Cycled) -> None:
-        expected = expected_ends(self.limits.max_iterations is not None)
-        lines = []
-        for status in set(map(Status, result.statuses.unique().tolist())) - expected:
-            count = int((result.statuses == status).any(-1).sum())
-            advice = status.advice if isinstance(self.scheme, Windows) else _LOST
-            lines.append(f"{count} of {result.problem.count} members had {status.name}: {advice}")
-        if lines:
-            warnings.warn("\n  ".join(sorted(lines)), ConvergenceWarning, stacklevel=4)
-
-
-def _departures(dynamics: Dynamics, states: Tensor, steps: list[int]) -> list[Tensor]:
-    """Return y - H(x) for each instrument, in the order of its rows."""
-    place, found = {step: k for k, step in enumerate(steps)}, []
-    sample = dynamics.placeholder
-    for index, instrument in enumerate(dynamics.problem.instruments):
-        at = states[:, [place[step] for step in instrument.steps]]
-        finite = at.isfinite().all(2, keepdim=True)
-        predicted = dynamics.predict(index, at.where(finite, sample), instrument.steps)
-        found.append((instrument.values - predicted).where(finite, torch.nan))
-    return found
+OWN_ATTRIBUTES = {"_plan", "_results", "_description", "steps", "backend", "problem", "batch_shape"}
 
 
 class Cycled:
     """The results of ``cycle``, at the K steps that have observations.
 
-    Every tensor leads with the problem's batch axes.
+    Every tensor leads with the problem's batch axes. It can be pickled if the model can, and later
+    releases load that pickle.
 
     Attributes:
         steps: Those K model steps, in order.
         backend: The back end that ran the model.
-        problem: The record so far.
     """
 
-    def __init__(
-        self,
-        plan: Plan,
-        problem: Window,
-        steps: list[int],
-        tables: Tables,
-        departures: Sequence[list[Tensor]],
-        carry: Carry,
-        backend: Backend,
-    ) -> None:
-        self._plan, self._tables, self._departures, self._carry = plan, tables, departures, carry
-        self.problem, self.steps, self.backend = problem, steps, backend
-        self.batch_shape = problem.batch_shape
+    def __init__(self, plan: Plan, results: Results, problem: Window) -> None:
+        self._plan, self._results = plan, results
+        self.steps, self.backend = results.steps, results.backend
+        self.problem, self.batch_shape = problem, problem.batch_shape
+
+    def __getstate__(self) -> state.State:
+        # Attributes that the user has added are kept too.
+        added = {name: value for name, value in vars(self).items() if name not in OWN_ATTRIBUTES}
+        return state.encode(self._plan, self._results, describe(self.problem)) | {"added": added}
+
+    def __setstate__(self, saved: state.State) -> None:
+        saved = state.migrated(saved)
+        self._plan, self._results, self._description = state.decode(saved)
+        self.steps, self.backend = self._results.steps, self._results.backend
+        self.batch_shape = self._description["attributes"]["batch_shape"]
+        vars(self).update(saved["added"])
+
+    @functools.cached_property
+    def problem(self) -> Window:
+        """The record so far."""
+        # Not built in __setstate__, where a model that refers to this run is still incomplete.
+        return rebuild(self._description)
 
     def _shaped(self, tensor: Tensor) -> Tensor:
         return tensor.reshape((*self.batch_shape, *tensor.shape[1:]))
 
     def _table(self, name: str) -> Tensor:
-        if name.startswith("smoothed") and "smoothed" not in self._tables:
+        if name.startswith("smoothed") and "smoothed" not in self._results.tables:
             name = name.replace("smoothed", "mean")
-        if name not in self._tables:
+        if name not in self._results.tables:
             raise Unavailable("a variational solver keeps no ensemble, and so no spread")
-        return self._shaped(self._tables[name])
+        return self._shaped(self._results.tables[name])
 
     def _state(self, name: str) -> Tensor:
         return self._table(name)[..., : self.problem.n]
@@ -199,7 +124,7 @@ class Cycled:
     @property
     def ensemble(self) -> Tensor:
         """The ensemble after the last analysis, ``(..., N, n)``."""
-        held, alive = self._carry.held, self._carry.alive
+        held, alive = self._results.carry.held, self._results.carry.alive
         if held is None or alive is None:
             raise Unavailable("a variational solver keeps no ensemble")
         return self._shaped(held[:, :, -1, : self.problem.n].where(alive[:, None, None], torch.nan))
@@ -207,7 +132,7 @@ class Cycled:
     @property
     def ensembles(self) -> Tensor:
         """The ensemble after every analysis, ``(..., N, K, n)``."""
-        if "ensembles" not in self._tables:
+        if "ensembles" not in self._results.tables:
             raise Unavailable("the ensembles were not kept: pass keep_ensembles=True to cycle")
         return self._state("ensembles").transpose(-3, -2)
 
@@ -236,19 +161,19 @@ class Cycled:
         """
         return self._table("chi2")
 
-    def _by_instrument(self, which: int) -> Any:
-        shaped = [self._shaped(tensor) for tensor in self._departures[which]]
+    def _by_instrument(self, departures: list[Tensor]) -> Any:
+        shaped = [self._shaped(tensor) for tensor in departures]
         return shaped[0] if len(shaped) == 1 else shaped
 
     @property
     def innovations(self) -> Any:
         """y - H(``prior``), shaped like the observed values; a list for several instruments."""
-        return self._by_instrument(0)
+        return self._by_instrument(self._results.innovations)
 
     @property
     def residuals(self) -> Any:
         """y - H(``mean``), laid out as ``innovations``."""
-        return self._by_instrument(1)
+        return self._by_instrument(self._results.residuals)
 
     def innovation_statistics(
         self, burn_in: int = 0, instrument: int = 0
@@ -257,17 +182,20 @@ class Cycled:
         count = len(self.problem.instruments)
         if as_count(instrument, "instrument") >= count:
             raise ValueError(f"instrument is {instrument}, but there are {count}")
-        steps, first = self.problem.instruments[instrument].steps, self.steps[self._after(burn_in)]
-        rows = [r for r in sorted(range(len(steps)), key=steps.__getitem__) if steps[r] >= first]
-        before, after = (self._shaped(side[instrument][:, rows]) for side in self._departures)
-        return diagnostics.innovation_statistics(before, after)
+        steps = self.problem.instruments[instrument].steps
+        first = self.steps[self._checked_burn_in(burn_in)]
+        rows = sorted((r for r, step in enumerate(steps) if step >= first), key=steps.__getitem__)
+        return diagnostics.innovation_statistics(
+            self._shaped(self._results.innovations[instrument][:, rows]),
+            self._shaped(self._results.residuals[instrument][:, rows]),
+        )
 
-    def _after(self, burn_in: int) -> int:
+    def _checked_burn_in(self, burn_in: int) -> int:
         if as_count(burn_in, "burn_in") >= len(self.steps):
             raise ValueError(f"burn_in is {burn_in}, but there are {len(self.steps)} times")
         return int(burn_in)
 
-    def _true(self, truth: Any) -> Tensor:
+    def _truth_at_steps(self, truth: Any) -> Tensor:
         states = flat_state(as_real(truth, "truth"), self.problem.state_shape, "truth")
         whole = states.ndim > 1 and states.shape[-2] > self.steps[-1]
         return states[..., self.steps, :] if whole else states
@@ -279,42 +207,42 @@ class Cycled:
         """
         if of not in ESTIMATES:
             raise ValueError(f"of must be one of {ESTIMATES}, but it is {of!r}")
-        return diagnostics.rmse(self._state(of), self._true(truth))
+        return diagnostics.rmse(self._state(of), self._truth_at_steps(truth))
 
     def rank_histogram(self, truth: Any, burn_in: int = 0) -> Tensor:
         """Count the ranks of the truth in ``ensembles``, ``(..., N + 1)``."""
-        first = self._after(burn_in)
-        later = self.ensembles[..., first:, :], self._true(truth)[..., first:, :]
-        return diagnostics.rank_histogram(*later)
+        first = self._checked_burn_in(burn_in)
+        states = self._truth_at_steps(truth)
+        return diagnostics.rank_histogram(self.ensembles[..., first:, :], states[..., first:, :])
 
     def forecast_ensemble(self, steps: int) -> Tensor:
         """Run ``ensemble`` on, with model errors, and return ``(..., N, steps + 1, n)``."""
-        scheme, later = self._plan.scheme, self._later(steps)
+        scheme, later = self._plan.scheme, self._forecast_steps(steps)
         if isinstance(scheme, Windows):
             raise Unavailable("a variational solver keeps no ensemble: use forecast")
-        with self._plan.mode():
+        with self._plan.grad_mode():
             engine, size = Engine(self._plan.backend), len(later)
             dynamics = scheme.dynamics(self.problem, engine, size, size, torch.is_grad_enabled())
 
-            def run(sweep: FilterPass) -> Tables:
-                states = sweep.forecast(later)[..., : self.problem.n]
-                return {"states": states.where(sweep.alive[:, None, None, None], torch.nan)}
+            def run(filter_pass: FilterPass) -> Tables:
+                states = filter_pass.forecast(later)[..., : self.problem.n]
+                return {"states": states.where(filter_pass.alive[:, None, None, None], torch.nan)}
 
-            tables, _ = assimilate(scheme.settings(), dynamics, self._carry, run)
+            tables, _ = assimilate(scheme.settings(), dynamics, self._results.carry, run)
         return self._shaped(tables["states"])
 
     def forecast(self, steps: int) -> Tensor:
         """Return the mean forecast from the last analysis, ``(..., steps + 1, n)``."""
         if not isinstance(self._plan.scheme, Windows):
             return self.forecast_ensemble(steps).mean(-3)
-        later, problem = self._later(steps), self.problem
-        with self._plan.mode():
+        later, problem = self._forecast_steps(steps), self.problem
+        with self._plan.grad_mode():
             work = Workload(problem.count, len(later), 0, evaluations=1)
             dynamics = Dynamics(problem, Engine(self._plan.backend), work)
-            states = dynamics.run(self._tables["mean"][:, -1:], later[0], later)
+            states = dynamics.run(self._results.tables["mean"][:, -1:], later[0], later)
         return self._shaped(states[:, 0, :, : problem.n])
 
-    def _later(self, steps: int) -> range:
+    def _forecast_steps(self, steps: int) -> range:
         return range(self.steps[-1], self.steps[-1] + as_count(steps, "steps") + 1)
 
     def resume(self, observations: Observations | Sequence[Observations | None]) -> Cycled:
@@ -323,15 +251,19 @@ class Cycled:
         Their steps count from the record's start. They come from the same instruments, in the same
         order, with ``None`` for one that has nothing new. This object is not changed.
         """
-        return self._plan.follow(extended(self.problem, observations), self._carry, self._tables)
+        problem = extended(self.problem, observations)
+        results = self._plan.run(problem, self._results.carry, self._results.tables)
+        return Cycled(self._plan, results, problem)
 
     def detach(self) -> Cycled:
         """Return the results with no gradient: a backward pass after ``resume`` ends here."""
-        cut = copy.copy(self)
-        cut._tables = {name: table.detach() for name, table in self._tables.items()}
-        cut._departures = [[tensor.detach() for tensor in side] for side in self._departures]
-        cut._carry = self._carry.map(Tensor.detach)
-        return cut
+        results = self._results._replace(
+            tables={name: table.detach() for name, table in self._results.tables.items()},
+            innovations=[tensor.detach() for tensor in self._results.innovations],
+            residuals=[tensor.detach() for tensor in self._results.residuals],
+            carry=self._results.carry.map(Tensor.detach),
+        )
+        return Cycled(self._plan, results, self.problem)
 
     def __repr__(self) -> str:
         scheme, counts = self._plan.scheme, self.status.flatten().bincount().tolist()

@@ -1,0 +1,123 @@
+"""Run a filter or a sequence of windows over a record, for ``cycle`` and ``Cycled.resume``."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.core.progress import Progress
+from torchda.cycling.windows import Windows
+from torchda.engine import Backend, Engine, Workload
+from torchda.problems.window import Window
+from torchda.solvers.base import Run
+from torchda.solvers.ensemble.dynamics import Dynamics, schedule
+from torchda.solvers.ensemble.methods import EnsembleMethod
+from torchda.solvers.ensemble.record import blanked, record
+from torchda.solvers.ensemble.sweep import Carry, Tables, assimilate
+from torchda.solvers.status import ConvergenceWarning, Status, expected_ends
+from torchda.solvers.stopping import Limits
+
+DIVERGENCE_ADVICE = (
+    "The ensemble stopped being finite, and its results are NaN from then on: check the background "
+    "and the data, or use a smaller time step or less inflation."
+)
+
+
+class Results(NamedTuple):
+    """What a run has found so far, on the flat batch."""
+
+    steps: list[int]  #: the K model steps that have observations
+    tables: Tables  #: ``(members, K, ...)`` by name
+    innovations: list[Tensor]  #: ``(members, S, p)`` for each instrument
+    residuals: list[Tensor]
+    carry: Carry  #: where a resumed run starts
+    backend: Backend
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked arguments of ``cycle``."""
+
+    scheme: EnsembleMethod | Windows
+    limits: Limits
+    backend: str
+    keep_ensembles: bool
+    differentiable: bool
+    progress: bool | None
+
+    @contextlib.contextmanager
+    def grad_mode(self) -> Iterator[None]:
+        """Record gradients if they were asked for, unless the caller has since turned them off."""
+        wanted = self.differentiable and torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted):
+            yield
+
+    def _dynamics(self, problem: Window, steps: int, times: int) -> Dynamics:
+        """Prepare the model for ``steps`` more steps, and ``times`` more observation times."""
+        scheme, engine = self.scheme, Engine(self.backend)
+        if isinstance(scheme, Windows):
+            calls = max(1, steps * scheme.length // scheme.shift)
+            return Dynamics(problem, engine, Workload(problem.count, calls, min(problem.n, 10)))
+        lag = scheme.settings().lag
+        holds_all = lag is None or self.keep_ensembles or torch.is_grad_enabled()
+        held = 1 + (times if holds_all else min(lag or 0, times))
+        return scheme.dynamics(problem, engine, steps, held, torch.is_grad_enabled())
+
+    def run(self, problem: Window, carry: Carry, earlier: Tables) -> Results:
+        """Assimilate the times that ``carry`` has not seen, and append them to ``earlier``."""
+        steps, scheme = [time.step for time in schedule(problem)], self.scheme
+        remaining = len(steps) - carry.done
+        with self.grad_mode(), Progress(remaining, self.progress, "cycle") as bar:
+            dynamics = self._dynamics(problem, steps[-1] - carry.steps[-1], remaining)
+            if isinstance(scheme, Windows):
+                run = Run(dynamics.engine, self.limits, history=False)
+                tables, carry = scheme.assimilate(dynamics, carry, run, bar)
+                tables = _appended(earlier, tables, len(steps))
+            else:
+                tables, carry = assimilate(
+                    scheme.settings(),
+                    dynamics,
+                    carry,
+                    lambda filter_pass: record(filter_pass, self.keep_ensembles, bar),
+                )
+                tables = blanked(_appended(earlier, tables, len(steps)))
+            innovations = _departures(dynamics, tables["prior"], steps)
+            residuals = _departures(dynamics, tables["mean"], steps)
+        self._warn_of_failures(tables["status"])
+        return Results(steps, tables, innovations, residuals, carry, dynamics.engine.backend)
+
+    def _warn_of_failures(self, statuses: Tensor) -> None:
+        expected = expected_ends(self.limits.max_iterations is not None)
+        lines = []
+        for status in set(map(Status, statuses.unique().tolist())) - expected:
+            count = int((statuses == status).any(-1).sum())
+            advice = status.advice if isinstance(self.scheme, Windows) else DIVERGENCE_ADVICE
+            lines.append(f"{count} of {len(statuses)} members had {status.name}: {advice}")
+        if lines:
+            warnings.warn("\n  ".join(sorted(lines)), ConvergenceWarning, stacklevel=4)
+
+
+def _appended(earlier: Tables, later: Tables, times: int) -> Tables:
+    """Return tables of ``times`` columns. Where the two overlap, ``later`` has revised them."""
+    return later | {
+        name: torch.cat([old[:, : times - later[name].shape[1]], later[name]], 1)
+        for name, old in earlier.items()
+    }
+
+
+def _departures(dynamics: Dynamics, states: Tensor, steps: list[int]) -> list[Tensor]:
+    """Return y - H(x) for each instrument, in the order of its rows."""
+    column = {step: k for k, step in enumerate(steps)}
+    departures = []
+    for index, instrument in enumerate(dynamics.problem.instruments):
+        x = states[:, [column[step] for step in instrument.steps]]
+        finite = x.isfinite().all(2, keepdim=True)
+        predicted = dynamics.predict(index, x.where(finite, dynamics.placeholder), instrument.steps)
+        departures.append((instrument.values - predicted).where(finite, torch.nan))
+    return departures
