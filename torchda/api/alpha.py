@@ -22,7 +22,7 @@ from torch import Tensor
 from torchda.core.memory import pieces
 from torchda.core.tensors import as_count, as_real, fixed_noise, per_member, widen
 from torchda.engine import Engine
-from torchda.linalg.power import largest_eigenvalue
+from torchda.linalg.lanczos import largest_eigenvalue
 from torchda.models.lorenz import Lorenz63, Lorenz96
 from torchda.problems.base import Objective, Problem, System
 from torchda.problems.weak.objective import WeakObjective

@@ -18,8 +18,8 @@ from torchda.problems.window import Window
 from torchda.solvers.base import Solver
 from torchda.solvers.default.solver import Default
 from torchda.solvers.ensemble.dynamics import as_window, require_priors
+from torchda.solvers.ensemble.filter_pass import Carry
 from torchda.solvers.ensemble.methods import EnKF, EnsembleMethod
-from torchda.solvers.ensemble.sweep import Carry
 from torchda.solvers.stopping import Limits
 
 

@@ -21,7 +21,7 @@ from torchda.problems.analysis import Unavailable
 from torchda.problems.description import describe, rebuild
 from torchda.problems.window import Window
 from torchda.solvers.ensemble.dynamics import Dynamics
-from torchda.solvers.ensemble.sweep import FilterPass, Tables, assimilate
+from torchda.solvers.ensemble.filter_pass import FilterPass, Tables, assimilate
 from torchda.solvers.status import Status
 
 ESTIMATES = ("mean", "prior", "smoothed")

@@ -17,9 +17,9 @@ from torchda.engine import Backend, Engine, Workload
 from torchda.problems.window import Window
 from torchda.solvers.base import Run
 from torchda.solvers.ensemble.dynamics import Dynamics, schedule
+from torchda.solvers.ensemble.filter_pass import Carry, Tables, assimilate
 from torchda.solvers.ensemble.methods import EnsembleMethod
-from torchda.solvers.ensemble.record import blanked, record
-from torchda.solvers.ensemble.sweep import Carry, Tables, assimilate
+from torchda.solvers.ensemble.record import mask_failures, record
 from torchda.solvers.status import ConvergenceWarning, Status, expected_ends
 from torchda.solvers.stopping import Limits
 
@@ -86,7 +86,7 @@ class Plan:
                     carry,
                     lambda filter_pass: record(filter_pass, self.keep_ensembles, bar),
                 )
-                tables = blanked(_appended(earlier, tables, len(steps)))
+                tables = mask_failures(_appended(earlier, tables, len(steps)))
             innovations = _departures(dynamics, tables["prior"], steps)
             residuals = _departures(dynamics, tables["mean"], steps)
         self._warn_of_failures(tables["status"])

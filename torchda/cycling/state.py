@@ -16,7 +16,7 @@ from torchda.problems.description import Description, per_step
 from torchda.problems.strong.problem import StrongConstraint
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.solvers.default.solver import Default
-from torchda.solvers.ensemble.sweep import Carry
+from torchda.solvers.ensemble.filter_pass import Carry
 from torchda.solvers.stopping import Limits
 
 State = dict[str, Any]

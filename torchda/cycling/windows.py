@@ -23,7 +23,7 @@ from torchda.problems.weak.problem import WeakConstraint
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.ensemble.dynamics import Dynamics, Time, schedule
-from torchda.solvers.ensemble.sweep import Carry, Tables
+from torchda.solvers.ensemble.filter_pass import Carry, Tables
 
 
 class Windows(NamedTuple):

@@ -24,7 +24,7 @@ from torchda.engine.native.links import NativeLinks
 from torchda.jit.codegen.layout import require_small
 from torchda.jit.ir.tape import Tape
 from torchda.jit.llvm import cached, vector_lanes
-from torchda.linalg.kernels.chain_lanes import lanes_for
+from torchda.linalg.chain_lanes import lanes_for
 
 BACKENDS = ("auto", "native", "compile", "eager")
 #: The back end behind each way of running a function.

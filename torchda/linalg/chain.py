@@ -24,10 +24,8 @@ from torch import Tensor
 
 from torchda.core.tensors import finite_rows
 from torchda.linalg.direction import Direction
+from torchda.linalg.kernels.chain import HELD
 from torchda.linalg.rank import Spread
-
-#: The stiffness that holds an unknown in place, relative to the Hessian's diagonal.
-HELD = 1e40
 
 
 class Links(NamedTuple):

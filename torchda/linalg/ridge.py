@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
 from torchda.jit.llvm import cached
 from torchda.linalg.direction import Direction
-from torchda.linalg.kernels.ridge import COLUMNS, ridge_kernel
+from torchda.linalg.kernels.ridge import COLUMNS, RidgeWriter
 from torchda.linalg.rank import rank_tolerance
 
 #: The most entries in a matrix that is solved in lanes. Larger ones outgrow the cache.
@@ -32,11 +34,12 @@ class Ridge:
         self._definite = bool(prior.all())
         if lanes and (m + n) * n <= LANE_ENTRIES:
             wide = self._definite and m < n
-            try:
-                kernel = cached(("ridge", x.dtype, wide), lambda: ridge_kernel(x.dtype, wide))
+            with contextlib.suppress(Unsupported):
+                kernel = cached(
+                    ("ridge", x.dtype, wide),
+                    lambda: RidgeWriter(x.dtype, rank_tolerance(x.dtype)).write(wide),
+                )
                 self._kernel = kernel.bind(m=m, n=n, prior=prior)
-            except Unsupported:
-                self._kernel = None
 
     def store(self, members: Tensor, residual: Tensor, jacobian: Tensor) -> None:
         self.residual.index_copy_(0, members, residual)

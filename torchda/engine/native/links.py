@@ -25,9 +25,10 @@ from torchda.jit.codegen.layout import require_small
 from torchda.jit.ir.graph import Graph
 from torchda.jit.llvm import Array, Builder, Kernel, Value
 from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule
+from torchda.linalg.chain_lanes import solve_in_lanes
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.chain import chain_kernel
-from torchda.linalg.kernels.chain_lanes import bordered, solve_in_lanes
+from torchda.linalg.kernels.chain_links import bordered
 
 Solve = Callable[[Chain, Request], tuple[Direction, Tensor]]
 

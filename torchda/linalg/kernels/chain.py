@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from torchda.jit.llvm import Kernel, Size, Value
-from torchda.linalg.chain import HELD
 from torchda.linalg.kernels.chain_blocks import BlockWriter, triangle
-from torchda.linalg.kernels.chain_lanes import Source, dense_pattern, transposed
+from torchda.linalg.kernels.chain_links import Source, dense_pattern, transposed
 from torchda.linalg.kernels.ridge import COLUMNS
+
+#: The stiffness that holds an unknown in place, relative to the Hessian's diagonal.
+HELD = 1e40
 
 
 class _Passes(BlockWriter):

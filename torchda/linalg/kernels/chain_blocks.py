@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from torchda.jit.llvm import Array, Builder, Size, Value
-from torchda.linalg.kernels.chain_lanes import Pattern, dense_pattern
+from torchda.linalg.kernels.chain_links import Pattern, dense_pattern
 
 #: Loops over matrices up to this size are unrolled, so that they live in registers.
 UNROLLED = 6

@@ -7,25 +7,23 @@ from dataclasses import replace
 import torch
 
 from torchda.jit.llvm import Array, Builder, Kernel, Value, vector_lanes
-from torchda.linalg.rank import rank_tolerance
 
 #: The numbers returned per member: the fields of ``Direction`` after the step.
 COLUMNS = 6
 
 
-def ridge_kernel(dtype: torch.dtype, wide: bool) -> Kernel:
-    """Sizes are run-time. ``wide`` factors Jᵀ, which needs a prior on every unknown."""
-    return _Writer(dtype).write(wide)
+class RidgeWriter:
+    """Writes the kernel, whose sizes are run-time. ``tolerance`` is that of the numerical rank."""
 
-
-class _Writer:
-    def __init__(self, dtype: torch.dtype) -> None:
+    def __init__(self, dtype: torch.dtype, tolerance: float) -> None:
+        self.tolerance = tolerance
         self.k = k = Builder(dtype, 2 * vector_lanes(dtype))
         self.m, self.n, self.prior = k.size("m"), k.size("n"), k.shared("prior")
         self.x, self.weight, self.step = (k.scratch(self.n) for _ in range(3))
         self.gradient, self.diagonal = k.scratch(self.n), k.scratch(self.n)
 
     def write(self, wide: bool) -> Kernel:
+        """``wide`` factors Jᵀ in place of J, which needs a prior on every unknown."""
         k, m, n = self.k, self.m, self.n
         names = ("jacobian", "residual", "scale", "x", "damping", "step")
         rows, numbers = (
@@ -70,8 +68,8 @@ class _Writer:
         with k.range(n) as j:
             weight, tail = self.weight[j], columns.at(j)
             squares = k.dot(tail, tail, m)
-            faint = squares <= rank_tolerance(k.dtype) ** 2 * self.diagonal[j]
-            lost = weight.equals(0.0) & faint
+            nearly_singular = squares <= self.tolerance**2 * self.diagonal[j]
+            lost = weight.equals(0.0) & nearly_singular
             singular[0] = k.where(lost, 1.0, singular[0])
             root, norm = k.intrinsic("sqrt", weight), k.intrinsic("sqrt", weight + squares)
             head = root + norm

@@ -13,15 +13,10 @@ from torchda.core.memory import require_memory
 from torchda.core.tensors import finite_rows, take, widen
 from torchda.jit.llvm import Kernel, cached, vector_lanes
 from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule, first_spread
+from torchda.linalg.chain_lanes import LANE_BLOCK, covariances_in_lanes, solve_in_lanes
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.chain import chain_kernel, covariance_kernel
-from torchda.linalg.kernels.chain_lanes import (
-    LANE_BLOCK,
-    Source,
-    StoredLinks,
-    covariances_in_lanes,
-    solve_in_lanes,
-)
+from torchda.linalg.kernels.chain_links import Source, StoredLinks
 from torchda.linalg.rank import rank_tolerance
 from torchda.problems.base import System
 

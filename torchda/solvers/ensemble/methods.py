@@ -22,8 +22,8 @@ from torchda.problems.window import Window
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.ensemble.analysis import EnsembleAnalysis
 from torchda.solvers.ensemble.dynamics import Dynamics, as_window, require_priors
+from torchda.solvers.ensemble.filter_pass import Carry, FilterPass, Settings, Tables, assimilate
 from torchda.solvers.ensemble.localization import GaspariCohn
-from torchda.solvers.ensemble.sweep import Carry, FilterPass, Settings, Tables, assimilate
 from torchda.solvers.history import Log
 from torchda.solvers.status import Status
 
@@ -95,7 +95,7 @@ class EnsembleMethod(Solver):
             cost = _cost(objective, z, finite, run.differentiable)
             analysis = EnsembleAnalysis(window, states, error)
         run.progress(window.count)
-        final = _one_pass(z.detach(), cost, sweep_status(window, finite), run.history)
+        final = _one_pass(z.detach(), cost, pass_status(window, finite), run.history)
         return Outcome(analysis, final, objective.degrees_of_freedom())
 
 
@@ -108,7 +108,7 @@ def _cost(objective: Objective, z: Tensor, finite: Tensor, differentiable: bool)
     return cost
 
 
-def sweep_status(problem: Window, finite: Tensor) -> Tensor:
+def pass_status(problem: Window, finite: Tensor) -> Tensor:
     """Return the status of realizations, given which stayed finite to the end."""
     status = torch.where(finite, Status.CONVERGED, Status.DIVERGED)
     unborn = ~finite & ~widen(finite_rows(problem.background), problem.count)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchda.solvers.ensemble.analysis import ensemble_std
-from torchda.solvers.ensemble.methods import sweep_status
-from torchda.solvers.ensemble.sweep import FilterPass, Tables
+from torchda.solvers.ensemble.filter_pass import FilterPass, Tables
+from torchda.solvers.ensemble.methods import pass_status
 from torchda.solvers.status import Status
 
 #: About how many numbers wait to have their statistics taken together.
@@ -72,11 +72,11 @@ def record(sweep: FilterPass, keep_ensembles: bool, progress: Callable[[int], No
     sound = tables.pop("alive") & tables["mean"].isfinite().all(2)
     sound = sound.cumprod(1).bool()
     sweep.alive = sound[:, -1]
-    failure = sweep_status(sweep.dynamics.problem, sweep.alive)
+    failure = pass_status(sweep.dynamics.problem, sweep.alive)
     return tables | {"status": failure[:, None].where(~sound, Status.CONVERGED)}
 
 
-def blanked(tables: Tables) -> Tables:
+def mask_failures(tables: Tables) -> Tables:
     """Put NaN in place of what a realization's placeholder gave after it had failed."""
     sound = tables["status"] == Status.CONVERGED
     return {

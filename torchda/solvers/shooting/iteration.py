@@ -14,8 +14,8 @@ from torchda.engine.function import join
 from torchda.linalg.secant import LBFGS, Broyden, Secant
 from torchda.solvers.base import FinalState, Run
 from torchda.solvers.loop.active_set import ActiveSet, Running
+from torchda.solvers.shooting.linearization import DIFFERENCE, BlockSolve, Linearization
 from torchda.solvers.shooting.segments import Segments, Units, rms
-from torchda.solvers.shooting.steps import DIFFERENCE, BlockSolve, Linearization
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, ended
 

@@ -19,9 +19,9 @@ from torchda.solvers.shooting.analysis import Group, ShootingAnalysis
 from torchda.solvers.shooting.error_growth import Survey, require_inverse, survey
 from torchda.solvers.shooting.inverse import DENSE
 from torchda.solvers.shooting.iteration import Newton, RootSearch, SingleBroyden, SingleLBFGS
+from torchda.solvers.shooting.linearization import BlockSolve, NewtonKrylov
 from torchda.solvers.shooting.recursion import Recursion
 from torchda.solvers.shooting.segments import Segments
-from torchda.solvers.shooting.steps import BlockSolve, NewtonKrylov
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import Limits
 
