@@ -5,6 +5,7 @@ from torchda.api import alpha
 from torchda.api.checks import adjoint_test, taylor_test
 from torchda.api.solve import solve
 from torchda.cluster import solve_sharded
+from torchda.core.version import __version__ as __version__
 from torchda.covariance import (
     Covariance,
     DenseCovariance,
@@ -24,8 +25,7 @@ from torchda.problems.least_squares import LeastSquares
 from torchda.problems.strong.problem import StrongConstraint
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.results.profiles import solved
-from torchda.results.saving import load
-from torchda.results.solution import Solution
+from torchda.results.solution import Solution, load
 from torchda.solvers.ensemble.lm import LMEnKS
 from torchda.solvers.ensemble.localization import GaspariCohn
 from torchda.solvers.ensemble.methods import LETKF, EnKF, EnKS, IEnKS
@@ -38,8 +38,6 @@ from torchda.solvers.steps.alternating import Alternating
 from torchda.solvers.steps.base import Direct
 from torchda.solvers.steps.incremental import ConjugateGradient
 from torchda.synthetic import observe, perturb, spin_up
-
-__version__ = "0.1.0"
 
 __all__ = [
     "LETKF",

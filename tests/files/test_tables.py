@@ -12,7 +12,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 import torchda as da
-from torchda.files.text import packing
+from torchda.files.text import compression
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -281,7 +281,7 @@ def test_a_mistyped_column_gets_a_suggestion(read):
 def test_limits_are_kept(read, monkeypatch):
     with pytest.raises(ValueError, match=r"row 3.*limit of 100,000,000"):
         read("t,a\n0,1\n1e300,2\n", step=1)
-    monkeypatch.setattr(packing, "MAX_BYTES", 200)
+    monkeypatch.setattr(compression, "MAX_BYTES", 200)
     for content in (CLEAN * 9, gzip.compress(CLEAN.encode() * 9)):
         with pytest.raises(ValueError, match="past the limit"):
             read(content)

@@ -8,6 +8,7 @@ import torch
 
 import torchda as da
 from torchda.results import stored
+from torchda.results.solution import restored
 from torchda.results.stored import Stored
 
 xr = pytest.importorskip("xarray")
@@ -120,7 +121,7 @@ def test_joined_parts_equal_the_whole(solution):
     problem = solution.problem
     parts = [solved(problem.select(torch.tensor(rows))) for rows in ([0], [1, 2])]
     parts = [pickle.loads(pickle.dumps(Stored.of(part))) for part in parts]
-    whole = Stored.joined(parts, (3,)).solution()
+    whole = restored(Stored.joined(parts, (3,)))
     for name in ("x", "trajectory", "std", "parameters", "parameter_std", "cost", "status"):
         torch.testing.assert_close(getattr(whole, name), getattr(solution, name))
     torch.testing.assert_close(whole.history.cost[:, :3], solution.history.cost[:, :3])

@@ -1,1 +1,1 @@
-"""The front door: ``solve``, its defaults, and what it returns."""
+"""What users call on a problem or a model: ``solve``, the derivative tests, and ``alpha``."""

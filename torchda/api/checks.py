@@ -1,4 +1,4 @@
-"""Tests of a model's derivatives that users can run on their own model."""
+"""The Taylor and adjoint tests, which users run on their own model, on any back end."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""``solve``."""
+"""``solve``: check the arguments, run a solver on an engine, and return a ``Solution``."""
 
 from __future__ import annotations
 

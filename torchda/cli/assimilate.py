@@ -16,9 +16,9 @@ from torch import Tensor
 
 import torchda as da
 from torchda import cluster
-from torchda.cli.assimilate_config import RunFile
-from torchda.cli.assimilate_job import SECTIONS, Job
+from torchda.cli.job import SECTIONS, Job
 from torchda.cli.picture import Picture
+from torchda.cli.run_file import RunFile
 from torchda.core.extras import require
 from torchda.problems.base import Problem
 from torchda.results.disk import atomic, writable

@@ -1,4 +1,4 @@
-"""The picture that a command writes."""
+"""The image file that ``torchda assimilate`` or ``torchda twin`` writes."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchda.cluster.shard import ENSEMBLE, Sweep
 from torchda.engine import Backend, Engine, expecting_solves
 from torchda.problems.analysis import Analysis, Unavailable
-from torchda.results.solution import Solution
+from torchda.results.solution import Solution, restored
 from torchda.results.stored import Stored, StoredAnalysis
 
 Deviations = tuple[Tensor, dict[str, Tensor]]
@@ -30,7 +30,7 @@ def joined(sweep: Sweep, parts: Sequence[Stored]) -> Solution:
     if len(names := sorted({part.backend.name for part in parts})) > 1:
         whole.backend = Backend(whole.backend.name, f"in the first shard; all used {names}")
     source = (Replayed if whole.settings.pop(ENSEMBLE) else Rebuilt)(sweep, whole.analysis)
-    outcome = whole.solution()._outcome._replace(analysis=JoinedAnalysis(whole.analysis, source))
+    outcome = restored(whole)._outcome._replace(analysis=JoinedAnalysis(whole.analysis, source))
     like = (
         None if problem.device.type == "cpu" else whole.analysis.x.new_empty(0).to(problem.device)
     )

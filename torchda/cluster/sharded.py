@@ -21,7 +21,7 @@ from torchda.engine import Engine
 from torchda.problems.base import Problem
 from torchda.results.disk import PathLike
 from torchda.results.solution import Solution
-from torchda.results.stored import Fields, Stored, as_fields
+from torchda.results.stored import FieldNames, Stored, as_fields
 from torchda.solvers.base import Solver
 from torchda.solvers.stopping import Limits
 
@@ -36,7 +36,7 @@ def solve_sharded(
     client: Any = None,
     shard_size: int | None = None,
     directory: PathLike | None = None,
-    include: Fields = (),
+    include: FieldNames = (),
     generator: torch.Generator | None = None,
     history: bool | None = None,
     progress: bool | None = True,

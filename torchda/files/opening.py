@@ -1,4 +1,4 @@
-"""Tell what a source of observations is by its content, and open it."""
+"""Tell the format of a source of observations by its content, and open it for ``reading``."""
 
 from __future__ import annotations
 
@@ -6,16 +6,10 @@ import contextlib
 import os
 import re
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from torchda.files.table import Table
-from torchda.files.text import decoding as text
-from torchda.files.text.packing import require_size, unpacked
-from torchda.files.text.sniffing import text_table
+from torchda.files.text.compression import require_size, unpacked
 from torchda.results.disk import is_netcdf, open_netcdf
 
 
@@ -44,33 +38,3 @@ def opened(path: Any, stack: contextlib.ExitStack) -> tuple[Any, str]:
     copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), "unpacked.nc")
     copy.write_bytes(content)
     return stack.enter_context(open_netcdf(copy, source, decode_cf=False)), source
-
-
-def read_text(
-    content: Any,
-    source: str,
-    wanted: list[str],
-    separator: Any,
-    header: Any,
-    skip: list[Any],
-    encoding: Any,
-) -> Table:
-    """Return the table in a text or its bytes. The options are those of ``read_observations``."""
-    if header is not None and not (isinstance(header, int) and (header > 0 or header is False)):
-        raise ValueError(f"header must be a row's number, counted from 1, or False, not {header!r}")
-    guessed = False
-    if isinstance(content, bytes):
-        content, guessed = text.decoded(content, source, encoding, wanted)
-    lines = text.to_lines(content, source)
-    for row in skip:
-        if not isinstance(row, int | np.integer) or not 1 <= abs(int(row)) <= len(lines):
-            raise ValueError(f"skip has {row!r}, but the rows of {source} are 1 to {len(lines):,}")
-        lines[int(row) - (row > 0)] = "#"
-    table = text_table(lines, source, wanted, separator, None if header is True else header)
-    # Western text seldom has three letters in a row that are not ASCII.
-    if guessed and re.search(r"[^\0-\x7f]{3}|\ufffd", " ".join([*table.headings, *table.units])):
-        warnings.warn(
-            f"{source} is not Unicode, and its names look garbled: pass encoding=", stacklevel=3
-        )
-    table.remark += " It was read as cp1252: see encoding=." if guessed else ""
-    return table

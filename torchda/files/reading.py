@@ -1,4 +1,7 @@
-"""``read_observations``."""
+"""``read_observations``: choose the columns of a ``Table``, and make them ``Observations``.
+
+Only the first lines of it depend on the file's format.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +14,14 @@ from typing import Any
 import numpy as np
 
 from torchda.core.clock import Clock
-from torchda.files import grid
-from torchda.files.opening import opened, read_text
-from torchda.files.sources import Fields, frame_table
+from torchda.files.numerals import Numerals, blank, is_number, warn_of_fills
+from torchda.files.opening import opened
+from torchda.files.sources import DatasetVariables, frame_table
 from torchda.files.table import SAMPLE, Column, Key, Table, as_keys
-from torchda.files.text.numerals import Numerals, is_number, warn_of_fills
+from torchda.files.text.reader import read_text
+from torchda.files.time import model_steps
 from torchda.files.time.durations import as_step, unit_duration
-from torchda.files.time.times import TimeReader, Times, blank, guess_time
+from torchda.files.time.times import TimeReader, Times, guess_time
 from torchda.losses import Loss
 from torchda.observations import Observations
 
@@ -112,7 +116,7 @@ def read_observations(
         data, source = opened(path, stack)
         if hasattr(data, "coords"):
             _refuse_text_options(separator, header, skip, encoding)
-            fields = Fields(data, source, time_keys, batch)
+            fields = DatasetVariables(data, source, time_keys, batch)
             table = fields.table
         elif hasattr(data, "iloc"):
             _refuse_text_options(separator, header, skip, encoding)
@@ -157,8 +161,8 @@ def read_observations(
     if timed:
         reader = TimeReader(numerals, step, dayfirst, date_format, time_units, calendar)
         times = reader.read([found[i] for i in timed])
-        clock = grid.make_clock(times, step, start)
-        steps = grid.to_steps(times, clock, snap)
+        clock = model_steps.make_clock(times, step, start)
+        steps = model_steps.to_steps(times, clock, snap)
     else:
         if table.empty_rows:
             warnings.warn(
@@ -167,7 +171,7 @@ def read_observations(
                 stacklevel=2,
             )
         times, steps, clock = _counted_rows(found[chosen[0]], member, step, start)
-    values, rows = grid.arranged(times, steps, values, member, repeats)
+    values, rows = model_steps.arranged(times, steps, values, member, repeats)
 
     values = values if batch is not None else values[0]
     names = [fields.names(i) if fields else [table.names[i]] for i in chosen]
@@ -182,8 +186,8 @@ def read_observations(
 
 
 def _check(repeats: Any, decimal: Any, time_units: Any, **switches: Any) -> None:
-    if repeats is not None and repeats not in grid.REPEATS:
-        raise ValueError(f"repeats must be one of {grid.REPEATS}, but it is {repeats!r}")
+    if repeats is not None and repeats not in model_steps.REPEATS:
+        raise ValueError(f"repeats must be one of {model_steps.REPEATS}, but it is {repeats!r}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', but it is {decimal!r}")
     if time_units is not None and unit_duration(str(time_units)) is None:
@@ -325,5 +329,5 @@ def _counted_rows(
     dated = start is not None and not isinstance(start, numbers.Real)
     units = "" if isinstance(step, float | None) else "s"
     origin = Times(np.zeros(1, "M8[us]" if dated else float), column, units)
-    clock = grid.make_clock(origin, step, start)
+    clock = model_steps.make_clock(origin, step, start)
     return Times(clock.times(steps), column), steps, clock

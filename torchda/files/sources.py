@@ -1,4 +1,4 @@
-"""Tables from pandas and xarray objects."""
+"""Make a ``Table`` of a pandas or xarray object, for ``reading``. NetCDF comes as xarray."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ def frame_table(frame: Any, time: Sequence[Any]) -> tuple[Table, list[int]]:
     return Table("the DataFrame", headings, fetch, listed), list(range(width, len(headings)))
 
 
-class Fields:
+class DatasetVariables:
     """The variables of a dataset that run along its time axis, each as ``(times, ...)``.
 
     Attributes:
@@ -95,7 +95,7 @@ class Fields:
         axes = {data[key].dims for key in chosen}
         if len(axes) > 1 or len(next(iter(axes))) > 1:
             raise ValueError(f"time must run along one axis, but in {source} it has {axes}")
-        self.data_set, self.axis = data, axes.pop()[0]
+        self.dataset, self.axis = data, axes.pop()[0]
         if not data.sizes[self.axis]:
             raise ValueError(f"{source} has no times")
         if batch is not None:
@@ -150,7 +150,7 @@ class Fields:
     def _fetch(
         self, positions: Sequence[int], most: int | None
     ) -> tuple[list[np.ndarray], Callable[[int], str]]:
-        variables = [self.data_set[self.keys[i]] for i in positions]
+        variables = [self.dataset[self.keys[i]] for i in positions]
         if (count := sum(variable.size for variable in variables)) > MAX_VALUES:
             raise ValueError(
                 f"{self.source} has {count:,} values to read, past the limit of {MAX_VALUES:,}. "
@@ -164,7 +164,7 @@ class Fields:
         if self.batch is not None and not is_time:
             leading.append(self.batch)
             if self.batch not in variable.dims:
-                variable = variable.expand_dims({self.batch: self.data_set.sizes[self.batch]})
+                variable = variable.expand_dims({self.batch: self.dataset.sizes[self.batch]})
         values = np.asarray(variable.transpose(*leading, ...).values)
         if values.dtype.kind in "OSUT":
             if hasattr(values.flat[0], "calendar"):
@@ -191,7 +191,7 @@ class Fields:
 
     def names(self, position: int) -> list[str]:
         """Return a name for each entry of a variable, once it is flattened."""
-        variable, name = self.data_set[self.keys[position]], self.table.names[position]
+        variable, name = self.dataset[self.keys[position]], self.table.names[position]
         axes = [axis for axis in variable.dims if axis not in (self.axis, self.batch)]
         if math.prod(variable.sizes[axis] for axis in axes) == 1:
             return [name]
@@ -204,7 +204,7 @@ class Fields:
         return [f"{name}[{','.join(entry)}]" for entry in itertools.product(*labels)]
 
     def members(self) -> list[Any]:
-        return list(self.data_set[self.batch].values.tolist())
+        return list(self.dataset[self.batch].values.tolist())
 
 
 def _first(variable: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Named columns from any source, and messages that say where in them a fault lies."""
+"""``Table`` and ``Column``: what every format is turned into, with errors that locate a cell."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What all plots share."""
+"""Argument checks and conversions that the plots share. Matplotlib is imported on first use."""
 
 from __future__ import annotations
 

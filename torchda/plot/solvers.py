@@ -1,4 +1,4 @@
-"""How solvers fared."""
+"""Plots that compare solvers by their histories: ``plot.convergence`` and ``plot.profiles``."""
 
 from __future__ import annotations
 

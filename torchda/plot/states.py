@@ -1,4 +1,4 @@
-"""Estimated states over time."""
+"""Plots of a solution's states against time: ``plot.analysis`` and ``plot.field``."""
 
 from __future__ import annotations
 

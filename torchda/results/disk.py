@@ -1,4 +1,7 @@
-"""Write a file whole or not at all, and open NetCDF with the cause of any failure named."""
+"""Write a file atomically, and open NetCDF with the cause of any failure named.
+
+Saved solutions, files of observations and the command's output all use it.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Observations as values of the state variables that they measure, to be drawn and saved."""
+"""Observations as values of the state variables that they measure.
+
+``plot.analysis`` draws them beside the trajectory, and ``stored`` keeps them for that.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.results.solution import Solution
 from torchda.core.calling import owner, takes_time
 from torchda.engine import Binding, Point, RowFunction
 from torchda.problems.instrument import Instrument
 from torchda.problems.window import Window
+from torchda.results.lazy import LazyResults
 
 #: The most entries of an operator's Jacobian, and the most of its columns, that are inverted.
 MAX_ENTRIES, MAX_COLUMNS = 10**7, 16
@@ -25,7 +28,7 @@ class Measured(NamedTuple):
     variables: Tensor  #: ``(K,)``
 
 
-def measured(solution: Solution, members: slice = slice(None)) -> Measured | None:
+def measured(solution: LazyResults, members: slice = slice(None)) -> Measured | None:
     """Return such observations for a part of the flattened batch, or ``None`` if there are none."""
     problem = solution.problem
     if not isinstance(problem, Window):

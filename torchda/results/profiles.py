@@ -1,4 +1,4 @@
-"""Accuracy profiles, which compare solvers on a batch of problems."""
+"""Accuracy profiles, which compare solvers on a batch. ``plot.profiles`` draws them."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.results.solution import Solution
 from torchda.core.tensors import as_real
+from torchda.results.solution import Solution
 
 
 def solved(solutions: Mapping[str, Solution], tolerances: Any) -> dict[str, Tensor]:

@@ -1,4 +1,7 @@
-"""Solutions as xarray datasets and NetCDF files. ``docs/files.md`` describes the format."""
+"""Stored results as xarray datasets and NetCDF files, in the format of ``docs/files.md``.
+
+``Solution.save``, ``load`` and the shards of a sweep go through here.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +15,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.results.measured import Measured
-from torchda.results.solution import Solution
-from torchda.results.stored import COUNTERS, OPTIONAL, Fields, Stored, StoredAnalysis
 from torchda.core.clock import Clock
-from torchda.engine import Backend
 from torchda.core.extras import require
-from torchda.results.disk import PathLike, atomic, open_netcdf, writable
 from torchda.core.memory import require_memory
+from torchda.core.version import __version__
+from torchda.engine import Backend
 from torchda.problems.labels import Labels
+from torchda.results.disk import PathLike, atomic, open_netcdf
+from torchda.results.measured import Measured
+from torchda.results.stored import COUNTERS, OPTIONAL, Stored, StoredAnalysis
 from torchda.solvers.history import Log
 from torchda.solvers.status import Status
 
@@ -47,34 +50,9 @@ VARIABLES = {
 }
 
 
-def to_xarray(solution: Solution, include: Fields = (), omit: Fields = ()) -> Any:
-    """Return the ``xarray.Dataset`` that ``save`` writes."""
-    require("xarray", "files")
-    return _dataset(Stored.of(solution, include, omit)).copy(deep=True)
-
-
-def save(solution: Solution, path: PathLike, include: Fields = (), omit: Fields = ()) -> None:
-    """Write a solution as NetCDF. An earlier file stays intact until the new one is whole."""
-    require("xarray", "files")
-    require("netCDF4", "files")
-    writable(path)
-    write(Stored.of(solution, include, omit), path)
-
-
-def load(path: PathLike) -> Solution:
-    """Read a file that ``Solution.save`` wrote. The results are on the CPU.
-
-    The file holds numbers and text only, so no code is run and ``problem`` is ``None``.
-
-    Raises:
-        ValueError: If the file is truncated, damaged, of a newer format or no solution.
-    """
-    return read(path).solution()
-
-
 def write(stored: Stored, path: PathLike) -> None:
     """Write stored results, with a checksum on every array."""
-    dataset = _dataset(stored)
+    dataset = to_dataset(stored)
     encoding = {name: {"fletcher32": True} for name, v in dataset.items() if v.ndim and v.size}
     with atomic(path) as scratch:
         try:
@@ -138,9 +116,8 @@ def _arrays(stored: Stored) -> Iterator[tuple[str, tuple[str, ...], Tensor, dict
             yield f"{group}.{safe}", (*shared, *own), tensor, {"group": group, "key": name}
 
 
-def _dataset(stored: Stored) -> Any:
-    from torchda import __version__
-
+def to_dataset(stored: Stored) -> Any:
+    """Return an ``xarray.Dataset`` that shares the memory of the stored results."""
     batch, labels = _batch_axes(len(stored.batch_shape)), stored.analysis.labels
     variables = {
         name: ((*batch, *axes), t.reshape((*stored.batch_shape, *t.shape[1:])).numpy(), attributes)

@@ -1,4 +1,7 @@
-"""Solutions that hold numbers only, with no model behind them, to be saved, sent and joined."""
+"""Results as plain tensors with no model behind them, which can be saved, pickled and joined.
+
+``Solution.save`` and the cluster's workers make them, and ``saving`` writes them.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +14,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.results.measured import Measured, measured
-from torchda.results.solution import Solution
 from torchda.engine import Backend
 from torchda.problems.analysis import Analysis, Unavailable
-from torchda.problems.base import Problem
 from torchda.problems.labels import Labels
-from torchda.solvers.base import FinalState, Outcome
+from torchda.results.lazy import LazyResults
+from torchda.results.measured import Measured, measured
 from torchda.solvers.history import Log
 
 #: What every solution has, one number per member.
@@ -36,7 +37,7 @@ OPTIONAL = (
 #: Unless it is asked for, a field is left out past this many numbers or operations.
 MAX_NUMBERS, MAX_OPERATIONS = 2**27, 5e10
 
-Fields = str | Collection[str]
+FieldNames = str | Collection[str]
 
 
 @dataclass
@@ -49,7 +50,7 @@ class StoredAnalysis(Analysis):
     fields: dict[str, Tensor] = field(default_factory=dict)
     parameter_std: dict[str, Tensor] = field(default_factory=dict)
     labels: Labels = field(default_factory=Labels)
-    #: Fields that the original might have given.
+    #: FieldNames that the original might have given.
     omitted: tuple[str, ...] = ()
     #: The field ``observations``.
     measured: Measured | None = None
@@ -103,7 +104,7 @@ class Stored:
     settings: dict[str, Any]
 
     @classmethod
-    def of(cls, solution: Solution, include: Fields = (), omit: Fields = ()) -> Stored:
+    def of(cls, solution: LazyResults, include: FieldNames = (), omit: FieldNames = ()) -> Stored:
         """Compute every field that is affordable or in ``include``, unless it is in ``omit``."""
         axes, count = len(solution.batch_shape), math.prod(solution.batch_shape)
 
@@ -148,20 +149,13 @@ class Stored:
         counters = _joined([part.counters for part in parts])
         return cls(analysis, counters, log, tuple(batch_shape), first.backend, first.settings)
 
-    def solution(self, problem: Problem | None = None) -> Solution:
-        """Return a ``Solution`` that serves these results."""
-        counters = (self.counters[name] for name in COUNTERS)
-        final = FinalState._make([self.analysis.x, *counters, self.log])
-        outcome = Outcome(self.analysis, final, self.counters.get("degrees_of_freedom"))
-        return Solution(outcome, self.batch_shape, self.backend, self.settings, problem)
-
 
 def _joined(parts: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
     shared = [name for name in parts[0] if all(name in part for part in parts)]
     return {name: torch.cat([part[name] for part in parts]) for name in shared}
 
 
-def as_fields(fields: Fields, argument: str) -> set[str]:
+def as_fields(fields: FieldNames, argument: str) -> set[str]:
     """Return the names in ``OPTIONAL`` that a user means."""
     names = [fields] if isinstance(fields, str) else list(fields)
     names = ["std" if name == "parameter_std" else name for name in names]
@@ -172,7 +166,7 @@ def as_fields(fields: Fields, argument: str) -> set[str]:
 
 
 def _gather(
-    solution: Solution, labels: Labels, include: Fields, omit: Fields
+    solution: LazyResults, labels: Labels, include: FieldNames, omit: FieldNames
 ) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Return the optional fields that are kept, and the names of those left out."""
     forced, omitted = as_fields(include, "include"), as_fields(omit, "omit")
@@ -208,11 +202,11 @@ def _gather(
     # The covariance is a bonus of small problems, so its absence is no news.
     if told := [f"{name}: {reason}" for name, reason in reasons.items() if name != "covariance"]:
         advice = "Fields were left out. Name them in include= to insist, or in omit= to agree."
-        warnings.warn("\n  ".join([advice, *told]), stacklevel=5)
+        warnings.warn("\n  ".join([advice, *told]), stacklevel=4)
     return found, tuple(name for name in names if name in omitted)
 
 
-def _read(solution: Solution, name: str) -> Any:
+def _read(solution: LazyResults, name: str) -> Any:
     if name == "history":
         return solution.history.log
     if name == "observations":
@@ -220,7 +214,7 @@ def _read(solution: Solution, name: str) -> Any:
     return solution.covariance() if name == "covariance" else getattr(solution, name)
 
 
-def _costly(solution: Solution, labels: Labels) -> set[str]:
+def _costly(solution: LazyResults, labels: Labels) -> set[str]:
     """Return the fields that are too large or too slow, and have not been computed already."""
     count, n, length = solution.cost.numel(), solution.x.shape[-1], (labels.steps or 0) + 1
     unknowns = n + sum(value.numel() for value in solution.parameters.values()) // count

@@ -1,1 +1,1 @@
-"""Tables in text files: their encoding, layout and numbers."""
+"""Tables in text files. ``reader`` is the entry point, and returns a ``Table``."""

@@ -1,4 +1,4 @@
-"""Turn the bytes of a text file into lines, and lines into rows of cells."""
+"""Turn the bytes of a text into lines, and lines into cells, for ``sniffing`` and ``reader``."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 
+from torchda.files.numerals import is_number
 from torchda.files.table import folded
-from torchda.files.text.numerals import is_number
 from torchda.files.time.dates import is_clock, is_date
 
 MAX_LINES, MAX_COLUMNS = 10_000_000, 100_000
 #: Runs of blanks as separators: any run; any but that inside a date and time; two or more.
-SPACED = BLANKS, AROUND_STAMPS, WIDE = " ", "blanks around dates", "wide blanks"
+SPACED = WHITESPACE, AROUND_TIMESTAMPS, WIDE = " ", "blanks around dates", "wide blanks"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -90,12 +90,12 @@ def uncommented(line: str) -> str | None:
 
 def split(line: str, separator: str) -> list[str]:
     """Return a line's cells, unquoted and trimmed."""
-    if separator == BLANKS and line.isascii() and not any(mark in line for mark in '"(['):
+    if separator == WHITESPACE and line.isascii() and not any(mark in line for mark in '"(['):
         cells = line.split()
     elif separator == WIDE:
         cells = [cell.strip('"') for cell in re.split(r"[ \t]{2,}|\t", line.strip())]
-    elif separator in (BLANKS, AROUND_STAMPS):
-        pattern = _TOKEN if separator == BLANKS else _STAMPED
+    elif separator in (WHITESPACE, AROUND_TIMESTAMPS):
+        pattern = _TOKEN if separator == WHITESPACE else _STAMPED
         cells = [cell.strip('"') for cell in pattern.findall(line)]
     elif '"' in line:
         try:

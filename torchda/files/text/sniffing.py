@@ -1,42 +1,57 @@
-"""Find the table in a text: its separator, its header, its units and where its data begin.
+"""Find a text table's separator, header and first row of data, for ``reader``.
 
-Above the header anything may stand. Below it, a row is passed over only if it holds no number.
+The first rows are read with each candidate separator, and the reading with the best score wins.
+Anything may stand above the header. Below it, a row is passed over only if it holds no number.
 """
 
 from __future__ import annotations
 
 import itertools
 import re
-import warnings
-from array import array
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from torchda.files.table import SAMPLE, Table, folded, name_and_unit, shown
-from torchda.files.text import aligned
-from torchda.files.text import decoding as text
-from torchda.files.text.decoding import AROUND_STAMPS, BLANKS, MAX_COLUMNS, SPACED, WIDE, is_value
-from torchda.files.text.numerals import BLANKS as NO_VALUE
-from torchda.files.text.numerals import is_number
+from torchda.files.numerals import NO_VALUE, is_number
+from torchda.files.table import SAMPLE, folded, name_and_unit
+from torchda.files.text import decoding
+from torchda.files.text.decoding import (
+    AROUND_TIMESTAMPS,
+    SPACED,
+    WHITESPACE,
+    WIDE,
+    is_value,
+)
 from torchda.files.time.times import names_time
 
 #: Each separator's head start. Commas and blanks also occur inside cells, so they have less.
-_SEPARATORS = {"\t": 0.3, ";": 0.3, "|": 0.3, ",": 0.1, BLANKS: 0.02, AROUND_STAMPS: 0.01, WIDE: 0}
-_SPELLINGS = {"tab": "\t", "\\t": "\t", "whitespace": BLANKS, "space": BLANKS, "\\s+": BLANKS}
+_SEPARATORS = {
+    "\t": 0.3,
+    ";": 0.3,
+    "|": 0.3,
+    ",": 0.1,
+    WHITESPACE: 0.02,
+    AROUND_TIMESTAMPS: 0.01,
+    WIDE: 0,
+}
+_SPELLINGS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "whitespace": WHITESPACE,
+    "space": WHITESPACE,
+    "\\s+": WHITESPACE,
+}
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/°%^²³µμ].*|.* since .*|deg.*|units?|utc|y{2,4}.?mm.*|dd.mm.*|hh:mm.*|1|-|"
     r"[kcmn]?(m|g|s|l|pa|w|v)|hpa|m?bar|k|c|f|h|d|ft|mi|kn|cfs|pp[mbt]|psu|sec|min|yr|mo|dy|hr|mn|"
     r"counts?|thousands|percent|celsius|kelvin|meters|metres|seconds|ts|rn|avg|smp|tot"
 )
-_FORMAT = re.compile(r"\d*[sdn]")  # the second row of a USGS file
+FORMAT_CODE = re.compile(r"\d*[sdn]")  # the second row of a USGS file
 
 Row = tuple[int, list[str]]
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     separator: str
     score: float
     header: Row | None
@@ -48,7 +63,7 @@ class Layout(NamedTuple):
     needed: int
 
 
-def _trimmed(cells: Sequence[str]) -> int:
+def filled_width(cells: Sequence[str]) -> int:
     return next((len(cells) - i for i, cell in enumerate(reversed(cells)) if cell), 0)
 
 
@@ -68,7 +83,7 @@ def _heading_score(cells: Sequence[str], wanted: Collection[str]) -> float:
     filled = [cell for cell in cells if cell]
     names = _names(filled)
     units = sum(_is_unit(cell) or cell.lower() in NO_VALUE for cell in filled)
-    formats = all(_FORMAT.fullmatch(cell) and cell[0].isdigit() for cell in filled)
+    formats = all(FORMAT_CODE.fullmatch(cell) and cell[0].isdigit() for cell in filled)
     shares = len(filled) + len(set(filled)) - units - 2 * sum(map(is_value, filled))
     asked = sum(name in names for name in wanted) / max(len(wanted), 1)
     return shares / len(cells) + 4 * asked + 0.5 * any(map(names_time, names)) - 2 * formats
@@ -76,7 +91,7 @@ def _heading_score(cells: Sequence[str], wanted: Collection[str]) -> float:
 
 def _sample(lines: Sequence[str], separator: str, start: int) -> list[Row]:
     sample, cells = [], 0
-    for row in itertools.islice(text.rows(lines, separator, start), SAMPLE):
+    for row in itertools.islice(decoding.rows(lines, separator, start), SAMPLE):
         sample.append(row)
         cells += len(row[1])
         if cells > 20 * SAMPLE and len(sample) > 8:
@@ -97,7 +112,7 @@ def _main_table(sample: Sequence[Row], wanted: Collection[str]) -> int:
         ]
 
     for position, (_, cells) in enumerate(sample[:60]):
-        if _trimmed(cells) < 2 or any(map(is_value, cells)):
+        if filled_width(cells) < 2 or any(map(is_value, cells)):
             continue
         names = _names(cells)
         if names.issuperset(wanted) if wanted else any(map(names_time, names)):
@@ -137,7 +152,7 @@ def _data_start(sample: Sequence[Row], values: Sequence[int]) -> int:
 
 def _layout(
     lines: Sequence[str], separator: str, wanted: Collection[str], header: int | bool | None
-) -> Layout | None:
+) -> TextLayout | None:
     """Read the head of a text with one separator, and score how well that goes."""
     sample = _sample(lines, separator, int(header or 0))
     if header is None:
@@ -157,22 +172,25 @@ def _layout(
     agreeing = sum(len(cells) == width if spaced else len(cells) >= needed for cells in body)
     score = share * (1 + agreeing / len(body)) / 2 + _SEPARATORS.get(separator, 0) * (width > 1)
     if header is False:
-        return Layout(separator, score + (width > 1), None, [], start, width, needed)
+        return TextLayout(separator, score + (width > 1), None, [], start, width, needed)
 
     def fits(cells: Sequence[str]) -> bool:
         return len(cells) == width if spaced else len(cells) >= max(needed, _usual_filled(body))
 
     above = [(row, 0.0) for row in sample[:first]][-40:]
     for index in range(max(start - 40, 0), start):
-        if (comment := text.uncommented(lines[index])) is not None:
-            cells = text.split(comment, separator)
+        if (comment := decoding.uncommented(lines[index])) is not None:
+            cells = decoding.split(comment, separator)
             # "#" may itself head a column of row numbers, above rows that omit their last cells.
             numbered = len(cells) > width and not cells[0] and all(cells[1:width])
             if any(cells) and (len(cells) == width or numbered) and not any(map(is_value, cells)):
                 above.append(((index, cells), 0.7))
     above.sort(key=lambda item: item[0][0])
     if header:
-        best: Row | None = (header - 1, text.split(_bare(lines[header - 1]), separator))
+        best: Row | None = (
+            header - 1,
+            decoding.split(without_comment_mark(lines[header - 1]), separator),
+        )
     else:
         scores = [
             _heading_score(cells, wanted) - cost + 1.5 * fits(cells) - 0.05 * distance
@@ -180,7 +198,7 @@ def _layout(
         ]
         best = above[-1 - scores.index(max(scores))][0] if above else None
     if best is None:
-        return Layout(separator, score, None, [], start, width, needed)
+        return TextLayout(separator, score, None, [], start, width, needed)
     below = [(row, cost) for row, cost in above if row[0] > best[0]]
     start = next((row[0] for row, cost in below if not cost and not _is_note(row[1])), start)
     notes = [row for row, _ in below if row[0] < start]
@@ -190,15 +208,15 @@ def _layout(
     lone = width == 1 and "," in body[0][0] and folded(name_and_unit(best[1][0])[0]) not in wanted
     score += -0.5 if lone else 0.5 * fits(best[1])
     score += 0.5 * bool(wanted and _names(best[1]).issuperset(wanted))
-    return Layout(separator, score, best, notes, start, width, needed)
+    return TextLayout(separator, score, best, notes, start, width, needed)
 
 
 def _usual_filled(body: Sequence[Sequence[str]]) -> int:
-    return sorted(map(_trimmed, body))[len(body) // 2]
+    return sorted(map(filled_width, body))[len(body) // 2]
 
 
-def _bare(line: str) -> str:
-    comment = text.uncommented(line)
+def without_comment_mark(line: str) -> str:
+    comment = decoding.uncommented(line)
     return line if comment is None else comment
 
 
@@ -206,166 +224,20 @@ def _separators(lines: list[str], given: str | None) -> list[str]:
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
         lines[0], given = "", given or declared[1]
     if given is None:
-        head = "".join(itertools.islice((x for x in lines if text.uncommented(x) is None), SAMPLE))
+        head = "".join(
+            itertools.islice((x for x in lines if decoding.uncommented(x) is None), SAMPLE)
+        )
         return [mark for mark in _SEPARATORS if mark in head or mark in SPACED]
     given = _SPELLINGS.get(given, given)
     if not isinstance(given, str) or len(given) != 1 or given in '"\r\n':
         raise ValueError(f"separator must be one character, or ' ' for blanks, not {given!r}")
-    return list(SPACED) if given == BLANKS else [given]
+    return list(SPACED) if given == WHITESPACE else [given]
 
 
-def text_table(
-    lines: list[str],
-    source: str,
-    wanted: Collection[str],
-    separator: str | None,
-    header: int | bool | None,
-) -> Table:
-    """Return the table in these lines. ``wanted`` names help to tell which row is the header."""
-    if header and not 1 <= header <= len(lines):
-        raise ValueError(f"header is {header}, but the rows of {source} are 1 to {len(lines):,}")
-    if header and not _bare(lines[header - 1]).strip():
-        raise ValueError(f"header is {header}, but that row of {source} is empty")
-    if max(map(len, lines[:SAMPLE])) > 40 * MAX_COLUMNS:
-        raise ValueError(f"{source} has a line past the limit of {40 * MAX_COLUMNS:,} characters")
+def sniff(
+    lines: list[str], wanted: Collection[str], separator: str | None, header: int | bool | None
+) -> TextLayout | None:
+    """Return the best layout over all separators, or ``None`` if none gives rows of values."""
     names = [folded(name) for name in wanted]
     layouts = [_layout(lines, mark, names, header) for mark in _separators(lines, separator)]
-    found = max(filter(None, layouts), key=lambda layout: layout.score, default=None)
-    if found is None:
-        if not any(line.strip() for line in lines):
-            raise ValueError(f"{source} is empty")
-        raise ValueError(
-            f"{source} has no rows of numbers. If it does, name its separator=, or the row of its "
-            "header="
-        )
-    if found.width > MAX_COLUMNS:
-        raise ValueError(f"{source} is past the limit of {MAX_COLUMNS:,} columns")
-    if found.separator in SPACED:
-        found = _fixed_widths(lines, found) or found
-    headings = found.header[1] if found.header else [""] * found.width
-    where = f"row {found.header[0] + 1}" if found.header else "no row"
-    remark = f" The header was found in {where}: see header= and separator=."
-    body = _Body(lines, source, found, len(headings))
-    units = _units(found, len(headings))
-    return Table(source, headings, body.fetch, units, found.separator, remark, body.empty_rows)
-
-
-def _fixed_widths(lines: list[str], layout: Layout) -> Layout | None:
-    """Where aligned rows leave cells blank, rewrite them with tabs and return their new layout."""
-
-    def data(separator: str) -> Iterator[Row]:
-        rows = text.rows(lines, separator, layout.start)
-        return (row for row in rows if row[1][0][:1].isdigit() or any(map(is_value, row[1])))
-
-    header = layout.header
-    width = len(header[1]) if header else layout.width
-    # A time of day that was cut from its date can make up for a blank cell.
-    cut, whole = (
-        text.split(lines[layout.start], mark) for mark in (layout.separator, AROUND_STAMPS)
-    )
-    stamped = header and len(cut) > len(whole) and sum(map(names_time, header[1])) < 2
-    rows = itertools.chain(layout.notes, data(layout.separator))
-    if not stamped and all(len(cells) == width for _, cells in rows):
-        return None
-    readings = (
-        (separator, aligned.columns((lines[index], cells) for index, cells in data(separator)))
-        for separator in dict.fromkeys([layout.separator, *SPACED])
-    )
-    if (found := _headed(lines[header[0]] if header else None, readings)) is None:
-        return None
-    separator, extents, headings = found
-    notes = [(i, aligned.placed(lines[i], cells, extents)) for i, cells in layout.notes]
-    for index, cells in data(separator):
-        lines[index] = "\t".join(aligned.placed(lines[index], cells, extents))
-    header = header and (header[0], headings)
-    return Layout("\t", layout.score, header, notes, layout.start, len(extents), len(extents))
-
-
-def _headed(
-    line: str | None, readings: Iterable[tuple[str, aligned.Columns | None]]
-) -> tuple[str, list[aligned.Span], list[str]] | None:
-    """Return the first reading that has the header's names above it, or else as many columns."""
-    line = line and _bare(line).rjust(len(line)).removesuffix(" |")
-    counted = None
-    for separator, columns in readings:
-        if columns is None:
-            continue
-        if line is None:
-            return separator, columns.extents, []
-        # Fewer names come first, lest a word of a name pass for a column that is all blank.
-        for names in sorted((text.split(line, mark) for mark in SPACED), key=len):
-            if named := columns.under(line, names):
-                return separator, *named
-            if len(names) == len(columns.extents):
-                counted = counted or (separator, columns.extents, names)
-    return counted
-
-
-def _units(layout: Layout, width: int) -> list[str]:
-    for _, cells in layout.notes:
-        formats = all(_FORMAT.fullmatch(c) for c in cells) and any(c[0].isdigit() for c in cells)
-        spaced = layout.separator in SPACED
-        if not formats and (len(cells) == width or (not spaced and len(cells) > 1)):
-            bare = [re.sub(r"^[(\[](.*)[)\]]$|^-$|^units?:?$", r"\1", c, flags=re.I) for c in cells]
-            return [*bare, *[""] * width][:width]
-    return []
-
-
-class _Body:
-    """The rows of data, split anew for each request so that only the wanted columns are held."""
-
-    def __init__(self, lines: Sequence[str], source: str, layout: Layout, width: int) -> None:
-        self.lines, self.source, self.layout, self.width = lines, source, layout, width
-        spaced = layout.separator in SPACED
-        self.needed = width if spaced else min(layout.needed, width)
-        self.repeated = [row[1] for row in (layout.header, *layout.notes) if row]
-        self.empty_rows: list[int] = []
-
-    def fetch(
-        self, positions: Sequence[int], most: int | None
-    ) -> tuple[list[np.ndarray], Callable[[int], str]]:
-        rows = text.rows(self.lines, self.layout.separator, self.layout.start)
-        kept: list[str] = []
-        numbers, footer = array("q"), []
-        for index, cells in itertools.islice(rows, most):
-            if cells in self.repeated:  # as where files were joined
-                continue
-            if self.width > 1 and not cells[0][:1].isdigit() and self._is_prose(cells):
-                footer.append(index)
-                continue
-            if len(cells) != self.width:
-                cells = self._fitted(index, cells)
-            numbers.append(index + 1)
-            kept += [cells[position] for position in positions]
-        if footer and most is None:
-            warnings.warn(
-                f"{self.source}, row {footer[0] + 1}: {shown(self.lines[footer[0]])} holds no "
-                f"values and was passed over ({len(footer):,} such rows). To agree, pass skip=",
-                stacklevel=5,
-            )
-        if not numbers:
-            raise ValueError(f"{self.source} has no rows of numbers")
-        self.empty_rows[:] = (
-            row
-            for gap in np.flatnonzero(np.diff(numbers) > 1)
-            for row in range(numbers[gap] + 1, numbers[gap + 1])
-            if not any(mark.isalnum() or mark in "#%!" for mark in self.lines[row - 1])
-        )
-        table = np.array(kept, dtype=object).reshape(len(numbers), len(positions))
-        return list(table.T), lambda row: f"row {numbers[row]}"
-
-    def _is_prose(self, cells: Sequence[str]) -> bool:
-        lone = _trimmed(cells) == 1 and cells[0].lower() not in NO_VALUE
-        return not any(map(is_value, cells)) and (len(cells) != self.width or lone)
-
-    def _fitted(self, index: int, cells: list[str]) -> list[str]:
-        """Let a row omit or add empty cells at its end, unless values may have shifted."""
-        if len(cells) < self.needed or _trimmed(cells) > self.width:
-            header = self.layout.header
-            other = f"the header in row {header[0] + 1} has" if header else "other rows have"
-            raise ValueError(
-                f"{self.source}, row {index + 1}: {shown(self.lines[index])} has {len(cells)} "
-                f"cells, but {other} {self.width}. Correct it or leave it out with skip=; or pass "
-                "the right separator=, or header= with the header's row or False"
-            )
-        return cells + [""] * (self.width - len(cells))
+    return max(filter(None, layouts), key=lambda layout: layout.score, default=None)

@@ -1,1 +1,1 @@
-"""Dates, times and durations in files."""
+"""Times in files: ``times`` reads them, and ``model_steps`` puts them on the model's steps."""

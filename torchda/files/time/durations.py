@@ -1,4 +1,4 @@
-"""Lengths of time, as users and files spell them."""
+"""Lengths of time, as the argument ``step`` and the units in a file spell them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Find the columns that tell the time, and read them."""
+"""Find the columns that tell the time and read them, for ``reading``. It rests on ``dates``."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchda.core.extras import require
+from torchda.files.numerals import NO_VALUE, Numerals, blank, is_number
 from torchda.files.table import Column, folded
-from torchda.files.text.numerals import BLANKS, Numerals, is_number
 from torchda.files.time import dates
 from torchda.files.time.durations import DAY, Duration, unit_duration
 
@@ -69,7 +69,7 @@ def _parts(names: Sequence[str]) -> list[str | None]:
 def _mostly(column: Column, test: Any) -> bool:
     if column.cells.dtype != object:
         return False
-    filled = [cell for cell in column.cells[:50] if cell.lower() not in BLANKS]
+    filled = [cell for cell in column.cells[:50] if cell.lower() not in NO_VALUE]
     return 2 * sum(map(bool, map(test, filled))) > len(filled)
 
 
@@ -127,13 +127,6 @@ def _joined(columns: Sequence[Column]) -> Column:
     cells = [" ".join(row) for row in zip(*(_as_text(c).cells for c in columns), strict=True)]
     name = ", ".join(column.name for column in columns)
     return columns[0]._replace(name=name, cells=np.array(cells, dtype=object))
-
-
-def blank(column: Column) -> np.ndarray:
-    """Return which cells hold nothing."""
-    if column.cells.dtype == object:
-        return np.array([cell.lower() in BLANKS for cell in column.cells], dtype=bool)
-    return np.asarray(column.cells != column.cells)
 
 
 @dataclass(frozen=True)

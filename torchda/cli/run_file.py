@@ -1,4 +1,4 @@
-"""Read a run file, check its keys, and make the objects that it names."""
+"""Parse a TOML run file, check its keys, and make the objects that it names, for ``job``."""
 
 from __future__ import annotations
 

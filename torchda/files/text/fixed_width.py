@@ -1,4 +1,7 @@
-"""Cut a table of fixed widths by where its cells stand, as a blank one leaves no other trace."""
+"""Find the columns of a fixed-width table from the character positions of its cells.
+
+``reader`` needs this where cells are blank, as splitting at spaces would shift the later ones.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from typing import NamedTuple
 Span = tuple[int, int]
 
 
-class Columns(NamedTuple):
+class AlignedColumns(NamedTuple):
     extents: list[Span]
     #: Where the last number starts. Only remarks stand further right.
     reach: int
@@ -35,7 +38,7 @@ def spans(line: str, cells: Sequence[str]) -> list[Span]:
     return found
 
 
-def columns(rows: Iterable[tuple[str, Sequence[str]]]) -> Columns | None:
+def columns(rows: Iterable[tuple[str, Sequence[str]]]) -> AlignedColumns | None:
     """Return the columns, or ``None`` unless the lines plainly have fixed widths.
 
     They do if cells are padded, no two of a row overlap one column, and the numbers of each column
@@ -60,7 +63,7 @@ def columns(rows: Iterable[tuple[str, Sequence[str]]]) -> Columns | None:
     for number in numbers:
         edges.setdefault(_column(number[0], extents), []).append(number)
     lined_up = (any(len(set(e)) == 1 for e in zip(*own, strict=True)) for own in edges.values())
-    return Columns(extents, max(numbers)[0]) if numbers and all(lined_up) else None
+    return AlignedColumns(extents, max(numbers)[0]) if numbers and all(lined_up) else None
 
 
 def merged(cells: Iterable[Span]) -> list[Span]:

@@ -1,4 +1,4 @@
-"""Put the rows of a file on the model's steps."""
+"""Choose a ``Clock`` for a file's times, and sort its rows by model step, for ``reading``."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Turn a run file into a problem, a solver and the paths of the results."""
+"""Turn a ``RunFile`` into a problem, a solver and output paths, for ``torchda assimilate``."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 import torchda as da
-from torchda.cli.assimilate_config import RunFile, arguments_of, built_in, plain
+from torchda.cli.run_file import RunFile, arguments_of, built_in, plain
 from torchda.core.tensors import as_count, as_real
 from torchda.files.reading import LabeledObservations
 from torchda.files.table import suggestion

@@ -1,4 +1,4 @@
-"""Get the bytes of a file or a stream, out of any compression."""
+"""Read a stream and undo any compression, within a limit on size. ``opening`` calls it."""
 
 from __future__ import annotations
 

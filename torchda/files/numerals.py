@@ -1,4 +1,7 @@
-"""Numbers as people write them, and the marks that stand for no number."""
+"""Numbers as people write them, and the marks of missing values.
+
+``reading`` and ``time`` parse columns with it, and ``text`` tells values from headings.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ import numpy as np
 from torchda.files.table import Column
 
 #: Text that always means "not observed", in lower case.
-BLANKS = frozenset(
+NO_VALUE = frozenset(
     [
         "",
         *"na n/a n.a. #n/a #na <na> nan -nan nat null none missing - -- --- . .. ... ? – —".split(),
@@ -110,7 +113,7 @@ class Numerals:
             return number(fill, ",")
 
     def _parsed(self, column: Column, missing: Sequence[Any]) -> np.ndarray:
-        words = BLANKS | {fill.strip().lower() for fill in missing if isinstance(fill, str)}
+        words = NO_VALUE | {fill.strip().lower() for fill in missing if isinstance(fill, str)}
         cells = ["" if cell.lower() in words else cell for cell in column.cells]
         text = "\0".join(cells)
         decimal = self.decimal or self._mark(column, cells, text)
@@ -174,3 +177,10 @@ def warn_of_fills(column: Column, values: np.ndarray) -> None:
             f"value, pass missing=[{fills}]",
             stacklevel=4,
         )
+
+
+def blank(column: Column) -> np.ndarray:
+    """Return which cells hold nothing."""
+    if column.cells.dtype == object:
+        return np.array([cell.lower() in NO_VALUE for cell in column.cells], dtype=bool)
+    return np.asarray(column.cells != column.cells)

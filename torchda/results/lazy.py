@@ -1,0 +1,198 @@
+"""The results of a solve, with the problem's batch axes, computed when they are first read.
+
+This is the part of ``Solution`` that ``stored`` reads. It rests on the problem's ``Analysis``.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.core.calling import converted
+from torchda.core.tensors import as_count
+from torchda.engine import Backend
+from torchda.observations import as_steps
+from torchda.problems.base import Problem
+from torchda.problems.labels import Labels
+from torchda.solvers.base import Outcome
+from torchda.solvers.default.local_minima import implausible
+from torchda.solvers.history import History, Log
+from torchda.solvers.status import Status
+
+T = TypeVar("T")
+
+
+class LazyResults:
+    """The results in a solver's ``Outcome``, each computed when it is first read.
+
+    ``like`` has the dtype and device in which they are given: by default those of the solve.
+    """
+
+    def __init__(
+        self,
+        outcome: Outcome,
+        batch_shape: Sequence[int],
+        backend: Backend,
+        settings: Mapping[str, Any],
+        problem: Problem | None = None,
+        like: Tensor | None = None,
+    ) -> None:
+        self._outcome, self._analysis, final = outcome, outcome.analysis, outcome.final
+        self._like = final.cost if like is None else like
+        self.batch_shape, self.backend = tuple(batch_shape), backend
+        self.settings, self.problem = dict(settings), problem
+        self.cost, self.status = self._shaped(final.cost, "cost"), self._shaped(final.status)
+        self.iterations = self._shaped(final.iterations)
+        self.function_evaluations = self._shaped(final.function_evaluations)
+        self.jacobian_evaluations = self._shaped(final.jacobian_evaluations)
+
+    def _moved(self, tensor: Tensor) -> Tensor:
+        return converted(tensor, self._like.dtype, self._like.device)
+
+    def _shaped(self, tensor: Tensor, name: str = "") -> Tensor:
+        # A result is cached, so one that is first read under no_grad must keep its gradient.
+        with torch.inference_mode(False), torch.enable_grad():
+            if (carrier := (self._outcome.carriers or {}).get(name)) is not None:
+                tensor = tensor + carrier
+            return self._moved(tensor).reshape((*self.batch_shape, *tensor.shape[1:]))
+
+    def _named(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {name: self._shaped(tensor) for name, tensor in tensors.items()}
+
+    def _compute(self, function: Callable[..., T], *args: Any) -> T:
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args)
+
+    @functools.cached_property
+    def x(self) -> Tensor:
+        """The initial state or unknowns ``(..., n)``; for a weak constraint, the trajectory."""
+        return self._shaped(self._compute(lambda: self._analysis.x), "x")
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, Tensor]:
+        """The estimated parameters, by the names given in ``estimate``."""
+        estimates = self._analysis.parameters.items()
+        return {name: self._shaped(value, f"parameters.{name}") for name, value in estimates}
+
+    @functools.cached_property
+    def trajectory(self) -> Tensor:
+        """The state at every step, ``(..., T + 1, n)``."""
+        return self._shaped(self._compute(self._analysis.trajectory), "trajectory")
+
+    def states(self, steps: Sequence[int]) -> Tensor:
+        """Return the states at some steps, ``(..., len(steps), n)``, without holding the rest."""
+        steps = as_steps(steps, "steps")
+        states = self._shaped(self._compute(self._analysis.states, steps))
+        return self.trajectory[..., steps, :] if self._outcome.carriers else states
+
+    def stream(self) -> Iterator[Tensor]:
+        """Yield the state at each step in turn, ``(..., n)``."""
+        states = self._compute(self._analysis.stream)
+        while (state := self._compute(next, states, None)) is not None:
+            yield self._shaped(state)
+
+    @functools.cached_property
+    def _std(self) -> tuple[Tensor, dict[str, Tensor]]:
+        state, parameters = self._compute(self._analysis.std)
+        return self._shaped(state), self._named(parameters)
+
+    @property
+    def std(self) -> Tensor:
+        """The posterior standard deviation of ``x``, for the errors as stated.
+
+        It is infinite for an unknown that the data do not determine.
+        """
+        return self._std[0]
+
+    @property
+    def parameter_std(self) -> dict[str, Tensor]:
+        """The posterior standard deviation of each parameter; infinite if it is undetermined."""
+        return self._std[1] if self.parameters else {}
+
+    def sample_std(
+        self, samples: int = 100, generator: torch.Generator | None = None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """Estimate ``std`` and ``parameter_std`` with no matrix, to about 1 / sqrt(2 samples)."""
+        samples = as_count(samples, "samples", minimum=2)
+        state, parameters = self._compute(self._analysis.sampled_std, samples, generator)
+        return self._shaped(state), self._named(parameters)
+
+    @property
+    def undetermined(self) -> Tensor:
+        """Which entries of ``x`` the data do not determine."""
+        return self.std.isinf()
+
+    @functools.cached_property
+    def trajectory_std(self) -> Tensor:
+        """The posterior standard deviation of ``trajectory``."""
+        return self._shaped(self._compute(self._analysis.trajectory_std))
+
+    def covariance(self, step: int = 0) -> Tensor:
+        """Return the posterior covariance of the state at ``step``, followed by the parameters.
+
+        An undetermined unknown has inf on the diagonal, and NaN in the rest of its row and column.
+        """
+        return self._shaped(self._compute(self._analysis.covariance, as_count(step, "step")))
+
+    @functools.cached_property
+    def model_error(self) -> Tensor:
+        """For a weak constraint, the estimated x_{k+1} - M(x_k), ``(..., T, n)``."""
+        return self._shaped(self._compute(self._analysis.model_error))
+
+    @functools.cached_property
+    def ensemble(self) -> Tensor:
+        """For an ensemble solver, its N trajectories, ``(..., N, T + 1, n)``."""
+        return self._shaped(self._compute(self._analysis.ensemble))
+
+    @property
+    def converged(self) -> Tensor:
+        """Which members met a test of convergence."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def evaluations(self) -> Tensor:
+        """Function plus Jacobian evaluations."""
+        return self.function_evaluations + self.jacobian_evaluations
+
+    @functools.cached_property
+    def implausible(self) -> Tensor:
+        """Which members have a cost too high for the stated errors, by χ² at the level 1e-4.
+
+        That points to a local minimum, a wrong model, or errors stated too small. ``LeastSquares``
+        and robust losses state no Gaussian errors, so only a cost that is not finite is flagged.
+        """
+        flagged = implausible(self._outcome.final.cost.detach(), self._outcome.degrees_of_freedom)
+        return self._shaped(flagged)
+
+    @functools.cached_property
+    def history(self) -> History:
+        """The cost, the damping and more at each iteration."""
+        log = self._outcome.final.log
+        if self._like is not self._outcome.final.cost:
+            log = Log.of(log.count, {name: self._moved(log.table(name)) for name in log.names()})
+        return History(log, self.batch_shape)
+
+    @functools.cached_property
+    def labels(self) -> Labels:
+        """What the axes mean: ``times``, ``names``, ``units`` and ``state_shape``."""
+        return getattr(self._analysis, "labels", None) or Labels.of(self.problem)
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The time of each step, ``(T + 1,)``: as in the file of observations, else the model's."""
+        return self.labels.times
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The name of each state variable, where a file's columns observe them directly."""
+        return self.labels.names
+
+    @property
+    def units(self) -> tuple[str, ...] | None:
+        """The units of each state variable, like ``names``."""
+        return self.labels.units
