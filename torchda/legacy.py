@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any, Self
 
 from torchda.core.clock import Clock
-from torchda.covariance.per_step import ModelError
+from torchda.covariance.per_step import StepCovariance
 from torchda.engine import Backend
 from torchda.files.reading import LabeledObservations
 from torchda.solvers.default.solver import Default
@@ -84,7 +84,7 @@ PRIVATE = {
     "Clock": Clock,
     "Default": Default,
     "LabeledObservations": LabeledObservations,
-    "ModelError": ModelError,
+    "ModelError": StepCovariance,
     **dict.fromkeys(["Estimate", "Instrument", "Limits", "Plan"], Attributes),
     **dict.fromkeys(["Carry", "Windows"], Fields),
 }

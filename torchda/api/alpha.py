@@ -24,7 +24,8 @@ from torchda.core.tensors import as_count, as_real, fixed_noise, per_member, wid
 from torchda.engine import Engine
 from torchda.linalg.lanczos import largest_eigenvalue
 from torchda.models.lorenz import Lorenz63, Lorenz96
-from torchda.problems.base import Objective, Problem, System
+from torchda.problems.base import Objective, Problem
+from torchda.problems.system import System
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.problems.weak.system import ChainSystem

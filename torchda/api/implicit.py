@@ -24,7 +24,6 @@ from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.problems.base import Objective, Problem
 from torchda.problems.differentiable import Results, taped_results
 from torchda.problems.linearized.quadratic import FEW_UNKNOWNS
-from torchda.problems.precondition import gauss_newton_inverse
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Solver
 from torchda.solvers.status import ConvergenceWarning, Status
@@ -188,7 +187,7 @@ class _Hessian:
         return self._iterated(force, tolerance)
 
     def _iterated(self, force: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-        inverse = gauss_newton_inverse(self.objective, self.z.detach(), self.held, self.direct)
+        inverse = self.objective.gauss_newton_inverse(self.z.detach(), self.held, self.direct)
 
         def precondition(residual: Tensor) -> Tensor:
             smoothed = inverse(residual, self.active)

@@ -1,4 +1,7 @@
-"""The covariance Q of the model's error, which may differ from step to step."""
+"""A covariance that may differ from step to step, such as the model error's Q.
+
+Users write a ``PerStep``. Problems hold a ``StepCovariance``, whether or not it varies.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,6 @@ from torchda.covariance.base import Covariance
 from torchda.covariance.explicit import DenseCovariance, DiagonalCovariance, as_covariance
 
 EVERY = slice(None)
-NAME = "model_error_cov"
 
 
 class PerStep:
@@ -30,31 +32,38 @@ class PerStep:
     def __init__(self, covariances: Any) -> None:
         self.covariances = covariances
 
-    def stacked(self, n: int) -> Covariance:
-        """Return one covariance of ``n`` variables whose last batch axis is time."""
+    def stacked(self, n: int, name: str = "covariances", holder: str = "the state") -> Covariance:
+        """Return one covariance of ``n`` variables whose last batch axis is time.
+
+        Errors speak of the argument ``name``, and of the ``holder`` of the variables.
+        """
         given = self.covariances
         if isinstance(given, Covariance):
-            return as_covariance(given, n, NAME)
-        if isinstance(given, list | tuple) and _mixed(given):
-            return _stack([as_covariance(c, n, f"{NAME}[{k}]") for k, c in enumerate(given)], n)
-        tensor = as_real(given, NAME)
+            return as_covariance(given, n, name, holder)
+        if isinstance(given, list | tuple) and _mixed(given, name):
+            return _stack(
+                [as_covariance(c, n, f"{name}[{k}]", holder) for k, c in enumerate(given)], n, name
+            )
+        tensor = as_real(given, name)
         if not 1 <= tensor.ndim <= 3:
             raise ValueError(
                 f"PerStep has shape {tuple(tensor.shape)}, but must be (T,), (T, n) or (T, n, n)"
             )
         if tensor.ndim == 3:
-            return as_covariance(tensor, n, NAME)
-        return as_covariance(DiagonalCovariance(tensor.view(len(tensor), -1), name=NAME), n, NAME)
+            return as_covariance(tensor, n, name, holder)
+        return as_covariance(
+            DiagonalCovariance(tensor.view(len(tensor), -1), name=name), n, name, holder
+        )
 
 
-def _mixed(items: Sequence[Any]) -> bool:
+def _mixed(items: Sequence[Any], name: str) -> bool:
     """Whether a list of covariances is anything but the rows of one array."""
     if any(isinstance(item, Covariance) for item in items):
         return True
-    return len({(type(item), as_real(item, NAME).shape) for item in items}) > 1
+    return len({(type(item), as_real(item, name).shape) for item in items}) > 1
 
 
-def _stack(covs: Sequence[Covariance], n: int) -> Covariance:
+def _stack(covs: Sequence[Covariance], n: int, name: str) -> Covariance:
     variances = [c.variance for c in covs if isinstance(c, DiagonalCovariance)]
     if len(variances) == len(covs):
         return DiagonalCovariance(torch.stack(torch.broadcast_tensors(*variances), -2))
@@ -63,59 +72,62 @@ def _stack(covs: Sequence[Covariance], n: int) -> Covariance:
     matrices = [
         f.matrix(like).reshape(*c.batch_shape, n, n) for f, c in zip(flat, covs, strict=True)
     ]
-    return DenseCovariance(torch.stack(torch.broadcast_tensors(*matrices), -3), name=NAME)
+    return DenseCovariance(torch.stack(torch.broadcast_tensors(*matrices), -3), name=name)
 
 
 @dataclass(frozen=True, eq=False)
-class ModelError:
-    """Q_k = L_k L_kᵀ on a flat batch, for the steps k = 0 .. T - 1 from x_k to x_{k+1}.
+class StepCovariance:
+    """C_k = L_k L_kᵀ on a flat batch, for k = 0 .. T - 1: model steps, or rows of observations.
 
     The four products act on the last axis of ``(rows, S, ..., n)``. Axis 1 runs over ``times``, a
     slice of the T steps, and the rows are those of ``members``. ``at`` gives a single step as a
-    plain ``Covariance``. A Q that does not vary holds nothing of the window's length.
+    plain ``Covariance``. A C that does not vary holds nothing of the window's length.
     """
 
     cov: Covariance  #: if it varies, its batch is ``(members or 1, T)``, flattened
     steps: int
     varies: bool
     batch_shape: tuple[int, ...]
+    name: str  #: of the user's argument, for errors
 
     @classmethod
-    def of(cls, value: Any, n: int, steps: int) -> ModelError:
-        """Check what the user gave. Its batch is not flat until ``flatten``."""
+    def of(
+        cls, value: Any, n: int, steps: int, name: str, holder: str = "the state"
+    ) -> StepCovariance:
+        """Check the user's argument ``name``. Its batch is not flat until ``flatten``."""
         if isinstance(value, PerStep):
-            cov = value.stacked(n)
+            cov = value.stacked(n, name, holder)
             if cov.batch_shape[-1:] != (steps,):
                 raise ValueError(
-                    f"{NAME} has {(1, *cov.batch_shape)[-1]} entries in time, but the window has "
+                    f"{name} has {(1, *cov.batch_shape)[-1]} entries in time, but the window has "
                     f"{steps} steps"
                 )
-            return cls(cov, steps, True, cov.batch_shape[:-1])
+            return cls(cov, steps, varies=True, batch_shape=cov.batch_shape[:-1], name=name)
         if value is not None and not isinstance(value, Covariance):
-            listed = isinstance(value, list | tuple) and _mixed(value)
-            shape = (len(value),) if listed else tuple(as_real(value, NAME).shape)
+            listed = isinstance(value, list | tuple) and _mixed(value, name)
+            shape = (len(value),) if listed else tuple(as_real(value, name).shape)
             if listed or (shape[:1] == (steps,) and shape not in ((n,), (n, n))):
                 raise ValueError(
-                    f"{NAME} has {shape[0]} entries along its first axis. Wrap it in PerStep if "
+                    f"{name} has {shape[0]} entries along its first axis. Wrap it in PerStep if "
                     "they are steps, or in DiagonalCovariance or DenseCovariance if members"
                 )
-        cov = as_covariance(value, n, NAME)
-        return cls(cov, steps, False, cov.batch_shape)
+        cov = as_covariance(value, n, name, holder)
+        return cls(cov, steps, varies=False, batch_shape=cov.batch_shape, name=name)
 
     @property
     def shared(self) -> bool:
-        """Whether all members have the same Q."""
+        """Whether all members have the same C."""
         return all(size == 1 for size in self.batch_shape)
 
-    def flatten(self, batch_shape: Sequence[int]) -> ModelError:
+    def flatten(self, batch_shape: Sequence[int]) -> StepCovariance:
         batch = self.batch_shape if self.shared else tuple(batch_shape)
         cov = self.cov.flatten((*batch, self.steps) if self.varies else batch)
         return replace(self, cov=cov, batch_shape=(torch.Size(batch).numel(),))
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> ModelError:
+    def to(self, device: torch.device, dtype: torch.dtype) -> StepCovariance:
         return replace(self, cov=self.cov.to(device, dtype))
 
-    def select(self, members: Tensor | None) -> ModelError:
+    def select(self, members: Tensor | None) -> StepCovariance:
         if members is None or self.shared:
             return self
         cov = self._part(members, EVERY, members.device)
@@ -131,13 +143,15 @@ class ModelError:
         return self.cov.select(index)
 
     def at(self, step: int, device: torch.device, members: Tensor | None = None) -> Covariance:
-        """Return Q of one step, which acts on ``(rows, ..., n)``."""
+        """Return C of one step, which acts on ``(rows, ..., n)``."""
         return self._part(members, slice(step, step + 1), device)
 
-    def during(self, start: int, stop: int, device: torch.device) -> ModelError:
-        """Return Q for the window from the step ``start`` to the step ``stop``."""
+    def during(self, start: int, stop: int, device: torch.device) -> StepCovariance:
+        """Return C for the window from the step ``start`` to the step ``stop``."""
         if self.varies and stop > self.steps:
-            raise ValueError(f"{NAME} has {self.steps} entries in time, but step {stop} is needed")
+            raise ValueError(
+                f"{self.name} has {self.steps} entries in time, but step {stop} is needed"
+            )
         return replace(self, cov=self._part(None, slice(start, stop), device), steps=stop - start)
 
     def _apply(self, product: str, x: Tensor, members: Tensor | None, times: slice) -> Tensor:
@@ -170,8 +184,8 @@ class ModelError:
         """Return L_kᵀ x_k."""
         return self._apply("color_transposed", x, members, times)
 
-    def times(self, factor: Tensor, like: Tensor) -> ModelError:
-        """Return Q times a ``factor`` per member, for states such as ``like``."""
+    def times(self, factor: Tensor, like: Tensor) -> StepCovariance:
+        """Return C times a ``factor`` per member, for states such as ``like``."""
         root = self.roots(like)[0].movedim(0, -1).mul(factor.sqrt()).movedim(-1, 0).flatten(0, 1)
         cov = DiagonalCovariance(root**2) if root.ndim == 2 else DenseCovariance(root @ root.mT)
         return replace(self, cov=cov.to(like.device, like.dtype), batch_shape=(len(factor),))
@@ -179,7 +193,7 @@ class ModelError:
     def roots(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return L and L⁻¹, for states such as ``like``, ``(..., n)``.
 
-        They are ``(members or 1, T or 1, n, n)``, or only the diagonals if Q is diagonal.
+        They are ``(members or 1, T or 1, n, n)``, or only the diagonals if C is diagonal.
         """
         n = like.shape[-1]
         ones = like.new_ones(self.batch_shape[0], self.steps if self.varies else 1, n)

@@ -20,12 +20,14 @@ from torch import Tensor
 from torchda.core.calling import converted
 from torchda.core.tensors import row_sums, take
 from torchda.engine import Engine, Linear, Workload
-from torchda.linalg.direction import Direction
 from torchda.problems.analysis import Analysis
 from torchda.problems.bounds import Bounds
+from torchda.problems.system import System
 
 #: What a solver will ask for: values alone, products with the Jacobian, or the matrix itself.
 Need = Literal["values", "products", "matrix"]
+#: Acts on ``(rows, unknowns)``. Only the rows listed in its second argument need be right.
+Inverse = Callable[[Tensor, Tensor | None], Tensor]
 
 
 def workload(need: Need, rows: int, calls: int, width: int, flow: bool = False) -> Workload:
@@ -172,6 +174,15 @@ class Objective(ABC):
         """Return an approximate inverse Hessian, where conjugate gradients need one."""
         return None
 
+    def gauss_newton_inverse(self, z: Tensor, held: Tensor | None, direct: bool) -> Inverse:
+        """Return the product with the inverse Gauss-Newton Hessian of all members at ``z``.
+
+        Objectives that can factor it do so if ``direct``. Otherwise it is approximate, and forms
+        no matrix. Its entries for the unknowns that ``held`` marks are undefined.
+        """
+        approximate = self.preconditioner(z, torch.arange(len(z), device=z.device))
+        return lambda force, _: force if approximate is None else approximate(force)
+
     def data_norm(self) -> Tensor:
         """Return the norm of the whitened data, ``(members or 1,)``, which rounding scales with."""
         return self.prior.new_zeros(1)
@@ -190,48 +201,3 @@ class Objective(ABC):
         """Return J, ``(rows,)``."""
         residual = self.residual(z, members)
         return 0.5 * (row_sums(residual * residual) + (z * z) @ self.prior)
-
-
-class System(ABC):
-    """The linearized problem of each member, kept until that member moves."""
-
-    #: Whether its gradient is random, and so says nothing of convergence.
-    noisy: bool = False
-    #: The loop ends a member whose gradient is no larger than this, so it needs no step.
-    gtol: float = 0.0
-    #: The evaluations of the cost that each iteration takes.
-    trials: int = 1
-    #: Whether ``solve`` and ``inspect`` leave in place the unknowns that ``held`` marks.
-    holds: bool = False
-    #: Whether it has a ``response``.
-    responds: bool = False
-    #: ``(members, unknowns)`` flags for the whole batch, set for a problem with bounds.
-    held: Tensor | None = None
-
-    @abstractmethod
-    def linearize(self, members: Tensor, z: Tensor) -> None:
-        """Linearize these members at ``z``. The others keep what they have."""
-
-    @abstractmethod
-    def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
-        """Minimize the linearized cost plus ``damping`` |D s|² / 2, for the system's scaling D."""
-
-    def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
-        """Solve for a test of convergence, with ``damping`` relative to the Hessian's diagonal."""
-        return self.solve(members, z, z.new_full(members.shape, damping))
-
-    def response(self, members: Tensor, z: Tensor, damping: Tensor, force: Tensor) -> Tensor:
-        """Return roughly the inverse of the damped Hessian at another ``z``, times ``force``."""
-        raise NotImplementedError
-
-    def singular(self, members: Tensor, z: Tensor) -> Tensor:
-        """Return which members have an unknown that the data do not determine."""
-        return self.inspect(members, z, 0.0).singular > 0
-
-    def nearly_singular(self, members: Tensor, z: Tensor) -> Tensor:
-        """Return which members have an unknown so weakly determined that a full step is wild."""
-        return self.singular(members, z)
-
-    def details(self, members: Tensor) -> dict[str, Tensor]:
-        """Return further columns for the history, about the last ``solve``: ``(rows, ...)``."""
-        return {}

@@ -14,7 +14,7 @@ from torchda.engine.differentiable import DifferentiableFunction, at_steps
 from torchda.problems.base import Objective
 from torchda.problems.control import Control
 from torchda.problems.least_squares import LeastSquaresObjective
-from torchda.problems.strong.problem import StrongObjective
+from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 

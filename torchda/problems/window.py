@@ -1,4 +1,7 @@
-"""What strong and weak constraints share: a model, observations of it, and a background."""
+"""What strong and weak constraints share: a model, observations of it, and a background.
+
+It checks the user's arguments and puts them on one flat batch axis, for objectives and filters.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,11 @@ from torchda.problems.labels import shared_clock
 
 
 class Window(Problem):
-    """An assimilation window. ``others`` gives the batch shapes of a subclass's own inputs."""
+    """An assimilation window of ``steps`` model steps, for states of ``n`` variables.
+
+    A subclass is built in two stages. ``__init__`` finds ``n`` and ``steps``, which the subclass
+    needs to tell the batch axes of its own arguments. It then passes those to ``_flatten_batch``.
+    """
 
     data: ClassVar[tuple[str, ...]] = (
         "background",
@@ -34,10 +41,14 @@ class Window(Problem):
         "instruments",
         "parameter_guess",
         "bounds",
+        "first_guess",
     )
+    #: The user's state ``(members or 1, n)``, or trajectory ``(members or 1, T + 1, n)``.
+    first_guess: Tensor | None
 
     def __init__(
         self,
+        *,
         model: Model,
         observations: Observations | Sequence[Observations],
         background: Any,
@@ -46,8 +57,6 @@ class Window(Problem):
         steps: int | None,
         state_shape: Sequence[int] | None,
         start_time: float,
-        parameter_guess: Mapping[str, Any] | None,
-        others: Mapping[str, Sequence[int]],
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a module or a function, not {type(model).__name__}")
@@ -61,24 +70,33 @@ class Window(Problem):
         self.observations = tuple(listed)
         self.model, self.start_time = model, float(start_time)
         self.state_shape = None if state_shape is None else tuple(state_shape)
-        state = flat_state(as_real(background, "background"), state_shape, "background")
-        self.n = state.shape[-1]
+        self.background = self._flat_state(background, "background")
+        self.n = self.background.shape[-1]
         self.steps = _window_length(listed, steps)
-
-        shapes = {"background": state.shape[:-1], **others}
-        cov = None
-        if background_cov is not None:
-            cov = as_covariance(background_cov, self.n, "background_cov")
-            shapes["background_cov"] = cov.batch_shape
-        labels = [""] if len(listed) == 1 else [str(i) for i in range(len(listed))]
-        for label, item in zip(labels, listed, strict=True):
-            shapes |= {
-                f"values{label}": item.values.shape[:-2],
-                f"cov{label}": item.cov.batch_shape,
-            }
-        self._roles = [f"operator{label}" for label in labels]
+        self.background_cov = (
+            None
+            if background_cov is None
+            else as_covariance(background_cov, self.n, "background_cov")
+        )
+        #: What errors and ``estimate`` call each instrument's operator.
+        self._roles = (
+            ["operator"] if len(listed) == 1 else [f"operator{i}" for i in range(len(listed))]
+        )
         operators = {role: o.operator for role, o in zip(self._roles, listed, strict=True)}
         self.estimate = Estimate(estimate, {"model": model, **operators})
+
+    def _flatten_batch(
+        self, own_shapes: Mapping[str, Sequence[int]], *, parameter_guess: Mapping[str, Any] | None
+    ) -> None:
+        """Broadcast all batch axes, with a subclass's ``own_shapes`` by argument, into one axis."""
+        state, cov, listed = self.background, self.background_cov, self.observations
+        shapes = {"background": state.shape[:-1], **own_shapes}
+        if cov is not None:
+            shapes["background_cov"] = cov.batch_shape
+        for role, item in zip(self._roles, listed, strict=True):
+            number = role.removeprefix("operator")
+            shapes[f"values{number}"] = item.values.shape[:-2]
+            shapes[f"cov{number}"] = item.cov.batch_shape
         shapes |= self.estimate.batch_shapes(parameter_guess or {}, "parameter_guess")
         self.batch_shape = batch = broadcast_batch(shapes)
         self.dtype, self.device = dtype, device = common_type(state, *(o.values for o in listed))
@@ -115,12 +133,15 @@ class Window(Problem):
         """Return the model's time at a step, or at a tensor of steps."""
         return self.timeline.time(step)
 
+    def _flat_state(self, value: Any, name: str) -> Tensor:
+        return flat_state(as_real(value, name), self.state_shape, name)
+
     def as_state(self, value: Any, name: str) -> Tensor:
         """Return a user's state for this batch as ``(members or 1, n)``."""
-        state = flat_state(as_real(value, name), self.state_shape, name)
+        state = self._flat_state(value, name)
         return per_member(state, name, self.batch_shape, (self.n,), self.dtype, self.device)
 
-    def _bound(self, bounds: Any, parameter_bounds: Mapping[str, Any] | None) -> None:
+    def _set_bounds(self, bounds: Any, parameter_bounds: Mapping[str, Any] | None) -> None:
         """Set ``bounds`` from a user's, on a state and on the parameters by name."""
         if bounds is None and not parameter_bounds:
             return
@@ -150,8 +171,14 @@ class Window(Problem):
 
     def _operator(self, instrument: Instrument, role: str, sample: Point) -> Binding:
         def bind(shape: Sequence[int] | None) -> Binding:
-            given = instrument.function(), role, sample, self.estimate.parameters, shape
-            binding = Binding(*given, trusted=not callable(instrument.operator))
+            binding = Binding(
+                instrument.function(),
+                role,
+                sample,
+                self.estimate.parameters,
+                shape,
+                trusted=not callable(instrument.operator),
+            )
             p = instrument.values.shape[-1]
             if binding.outputs != p:
                 raise ValueError(

@@ -16,10 +16,11 @@ from torchda.core.tensors import as_count, as_real, fixed_noise
 from torchda.engine.function import join
 from torchda.linalg.direction import Direction
 from torchda.linalg.krylov import conjugate_gradient, dot
-from torchda.problems.base import Objective, Problem, System
+from torchda.problems.base import Objective, Problem
 from torchda.problems.least_squares import LeastSquaresObjective
 from torchda.problems.linearized.dense import DenseObjective
-from torchda.problems.strong.problem import StrongObjective
+from torchda.problems.strong.objective import StrongObjective
+from torchda.problems.system import System
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.newton import GaussNewton

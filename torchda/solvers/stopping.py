@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import as_count, widen
-from torchda.problems.base import Objective, System
+from torchda.problems.base import Objective
+from torchda.problems.system import System
 from torchda.solvers.status import RUNNING, Status
 
 DEFAULT_ITERATIONS = 500

@@ -13,7 +13,8 @@ from torchda.core.tensors import take
 from torchda.linalg.direction import Direction
 from torchda.linalg.rank import Spread, spread
 from torchda.linalg.ridge import Ridge
-from torchda.problems.base import Objective, System
+from torchda.problems.base import Inverse, Objective
+from torchda.problems.system import System
 
 #: The share of its squared scale that an unknown keeps from one linearization to the next.
 MEMORY = 0.5
@@ -35,6 +36,31 @@ class DenseObjective(Objective):
         n = len(self.prior)
         square = 0 if self.definite and 2 * self.outputs < n else n
         return 4.0 * (self.outputs + square + 8) * n * self.prior.element_size()
+
+    def gauss_newton_inverse(self, z: Tensor, held: Tensor | None, direct: bool) -> Inverse:
+        if not direct:
+            return super().gauss_newton_inverse(z, held, direct)
+        # In halves, to stay below the solve's peak memory while autograd's graph is held too.
+        halves = torch.arange(len(z), device=z.device).chunk(2 if len(z) >= 64 else 1)
+        jacobian = torch.cat([self.jacobian(z[rows], rows)[1] for rows in halves]).double()
+        if held is not None:
+            jacobian = jacobian.masked_fill(held[:, None], 0)
+        wide = self.definite and 2 * self.outputs < z.shape[1]
+        gram = jacobian @ jacobian.mT if wide else jacobian.mT @ jacobian
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        diagonal += 1 if wide else self.prior
+        # The product squares J's condition. A small shift keeps it definite.
+        diagonal.copy_((diagonal * (1 + len(gram[0]) * 2**-50)).where(diagonal > 0, 1))
+        root = torch.linalg.cholesky_ex(gram).L
+        identity = torch.ones_like(diagonal[0]).diag()
+        factor = torch.linalg.solve_triangular(root, jacobian if wide else identity, upper=False)
+
+        def inverse(force: Tensor, _: Tensor | None) -> Tensor:
+            product = ((force.double()[:, None] @ factor.mT) @ factor)[:, 0]
+            # (I + JᵀJ)⁻¹ = I - Jᵀ (I + J Jᵀ)⁻¹ J
+            return (force - product if wide else product).to(force.dtype)
+
+        return inverse
 
     def posterior(
         self, z: Tensor, read: Callable[[Spread, Tensor], Tensor], extra: int = 0

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,16 +11,14 @@ from torch import Tensor
 from torchda.core.memory import pieces, require_memory
 from torchda.problems.analysis import Analysis, require_within
 from torchda.problems.linearized.sampling import sampled_std
+from torchda.problems.weak.residuals import WeakResiduals
 from torchda.problems.weak.system import ChainSystem, chain_bytes
-
-if TYPE_CHECKING:
-    from torchda.problems.weak.objective import WeakObjective
 
 
 class WeakAnalysis(Analysis):
     """The posterior is the Gaussian with the Gauss-Newton Hessian at the estimate."""
 
-    def __init__(self, objective: WeakObjective, z: Tensor) -> None:
+    def __init__(self, objective: WeakResiduals, z: Tensor) -> None:
         self.objective, self.z = objective, z
         x, theta = objective.decode(z)
         self.x, self.parameters = x.clone(), objective.problem.estimate.unpack(theta.clone())

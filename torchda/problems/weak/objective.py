@@ -1,275 +1,49 @@
-"""The weak constraint as a sum of squares over the trajectory and the parameters."""
+"""The objective that ``WeakConstraint.bind`` gives to solvers.
+
+It joins the residuals to the direct system, the preconditioner and the analysis, which read them.
+"""
 
 from __future__ import annotations
 
-import copy
-import functools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.core.memory import require_memory
-from torchda.core.tensors import take, widen
-from torchda.covariance import DiagonalCovariance
-from torchda.engine import Binding, Engine, Linear, Output, RowFunction
-from torchda.engine.along import Along, with_parameters
-from torchda.engine.function import join
 from torchda.problems.analysis import Analysis
-from torchda.problems.base import Need, workload
-from torchda.problems.control import Control
-from torchda.problems.instrument import EVERY, Instrument, Misfit
+from torchda.problems.base import Inverse
 from torchda.problems.weak.analysis import WeakAnalysis
 from torchda.problems.weak.preconditioner import WeakPreconditioner
+from torchda.problems.weak.residuals import WeakResiduals
 from torchda.problems.weak.system import ChainSystem, chain_bytes
-from torchda.problems.window_objective import WindowObjective
-
-if TYPE_CHECKING:
-    from torchda.problems.weak.problem import WeakConstraint
 
 
-class _LinearOperator(RowFunction):
-    """Indices or a matrix. The direct step needs no derivative of them, so they are bound late."""
-
-    def __init__(self, instrument: Instrument, step: RowFunction) -> None:
-        self.function, self.model = instrument.function(), step.binding
-        self.inputs, self.outputs = step.inputs, instrument.values.shape[2]
-
-    @functools.cached_property
-    def binding(self) -> Binding:  # type: ignore[override]
-        return Binding(
-            self.function, "operator", self.model.sample, self.model.estimated, trusted=True
-        )
-
-
-class WeakObjective(WindowObjective):
-    """The unknowns are the states x_0 .. x_T and then theta, as they are: ``prior`` is all zero.
-
-    The whitened residuals lie in this order: the background, if there is a B; the parameters that
-    have a prior; each instrument as ``(S, p)``; and the model errors, ``(T, n)``.
-    """
-
-    problem: WeakConstraint
-    rank_explains_failure, worth_polishing = True, False
-
-    def __init__(self, problem: WeakConstraint, engine: Engine, need: Need) -> None:
-        self.engine = engine
-        calls = problem.steps if need == "products" else 1  # the preconditioner goes step by step
-        work = workload(need, problem.count * problem.steps // calls, calls, problem.n)
-        self.step, *given = engine.adopt(problem.user_bindings(), work)
-        self.operators = [
-            given.pop(0) if callable(item.operator) else _LinearOperator(item, self.step)
-            for item in problem.instruments
-        ]
-        self._identity: list[RowFunction] = []  # made when first needed, and shared with copies
-        self.native = engine.links(self.step, problem.timeline, problem.count, problem.steps)
-        control = Control(problem)
-        #: Which entries of theta have a prior; and their prior means and standard deviations.
-        self.anchored = control.prior[problem.n :].nonzero()[:, 0]
-        self.theta_mean = control.theta_origin[:, self.anchored]
-        self.theta_std = control.theta_std[self.anchored]
-        self.definite = bool(control.prior.all())
-        self._pose(problem)
-
-    def _pose(self, problem: WeakConstraint) -> None:
-        self.problem, n = problem, problem.n
-        for cached in ("roots", "times"):
-            vars(self).pop(cached, None)
-        #: The model at the steps 0 .. T - 1, and each operator at its instrument's steps.
-        self.model = Along(self.step, range(problem.steps), problem.timeline)
-        pairs = zip(self.operators, problem.instruments, strict=True)
-        self.sensors = [Along(function, item.steps, problem.timeline) for function, item in pairs]
-        self.prior = problem.background.new_zeros(()).expand(problem.steps * n + self.step.inputs)
-        self.sizes = [
-            n * (problem.background_cov is not None),
-            len(self.anchored),
-            *(instrument.values[0].numel() for instrument in problem.instruments),
-            problem.steps * n,
-        ]
-        self.outputs, self.model_errors = sum(self.sizes), self.sizes[-1]
-        if problem.bounds is not None:
-            lower, upper = (join(b[:, :n].repeat(1, problem.steps), b) for b in problem.bounds)
-            self.bounds = lower, upper
-
-    def with_scaled_q(self, factor: Tensor) -> Self:
-        """Return the objective with each member's Q times its ``factor``, ``(members,)``."""
-        problem = copy.copy(self.problem)
-        problem.model_error_cov = problem.model_error_cov.times(factor, problem.background)
-        return self._posing(problem)
-
-    @functools.cached_property
-    def roots(self) -> list[Tensor]:
-        """The square root of Q and its inverse, in float64, as ``ModelError.roots`` gives them."""
-        p = self.problem
-        return [r.double() for r in p.model_error_cov.roots(p.background)]
-
-    @functools.cached_property
-    def times(self) -> list[Tensor]:
-        """Each instrument's steps."""
-        return [torch.from_numpy(np.array(s.steps)).to(self.problem.device) for s in self.sensors]
-
-    def decode(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Return views of the trajectory, ``(rows, T + 1, n)``, and of theta, ``(rows, k)``."""
-        steps, n = self.problem.steps, self.problem.n
-        return z[:, : (steps + 1) * n].unflatten(1, (steps + 1, n)), z[:, (steps + 1) * n :]
-
-    def pack(self, x: Tensor, theta: Tensor) -> Tensor:
-        """Undo ``decode``."""
-        return join(x.flatten(1), theta)
-
-    def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
-        p = self.problem
-        theta = p.estimate.pack(parameters or {}, "parameters", p.batch_shape, p.first_theta())
-        return self.pack(widen(p.as_trajectory(x, "x"), p.count), widen(theta, p.count))
-
-    def state_gradient(self, gradient: Tensor) -> Tensor:
-        return self.decode(gradient)[0]
-
-    def start(self) -> Tensor:
-        p = self.problem
-        needed = 4.0 * p.count * len(self.prior) * self.prior.element_size()
-        require_memory(needed, p.device, "the trajectory", "Use Shooting(), which holds none")
-        theta = widen(p.first_theta(), p.count)
-        x = widen(p.background if p.first_guess is None else p.first_guess, p.count)
-        if p.bounds is not None and x.ndim == 2:
-            x, theta = join(x, theta).clamp(*p.bounds).tensor_split([p.n], 1)
-        x = self.run(x, theta) if x.ndim == 2 else x.clone(memory_format=torch.contiguous_format)
-        if p.insert_observations:
-            for index, times in enumerate(self.times):
-                x[:, times] = inserted(
-                    p.instruments[index], self.sensors[index], x[:, times], theta
-                )
-        return self.pack(x, theta)
-
-    def run(self, x: Tensor, theta: Tensor, start: int = 0) -> Tensor:
-        """Run the model from ``x`` at the step ``start``, and return the states from there on."""
-        p, steps = self.problem, range(self.problem.steps - start + 1)
-        if not self._identity:
-            self._identity.append(self.engine.function(self.step.binding.identity()))
-        outputs = [Output(self._identity[0], steps)]
-        flow = self.engine.flow(self.step, outputs, p.timeline.starting_at(start))
-        return flow.value(x, theta).unflatten(1, (len(steps), p.n))
-
-    def departures(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
-        """Return the residuals of the background and of the parameters' priors."""
-        first = x[:, 0] - take(self.problem.background, members)
-        return self.whiten_priors(first, theta[:, self.anchored] - self.theta_mean, members)
-
-    def whiten_priors(self, x0: Tensor, anchored: Tensor, members: Tensor | None) -> list[Tensor]:
-        cov = self.problem.background_cov
-        first = x0[..., :0] if cov is None else cov.select(members).whiten(x0)
-        return [first, anchored / self.theta_std]
-
-    def misfit(self, index: int, x: Tensor, theta: Tensor, members: Tensor | None) -> Misfit:
-        """Compare a trajectory with one instrument."""
-        instrument, states = self.problem.instruments[index], x.index_select(1, self.times[index])
-        if callable(instrument.operator):
-            return instrument.misfit(self.sensors[index].value(states, theta), members)
-        return instrument.misfit(_linear_operator(instrument, states), members)
-
-    def model_error(self, x: Tensor, theta: Tensor) -> Tensor:
-        """Return x_{k+1} - M(x_k), ``(rows, T, n)``."""
-        return x[:, 1:] - self.model.value(x[:, :-1], theta)
-
-    def _data_residuals(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
-        misfits = (self.misfit(i, x, theta, members).value for i in range(len(self.sensors)))
-        return [*self.departures(x, theta, members), *misfits]
-
-    def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
-        x, theta = self.decode(z)
-        errors = self.problem.model_error_cov.whiten(self.model_error(x, theta), members)
-        return _joined([*self._data_residuals(x, theta, members), errors])
-
-    def cost(self, z: Tensor, members: Tensor | None = None) -> Tensor:
-        (x, theta), q, total = self.decode(z), self.problem.model_error_cov, None
-        if self.native is not None and isinstance(q.cov, DiagonalCovariance):
-            total = self.native.squares(z, take(self.roots[1], members))
-        if total is None:
-            total = _squares(q.whiten(self.model_error(x, theta), members))
-        return sum(map(_squares, self._data_residuals(x, theta, members)), total) / 2
-
-    def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
-        p, n, (x, theta) = self.problem, self.problem.n, self.decode(z)
-        q, model = p.model_error_cov, self.model.linearize(x[:, :-1], theta)
-        sensors = []
-        for sensor, times, instrument in zip(self.sensors, self.times, p.instruments, strict=True):
-            linear = sensor.linearize(x[:, times], theta)
-            sensors.append((times, linear, instrument.misfit(linear.value, members)))
-
-        def push(v: Tensor) -> Tensor:
-            dx, dtheta = self.decode(v)
-            both = with_parameters(dx, dtheta)
-            priors = self.whiten_priors(dx[:, 0], dtheta[:, self.anchored], members)
-            seen = [misfit.push(linear.push(both[:, times])) for times, linear, misfit in sensors]
-            errors = q.whiten(dx[:, 1:] - model.push(both[:, :-1]), members)
-            return _joined([*priors, *seen, errors])
-
-        def pull(w: Tensor) -> Tensor:
-            first, anchored, *seen, errors = w.split(self.sizes, 1)
-            errors = q.whiten_transposed(errors.unflatten(1, (-1, n)), members)
-            both = w.new_zeros(len(w), p.steps + 1, self.step.inputs)
-            both[:, :-1] -= model.pull(errors)
-            both[:, 1:, :n] += errors
-            for (times, linear, misfit), part in zip(sensors, seen, strict=True):
-                both.index_add_(1, times, linear.pull(misfit.pull(part.view_as(misfit.value))))
-            if p.background_cov is not None:
-                both[:, 0, :n] += p.background_cov.select(members).whiten_transposed(first)
-            dtheta = both[..., n:].sum(1).index_add(1, self.anchored, anchored / self.theta_std)
-            return self.pack(both[..., :n], dtheta)
-
-        misfits = [misfit.value for *_, misfit in sensors]
-        errors = q.whiten(x[:, 1:] - model.value, members)
-        return Linear(_joined([*self.departures(x, theta, members), *misfits, errors]), push, pull)
+class WeakObjective(WeakResiduals):
+    """The residuals, with the linear algebra that uses their block-bidiagonal Jacobian."""
 
     def preconditioner(self, z: Tensor, members: Tensor) -> WeakPreconditioner:
         return WeakPreconditioner(self, z, members)
 
-    def product_bytes(self) -> float:
-        tape = self.problem.steps * self.step.binding.profile.elements * self.prior.element_size()
-        return super().product_bytes() + 2 * tape
-
     def direct(self, scaled: bool) -> ChainSystem:
         return ChainSystem(self, scaled)
 
-    def parameter_jacobian(self, z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the residuals and their derivative by theta, ``(rows, outputs, k)``."""
-        linear, (x, theta) = self.linearize(z, members), self.decode(z)
-        units = torch.ones_like(theta).diag_embed().unbind(1)
-        columns = [linear.push(self.pack(torch.zeros_like(x), unit)) for unit in units]
-        return linear.value, torch.stack(columns, 2)
+    def gauss_newton_inverse(self, z: Tensor, held: Tensor | None, direct: bool) -> Inverse:
+        if not direct:
+            return super().gauss_newton_inverse(z, held, direct)
+        members = torch.arange(len(z), device=z.device)
+        system = ChainSystem(self, scaled=False)
+        system.held = held
+        system.linearize(members, z)
+
+        def inverse(force: Tensor, rows: Tensor | None) -> Tensor:
+            if rows is None:
+                return system.inverse(members, z, force)
+            return torch.zeros_like(force).index_copy_(
+                0, rows, system.inverse(rows, z[rows], force[rows])
+            )
+
+        return inverse
 
     def direct_bytes(self) -> float:
         return chain_bytes(self)
 
     def analysis(self, z: Tensor) -> Analysis:
         return WeakAnalysis(self, z)
-
-
-def _linear_operator(instrument: Instrument, states: Tensor) -> Tensor:
-    return instrument.function()(states.flatten(0, 1)).unflatten(0, states.shape[:2])
-
-
-def _squares(part: Tensor) -> Tensor:
-    return part.flatten(1).square().sum(1)
-
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    return torch.cat([part.flatten(1) for part in parts], 1)
-
-
-def inserted(
-    instrument: Instrument, sensor: Along, x: Tensor, theta: Tensor, times: slice = EVERY
-) -> Tensor:
-    """Return the nearest states that fit an instrument, to first order in its operator."""
-    values, operator = instrument.values[:, times], instrument.operator
-    if operator is None:
-        return x.where(values.isnan(), values)
-    if isinstance(operator, Tensor) and operator.ndim == 1:
-        x[..., operator] = x[..., operator].where(values.isnan(), values)
-        return x
-    predicted, jacobian = sensor.jacobian(x, theta)
-    miss, jacobian = (values - predicted)[..., None], jacobian[..., : x.shape[2]]
-    usable = miss.isfinite() & jacobian.isfinite().all(3, keepdim=True)
-    return x + (torch.linalg.pinv(jacobian.where(usable, 0)) @ miss.where(usable, 0))[..., 0]

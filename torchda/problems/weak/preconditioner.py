@@ -8,8 +8,6 @@ from model errors to states. For a large Q, or a long chaotic window, it keeps t
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
@@ -17,9 +15,7 @@ from torchda.core.tensors import fixed_noise, widen
 from torchda.engine import Linear, Point
 from torchda.engine.function import join
 from torchda.linalg.krylov import dot
-
-if TYPE_CHECKING:
-    from torchda.problems.weak.objective import WeakObjective
+from torchda.problems.weak.residuals import WeakResiduals
 
 #: Up to this many variables, a step's Jacobian is kept as a matrix: one call applies it.
 _SMALL = 64
@@ -29,7 +25,7 @@ _PROBES = 8
 class WeakPreconditioner:
     """Multiplies ``(rows, unknowns)`` by T Tᵀ, for one tangent and one adjoint run."""
 
-    def __init__(self, objective: WeakObjective, z: Tensor, members: Tensor) -> None:
+    def __init__(self, objective: WeakResiduals, z: Tensor, members: Tensor) -> None:
         linear = objective.linearize(z, members)
         self.objective, self.members, problem = objective, members, objective.problem
         self.q, background = problem.model_error_cov, problem.background_cov
@@ -100,7 +96,7 @@ class WeakPreconditioner:
         return self.objective.pack(torch.stack(states, 1), theta)
 
 
-def _steps(objective: WeakObjective, x: Tensor, theta: Tensor) -> list[Linear]:
+def _steps(objective: WeakResiduals, x: Tensor, theta: Tensor) -> list[Linear]:
     """Linearize each model step on its own, since the runs go through them in turn."""
     if objective.step.inputs <= _SMALL:
         values, jacobians = objective.model.jacobian(x[:, :-1], theta)

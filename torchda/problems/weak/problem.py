@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -14,19 +13,18 @@ from torch import Tensor
 from torchda.core.calling import Model
 from torchda.core.tensors import as_real, per_member
 from torchda.covariance import DiagonalCovariance
-from torchda.covariance.per_step import ModelError
-from torchda.engine import Binding, Engine
-from torchda.models.integrator import flat_state
+from torchda.covariance.per_step import StepCovariance
+from torchda.engine import Engine
 from torchda.observations import Observations
 from torchda.problems.base import Need
 from torchda.problems.estimate import Names
 from torchda.problems.weak.objective import WeakObjective
-from torchda.problems.window import Window
+from torchda.problems.weak.window import WeakWindow
 
 GUESSES = ("background", "observations")
 
 
-class WeakConstraint(Window):
+class WeakConstraint(WeakWindow):
     """Minimize, over the trajectory x_0 .. x_T,
 
     J = |x_0 - xb|²_B / 2 + Σ_k |x_{k+1} - M(x_k)|²_Q / 2 + Σ_k |H(x_k) - y_k|²_R / 2.
@@ -53,10 +51,6 @@ class WeakConstraint(Window):
         parameter_bounds: ``(lower, upper)`` on estimated parameters, by name.
     """
 
-    data = (*Window.data, "model_error_cov", "first_guess", "alpha")
-    #: ``(members or 1,)`` for a problem made by ``from_alpha``.
-    alpha: Tensor | None = None
-
     def __init__(
         self,
         model: Model,
@@ -75,9 +69,16 @@ class WeakConstraint(Window):
         bounds: Any = None,
         parameter_bounds: Mapping[str, Any] | None = None,
     ) -> None:
-        given = (background, background_cov, estimate, steps, state_shape, start_time)
-        # The shapes of Q and of a trajectory can be read only once the window is known.
-        super().__init__(model, observations, *given, None, {})
+        super().__init__(
+            model=model,
+            observations=observations,
+            background=background,
+            background_cov=background_cov,
+            estimate=estimate,
+            steps=steps,
+            state_shape=state_shape,
+            start_time=start_time,
+        )
         if self.steps == 0:
             raise ValueError("the window has no model step: pass steps=, or use StrongConstraint")
         if isinstance(first_guess, str):
@@ -85,25 +86,19 @@ class WeakConstraint(Window):
                 raise ValueError(
                     f"first_guess must be a trajectory or one of {GUESSES}, not {first_guess!r}"
                 )
-            first_guess, insert_observations = (
-                None,
-                insert_observations or first_guess == GUESSES[1],
-            )
-        error = ModelError.of(model_error_cov, self.n, self.steps)
-        others = {"model_error_cov": error.batch_shape}
+            insert_observations = insert_observations or first_guess == "observations"
+            first_guess = None
+        q = StepCovariance.of(model_error_cov, self.n, self.steps, "model_error_cov")
+        shapes = {"model_error_cov": q.batch_shape}
         if first_guess is not None:
-            first_guess = flat_state(
-                as_real(first_guess, "first_guess"), state_shape, "first_guess"
-            )
+            first_guess = self._flat_state(first_guess, "first_guess")
             if first_guess.shape[-2:-1] == (self.steps + 1,):
-                others["first_guess"] = first_guess.shape[:-2]
-        if parameter_guess or any(others.values()):
-            super().__init__(model, observations, *given, parameter_guess, others)
-        self.model_error_cov = error.flatten(self.batch_shape).to(self.device, self.dtype)
-        #: The user's trajectory ``(members or 1, T + 1, n)`` or state ``(members or 1, n)``.
+                shapes["first_guess"] = first_guess.shape[:-2]
+        self._flatten_batch(shapes, parameter_guess=parameter_guess)
+        self.model_error_cov = q.flatten(self.batch_shape).to(self.device, self.dtype)
         self.first_guess = None if first_guess is None else self._guess(first_guess)
         self.insert_observations = bool(insert_observations)
-        self._bound(bounds, parameter_bounds)
+        self._set_bounds(bounds, parameter_bounds)
 
     @classmethod
     def from_alpha(
@@ -151,27 +146,6 @@ class WeakConstraint(Window):
             with contextlib.suppress(ValueError):
                 return self.as_state(given, "first_guess")
         return self.as_trajectory(given, "first_guess")
-
-    def as_trajectory(self, value: Any, name: str) -> Tensor:
-        """Return a user's trajectory for this batch as ``(members or 1, T + 1, n)``."""
-        states, tail = (
-            flat_state(as_real(value, name), self.state_shape, name),
-            (self.steps + 1, self.n),
-        )
-        return per_member(states, name, self.batch_shape, tail, self.dtype, self.device)
-
-    def user_bindings(self) -> list[Binding]:
-        """Return ``bindings`` without the operators that are indices or a matrix."""
-        part, given = copy.copy(self), [callable(item.operator) for item in self.instruments]
-        part.instruments = tuple(itertools.compress(self.instruments, given))
-        part._roles = list(itertools.compress(self._roles, given))
-        return part.bindings()
-
-    def _until(self, step: int) -> tuple[Self, list[int]]:
-        """The unknowns after ``step`` go too."""
-        part, kept = super()._until(step)
-        part.steps, part.model_error_cov = step, self.model_error_cov.during(0, step, self.device)
-        return part, kept
 
     def bind(self, engine: Engine, need: Need) -> WeakObjective:
         return WeakObjective(self, engine, need)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -18,23 +17,21 @@ from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.chain import chain_kernel, covariance_kernel
 from torchda.linalg.kernels.chain_links import Source, StoredLinks
 from torchda.linalg.rank import rank_tolerance
-from torchda.problems.base import System
-
-if TYPE_CHECKING:
-    from torchda.problems.weak.objective import WeakObjective
+from torchda.problems.system import System
+from torchda.problems.weak.residuals import WeakResiduals
 
 #: A direction with less than this share of a typical variable's information is hardly observed.
 FAINT = 1e-6
 
 
-def _suits_lanes(objective: WeakObjective) -> bool:
+def _suits_lanes(objective: WeakResiduals) -> bool:
     """Whether a kernel should solve the chain. It does so too for a model that runs in eager."""
     on_cpu = objective.problem.device.type == "cpu"
     allowed = objective.engine.allows_kernels(beside_any_model=True)
     return on_cpu and allowed and objective.step.inputs <= LANE_BLOCK
 
 
-def chain_bytes(objective: WeakObjective, store: bool = False) -> float:
+def chain_bytes(objective: WeakResiduals, store: bool = False) -> float:
     """Return the memory that a member's chain takes, with the solver's copies of its unknowns."""
     p, m = objective.problem, objective.step.inputs
     blocks = 5 if not _suits_lanes(objective) else 2 if store or objective.native is None else 0
@@ -50,7 +47,7 @@ class ChainSystem(System):
 
     holds = responds = True
 
-    def __init__(self, objective: WeakObjective, scaled: bool, store: bool = False) -> None:
+    def __init__(self, objective: WeakResiduals, scaled: bool, store: bool = False) -> None:
         self.objective, self.scaled, p = objective, scaled, objective.problem
         self.roots = objective.roots
         priors = torch.zeros(sum(objective.sizes[:2]), dtype=torch.int64, device="cpu")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchda.problems.strong.problem import StrongObjective
+from torchda.problems.strong.objective import StrongObjective
 
 #: A cost is implausible if a correct fit would exceed it with less than this probability.
 IMPLAUSIBLE = 1e-4

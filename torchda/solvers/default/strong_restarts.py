@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import fixed_noise
-from torchda.problems.strong.problem import StrongObjective
+from torchda.problems.strong.objective import StrongObjective
 from torchda.solvers.base import FinalState
 from torchda.solvers.default.local_minima import patterned
 from torchda.solvers.default.restarts import WHOLE, Descents, Restart, Strategy

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import widen
-from torchda.covariance.per_step import ModelError
+from torchda.covariance.per_step import StepCovariance
 from torchda.engine import Engine, Flow, Output, Point, RowFunction, Workload
 from torchda.engine.function import join
 from torchda.engine.prepared import Prepared
@@ -103,7 +103,7 @@ class Dynamics:
         return Prepared(self.engine, self.functions)
 
     @property
-    def model_error(self) -> ModelError | None:
+    def model_error(self) -> StepCovariance | None:
         return getattr(self.problem, "model_error_cov", None)
 
     def color(self, noise: Tensor) -> Tensor:

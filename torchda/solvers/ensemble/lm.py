@@ -20,8 +20,9 @@ from torchda.core.tensors import as_count
 from torchda.engine import Workload
 from torchda.engine.function import join
 from torchda.linalg.direction import Direction
-from torchda.problems.base import Objective, Problem, System
+from torchda.problems.base import Objective, Problem
 from torchda.problems.instrument import EVERY
+from torchda.problems.system import System
 from torchda.problems.weak.objective import WeakObjective
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.ensemble.analysis import EnsembleAnalysis

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import finite_rows
-from torchda.problems.base import Objective, System
+from torchda.problems.base import Objective
+from torchda.problems.system import System
 
 #: The most corrections of one trial point.
 MOST = 4

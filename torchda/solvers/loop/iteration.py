@@ -8,7 +8,8 @@ from torch import Tensor
 from torchda.core.tensors import finite_rows, keep_rows
 from torchda.engine import Fused, Sieve
 from torchda.linalg.direction import Direction
-from torchda.problems.base import Objective, System
+from torchda.problems.base import Objective
+from torchda.problems.system import System
 from torchda.solvers.base import FinalState, Run
 from torchda.solvers.loop import correction
 from torchda.solvers.loop.acceptance import Attempt, StepAcceptance

@@ -25,8 +25,8 @@ from torchda.engine.along import Along
 from torchda.engine.function import join
 from torchda.problems.control import Control
 from torchda.problems.instrument import Instrument
-from torchda.problems.weak.objective import inserted
 from torchda.problems.weak.problem import WeakConstraint
+from torchda.problems.weak.residuals import inserted
 from torchda.solvers.shooting.inverse import DENSE, Inverse
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchda.linalg.direction import Direction
 from torchda.linalg.ridge import Ridge
-from torchda.problems.base import Objective, System
+from torchda.problems.base import Objective
+from torchda.problems.system import System
 from torchda.problems.weak.objective import WeakObjective
 from torchda.solvers.steps.base import Direct, InexactSystem
 

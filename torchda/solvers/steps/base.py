@@ -12,7 +12,8 @@ from torch import Tensor
 from torchda.core.memory import require_memory
 from torchda.core.tensors import take
 from torchda.linalg.direction import Direction
-from torchda.problems.base import Need, Objective, System
+from torchda.problems.base import Need, Objective
+from torchda.problems.system import System
 
 
 class Step(ABC):

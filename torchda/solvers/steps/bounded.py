@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchda.core.tensors import finite_rows, take
 from torchda.linalg.direction import Direction
-from torchda.problems.base import Objective, System
+from torchda.problems.base import Objective
 from torchda.problems.bounds import Bounds
+from torchda.problems.system import System
 
 #: How often a step is solved again because it leaves through a bound that it starts on.
 PASSES = 8

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchda.core.tensors import take
 from torchda.linalg.direction import Direction
-from torchda.problems.base import Objective, System
+from torchda.problems.base import Objective
 from torchda.problems.linearized.dense import DenseObjective, DenseSystem
+from torchda.problems.system import System
 from torchda.solvers.steps.base import Direct
 
 #: The share of the step over which the residuals' second derivative is differenced.

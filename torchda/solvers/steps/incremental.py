@@ -15,9 +15,10 @@ from torchda.core.calling import Model
 from torchda.core.tensors import as_count
 from torchda.engine import Flow
 from torchda.linalg.krylov import Iterate, Operator, dot
-from torchda.problems.base import Objective, System
+from torchda.problems.base import Objective
 from torchda.problems.linearized.quadratic import Quadratic, Quadratics
-from torchda.problems.strong.problem import StrongObjective
+from torchda.problems.strong.objective import StrongObjective
+from torchda.problems.system import System
 from torchda.solvers.steps.base import Step
 from torchda.solvers.steps.inner_model import inner_quadratics
 from torchda.solvers.steps.krylov_system import InnerLoop, KrylovSystem

@@ -19,7 +19,7 @@ from torchda.linalg.krylov import Operator, dot
 from torchda.problems.base import Objective
 from torchda.problems.estimate import Estimate
 from torchda.problems.linearized.quadratic import Quadratic, Quadratics
-from torchda.problems.strong.problem import StrongObjective
+from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.window import Window
 
 

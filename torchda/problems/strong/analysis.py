@@ -1,0 +1,100 @@
+"""The trajectory and posterior of a strong constraint's estimate, computed when a user asks."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchda.core.memory import require_memory
+from torchda.engine import Flow, Output, RowFunction
+from torchda.linalg.rank import Spread
+from torchda.problems.analysis import Analysis, require_within
+from torchda.problems.control import Control
+from torchda.problems.linearized.dense import DenseObjective
+from torchda.problems.linearized.sampling import sampled_std
+from torchda.problems.window import Window
+
+
+class StrongAnalysis(Analysis):
+    """The posterior is the Gaussian with the Gauss-Newton Hessian at the estimate."""
+
+    def __init__(
+        self,
+        objective: DenseObjective,
+        z: Tensor,
+        *,
+        window: Window,
+        control: Control,
+        step: RowFunction,
+    ) -> None:
+        self.objective, self.z = objective, z
+        self.window, self.control, self.step = window, control, step
+        self._x0, self._theta = self.control.decode(z)
+        self.x = self._x0.clone()
+        self.parameters = self.window.estimate.unpack(self._theta.clone())
+
+    @functools.cached_property
+    def _state(self) -> Callable[[Sequence[int]], Flow]:
+        """Makes the flow that reads the whole state at given steps."""
+        engine = self.objective.engine
+        identity = engine.function(self.step.binding.identity())
+        return lambda steps: engine.flow(self.step, [Output(identity, steps)], self.window.timeline)
+
+    def states(self, steps: Sequence[int]) -> Tensor:
+        require_within(max(steps), self.window.steps)
+        needed = len(steps) * self.x.numel() * self.x.element_size()
+        require_memory(needed, self.x.device, "the trajectory", "Use solution.stream()")
+        self.objective.engine.require_unchanged()
+        return self._state(steps).value(self._x0, self._theta).unflatten(1, (len(steps), -1))
+
+    def trajectory(self) -> Tensor:
+        return self.states(range(self.window.steps + 1))
+
+    def stream(self) -> Iterator[Tensor]:
+        self.objective.engine.require_unchanged()
+        flow = self._state([self.window.steps])
+        return (point.x.clone() for point in flow.points(self._x0, self._theta))
+
+    def _sensitivity(self, steps: Sequence[int], members: Tensor) -> Tensor:
+        """Return the derivative of the states at ``steps`` with respect to the unknowns."""
+        jacobian = self._state(steps).jacobian(self._x0[members], self._theta[members])[1]
+        return self.control.pull(jacobian, members)
+
+    def _split(self, std: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        n = self.window.n
+        return std[:, :n], self.window.estimate.unpack(std[:, n:])
+
+    def std(self) -> tuple[Tensor, dict[str, Tensor]]:
+        return self._split(
+            self.objective.posterior(
+                self.z, lambda spread, rows: spread.std(self.control.matrix(rows))
+            )
+        )
+
+    def sampled_std(
+        self, samples: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        return self._split(
+            sampled_std(self.objective, self.z, samples, generator, self.control.push)
+        )
+
+    def trajectory_std(self) -> Tensor:
+        steps, n = range(self.window.steps + 1), self.x.shape[1]
+        std = self.objective.posterior(
+            self.z, lambda s, rows: s.std(self._sensitivity(steps, rows)), extra=len(steps) * n
+        )
+        return std.unflatten(1, (len(steps), n))
+
+    def covariance(self, step: int) -> Tensor:
+        require_within(step, self.window.steps)
+
+        def read(spread: Spread, members: Tensor) -> Tensor:
+            through = self.control.matrix(members).clone()
+            if step:
+                through[:, : self.x.shape[1]] = self._sensitivity([step], members)
+            return spread.covariance(through)
+
+        return self.objective.posterior(self.z, read)

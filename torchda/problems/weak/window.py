@@ -1,0 +1,46 @@
+"""The data of a weak constraint, as its residuals read it. ``problem.py`` builds and binds it."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from typing import Any, Self
+
+from torch import Tensor
+
+from torchda.core.tensors import per_member
+from torchda.covariance.per_step import StepCovariance
+from torchda.engine import Binding
+from torchda.problems.window import Window
+
+
+class WeakWindow(Window):
+    """A window whose model has errors of covariance Q."""
+
+    data = (*Window.data, "model_error_cov", "alpha")
+    #: ``(members or 1,)`` for a problem made by ``from_alpha``.
+    alpha: Tensor | None = None
+
+    model_error_cov: StepCovariance
+    insert_observations: bool
+
+    def as_trajectory(self, value: Any, name: str) -> Tensor:
+        """Return a user's trajectory for this batch as ``(members or 1, T + 1, n)``."""
+        states = self._flat_state(value, name)
+        return per_member(
+            states, name, self.batch_shape, (self.steps + 1, self.n), self.dtype, self.device
+        )
+
+    def user_bindings(self) -> list[Binding]:
+        """Return ``bindings`` without the operators that are indices or a matrix."""
+        part, given = copy.copy(self), [callable(item.operator) for item in self.instruments]
+        part.instruments = tuple(itertools.compress(self.instruments, given))
+        part._roles = list(itertools.compress(self._roles, given))
+        return part.bindings()
+
+    def _until(self, step: int) -> tuple[Self, list[int]]:
+        """The window itself ends at ``step`` too, since its states are the unknowns."""
+        part, kept = super()._until(step)
+        part.steps = step
+        part.model_error_cov = self.model_error_cov.during(0, step, self.device)
+        return part, kept
