@@ -1,4 +1,7 @@
-"""Batched data assimilation in PyTorch."""
+"""Batched data assimilation in PyTorch.
+
+The names here, and in the modules among them, are the public API. Later releases keep them.
+"""
 
 from torchda import diagnostics, legacy, models, plot
 from torchda.api import alpha
@@ -17,25 +20,29 @@ from torchda.covariance.per_step import PerStep
 from torchda.cycling.cycle import cycle
 from torchda.cycling.cycled import Cycled
 from torchda.files.reading import read_observations
+from torchda.linalg.direction import Direction
 from torchda.losses import Cauchy, Huber
 from torchda.models.hybrid import Hybrid
 from torchda.models.integrator import Integrator, rollout
 from torchda.observations import Observations
+from torchda.problems.base import Objective, Problem, System
 from torchda.problems.least_squares import LeastSquares
 from torchda.problems.strong.problem import StrongConstraint
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.results.profiles import solved
 from torchda.results.solution import Solution, load
+from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.ensemble.lm import LMEnKS
 from torchda.solvers.ensemble.localization import GaspariCohn
 from torchda.solvers.ensemble.methods import LETKF, EnKF, EnKS, IEnKS
+from torchda.solvers.history import Log
 from torchda.solvers.newton import GaussNewton, LevenbergMarquardt
 from torchda.solvers.probabilistic import ProbabilisticLM
-from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
+from torchda.solvers.searches import Armijo, FullStep, Regularization, Search, SmoothDamping, Trial
 from torchda.solvers.shooting import Shooting
 from torchda.solvers.status import ConvergenceWarning, Status
 from torchda.solvers.steps.alternating import Alternating
-from torchda.solvers.steps.base import Direct
+from torchda.solvers.steps.base import Direct, Step
 from torchda.solvers.steps.incremental import ConjugateGradient
 from torchda.synthetic import observe, perturb, spin_up
 
@@ -51,9 +58,11 @@ __all__ = [
     "DenseCovariance",
     "DiagonalCovariance",
     "Direct",
+    "Direction",
     "EnKF",
     "EnKS",
     "FFTCovariance",
+    "FinalState",
     "FullStep",
     "GaspariCohn",
     "GaussNewton",
@@ -64,16 +73,26 @@ __all__ = [
     "LMEnKS",
     "LeastSquares",
     "LevenbergMarquardt",
+    "Log",
     "LowRankCovariance",
+    "Objective",
     "Observations",
+    "Outcome",
     "PerStep",
     "ProbabilisticLM",
+    "Problem",
     "Regularization",
+    "Run",
+    "Search",
     "Shooting",
     "SmoothDamping",
     "Solution",
+    "Solver",
     "Status",
+    "Step",
     "StrongConstraint",
+    "System",
+    "Trial",
     "WeakConstraint",
     "adjoint_test",
     "alpha",

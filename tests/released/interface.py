@@ -18,10 +18,9 @@ IMPORTS = {"torchda.solvers.searches": ["Search"]}
 RESULTS = ("Solution", "Cycled")
 #: Members that the layers of the package call on each other. The manual does not list them.
 INTERNAL = set(
-    """aligned apply as_rows as_state as_trajectory as_unknowns bind bindings data data_norm
-    degrees_of_freedom done dynamics first_theta flatten labels member_bytes minimize need patches
-    positions run settings stacked system takes_bounds unrolls user_bindings chi_square_bound guess
-    extra_repr""".split()
+    """aligned apply as_rows as_state as_trajectory as_unknowns bindings chi_square_bound data
+    data_norm done dynamics extra_repr first_theta flatten guess labels minimize patches positions
+    settings stacked user_bindings""".split()
 )
 REQUIRED = "required"
 

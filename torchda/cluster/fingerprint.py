@@ -1,7 +1,11 @@
-"""A digest of what an object is and does, equal in every process.
+"""A digest of what an object is and does, equal in every process. ``directory`` stamps with it.
 
 A pickle will not do: it holds addresses, file names and the order of sets, and it names an
 importable function without its code.
+
+The user's code is digested in full, and a library's by its version and its nearest functions.
+Python, torch, NumPy and torchda count by name alone, so that a sweep outlives their upgrades.
+Shards on disk hold these digests: a change to what is digested makes them all foreign.
 """
 
 from __future__ import annotations
@@ -21,7 +25,7 @@ import warnings
 import weakref
 from collections import ChainMap
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -30,20 +34,25 @@ from torch import Tensor, nn
 
 from torchda.cluster.origin import is_own, is_own_file
 
-#: Libraries whose code is taken on its name, so that a sweep outlives their upgrades.
-TRUSTED = sys.stdlib_module_names | {"torch", "numpy"}
+#: Packages whose code counts by its name.
+TRUSTED = sys.stdlib_module_names | {"torch", "numpy", "torchda"}
 CONSTANTS = (type(None), type(...), bool, int, float, complex, str, bytes, range, torch.dtype)
+LOCKS = (type(threading.Lock()), type(threading.RLock()))
 #: What has no bearing on a result.
-INERT = (torch.device, io.IOBase, type(threading.Lock()), type(threading.RLock()), threading.local)
+IGNORED = (torch.device, io.IOBase, threading.local, *LOCKS)
 
 
 def fingerprint(value: Any) -> str:
     """Digest data, weights, attributes and code, with the closures and globals that code reads."""
-    return _Walk(ChainMap()).digest(value).hex()
+    return _Digester(ChainMap()).digest(value).hex()
+
+
+def _package(module: str | None) -> str:
+    return str(module).partition(".")[0]
 
 
 def _version(module: str | None) -> str:
-    package = str(module).partition(".")[0]
+    package = _package(module)
     version = getattr(sys.modules.get(package), "__version__", "")
     return "" if package in TRUSTED or is_own(module) else f"{package} {version}"
 
@@ -55,7 +64,9 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(constant)
 
 
-class _Walk:
+class _Digester:
+    """Digests a value from the digests of its parts, and each object only once."""
+
     def __init__(self, seen: ChainMap[int, tuple[Any, bytes]]) -> None:
         #: By id. The objects are held so that none is freed and its id used again.
         self.seen = seen
@@ -82,13 +93,15 @@ class _Walk:
             return ["dict", *value.items()]
         if isinstance(value, set | frozenset):
             # Each on its own, or a cycle would be cut where the order of the set says.
-            return ["set", *sorted(_Walk(self.seen.new_child()).digest(v) for v in value)]
+            return ["set", *sorted(_Digester(self.seen.new_child()).digest(v) for v in value)]
         if isinstance(value, Tensor):
             dense = value.detach().cpu().to_dense().resolve_conj().resolve_neg()
             flat = dense.new_empty(dense.numel()).copy_(dense.reshape(-1))
             return [value.dtype, tuple(value.shape), flat.view(torch.uint8).numpy()]
-        if isinstance(value, INERT):
+        if isinstance(value, IGNORED):
             return []
+        if isinstance(value, PurePath):  # its pickle tells how it was put together
+            return ["path", str(value)]
         if isinstance(value, enum.Enum):
             return [kind.__qualname__, value.name, value.value]
         if isinstance(value, weakref.ref):
@@ -134,7 +147,9 @@ class _Walk:
                 cells.append(cell.cell_contents)
         # Not __module__, which a decorator copies from the function that it wraps.
         module = function.__globals__.get("__name__")
-        if str(module).partition(".")[0] in TRUSTED:
+        if _package(module) == "torchda":  # not its module, which may move
+            return ["torchda", function.__qualname__, cells]
+        if _package(module) in TRUSTED:
             return [function.__module__, function.__qualname__, cells]
         used = [(i.opname, i.argval) for i in _instructions(function.__code__)]
         names = [name for op, name in used if op in ("LOAD_GLOBAL", "LOAD_NAME")]
@@ -166,11 +181,13 @@ class _Walk:
         ]
 
     def cls(self, cls: type) -> list[Any]:
+        if _package(cls.__module__) == "torchda":
+            return ["torchda", cls.__name__, _replaced_methods(cls)]
         # Classes that types.new_class or a metaclass makes may claim a module of Python's own.
         made = cls.__module__ in ("abc", "types") and not hasattr(
             sys.modules[cls.__module__], cls.__name__
         )
-        if cls.__module__.partition(".")[0] in TRUSTED and not made:
+        if _package(cls.__module__) in TRUSTED and not made:
             return [cls.__module__, cls.__qualname__]
         own = made or is_own(cls.__module__)
 
@@ -187,26 +204,24 @@ class _Walk:
     def instance(self, value: Any) -> list[Any]:
         kind = type(value)
         if isinstance(value, torch.jit.ScriptModule):
-            _warn_of(kind)  # its other attributes are held in C++
+            _warn_of_opaque(kind)  # its other attributes are held in C++
             return [[getattr(m, "code", "") for m in value.modules()], dict(value.state_dict())]
         if isinstance(value, nn.Module):
-            # Hooks are keyed by a count of all the hooks that the process has made.
-            attributes = _state(value, value.__getstate__())
-            return [kind, [(k, list(v.values()) if _hooks(k, v) else v) for k, v in attributes]]
+            return [kind, list(_module_state(value))]
         try:
             reduce = copyreg.dispatch_table.get(kind)
             recipe = reduce(value) if reduce else value.__reduce_ex__(4)
         except Exception:  # noqa: BLE001 - objects refuse to be pickled in many ways
-            _warn_of(kind)
+            _warn_of_opaque(kind)
             return [kind.__name__, getattr(value, "__name__", None)]
         if isinstance(recipe, str):
             return [recipe, getattr(value, "__module__", None)]
-        make, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
-        held = _state(value, state) if isinstance(state, dict) else state
+        make, arguments, state, items, pairs, *_ = (*recipe, None, None, None)
+        held = list(_state(value, state)) if isinstance(state, dict) else state
         return [kind, make, arguments, held, list(items or ()), list(pairs or ())]
 
 
-def _warn_of(kind: type) -> None:
+def _warn_of_opaque(kind: type) -> None:
     warnings.warn(
         f"the directory's fingerprint cannot see all that is inside a {kind.__name__}, which the "
         "problem uses. If that changes, use a new directory",
@@ -214,23 +229,41 @@ def _warn_of(kind: type) -> None:
     )
 
 
-def _state(value: Any, state: dict[Any, Any]) -> list[tuple[Any, Any]]:
-    """Return attributes by name, less those that only show what has been read so far."""
-    kind = type(value)
-    return [
-        (name, item)
-        for name, item in sorted(state.items(), key=lambda pair: str(pair[0]))
-        if not isinstance(getattr(kind, str(name), None), functools.cached_property)
-    ]
+def _replaced_methods(cls: type) -> list[tuple[str, Any]]:
+    """Return the methods and properties that the user has set on one of torchda's classes."""
+    replaced = []
+    for base in cls.__mro__:
+        for name, member in sorted(vars(base).items()):
+            function = getattr(member, "fget", None) or getattr(member, "__func__", member)
+            is_function = isinstance(function, types.FunctionType)
+            if is_function and is_own(function.__globals__.get("__name__")):
+                replaced.append((name, member))
+    return replaced
 
 
-def _hooks(name: str, value: Any) -> bool:
-    return name.startswith("_") and "_hooks" in name and isinstance(value, dict)
+def _state(value: Any, state: dict[Any, Any]) -> Iterator[tuple[Any, Any]]:
+    """Yield attributes by name, less cached properties and those at their class's default.
+
+    So an attribute that a later release adds, with a default, changes no digest.
+    """
+    for name, item in sorted(state.items(), key=lambda pair: str(pair[0])):
+        default = getattr(type(value), str(name), ...)
+        at_default = type(item) in CONSTANTS and type(item) is type(default) and item == default
+        if not at_default and not isinstance(default, functools.cached_property):
+            yield name, item
+
+
+def _module_state(module: nn.Module) -> Iterator[tuple[Any, Any]]:
+    for name, item in _state(module, module.__getstate__()):
+        if not (name.startswith("_") and "_hooks" in name and isinstance(item, dict)):
+            yield name, item
+        elif item:  # hooks are keyed by a count of all that the process has made
+            yield name, list(item.values())
 
 
 def _source(module: str) -> bytes:
     """Return the text of one of the user's modules that a function imports when it is called."""
-    if module.partition(".")[0] in TRUSTED:
+    if _package(module) in TRUSTED:
         return b""
     try:
         path = getattr(importlib.util.find_spec(module), "origin", None)

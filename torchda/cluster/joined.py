@@ -1,4 +1,8 @@
-"""The solution of a whole sweep. What its shards did not bring is computed when it is read."""
+"""Join the results of all shards into the solution that ``solve_sharded`` returns.
+
+A field that the shards did not send is computed in this process when it is read: from the
+estimates for a variational solver, and by solving again for an ensemble.
+"""
 
 from __future__ import annotations
 
@@ -27,17 +31,19 @@ def joined(sweep: Sweep, parts: Sequence[Stored]) -> Solution:
     problem = sweep.problem
     whole = Stored.joined(parts, problem.batch_shape)
     whole.settings = {**whole.settings, "shard_size": sweep.size}
+    whole.settings["release"] = ", ".join(sorted({part.settings["release"] for part in parts}))
     if len(names := sorted({part.backend.name for part in parts})) > 1:
         whole.backend = Backend(whole.backend.name, f"in the first shard; all used {names}")
-    source = (Replayed if whole.settings.pop(ENSEMBLE) else Rebuilt)(sweep, whole.analysis)
-    outcome = restored(whole)._outcome._replace(analysis=JoinedAnalysis(whole.analysis, source))
+    kind = FromSeeds if whole.settings.pop(ENSEMBLE) else FromEstimates
+    analysis = JoinedAnalysis(whole.analysis, kind(sweep, whole.analysis))
+    outcome = restored(whole)._outcome._replace(analysis=analysis)
     like = (
         None if problem.device.type == "cpu" else whole.analysis.x.new_empty(0).to(problem.device)
     )
     return Solution(outcome, problem.batch_shape, whole.backend, whole.settings, problem, like)
 
 
-class Rebuilt:
+class FromEstimates:
     """Analyzes the estimates in this process, as a plain solve that ended at them would."""
 
     def __init__(self, sweep: Sweep, stored: StoredAnalysis) -> None:
@@ -50,7 +56,7 @@ class Rebuilt:
             with torch.inference_mode(False), torch.no_grad(), expecting_solves(1):
                 self.objective = sweep.problem.bind(engine, "values")
                 engine.freeze()
-        except Exception as error:  # noqa: BLE001 - it must not cost the finished estimates
+        except Exception as error:  # noqa: BLE001 - raised on reading, so the estimates are kept
             self.failure = error
 
     def __call__(self, read: Callable[[Analysis], Any]) -> Any:
@@ -70,7 +76,7 @@ class Rebuilt:
         return read(self.analysis)
 
 
-class Replayed:
+class FromSeeds:
     """Solves each shard again from its seed, since an ensemble does not follow from its mean."""
 
     def __init__(self, sweep: Sweep, stored: StoredAnalysis) -> None:
@@ -119,7 +125,7 @@ class JoinedAnalysis(Analysis):
 
     def stream(self) -> Iterator[Tensor]:
         held = self.x.ndim == 3 or "trajectory" in self.stored.fields
-        if held or isinstance(self.source, Replayed):
+        if held or isinstance(self.source, FromSeeds):
             return super().stream()
         return self.source(lambda analysis: analysis.stream())
 

@@ -1,4 +1,7 @@
-"""``--workers N`` and ``--scheduler ADDRESS``, for any command line."""
+"""``--workers N`` and ``--scheduler ADDRESS``, for any command line.
+
+The ``torchda`` command and the experiments reach ``solve_sharded`` through ``solving``.
+"""
 
 from __future__ import annotations
 
@@ -36,6 +39,10 @@ def solving(
 
     With neither it is ``solve``. Workers that are started here have one thread each, listen on
     127.0.0.1 only, and end with the block.
+
+    >>> with da.cluster.solving() as solve:
+    ...     solve is da.solve
+    True
     """
     if workers is None and scheduler is None:
         yield solve
@@ -58,10 +65,8 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
 
 
 def _local_cluster(workers: int | None) -> Any:
-    count, most = (
-        as_count(workers, "--workers", minimum=1),
-        WORKERS_PER_CORE * (os.cpu_count() or 1),
-    )
+    count = as_count(workers, "--workers", minimum=1)
+    most = WORKERS_PER_CORE * (os.cpu_count() or 1)
     if count > most:
         raise ValueError(
             f"--workers is {count:,}, past the limit of {most} ({WORKERS_PER_CORE} for each core)"

@@ -1,4 +1,7 @@
-"""Tell the user's own modules from installed ones."""
+"""Tell the user's own modules from installed ones.
+
+``wire`` sends the user's code to the workers, and ``fingerprint`` digests it in full.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ def is_own_file(path: str) -> bool:
 
 
 def file_of(module: object) -> str:
-    """Return a module's file, or nothing. A lazy module is not woken."""
+    """Return a module's file, or nothing. A lazy module is not loaded by this."""
     try:
         path = object.__getattribute__(module, "__dict__").get("__file__")
     except AttributeError:

@@ -1,4 +1,7 @@
-"""Hand shards to Dask, which places them and runs again those that a lost worker held."""
+"""Hand shards to Dask, which places them and runs again those that a lost worker held.
+
+This is the client's side, and ``worker`` is the other. It is imported only when there is a client.
+"""
 
 from __future__ import annotations
 
@@ -26,15 +29,18 @@ class Submission:
     """The shards of one sweep that are with the scheduler."""
 
     def __init__(self, client: Client, sweep: Sweep, indices: Sequence[int]) -> None:
-        self.client, self.sweep, self.waiting = client, sweep, collections.deque(indices)
-        self.name, self.modules = f"shard-{uuid.uuid4().hex}", wire.own_modules()
+        self.client, self.sweep = client, sweep
+        self.name = f"shard-{uuid.uuid4().hex}"
+        self.modules = wire.own_modules()
+        self.waiting = collections.deque(indices)
         self.running: dict[Future, int] = {}
         self.finished = as_completed(loop=client.loop)
-        self._shard_bytes, self._threads, self._counted = 1, 0, -float("inf")
+        self._shard_bytes, self._threads, self._counted_at = 1, 0, -float("inf")
 
-    def _room(self) -> int:
-        if time.monotonic() > self._counted + 1:  # workers come and go
-            self._threads, self._counted = sum(self.client.nthreads().values()), time.monotonic()
+    def _free_slots(self) -> int:
+        if time.monotonic() > self._counted_at + 1:  # workers come and go
+            self._threads = sum(self.client.nthreads().values())
+            self._counted_at = time.monotonic()
         ahead = min(AHEAD, max(1, AHEAD_BYTES // self._shard_bytes))
         return 2 * self._threads + ahead - len(self.running)
 
@@ -49,8 +55,8 @@ class Submission:
                 "model open files, locks and libraries when it is called"
             ) from error
 
-    def _fill(self) -> None:
-        while self.waiting and self._room() > 0:
+    def _submit_waiting(self) -> None:
+        while self.waiting and self._free_slots() > 0:
             index = self.waiting.popleft()
             payload = self._payload(index)
             self._shard_bytes = len(payload)
@@ -87,7 +93,7 @@ class Submission:
         failures: dict[int, Exception] = {}
         worker.SWEEPS[self.name] = self.sweep
         try:
-            self._fill()
+            self._submit_waiting()
             while self.running:
                 future = next(self.finished)
                 if future not in self.running:
@@ -95,7 +101,7 @@ class Submission:
                 index = self.running.pop(future)
                 results = self._results(future)
                 if isinstance(results, Stored):
-                    self._fill()
+                    self._submit_waiting()
                     keep(index, results)
                 else:
                     failures[index] = results
@@ -104,5 +110,5 @@ class Submission:
             self._cancel(list(self.running))
         if failures:
             index = min(failures)
-            self.sweep.blame(failures[index], index)
+            self.sweep.locate(failures[index], index)
             raise failures[index]

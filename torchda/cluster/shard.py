@@ -1,4 +1,4 @@
-"""One shard: what it holds, and how it is solved wherever it lands."""
+"""A ``Sweep`` and its ``Shard``s. A shard is solved the same way in the client and on a worker."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from torchda.api.solve import solve
+from torchda.core.version import __version__
 from torchda.engine import expecting_solves
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Problem
@@ -40,6 +41,7 @@ class Sweep:
         return -(-self.problem.count // self.size)
 
     def members(self, index: int) -> range:
+        """Return the members of a shard, as indices into the flat batch."""
         return range(index * self.size, min((index + 1) * self.size, self.problem.count))
 
     def shard(self, index: int) -> Shard:
@@ -47,7 +49,7 @@ class Sweep:
         part = self.problem.select(torch.arange(members.start, members.stop, device="cpu"))
         return Shard(part, self.solver, self.options, self.include, self.seed + index, len(self))
 
-    def blame(self, error: BaseException, index: int) -> None:
+    def locate(self, error: BaseException, index: int) -> None:
         """Name the shard in an exception, which keeps its type and traceback."""
         members = self.members(index)
         where = f"in shard {index} of {len(self)}, members {members[0]} to {members[-1]}"
@@ -84,7 +86,8 @@ class Shard:
 
     def results(self) -> Stored:
         """Solve, and keep the estimates and what was asked for."""
-        solution, kept = self.solve(), {"history", *self.include}
+        solution = self.solve()
+        kept = {"history", *self.include}
         ensemble = type(solution._outcome.analysis).ensemble is not Analysis.ensemble
         others = set(OPTIONAL)
         if ensemble:  # its statistics are cheap now, and take a second solve later
@@ -93,5 +96,5 @@ class Shard:
                 kept, others = kept | {"ensemble", "trajectory", "trajectory_std"}, set()
         # The client has the observations.
         stored = Stored.of(solution, kept, others - kept | {"observations"})
-        stored.settings = {**stored.settings, ENSEMBLE: ensemble}
+        stored.settings = {**stored.settings, ENSEMBLE: ensemble, "release": __version__}
         return stored

@@ -1,4 +1,4 @@
-"""``solve_sharded``."""
+"""``solve_sharded``, which checks its arguments and sees each shard solved, saved and joined."""
 
 from __future__ import annotations
 
@@ -40,12 +40,17 @@ def solve_sharded(
     generator: torch.Generator | None = None,
     history: bool | None = None,
     progress: bool | None = True,
+    adopt_shards: bool = False,
     **options: Any,
 ) -> Solution:
     """Solve a batch in shards, and return one solution with the members in order.
 
     A deterministic solver gives what ``solve`` gives, to rounding. A random one gives the same
     result for the same seed and ``shard_size``, on any workers.
+
+    >>> problem = da.LeastSquares(lambda x, a: x * x - a, [[1]] * 3, args=([[1], [4], [9]],))
+    >>> da.solve_sharded(problem, shard_size=2, progress=False).x.round().flatten().tolist()
+    [1.0, 2.0, 3.0]
 
     Args:
         problem: Any problem that ``solve`` takes.
@@ -58,12 +63,17 @@ def solve_sharded(
         generator: Gives one number, from which each shard's seed follows.
         history: Whether to keep it. By default it is kept for up to 100,000 members.
         progress: Whether to show a bar. ``None`` shows one after two seconds.
+        adopt_shards: Take the shards that torchda 0.1.0 left in ``directory`` as this sweep's,
+            though their fingerprints cannot be checked. Those of later releases always are.
         **options: The stopping options and ``backend`` of ``solve``.
 
     Raises:
         ValueError: If ``directory`` holds shards of other data, weights, code or settings.
     """
-    solver, options = checked_solver(problem, solver, generator), _checked(options)
+    solver = checked_solver(problem, solver, generator)
+    options = _checked_options(options)
+    if adopt_shards and directory is None:
+        raise ValueError("adopt_shards is True, but directory is None: pass the shards' directory")
     if client is not None and not isinstance(client, require("distributed", "cluster").Client):
         raise TypeError(f"client must be a distributed.Client, such as Client({client!r})")
     count, fields = problem.count, as_fields(include, "include")
@@ -79,7 +89,7 @@ def solve_sharded(
     sweep = Sweep(problem, solver, options, sent, size, seed)
 
     folder = None if directory is None else Directory(directory, sweep)
-    done = {} if folder is None else folder.load()
+    done = {} if folder is None else folder.load(adopt_shards)
     with Progress(len(sweep), progress, unit="shard") as bar:
 
         def keep(index: int, stored: Stored) -> None:
@@ -89,16 +99,17 @@ def solve_sharded(
             bar(1)
 
         bar(len(done))
-        _run(sweep, [index for index in range(len(sweep)) if index not in done], client, keep)
+        missing = [index for index in range(len(sweep)) if index not in done]
+        _solve_shards(sweep, missing, client, keep)
     if folder is not None:
-        folder.tidy()
+        folder.remove_partial_files()
     solution = joined(sweep, [done[index] for index in range(len(sweep))])
     warn_of_failures(solution)
     draw_seed(generator)
     return solution
 
 
-def _checked(given: dict[str, Any]) -> dict[str, Any]:
+def _checked_options(given: dict[str, Any]) -> dict[str, Any]:
     """Refuse here what every shard would, and return ``solve``'s options with their defaults."""
     if given.pop("differentiable", False):
         raise ValueError(
@@ -112,7 +123,7 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
     return {**given, **dataclasses.asdict(limits), "backend": backend}
 
 
-def _run(
+def _solve_shards(
     sweep: Sweep, indices: Sequence[int], client: Any, keep: Callable[[int, Stored], None]
 ) -> None:
     if client is not None:
@@ -124,6 +135,6 @@ def _run(
         try:
             stored = sweep.shard(index).results()
         except Exception as error:
-            sweep.blame(error, index)
+            sweep.locate(error, index)
             raise
         keep(index, stored)

@@ -1,4 +1,4 @@
-"""Shards and their results as bytes."""
+"""Shards and their results as bytes, between ``remote`` and ``worker``."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from torch import Tensor
 from torchda.cluster.origin import file_of, is_own_file
 
 _PLAIN = (torch.float64, torch.float32, torch.int64, torch.bool)
-_registry = threading.Lock()
+_registry_lock = threading.Lock()
 
 
 def _tensor(array: Any) -> Tensor:
@@ -49,7 +49,7 @@ def own_modules() -> list[ModuleType]:
 
 @contextlib.contextmanager
 def _by_value(modules: Sequence[ModuleType]) -> Iterator[None]:
-    with _registry:
+    with _registry_lock:
         registered = cloudpickle.list_registry_pickle_by_value()
         added = [module for module in modules if module.__name__ not in registered]
         try:

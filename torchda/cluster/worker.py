@@ -1,4 +1,4 @@
-"""What runs on a Dask worker."""
+"""What runs on a Dask worker: take a shard from ``remote``, choose its device, and solve it."""
 
 from __future__ import annotations
 
@@ -37,7 +37,8 @@ def placed(shard: Shard, device: torch.device | None) -> Shard:
     try:
         with torch.no_grad():
             moved.problem.bind(Engine("eager"), "values")
-    except (RuntimeError, TypeError):  # it holds CPU tensors or calls NumPy; a true fault recurs
+    except (RuntimeError, TypeError):
+        # It holds CPU tensors or calls NumPy. Any other error is raised again on the CPU.
         return shard
     return moved
 

@@ -1,3 +1,3 @@
 """The release's number. Saved files record it, and the build reads it from here."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
