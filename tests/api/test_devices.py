@@ -81,7 +81,7 @@ def test_waits_are_few_per_iteration_and_none_per_step_or_member(name, kind):
 def test_waits_on_the_compile_back_end(monkeypatch):
     """The traced graphs run as they are: they hold the same operations, and build at once."""
     monkeypatch.setattr(torch, "compile", lambda graph, **_: graph)
-    monkeypatch.setattr("torchda.jit.llvm.runtime._cache", type(da.jit.llvm.runtime._cache)())
+    monkeypatch.setattr("torchda.core.cache._cache", type(da.core.cache._cache)())
     solve("LM", problem("strong", hybrid(0.02)), backend="compile", max_iterations=1)
     check_waits("LM", "strong", "compile")
 

@@ -4,6 +4,7 @@ import copy
 import gc
 import sys
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,8 +15,8 @@ from torch import nn
 import torchda as da
 from torchda.engine import backend as backends
 from torchda.engine.costs import Cost
-from torchda.jit.ir import derivatives
-from torchda.jit.llvm import runtime
+from torchda.jit.ir.primitives import PRIMITIVES
+from torchda.jit.llvm import host
 
 BACKGROUND = torch.tensor([[0.6, -0.4], [-0.3, 0.8], [0.9, 0.5]], dtype=torch.float64)
 VALUES = torch.tensor([[0.5, -0.2], [0.3, 0.1]], dtype=torch.float64)
@@ -207,7 +208,8 @@ def test_dropout_and_batch_norm_lower_in_eval_mode():
 
 
 def test_a_kernel_that_is_wrong_is_not_used(native_first, monkeypatch):
-    monkeypatch.setitem(derivatives._PARTIALS, "erf", lambda y, a: (1,))
+    wrong = replace(PRIMITIVES["erf"], partials=lambda y, a: (1,))
+    monkeypatch.setitem(PRIMITIVES, "erf", wrong)
     backend = assert_solves(lambda x: x + 0.2 * x.erf()).backend
     assert backend == "eager"
     assert "does not reproduce" in backend.reason
@@ -215,7 +217,7 @@ def test_a_kernel_that_is_wrong_is_not_used(native_first, monkeypatch):
 
 def test_without_llvmlite(native_first, monkeypatch):
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
-    monkeypatch.setattr(runtime, "_target", runtime._target.__wrapped__)
+    monkeypatch.setattr(host, "_processor", host._processor.__wrapped__)
     backend = assert_solves(drift).backend
     assert backend == "eager"
     assert "llvmlite is unusable" in backend.reason

@@ -14,9 +14,10 @@ import torch
 from torch import nn
 
 import torchda as da
+from torchda.core import cache
 from torchda.core.timeline import Timeline
 from torchda.engine import Engine, Output, Point
-from torchda.jit.llvm import runtime
+from torchda.jit.llvm import host
 
 
 class Model(nn.Module):
@@ -103,7 +104,7 @@ def test_results_read_later_use_the_module_as_it_was():
 
 @pytest.fixture
 def two_threads(monkeypatch):
-    monkeypatch.setattr(runtime, "PARALLEL_WORK", 0)
+    monkeypatch.setattr(host, "PARALLEL_WORK", 0)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     yield
@@ -151,10 +152,10 @@ def test_after_a_fork(two_threads, lowered):
 @pytest.mark.parametrize("disabled", ["avx512", "avx,fma,f16c,xop"], ids=["AVX2", "SSE"])
 def test_with_fewer_processor_features(disabled, lowered, monkeypatch, generator):
     monkeypatch.setenv("TORCHDA_DISABLE_CPU_FEATURES", disabled)
-    target = runtime._target.__wrapped__()
-    monkeypatch.setattr(runtime, "_target", lambda: target)
-    monkeypatch.setattr(runtime, "_cache", type(runtime._cache)())
-    assert runtime.vector_lanes(torch.float64) <= (4 if disabled == "avx512" else 2)
+    target = host._processor.__wrapped__()
+    monkeypatch.setattr(host, "_processor", lambda: target)
+    monkeypatch.setattr(cache, "_cache", type(cache._cache)())
+    assert host.vector_lanes(torch.float64) <= (4 if disabled == "avx512" else 2)
     torch.testing.assert_close(solved(twin(11)), solved(twin(11), "eager"))
     x, model = torch.randn(2, 37, generator=generator, dtype=torch.float64), da.models.Lorenz96(37)
     found = lowered(lambda x: model(x).tanh(), "looped", x).value(Point(x, x[:, :0]))

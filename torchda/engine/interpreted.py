@@ -20,6 +20,7 @@ from torchda.engine.flow import Flow
 from torchda.engine.function import RowFunction
 from torchda.jit.ir import derivatives
 from torchda.jit.ir.graph import Graph
+from torchda.jit.ir.primitives import PRIMITIVES
 from torchda.jit.ir.tape import Tape
 from torchda.jit.ir.trace import Trace, trace
 
@@ -27,22 +28,6 @@ Numbers = Sequence[float]
 #: From x, theta, (t,), the shared numbers and some changes of (x, theta), to y and its changes.
 Program = Callable[..., tuple[Numbers, list[Numbers]]]
 
-_FORMULAS = {
-    "add": "{} + {}",
-    "sub": "{} - {}",
-    "mul": "{} * {}",
-    "div": "{} / {}",
-    "neg": "-{}",
-    "lt": "float({} < {})",
-    "le": "float({} <= {})",
-    "eq": "float({} == {})",
-    "where": "{1} if {0} else {2}",
-    "stop": "{}",
-    "single": "array('f', [{}])[0]",
-    "sigmoid": "1 / (1 + math.exp(-{}))",
-    "rint": "float(round({}))",
-    **{name: f"float(math.{name}({{}}))" for name in ("floor", "ceil", "trunc")},
-}
 #: Python raises these where torch gives NaN or an infinity. Such a call is repeated in torch.
 _IRREGULAR = (ArithmeticError, ValueError)
 
@@ -54,8 +39,7 @@ def _assignment(graph: Graph, node: int) -> str:
         return f"v{node} = " + (repr(number) if math.isfinite(number) else f"float('{number}')")
     if operation == "input":
         return f"v{node} = {operands[0]}[{operands[1]}]"
-    formula = _FORMULAS.get(operation, f"math.{operation}({', '.join(['{}'] * len(operands))})")
-    return f"v{node} = " + formula.format(*(f"v{a}" for a in operands))
+    return f"v{node} = " + PRIMITIVES[operation].python.format(*(f"v{a}" for a in operands))
 
 
 def _program(traced: Trace, n: int, k: int) -> Program:

@@ -2,25 +2,11 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from torchda.jit.ir.graph import Graph
-from torchda.jit.llvm import Array, Builder, Value, functions
-
-_OPERATORS: dict[str, Callable[..., Value]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "neg": operator.neg,
-    "lt": operator.lt,
-    "le": operator.le,
-    "eq": Value.equals,
-    "stop": lambda a: a,
-    "sigmoid": lambda a: 1.0 / (1.0 + functions.call("exp", -a)),
-}
-_INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")
+from torchda.jit.ir.primitives import PRIMITIVES, Instructions
+from torchda.jit.llvm import Array, Builder, Value
 
 Place = tuple[Array, int]
 
@@ -78,22 +64,15 @@ class Emitter:
             return k.like(operands[0], k.real)
         if operation == "input":
             return self.arrays[operands[0]][operands[1]]
-        if operation == "where":
-            condition = self._values[operands[0]]
-            a, b = map(self._number, operands[1:])
-            if condition.type == k.mask:
-                return k.where(condition, a, b)
-            return k.where(condition.equals(0.0), b, a)
-        values = [self._number(a) for a in operands]
-        if operation in _OPERATORS:
-            return _OPERATORS[operation](*values)
-        if operation in _INTRINSICS:
-            return k.intrinsic(operation, *values)
-        if operation == "single":
-            narrow = f"<{k.lanes} x float>"
-            rounded = k.emit(narrow, f"fptrunc {values[0]} to {narrow}")
-            return k.emit(k.real, f"fpext {rounded} to {k.real}")
-        return functions.call(operation, *values)
+        primitive = PRIMITIVES[operation]
+        # A condition stays a mask, which saves converting it to a number and back.
+        values = [
+            self._values[a] if primitive.branches and i == 0 else self._number(a)
+            for i, a in enumerate(operands)
+        ]
+        instructions: Instructions = k
+        result: Value = primitive.kernel(instructions, *values)
+        return result
 
     def write(self, targets: Sequence[tuple[int, Place]]) -> None:
         """Write each node to its place as soon as it is computed. No input may live there."""

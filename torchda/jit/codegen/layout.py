@@ -13,15 +13,15 @@ from torchda.core.errors import Unsupported
 from torchda.jit.codegen.emit import Emitter
 from torchda.jit.codegen.emit_linear import LinearEmitter
 from torchda.jit.ir.graph import Graph
-from torchda.jit.llvm import Array, Builder, Rows, Size, vector_lanes
+from torchda.jit.llvm import HOST, Array, Builder, Rows, Size, Target
 
 #: The most scalar operations that a kernel is unrolled to. LLVM's time grows faster than this.
 MAX_KERNEL_SIZE = 120_000
 
 
-def lanes_for(dtype: torch.dtype, size: int) -> int:
+def lanes_for(dtype: torch.dtype, size: int, target: Target = HOST) -> int:
     """A short chain of operations waits on latency, so it takes several registers side by side."""
-    return vector_lanes(dtype) * (4 if size < 32 else 2 if size < 150 else 1)
+    return target.lanes(dtype) * 2 ** ((size < 32) + (size < 150))
 
 
 def require_small(size: int) -> None:
@@ -76,8 +76,8 @@ class Layout(ABC):
 class AcrossMembers(Layout):
     """A lane for each member, and every operation of a scalar graph written out."""
 
-    def __init__(self, dtype: torch.dtype, size: int) -> None:
-        self.k = Builder(dtype, lanes_for(dtype, size))
+    def __init__(self, dtype: torch.dtype, size: int, target: Target = HOST) -> None:
+        self.k = Builder(dtype, lanes_for(dtype, size, target), target)
         self.together = self.k.lanes
 
     def array(self, *shape: Size) -> Array:
@@ -99,7 +99,7 @@ class AcrossMembers(Layout):
         graph, stores, given, linear = routine
         require_small(len(graph.needed(stores.values(), given)))
 
-        k = self.k.narrowed(vector_lanes(self.k.dtype))
+        k = self.k.narrowed(self.k.target.lanes(self.k.dtype))
 
         # One register after another: the processor overlaps them, and nothing spills.
         for part in range(self.k.lanes // k.lanes):

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
-from torchda.jit.ir.graph import ZERO, Graph, Node
+from torchda.jit.ir.graph import ZERO, Graph
 from torchda.jit.ir.moves import ARRAY, BITS, NEXT, Integers, Move, layers
+from torchda.jit.ir.term import Node
 
 #: The most terms of a sum that are written out one by one.
 MAX_TERMS = 64

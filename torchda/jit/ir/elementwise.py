@@ -5,12 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from torchda.jit.ir.graph import Term
-
-_PRIMITIVE = (
-    "neg sqrt exp exp2 expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh "
-    "atanh sigmoid erf erfc floor ceil trunc fmod eq mul stop single"
-)
+from torchda.jit.ir.primitives import PRIMITIVES
+from torchda.jit.ir.term import Term
 
 
 def _primitive(name: str) -> Callable[..., Term]:
@@ -50,10 +46,6 @@ def maximum(a: Term, b: Term) -> Term:
     return (a > b).where(a, (a < b).where(b, 0.5 * (a + b)))
 
 
-def minimum(a: Term, b: Term) -> Term:
-    return -maximum(-a, -b)
-
-
 def norm(squares: Term) -> Term:
     """The square root with autograd's derivative for a norm: zero at zero."""
     zero = squares.apply("eq", 0)
@@ -79,11 +71,17 @@ def _gelu(a: Term, approximate: str = "none") -> Term:
 
 
 def truth(a: Term) -> Term:
-    return a if a.graph.nodes[a.node][0] in ("lt", "le", "eq") else 1 - a.apply("eq", 0)
+    """1 where ``a`` is not zero, and 0 where it is."""
+    primitive = PRIMITIVES.get(a.graph.nodes[a.node][0])
+    return a if primitive and primitive.compares else 1 - a.apply("eq", 0)
 
 
 FORMULAS: dict[str, Callable[..., Term]] = {
-    **{name: _primitive(name) for name in _PRIMITIVE.split()},
+    **{entry.aten: _primitive(name) for name, entry in PRIMITIVES.items() if entry.aten},
+    # These three are not ATen's: a tape asks for them where it detaches or converts a tensor.
+    "stop": _primitive("stop"),
+    "single": _primitive("single"),
+    "truth": truth,
     "add": lambda a, b, alpha=1: a + alpha * b,
     "sub": lambda a, b, alpha=1: a - alpha * b,
     "rsub": lambda a, b, alpha=1: b - alpha * a,
@@ -98,12 +96,10 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "hypot": lambda a, b: (a * a + b * b).apply("sqrt"),
     "log2": lambda a: a.apply("log") * (1 / math.log(2)),
     "log10": lambda a: a.apply("log") * (1 / math.log(10)),
-    "round": _primitive("rint"),
-    "abs": _primitive("fabs"),
     "sign": lambda a: (a > 0) - (a < 0),
     "sgn": lambda a: (a > 0) - (a < 0),
     "maximum": maximum,
-    "minimum": minimum,
+    "minimum": lambda a, b: -maximum(-a, -b),
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda a, max: _clamp(a, max=max),
@@ -117,13 +113,10 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "mish": lambda a: a * _softplus(a).apply("tanh"),
     "where": lambda condition, a, b: condition.where(a, b),
     "masked_fill": lambda a, mask, value: mask.where(value, a),
-    "lt": lambda a, b: a < b,
-    "le": lambda a, b: a <= b,
     "gt": lambda a, b: a > b,
     "ge": lambda a, b: a >= b,
     "ne": lambda a, b: 1 - a.apply("eq", b),
     "isnan": lambda a: 1 - a.apply("eq", a),
-    "truth": truth,
     "logical_not": lambda a: 1 - truth(a),
     "logical_and": lambda a, b: truth(a) * truth(b),
     "logical_or": lambda a, b: truth(truth(a) + truth(b)),

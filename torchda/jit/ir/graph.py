@@ -3,27 +3,20 @@
 from __future__ import annotations
 
 import copy
-import operator
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
+from torchda.jit.ir.primitives import PRIMITIVES
+from torchda.jit.ir.term import ONE, ZERO, Node
 
-ZERO, ONE = 0, 1
+__all__ = ["ONE", "ZERO", "Graph"]
+
 LEAVES = ("constant", "input")
 MAX_NODES = 400_000
-
-Node = tuple[Any, ...]
-
-_FOLD: dict[str, Callable[..., float]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "neg": operator.neg,
-}
 
 
 class Graph:
@@ -32,6 +25,11 @@ class Graph:
     A node is ``("constant", value)``, ``("input", name, position)`` or ``(operation, *operands)``.
     Truth values are the numbers 0 and 1. Every node here has length 1; in ``ArrayGraph``,
     nodes are arrays.
+
+    >>> graph = Graph()
+    >>> x, y = graph.inputs("x", 2)
+    >>> graph.apply("add", x, y) == graph.apply("add", y, graph.apply("mul", ONE, x))
+    True
     """
 
     limit: ClassVar[int] = MAX_NODES
@@ -109,54 +107,12 @@ class Graph:
 
     def apply(self, operation: Any, *operands: int) -> int:
         """Return the node for an operation, simplified where that changes no finite value."""
-        entries = [self.nodes[a] for a in operands]
-        if operation in _FOLD and all(e[0] == "constant" for e in entries):
-            return self.constant(_FOLD[operation](*(e[1] for e in entries)))
-        simpler = self._simplify(operation, operands, entries)
-        if simpler is not None:
+        primitive, entries = PRIMITIVES[operation], [self.nodes[a] for a in operands]
+        if primitive.fold and all(entry[0] == "constant" for entry in entries):
+            return self.constant(primitive.fold(*(value for _, value in entries)))
+        if primitive.simplify and (simpler := primitive.simplify(self, *operands)) is not None:
             return simpler
-        if operation in ("add", "mul"):
-            operands = tuple(sorted(operands))
-        return self._intern((operation, *operands))
-
-    def _simplify(self, operation: str, operands: Sequence[int], entries: list[Node]) -> int | None:
-        a, b, first, last = operands[0], operands[-1], entries[0], entries[-1]
-        if operation == "add":
-            if ZERO in operands:
-                return a + b
-            if last[0] == "neg":
-                return self.apply("sub", a, last[1])
-            if first[0] == "neg":
-                return self.apply("sub", b, first[1])
-        elif operation == "sub":
-            if b == ZERO:
-                return a
-            if a == ZERO:
-                return self.apply("neg", b)
-            if last[0] == "neg":
-                return self.apply("add", a, last[1])
-        elif operation == "mul":
-            if ZERO in operands:
-                return ZERO
-            for factor, entry, other in ((a, first, b), (b, last, a)):
-                if factor == ONE:
-                    return other
-                if entry == ("constant", -1.0):
-                    return self.apply("neg", other)
-                if entry[0] == "neg":
-                    return self.apply("neg", self.apply("mul", entry[1], other))
-        elif operation == "div" and b == ONE:
-            return a
-        elif operation == "neg" and first[0] == "neg":
-            return int(first[1])
-        elif operation == "where":
-            if first[0] == "constant":
-                return operands[1] if first[1] else b
-            if operands[1] == b:
-                return b
-        elif operation == "stop" and first[0] in ("constant", "stop"):
-            return a
-        return None
+        return self._intern((operation, *(sorted(operands) if primitive.commutes else operands)))
 
     def total(self, terms: Iterable[int]) -> int:
         result = ZERO
@@ -186,57 +142,3 @@ class Graph:
             if not found.isdisjoint(self.operands(node)):
                 found.add(node)
         return found
-
-
-class Term:
-    """A node with arithmetic operators, for writing formulas. Other functions go by name."""
-
-    __slots__ = ("graph", "node")
-
-    def __init__(self, graph: Graph, node: int) -> None:
-        self.graph, self.node = graph, node
-
-    def lift(self, value: Term | float) -> Term:
-        return value if isinstance(value, Term) else Term(self.graph, self.graph.constant(value))
-
-    def apply(self, operation: str, *others: Term | float) -> Term:
-        nodes = [self.lift(other).node for other in others]
-        return Term(self.graph, self.graph.apply(operation, self.node, *nodes))
-
-    def where(self, if_true: Term | float, if_false: Term | float) -> Term:
-        return self.apply("where", if_true, if_false)
-
-    def __add__(self, other: Term | float) -> Term:
-        return self.apply("add", other)
-
-    def __sub__(self, other: Term | float) -> Term:
-        return self.apply("sub", other)
-
-    def __rsub__(self, other: float) -> Term:
-        return self.lift(other) - self
-
-    def __mul__(self, other: Term | float) -> Term:
-        return self.apply("mul", other)
-
-    def __truediv__(self, other: Term | float) -> Term:
-        return self.apply("div", other)
-
-    def __rtruediv__(self, other: float) -> Term:
-        return self.lift(other) / self
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def __neg__(self) -> Term:
-        return self.apply("neg")
-
-    def __lt__(self, other: Term | float) -> Term:
-        return self.apply("lt", other)
-
-    def __le__(self, other: Term | float) -> Term:
-        return self.apply("le", other)
-
-    def __gt__(self, other: Term | float) -> Term:
-        return self.lift(other) < self
-
-    def __ge__(self, other: Term | float) -> Term:
-        return self.lift(other) <= self

@@ -18,8 +18,9 @@ from torch import Tensor
 
 from torchda.core.errors import Unsupported
 from torchda.jit.ir.elementwise import FORMULAS, norm
-from torchda.jit.ir.graph import ZERO, Graph, Term
+from torchda.jit.ir.graph import ZERO, Graph
 from torchda.jit.ir.moves import layers
+from torchda.jit.ir.term import Term
 
 # These only move data, so they run on the ids themselves, where 0 is the node for zero.
 MOVES = frozenset(

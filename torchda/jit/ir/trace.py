@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
 from torchda.jit.ir import lowering
 from torchda.jit.ir.graph import Graph
 from torchda.jit.ir.tape import Held, Tape, Tracked, Weight
-from torchda.jit.llvm import cached
 
 
 @dataclass(frozen=True)

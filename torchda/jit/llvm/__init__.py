@@ -1,17 +1,23 @@
-"""A small language for CPU kernels in which every number is a vector across batch members."""
+"""A small language for kernels in which every number is a vector across batch members."""
 
+from torchda.core.cache import cached
 from torchda.jit.llvm.builder import Builder
-from torchda.jit.llvm.runtime import Kernel, cached, vector_lanes
-from torchda.jit.llvm.values import FLAG, INDEX, Array, Rows, Size, Value
+from torchda.jit.llvm.host import HOST, vector_lanes
+from torchda.jit.llvm.instructions import FLAG, INDEX, Array, Size, Value
+from torchda.jit.llvm.rows import Rows
+from torchda.jit.llvm.runtime import Kernel
+from torchda.jit.llvm.target import Target
 
 __all__ = [
     "FLAG",
+    "HOST",
     "INDEX",
     "Array",
     "Builder",
     "Kernel",
     "Rows",
     "Size",
+    "Target",
     "Value",
     "cached",
     "vector_lanes",

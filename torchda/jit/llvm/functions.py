@@ -12,8 +12,7 @@ from fractions import Fraction
 
 import torch
 
-from torchda.jit.llvm.builder import Builder
-from torchda.jit.llvm.values import Value
+from torchda.jit.llvm.instructions import FunctionBuilder, Value
 
 # ln 2 in two parts, the first so short that its product with an exponent is exact.
 _LN2_HIGH = 0.693359375
@@ -65,7 +64,7 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     return total
 
 
-def _format(k: Builder) -> tuple[str, int, int, int]:
+def _format(k: FunctionBuilder) -> tuple[str, int, int, int]:
     """Return the lanes' type as integers, a number's bits, its fraction's, and the bias."""
     bits, fraction, bias = (64, 52, 1023) if k.dtype == torch.float64 else (32, 23, 127)
     return f"<{k.lanes} x i{bits}>", bits, fraction, bias
@@ -106,7 +105,7 @@ def _tanh(x: Value) -> Value:
     return expm1 / (expm1 + 2.0)
 
 
-def _unless(usual: Value, result: Value, name: str, x: Value) -> Value:
+def _or_library(usual: Value, result: Value, name: str, x: Value) -> Value:
     """Return ``result``, but what the C library gives in lanes that are not ``usual``."""
     k = x.builder
     cell = k.cell(result)
@@ -128,10 +127,10 @@ def _log(x: Value) -> Value:
     terms = [2 / (2 * i + 1) for i in range(1, 11 if bits == 64 else 5)]
     rest = f - s * (f - s * s * _polynomial(s * s, terms))
     usual = (x >= info.tiny) & (x <= info.max / 8)
-    return _unless(usual, n * _LN2_LOW + rest + n * _LN2_HIGH, "log", x)
+    return _or_library(usual, n * _LN2_LOW + rest + n * _LN2_HIGH, "log", x)
 
 
-def _wave(name: str, x: Value) -> Value:
+def _sine_or_cosine(name: str, x: Value) -> Value:
     """The sine or cosine, from its series within a quarter turn of the nearest zero."""
     k = x.builder
     wide, shift = k.dtype == torch.float64, 0.5 * (name == "cos")
@@ -143,13 +142,13 @@ def _wave(name: str, x: Value) -> Value:
     sine = r + r * (r * r) * _polynomial(r * r, terms)
     even = (2.0 * k.intrinsic("floor", 0.5 * n)).equals(n)
     usual = k.intrinsic("fabs", x) < (1e5 if wide else 400.0)
-    return _unless(usual, k.where(even, sine, -sine), name, x)
+    return _or_library(usual, k.where(even, sine, -sine), name, x)
 
 
 _VECTOR: dict[str, Callable[..., Value]] = {
     "exp": _exp,
     "tanh": _tanh,
     "log": _log,
-    "sin": functools.partial(_wave, "sin"),
-    "cos": functools.partial(_wave, "cos"),
+    "sin": functools.partial(_sine_or_cosine, "sin"),
+    "cos": functools.partial(_sine_or_cosine, "cos"),
 }
