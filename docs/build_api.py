@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torchda
 from torchda.problems.base import Problem
+from torchda.results.lazy import LazyResults
 
 #: Methods that the package's layers call on each other, and that users are not promised.
 INTERNAL = {
@@ -19,10 +21,17 @@ INTERNAL = {
 }
 
 
+def _fenced(example: re.Match[str]) -> str:
+    return f"```pycon\n{textwrap.dedent(example.group())}\n```"
+
+
 def markdown(docstring: str | None) -> str:
-    """Turn the entries of sections such as ``Args:`` into lists."""
+    """Turn the entries of sections such as ``Args:`` into lists, and fence the examples."""
+    text = inspect.cleandoc(docstring or "").replace("``", "`")
+    text = re.sub(r"^Examples?:\n", "", text, flags=re.MULTILINE)
+    text = re.sub(r"^ *>>> .*(\n.+)*", _fenced, text, flags=re.MULTILINE)
     lines, in_section = [], False
-    for line in inspect.cleandoc(docstring or "").replace("``", "`").splitlines():
+    for line in text.splitlines():
         if re.fullmatch(r"(Args|Attributes|Returns|Raises):", line):
             lines += [f"*{line[:-1]}*", ""]
             in_section = True
@@ -47,7 +56,8 @@ def signature(function: Any) -> str:
 
 def members(cls: type) -> Iterator[str]:
     """Describe the documented members that a class defines for its users."""
-    inherited = vars(Problem) if issubclass(cls, Problem) else {}
+    bases = [base for base in (Problem, LazyResults) if issubclass(cls, base)]
+    inherited = vars(bases[0]) if bases else {}
     for name, member in {**inherited, **vars(cls)}.items():
         attribute = isinstance(member, property | functools.cached_property)
         method = inspect.isfunction(member) or isinstance(member, classmethod)
@@ -56,7 +66,8 @@ def members(cls: type) -> Iterator[str]:
             if name in INTERNAL:
                 continue
             found = getattr(cls, name)
-            if text := " ".join(markdown(found.__doc__).partition("*Args*")[0].split()):
+            summary = re.split(r"\*Args\*|```", markdown(found.__doc__))[0]
+            if text := " ".join(summary.split()):
                 yield f"- `{name}{signature(found) if method else ''}`: {text}"
 
 
