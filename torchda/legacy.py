@@ -19,7 +19,8 @@ from torchda.engine import Backend
 from torchda.files.reading import LabeledObservations
 from torchda.solvers.default.solver import Default
 
-#: By module, the names that the pickles of release 0.1.0 can hold. Never remove one.
+#: By module, the names that the pickles of release 0.1.0 can hold. Never remove one. When a class
+#: moves from where a later release had it, add that module too.
 RELEASED = {
     "api.checks": "adjoint_test taylor_test",
     "api.cycle": "cycle",

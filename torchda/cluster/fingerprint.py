@@ -210,7 +210,7 @@ class _Digester:
             return [kind, list(_module_state(value))]
         try:
             reduce = copyreg.dispatch_table.get(kind)
-            recipe = reduce(value) if reduce else value.__reduce_ex__(4)
+            recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
         except Exception:  # noqa: BLE001 - objects refuse to be pickled in many ways
             _warn_of_opaque(kind)
             return [kind.__name__, getattr(value, "__name__", None)]
