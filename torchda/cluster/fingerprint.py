@@ -216,7 +216,8 @@ class _Digester:
             return [kind.__name__, getattr(value, "__name__", None)]
         if isinstance(recipe, str):
             return [recipe, getattr(value, "__module__", None)]
-        make, arguments, state, items, pairs, *_ = (*recipe, None, None, None)
+        padded: list[Any] = [*recipe, None, None, None]  # the last three are optional
+        make, arguments, state, items, pairs, *_ = padded
         held = list(_state(value, state)) if isinstance(state, dict) else state
         return [kind, make, arguments, held, list(items or ()), list(pairs or ())]
 
