@@ -1,4 +1,7 @@
-"""What ``solve`` gives a solver, and what it gets back."""
+"""The interface between ``solve`` and a solver: a ``Run`` goes in, an ``Outcome`` comes back.
+
+Every solver subclasses ``Solver``. Members lie along one flat batch axis here.
+"""
 
 from __future__ import annotations
 
@@ -17,20 +20,20 @@ from torchda.solvers.history import Log
 from torchda.solvers.stopping import Limits
 
 
-def _ignore(finished: int) -> None:
-    pass
-
-
 @dataclass(frozen=True)
 class Run:
-    """The settings of one solve."""
+    """The settings of one solve, which ``solve`` builds from its arguments."""
 
+    #: The back end, for ``problem.bind``.
     engine: Engine
+    #: The user's ``max_iterations``, ``max_evaluations``, ``ftol``, ``gtol`` and ``xtol``.
     limits: Limits
+    #: The source of all of the solver's random numbers.
     generator: torch.Generator | None = None
+    #: Whether to log each iteration.
     history: bool = True
     #: Called once per iteration, with the number of members that ended in it.
-    progress: Callable[[int], None] = _ignore
+    progress: Callable[[int], None] = lambda ended: None
     #: Whether the results are to carry gradients. It concerns only a solver that ``unrolls``.
     differentiable: bool = False
 
@@ -38,13 +41,13 @@ class Run:
 class FinalState(NamedTuple):
     """Where the members of a flat batch ended. All but ``z`` and ``log`` are ``(members,)``."""
 
-    z: Tensor
+    z: Tensor  #: ``(members, unknowns)``, in the objective's variables
     cost: Tensor
-    status: Tensor
+    status: Tensor  #: values of ``Status``, as int64 like the three counts
     iterations: Tensor
     function_evaluations: Tensor
     jacobian_evaluations: Tensor
-    log: Log
+    log: Log  #: becomes ``Solution.history``; ``Log(members)`` is an empty one
 
     @classmethod
     def joined(cls, parts: Sequence[FinalState]) -> FinalState:
@@ -58,13 +61,24 @@ class FinalState(NamedTuple):
         """Take in a further run of these members, in place."""
         spent = self.function_evaluations + self.jacobian_evaluations
         self.log.extend(sequel.log, members, self.iterations[members], spent[members])
-        for kept, new in zip(self[:3], sequel[:3], strict=True):
-            kept.index_copy_(0, members, new)
-        for counter, more in zip(self[3:6], sequel[3:6], strict=True):
-            counter.index_add_(0, members, more)
+        self.move(members, sequel.z, sequel.cost, sequel.status)
+        self.iterations.index_add_(0, members, sequel.iterations)
+        self.charge(members, sequel.function_evaluations, sequel.jacobian_evaluations)
+
+    def move(self, members: Tensor, z: Tensor, cost: Tensor, status: Tensor) -> None:
+        """Put these members at another point, in place."""
+        self.z[members], self.cost[members], self.status[members] = z, cost, status
+
+    def charge(self, members: Tensor, functions: Tensor, jacobians: Tensor) -> None:
+        """Add to the evaluations of these members, in place."""
+        self.function_evaluations.index_add_(0, members, functions)
+        self.jacobian_evaluations.index_add_(0, members, jacobians)
 
 
 class Outcome(NamedTuple):
+    """What a solver returns, and ``solve`` turns into a ``Solution``. See ``Outcome.of``."""
+
+    #: The states and parameters that the final unknowns stand for.
     analysis: Analysis
     final: FinalState
     #: The mean of 2 J at the minimum, ``(members or 1,)``, where the problem states its errors.
@@ -79,7 +93,23 @@ class Outcome(NamedTuple):
 
 
 class Solver(ABC):
-    """A method. It holds settings only, so one instance serves any number of solves."""
+    """A method. It holds settings only, so one instance serves any number of solves.
+
+    A subclass defines ``run``. A method that only changes how a Gauss-Newton step is found, or how
+    it is judged, is better written as a ``Step`` or a ``Search``. This one takes two full steps,
+    and goes on with damping:
+
+    >>> from dataclasses import replace
+    >>> class WarmStarted(Solver):
+    ...     def run(self, problem, run):
+    ...         objective = problem.bind(run.engine, "matrix")
+    ...         brief = replace(run, limits=Limits(max_iterations=2))
+    ...         start = da.GaussNewton().minimize(objective, brief).z
+    ...         final = da.LevenbergMarquardt().minimize(objective, run, start)
+    ...         return Outcome.of(objective, final)
+    >>> round(da.solve(da.LeastSquares(lambda x: x**2 - 4, [1.0]), WarmStarted()).x.item(), 4)
+    2.0
+    """
 
     #: Whether it may be given a problem with bounds.
     takes_bounds: ClassVar[bool] = False
@@ -88,4 +118,4 @@ class Solver(ABC):
 
     @abstractmethod
     def run(self, problem: Problem, run: Run) -> Outcome:
-        """Solve every member. This is called without gradients."""
+        """Solve every member. Keep to ``run.limits``. This is called without gradients."""

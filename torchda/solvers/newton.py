@@ -1,4 +1,7 @@
-"""Gauss-Newton and Levenberg-Marquardt: a step and a search on the shared loop."""
+"""Gauss-Newton and Levenberg-Marquardt: each is a ``Step`` and a ``Search`` on the outer loop.
+
+The default solver and the probabilistic ones call ``Iterative.minimize`` too.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,8 @@ from torch import Tensor
 from torchda.core.memory import pieces
 from torchda.problems.base import Objective, Problem
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
-from torchda.solvers.loop.iteration import Loop
+from torchda.solvers.loop.compiled import with_kernels
+from torchda.solvers.loop.iteration import OuterLoop
 from torchda.solvers.searches import FullStep, Search, SmoothDamping
 from torchda.solvers.steps.base import Direct, Step
 from torchda.solvers.stopping import DEFAULT_ITERATIONS
@@ -45,8 +49,8 @@ class Iterative(Solver):
             part = objective if len(members) == problem.count else objective.select(members)
             system = self.step.system(part, self.search.scaled, run.generator)
             first = None if start is None else start[members]
-            loop = Loop(part, system, self.search, run, first, default_iterations)
-            finals.append(loop.minimize())
+            loop = OuterLoop(part, system, self.search, run, first, default_iterations)
+            finals.append(with_kernels(loop).minimize())
         return FinalState.joined(finals)
 
 
@@ -54,9 +58,15 @@ class Iterative(Solver):
 class GaussNewton(Iterative):
     """Gauss-Newton. With its defaults it takes full steps, and may diverge.
 
+    For the cost |r(z)|² / 2, whose residuals have the Jacobian J, a step solves JᵀJ s = -Jᵀr.
+
     Args:
         search: ``Armijo()`` or ``Regularization()``, to make the cost fall at every step.
         step: ``ConjugateGradient()``, for incremental 4D-Var with no matrix.
+
+    >>> problem = da.LeastSquares(lambda x: x**2 - 4, [[1.0], [-3.0]])  # two members
+    >>> da.solve(problem, da.GaussNewton(da.Armijo())).x.round(decimals=4).tolist()
+    [[2.0], [-2.0]]
     """
 
     search: Search = field(default_factory=FullStep)
@@ -67,9 +77,15 @@ class GaussNewton(Iterative):
 class LevenbergMarquardt(Iterative):
     """Gauss-Newton with Moré's scaled damping and Nielsen's smooth update of it.
 
+    A step solves (JᵀJ + γ D²) s = -Jᵀr, where γ is the damping and D the scale of the unknowns.
+
     Args:
         search: ``SmoothDamping(initial=...)``, to set the first damping.
         step: ``ConjugateGradient()``, to form no matrix.
+
+    >>> problem = da.LeastSquares(lambda x: x.exp() - 1, [5.0])
+    >>> bool(da.solve(problem, da.LevenbergMarquardt()).x.abs() < 1e-5)
+    True
     """
 
     search: Search = field(default_factory=SmoothDamping)

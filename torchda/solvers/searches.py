@@ -1,4 +1,7 @@
-"""Searches: whether to accept a trial step, and the next step length or damping."""
+"""Searches: whether to accept a trial step, and the next step length or damping.
+
+The outer loop calls a search once per iteration, for all running members.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +19,28 @@ from torchda.linalg.direction import Direction
 class Trial(NamedTuple):
     """One trial step of each running member. Tensors are ``(batch,)``."""
 
-    direction: Direction
+    direction: Direction  #: the step, with its slope and its predicted decrease
     decrease: Tensor  #: the fall of the cost; NaN or -inf if the trial's cost is not finite
     rejections: Tensor  #: how many trials in a row were rejected before this one
     iteration: int  #: how many trials came before this one
 
 
 class Search(ABC):
-    """A rule on one number per member, its control: a damping, or else a step length."""
+    """A rule on one number per member, its control: a damping, or else a step length.
+
+    A subclass sets ``initial`` and defines ``judge``. It holds settings only, and works with any
+    ``Step``. This one is Marquardt's rule:
+
+    >>> class Tenfold(Search):
+    ...     initial = 1.0
+    ...
+    ...     def judge(self, trial, control):
+    ...         accept = trial.decrease > 0
+    ...         return accept, torch.where(accept, control / 10, control * 10)
+    >>> problem = da.LeastSquares(lambda x: x**2 - 4, [1.0])
+    >>> round(da.solve(problem, da.GaussNewton(Tenfold())).x.item(), 4)
+    2.0
+    """
 
     #: Whether the control is a damping.
     damped: ClassVar[bool] = True
@@ -69,7 +86,7 @@ class Armijo(Search):
     """Backtracking line search (LS in Cartis et al.): shorten the step until the cost falls enough.
 
     Args:
-        sufficient_decrease: β, the share of the slope's promise that a step must keep.
+        sufficient_decrease: β, for the test J(z) - J(z + α s) ≥ -β α gᵀs.
         shrink: τ, the factor on the length after a rejection.
         initial: α₀, the first length along each direction.
     """
@@ -121,6 +138,9 @@ class Regularization(Search):
 class SmoothDamping(Search):
     """Nielsen's rule: damping follows the gain ratio smoothly, and rises ever faster on failure.
 
+    A step with gain ratio ρ > 0.001 is accepted, and the damping is multiplied by
+    max(0.1, 1 - (2ρ - 1)³). The k-th rejection in a row multiplies it by 2ᵏ.
+
     Args:
         initial: The first damping, relative to the scale of the unknowns.
     """
@@ -139,7 +159,3 @@ class SmoothDamping(Search):
         growth = (trial.rejections + 1).to(control.dtype).exp2()
         least = torch.finfo(control.dtype).eps ** 2
         return accept, (control * torch.where(accept, relief, growth)).clamp(min=least)
-
-
-#: The searches that read nothing but their settings and a trial's tensors, and so can be compiled.
-STEADY = (FullStep, Armijo, Regularization, SmoothDamping)

@@ -1,7 +1,7 @@
-"""When a member ends.
+"""When a member ends: the user's limits, and the default test. The loops apply both.
 
-The default test has no scale. A member has converged once the full Gauss-Newton step promises a
-fall of the cost that rounding would hide.
+The default test has no scale. A member has converged once the full Gauss-Newton step predicts a
+decrease of the cost that rounding would hide.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ DEFAULT_ITERATIONS = 500
 #: Steps in a row below the level of rounding that may fail to shrink the gradient.
 PATIENCE = 8
 #: The fall of the cost that a step of a tenth of a posterior standard deviation gives.
-IMMATERIAL = 0.005
+NEGLIGIBLE_DECREASE = 0.005
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,12 @@ def ended(status: Tensor, where: Tensor, code: Status) -> Tensor:
     return status.masked_fill(where & (status == RUNNING), int(code))
 
 
-class Rounding:
-    """Judges steps that promise less than the cost can show."""
+class RoundingTest:
+    """The default test of convergence, for steps that predict less than the cost can show.
+
+    A residual is rounded by about e = ε (|diag(H)^(1/2) z| + |data|), and so J by the *level*
+    4 ε J + e (√(2 J) + e).
+    """
 
     def __init__(
         self, objective: Objective, system: System, limits: Limits, z: Tensor, cost: Tensor
@@ -83,58 +87,71 @@ class Rounding:
         self._scales = [widen(objective.data_norm(), len(z))]
         if not objective.definite:
             self._scales += [self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1)]
-        self.polish = objective.worth_polishing and not objective.definite
-        self.stiff = objective.model_errors > 0
+        self.refine = objective.worth_polishing and not objective.definite
+        self.has_model_errors = objective.model_errors > 0
         #: The factor by which rounding may exceed its estimated level.
-        self.slack = 4.0 if self.stiff else float(self.eps**-0.25)
+        self.slack = 4.0 if self.has_model_errors else float(self.eps**-0.25)
         self.least_gradient = torch.full_like(cost, torch.inf)
-        self.idle = torch.zeros_like(cost)
+        #: By member, the steps in a row that have not shrunk the gradient.
+        self.stagnant = torch.zeros_like(cost)
 
     def scales(self, members: Tensor) -> list[Tensor]:
         """Return the last arguments of ``level`` for these members."""
         return [scale.index_select(0, members) for scale in self._scales]
 
     def level(
-        self, z: Tensor, cost: Tensor, magnitude: Tensor, data_norm: Tensor, *tiny: Tensor
+        self,
+        z: Tensor,
+        cost: Tensor,
+        magnitude: Tensor,
+        data_norm: Tensor,
+        zero_cost: Tensor | None = None,
+        zero_norm: Tensor | None = None,
     ) -> Tensor:
-        """Return the change of the cost that rounding alone can cause."""
+        """Return the change of the cost that rounding alone can cause.
+
+        With no prior, J and |z| count as zero below ``zero_cost`` and ``zero_norm``.
+        """
         error = (magnitude + data_norm) * self.eps
         level = cost * (4 * self.eps) + error * ((cost + cost).sqrt() + error)
-        if not tiny:
+        if zero_cost is None or zero_norm is None:
             return level
         # Where the unknowns and the cost both go to zero, only the first guess gives a scale.
-        return level.where((cost > tiny[0]) | (z.norm(dim=1) > tiny[1]), cost + cost)
+        return level.where((cost > zero_cost) | (z.norm(dim=1) > zero_norm), cost + cost)
 
-    def verdict(
+    def status(
         self,
         members: Tensor,
         z: Tensor,
         cost: Tensor,
         level: Tensor,
-        promise: Tensor,
+        predicted_decrease: Tensor,
         stuck: Tensor,
     ) -> Tensor:
         """Return the status of members at that level. Those that are ``stuck`` must end."""
         full = self.system.inspect(members, z, 0.0)
         least = self.least_gradient[members]
-        idle = (self.idle[members] + 1).masked_fill(full.gradient_norm < 0.99 * least, 0)
-        self.least_gradient[members], self.idle[members] = least.minimum(full.gradient_norm), idle
+        stagnant = (self.stagnant[members] + 1).masked_fill(full.gradient_norm < 0.99 * least, 0)
+        self.least_gradient[members] = least.minimum(full.gradient_norm)
+        self.stagnant[members] = stagnant
         status = torch.full_like(members, RUNNING)
         if self.by_gradient:
-            return ended(status, stuck | (idle > PATIENCE), Status.STALLED)
+            return ended(status, stuck | (stagnant > PATIENCE), Status.STALLED)
         # With no prior, a poorly determined unknown still gains digits while the gradient shrinks.
-        polished = (full.decrease <= 1e-4 * level) | (idle > 0) | stuck | (not self.polish)
-        if self.stiff:  # go on until damping holds back no gain
+        refined = (full.decrease <= 1e-4 * level) | (stagnant > 0) | stuck | (not self.refine)
+        if self.has_model_errors:  # go on until the damped step is as good as the full one
             # Under a tiny Q rounding can hide a gain that matters, and that is no convergence.
-            level = level.minimum(IMMATERIAL + self.eps**0.5 * cost)
-            whole = full.decrease <= 1.1 * promise + self.eps**0.75 * cost
-            polished = whole | (idle > PATIENCE) | stuck
-        status = ended(status, (full.decrease <= level) & polished, Status.CONVERGED)
-        stuck = (stuck | (idle > 8 * PATIENCE)) & (status == RUNNING)
+            level = level.minimum(NEGLIGIBLE_DECREASE + self.eps**0.5 * cost)
+            undamped = full.decrease <= 1.1 * predicted_decrease + self.eps**0.75 * cost
+            refined = undamped | (stagnant > PATIENCE) | stuck
+        status = ended(status, (full.decrease <= level) & refined, Status.CONVERGED)
+        stuck = (stuck | (stagnant > 8 * PATIENCE)) & (status == RUNNING)
         if stuck.any():
             # A long model run rounds more than the estimate. And at a minimum with a large
             # residual the Jacobian may lose rank, so that only a damped step is telling.
             damped = self.system.inspect(members, z, self.eps**0.25)
-            flat = damped.decrease <= self.eps**0.5 * cost + self.slack * level
-            status = ended(ended(status, stuck & flat, Status.CONVERGED), stuck, Status.STALLED)
+            stationary = damped.decrease <= self.eps**0.5 * cost + self.slack * level
+            status = ended(
+                ended(status, stuck & stationary, Status.CONVERGED), stuck, Status.STALLED
+            )
         return status

@@ -1,4 +1,7 @@
-"""Signs that a fit has stopped in a local minimum."""
+"""Statistical signs that a fit has stopped in a local minimum.
+
+The default solver restarts on them, and ``Solution.implausible`` reports the χ² test.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ def implausible(cost: Tensor, freedom: Tensor | None) -> Tensor:
     return ~cost.isfinite() | (tail < IMPLAUSIBLE)
 
 
-def patterned(objective: StrongObjective, z: Tensor) -> Tensor:
+def autocorrelated(objective: StrongObjective, z: Tensor) -> Tensor:
     """Return where residuals follow each other in time. Unlike χ², this has no scale."""
     flagged = torch.zeros(len(z), dtype=torch.bool, device=z.device)
     instruments = objective.problem.instruments

@@ -1,4 +1,7 @@
-"""Other ways to a minimum, for members whose first descent is in doubt."""
+"""What the default solver's restarts share, and the restarts of a regression.
+
+A ``Strategy`` says which members to restart, and how. Those of the two constraints subclass it.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +25,9 @@ from torchda.solvers.steps.geodesic import Geodesic
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, Limits
 
 #: What a restart gets on the whole problem, after any stages.
-WHOLE = Limits(max_iterations=30, ftol=1e-5)
+FINAL_LIMITS = Limits(max_iterations=30, ftol=1e-5)
 #: More rejected steps than this show a window to be far from linear.
-REJECTIONS = 3
+MAX_REJECTIONS = 3
 
 
 @dataclass
@@ -53,57 +56,62 @@ class Descents:
         return final
 
 
-#: Descends in its own way, on an objective of its strategy's kind.
+#: One way to minimize an objective of its strategy's kind, by a sequence of descents.
 Restart = Callable[[Any, Descents], FinalState]
 
 
 class Strategy(ABC):
-    """What the default solver does with one kind of problem. As written here, with a window."""
+    """What the default solver does with one kind of problem. The defaults suit a window."""
 
-    #: The iterations before members are judged, and in all.
-    first, most = 30, DEFAULT_ITERATIONS
+    #: The iterations before any restart, and in all.
+    first_iterations, max_iterations = 30, DEFAULT_ITERATIONS
 
     def __init__(self, step: Step) -> None:
         self.direct = isinstance(step, Direct)
         #: The step up to and in the restarts, and the step after them.
-        self.step, self.last_step = step, Curved() if self.direct else step
+        self.step = step
+        self.last_step = Curved() if self.direct else step
 
     @abstractmethod
     def restarts(self, objective: Any) -> Iterator[Restart]:
         """Yield the restarts, in the order in which they are tried."""
 
-    def suspect(self, objective: Any, z: Tensor, cost: Tensor, status: Tensor) -> Tensor:
-        """Return which fits do not look sound."""
+    def looks_like_local_minimum(
+        self, objective: Any, z: Tensor, cost: Tensor, status: Tensor
+    ) -> Tensor:
+        """Return which members should be restarted, judging by where they ended."""
         return implausible(cost, objective.degrees_of_freedom())
 
-    def troubled(self, final: FinalState) -> Tensor:
-        """Return whose first descent was so hard that even a sound fit may not be the best."""
-        return final.function_evaluations - final.jacobian_evaluations > REJECTIONS + 1
+    def descent_was_hard(self, final: FinalState) -> Tensor:
+        """Return whose first descent was so hard that even a plausible fit may not be the best."""
+        return final.function_evaluations - final.jacobian_evaluations > MAX_REJECTIONS + 1
 
     def confirmable(self, status: Tensor) -> Tensor:
-        """Return who is settled if a restart reaches the same cost."""
+        """Return who needs no more restarts once one has reached the same cost."""
         return torch.ones_like(status, dtype=torch.bool)
 
 
 class RegressionStrategy(Strategy):
-    """A regression states no errors, so only its status can raise a doubt."""
+    """A regression states no errors, so it is restarted only if it has not converged."""
 
     def __init__(self, step: Step) -> None:
         super().__init__(step)
         if self.direct:
             self.step = self.last_step = Geodesic()
-            self.first, self.most = 300, 3000
+            self.first_iterations, self.max_iterations = 300, 3000
 
     def restarts(self, objective: Objective) -> Iterator[Restart]:
-        """A long first step can throw an unknown to where it has no effect. These start timidly."""
+        """Damp more: a long first step can move an unknown to where it has no effect."""
         limits = Limits(max_iterations=300)
         yield lambda part, descend: descend(part, limits, search=SmoothDamping(1e3))
         yield lambda part, descend: descend(part, limits, search=Regularization())
 
-    def suspect(self, objective: Objective, z: Tensor, cost: Tensor, status: Tensor) -> Tensor:
+    def looks_like_local_minimum(
+        self, objective: Objective, z: Tensor, cost: Tensor, status: Tensor
+    ) -> Tensor:
         return (status != Status.CONVERGED) & (status != Status.NONFINITE_START)
 
-    def troubled(self, final: FinalState) -> Tensor:
+    def descent_was_hard(self, final: FinalState) -> Tensor:
         return torch.zeros_like(final.status, dtype=torch.bool)
 
     def confirmable(self, status: Tensor) -> Tensor:

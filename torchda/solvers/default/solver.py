@@ -1,4 +1,7 @@
-"""The default solver: Levenberg-Marquardt, with restarts for the members that seem to need them."""
+"""The default solver: Levenberg-Marquardt, with restarts for the members that seem to need them.
+
+``solve`` uses it when given no solver. A ``Strategy`` holds what depends on the kind of problem.
+"""
 
 from __future__ import annotations
 
@@ -25,31 +28,35 @@ STRATEGIES: dict[type, type[Strategy]] = {
     Problem: RegressionStrategy,
 }
 #: Two descents whose costs agree within this share have found the same minimum.
-SAME = 1e-4
+SAME_COST = 1e-4
 
 
 @dataclass(frozen=True)
 class Default(Solver):
-    """What ``solve`` uses when it is given no solver."""
+    """What ``solve`` uses when it is given no solver.
+
+    Levenberg-Marquardt runs briefly. Members that seem to be in a local minimum are restarted and
+    keep the lowest cost found. Those that moved, or had not ended, then run to the end.
+    """
 
     takes_bounds = True
 
     def run(self, problem: Problem, run: Run) -> Outcome:
         kind = next(kind for kind in STRATEGIES if isinstance(problem, kind))
         strategy = STRATEGIES[kind](step_for(problem))
-        solver, most = LevenbergMarquardt(step=strategy.step), run.limits.iterations(strategy.most)
+        solver = LevenbergMarquardt(step=strategy.step)
+        most = run.limits.iterations(strategy.max_iterations)
         objective = problem.bind(run.engine, strategy.step.need)
-        if run.limits.max_evaluations is not None or most <= strategy.first:
-            final = solver.minimize(objective, run)
-        else:
-            final = solver.minimize(objective, _limited(run, strategy.first))
-            moved = _restart(objective, final, strategy, solver, run)
-            rows = (moved | (final.status == Status.MAX_ITERATIONS)).nonzero()[:, 0]
-            if len(rows):
-                run.progress(-len(rows))
-                solver = LevenbergMarquardt(step=strategy.last_step)
-                rest = _limited(run, int(most) - strategy.first)
-                final.extend(rows, solver.minimize(objective.select(rows), rest, final.z[rows]))
+        if run.limits.max_evaluations is not None or most <= strategy.first_iterations:
+            return Outcome.of(objective, solver.minimize(objective, run))
+        final = solver.minimize(objective, _limited(run, strategy.first_iterations))
+        moved = _restart(objective, final, strategy, solver, run)
+        rows = (moved | (final.status == Status.MAX_ITERATIONS)).nonzero()[:, 0]
+        if len(rows):
+            run.progress(-len(rows))
+            solver = LevenbergMarquardt(step=strategy.last_step)
+            rest = _limited(run, int(most) - strategy.first_iterations)
+            final.extend(rows, solver.minimize(objective.select(rows), rest, final.z[rows]))
         return Outcome.of(objective, final)
 
 
@@ -66,27 +73,26 @@ def _restart(
 ) -> Tensor:
     """Put into ``final`` whatever better point a restart finds, and return who has moved.
 
-    A member leaves once its fit has settled and looks sound, or two descents reach the same cost.
+    A member leaves once its fit has ended and looks global, or two descents reach the same cost.
     """
     moved, rows = torch.zeros_like(final.cost, dtype=torch.bool), None
     for restart in strategy.restarts(objective):
         if rows is None:
-            doubtful = strategy.suspect(objective, *final[:3]) | strategy.troubled(final)
-            rows = doubtful.nonzero()[:, 0]
+            local = strategy.looks_like_local_minimum(objective, final.z, final.cost, final.status)
+            rows = (local | strategy.descent_was_hard(final)).nonzero()[:, 0]
         if not len(rows):
             break
         part = objective.select(rows)
         descents = Descents(solver, run, torch.zeros_like(rows), torch.zeros_like(rows))
-        found, held = restart(part, descents), final.cost[rows].nan_to_num(torch.inf, torch.inf)
-        final.function_evaluations.index_add_(0, rows, descents.functions)
-        final.jacobian_evaluations.index_add_(0, rows, descents.jacobians)
-        same = (found.cost - held).abs() <= SAME * found.cost
+        found = restart(part, descents)
+        final.charge(rows, descents.functions, descents.jacobians)
+        held = final.cost[rows].nan_to_num(torch.inf, torch.inf)
+        same = (found.cost - held).abs() <= SAME_COST * found.cost
         same &= strategy.confirmable(final.status[rows])
         better = (found.cost < held) & ~same
-        for kept, new in zip(final[:3], found[:3], strict=True):  # z, cost and status
-            kept[rows[better]] = new[better]
+        final.move(rows[better], found.z[better], found.cost[better], found.status[better])
         moved[rows[better]] = True
-        z, cost, status = (column[rows] for column in final[:3])
-        unsettled = strategy.suspect(part, z, cost, status) | (status == Status.MAX_ITERATIONS)
-        rows = rows[unsettled & ~same]
+        status = final.status[rows]
+        local = strategy.looks_like_local_minimum(part, final.z[rows], final.cost[rows], status)
+        rows = rows[(local | (status == Status.MAX_ITERATIONS)) & ~same]
     return moved

@@ -1,4 +1,7 @@
-"""Other ways to a strong constraint's minimum, for members whose first descent is in doubt."""
+"""The default solver's restarts of a strong constraint: quasi-static growth of the window.
+
+Each stage fits a longer part of the window, from the fit before (Pires, Vautard and Talagrand).
+"""
 
 from __future__ import annotations
 
@@ -11,8 +14,8 @@ from torch import Tensor
 from torchda.core.tensors import fixed_noise
 from torchda.problems.strong.objective import StrongObjective
 from torchda.solvers.base import FinalState
-from torchda.solvers.default.local_minima import patterned
-from torchda.solvers.default.restarts import WHOLE, Descents, Restart, Strategy
+from torchda.solvers.default.local_minima import autocorrelated
+from torchda.solvers.default.restarts import FINAL_LIMITS, Descents, Restart, Strategy
 from torchda.solvers.stopping import Limits
 
 #: The numbers of stages in which a window is grown, one attempt after another.
@@ -20,32 +23,37 @@ STAGES = (16, 64, 256)
 #: The attempts from a background that is moved, and by how many of its standard deviations.
 OTHER_STARTS, SHIFT = 5, 0.5
 #: While the window grows, a parameter with no prior gets one of this share of its value.
-TETHER = 0.25
-STAGE = Limits(max_iterations=4, ftol=1e-3)
+PRIOR_WIDTH = 0.25
+STAGE_LIMITS = Limits(max_iterations=4, ftol=1e-3)
 
 
 class StrongStrategy(Strategy):
-    def suspect(
+    """Also restarts the members whose residuals are correlated in time."""
+
+    def looks_like_local_minimum(
         self, objective: StrongObjective, z: Tensor, cost: Tensor, status: Tensor
     ) -> Tensor:
-        return super().suspect(objective, z, cost, status) | patterned(objective, z)
+        return super().looks_like_local_minimum(objective, z, cost, status) | autocorrelated(
+            objective, z
+        )
 
     def restarts(self, objective: StrongObjective) -> Iterator[Restart]:
         """Grow the window in ever finer stages, and then from other backgrounds."""
         problem = objective.problem
-        ladders = _ladders(objective, STAGES if self.direct else (4,))
-        if not ladders:
+        schedules = _schedules(objective, STAGES if self.direct else (4,))
+        if not schedules:
             return
-        if not objective.prior[problem.n :].all():  # a tether misleads if a value is far off
-            yield functools.partial(_grow, ladders[0], None, False)
-        for ladder in ladders:
-            yield functools.partial(_grow, ladder, None, True)
+        if not objective.prior[problem.n :].all():  # an added prior misleads if a value is far off
+            yield functools.partial(_grow, schedules[0], add_prior=False)
+        for schedule in schedules:
+            yield functools.partial(_grow, schedule)
         if self.direct and problem.background_cov is not None:
+            medium = schedules[min(1, len(schedules) - 1)]
             for seed in range(OTHER_STARTS):
-                yield functools.partial(_grow, ladders[:2][-1], seed, True)
+                yield functools.partial(_grow, medium, seed=seed)
 
 
-def _ladders(objective: StrongObjective, stages: tuple[int, ...]) -> list[list[int]]:
+def _schedules(objective: StrongObjective, stages: tuple[int, ...]) -> list[list[int]]:
     """Return for each number of stages the steps at which all but the last of them end."""
     steps = torch.cat(
         [
@@ -60,19 +68,28 @@ def _ladders(objective: StrongObjective, stages: tuple[int, ...]) -> list[list[i
 
 
 def _grow(
-    ladder: list[int], seed: int | None, tether: bool, objective: StrongObjective, descend: Descents
+    schedule: list[int],
+    objective: StrongObjective,
+    descend: Descents,
+    *,
+    seed: int | None = None,
+    add_prior: bool = True,
 ) -> FinalState:
     """Fit ever more of the window, so that each stage starts near its minimum."""
     # A short window says little of a parameter, which would run far to fit the noise.
-    guide = (
-        objective.with_parameter_prior(TETHER) if tether and not objective.definite else objective
+    staged = (
+        objective.with_parameter_prior(PRIOR_WIDTH)
+        if add_prior and not objective.definite
+        else objective
     )
-    z = guide.start()
+    z = staged.start()
     if seed is not None:
         # Short windows have one minimum, so it takes another background to find another path. All
         # members move by the same numbers, so that none depends on its neighbors.
         shift = SHIFT * fixed_noise(objective.prior, seed)
-        guide = guide.shifted(shift[: objective.problem.n])
-    for step in ladder:
-        z = descend(guide.until(step), STAGE, z).z
-    return descend(objective, WHOLE, objective.control.encode(*guide.control.decode(z), len(z)))
+        staged = staged.shifted(shift[: objective.problem.n])
+    for step in schedule:
+        z = descend(staged.until(step), STAGE_LIMITS, z).z
+    return descend(
+        objective, FINAL_LIMITS, objective.control.encode(*staged.control.decode(z), len(z))
+    )

@@ -1,1 +1,5 @@
-"""The iteration that all minimizing solvers share."""
+"""The outer loop that all minimizing solvers share.
+
+``iteration`` is the algorithm. It uses ``acceptance`` to judge a trial step, ``correction`` to
+improve one, and ``active_set`` to track the batch. ``compiled`` only makes it faster.
+"""

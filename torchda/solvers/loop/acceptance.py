@@ -1,21 +1,20 @@
-"""What becomes of each member after a trial step."""
+"""Accept or reject a trial step, and apply the user's limits. ``OuterLoop`` calls it each time."""
 
 from __future__ import annotations
 
-import functools
-import weakref
-from typing import NamedTuple, cast
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchda.core.tensors import keep_rows
-from torchda.engine import Fused
 from torchda.linalg.direction import Direction
 from torchda.solvers.loop.active_set import Running
-from torchda.solvers.searches import STEADY, Search, Trial
+from torchda.solvers.searches import Search, Trial
 from torchda.solvers.status import RUNNING, Status
-from torchda.solvers.stopping import Limits, Rounding, ended
+from torchda.solvers.stopping import Limits, RoundingTest, ended
 
 
 class Attempt(NamedTuple):
@@ -23,11 +22,13 @@ class Attempt(NamedTuple):
 
     z: Tensor
     cost: Tensor
-    promise: Tensor  #: the fall of the cost that the linearization predicts
+    predicted_decrease: Tensor  #: of the cost, by the linearization
     step_norm: Tensor
 
 
 class StepResult(NamedTuple):
+    """Each member after its trial: the new fields of ``Running``, and what decides if it ends."""
+
     z: Tensor
     cost: Tensor
     control: Tensor
@@ -35,58 +36,52 @@ class StepResult(NamedTuple):
     evaluations: Tensor
     status: Tensor
     level: Tensor  #: the change of the cost that rounding alone can cause
-    faint: Tensor  #: whether the promise is down to that level, so that ``Rounding`` has a say
-    stuck: Tensor  #: whether such a member must end
+    below_rounding: Tensor  #: whether the predicted decrease is that small: ``RoundingTest`` is due
+    stuck: Tensor  #: whether such a member makes no progress, and must end
 
 
+@dataclass
 class StepAcceptance:
     """Applies a search and the user's limits. ``rounding`` is ``None`` for a noisy gradient.
 
-    The rule reads one member at a time and never branches on a value, so that with ``fused`` the
-    batch goes through it in one kernel.
+    It must treat each member on its own, and never branch on a tensor's value.
     """
 
-    def __init__(
-        self, search: Search, limits: Limits, trials: int, rounding: Rounding | None, fused: bool
-    ) -> None:
-        self.search, self.limits, self.trials, self.rounding = search, limits, trials, rounding
-        self.iteration = 0
-        tolerances = limits.ftol, limits.xtol, limits.max_evaluations
-        key = (search, *tolerances, trials, rounding and rounding.slack)
-        # A bound method would make a cycle, which keeps every linearization until it is collected.
-        rule = functools.partial(StepAcceptance._rule, cast("StepAcceptance", weakref.proxy(self)))
-        self._run = Fused(rule, key if fused and type(search) in STEADY else None)
+    search: Search
+    limits: Limits
+    trials: int
+    rounding: RoundingTest | None
 
     def __call__(
-        self, now: Running, attempt: Attempt, direction: Direction, iteration: int
+        self,
+        attempt: Attempt,
+        now: Running,
+        direction: Direction,
+        scales: Sequence[Tensor],
+        iteration: int,
     ) -> StepResult:
-        self.iteration = iteration
-        scales = self.rounding.scales(now.members) if self.rounding else ()
-        return StepResult._make(self._run(*attempt, *now, *direction, *scales))
-
-    def _rule(self, *columns: Tensor) -> StepResult:
-        attempt, now = Attempt._make(columns[:4]), Running._make(columns[4:10])
-        direction, scales = Direction._make(columns[10:17]), columns[17:]
-        search, promise, moved = self.search, attempt.promise, now.rejections == 0
+        search, predicted = self.search, attempt.predicted_decrease
         decrease, new_cost = now.cost - attempt.cost, attempt.cost
-        level, faint = torch.zeros_like(promise), torch.zeros_like(moved)
-        stuck, finite = ~moved, (promise + attempt.step_norm).isfinite()
+        finite = (predicted + attempt.step_norm).isfinite()
+        stuck = now.rejections != 0
+        level, below_rounding = torch.zeros_like(predicted), torch.zeros_like(stuck)
         if self.rounding:
             level = self.rounding.level(now.z, now.cost, direction.magnitude, *scales)
-            faint = promise <= (level if search.monotone else level * self.rounding.slack)
-            faint = faint & finite & level.isfinite()  # an overflow is no sign of convergence
-            # Here the gradient is more exact than the cost, so the step is taken on trust.
-            trusted = faint & (promise <= level) & (decrease >= -level) & moved
+            threshold = level if search.monotone else level * self.rounding.slack
+            # An overflow is no sign of convergence.
+            below_rounding = (predicted <= threshold) & finite & level.isfinite()
+            # Here the gradient is more exact than the cost, so the prediction stands in for it.
+            trusted = below_rounding & (predicted <= level) & (decrease >= -level) & ~stuck
             if not search.monotone:
                 stuck = stuck | ~(trusted | (decrease > 0))
-            decrease = promise.where(trusted, decrease)
+            decrease = predicted.where(trusted, decrease)
             new_cost = new_cost.minimum(now.cost).where(trusted, new_cost)
 
-        trial = Trial(direction, decrease, now.rejections, self.iteration)
+        trial = Trial(direction, decrease, now.rejections, iteration)
         accept, control = search.judge(trial, now.control)
         accept = accept & finite
-        if not search.monotone:  # a member that ends here has no use for a worse point
-            accept = accept & (~(faint & stuck) | (decrease >= 0))
+        if not search.monotone:  # a member that is about to end keeps the better point
+            accept = accept & (~(below_rounding & stuck) | (decrease >= 0))
         z, cost = keep_rows(attempt.z, accept, now.z), new_cost.where(accept, now.cost)
 
         status = torch.full_like(now.rejections, RUNNING).masked_fill_(~finite, Status.DIVERGED)
@@ -98,6 +93,8 @@ class StepAcceptance:
         if not search.monotone:
             status = ended(status, ~accept, Status.DIVERGED)
         rejections = (now.rejections + 1).masked_fill_(accept, 0)
-        now = Running(now.members, z, cost, control, rejections, now.after(self.trials))
-        status = self.limits.within_budget(status, now.after(self.trials))
-        return StepResult(*now[1:], status, level, faint, stuck)
+        new = Running(now.members, z, cost, control, rejections, now.after(self.trials))
+        status = self.limits.within_budget(status, new.after(self.trials))
+        return StepResult(
+            z, cost, control, rejections, new.evaluations, status, level, below_rounding, stuck
+        )

@@ -1,4 +1,8 @@
-"""Which members are still running, what they have spent, and where the others ended."""
+"""Which members are still running, what they have spent, and where the others ended.
+
+``OuterLoop`` and the shooting iterations subclass ``ActiveSet``. Members that end leave the batch,
+so later iterations cost less. Rows are selected by ``Sieve``, which may do it in one kernel.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +22,12 @@ from torchda.solvers.stopping import ended
 
 
 class Running(NamedTuple):
-    """The members that are still in the batch."""
+    """The members that are running. ``z`` is ``(rows, unknowns)``, the rest ``(rows,)``."""
 
-    members: Tensor
+    members: Tensor  #: each row's index in the whole batch, ascending
     z: Tensor
     cost: Tensor
-    control: Tensor
+    control: Tensor  #: the damping or the step length
     rejections: Tensor  #: in a row; 0 means that the member has moved since its linearization
     evaluations: Tensor  #: of the function and the Jacobian
 
@@ -34,6 +38,9 @@ class Running(NamedTuple):
 
 class ActiveSet:
     """The bookkeeping under any iteration that starts from ``z`` with a first ``control``.
+
+    An iteration sets ``now``, adds one to ``iteration``, and calls ``_keep_best`` and ``_retire``.
+    Once no member is left, ``_ending`` gives the result.
 
     A member whose status is in ``fallback`` ends at the best iterate kept, not at its last.
     """
@@ -55,50 +62,66 @@ class ActiveSet:
         #: Whether the bookkeeping may run in kernels.
         self.native = run.engine.allows_kernels() and z.shape[1] < LONG_ROW
         members = torch.arange(len(z), device=z.device)
-        counts = torch.zeros_like(members), torch.ones_like(members)
-        self.now = Running(members, z, cost, torch.full_like(cost, control), *counts)
+        self.now = Running(
+            members,
+            z,
+            cost,
+            control=torch.full_like(cost, control),
+            rejections=torch.zeros_like(members),
+            evaluations=torch.ones_like(members),
+        )
         self.log = Log(len(z))
-        self._best = (z.clone(), cost.clone()) if fallback else None
+        self._best = self.now._replace(z=z.clone(), cost=cost.clone()) if fallback else None
         # Its bins take the members' last state and their status, in the order in which they end.
         self._running = Sieve(RUNNING, self.native, binning=True)
+        self._accepted = Sieve(0, self.native)
         self._iterations = np.empty(len(z), np.int64)
         if run.history:
             self.log.add(0, members, {"cost": cost, "evaluations": self.now.evaluations})
+
+    def _moved(self) -> Sequence[Tensor]:
+        """Return ``members`` and ``z`` of those that have moved since their linearization."""
+        return self._accepted(self.now.rejections, self.now.members, self.now.z)
 
     def _fresh_status(self) -> Tensor:
         return torch.full_like(self.now.members, RUNNING)
 
     def _within_budget(self, status: Tensor) -> Tensor:
+        """End the members that cannot afford another iteration."""
         return self.limits.within_budget(status, self.now.after(self.trials))
 
     def _keep_best(self) -> None:
+        """Note the iterates that have the lowest cost so far, if a fallback needs them."""
         if self._best is None:
             return
-        members, z, cost, *_ = self.now
-        better = (cost < self._best[1][members]).nonzero()[:, 0]
+        members, z, cost = self.now.members, self.now.z, self.now.cost
+        better = (cost < self._best.cost[members]).nonzero()[:, 0]
         if len(better) < len(members):
             members, z, cost = (tensor.index_select(0, better) for tensor in (members, z, cost))
-        self._best[0].index_copy_(0, members, z)
-        self._best[1].index_copy_(0, members, cost)
+        self._best.z.index_copy_(0, members, z)
+        self._best.cost.index_copy_(0, members, cost)
 
     def _retire(self, status: Tensor) -> None:
         """Set aside the members that have ended, and all if the iterations have run out."""
         if self.iteration >= self.most_iterations:
             status = ended(status, status == RUNNING, Status.MAX_ITERATIONS)
         before = self._running.binned
-        self.now = Running._make(self._running(status, *self.now, status)[:-1])
+        *fields, _ = self._running(status, *self.now, status)
+        self.now = Running._make(fields)
         self._iterations[before : self._running.binned] = self.iteration
         self.run.progress(self._running.binned - before)
 
     def _ending(self) -> FinalState:
         """Return where all members ended, in their first order."""
-        members, z, cost, _, _, spent, status = self._running.bins
-        order = torch.empty_like(members)
-        order[members] = torch.arange(len(members), device=members.device)
-        columns = z, cost, status, torch.from_numpy(self._iterations).to(members), spent
-        z, cost, status, iterations, spent = (column.index_select(0, order) for column in columns)
+        *fields, status = self._running.bins
+        last = Running._make(fields)
+        order = torch.empty_like(last.members)
+        order[last.members] = torch.arange(len(order), device=order.device)
+        z, cost, status = (field.index_select(0, order) for field in (last.z, last.cost, status))
+        iterations = torch.from_numpy(self._iterations).to(order).index_select(0, order)
         if self._best is not None:
             lost = torch.isin(status, status.new_tensor(self.fallback)).nonzero()[:, 0]
-            z[lost], cost[lost] = self._best[0][lost], self._best[1][lost]
+            z[lost], cost[lost] = self._best.z[lost], self._best.cost[lost]
         functions = self.trials * iterations + 1
-        return FinalState(z, cost, status, iterations, functions, spent - functions, self.log)
+        jacobians = last.evaluations.index_select(0, order) - functions
+        return FinalState(z, cost, status, iterations, functions, jacobians, self.log)
