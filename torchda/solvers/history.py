@@ -1,4 +1,7 @@
-"""What happened at each iteration."""
+"""What happened at each iteration.
+
+A solver appends to a ``Log``. ``Solution.history`` is a ``History``, which makes tables of it.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,16 @@ from torch import Tensor
 
 
 class Log:
-    """Rows of the members that took part in each iteration, kept as they come."""
+    """Rows of the members that took part in each iteration, kept as they come.
+
+    ``count`` is the size of the batch. Iteration 0 is the first guess.
+
+    >>> log = Log(2)
+    >>> log.add(0, torch.tensor([0, 1]), {"cost": torch.tensor([4.0, 9.0])})
+    >>> log.add(1, torch.tensor([1]), {"cost": torch.tensor([1.0])})
+    >>> log.table("cost").tolist()
+    [[4.0, nan], [9.0, 1.0]]
+    """
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -46,6 +58,7 @@ class Log:
         return log
 
     def names(self) -> list[str]:
+        """Return the names of the columns, in the order in which they first came."""
         return list({name: None for _, _, columns in self.entries for name in columns})
 
     def table(self, name: str) -> Tensor:
@@ -53,7 +66,7 @@ class Log:
         found = [(i, rows, columns[name]) for i, rows, columns in self.entries if name in columns]
         if not found:
             raise KeyError(name)
-        like = found[0][2]
+        _, _, like = found[0]
         length = 1 + max(i if isinstance(i, int) else int(i.max()) for i, _, _ in self.entries)
         tail = map(max, zip(*(values.shape[1:] for _, _, values in found), strict=True))
         table = like.new_full(

@@ -1,8 +1,12 @@
-"""Levenberg-Marquardt for gradients that are accurate only with some probability."""
+"""Levenberg-Marquardt for gradients that are accurate only with some probability.
+
+It is the outer loop with ``ProbabilisticSearch``, and systems that draw a gradient for each trial.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -45,7 +49,7 @@ class ProbabilisticLM(Rule, Solver):
         gradient: ``gradient(x, *args, generator=...)`` returns a noisy gradient of J shaped like
             ``x``, which is ``(batch, unknowns)``: the state or flat trajectory, then any estimated
             parameters. ``args`` are those of a ``LeastSquares``. Rows that have ended stay in
-            ``x``, so that no member's draws depend on another's fate.
+            ``x``, so that no member's draws depend on when another ends.
         noise: σ, the standard deviation of the error in each entry of g. Without ``gradient``, g
             is the exact gradient plus such noise, in the solver's variables.
         probability: p, the chance that g is accurate: a number, ``"chi2"`` for the bound p̃ from
@@ -119,7 +123,8 @@ class NoisySystem(System):
     def __init__(
         self, method: ProbabilisticLM, objective: Objective, generator: torch.Generator | None
     ) -> None:
-        self.method, self.objective, problem = method, objective, objective.problem
+        self.method, self.objective = method, objective
+        problem = objective.problem
         self.draws = Draws(forked(generator, problem.device), problem.count, problem.dtype)
         self.points = objective.prior.new_zeros(problem.count, len(objective.prior))
         self._details: dict[str, Tensor] = {}
@@ -147,7 +152,7 @@ class NoisySystem(System):
         return gradient
 
     def drawn(self, members: Tensor, exact: Tensor) -> Tensor:
-        """Return the model's gradient."""
+        """Return a random gradient g, ``(rows, unknowns)``, given the ``exact`` one."""
         method = self.method
         if method.gradient is not None:
             gradient = self._users_gradient(method.gradient)[members]
@@ -156,9 +161,9 @@ class NoisySystem(System):
         self._details = {}
         if not method.exact_probability:
             return gradient
-        lucky = self.draws.uniform(members) < method.exact_probability
-        self._details["exact_gradient"] = lucky
-        return exact.where(lucky[:, None], gradient)
+        use_exact = self.draws.uniform(members) < method.exact_probability
+        self._details["exact_gradient"] = use_exact
+        return exact.where(use_exact[:, None], gradient)
 
     @abstractmethod
     def step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
@@ -167,8 +172,15 @@ class NoisySystem(System):
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         gradient, step = self.step(members, z, damping)
         slope, zeros = dot(gradient, step), torch.zeros_like(damping)
-        norms = gradient.norm(dim=1), step.norm(dim=1)
-        return Direction(step, slope, -slope / 2, *norms, zeros, zeros)
+        return Direction(
+            step,
+            slope,
+            decrease=-slope / 2,
+            gradient_norm=gradient.norm(dim=1),
+            step_norm=step.norm(dim=1),
+            magnitude=zeros,
+            singular=zeros,
+        )
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
         return self._details
@@ -204,13 +216,13 @@ class FactoredSystem(NoisySystem):
 class NoisyKrylovSystem(NoisySystem):
     """Forms no matrix. The Cauchy step is the first iterate of conjugate gradients."""
 
-    def __init__(
-        self, method: ProbabilisticLM, objective: Objective, generator: torch.Generator | None
-    ) -> None:
-        super().__init__(method, objective, generator)
-        self.dominant = fixed_noise(self.points[:1]).repeat(len(self.points), 1)
+    @functools.cached_property
+    def dominant(self) -> Tensor:
+        """Each member's estimate of the Hessian's dominant eigenvector."""
+        return fixed_noise(self.points[:1]).repeat(len(self.points), 1)
 
     def _squared_norm(self, members: Tensor, hessian: Callable[[Tensor], Tensor]) -> Tensor:
+        """Estimate |J|² by the power method."""
         vector = self.dominant[members]
         for _ in range(POWER_STEPS):
             vector = hessian(vector / vector.norm(dim=1, keepdim=True)).nan_to_num()
@@ -248,6 +260,8 @@ class NoisyKrylovSystem(NoisySystem):
 
 @dataclass(frozen=True)
 class FactoredStep(Direct):
+    """Makes a ``FactoredSystem``."""
+
     method: ProbabilisticLM
 
     def system(
@@ -258,6 +272,8 @@ class FactoredStep(Direct):
 
 @dataclass(frozen=True)
 class KrylovStep(Step):
+    """Makes a ``NoisyKrylovSystem``."""
+
     method: ProbabilisticLM
     need = "products"
 

@@ -1,4 +1,7 @@
-"""Bergou, Gratton and Vicente's rule for the regularization, when the gradient is random."""
+"""Bergou, Gratton and Vicente's rule for the regularization, when the gradient is random.
+
+``ProbabilisticLM`` and ``LMEnKS`` take their settings from ``Rule``, and share its search.
+"""
 
 from __future__ import annotations
 
@@ -55,8 +58,8 @@ class Rule:
         log_gamma = math.log(self.regularization) + iteration * math.log(self.growth)
         gamma = math.exp(min(log_gamma, math.log(self.max_regularization)))
         radius = self.accuracy / (noise * gamma**self.exponent)
-        pair = torch.tensor([freedom, radius * radius], dtype=torch.float64, device="cpu")
-        return float(torch.special.gammainc(*pair / 2))
+        shape, x = torch.tensor([freedom, radius * radius], dtype=torch.float64, device="cpu") / 2
+        return float(torch.special.gammainc(shape, x))
 
     def guess(self, freedom: int, noise: float | None) -> Probability:
         """Return ``probability`` as a function."""
@@ -83,7 +86,7 @@ class ProbabilisticSearch(Search):
     def __post_init__(self) -> None:
         object.__setattr__(self, "initial", self.rule.regularization**2)
 
-    def _guess(self, iteration: int, control: Tensor) -> Tensor:
+    def _probability(self, iteration: int, control: Tensor) -> Tensor:
         given = self.probability(iteration, control.sqrt())
         p = torch.as_tensor(given, dtype=control.dtype, device=control.device)
         if p.shape not in ((), control.shape) or not ((p >= 0) & (p <= 1)).all():
@@ -95,12 +98,12 @@ class ProbabilisticSearch(Search):
     def judge(self, trial: Trial, control: Tensor) -> tuple[Tensor, Tensor]:
         rule, direction = self.rule, trial.direction
         accept = (trial.decrease >= rule.successful * direction.decrease) & (trial.decrease > 0)
-        steep = direction.gradient_norm * control >= rule.gradient_threshold
+        large_gradient = direction.gradient_norm * control >= rule.gradient_threshold
         # In logarithms, so that a p that has underflowed to zero sends γ to its minimum.
-        p = self._guess(trial.iteration, control)
-        relief = ((1 - 1 / p) * (2 * math.log(rule.growth))).exp()
-        lower = (control * relief).clamp(min=rule.min_regularization**2)
-        good = accept & steep & (trial.decrease > self.negligible)
+        p = self._probability(trial.iteration, control)
+        shrink = ((1 - 1 / p) * (2 * math.log(rule.growth))).exp()
+        lower = (control * shrink).clamp(min=rule.min_regularization**2)
+        good = accept & large_gradient & (trial.decrease > self.negligible)
         return accept, lower.where(good, control * rule.growth**2)
 
     def exhausted(self, control: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""How a member's solve ended."""
+"""How a member's solve ended, and what to try next. Solvers set it, and ``Solution`` shows it."""
 
 from __future__ import annotations
 

@@ -1,8 +1,12 @@
-"""Build a kernel for bookkeeping only once the process has lost enough time for want of it."""
+"""Compile a bookkeeping kernel only after enough calls in torch to repay the compilation.
+
+``Fused`` and ``Sieve`` use it. Calls are counted over all solves in the process.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from torch import Tensor
@@ -19,7 +23,7 @@ class Deferred:
 
     def __init__(self) -> None:
         self.built: Any = None
-        self._calls: float | None = 0
+        self._calls, self._tried = 0.0, False
 
     @classmethod
     def of(cls, key: Hashable, tensors: Sequence[Tensor]) -> Deferred:
@@ -28,12 +32,8 @@ class Deferred:
 
     def charge(self, rows: int, build: Callable[[], Any]) -> None:
         """Count a call without the kernel, and try once to ``build`` it when that is due."""
-        if (calls := self._calls) is None:
-            return
-        calls += 1 + rows / ROWS
-        self._calls = calls if calls < CALLS else None
-        if calls >= CALLS:
-            try:
+        self._calls += 1 + rows / ROWS
+        if self._calls >= CALLS and not self._tried:
+            self._tried = True
+            with suppress(Unsupported):
                 self.built = build()
-            except Unsupported:
-                self.built = None

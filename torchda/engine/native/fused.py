@@ -1,4 +1,8 @@
-"""Many small tensor operations on a batch, as one kernel."""
+"""Many small tensor operations on a batch, as one kernel.
+
+``solvers/loop/compiled.py`` uses it for the outer loop's bookkeeping. The function is traced like a
+model, and its kernel is checked against torch before it takes over.
+"""
 
 from __future__ import annotations
 
@@ -36,16 +40,17 @@ class Fused:
         kernel = self._kernel = self._kernel or Deferred.of(self._key, inputs)
         if kernel.built is None:
             kernel.charge(inputs[0].shape[0], lambda: _build(self.function, inputs))
-        built: _Built | None = kernel.built
+        built: _FusedKernel | None = kernel.built
         return self.function(*inputs) if built is None else built.run(inputs)
 
 
-class _Built(NamedTuple):
+class _FusedKernel(NamedTuple):
+    """A compiled function, and what it takes to call it."""
+
     kernel: Kernel
     names: list[str]
-    results: list[
-        tuple[Tensor, tuple[int, ...]]
-    ]  #: for each, a tensor of its type, and a row's shape
+    #: For each result, a tensor of its type, and the shape of a row.
+    results: list[tuple[Tensor, tuple[int, ...]]]
     work: int
 
     def run(self, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -55,7 +60,8 @@ class _Built(NamedTuple):
         return results
 
 
-def _build(function: Function, inputs: Sequence[Tensor]) -> _Built | None:
+def _build(function: Function, inputs: Sequence[Tensor]) -> _FusedKernel | None:
+    """Compile ``function``. Return ``None`` if the kernel differs from it on these inputs."""
     dtype, expected = inputs[0].dtype, function(*inputs)
     given = {f"in{i}": tensor[:1] for i, tensor in enumerate(inputs)}
     results = {f"out{i}": tensor[:1] for i, tensor in enumerate(expected)}
@@ -66,14 +72,15 @@ def _build(function: Function, inputs: Sequence[Tensor]) -> _Built | None:
     traced = trace(record(joined, given, dtype), Graph)
     kernel = _kernel(traced, given, results)
     shapes = [(tensor.new_empty(0), tuple(tensor.shape[1:])) for tensor in expected]
-    built = _Built(kernel, [*given, *results], shapes, traced.size)
-    pairs, tolerance = zip(built.run(inputs), expected, strict=True), 16 * torch.finfo(dtype).eps
+    built = _FusedKernel(kernel, [*given, *results], shapes, traced.size)
+    pairs = zip(built.run(inputs), expected, strict=True)
+    tolerance = 16 * torch.finfo(dtype).eps
     right = all(a.double().allclose(b.double(), tolerance, 0, equal_nan=True) for a, b in pairs)
     return built if right else None
 
 
 def _move(k: Builder, column: Array, held: Array, inward: bool) -> None:
-    """Copy the members in hand from a column to a vector, or back, as ``Rows`` does."""
+    """Copy the current members from a column to a vector, or back, as ``Rows`` does."""
 
     def copy(type: str, *ends: Array) -> None:
         target, source = ends if inward else ends[::-1]
@@ -88,6 +95,7 @@ def _move(k: Builder, column: Array, held: Array, inward: bool) -> None:
 
 
 def _load(k: Builder, column: Array) -> Value:
+    """Read the current members of a column as reals, which is all that a graph computes in."""
     held, whole = k.cell(type=f"<{k.lanes} x {column.element}>"), f"<{k.lanes} x i32>"
     _move(k, column, held, inward=True)
     if column.element == k.scalar:
@@ -97,6 +105,7 @@ def _load(k: Builder, column: Array) -> Value:
 
 
 def _store(k: Builder, column: Array, value: Value) -> None:
+    """Write reals to the current members of a column, in the column's type."""
     if column.element != k.scalar:
         stored, whole = f"<{k.lanes} x {column.element}>", f"<{k.lanes} x i32>"
         value = k.emit(whole, f"fptosi {value} to {whole}")
@@ -114,18 +123,15 @@ def _kernel(traced: Trace, inputs: dict[str, Tensor], outputs: dict[str, Tensor]
     arrays = {name: k.scratch(like.numel()) for name, like in used.items()}
     columns = {name: k.column(name, like.dtype) for name, like in used.items() if like.ndim == 1}
     rows = {name: k.rows(name) for name in used if name not in columns}
-    emitter, nodes = (
-        Emitter(k, graph, arrays | {"shared": k.shared("shared")}),
-        iter(traced.outputs),
-    )
+    emitter = Emitter(k, graph, arrays | {"shared": k.shared("shared")})
+    nodes = iter(traced.outputs)
     with k.members():
         for name, like in used.items():
             if name in outputs:
                 emitter.store([next(nodes) for _ in range(like.numel())], arrays[name])
             if name in rows:
-                (rows[name].write if name in outputs else rows[name].read)(
-                    arrays[name], like.numel()
-                )
+                copy = rows[name].write if name in outputs else rows[name].read
+                copy(arrays[name], like.numel())
             elif name in outputs:
                 _store(k, columns[name], arrays[name][0])
             else:

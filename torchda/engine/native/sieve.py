@@ -1,4 +1,7 @@
-"""Pick the same rows of several tensors, in one kernel."""
+"""Select the same rows of several tensors, in one kernel (stream compaction).
+
+The solvers' ``ActiveSet`` uses it to remove the members that have ended.
+"""
 
 from __future__ import annotations
 
@@ -55,6 +58,7 @@ class Sieve:
         return self.bins
 
     def _prepare(self, rows: int, tensors: Sequence[Tensor]) -> None:
+        """Count a call in torch, and bind the kernel once it has been built."""
         deferred = self._deferred = self._deferred or Deferred.of((Sieve, self.binning), tensors)
         deferred.charge(rows, lambda: _kernel(tensors, self.binning))
         if deferred.built is not None:

@@ -1,4 +1,7 @@
-"""Abedini and Dubinkina's way to estimate parameters: the trajectory and they take turns."""
+"""Abedini and Dubinkina's estimation of parameters: they alternate with the trajectory.
+
+It rests on the weak constraint's direct system, and on a ridge regression for the parameters.
+"""
 
 from __future__ import annotations
 
@@ -28,10 +31,10 @@ class Alternating(Direct):
     ) -> System:
         if not isinstance(objective, WeakObjective) or not objective.problem.estimate.size:
             raise ValueError("Alternating() needs a WeakConstraint with parameters in estimate=")
-        return _Turns(objective, scaled)
+        return _AlternatingSystem(objective, scaled)
 
 
-class _Turns(InexactSystem):
+class _AlternatingSystem(InexactSystem):
     """Convergence and rank are judged on the joint system."""
 
     def __init__(self, objective: WeakObjective, scaled: bool) -> None:
@@ -41,7 +44,8 @@ class _Turns(InexactSystem):
         self.joint.linearize(members, z)
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
-        first, (_, theta) = self.joint.solve_states(members, z, damping), self.objective.decode(z)
+        first = self.joint.solve_states(members, z, damping)
+        _, theta = self.objective.decode(z)
         moved = z + first.step.nan_to_num(0, 0, 0)
         residual, jacobian = self.objective.parameter_jacobian(moved, members)
         rows = torch.arange(len(z), device=z.device)

@@ -1,4 +1,7 @@
-"""Steps: how the linearized problem is solved."""
+"""The interface of a step, the direct step, and the reuse of one direction by a line search.
+
+``Iterative.minimize`` asks a ``Step`` for a ``System``, and hands that to the outer loop.
+"""
 
 from __future__ import annotations
 
@@ -17,19 +20,32 @@ from torchda.problems.system import System
 
 
 class Step(ABC):
-    """The settings of a way to solve the linearized problem. Its state lives in a ``System``."""
+    """The settings of a way to solve the linearized problem. Its state lives in a ``System``.
 
+    With residuals r, Jacobian J and damping γ, the system returns as a ``Direction`` the s that
+    minimizes |r + J s|² / 2 + |prior (z + s)|² / 2 + γ |D s|² / 2, exactly or roughly. A subclass
+    sets ``need`` and defines both methods. It works with any ``Search``, as in
+    ``GaussNewton(step=...)``.
+    """
+
+    #: What it asks of the objective: ``"values"``, ``"products"`` with J, or the ``"matrix"`` J.
     need: ClassVar[Need]
 
     @abstractmethod
     def system(
         self, objective: Objective, scaled: bool, generator: torch.Generator | None
     ) -> System:
-        """Return an empty system for all of the objective's members."""
+        """Return an empty system for all of the objective's members.
+
+        Args:
+            objective: The cost of a piece of the batch that fits in memory.
+            scaled: Whether D should follow the scale of the unknowns. If not, it is the identity.
+            generator: The source of any random numbers.
+        """
 
     @abstractmethod
     def member_bytes(self, objective: Objective) -> float:
-        """Return the memory that a member takes, or raise if even one cannot fit."""
+        """Return the bytes that a member takes, or raise if even one cannot fit."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +67,7 @@ class Direct(Step):
 
 
 class InexactSystem(System):
-    """Its ``solve`` stops early, so a test of convergence cannot rest on that."""
+    """A system whose ``solve`` is approximate, so that convergence is tested by ``inspect``."""
 
 
 class Undamped(System):
@@ -60,25 +76,26 @@ class Undamped(System):
     def __init__(self, system: System, z: Tensor) -> None:
         self.system, self.noisy = system, system.noisy
         self._steps = z.new_empty(z.shape)
-        self._numbers = z.new_empty(len(Direction._fields) - 1, len(z))
+        #: The other fields of each member's ``Direction``, a row for each field.
+        self._scalars = z.new_empty(len(Direction._fields) - 1, len(z))
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         self.system.linearize(members, z)
-        step, *numbers = self.system.solve(members, z, z.new_zeros(len(z)))
+        step, *scalars = self.system.solve(members, z, z.new_zeros(len(z)))
         if len(members) == len(self._steps):
             self._steps = step
         else:
             self._steps.index_copy_(0, members, step)
-        self._numbers.index_copy_(1, members, torch.stack(numbers))
+        self._scalars.index_copy_(1, members, torch.stack(scalars))
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         steps = take(self._steps, None if len(members) == len(self._steps) else members)
-        return Direction(steps, *self._numbers.index_select(1, members))
+        return Direction(steps, *self._scalars.index_select(1, members))
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
         if damping or isinstance(self.system, InexactSystem):
             return self.system.inspect(members, z, damping)
-        return self.solve(members, z, z)
+        return self.solve(members, z, damping=z)  # the damping is not read
 
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         return self.system.singular(members, z)

@@ -1,4 +1,8 @@
-"""Keep steps within bounds, by an active set and a projected search on the quadratic model."""
+"""Keep steps within bounds, by an active set and a projected search on the quadratic model.
+
+The outer loop wraps its system in ``Bounded`` when the problem has bounds. A bound is active if
+the unknown lies on it, and the negative gradient points out of the feasible set.
+"""
 
 from __future__ import annotations
 
@@ -12,44 +16,49 @@ from torchda.problems.bounds import Bounds
 from torchda.problems.system import System
 
 #: How often a step is solved again because it leaves through a bound that it starts on.
-PASSES = 8
+MAX_RESOLVES = 8
 
 
 class Bounded(System):
-    """Holds the unknowns that press against a bound, and leaves the rest to another system."""
+    """Fixes the unknowns whose bound is active, and solves for the rest by another system."""
 
     def __init__(self, objective: Objective, bounds: Bounds, system: System, z: Tensor) -> None:
         if not system.holds:
             raise ValueError("this solver cannot keep to bounds: use LevenbergMarquardt()")
         self.objective, self.bounds, self.system = objective, bounds, system
         self.noisy, self.trials = system.noisy, system.trials
-        self._pressing = torch.zeros_like(z, dtype=torch.bool)
-        system.held = self._held = self._pressing.clone()
+        self._active = torch.zeros_like(z, dtype=torch.bool)
+        system.held = self._held = self._active.clone()
         #: Moves a member off a bound on which it has no derivative, as a square root has at 0.
         self._inward = torch.zeros_like(z)
         #: Over the unknowns that are free to move; NaN for a member that touches no bound.
         self._gradient_norm = z.new_full((len(z),), torch.nan)
 
     def _touching(self, members: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return which unknowns lie on their lower bound, and which on their upper."""
         near = 4 * torch.finfo(z.dtype).eps * z.abs()
         lower, upper = (take(bound, members) for bound in self.bounds)
         return z - near <= lower, z + near >= upper
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
-        self._pressing[members], self._gradient_norm[members] = False, torch.nan
+        self._active[members], self._gradient_norm[members] = False, torch.nan
         self._inward[members] = 0
         low, high = self._touching(members, z)
         rows = (low | high).any(1).nonzero()[:, 0]
         if len(rows):
             gradient = self._gradient(members[rows], z[rows])
             if not (finite := finite_rows(gradient)).all():
-                lost, eps = rows[~finite], torch.finfo(z.dtype).eps
-                inward = (low[lost].int() - high[lost].int()) * eps * (1 + 4 * z[lost].abs())
-                self._inward[members[lost]] = inward
-                gradient[~finite] = self._gradient(members[lost], z[lost] + inward)
-            pressing = (low[rows] & (gradient >= 0)) | (high[rows] & (gradient <= 0))
-            self._pressing[members[rows]] = pressing
-            self._gradient_norm[members[rows]] = gradient.masked_fill(pressing, 0).norm(dim=1)
+                undefined, eps = rows[~finite], torch.finfo(z.dtype).eps
+                inward = (
+                    (low[undefined].int() - high[undefined].int())
+                    * eps
+                    * (1 + 4 * z[undefined].abs())
+                )
+                self._inward[members[undefined]] = inward
+                gradient[~finite] = self._gradient(members[undefined], z[undefined] + inward)
+            active = (low[rows] & (gradient >= 0)) | (high[rows] & (gradient <= 0))
+            self._active[members[rows]] = active
+            self._gradient_norm[members[rows]] = gradient.masked_fill(active, 0).norm(dim=1)
         self.system.linearize(members, z + self._inward[members])
 
     def _gradient(self, members: Tensor, z: Tensor) -> Tensor:
@@ -57,9 +66,11 @@ class Bounded(System):
         return linear.pull(linear.value) + self.objective.prior * z
 
     def _along_bounds(self, members: Tensor, z: Tensor, damping: Tensor | float) -> Direction:
-        held, (low, high) = self._pressing[members], self._touching(members, z)
+        """Solve with the active bounds held. A ``damping`` that is a number asks to ``inspect``."""
+        held = self._active[members]
+        low, high = self._touching(members, z)
         z = z + self._inward[members]
-        for _ in range(PASSES):
+        for _ in range(MAX_RESOLVES):
             self._held[members] = held
             if isinstance(damping, Tensor):
                 direction = self.system.solve(members, z, damping)
@@ -91,21 +102,21 @@ class Bounded(System):
         )
 
     def _projected(self, members: Tensor, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the best of a few lengths of the projected step, with its slope and gain."""
+        """Return the best of a few lengths of the projected step, with its slope and decrease."""
         objective = self.objective
         linear = objective.linearize(z + self._inward[members], members)
         lower, upper = (take(bound, members) - z for bound in self.bounds)
         # Up to the first bound that it meets, a step is sure to descend.
         first = (upper.where(step > 0, lower) / step).where(step != 0, 1).amin(1, keepdim=True)
-        trials, slopes, gains = [], [], []
+        trials, slopes, decreases = [], [], []
         for length in (first * (1 + 8 * torch.finfo(z.dtype).eps), 1, 0.5, 0.25, 0.1):
             trials.append((length * step).clamp(lower, upper))
             change, moved = linear.push(trials[-1]), objective.prior * trials[-1]
             slopes.append((change * linear.value).sum(1) + (moved * z).sum(1))
-            gains.append(-slopes[-1] - (change.square().sum(1) + moved.square().sum(1)) / 2)
-        gain, best = torch.stack(gains).max(0)
+            decreases.append(-slopes[-1] - (change.square().sum(1) + moved.square().sum(1)) / 2)
+        decrease, best = torch.stack(decreases).max(0)
         rows = torch.arange(len(z), device=z.device)
-        return torch.stack(trials)[best, rows], torch.stack(slopes)[best, rows], gain
+        return torch.stack(trials)[best, rows], torch.stack(slopes)[best, rows], decrease
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
         return self._along_bounds(members, z, damping)

@@ -1,4 +1,7 @@
-"""A secant estimate of the curvature that Gauss-Newton leaves out, for large residuals."""
+"""A secant estimate of the curvature that Gauss-Newton leaves out, for large residuals.
+
+The default solver uses it in its last descent. It extends the dense direct system.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +18,9 @@ from torchda.problems.system import System
 from torchda.solvers.steps.base import Direct
 
 #: The most unknowns for which the estimate, a matrix, is kept.
-MOST_UNKNOWNS = 250
+MAX_UNKNOWNS = 250
 #: A step that lowers the cost by more than this share went too far to tell of the curvature here.
-FAR = 1e-2
+LARGE_DECREASE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -31,18 +34,17 @@ class Curved(Direct):
     def system(
         self, objective: Objective, scaled: bool, generator: torch.Generator | None
     ) -> System:
-        small = len(objective.prior) <= MOST_UNKNOWNS
+        small = len(objective.prior) <= MAX_UNKNOWNS
         if isinstance(objective, DenseObjective) and objective.bounds is None and small:
-            return _Secant(objective, scaled)
+            return _SecantSystem(objective, scaled)
         return objective.direct(scaled)
 
     def member_bytes(self, objective: Objective) -> float:
-        return (
-            super().member_bytes(objective) + 48.0 * min(len(objective.prior), MOST_UNKNOWNS) ** 2
-        )
+        n = min(len(objective.prior), MAX_UNKNOWNS)
+        return super().member_bytes(objective) + 48.0 * n**2  # six matrices in float64
 
 
-class _Secant(DenseSystem):
+class _SecantSystem(DenseSystem):
     """It works in float64, and takes the Gauss-Newton step where the Hessian is not definite."""
 
     def __init__(self, objective: DenseObjective, scaled: bool) -> None:
@@ -50,6 +52,7 @@ class _Secant(DenseSystem):
         count, n = objective.problem.count, len(objective.prior)
         self.prior = objective.prior.double()
         self.z, self.gradient = self.prior.new_zeros(2, count, n)
+        #: JᵀJ and S of each member.
         self.normal, self.second = self.prior.new_zeros(2, count, n, n)
         self.cost = self.prior.new_full((count,), torch.inf)
 
@@ -60,12 +63,13 @@ class _Secant(DenseSystem):
         z, pulled = z.double(), (r[:, None] @ new)[:, 0]
         cost = (r.square().sum(1) + z.square() @ self.prior) / 2
         s, second = z - self.z[members], self.second[members]
-        miss = pulled - (r[:, None] @ old)[:, 0] - (second @ s[..., None])[..., 0]
-        overlap = (miss * s).sum(1)
-        safe = overlap.abs() > 1e-4 * miss.norm(dim=1) * s.norm(dim=1)
-        update = miss[:, None] * miss[..., None] / overlap[:, None, None]
+        # The error in the secant equation. A rank-one update with a tiny denominator is skipped.
+        error = pulled - (r[:, None] @ old)[:, 0] - (second @ s[..., None])[..., 0]
+        denominator = (error * s).sum(1)
+        safe = denominator.abs() > 1e-4 * error.norm(dim=1) * s.norm(dim=1)
+        update = error[:, None] * error[..., None] / denominator[:, None, None]
         second = second + update.where(safe[:, None, None], 0)
-        near = self.cost[members] - cost < FAR * cost
+        near = self.cost[members] - cost < LARGE_DECREASE * cost
         self.second[members] = second.where(near[:, None, None], 0)
         self.normal[members], self.gradient[members] = new.mT @ new, pulled + self.prior * z
         self.z[members], self.cost[members] = z, cost
@@ -79,13 +83,21 @@ class _Secant(DenseSystem):
         root, failed = torch.linalg.cholesky_ex(hessian)
         step = -torch.cholesky_solve(gradient[..., None], root)[..., 0]
         slope, magnitude = (gradient * step).sum(1), (diagonal * z * z).sum(1).sqrt()
-        numbers = slope, -slope / 2, gradient.norm(dim=1), step.norm(dim=1), magnitude
-        parts = [part.to(z.dtype) for part in (step, *numbers, torch.zeros_like(slope))]
+        direction = Direction(
+            step,
+            slope,
+            decrease=-slope / 2,
+            gradient_norm=gradient.norm(dim=1),
+            step_norm=step.norm(dim=1),
+            magnitude=magnitude,
+            singular=torch.zeros_like(slope),
+        )
+        parts = [part.to(z.dtype) for part in direction]
         # Normal equations lose twice the digits that QR does.
-        sound = root.diagonal(dim1=1, dim2=2).square() > 1e-10 * diagonal
-        rows = ((failed != 0) | ~sound.all(1)).nonzero()[:, 0]
+        well_conditioned = root.diagonal(dim1=1, dim2=2).square() > 1e-10 * diagonal
+        rows = ((failed != 0) | ~well_conditioned.all(1)).nonzero()[:, 0]
         if len(rows):
-            plain = self.fit(members[rows], z[rows], damping[rows])
-            for part, other in zip(parts, plain, strict=True):
+            gauss_newton = self.fit(members[rows], z[rows], damping[rows])
+            for part, other in zip(parts, gauss_newton, strict=True):
                 part[rows] = other
         return Direction._make(parts)

@@ -1,4 +1,8 @@
-"""Transtrum and Sethna's geodesic acceleration: a step that bends with a curved valley."""
+"""Transtrum and Sethna's geodesic acceleration, for the default solver on ``LeastSquares``.
+
+The step v becomes v + a / 2, where a solves the same damped system for the residuals' second
+derivative along v. That derivative is a finite difference, and takes one more evaluation.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from torchda.solvers.steps.base import Direct
 #: The share of the step over which the residuals' second derivative is differenced.
 PROBE = 0.1
 #: A step is refused if its acceleration is longer than this share of it.
-MOST_BEND = 0.75
+MAX_ACCELERATION = 0.75
 
 
 @dataclass(frozen=True)
@@ -28,11 +32,11 @@ class Geodesic(Direct):
         self, objective: Objective, scaled: bool, generator: torch.Generator | None
     ) -> System:
         if isinstance(objective, DenseObjective) and objective.bounds is None:
-            return _Accelerated(objective, scaled)
+            return _GeodesicSystem(objective, scaled)
         return objective.direct(scaled)
 
 
-class _Accelerated(DenseSystem):
+class _GeodesicSystem(DenseSystem):
     trials = 2
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
@@ -43,10 +47,11 @@ class _Accelerated(DenseSystem):
         remainder = self.objective.residual(z + probe, members) - linear
         rounding = torch.finfo(z.dtype).eps * (direction.magnitude + residual.norm(dim=1))
         remainder = remainder.masked_fill((remainder.norm(dim=1) < 100 * rounding)[:, None], 0)
-        bend = self.fit(
-            members, torch.zeros_like(z), damping, residual=remainder * (2 / PROBE**2)
-        ).step
+        second = remainder * (2 / PROBE**2)
+        acceleration = self.fit(members, torch.zeros_like(z), damping, residual=second).step
         scale = take(self.ridge.scale, members).sqrt()
-        gentle = (bend * scale).norm(dim=1) <= MOST_BEND * (direction.step * scale).norm(dim=1)
+        small = (acceleration * scale).norm(dim=1) <= MAX_ACCELERATION * (
+            direction.step * scale
+        ).norm(dim=1)
         # A step of zero gains nothing, so the search rejects it and raises the damping.
-        return direction._replace(step=(direction.step + bend / 2).where(gentle[:, None], 0))
+        return direction._replace(step=(direction.step + acceleration / 2).where(small[:, None], 0))

@@ -1,4 +1,8 @@
-"""Incremental 4D-Var: the linearized problem is solved in part, by conjugate gradients."""
+"""Incremental 4D-Var: the linearized problem is solved in part, by conjugate gradients.
+
+This holds the user's settings. ``krylov_system`` runs the inner loop, and ``inner_model`` puts it
+on another model.
+"""
 
 from __future__ import annotations
 
@@ -57,6 +61,11 @@ class ConjugateGradient(Step):
             can follow that model. If not, the result is near the minimum, not at it.
         checkpoint: Whether a strong constraint keeps only √T of its T steps, and computes the
             others again in every product. By default it does so when memory is short.
+
+    >>> solver = da.GaussNewton(step=da.ConjugateGradient(tolerance=0.01))
+    >>> solution = da.solve(da.LeastSquares(lambda x: x**2 - 4, [1.0, -3.0]), solver)
+    >>> solution.x.round(decimals=4).tolist()
+    [2.0, -2.0]
     """
 
     tolerance: float = 0.1
@@ -124,8 +133,9 @@ class ConjugateGradient(Step):
             objective.flow.checkpoint = self.checkpoint
         quadratics: Quadratics = functools.partial(Quadratic, objective)
         if self.model is not None:
-            grids = self.restrict, self.prolong
-            quadratics = inner_quadratics(objective, self.model, *grids, self.exact_gradient)
+            quadratics = inner_quadratics(
+                objective, self.model, self.restrict, self.prolong, self.exact_gradient
+            )
         preconditioner = self.preconditioner and functools.partial(_checked, self.preconditioner)
         rule = InnerLoop(self.done, self.max_iterations, preconditioner)
         return KrylovSystem(objective, quadratics, rule, scaled)
@@ -135,6 +145,7 @@ class ConjugateGradient(Step):
 
 
 def _checked(preconditioner: Operator, gradient: Tensor) -> Tensor:
+    """Apply the user's preconditioner, and raise if its result cannot be right."""
     result = preconditioner(gradient.clone())
     if not isinstance(result, Tensor) or result.shape != gradient.shape:
         came = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(type(result))

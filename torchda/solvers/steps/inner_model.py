@@ -1,10 +1,13 @@
-"""Inner loops on another model: a surrogate, or a coarser one."""
+"""Inner loops on another model: a surrogate, or a coarser one (multi-incremental 4D-Var).
+
+``ConjugateGradient(model=...)`` calls ``inner_quadratics``, and gives the result to its system.
+"""
 
 from __future__ import annotations
 
 import copy
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -57,27 +60,35 @@ class Transfer:
         return join(self._adjoint.pull(w[:, : self.outputs]), w[:, self.outputs :])
 
 
+class Grids(NamedTuple):
+    """The maps between the true model's grid and a coarser one."""
+
+    restrict: Transfer
+    prolong: Transfer
+
+
 class InnerFlow(Flow):
     """The true flow's values, with increments carried by another model on its own grid."""
 
-    def __init__(self, true: Flow, inner: RowFunction, grids: tuple[Transfer, Transfer] | None):
+    def __init__(self, true: Flow, inner: RowFunction, grids: Grids | None):
         super().__init__(true.step, true.outputs, true.timeline)
         self.inner, self.grids, self.checkpoint = inner, grids, true.checkpoint
 
     def linear_step(self, point: Point) -> Linear:
-        there = point if self.grids is None else point._replace(x=self.grids[0](point.x))
+        there = point if self.grids is None else point._replace(x=self.grids.restrict(point.x))
         return self.inner.linearize(there)._replace(value=self.step.value(point))
 
     def linear_reading(self, reading: Reading, point: Point) -> Linear:
         linear = super().linear_reading(reading, point)
-        return linear if self.grids is None else _after(self.grids[1], linear)
+        return linear if self.grids is None else _after(self.grids.prolong, linear)
 
     def linearize(self, x0: Tensor, theta: Tensor) -> Linear:
         linear = super().linearize(x0, theta)
-        return linear if self.grids is None else _after(self.grids[0], linear)
+        return linear if self.grids is None else _after(self.grids.restrict, linear)
 
 
 def _after(transfer: Transfer, linear: Linear) -> Linear:
+    """Return the linearization whose increments first go through ``transfer``."""
     return Linear(
         linear.value,
         lambda v: linear.push(transfer(v)),
@@ -89,7 +100,7 @@ class InnerQuadratic(Quadratic):
     """The true residuals, with the Jacobian of ``cheap``. Steps are prolonged from a coarse grid.
 
     With an ``exact`` gradient, the true Jacobian also sets the length of each step. The step then
-    descends and keeps its promise, however poor the other model is.
+    descends as predicted, however poor the other model is.
     """
 
     def __init__(
@@ -154,8 +165,8 @@ def inner_quadratics(
         if restrict is not None and prolong is not None:
             down = Transfer(restrict, "restrict", sample.x, shape)
             sample, shape = sample._replace(x=down(sample.x)), down.shape
-            grids = down, Transfer(prolong, "prolong", sample.x, shape)
-            _require_size("prolong", grids[1].outputs, true.outputs)
+            grids = Grids(down, Transfer(prolong, "prolong", sample.x, shape))
+            _require_size("prolong", grids.prolong.outputs, true.outputs)
         binding = Binding(model, "the inner model", sample, problem.estimate.parameters, shape)
         _require_size("the inner model", binding.outputs, sample.x.shape[1])
         (step,) = engine.adopt([binding], Workload(problem.count, max(problem.steps, 1), 10))
@@ -167,7 +178,7 @@ def inner_quadratics(
     else:
         cheap = problem.bind(engine, "products")
         _require_size("the inner model", cheap.outputs, objective.outputs)
-    return functools.partial(InnerQuadratic, objective, cheap, grids and grids[1], exact)
+    return functools.partial(InnerQuadratic, objective, cheap, grids and grids.prolong, exact)
 
 
 def _require_size(name: str, size: int, expected: int) -> None:
@@ -176,6 +187,7 @@ def _require_size(name: str, size: int, expected: int) -> None:
 
 
 def _with_model(problem: Any, model: Model) -> Any:
+    """Return a copy of the problem with another model, or for a regression another residual."""
     changed = copy.copy(problem)
     if not isinstance(problem, Window):
         changed.residual = model

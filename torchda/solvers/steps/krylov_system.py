@@ -1,4 +1,7 @@
-"""The linearized problem as conjugate gradients see it: one linearization, and many products."""
+"""The inner loop of ``ConjugateGradient``: one linearization, and many products with it.
+
+It rests on ``Quadratic`` for the products, and on ``linalg.krylov`` for the iteration.
+"""
 
 from __future__ import annotations
 
@@ -46,7 +49,8 @@ class KrylovSystem(InexactSystem):
         self.objective, self.quadratics, self.inner = objective, quadratics, inner
         self.scaled, self.limit = scaled, min(10 * len(objective.prior), MAX_INNER)
         self._quadratic: Quadratic | None = None
-        self._record: tuple[Tensor, dict[str, Tensor]] | None = None
+        #: The history's columns about the last inner loop, with its ``members``.
+        self._record: dict[str, Tensor] = {}
 
     @functools.cached_property
     def _largest_diagonal(self) -> Tensor:
@@ -101,23 +105,29 @@ class KrylovSystem(InexactSystem):
             "inner_cost": torch.stack(costs, 1),
             "inner_gradient_norm": torch.stack(norms, 1),
         }
-        self._record = members, {name: column[rows] for name, column in columns.items()}
+        self._record = {name: column[rows] for name, column in columns.items()} | {
+            "members": members
+        }
         return direction
 
-    def _tight(self, quadratic: Quadratic) -> float | None:
+    def _tight_tolerance(self, quadratic: Quadratic) -> float | None:
         """Return a tolerance that misses little of the decrease, unless any will do."""
         if quadratic.small or quadratic.preconditioner is not None:
             return float(torch.finfo(quadratic.z.dtype).eps ** 0.4)
         return None if self.objective.definite else 1e-3  # whitened priors bound H below
 
     def _done(self, quadratic: Quadratic, inner: Iterate) -> Tensor:
-        """A decrease near the cost's rounding reads as convergence, so it must be all there is."""
-        done, tight = self.inner.done(quadratic.cost, inner), self._tight(quadratic)
+        """Return which members stop: by the user's rule, unless that could feign convergence.
+
+        The outer loop takes a decrease near the cost's rounding for convergence. A member with so
+        small a decrease therefore goes on to the tight tolerance.
+        """
+        done, tight = self.inner.done(quadratic.cost, inner), self._tight_tolerance(quadratic)
         if tight is None:
             return done
         size = quadratic.cost + quadratic.magnitude * quadratic.cost.sqrt()
-        clear = inner.decrease > 8 * torch.finfo(size.dtype).eps ** 0.75 * size
-        return done & (clear | (inner.norm < tight * inner.first_norm))
+        above_rounding = inner.decrease > 8 * torch.finfo(size.dtype).eps ** 0.75 * size
+        return done & (above_rounding | (inner.norm < tight * inner.first_norm))
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
         quadratic, rows = self._find(members, z)
@@ -127,7 +137,7 @@ class KrylovSystem(InexactSystem):
             precondition = jacobi(quadratic.diagonal) if quadratic.small else None
         minimize = functools.partial(
             conjugate_gradient,
-            stop=self._tight(quadratic) or 0.1,
+            stop=self._tight_tolerance(quadratic) or 0.1,
             max_iterations=self.limit,
             precondition=precondition or self.inner.preconditioner,
             natural_norm=True,
@@ -153,13 +163,20 @@ class KrylovSystem(InexactSystem):
 
         gradient = quadratic.lower(free(quadratic.gradient))
         gradient_norm = dot(gradient, gradient).sqrt()
-        idle = torch.ones_like(gradient_norm, dtype=torch.bool).index_fill_(0, rows, False)
+        skipped = torch.ones_like(gradient_norm, dtype=torch.bool).index_fill_(0, rows, False)
         if held is None:
-            idle |= gradient_norm <= self.gtol
-        end = minimize(product, (-gradient).masked_fill_(idle[:, None], 0))
+            skipped |= gradient_norm <= self.gtol
+        end = minimize(product, (-gradient).masked_fill_(skipped[:, None], 0))
         step, decrease = quadratic.corrected(free(quadratic.lift(end.x)), end.decrease, ridge)
-        numbers = gradient_norm, dot(step, step).sqrt(), quadratic.magnitude
-        whole = step, -2 * decrease, decrease, *numbers, torch.zeros_like(decrease)
+        whole = Direction(
+            step,
+            slope=-2 * decrease,
+            decrease=decrease,
+            gradient_norm=gradient_norm,
+            step_norm=dot(step, step).sqrt(),
+            magnitude=quadratic.magnitude,
+            singular=torch.zeros_like(decrease),
+        )
         return Direction._make(column[rows] for column in whole), end
 
     def response(self, members: Tensor, z: Tensor, damping: Tensor, force: Tensor) -> Tensor:
@@ -192,11 +209,11 @@ class KrylovSystem(InexactSystem):
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
         # A line search tries one direction many times. Its inner loop counts for the first.
-        record, self._record = self._record, None
-        if record is None:
+        record, self._record = self._record, {}
+        if not record:
             return {}
-        rows = _positions(members, record[0])
-        table = {name: column[rows] for name, column in record[1].items()}
+        rows = _positions(members, record.pop("members"))
+        table = {name: column[rows] for name, column in record.items()}
         for column in table.values():
             column[rows < 0] = torch.nan if column.is_floating_point() else 0
         return table

@@ -1,4 +1,7 @@
-"""Direct or matrix-free, by size."""
+"""Choose between a direct step and a matrix-free one, by the size of the problem.
+
+The default solver and the implicit gradients call ``step_for``.
+"""
 
 from __future__ import annotations
 
@@ -12,28 +15,28 @@ from torchda.solvers.steps.incremental import ConjugateGradient
 
 #: The most products per linearization that a direct step may cost. An inner loop takes tens, and
 #: needs more outer loops, but slows down on an ill-conditioned problem where this does not.
-MOST_PRODUCTS = 250
-#: The same where no background conditions the problem, for a Jacobian of up to ``SMALL`` numbers.
-MOST_PRODUCTS_WITHOUT_PRIOR, SMALL = 1000, 2**22
+MAX_PRODUCTS = 250
+#: The same where no background conditions the problem, and the most entries of its Jacobian.
+MAX_PRODUCTS_WITHOUT_PRIOR, SMALL_JACOBIAN = 1000, 2**22
 
 
 def step_for(problem: Problem) -> Step:
     """Return the direct step where its matrices are small, and else conjugate gradients."""
     direct = True
     if isinstance(problem, LeastSquares):
-        direct = problem.x0.shape[1] <= MOST_PRODUCTS_WITHOUT_PRIOR
+        direct = problem.x0.shape[1] <= MAX_PRODUCTS_WITHOUT_PRIOR
     elif isinstance(problem, Window):
         products = n = problem.n + problem.estimate.size
         outputs = sum(instrument.values[0].numel() for instrument in problem.instruments)
         definite = problem.background_cov is not None and problem.estimate.variance.isfinite().all()
         if not isinstance(problem, StrongConstraint):
-            numbers = (problem.steps + 1) * n * n
+            entries = (problem.steps + 1) * n * n
         elif definite and 2 * outputs < n:  # solved in observation space
-            products, numbers = outputs, (outputs + 8) * n
+            products, entries = outputs, (outputs + 8) * n
         else:
-            numbers = (outputs + n) * n
-        unconditioned = problem.background_cov is None and numbers <= SMALL
-        fits = 8 * numbers * problem.dtype.itemsize <= capacity(problem.device) / 4
-        most = MOST_PRODUCTS_WITHOUT_PRIOR if unconditioned else MOST_PRODUCTS
+            entries = (outputs + n) * n
+        unconditioned = problem.background_cov is None and entries <= SMALL_JACOBIAN
+        fits = 8 * entries * problem.dtype.itemsize <= capacity(problem.device) / 4
+        most = MAX_PRODUCTS_WITHOUT_PRIOR if unconditioned else MAX_PRODUCTS
         direct = fits and products <= most
     return Direct() if direct else ConjugateGradient()
