@@ -8,10 +8,11 @@ v_t = (s_t, u), of size m = n + k, the cost is half of
 The states are eliminated from the last to the first. What is carried is the quadratic P that the
 future puts on v_t. With W = L⁻ᵀ L⁻¹, one step back turns it into Aᵀ W (W + P)⁻¹ P A. Block Cholesky
 gets the same matrix as the difference Aᵀ (W - W (W + P)⁻¹ W) A, which loses as many digits as W is
-larger than P. The product loses none, so a tiny L is safe. As W + P is definite, a want of rank
+larger than P. The product loses none, so a tiny L is safe. As W + P is definite, rank deficiency
 can show only in the last block, on v_0.
 
-This file is the path in plain torch. It works in float64, whatever the problem's precision.
+The weak constraint's direct step is such a problem. This is its solver in plain torch, and
+``chain_lanes`` calls the kernels. Both work in float64, whatever the problem's precision.
 """
 
 from __future__ import annotations
@@ -29,6 +30,8 @@ from torchda.linalg.rank import Spread
 
 
 class Links(NamedTuple):
+    """The linearized model, which links each time to the next."""
+
     jacobian: Tensor  #: A, ``(rows, T, n, m)``
     defect: Tensor  #: c, ``(rows, T, n)``
 
@@ -79,11 +82,11 @@ class Posterior(NamedTuple):
         An undetermined entry has inf on the diagonal, and NaN in the rest of its row and column.
         """
         variances = []
-        for t, (matrix, lost) in enumerate(self._covariances()):
-            variances.append(matrix.diagonal(dim1=1, dim2=2).masked_fill(lost, torch.inf))
+        for t, (matrix, undetermined) in enumerate(self._covariances()):
+            variances.append(matrix.diagonal(dim1=1, dim2=2).masked_fill(undetermined, torch.inf))
             if t == step:
                 chosen = ((matrix + matrix.mT) / 2).masked_fill(
-                    lost[:, None] | lost[..., None], torch.nan
+                    undetermined[:, None] | undetermined[..., None], torch.nan
                 )
                 chosen.diagonal(dim1=1, dim2=2).copy_(variances[-1])
         return torch.stack(variances, 1), chosen
@@ -92,7 +95,7 @@ class Posterior(NamedTuple):
         """Yield the covariance of each v_t, and which of its entries are undetermined."""
         root, null, scale = self.first
         covariance, n = root.mT @ root, self.noises[0].shape[-1]
-        lacking, eps = bool(null.any()), torch.finfo(root.dtype).eps
+        rank_deficient, eps = bool(null.any()), torch.finfo(root.dtype).eps
         unseen = self.first.std().isinf()
         yield covariance, unseen
         basis = scale[:, 0].diag_embed()
@@ -101,7 +104,7 @@ class Posterior(NamedTuple):
             covariance = covariance.clone()
             covariance[:, :n], covariance[:, n:, :n] = mixed, mixed[..., n:].mT
             covariance[:, :n, :n] = torch.baddbmm(noise, mixed, transition.mT)
-            if lacking:
+            if rank_deficient:
                 null, basis = (torch.cat([v @ transition.mT, v[..., n:]], 2) for v in (null, basis))
                 unseen = null.norm(dim=1) > eps**0.5 * basis.norm(dim=1)
             yield covariance, unseen
@@ -125,15 +128,14 @@ class ChainSolver:
         self.chain, self.links = chain, links
         self.rows, self.steps, self.n, self.m = links.jacobian.shape
         self.dense = chain.whitener.ndim == 4
-        whitener = chain.whitener
-        self.weight = whitener.mT @ whitener if self.dense else whitener.square()
-        order = chain.schedule.order.to(whitener.device)
+        self.weight = chain.whitener.mT @ chain.whitener if self.dense else chain.whitener.square()
+        order = chain.schedule.order.to(self.weight.device)
         jacobian = chain.jacobian[:, order].expand(self.rows, -1, -1)
         #: The rows (j, r), by time.
         self.terms = torch.cat([jacobian, chain.residual[:, order, None]], 2)
         self.starts = chain.schedule.starts.tolist()
-        times = torch.arange(self.steps + 1, device="cpu")
-        self.times = times.repeat_interleave(chain.schedule.starts.diff()).to(order.device)
+        #: The time of each of ``terms``.
+        self.times = torch.repeat_interleave(chain.schedule.starts.diff()).to(order.device)
 
     def _weigh(self, x: Tensor) -> Tensor:
         return (self.weight @ x[..., None])[..., 0] if self.dense else self.weight * x
@@ -148,10 +150,8 @@ class ChainSolver:
 
     def _by_time(self, vector: Tensor) -> Tensor:
         """Lay a vector of all unknowns out as ``(rows, T + 1, m)``, with u at time 0 alone."""
-        result, size = (
-            vector.new_zeros(self.rows, self.steps + 1, self.m),
-            (self.steps + 1) * self.n,
-        )
+        result = vector.new_zeros(self.rows, self.steps + 1, self.m)
+        size = (self.steps + 1) * self.n
         result[..., : self.n] = vector[:, :size].unflatten(1, (-1, self.n))
         result[:, 0, self.n :] = vector[:, size:]
         return result
@@ -160,7 +160,8 @@ class ChainSolver:
         self, defect: Tensor, stiffness: Tensor, linear: Tensor, keep: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
         """Return P on (v_0, 1), each link's gain (W + P)⁻¹ P, and its factor if ``keep``."""
-        n, m, gains, roots = self.n, self.m, [], []
+        n, m = self.n, self.m
+        gains, roots = [], []
         p = defect.new_zeros(self.rows, m + 1, m + 1)
         failed = torch.zeros(self.rows, dtype=torch.int32, device=p.device)
         for t in range(self.steps, -1, -1):
@@ -175,9 +176,8 @@ class ChainSolver:
                 top = w @ gain if self.dense else w[..., None] * gain
                 rest = p[:, n:, n:] - p[:, n:, :n] @ gain[..., n:]
                 link = torch.cat([self.links.jacobian[:, t], defect[:, t, :, None]], 2)
-                cross = top[..., n:]
                 p = link.mT @ (top[..., :n] @ link)
-                p[..., n:] += 2 * link.mT @ cross
+                p[..., n:] += 2 * link.mT @ top[..., n:]
                 p[:, n:, n:] += rest
                 p = (p + p.mT) / 2
             if self.starts[t] < self.starts[t + 1]:
@@ -190,16 +190,18 @@ class ChainSolver:
 
     def solve(self, request: Request) -> tuple[Direction, Tensor]:
         """Return the step, and the precision of v_0."""
-        n, m, (a, c), j = self.n, self.m, self.links, self.terms[..., :-1]
+        n, m = self.n, self.m
+        a, c, j = self.links.jacobian, self.links.defect, self.terms[..., :-1]
         w = self.weight.diagonal(dim1=2, dim2=3) if self.dense else self.weight
         diagonal = self._gather(w, (w[:, :, None] @ a.square())[:, :, 0], j.square())
         damping = request.plain[:, None] + request.scaled[:, None] * diagonal
         if request.force is None:
-            pulled, forces = self._weigh(c), j * self.terms[..., m:]
-            gradient = self._gather(-pulled, (pulled[:, :, None] @ a)[:, :, 0], forces)
+            weighted, forces = self._weigh(c), j * self.terms[..., m:]
+            gradient = self._gather(-weighted, (weighted[:, :, None] @ a)[:, :, 0], forces)
             linear = c.new_zeros(self.rows, self.steps + 1, m).index_add_(1, self.times, forces)
         else:
-            c, gradient, linear = torch.zeros_like(c), -request.force, self._by_time(-request.force)
+            c, gradient = torch.zeros_like(c), -request.force
+            linear = self._by_time(gradient)
         stiffness = damping
         if request.held is not None:
             stiffness = (HELD * diagonal.where(diagonal > 0, 1)).where(request.held, damping)
@@ -209,11 +211,11 @@ class ChainSolver:
         first = first_spread(p[:, :m, :m], self.chain.tolerance)
         v = -first.root.mT @ (first.root @ p[:, :m, m:])
         tail = torch.cat([v[:, n:], torch.ones_like(v[:, :1])], 1)
-        states, pulls = [v[:, :n]], []
+        states, corrections = [v[:, :n]], []
         for t, gain in enumerate(gains):
             free = torch.baddbmm(c[:, t, :, None], a[:, t], v)
-            pulls.append(gain @ torch.cat([free, tail], 1))
-            states.append(free - pulls[-1])
+            corrections.append(gain @ torch.cat([free, tail], 1))
+            states.append(free - corrections[-1])
             v = torch.cat([states[-1], v[:, n:]], 1)
         s, u = torch.stack(states, 1)[..., 0], v[:, n:, 0]
         step = torch.cat([s.flatten(1), u], 1)
@@ -221,26 +223,30 @@ class ChainSolver:
             step = step.masked_fill(request.held, 0)
 
         # -gᵀs = sᵀHs, which as a sum of squares does not cancel.
-        change = c - torch.stack(pulls, 1)[..., 0]
+        change = c - torch.stack(corrections, 1)[..., 0]
         seen = (j[..., :n] * s[:, self.times]).sum(2) + (j[..., n:] * u[:, None]).sum(2)
-        gain = (change * self._weigh(change)).sum((1, 2)) + seen.square().sum(1)
-        gain = gain + (damping * step.square()).sum(1)
-        magnitude = (diagonal * request.z.square()).sum(1).sqrt()
-        norms = gradient.norm(dim=1), step.norm(dim=1), magnitude
-        singular = first.null.flatten(1).any(1).to(step.dtype)
-        return Direction(step, -gain, gain / 2, *norms, singular), p[:, :m, :m]
+        curvature = (change * self._weigh(change)).sum((1, 2)) + seen.square().sum(1)
+        curvature = curvature + (damping * step.square()).sum(1)
+        direction = Direction(
+            step,
+            slope=-curvature,
+            decrease=curvature / 2,
+            gradient_norm=gradient.norm(dim=1),
+            step_norm=step.norm(dim=1),
+            magnitude=(diagonal * request.z.square()).sum(1).sqrt(),
+            singular=first.null.flatten(1).any(1).to(step.dtype),
+        )
+        return direction, p[:, :m, :m]
 
     def posterior(self) -> Posterior:
-        n, m, (a, c) = self.n, self.m, self.links
-        zeros = c.new_zeros(()).expand(self.rows, self.steps + 1, m)
+        """Return the Gaussian whose precision is the undamped Hessian."""
+        n, m, a = self.n, self.m, self.links.jacobian
+        zeros = self.links.defect.new_zeros(()).expand(self.rows, self.steps + 1, m)
         p, gains, roots = self._backward(zeros[:, 1:, :n], zeros, zeros, keep=True)
         for t, (gain, root) in enumerate(zip(gains, roots, strict=True)):
-            w, roots[t] = self.weight[:, t % self.weight.shape[1]], _inverse(root)
+            w = self.weight[:, t % self.weight.shape[1]]
+            # Unlike cholesky_inverse, this does not raise for the batch when one member has failed.
+            roots[t] = torch.cholesky_solve(torch.ones_like(root[..., 0]).diag_embed(), root)
             gains[t] = roots[t] @ (w @ a[:, t] if self.dense else w[..., None] * a[:, t])
             gains[t][..., n:] -= gain[..., n:m]
         return Posterior(first_spread(p[:, :m, :m], self.chain.tolerance), gains, roots)
-
-
-def _inverse(root: Tensor) -> Tensor:
-    # Unlike cholesky_inverse, this does not raise for the whole batch when one member has failed.
-    return torch.cholesky_solve(torch.ones_like(root[..., 0]).diag_embed(), root)

@@ -28,7 +28,8 @@ def solve_in_lanes(
 ) -> tuple[Direction, Tensor]:
     """Return what ``ChainSolver.solve`` does. ``source`` has the arguments that the links need."""
     z, held, force = request.z, request.held, request.force
-    rows, (_, count, m), steps = len(z), chain.jacobian.shape, len(chain.schedule.starts) - 2
+    rows, steps = len(z), len(chain.schedule.starts) - 2
+    _, count, m = chain.jacobian.shape
     step, numbers = z.new_empty(z.shape), z.new_empty(rows, COLUMNS)
     information = z.new_empty(rows, m, m)
     kernel(
@@ -55,8 +56,17 @@ def solve_in_lanes(
 def covariances_in_lanes(
     kernel: Kernel, chain: Chain, request: Request, first: Tensor, step: int, **source: Any
 ) -> tuple[Tensor, Tensor]:
-    """Return what ``Posterior.moments`` does, given the covariance of v_0 and no want of rank."""
+    """Return what ``Posterior.moments`` does, given the covariance of v_0 and full rank."""
     variances = first.new_empty(len(first), len(chain.schedule.starts) - 1, first.shape[1])
-    results = {"variances": variances, "covariance": first.new_empty(first.shape)}
-    solve_in_lanes(kernel, chain, request, first=first, wanted=step, **results, **source)
-    return variances, results["covariance"]
+    covariance = first.new_empty(first.shape)
+    solve_in_lanes(
+        kernel,
+        chain,
+        request,
+        first=first,
+        wanted=step,
+        variances=variances,
+        covariance=covariance,
+        **source,
+    )
+    return variances, covariance

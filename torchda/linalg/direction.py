@@ -1,4 +1,4 @@
-"""What every solver of a linearized problem returns."""
+"""What every solver of a linearized problem returns, and what a ``Search`` judges a step by."""
 
 from __future__ import annotations
 
@@ -16,4 +16,4 @@ class Direction(NamedTuple):
     gradient_norm: Tensor
     step_norm: Tensor
     magnitude: Tensor  #: |diag(H)^(1/2) x|, or an estimate: it sets the level of rounding
-    singular: Tensor  #: 1 where a direction was left out for want of rank, else 0
+    singular: Tensor  #: 1 where a direction was left out because H is rank-deficient, else 0

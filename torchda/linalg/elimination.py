@@ -1,4 +1,7 @@
-"""Gauss-Jordan elimination for a batch of symmetric systems too small for LAPACK to be quick on."""
+"""Gauss-Jordan elimination for a batch of symmetric systems too small for LAPACK to be quick on.
+
+Implicit differentiation uses it for problems with few unknowns.
+"""
 
 from __future__ import annotations
 

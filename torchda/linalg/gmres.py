@@ -1,4 +1,7 @@
-"""Restarted GMRES, for a batch of systems known by their products."""
+"""Restarted GMRES, for a batch of systems known by their products.
+
+Shooting uses it for its Newton steps, and to invert a large model's Jacobian.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +13,8 @@ from torch import Tensor
 
 
 class Solved(NamedTuple):
+    """The result of ``gmres``."""
+
     x: Tensor  #: ``(batch, n)``
     residual: Tensor  #: |rhs - A x| / |rhs| as the recurrence has it, ``(batch,)``
     products: Tensor  #: how many products each system used
@@ -26,7 +31,12 @@ def gmres(
 
     Each system stops by itself: at its tolerance, when it stops being finite, when a whole cycle
     gains under 1%, or after ``cycles`` cycles of ``memory`` products. From then on ``product`` gets
-    zeros in its row. It holds ``memory + 2`` vectors.
+    zeros in its row. It holds ``memory + 2`` vectors. The method is Saad and Schultz's.
+
+    Example:
+        >>> matrix, rhs = torch.tensor([[2.0, 1.0], [0.0, 1.0]]), torch.tensor([[4.0, 2.0]])
+        >>> gmres(lambda v: v @ matrix.T, rhs, 1e-6, memory=2, cycles=1).x.round().tolist()
+        [[1.0, 2.0]]
     """
     rows, n = rhs.shape
     memory = min(memory, n)

@@ -1,4 +1,7 @@
-"""Conjugate gradients for a batch of symmetric positive systems, known only by their products."""
+"""Conjugate gradients for a batch of symmetric positive systems, known only by their products.
+
+It is the inner loop of incremental 4D-Var, and serves sampling and implicit differentiation.
+"""
 
 from __future__ import annotations
 
@@ -57,18 +60,23 @@ def conjugate_gradient(
         natural_norm: Measure a residual r by sqrt(rᵀP r), not by its length.
         shift: μ, ``(batch, 1)``, to solve with A + μ P⁻¹ in place of A.
         watch: Called with the start and with each iterate.
+
+    Example:
+        >>> diagonal, rhs = torch.tensor([1.0, 4.0]), torch.tensor([[1.0, 8.0]])
+        >>> conjugate_gradient(lambda v: diagonal * v, rhs, 1e-5, 10).x.round().tolist()
+        [[1.0, 2.0]]
     """
 
     def measured(residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        smoothed = residual if precondition is None else precondition(residual)
-        energy = dot(residual, smoothed)
+        preconditioned = residual if precondition is None else precondition(residual)
+        energy = dot(residual, preconditioned)
         squared = energy if natural_norm or precondition is None else dot(residual, residual)
-        return smoothed, energy, squared.clamp(min=0).sqrt() * unit
+        return preconditioned, energy, squared.clamp(min=0).sqrt() * unit
 
     # bᵀA b soon leaves the range of float32. Dividing by a power of two changes no digit.
     largest = rhs.detach().amax(1).maximum(-rhs.detach().amin(1))
     unit = largest.log2().floor().exp2().where(largest > 0, 1)
-    residual = rough = rhs / unit[:, None]  # rough is P⁻¹ times the direction
+    residual = raw_direction = rhs / unit[:, None]  # raw_direction is P⁻¹ times the direction
     direction, energy, norm = measured(residual)
     broken, zeros = ~energy.isfinite(), torch.zeros_like(energy)
     active = (energy > 0) & ~broken
@@ -83,28 +91,28 @@ def conjugate_gradient(
             direction = direction.where(active[:, None], 0)
         image = product(direction)
         if shift is not None:
-            image = torch.addcmul(image, shift, rough)
+            image = torch.addcmul(image, shift, raw_direction)
         curvature = dot(direction, image)
         broken = broken | (active & ~curvature.isfinite())
         moving = active & (curvature > 0) & ~broken
         length = (energy / curvature).where(moving, 0)
-        fall = (0.5 * length * energy * unit * unit).where(moving, 0)
+        decrease = (0.5 * length * energy * unit * unit).where(moving, 0)
         residual = torch.addcmul(residual, length[:, None], image, value=-1)
-        smoothed, new_energy, norm = measured(residual)
+        preconditioned, new_energy, norm = measured(residual)
         now = now._replace(
             x=torch.addcmul(now.x, (length * unit)[:, None], direction),
             iterations=now.iterations + moving,
             norm=norm.where(moving, now.norm),
-            decrease=now.decrease + fall,
-            last_decrease=fall.where(moving, now.last_decrease),
+            decrease=now.decrease + decrease,
+            last_decrease=decrease.where(moving, now.last_decrease),
         )
         done = stop(now) if callable(stop) else now.norm < stop * now.first_norm
         active = moving & ~done & (new_energy > 0)
         now = now._replace(unfinished=active)
         if watch is not None:
             watch(now)
-        memory, energy = (new_energy / energy)[:, None], new_energy
-        direction = torch.addcmul(smoothed, memory, direction)
+        beta, energy = (new_energy / energy)[:, None], new_energy
+        direction = torch.addcmul(preconditioned, beta, direction)
         if shift is not None:
-            rough = torch.addcmul(residual, memory, rough)
+            raw_direction = torch.addcmul(residual, beta, raw_direction)
     return now._replace(x=now.x.masked_fill(broken[:, None], torch.nan)) if broken.any() else now

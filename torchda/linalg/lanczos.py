@@ -1,4 +1,7 @@
-"""The largest eigenvalue of symmetric matrices that are known only through products."""
+"""The largest eigenvalue of symmetric matrices that are known only through products.
+
+``api/alpha.py`` estimates the norms of operators with it.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +10,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-MAX_PRODUCTS = 200
+MAX_PRODUCTS, TOLERANCE = 200, 1e-3
 
 
-def largest_eigenvalue(
-    product: Callable[[Tensor], Tensor], start: Tensor, tolerance: float = 1e-3
-) -> Tensor:
+def largest_eigenvalue(product: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     """Run Lanczos from ``start``, ``(rows, n)``, and return ``(rows,)``; inf if a product fails.
 
-    It ends once every residual is within ``tolerance`` of its eigenvalue, whose own error is about
+    It ends once every residual is within ``TOLERANCE`` of its eigenvalue, whose own error is about
     the square of that. Lost orthogonality only repeats eigenvalues, so no basis is kept.
     """
     v, previous = start / start.norm(dim=1, keepdim=True), torch.zeros_like(start)
@@ -30,7 +31,7 @@ def largest_eigenvalue(
         beta = w.norm(dim=1, keepdim=True)
         tridiagonal[:, j + 1, j] = beta[:, 0]
         values, vectors = torch.linalg.eigh(tridiagonal[:, : j + 1, : j + 1])
-        if (beta[:, 0] * vectors[:, -1, -1].abs() <= tolerance * values[:, -1]).all():
+        if (beta[:, 0] * vectors[:, -1, -1].abs() <= TOLERANCE * values[:, -1]).all():
             break
         v, previous = w / beta.where(beta > 0, 1), v
     largest: Tensor = values[:, -1].masked_fill(failed, torch.inf)

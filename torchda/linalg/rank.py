@@ -1,4 +1,7 @@
-"""Numerical rank, and the covariance of a least-squares fit that may lack it."""
+"""Numerical rank, and the covariance of a least-squares fit that may lack it.
+
+The problems' posterior covariances and the rank tests of ``ridge`` and ``chain`` rest on it.
+"""
 
 from __future__ import annotations
 

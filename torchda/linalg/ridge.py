@@ -1,4 +1,7 @@
-"""Damped linear least squares for a batch of small dense systems."""
+"""Damped linear least squares for a batch of small dense systems.
+
+It is the direct step of ``LeastSquares`` and the strong constraint, by a kernel or by LAPACK.
+"""
 
 from __future__ import annotations
 
@@ -42,6 +45,7 @@ class Ridge:
                 self._kernel = kernel.bind(m=m, n=n, prior=prior)
 
     def store(self, members: Tensor, residual: Tensor, jacobian: Tensor) -> None:
+        """Keep these members' r, ``(rows, m)``, and J, ``(rows, m, n)``."""
         self.residual.index_copy_(0, members, residual)
         self.jacobian.index_copy_(0, members, jacobian)
 
@@ -76,28 +80,37 @@ class Ridge:
         return Direction(step, *numbers.unbind())
 
     def _by_torch(self, jacobian: Tensor, r: Tensor, x: Tensor, damping: Tensor) -> Direction:
-        weight, pull = self.prior + damping, self.prior * x
-        gradient = (r.unsqueeze(1) @ jacobian).squeeze(1) + pull
+        weight, prior_gradient = self.prior + damping, self.prior * x
+        gradient = (r.unsqueeze(1) @ jacobian).squeeze(1) + prior_gradient
         diagonal = jacobian.square().sum(1)
         # LAPACK may fail a whole batch for one member's NaN.
         finite = (gradient + diagonal + weight).isfinite().all(1, keepdim=True)
         jacobian, weight = jacobian.where(finite[..., None], 0), weight.where(finite, 1)
-        r, pull = r.where(finite, 0), pull.where(finite, 0)
+        r, prior_gradient = r.where(finite, 0), prior_gradient.where(finite, 0)
         if self._definite and 2 * jacobian.shape[1] < jacobian.shape[2]:
-            step, singular = _in_row_space(jacobian, r, weight, pull), torch.zeros_like(r[:, 0])
+            step, singular = (
+                _in_row_space(jacobian, r, weight, prior_gradient),
+                torch.zeros_like(r[:, 0]),
+            )
         else:
-            step, singular = _in_column_space(jacobian, r, weight, pull)
+            step, singular = _in_column_space(jacobian, r, weight, prior_gradient)
         step = step.where(finite, torch.nan)
         slope = (gradient * step).sum(1)
-        magnitude = ((diagonal + self.prior) * x.square()).sum(1).sqrt()
-        norms = gradient.norm(dim=1), step.norm(dim=1)
-        return Direction(step, slope, -slope / 2, *norms, magnitude, singular)
+        return Direction(
+            step,
+            slope,
+            decrease=-slope / 2,
+            gradient_norm=gradient.norm(dim=1),
+            step_norm=step.norm(dim=1),
+            magnitude=((diagonal + self.prior) * x.square()).sum(1).sqrt(),
+            singular=singular,
+        )
 
 
-def _in_row_space(jacobian: Tensor, r: Tensor, weight: Tensor, pull: Tensor) -> Tensor:
+def _in_row_space(jacobian: Tensor, r: Tensor, weight: Tensor, prior_gradient: Tensor) -> Tensor:
     """With fewer rows than unknowns, the step is the shortest solution of a wide system."""
     batch, m, n = jacobian.shape
-    root, center = weight.sqrt(), pull / weight
+    root, center = weight.sqrt(), prior_gradient / weight
     identity = torch.eye(m, dtype=r.dtype, device=r.device).expand(batch, m, m)
     q, triangle = torch.linalg.qr(torch.cat([jacobian.mT / root[..., None], identity], 1))
     target = jacobian @ center[..., None] - r[..., None]
@@ -106,21 +119,21 @@ def _in_row_space(jacobian: Tensor, r: Tensor, weight: Tensor, pull: Tensor) -> 
 
 
 def _in_column_space(
-    jacobian: Tensor, r: Tensor, weight: Tensor, pull: Tensor
+    jacobian: Tensor, r: Tensor, weight: Tensor, prior_gradient: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """Return the step by QR of J stacked on the weights, and 1 where an unknown was left out."""
     n = jacobian.shape[2]
-    tolerance = rank_tolerance(r.dtype)
     norms = jacobian.norm(dim=1)
     # A weight far below the rank tolerance changes no determined unknown, and bounds the others.
-    floor = torch.where(norms > 0, norms, 1) * (tolerance / 64)
+    floor = torch.where(norms > 0, norms, 1) * (rank_tolerance(r.dtype) / 64)
     root = torch.where(weight > 0, weight.sqrt(), floor)
     top = torch.cat([jacobian, r[..., None]], 2)
-    bottom = torch.cat([torch.diag_embed(root), (pull / root)[..., None]], 2)
+    bottom = torch.cat([torch.diag_embed(root), (prior_gradient / root)[..., None]], 2)
     triangle = torch.linalg.qr(torch.cat([top, bottom], 1), mode="r").R[:, :n]
-    lost = (weight == 0) & (triangle.diagonal(dim1=1, dim2=2).abs() <= 64 * floor)
-    singular = lost.any(1)
+    dependent = (weight == 0) & (triangle.diagonal(dim1=1, dim2=2).abs() <= 64 * floor)
+    singular = dependent.any(1)
     if singular.any():
-        kept = jacobian[singular] * ~lost[singular][:, None]
+        kept = jacobian[singular] * ~dependent[singular][:, None]
         pinned = torch.cat([torch.cat([kept, r[singular][..., None]], 2), bottom[singular]], 1)
         triangle[singular] = torch.linalg.qr(pinned, mode="r").R[:, :n]
     step = torch.linalg.solve_triangular(triangle[..., :n], -triangle[..., n:], upper=True)

@@ -1,4 +1,7 @@
-"""The symmetric inverse square root of I + G, for a batch of small Gram matrices G."""
+"""The symmetric inverse square root of I + G, for a batch of small Gram matrices G.
+
+The ensemble Kalman analysis rests on it. It runs in a kernel or by ``eigh``.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +24,10 @@ def inverse_root(gram: Tensor, lanes: bool = False) -> Tensor:
 
     Its gradient is finite at repeated eigenvalues. A matrix that is not finite gives NaN, and
     leaves the others alone. ``lanes`` allows a native kernel for float64 on the CPU.
+
+    Example:
+        >>> inverse_root(3 * torch.eye(2)).diagonal().tolist()
+        [0.5, 0.5]
     """
     if gram.requires_grad:
         root: Tensor = _InverseRoot.apply(gram, lanes)

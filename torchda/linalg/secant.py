@@ -1,6 +1,7 @@
 """Limited-memory estimates of an inverse Jacobian, from steps s and the changes y that they cause.
 
 Each member has its own pairs. ``members`` lists which members the rows of the vectors belong to.
+Single shooting takes its steps from them.
 """
 
 from __future__ import annotations
@@ -33,13 +34,6 @@ class Secant(ABC):
     @abstractmethod
     def update(self, members: Tensor, s: Tensor, y: Tensor) -> None:
         """Make H y = s, for the members where that is safe."""
-
-    def forget(self, members: Tensor) -> None:
-        """Drop these members' pairs."""
-        self.count[members] = 0
-        for pair in self.pairs:
-            for vectors in pair:
-                vectors[members] = 0
 
     def _append(self, members: Tensor, usable: Tensor, *new: Tensor) -> None:
         rows = usable.nonzero()[:, 0]
@@ -83,7 +77,10 @@ class Broyden(Secant):
         return result
 
     def update(self, members: Tensor, s: Tensor, y: Tensor) -> None:
-        self.forget(members[self.count[members] == len(self.pairs)])
+        full = members[self.count[members] == len(self.pairs)]
+        self.count[full] = 0
+        for u, v in self.pairs:
+            u[full] = v[full] = 0
         v = self.apply(members, s, transposed=True)
         overlap = _dot(v, y)
         usable = overlap.abs() > torch.finfo(s.dtype).eps * (_dot(v, v) * _dot(y, y)).sqrt()

@@ -1,11 +1,11 @@
-"""The work of ``chain.py`` as kernels, with a member in each lane and the time loop inside."""
+"""The work of ``ChainSolver`` as kernels, with a member in each lane and the time loop inside."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
 from torchda.jit.llvm import Kernel, Size, Value
-from torchda.linalg.kernels.chain_blocks import BlockWriter, triangle
+from torchda.linalg.kernels.chain_blocks import BlockOperations, triangle
 from torchda.linalg.kernels.chain_links import Source, dense_pattern, transposed
 from torchda.linalg.kernels.ridge import COLUMNS
 
@@ -13,8 +13,8 @@ from torchda.linalg.kernels.ridge import COLUMNS
 HELD = 1e40
 
 
-class _Passes(BlockWriter):
-    """The two passes through time."""
+class _StepPasses(BlockOperations):
+    """Writes the step's kernel: a backward pass that eliminates the states, and a forward one."""
 
     def __init__(self, source: Source, dense: bool, lanes: int) -> None:
         super().__init__(source.n, source.m, dense, lanes)
@@ -35,9 +35,10 @@ class _Passes(BlockWriter):
         self.force = k.scratch(k.where(self.forced, self.size, 0))
         self.residual = k.scratch(self.count)
         self.slots = k.scratch(self.steps, source.slots)
-        self.blurred = k.scratch(self.steps, triangle(d))
+        self.history = k.scratch(self.steps, triangle(d))
 
     def begin(self) -> None:
+        """Read the request of the members in the lanes, and zero the sums."""
         k, rows = self.k, self.rows
         rows["z"].read(self.z, self.size)
         rows["held"].read(self.held, k.where(self.holds, self.size, 0))
@@ -46,7 +47,7 @@ class _Passes(BlockWriter):
         rows["plain"].read(self.numbers, 1)
         rows["scaled"].read(self.numbers.at(1), 1)
         self.plain, self.scaled = self.numbers[0], self.numbers[1]
-        self.gain, self.gradient_norm, self.step_norm, self.magnitude = (
+        self.curvature, self.gradient_norm, self.step_norm, self.magnitude = (
             k.cell(0.0) for _ in range(4)
         )
 
@@ -56,18 +57,21 @@ class _Passes(BlockWriter):
             self.begin()
             self.backward()
             self.write_block("information")
-            self.numbers[5] = self.solve_first(self.v, self.tolerance[0])
+            singular = self.solve_first(self.v, self.tolerance[0])
             self.forward()
-            self.numbers[0], self.numbers[1] = -self.gain[0], 0.5 * self.gain[0]
-            for position, total in enumerate(
-                (self.gradient_norm, self.step_norm, self.magnitude), 2
+            squares = self.gradient_norm, self.step_norm, self.magnitude
+            norms = [k.intrinsic("sqrt", total[0]) for total in squares]
+            # In the order of the fields of Direction.
+            for position, number in enumerate(
+                (-self.curvature[0], 0.5 * self.curvature[0], *norms, singular)
             ):
-                self.numbers[position] = k.intrinsic("sqrt", total[0])
+                self.numbers[position] = number
             rows["step"].write(self.z, self.size)
             rows["numbers"].write(self.numbers, COLUMNS)
         return Kernel(k)
 
     def write_block(self, name: str) -> None:
+        """Write P, without its constant, to the result ``name``."""
         for i, j in self.lower(self.m):
             self.information[i, j] = self.information[j, i] = self.p[i, j]
         self.rows[name].write(self.information, self.m * self.m)
@@ -79,6 +83,7 @@ class _Passes(BlockWriter):
             yield self.k.where(self.forced, 0.0, self.residual[self.order[index]])
 
     def add_terms(self, t: Size) -> None:
+        """Add the terms of a time to P, the gradient and the Hessian's diagonal."""
         k, p, m, row = self.k, self.p, self.m, self.row
         for residual in self.terms(t):
             for i in self.loop(0, m):
@@ -91,7 +96,7 @@ class _Passes(BlockWriter):
                     self.gradient[i] += entry * residual
                     self.diagonal[i] += entry * entry
 
-    def close(self, start: int, stop: int, offset: Size) -> None:
+    def damp(self, start: int, stop: int, offset: Size) -> None:
         """Damp the entries of v whose gradient and diagonal are complete, and count them in."""
         k = self.k
         for i in self.loop(start, stop):
@@ -108,11 +113,13 @@ class _Passes(BlockWriter):
             self.magnitude[0] += diagonal * self.z[at] * self.z[at]
 
     def backward(self) -> None:
+        """Carry P from the last time to the first, and keep what ``forward`` needs of it."""
         k, n, m, source = self.k, self.n, self.m, self.source
         for i, j in self.lower(self.d):
             self.p[i, j] = 0.0
         for i in self.loop(0, m):
             self.gradient[i] = self.diagonal[i] = 0.0
+        # Of each column, the entries in the states' rows.
         own = [[(i, slot) for i, slot in column if i < n] for column in source.pattern]
         with k.range(self.steps - 1, -1, -1) as t:
             slots = self.slots.at(t)
@@ -128,8 +135,8 @@ class _Passes(BlockWriter):
             for i in self.loop(0, n):
                 self.gradient[i] -= self.pull[i]
                 self.diagonal[i] += self.weight[i]
-            self.close(0, n, (t + 1) * n)
-            self.blur(self.blurred.at(t))
+            self.damp(0, n, (t + 1) * n)
+            self.add_noise(self.history.at(t))
             self.congruence(source.pattern, slots)
             for i in self.loop(0, n):
                 self.gradient[i] = self.diagonal[i] = 0.0
@@ -140,8 +147,8 @@ class _Passes(BlockWriter):
                     diagonal[0] += slots[slot] * slots[slot] * self.weight[i]
                 self.gradient[j], self.diagonal[j] = gradient[0], diagonal[0]
         self.add_terms(0)
-        self.close(0, n, 0)
-        self.close(n, m, self.steps * n)
+        self.damp(0, n, 0)
+        self.damp(n, m, self.steps * n)
 
     def record(self, start: int, stop: int, offset: Size) -> None:
         """Write entries of v to the step, which takes the place of z."""
@@ -150,21 +157,20 @@ class _Passes(BlockWriter):
                 self.v[i] *= 1.0 - self.held[offset + i]
             self.z[offset + i] = s = self.v[i]
             self.step_norm[0] += s * s
-            self.gain[0] += self.damping[offset + i] * s * s
+            self.curvature[0] += self.damping[offset + i] * s * s
 
-    def arrive(self, t: Size) -> None:
+    def visit(self, t: Size) -> None:
+        """Record the state of a time, and add its terms to the curvature."""
         self.record(0, self.n, t * self.n)
         for _ in self.terms(t):
-            seen = self.k.cell(0.0)
-            for i in self.loop(0, self.m):
-                seen[0] += self.row[i] * self.v[i]
-            self.gain[0] += seen[0] * seen[0]
+            change = self.total(self.row[i] * self.v[i] for i in self.loop(0, self.m))
+            self.curvature[0] += change * change
 
     def forward(self) -> None:
-        """Carry v along. ``gain`` gathers -gᵀs = sᵀHs, a sum of squares that cannot cancel."""
+        """Carry v along. ``curvature`` gathers -gᵀs = sᵀHs, a sum of squares that cannot cancel."""
         k, n, d, v, free, pull = self.k, self.n, self.d, self.v, self.free, self.pull
         self.record(n, self.m, self.steps * n)
-        self.arrive(0)
+        self.visit(0)
         force = self.product.at(0)
         with k.range(self.steps) as t:
             slots = self.slots.at(t)
@@ -175,7 +181,7 @@ class _Passes(BlockWriter):
                 for i, slot in self.entries(self.source.pattern, j):
                     free[i] += slots[slot] * v[j]
             for i in self.loop(0, d):
-                row, entry = self.blurred.at(t, triangle(i)), free[i]
+                row, entry = self.history.at(t, triangle(i)), free[i]
                 total = k.cell(row[i] * entry)
                 for j in self.loop(0, i):
                     total[0] += row[j] * free[j]
@@ -187,11 +193,11 @@ class _Passes(BlockWriter):
                 v[i], pull[i] = free[i] - pull[i], slots[i] - pull[i]
             self.multiply("whitener", pull, self.work)
             for i in self.loop(0, n):
-                self.gain[0] += self.work[i] * self.work[i]
-            self.arrive(t + 1)
+                self.curvature[0] += self.work[i] * self.work[i]
+            self.visit(t + 1)
 
 
-class _Covariances(_Passes):
+class _CovariancePasses(_StepPasses):
     """Carries the covariance of v forward: Σ becomes F A Σ Aᵀ Fᵀ + F Q, with F = Q (W - P)."""
 
     def __init__(self, source: Source, dense: bool, lanes: int) -> None:
@@ -202,6 +208,7 @@ class _Covariances(_Passes):
         self.wanted = k.size("wanted")
 
     def report(self, t: Size) -> None:
+        """Write the variances of a time, and its covariance if that is the one wanted."""
         for i in self.loop(0, self.m):
             self.row[i] = self.p[i, i]
         self.rows["variances"].write(self.row, self.m, t * self.m)
@@ -227,7 +234,7 @@ class _Covariances(_Passes):
                 for i in self.loop(0, n):
                     self.work[i] = 1.0 if self.dense else 1.0 / self.weight[i]
                     for j, (row, column) in self.column(i, m):
-                        matrix[i * m + j] = -self.work[i] * self.blurred[t, triangle(row) + column]
+                        matrix[i * m + j] = -self.work[i] * self.history[t, triangle(row) + column]
                 if self.dense:
                     self.congruence(square, self.noise["whitener"])
                 self.congruence(transposed(dense_pattern(n, m, self.d, False)), self.filter)
@@ -241,9 +248,9 @@ class _Covariances(_Passes):
 
 def chain_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
     """Build the kernel for the links that ``source`` gives, and for a ``dense`` or diagonal L."""
-    return _Passes(source, dense, lanes).kernel()
+    return _StepPasses(source, dense, lanes).kernel()
 
 
 def covariance_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
     """Build a kernel that takes the same arguments and those of ``covariances_in_lanes``."""
-    return _Covariances(source, dense, lanes).kernel()
+    return _CovariancePasses(source, dense, lanes).kernel()

@@ -7,7 +7,7 @@ gradient need no code of their own. Of a symmetric matrix only the lower triangl
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -22,13 +22,14 @@ PANEL = 4
 
 
 def triangle(i: Size) -> Size:
+    """Return where row i of a packed lower triangle starts."""
     return i * (i + 1) // 2 if isinstance(i, int) else i * (i + 1) / 2
 
 
-class BlockWriter:
+class BlockOperations:
     """Writes operations on the symmetric matrix ``p``."""
 
-    #: If set, ``blur`` leaves W_j - P_jj here, which it finds without taking the difference.
+    #: If set, ``add_noise`` leaves W_j - P_jj here, which it finds without taking the difference.
     slack: Array | None = None
 
     def __init__(self, n: int, m: int, dense: bool, lanes: int) -> None:
@@ -47,6 +48,7 @@ class BlockWriter:
         self.square = dense_pattern(n, n, self.d, defect=False)
 
     def local(self, *shape: int) -> Array:
+        """Allocate an array: on the stack if loops are unrolled, so that it can be registers."""
         if not self.unrolled:
             return self.k.scratch(*shape)
         cell = self.k.cell(type=f"[{torch.Size(shape).numel()} x {self.k.real}]")
@@ -60,6 +62,13 @@ class BlockWriter:
             with self.k.range(start, stop, step) as index:
                 yield index
 
+    def total(self, terms: Iterable[Value]) -> Value:
+        """Sum ``terms``, which must be lazy if they come from ``loop``."""
+        total = self.k.cell(0.0)
+        for term in terms:
+            total[0] += term
+        return total[0]
+
     def lower(self, size: int) -> Iterator[tuple[Any, Any]]:
         return ((i, j) for i in self.loop(0, size) for j in self.loop(0, i + 1))
 
@@ -68,8 +77,7 @@ class BlockWriter:
         if self.unrolled:
             yield from pattern[column]
             return
-        starts = itertools.accumulate(map(len, pattern), initial=0)
-        start = self.constants(list(starts))
+        start = self.constants([0, *itertools.accumulate(map(len, pattern))])
         table = self.constants([number for pairs in pattern for pair in pairs for number in pair])
         for entry in self.loop(start[column], start[column + 1]):
             yield table[2 * entry], table[2 * entry + 1]
@@ -91,23 +99,20 @@ class BlockWriter:
                 self.noise_rows[name].read(slots.at(n + 1), size, t * self.varies * size)
                 slots[n] = 1.0
             for j in self.loop(0, n):
-                total = k.cell(0.0)
-                for i in self.loop(0, n if self.dense else 1):
-                    entry = self.noise["whitener"][n + 1 + i * n + j]
-                    total[0] += entry * entry
-                self.weight[j] = total[0]
+                rows = self.loop(0, n if self.dense else 1)
+                column = (self.noise["whitener"][n + 1 + i * n + j] for i in rows)
+                self.weight[j] = self.total(entry * entry for entry in column)
 
     def multiply(self, name: str, x: Array, result: Array, transposed: bool = False) -> None:
         """Multiply a state by L or L⁻¹."""
         n, matrix = self.n, self.noise[name].at(self.n + 1)
         for i in self.loop(0, n):
-            if not self.dense:
+            if self.dense:
+                result[i] = self.total(
+                    matrix[j * n + i if transposed else i * n + j] * x[j] for j in self.loop(0, n)
+                )
+            else:
                 result[i] = matrix[i] * x[i]
-                continue
-            total = self.k.cell(0.0)
-            for j in self.loop(0, n):
-                total[0] += matrix[j * n + i if transposed else i * n + j] * x[j]
-            result[i] = total[0]
 
     def congruence(self, pattern: Pattern, slots: Array) -> None:
         """Replace P by Aᵀ P A."""
@@ -142,7 +147,7 @@ class BlockWriter:
             for offset, total in enumerate(sums):
                 result[(start + offset, j) if transposed else (j, start + offset)] = total[0]
 
-    def blur(self, history: Array) -> None:
+    def add_noise(self, history: Array) -> None:
         """Replace P by W (W + P)⁻¹ P, by letting in the noise of one variable after another.
 
         The result is also packed into ``history``. With ``slack``, what is packed is that less W,
@@ -152,9 +157,9 @@ class BlockWriter:
             self.congruence(self.square, self.noise["root"])
         whole = 0 if self.unrolled else self.n - self.n % PANEL
         for first in self.loop(0, whole, PANEL):
-            self.blur_panel(first, PANEL)
+            self.add_noise_panel(first, PANEL)
         for first in self.loop(whole, self.n):
-            self.blur_panel(first, 1)
+            self.add_noise_panel(first, 1)
         if self.slack is not None:
             self.pack(history)
             for i in self.loop(0, self.n):
@@ -173,20 +178,21 @@ class BlockWriter:
         yield from ((i, (j, i)) for i in self.loop(0, j))
         yield from ((i, (i, j)) for i in self.loop(j, rows))
 
-    def blur_panel(self, first: Any, width: int) -> None:
+    def add_noise_panel(self, first: Any, width: int) -> None:
         """The noise of variable j takes p pᵀ / (W_j + p_j) from P, where p is its column j.
 
         In that column the difference is p W_j / (W_j + p_j), and is computed so.
         """
-        p, panel, pivots, members, inverses = self.p, self.panel, self.pivots, range(width), []
-        for b in members:
+        p, panel, pivots = self.p, self.panel, self.pivots
+        inverses = []
+        for b in range(width):
             for i, place in self.column(first + b, self.d):
                 panel[b, i] = p[place]
-        for b in members:
+        for b in range(width):
             weight = 1.0 if self.dense else self.weight[first + b]
             inverses.append(1.0 / (panel[b, first + b] + weight))
             share = inverses[b] * weight
-            factors = {c: panel[b, first + c] * inverses[b] for c in members if c != b}
+            factors = {c: panel[b, first + c] * inverses[b] for c in range(width) if c != b}
             for i in self.loop(0, self.d):
                 pivots[b, i] = entry = panel[b, i]
                 panel[b, i] = entry * share
@@ -199,39 +205,37 @@ class BlockWriter:
             for c in factors:
                 panel[c, first + b] = panel[b, first + c]
         for i in self.loop(0, self.d, self.tile):
-            scaled = [[pivots[b, i + r] * inverses[b] for b in members] for r in range(self.tile)]
+            scaled = [
+                [pivots[b, i + r] * inverses[b] for b in range(width)] for r in range(self.tile)
+            ]
             for j in self.loop(0, i + 1, self.tile):
                 for c in range(self.tile):
-                    across = [pivots.at(0, j)[b * pivots.shape[1] + c] for b in members]
+                    across = [pivots.at(0, j)[b * pivots.shape[1] + c] for b in range(width)]
                     for r, down in enumerate(scaled):
                         cell = p.at(i, j).at(r * p.shape[1] + c)
                         entry = cell[0]
                         for left, right in zip(down, across, strict=True):
                             entry = entry - left * right
                         cell[0] = entry
-        for b in members:
+        for b in range(width):
             for i, place in self.column(first + b, self.d):
                 p[place] = panel[b, i]
 
     def solve_first(self, v: Array, tolerance: Value) -> Value:
-        """Minimize P over v. An unknown whose pivot is lost stays at 0; return 1 if one is."""
-        k, p, m, inverse, singular = self.k, self.p, self.m, self.pivots.at(0), self.k.cell(0.0)
+        """Minimize P over v. An unknown with no pivot stays at 0; return 1 if there is one."""
+        k, p, m = self.k, self.p, self.m
+        inverse, singular = self.pivots.at(0), k.cell(0.0)
         for j in self.loop(0, m):
             inverse[j] = tolerance * p[j, j]
         for j in self.loop(0, m):
-            lost = p[j, j] <= inverse[j]
-            singular[0], inverse[j] = (
-                k.where(lost, 1.0, singular[0]),
-                k.where(lost, 0.0, 1 / p[j, j]),
-            )
+            dependent = p[j, j] <= inverse[j]
+            singular[0] = k.where(dependent, 1.0, singular[0])
+            inverse[j] = k.where(dependent, 0.0, 1 / p[j, j])
             for i in self.loop(j + 1, self.d):
                 factor = p[i, j] * inverse[j]
                 for c in self.loop(j + 1, i + 1):
                     p[i, c] -= factor * p[c, j]
         v[m] = 1.0
         for j in self.loop(m - 1, -1, -1):
-            total = k.cell(0.0)
-            for i in self.loop(j + 1, self.d):
-                total[0] += p[i, j] * v[i]
-            v[j] = -total[0] * inverse[j]
+            v[j] = -self.total(p[i, j] * v[i] for i in self.loop(j + 1, self.d)) * inverse[j]
         return singular[0]

@@ -28,6 +28,7 @@ def dense_pattern(n: int, m: int, size: int, defect: bool = True) -> Pattern:
 
 
 def transposed(pattern: Pattern) -> Pattern:
+    """Return the pattern of the transpose of a square matrix, on the same slots."""
     rows: Pattern = [[] for _ in pattern]
     for j, column in enumerate(pattern):
         for i, slot in column:

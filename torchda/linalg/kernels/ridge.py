@@ -26,10 +26,8 @@ class RidgeWriter:
         """``wide`` factors Jᵀ in place of J, which needs a prior on every unknown."""
         k, m, n = self.k, self.m, self.n
         names = ("jacobian", "residual", "scale", "x", "damping", "step")
-        rows, numbers = (
-            {name: k.rows(name) for name in names},
-            k.shared("numbers", COLUMNS, k.count),
-        )
+        rows = {name: k.rows(name) for name in names}
+        numbers = k.shared("numbers", COLUMNS, k.count)
         jacobian, r = k.scratch(k.maximum(m, 0 if wide else n) + 1, n), k.scratch(m)
         work = k.scratch(m) if wide else k.scratch(n + 1, m)
         with k.members():
@@ -38,14 +36,14 @@ class RidgeWriter:
             rows["scale"].read(self.weight, n)
             rows["x"].read(self.x, n)
             rows["damping"].read(self.step, 1)
-            self._measure(jacobian, r, damping=self.step[0])
+            self._gradient_and_weights(jacobian, r, damping=self.step[0])
             singular = (self._in_row_space if wide else self._in_column_space)(jacobian, r, work)
             for row, number in enumerate((*self._sizes(), singular)):
                 numbers.at(row).set_members(number)
             rows["step"].write(self.step, n)
         return Kernel(k)
 
-    def _measure(self, jacobian: Array, r: Array, damping: Value) -> None:
+    def _gradient_and_weights(self, jacobian: Array, r: Array, damping: Value) -> None:
         k = self.k
         with k.range(self.n) as j:
             gradient, squares = k.cell(self.prior[j] * self.x[j]), k.cell(0.0)
@@ -69,11 +67,11 @@ class RidgeWriter:
             weight, tail = self.weight[j], columns.at(j)
             squares = k.dot(tail, tail, m)
             nearly_singular = squares <= self.tolerance**2 * self.diagonal[j]
-            lost = weight.equals(0.0) & nearly_singular
-            singular[0] = k.where(lost, 1.0, singular[0])
+            dependent = weight.equals(0.0) & nearly_singular
+            singular[0] = k.where(dependent, 1.0, singular[0])
             root, norm = k.intrinsic("sqrt", weight), k.intrinsic("sqrt", weight + squares)
             head = root + norm
-            factor = k.where(lost, 0.0, 1.0 / (norm * head))
+            factor = k.where(dependent, 0.0, 1.0 / (norm * head))
             triangle[j, j] = -factor * head  # the reciprocal of the pivot
             center = k.where(self.prior[j] > 0.0, self.x[j] / root, 0.0)
             with k.range(j + 1, n + 1) as c:
@@ -108,6 +106,7 @@ class RidgeWriter:
         return k.like(0.0, k.real)
 
     def _sizes(self) -> tuple[Value, ...]:
+        """Return the fields of ``Direction`` from ``slope`` to ``magnitude``."""
         k = self.k
         slope, gradient_norm, step_norm, magnitude = (k.cell(0.0) for _ in range(4))
         with k.range(self.n) as j:

@@ -1,4 +1,4 @@
-"""Results that are statistics of an ensemble of trajectories."""
+"""The ``Analysis`` that every ensemble solver returns: statistics of its trajectories."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from torchda.solvers.ensemble.update import centered
 
 
 class EnsembleAnalysis(Analysis):
-    """Serves ``states``, ``(rows, N, T + 1, m)``. The estimate is their mean, unless it is given.
+    """Statistics of ``states``, ``(rows, N, T + 1, m)``. The estimate defaults to their mean.
 
-    The statistics are taken at once, so that they carry whatever gradient the ensemble does.
+    They are computed here, not on demand, so that they carry the ensemble's gradient.
     """
 
     def __init__(
@@ -25,13 +25,13 @@ class EnsembleAnalysis(Analysis):
     ) -> None:
         self._states, self._n, self._error = states, problem.n, model_error
         mean = states.mean(1) if estimate is None else estimate
-        std, unpack = ensemble_std(states), problem.estimate.unpack
+        std = ensemble_std(states)
         self._mean, self._std = mean[..., : self._n], std[..., : self._n]
         self._ensemble = states[..., : self._n]
         self.x = self._mean[:, 0] if model_error is None else self._mean
         self._x_std = self._std[:, 0] if model_error is None else self._std
-        self.parameters = unpack(mean[:, -1, self._n :])
-        self._parameter_std = unpack(std[:, -1, self._n :])
+        self.parameters = problem.estimate.unpack(mean[:, -1, self._n :])
+        self._parameter_std = problem.estimate.unpack(std[:, -1, self._n :])
 
     def trajectory(self) -> Tensor:
         return self._mean
@@ -45,7 +45,7 @@ class EnsembleAnalysis(Analysis):
     def covariance(self, step: int) -> Tensor:
         require_within(step, self._states.shape[2] - 1)
         both = join(self._ensemble[:, :, step], self._states[:, :, -1, self._n :])
-        anomalies = centered(both)[1]
+        _, anomalies = centered(both)
         return anomalies.mT @ anomalies / (anomalies.shape[1] - 1)
 
     def model_error(self) -> Tensor:

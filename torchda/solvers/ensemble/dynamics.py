@@ -1,4 +1,7 @@
-"""A window's model, operators and priors, acting on ensembles."""
+"""A window's model, operators and priors, acting on ensembles.
+
+The ensemble solvers and ``cycling`` reach the problem's functions only through ``Dynamics``.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +14,13 @@ from torch import Tensor
 
 from torchda.core.tensors import widen
 from torchda.covariance.per_step import StepCovariance
-from torchda.engine import Engine, Flow, Output, Point, RowFunction, Workload
+from torchda.engine import Engine, Flow, Output, RowFunction, Workload
 from torchda.engine.function import join
 from torchda.engine.prepared import Prepared
 from torchda.problems.base import Problem
 from torchda.problems.control import Control
 from torchda.problems.window import Window
+from torchda.solvers.points import point_at
 
 #: Gives what is added to each member, ``(rows, N, n)``, on the way from a step to the next.
 Errors = Callable[[int], Tensor]
@@ -39,6 +43,7 @@ def schedule(problem: Window) -> list[Time]:
 
 
 def as_window(problem: Problem, user: str) -> Window:
+    """Return the problem if it has a time window. ``user`` names the caller in the error."""
     if not isinstance(problem, Window):
         raise TypeError(
             f"{user} needs a StrongConstraint or WeakConstraint, but problem is "
@@ -83,20 +88,20 @@ class Dynamics:
             self.functions = [RowFunction(binding) for binding in bindings]
         else:
             self.functions = engine.adopt(bindings, work)
-        identity = bindings[0].identity()
-        self._identity = engine.function(identity)
+        self._identity = engine.function(bindings[0].identity())
         #: A finite state, ``(m,)``, to stand in for one that is not.
-        self.placeholder = join(*bindings[0].sample[:2])[0]
+        self.placeholder = join(bindings[0].sample.x, bindings[0].sample.theta)[0]
         self._flows: dict[tuple[int, ...], Flow] = {}
 
-    def posed(self, problem: Window) -> Self:
-        """Return the dynamics of some members of the same problem."""
+    def with_problem(self, problem: Window) -> Self:
+        """Return these dynamics for ``problem``, which is a selection of the same one's members."""
         part = copy.copy(self)
         part.problem = problem
         return part
 
     def select(self, members: Tensor) -> Self:
-        return self.posed(self.problem.select(members))
+        """Return the dynamics of these realizations."""
+        return self.with_problem(self.problem.select(members))
 
     def prepared(self) -> Engine:
         """Return an engine that binds the problem, or a part of it, to these same functions."""
@@ -126,15 +131,19 @@ class Dynamics:
             )
         return cov.at(step, noise.device).color(noise)
 
-    def _call(self, function: RowFunction, point: Point) -> Tensor:
+    def _call(
+        self, function: RowFunction, steps: Sequence[int], x: Tensor, theta: Tensor
+    ) -> Tensor:
+        point = point_at(self.problem, function, steps, x, theta)
         return function.binding(point) if self.differentiable else function.value(point)
 
     def _flow(self, start: int, offsets: tuple[int, ...]) -> Flow:
         model = self.functions[0]
         if model.binding.timed or offsets not in self._flows:
-            outputs = [Output(self._identity, offsets)]
             timeline = self.problem.timeline.starting_at(start)
-            self._flows[offsets] = self.engine.flow(model, outputs, timeline)
+            self._flows[offsets] = self.engine.flow(
+                model, [Output(self._identity, offsets)], timeline
+            )
         return self._flows[offsets]
 
     def run(
@@ -149,7 +158,7 @@ class Dynamics:
             kept, now = [], start
             for stop in steps:
                 for step in range(now, stop):
-                    x = self._call(self.functions[0], Point(x, theta, self.problem.time(step)))
+                    x = self._call(self.functions[0], [step], x, theta)
                     x = x if errors is None else x + errors(step).flatten(0, 1)
                 kept.append(x)
                 now = stop
@@ -166,12 +175,7 @@ class Dynamics:
             return states[..., :n]
         rows = states.reshape(-1, states.shape[-1])
         if callable(instrument.operator):
-            function = self.functions[1 + index]
-            time: Tensor | float = self.problem.time(steps[0])
-            if function.binding.timed and len(steps) > 1:
-                times = rows.new_tensor([self.problem.time(step) for step in steps])
-                time = times.repeat(len(rows) // len(steps))
-            predicted = self._call(function, Point(rows[:, :n], rows[:, n:], time))
+            predicted = self._call(self.functions[1 + index], steps, rows[:, :n], rows[:, n:])
         else:
             predicted = instrument.function()(rows[:, :n])
         return predicted.reshape(*states.shape[:-1], -1)
@@ -183,8 +187,8 @@ class Dynamics:
         """
         instrument = self.problem.instruments[index]
         predicted = self.predict(index, states.transpose(1, 2), instrument.steps[times])
-        misses = predicted.transpose(1, 2) - instrument.values[:, times, None]
-        weighted = instrument.weighting(None, times)[0](misses)
+        departures = predicted.transpose(1, 2) - instrument.values[:, times, None]
+        weighted = instrument.weighting(None, times)[0](departures)
         return weighted if instrument.loss is None else instrument.loss.apply(weighted)[0]
 
     def counts(self, times: Sequence[Time]) -> Tensor:

@@ -1,10 +1,13 @@
-"""One pass of an ensemble through a record: forecast, analyze, and let old states go."""
+"""One pass of an ensemble through the observations: forecast, analyze, and drop old states.
+
+``methods`` and ``record`` drive it. It rests on ``Dynamics`` for the model, and on ``update``.
+"""
 
 from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -38,7 +41,7 @@ class Settings(NamedTuple):
 
 
 class Carry(NamedTuple):
-    """All that a sweep needs to go on from where another stopped."""
+    """All that a pass needs to go on from where another stopped."""
 
     random: Tensor  #: the generator's state
     held: Tensor | None = None  #: ``(rows, N, len(steps), m)``; ``None`` draws the first ensemble
@@ -54,7 +57,7 @@ class Carry(NamedTuple):
         return self._replace(held=held, alive=alive, errors=errors)
 
 
-class Moment(NamedTuple):
+class AnalysisStep(NamedTuple):
     """The ensemble before and after one analysis, ``(rows, N, m)``."""
 
     prior: Tensor
@@ -78,11 +81,12 @@ class FilterPass:
         self.draws = Draws(restored(carry.random, problem.device), problem.count, problem.dtype)
         self.times, self.done = schedule(problem), carry.done
         self.counts = dynamics.counts(self.times)
-        # Inflation makes up for what an analysis takes, so a gap gets none.
+        # Inflation offsets the spread that an analysis removes, so a time with no data gets none.
         self._inflation = 1 + (settings.inflation - 1) * self.counts.T.clamp(max=1)[..., None, None]
         if settings.rotate:
-            basis = zero_sum_basis(settings.members, self.counts)
-            self._basis = basis.expand(problem.count, -1, -1)
+            self._basis = zero_sum_basis(settings.members, self.counts).expand(
+                problem.count, -1, -1
+            )
         self._patches: dict[tuple[int, ...], list[Patch]] = {}
         if settings.localization is not None:
             self._positions = settings.localization.positions(problem)
@@ -92,17 +96,25 @@ class FilterPass:
             held = dynamics.color(self._noise(len(self.dynamics.placeholder)))[:, :, None]
         alive = held.new_ones(problem.count, dtype=torch.bool)
         self.alive = alive if carry.alive is None else carry.alive
-        self.held = held if carry.done else self._screened(held, self.dynamics.placeholder)
+        self.held = held if carry.done else self._replace_diverged(held, self.dynamics.placeholder)
         self.steps, self.errors = list(carry.steps), dict(carry.errors)
 
     def carry(self) -> Carry:
-        random = self.draws.generator.get_state()
-        return Carry(random, self.held, self.alive, self.steps, self.errors, self.done)
+        """Return the state from which another pass can go on."""
+        return Carry(
+            random=self.draws.generator.get_state(),
+            held=self.held,
+            alive=self.alive,
+            steps=self.steps,
+            errors=self.errors,
+            done=self.done,
+        )
 
     def _noise(self, width: int) -> Tensor:
         return self.draws.centered(self.rows, self.settings.members, width)
 
-    def _screened(self, tensor: Tensor, placeholder: Tensor | float) -> Tensor:
+    def _replace_diverged(self, tensor: Tensor, placeholder: Tensor | float) -> Tensor:
+        """Mark the realizations that are not finite here, and overwrite all that are marked."""
         size = torch.linalg.vector_norm(tensor.detach(), dim=tuple(range(1, tensor.ndim)))
         self.alive = self.alive & (size < math.inf)
         return tensor.where(self.alive.view(-1, *[1] * (tensor.ndim - 1)), placeholder)
@@ -115,7 +127,7 @@ class FilterPass:
 
     def _run(self, ensemble: Tensor, start: int, steps: Sequence[int], errors: Errors) -> Tensor:
         given = errors if self.dynamics.model_error else None
-        return self._screened(
+        return self._replace_diverged(
             self.dynamics.run(ensemble, start, steps, given), self.dynamics.placeholder
         )
 
@@ -124,103 +136,113 @@ class FilterPass:
         return self._run(self.held[:, :, -1], self.steps[-1], steps, self._new_error)
 
     def advance(self, stop: int, every_step: bool) -> Tensor:
-        """Move the present to ``stop``. Return the states that are now out of reach."""
-        later = list(range(self.steps[-1] + 1, stop + 1)[0 if every_step else -1 :])
-        steps, lag, first = self.steps + later, self.settings.lag, 0
+        """Move the present to ``stop``. Return the states that are now beyond the lag."""
+        ahead = range(self.steps[-1] + 1, stop + 1)
+        later = list(ahead if every_step else ahead[-1:])
+        steps = self.steps + later
+        lag, first = self.settings.lag, 0
         if lag is not None and lag <= self.done < len(self.times):
             first = bisect.bisect_left(steps, self.times[self.done - lag].step)
         parts = [self.held, self.forecast(later)] if later else [self.held]
-        if first != len(self.steps):  # else they are cut where they should be, as for a filter
+        if first != len(self.steps):  # a filter releases all that it held, and needs no copy
             whole = torch.cat(parts, 2)
             parts = [whole[:, :, :first], whole[:, :, first:]]
-        (released, self.held), self.steps = parts, steps[first:]
+        released, self.held = parts
+        self.steps = steps[first:]
         self.errors = {s: error for s, error in self.errors.items() if s >= self.steps[0]}
         return released
 
-    def remaining(self) -> Iterator[Time]:
-        return iter(self.times[self.done :])
+    @property
+    def remaining(self) -> list[Time]:
+        """The observation times that are not yet assimilated."""
+        return self.times[self.done :]
 
     def _misfit(self, ensemble: Tensor) -> Tensor:
+        """Return the whitened misfits of all instruments at the next time, ``(rows, N, p)``."""
         parts = [
             self.dynamics.misfit(index, ensemble[:, None], slice(row, row + 1))[:, 0]
             for index, row in self.times[self.done].readings
         ]
-        return self._screened(torch.cat(parts, 2) if len(parts) > 1 else parts[0], 0.0)
+        return self._replace_diverged(torch.cat(parts, 2) if len(parts) > 1 else parts[0], 0.0)
 
-    def analyze(self) -> Moment:
+    def analyze(self) -> AnalysisStep:
         """Assimilate the next observation time, to which the ensemble has been advanced."""
         prior = self.held[:, :, -1]
-        analysis = self._iterated if self.settings.iterations else self._linear
+        analysis = self._iterative_update if self.settings.iterations else self._kalman_update
         self.held, chi2 = analysis(self._misfit(prior))
         self.done += 1
-        return Moment(prior, self.held[:, :, -1], chi2)
+        return AnalysisStep(prior, self.held[:, :, -1], chi2)
 
-    def _linear(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
+    def _kalman_update(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
         noise = self._noise(misfit.shape[2]) if self.settings.perturbed else None
-        (mean, anomalies), lanes = centered(self.held), self.dynamics.lanes
+        mean, anomalies = centered(self.held)
         if self.settings.localization is None:
-            moved, chi2 = update(anomalies.flatten(2), misfit, noise, lanes)
+            moved, chi2 = update(anomalies.flatten(2), misfit, noise, self.dynamics.lanes)
         else:
-            moved, chi2 = local_update(anomalies, misfit, noise, self._local(), lanes)
+            moved, chi2 = local_update(
+                anomalies, misfit, noise, self._current_patches(), self.dynamics.lanes
+            )
         present = slice(-anomalies.shape[3], None)
-        return mean + self._refreshed(moved.flatten(2), present).view(anomalies.shape), chi2
+        return mean + self._inflate_and_rotate(moved.flatten(2), present).view(
+            anomalies.shape
+        ), chi2
 
-    def _local(self) -> list[Patch]:
+    def _current_patches(self) -> list[Patch]:
         key = tuple(index for index, _ in self.times[self.done].readings)
         if key not in self._patches:
             assert self.settings.localization is not None
-            (state, columns), problem = self._positions, self.dynamics.problem
+            state, columns = self._positions
             self._patches[key] = self.settings.localization.patches(
                 state,
                 torch.cat([columns[index] for index in key]),
-                problem.estimate.size,
-                problem.count * self.settings.members**2,
+                self.dynamics.problem.estimate.size,
+                self.dynamics.problem.count * self.settings.members**2,
             )
         return self._patches[key]
 
-    def _refreshed(self, ensemble: Tensor, inflated: slice) -> Tensor:
+    def _inflate_and_rotate(self, ensemble: Tensor, inflated: slice) -> Tensor:
         """Inflate some columns of ``(rows, N, columns)``, and rotate all together."""
-        members, _, inflation, rotate, *_ = self.settings
-        if inflation == 1 and not rotate:
+        settings = self.settings
+        if settings.inflation == 1 and not settings.rotate:
             return ensemble
         mean, anomalies = centered(ensemble)
-        if inflation != 1:
+        if settings.inflation != 1:
             anomalies[..., inflated].mul_(self._inflation[self.done])
-        if not rotate:
+        if not settings.rotate:
             return mean + anomalies
-        turn = rotation(self.draws.normal(self.rows, members - 1, members - 1), self._basis)
-        return torch.baddbmm(mean, turn, anomalies)
+        noise = self.draws.normal(self.rows, settings.members - 1, settings.members - 1)
+        return torch.baddbmm(mean, rotation(noise, self._basis), anomalies)
 
-    def _iterated(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
+    def _iterative_update(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
         """Gauss-Newton on the weights of the window's first state and its model errors.
 
         This is the transform variant of Bocquet and Sakov's smoother: the ensemble that is run
         again has the spread of the latest posterior, which ``spread`` undoes to give derivatives.
         """
-        start, width, lanes = self.steps[0], self.held.shape[3], self.dynamics.lanes
+        width = self.held.shape[3]
         mean, anomalies = centered(torch.cat([self.held[:, :, 0], *self.errors.values()], 2))
-        chi2 = update(anomalies[..., :0], misfit, None, lanes)[1]
+        _, chi2 = update(anomalies[..., :0], misfit, None, self.dynamics.lanes)
 
         def rerun(ensemble: Tensor, steps: Sequence[int]) -> Tensor:
             errors = ensemble[..., width:].split(self.dynamics.problem.n, 2)
             self.errors = dict(zip(self.errors, errors, strict=False))
-            return self._run(ensemble[..., :width], start, steps, self.errors.__getitem__)
+            return self._run(ensemble[..., :width], self.steps[0], steps, self.errors.__getitem__)
 
         members = self.settings.members
         scale = 1 / math.sqrt(members - 1)
         weights = mean.new_zeros(len(mean), 1, members, dtype=torch.float64)
         spread = torch.eye(members, dtype=weights.dtype, device=weights.device)
         for remaining in reversed(range(self.settings.iterations)):
-            miss, y = centered(misfit.double())
+            mean_misfit, y = centered(misfit.double())
             y = spread @ y * scale
             gram = y @ y.mT
-            root = inverse_root(gram, lanes)
-            weights = weights - (weights + miss @ y.mT) @ root @ root
+            root = inverse_root(gram, self.dynamics.lanes)
+            weights = weights - (weights + mean_misfit @ y.mT) @ root @ root
             ensemble = torch.baddbmm(mean, (root + scale * weights).to(mean.dtype), anomalies)
             if remaining:
                 spread = torch.baddbmm(root, gram, root)
                 misfit = self._misfit(rerun(ensemble, self.steps[-1:])[:, :, 0])
-        return rerun(self._refreshed(ensemble, slice(width)), self.steps), chi2
+        return rerun(self._inflate_and_rotate(ensemble, slice(width)), self.steps), chi2
 
 
 Tables = dict[str, Tensor]
@@ -229,22 +251,25 @@ Tables = dict[str, Tensor]
 def assimilate(
     settings: Settings, dynamics: Dynamics, carry: Carry, collect: Callable[[FilterPass], Tables]
 ) -> tuple[Tables, Carry]:
-    """Let ``collect`` drive a sweep and return tensors that lead with the realizations.
+    """Let ``collect`` drive a pass and return tensors that lead with the realizations.
 
     A realization that diverged gives no gradient. In a backward pass its zero times infinity would
-    reach the weights that all share, so the sweep is repeated with a sound one in its place.
+    reach the weights that all share, so the pass is repeated with a finite one in its place.
     """
     count = dynamics.problem.count
     carry = carry.map(lambda tensor: widen(tensor, count))
-    sweep = FilterPass(settings, dynamics, carry)
-    tables, alive = collect(sweep), sweep.alive
+    filter_pass = FilterPass(settings, dynamics, carry)
+    tables = collect(filter_pass)
+    alive = filter_pass.alive
     if not dynamics.differentiable or alive.all():
-        return tables, sweep.carry()
+        return tables, filter_pass.carry()
     tables = {name: table.detach() for name, table in tables.items()}
     if not alive.any():
-        return tables, sweep.carry().map(Tensor.detach)
+        return tables, filter_pass.carry().map(Tensor.detach)
     rows = torch.arange(count, device=alive.device).where(alive, alive.byte().argmax())
-    sweep = FilterPass(settings, dynamics.select(rows), carry.map(lambda t: take(t, rows)), rows)
-    for name, table in collect(sweep).items():
+    filter_pass = FilterPass(
+        settings, dynamics.select(rows), carry.map(lambda t: take(t, rows)), rows
+    )
+    for name, table in collect(filter_pass).items():
         tables[name] = table.where(alive.view(-1, *[1] * (table.ndim - 1)), tables[name])
-    return tables, sweep.carry()._replace(alive=alive)
+    return tables, filter_pass.carry()._replace(alive=alive)

@@ -2,7 +2,8 @@
 
 Everything is done in terms of the noise v: the whitened initial error, parameters and model errors,
 which determine a trajectory. Running the model from v + τ ξ, for each member ξ, gives by finite
-differences the anomalies U of the trajectory and Y of the whitened misfits r.
+differences the anomalies U of the trajectory and Y of the whitened misfits r. The outer loop is
+``GaussNewton``'s, with a ``ProbabilisticSearch`` and the step defined here.
 """
 
 from __future__ import annotations
@@ -43,7 +44,11 @@ NEGLIGIBLE = 1e-4
 class LMEnKS(Rule, Solver):
     """Derivative-free 4D-Var, strong or weak (Bergou, Gratton and Vicente, Algorithm 7.1).
 
-    Each iteration draws a new ensemble. A member of the batch ends with the status ``MAX_DAMPING``.
+    Each iteration draws a new ensemble, and steps by the weights w of its members that minimize
+    gᵀw + (|w|² + |Yᵀw|² + γ² |Uᵀw|²) / 2. U and Y are finite differences of the trajectory and the
+    whitened misfits, g is the gradient of J in the weights, and γ is the regularization.
+
+    A member of the batch ends with the status ``MAX_DAMPING``.
     The solution's ensemble is the posterior linearized about the estimate.
 
     Args:
@@ -52,6 +57,13 @@ class LMEnKS(Rule, Solver):
             the model. ``False`` is the algorithm as printed, which needs a good first guess.
         tau: τ, the finite difference in prior standard deviations. By default the paper's rule.
         probability: As for ``ProbabilisticLM``, like the other constants. By default the χ² bound.
+
+    Example:
+        >>> observations = da.Observations([[2.0]], steps=[1], cov=1.0)
+        >>> problem = da.StrongConstraint(lambda x: x, observations, [0.0], 1.0)
+        >>> solution = da.solve(problem, da.LMEnKS(10), generator=torch.Generator().manual_seed(0))
+        >>> round(solution.x.item(), 1)
+        1.0
     """
 
     members: int = 100
@@ -82,7 +94,8 @@ class LMEnKS(Rule, Solver):
         work = Workload(window.count * self.members, max(window.steps, 1), 0, evaluations=100)
         dynamics = Dynamics(window, run.engine, work)
         objective = window.bind(dynamics.prepared(), "values")
-        step, generator = EnsembleStep(self, dynamics), forked(run.generator, window.device)
+        step = EnsembleStep(self, dynamics)
+        generator = forked(run.generator, window.device)
         size = step.member_bytes(objective)
         needed = size + 3.0 * window.count * self.members * step.width * objective.prior.itemsize
         what = f"LMEnKS with {self.members:,} members for {window.count:,} problems"
@@ -108,6 +121,8 @@ class LMEnKS(Rule, Solver):
 
 @dataclass(frozen=True)
 class EnsembleStep(Step):
+    """The ``Step`` of LM-EnKS, which needs only the values of the model and the operators."""
+
     method: LMEnKS
     dynamics: Dynamics
     need = "values"
@@ -128,7 +143,7 @@ class EnsembleStep(Step):
         return 64.0 * members * (self.width + objective.outputs + min(members, self.width))
 
 
-class Noise:
+class NoiseMap:
     """Maps between the noise, trajectories and the objective's unknowns, for some members."""
 
     def __init__(self, dynamics: Dynamics, objective: Objective) -> None:
@@ -147,7 +162,8 @@ class Noise:
     def states(self, noise: Tensor) -> Tensor:
         """Run ``(rows, N, d)``, and return ``(rows, N, T + 1, m)``."""
         dynamics, problem = self.dynamics, self.dynamics.problem
-        width, errors = problem.n + problem.estimate.size, None
+        width = problem.n + problem.estimate.size
+        errors = None
         if dynamics.model_error is not None:
             white = noise[..., width:].unflatten(2, (problem.steps, problem.n)).transpose(1, 2)
             errors = dynamics.model_error.color(white.contiguous()).unbind(1).__getitem__
@@ -161,8 +177,9 @@ class Noise:
             self.dynamics.misfit(index, states.transpose(1, 2)[:, instrument.steps], EVERY)
             for index, instrument in enumerate(self.dynamics.problem.instruments)
         ]
-        r, flat = torch.cat([m.transpose(1, 2).flatten(2) for m in misfits], 2), states.flatten(2)
-        return states[:, 0], r[:, :1], *((a[:, 1:] - a[:, :1]) / tau for a in (flat, r))
+        r = torch.cat([misfit.transpose(1, 2).flatten(2) for misfit in misfits], 2)
+        u, y = ((runs[:, 1:] - runs[:, :1]) / tau for runs in (states.flatten(2), r))
+        return states[:, 0], r[:, :1], u, y
 
     def unknowns(self, states: Tensor) -> Tensor:
         """Return a weak constraint's unknowns for one trajectory per row, or for a change of it."""
@@ -183,20 +200,24 @@ class EnsembleSystem(System):
         generator: torch.Generator | None,
     ) -> None:
         problem = as_window(objective.problem, "LMEnKS")
-        self.method, self.objective, self.dynamics = method, objective, dynamics.posed(problem)
+        self.method, self.objective, self.dynamics = (
+            method,
+            objective,
+            dynamics.with_problem(problem),
+        )
         self.draws = Draws(forked(generator, problem.device), problem.count, problem.dtype)
         self.noise = problem.background.new_empty(problem.count, len(objective.prior))
         # Below this the differences are mostly rounding, whatever the rule says.
-        self.least_tau = torch.finfo(problem.dtype).eps ** 0.4
+        self.min_tau = torch.finfo(problem.dtype).eps ** 0.4
         #: |g|, |Y|² and |U|² of each member's last ensemble, which choose the next τ.
         self.sizes = self.noise.new_tensor([torch.inf, 0, 0]).repeat(problem.count, 1)
         self._tau = self.noise.new_empty(0)
 
-    def _map(self, members: Tensor) -> Noise:
-        return Noise(self.dynamics.select(members), self.objective)
+    def _noise_map(self, members: Tensor) -> NoiseMap:
+        return NoiseMap(self.dynamics.select(members), self.objective)
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
-        self.noise[members] = self._map(members).of(z)
+        self.noise[members] = self._noise_map(members).of(z)
 
     def tau(self, members: Tensor, damping: Tensor) -> Tensor:
         """Return the paper's bound (32), in the ensemble's weights, whose covariance is I."""
@@ -206,14 +227,14 @@ class EnsembleSystem(System):
         tolerance = (INEXACT_SHARE * damping / (1 + damping)).sqrt()
         tolerance = tolerance.minimum(INEXACT_SCALE * damping ** (-self.method.exponent / 2))
         bound = tolerance * gradient / (1 + observed + damping * spread)
-        return bound.nan_to_num(0).clamp(max=MAX_TAU).clamp(min=self.least_tau)
+        return bound.nan_to_num(0).clamp(max=MAX_TAU).clamp(min=self.min_tau)
 
     def _weights(
         self, members: Tensor, gradient: Tensor, y: Tensor, u: Tensor, damping: Tensor
     ) -> Tensor:
         """Minimize gᵀw + (|w|² + |Yᵀw|² + γ² |Uᵀw|²) / 2. Vectors are rows, ``(rows, 1, k)``."""
-        norms = [part.norm(dim=(1, 2)) for part in (gradient, y, u)]
-        self.sizes[members] = torch.stack([norms[0], norms[1] ** 2, norms[2] ** 2], 1)
+        g_norm, y_norm, u_norm = (part.norm(dim=(1, 2)) for part in (gradient, y, u))
+        self.sizes[members] = torch.stack([g_norm, y_norm**2, u_norm**2], 1)
         both = torch.cat([y, damping.sqrt()[:, None, None] * u], 2).double()
         hessian = both @ both.mT
         # Under heavy damping, rounding in the product would outweigh the identity.
@@ -223,26 +244,32 @@ class EnsembleSystem(System):
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         self._tau = self.tau(members, damping)
-        variant = self._amended if self.method.amended else self._printed
+        variant = self._amended_step if self.method.amended else self._published_step
         step, gradient, weights = variant(members, z, damping)
         slope, norm = (gradient * weights).sum((1, 2)), step.norm(dim=1)
         # A step along which the model overflows is only too long: a zero step gets it rejected.
         step, norm = step.where(norm.isfinite()[:, None], 0), norm.nan_to_num(0, 0)
         zeros = torch.zeros_like(norm)
-        return Direction(step, slope, -slope / 2, gradient.norm(dim=(1, 2)), norm, zeros, zeros)
+        return Direction(
+            step,
+            slope,
+            decrease=-slope / 2,
+            gradient_norm=gradient.norm(dim=(1, 2)),
+            step_norm=norm,
+            magnitude=zeros,
+            singular=zeros,
+        )
 
-    def _amended(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
-        """The way back to the background joins the members, and all are made orthonormal.
+    def _amended_step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
+        """Step in an orthonormal basis of the members and the direction to the background.
 
         Then |w|² is the true curvature of the prior in their span, however few they are.
         """
-        noise, v = self._map(members), self.noise[members]
+        noise, v = self._noise_map(members), self.noise[members]
         size = v.shape[1]
         if self.method.members + 1 < size:
-            drawn = torch.cat(
-                [self.draws.normal(members, self.method.members, size), v[:, None]], 1
-            )
-            basis = torch.linalg.qr(drawn.mT).Q.mT
+            drawn = self.draws.normal(members, self.method.members, size)
+            basis = torch.linalg.qr(torch.cat([drawn, v[:, None]], 1).mT).Q.mT
         else:
             basis = torch.eye(size, dtype=v.dtype, device=v.device).expand(len(v), -1, -1)
         _, r, u, y = noise.differences(v, basis, self._tau)
@@ -254,14 +281,14 @@ class EnsembleSystem(System):
         states = noise.states(v[:, None] + change.nan_to_num(0, 0, 0))
         return noise.unknowns(states[:, 0]) - z, gradient, weights
 
-    def _printed(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
+    def _published_step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
         """The step is u + Z_b, where Z_b leads back to the background and only u is damped."""
-        noise, v, count = self._map(members), self.noise[members], self.method.members
+        noise, v = self._noise_map(members), self.noise[members]
+        count = self.method.members
         basis = self.draws.centered(members, count, v.shape[1]) / math.sqrt(count - 1)
         if count > v.shape[1]:  # fewer runs give the same sample covariance
             basis = torch.linalg.qr(basis, mode="r").R
-        directions = torch.cat([-v[:, None], basis], 1)
-        x, r, u, y = noise.differences(v, directions, self._tau)
+        x, r, u, y = noise.differences(v, torch.cat([-v[:, None], basis], 1), self._tau)
         mean_perturbation = self.draws.normal(members, 1, r.shape[2]) / math.sqrt(count)
         gradient = (r + y[:, :1] + mean_perturbation) @ y[:, 1:].mT
         weights = self._weights(members, gradient, y[:, 1:], u[:, 1:], damping)
@@ -274,13 +301,12 @@ class EnsembleSystem(System):
 
     def posterior(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the trajectory of every member's ``z``, and an ensemble about it."""
-        noise, count = Noise(self.dynamics, self.objective), self.method.members
-        lost = ~z.isfinite().all(1)[:, None, None]
+        noise, count = NoiseMap(self.dynamics, self.objective), self.method.members
         v = noise.of(z.nan_to_num(1, 1, 1))
-        tau = v.new_full((len(v),), self.method.tau or self.least_tau)
+        tau = v.new_full((len(v),), self.method.tau or self.min_tau)
         x, _, u, y = noise.differences(v, self.draws.centered(None, count, v.shape[1]), tau)
         if noise.weak is not None:  # a chaotic rerun drifts from the estimate
             x[..., : self.dynamics.problem.n] = noise.weak.decode(z)[0]
-        x = x.masked_fill(lost, torch.nan)
-        anomalies = update(centered(u)[1], centered(y)[1], None, self.dynamics.lanes)[0]
+        x = x.masked_fill(~z.isfinite().all(1)[:, None, None], torch.nan)
+        anomalies, _ = update(centered(u)[1], centered(y)[1], None, self.dynamics.lanes)
         return x, x[:, None] + anomalies.unflatten(2, x.shape[1:])

@@ -1,4 +1,7 @@
-"""Localization: observations count for less with distance, and for nothing past a radius."""
+"""Localization: observations count for less with distance, and for nothing past a radius.
+
+``FilterPass`` asks ``GaspariCohn`` for the patches that ``update.local_update`` analyzes.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +18,14 @@ from torchda.problems.window import Window
 from torchda.solvers.ensemble.update import Patch
 
 #: The fewest and most variables in a patch, and about how many numbers its matrices may hold.
-PATCH_SIZES, PATCH_ENTRIES = (8, 128), 2**20
+MIN_PATCH, MAX_PATCH, PATCH_ENTRIES = 8, 128, 2**20
 
 
 class GaspariCohn:
     """Gaspari and Cohn's fifth-order taper, which falls from 1 at distance 0 to 0 at ``radius``.
+
+    With r = 2 distance / radius, it is 1 - 5r²/3 + 5r³/8 + r⁴/2 - r⁵/4 up to r = 1, and
+    (2 - r)⁴ (r² + 2r - 1/2) / (12 r) from there to 2. It multiplies each observation's precision.
 
     Args:
         radius: Where it reaches zero: twice the half-width c of the paper.
@@ -32,6 +38,10 @@ class GaspariCohn:
             dimension that does not wrap.
         distance: In place of the Euclidean distance, a function of two tensors of positions that
             broadcast, ``(..., dimensions)``, such as the distance on a sphere.
+
+    Example:
+        >>> [round(weight, 3) for weight in da.GaspariCohn(4.0)([0.0, 2.0, 4.0]).tolist()]
+        [1.0, 0.208, 0.0]
     """
 
     def __init__(
@@ -97,6 +107,7 @@ class GaspariCohn:
         ]
 
     def _by_instrument(self, problem: Window) -> Sequence[Any]:
+        """Return ``observed`` with an entry for each instrument."""
         given, count = self.observed, len(problem.instruments)
         if given is None:
             return [None] * count
@@ -111,7 +122,7 @@ class GaspariCohn:
 
     def patches(self, state: Tensor, observed: Tensor, parameters: int, size: int) -> list[Patch]:
         """Cut the state into patches, for matrices of ``size`` numbers per variable."""
-        length = min(max(PATCH_ENTRIES // size, PATCH_SIZES[0]), PATCH_SIZES[1])
+        length = min(max(PATCH_ENTRIES // size, MIN_PATCH), MAX_PATCH)
         found = []
         for start in range(0, len(state), length):
             part = state[start : start + length]
@@ -140,6 +151,7 @@ def _positions(value: Any, name: str) -> Tensor:
 
 
 def _columns(problem: Window, index: int, given: Any, state: Tensor) -> Tensor:
+    """Return the position of each column of an instrument, ``(p, dimensions)``."""
     instrument = problem.instruments[index]
     operator, wanted = instrument.operator, (instrument.values.shape[2], state.shape[1])
     if not isinstance(instrument.cov, DiagonalCovariance):

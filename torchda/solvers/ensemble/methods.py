@@ -1,4 +1,8 @@
-"""The ensemble filters and smoothers, as settings for a sweep."""
+"""The public sequential filters and smoothers.
+
+Each reduces to the ``Settings`` of a ``FilterPass``. ``solve`` runs that over one window through
+``EnsembleMethod.run``, and ``cycle`` over a long record.
+"""
 
 from __future__ import annotations
 
@@ -63,6 +67,7 @@ class EnsembleMethod(Solver):
         if any(instrument.loss for instrument in problem.instruments):
             raise ValueError(f"{name} assumes Gaussian errors: for a robust loss, use LMEnKS")
         width, rows = problem.n + problem.estimate.size, problem.count * settings.members
+        # The numbers per member in N × N matrices.
         square = settings.members * bool(settings.rotate or settings.iterations)
         if settings.localization is not None:
             square = 8 * settings.members
@@ -80,20 +85,23 @@ class EnsembleMethod(Solver):
         require_priors(window, type(self).__name__)
         carry = Carry(forked(run.generator, window.device).get_state())
         with torch.set_grad_enabled(run.differentiable):
-            held, n = window.steps + 1, window.n
-            dynamics = self.dynamics(window, run.engine, window.steps, held, run.differentiable)
-            states = assimilate(self.settings(), dynamics, carry, _whole_window)[0]["states"]
-            objective, mean = window.bind(dynamics.prepared(), "values"), states.mean(1)
-            finite, error = finite_rows(mean), None
+            dynamics = self.dynamics(
+                window, run.engine, window.steps, window.steps + 1, run.differentiable
+            )
+            tables, _ = assimilate(self.settings(), dynamics, carry, _whole_window)
+            objective = window.bind(dynamics.prepared(), "values")
+            mean = tables["states"].mean(1)
+            finite = finite_rows(mean)
             mean = mean.where(finite[:, None, None], dynamics.placeholder)
+            x, theta = mean[..., : window.n], mean[:, -1, window.n :]
             if isinstance(objective, WeakObjective):
-                z = objective.pack(mean[..., :n], mean[:, -1, n:])
+                z = objective.pack(x, theta)
                 error = objective.model_error(*objective.decode(z.detach()))
                 error = error.where(finite[:, None, None], torch.nan)
             else:
-                z = dynamics.whiten(mean[:, 0, :n], mean[:, -1, n:])
+                z, error = dynamics.whiten(x[:, 0], theta), None
             cost = _cost(objective, z, finite, run.differentiable)
-            analysis = EnsembleAnalysis(window, states, error)
+            analysis = EnsembleAnalysis(window, tables["states"], error)
         run.progress(window.count)
         final = _one_pass(z.detach(), cost, pass_status(window, finite), run.history)
         return Outcome(analysis, final, objective.degrees_of_freedom())
@@ -111,26 +119,27 @@ def _cost(objective: Objective, z: Tensor, finite: Tensor, differentiable: bool)
 def pass_status(problem: Window, finite: Tensor) -> Tensor:
     """Return the status of realizations, given which stayed finite to the end."""
     status = torch.where(finite, Status.CONVERGED, Status.DIVERGED)
-    unborn = ~finite & ~widen(finite_rows(problem.background), problem.count)
-    return status.masked_fill(unborn, Status.NONFINITE_START)
+    bad_start = ~finite & ~widen(finite_rows(problem.background), problem.count)
+    return status.masked_fill(bad_start, Status.NONFINITE_START)
 
 
-def _whole_window(sweep: FilterPass) -> Tables:
-    """Collect the ensemble at every step. It is NaN after a realization's last sound analysis."""
-    parts, last = [], sweep.dynamics.problem.steps
-    reached = torch.where(sweep.alive, 0, -1)
-    for time in sweep.remaining():
-        parts.append(sweep.advance(time.step, every_step=True).clone())
-        sweep.analyze()
-        reached = reached.masked_fill(sweep.alive, time.step)
-    sweep.advance(last, every_step=True)
-    reached = reached.masked_fill(sweep.alive, last)
+def _whole_window(filter_pass: FilterPass) -> Tables:
+    """Collect the ensemble at every step. It is NaN after a realization's last finite analysis."""
+    parts, last = [], filter_pass.dynamics.problem.steps
+    reached = torch.where(filter_pass.alive, 0, -1)
+    for time in filter_pass.remaining:
+        parts.append(filter_pass.advance(time.step, every_step=True).clone())
+        filter_pass.analyze()
+        reached = reached.masked_fill(filter_pass.alive, time.step)
+    filter_pass.advance(last, every_step=True)
+    reached = reached.masked_fill(filter_pass.alive, last)
     lost = torch.arange(last + 1, device=reached.device) > reached[:, None]
-    states = torch.cat([*parts, sweep.held], 2)
+    states = torch.cat([*parts, filter_pass.held], 2)
     return {"states": states.masked_fill(lost[:, None, :, None], torch.nan)}
 
 
 def _one_pass(z: Tensor, cost: Tensor, status: Tensor, history: bool) -> FinalState:
+    """Report the pass as one iteration, with one evaluation and no Jacobian."""
     log, ones = Log(len(z)), torch.ones_like(status)
     if history:
         log.add(
@@ -143,6 +152,10 @@ def _one_pass(z: Tensor, cost: Tensor, status: Tensor, history: bool) -> FinalSt
 class EnKF(EnsembleMethod):
     """The ensemble Kalman filter. It needs no derivative.
 
+    At each observation time the mean moves by K (y - mean of H(x)), with the gain
+    K = P_xy (P_yy + R)⁻¹ from the ensemble's sample covariances. The solution's ensemble is
+    ``(..., N, T + 1, n)``.
+
     Args:
         members: N, the size of each ensemble.
         update: ``"sqrt"`` for the symmetric square root, or ``"perturbed"`` for the stochastic
@@ -151,6 +164,16 @@ class EnKF(EnsembleMethod):
         rotate: Whether to mix the members after each analysis, by a random rotation that keeps
             their mean and covariance.
         localization: A ``GaspariCohn`` taper, to analyze each variable with the observations near.
+
+    Example:
+        The prior N(0, 1) and an observation of 2 with variance 1 give N(1, 1/2).
+
+        >>> observations = da.Observations([[2.0]], steps=[1], cov=1.0)
+        >>> problem = da.StrongConstraint(lambda x: x, observations, [0.0], 1.0)
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> solution = da.solve(problem, da.EnKF(5000), generator=generator)
+        >>> [round(x, 1) for x in solution.trajectory[:, 0].abs().tolist()]
+        [0.0, 1.0]
     """
 
     update: str = "sqrt"
@@ -163,15 +186,17 @@ class EnKF(EnsembleMethod):
             raise TypeError(
                 f"localization must be a GaspariCohn(radius, ...), not {self.localization!r}"
             )
-        settings = self._settings(getattr(self, "lag", 0))
-        return settings._replace(perturbed=UPDATES[self.update], localization=self.localization)
+        return self._settings(getattr(self, "lag", 0))._replace(
+            perturbed=UPDATES[self.update], localization=self.localization
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class LETKF(EnKF):
     """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh).
 
-    It is an ``EnKF`` that must be given a ``localization``.
+    It is an ``EnKF`` that must be given a ``localization``: each variable has its own analysis, in
+    which R⁻¹ is multiplied by the taper of each observation's distance from it.
     """
 
     def settings(self) -> Settings:
@@ -184,8 +209,18 @@ class LETKF(EnKF):
 class EnKS(EnKF):
     """The ensemble Kalman smoother: an ``EnKF`` whose analyses also correct earlier states.
 
+    Each analysis combines the members of those states with the weights that it finds for the
+    present one. For a linear model it tends to the Kalman smoother as N grows.
+
     Args:
         lag: How many observation times back an analysis reaches; ``None`` for all.
+
+    Example:
+        >>> observations = da.Observations([[2.0]], steps=[1], cov=1.0)
+        >>> problem = da.StrongConstraint(lambda x: x, observations, [0.0], 1.0)
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> round(da.solve(problem, da.EnKS(5000), generator=generator).x.item(), 1)
+        1.0
     """
 
     lag: int | None = None
@@ -196,7 +231,9 @@ class IEnKS(EnsembleMethod):
     """The iterative ensemble Kalman smoother (Bocquet and Sakov), for strong nonlinearity.
 
     Each observation time corrects the state ``lag`` times back, and the model errors since, by
-    Gauss-Newton steps in the ensemble's span. Inflation acts on that earlier state.
+    Gauss-Newton steps in the ensemble's span. They minimize (|w|² + |R^(-1/2) (H(x) - y)|²) / 2,
+    where x is the forecast from the mean plus w times the anomalies over sqrt(N - 1). Inflation
+    acts on the earlier state.
 
     Args:
         members: N, the size of each ensemble.

@@ -1,4 +1,4 @@
-"""What a cycled ensemble leaves behind at each observation time."""
+"""Drives a ``FilterPass`` for ``cycle``, and tabulates its statistics at each observation time."""
 
 from __future__ import annotations
 
@@ -13,75 +13,77 @@ from torchda.solvers.ensemble.filter_pass import FilterPass, Tables
 from torchda.solvers.ensemble.methods import pass_status
 from torchda.solvers.status import Status
 
-#: About how many numbers wait to have their statistics taken together.
-WAITING = 2**16
+#: About how many numbers are buffered before their statistics are taken in one call.
+BUFFER_ENTRIES = 2**16
 
 
 class Moments:
     """Means and standard deviations over time. Small ensembles are taken many at once."""
 
     def __init__(self) -> None:
-        self.waiting: list[Tensor] = []
+        self.buffer: list[Tensor] = []
         self.parts: list[tuple[Tensor, Tensor]] = []
 
     def add(self, states: Tensor) -> None:
         """Take ``(rows, N, times, m)``."""
-        self.waiting.append(states)
-        if len(self.waiting) * states.numel() >= WAITING:
+        self.buffer.append(states)
+        if len(self.buffer) * states.numel() >= BUFFER_ENTRIES:
             self._flush()
 
     def _flush(self) -> None:
-        if self.waiting:
-            states = torch.cat(self.waiting, 2) if len(self.waiting) > 1 else self.waiting[0]
+        if self.buffer:
+            states = torch.cat(self.buffer, 2) if len(self.buffer) > 1 else self.buffer[0]
             self.parts.append((states.mean(1), ensemble_std(states)))
-            self.waiting = []
+            self.buffer = []
 
-    def tables(self) -> list[Tensor]:
+    def last(self, times: int) -> list[Tensor]:
+        """Return the last means and standard deviations, each ``(rows, times, m)``."""
         self._flush()
-        return [torch.cat(column, 1) for column in zip(*self.parts, strict=True)]
+        return [torch.cat(column, 1)[:, -times:] for column in zip(*self.parts, strict=True)]
 
 
-def record(sweep: FilterPass, keep_ensembles: bool, progress: Callable[[int], None]) -> Tables:
+def record(
+    filter_pass: FilterPass, keep_ensembles: bool, progress: Callable[[int], None]
+) -> Tables:
     """Assimilate what remains. Each table ends at the last time, ``(rows, times, ...)``."""
     moments: dict[str, Moments] = defaultdict(Moments)
     columns: dict[str, list[Tensor]] = defaultdict(list)
-    first, smoothing = sweep.done, sweep.settings.lag != 0
-    for time in sweep.remaining():
-        released = sweep.advance(time.step, every_step=False)
+    counts = filter_pass.counts[:, filter_pass.done :]
+    smoothing = filter_pass.settings.lag != 0
+    for time in filter_pass.remaining:
+        released = filter_pass.advance(time.step, every_step=False)
         if smoothing and released.shape[2]:
             moments["smoothed"].add(released.clone())
-        prior, posterior, chi2 = sweep.analyze()
+        prior, posterior, chi2 = filter_pass.analyze()
         # Copies, so that a smoother's whole window is not kept alive by a view of it.
         prior, posterior = (e.clone() if smoothing else e for e in (prior, posterior))
         moments["prior"].add(prior[:, :, None])
         moments["mean"].add(posterior[:, :, None])
         columns["chi2"].append(chi2)
-        columns["alive"].append(sweep.alive)
+        columns["alive"].append(filter_pass.alive)
         if keep_ensembles:
             columns["ensembles"].append(posterior)
         progress(1)
     if smoothing:
-        moments["smoothed"].add(sweep.held)
+        moments["smoothed"].add(filter_pass.held)
 
     tables = {name: torch.stack(column, 1) for name, column in columns.items()}
     for name, found in moments.items():
         # Step 0 is held like any other, but is reported only if it is an observation time.
-        tables[name], tables[f"{name}_std"] = (t[:, -len(sweep.times) :] for t in found.tables())
-    counts = sweep.counts[:, first:]
+        tables[name], tables[f"{name}_std"] = found.last(len(filter_pass.times))
     tables["chi2"] = (tables["chi2"] / counts.clamp(min=1)).where(counts > 0, torch.nan)
-    sound = tables.pop("alive") & tables["mean"].isfinite().all(2)
-    sound = sound.cumprod(1).bool()
-    sweep.alive = sound[:, -1]
-    failure = pass_status(sweep.dynamics.problem, sweep.alive)
-    return tables | {"status": failure[:, None].where(~sound, Status.CONVERGED)}
+    # A realization stays failed from the first time at which it is not finite.
+    finite = (tables.pop("alive") & tables["mean"].isfinite().all(2)).cumprod(1).bool()
+    filter_pass.alive = finite[:, -1]
+    failure = pass_status(filter_pass.dynamics.problem, filter_pass.alive)
+    return tables | {"status": failure[:, None].where(~finite, Status.CONVERGED)}
 
 
 def mask_failures(tables: Tables) -> Tables:
     """Put NaN in place of what a realization's placeholder gave after it had failed."""
-    sound = tables["status"] == Status.CONVERGED
-    return {
-        name: table.where(sound.view(*sound.shape, *[1] * (table.ndim - 2)), torch.nan)
-        if table.is_floating_point()
-        else table
+    finite = tables["status"] == Status.CONVERGED
+    return tables | {
+        name: table.where(finite.view(*finite.shape, *[1] * (table.ndim - 2)), torch.nan)
         for name, table in tables.items()
+        if table.is_floating_point()
     }

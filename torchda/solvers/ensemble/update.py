@@ -1,5 +1,7 @@
 """The ensemble Kalman analysis, in the smaller of ensemble space and observation space.
 
+``FilterPass`` and LM-EnKS call it. It knows nothing of models or of time.
+
 Observations enter as ``misfit``, R^(-1/2) (H(x_i) - y) for each member, ``(rows, N, p)``. Its
 anomalies over sqrt(N - 1) are Y. With ``noise``, white and shaped like ``misfit``, each member gets
 perturbed observations. Without it the anomalies are multiplied by (I + Y Yᵀ)^(-1/2), the symmetric
@@ -32,14 +34,14 @@ def centered(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     return mean, ensemble - mean
 
 
-def _observed(misfit: Tensor) -> tuple[Tensor, Tensor, float]:
+def _innovation_and_anomalies(misfit: Tensor) -> tuple[Tensor, Tensor, float]:
     """Return the innovation ``(rows, 1, p)``, Y, and 1 / sqrt(N - 1)."""
     mean, anomalies = centered(misfit.double())
     scale = 1 / math.sqrt(misfit.shape[1] - 1)
     return -mean, anomalies * scale, scale
 
 
-def _squares(vectors: Tensor) -> Tensor:
+def _squared_mean(vectors: Tensor) -> Tensor:
     """Return the squared norm of the mean of ``(rows, count, width)``."""
     mean = vectors if vectors.shape[1] == 1 else vectors.mean(1, keepdim=True)
     return (mean * mean).sum((1, 2))
@@ -53,25 +55,25 @@ def update(
     Returns each member's new departure from the old mean, and χ² = dᵀ (I + Yᵀ Y)⁻¹ d for the
     innovation d, ``(rows,)``.
     """
-    innovation, y, scale = _observed(misfit)
+    innovation, y, scale = _innovation_and_anomalies(misfit)
     targets = innovation if noise is None else (noise - misfit).double()
-    dtype, (members, p) = anomalies.dtype, y.shape[1:]
-    if members <= p:
+    dtype, p = anomalies.dtype, y.shape[2]
+    if y.shape[1] <= p:  # no more members than observations
         root = inverse_root(y.bmm(y.mT), lanes)
-        pulls = targets.bmm(y.mT).bmm(root)
-        shrunk = root.to(dtype).bmm(anomalies)
-        chi2 = _squares(innovation) - _squares(pulls)
-        base = shrunk if noise is None else anomalies
-        return base.add(pulls.to(dtype).bmm(shrunk), alpha=scale), chi2.to(dtype)
+        projected = targets.bmm(y.mT).bmm(root)
+        transformed = root.to(dtype).bmm(anomalies)
+        chi2 = _squared_mean(innovation) - _squared_mean(projected)
+        base = transformed if noise is None else anomalies
+        return base.add(projected.to(dtype).bmm(transformed), alpha=scale), chi2.to(dtype)
     root = inverse_root(y.mT @ y, lanes)
-    pulls = targets @ root
-    weights = scale * pulls
+    projected = targets @ root
+    weights = scale * projected
     if noise is None:
         # With Z the root, (I + Y Yᵀ)^(-1/2) = I - Y Z (I + Z)⁻¹ Z Yᵀ.
         identity = torch.eye(p, dtype=root.dtype, device=root.device)
         weights = weights - y @ torch.linalg.solve_ex(identity + root, root).result
     gains = (root @ y.mT).to(dtype) @ anomalies
-    return torch.baddbmm(anomalies, weights.to(dtype), gains), _squares(pulls).to(dtype)
+    return torch.baddbmm(anomalies, weights.to(dtype), gains), _squared_mean(projected).to(dtype)
 
 
 def local_update(
@@ -82,30 +84,33 @@ def local_update(
     Returns what ``update`` does. Its χ² leaves out the correlations between observations, which a
     small ensemble cannot tell.
     """
-    innovation, y, scale = _observed(misfit)
+    innovation, y, scale = _innovation_and_anomalies(misfit)
     chi2 = (innovation[:, 0].square() / (1 + y.square().sum(1))).sum(1)
     targets = innovation if noise is None else -misfit.double()
-    members, dtype, parts = y.shape[1], anomalies.dtype, []
+    parts = []
     for variables, nearby, taper in patches:
         near = y.mT[:, nearby]
 
         def tapered(weights: Tensor, left: Tensor, near: Tensor = near) -> Tensor:
+            """Return leftᵀ diag(weights) near, for each variable of the patch."""
             outer = left[..., None] * near[:, :, None]
-            return (weights @ outer.flatten(2)).unflatten(2, (-1, members))
+            return (weights @ outer.flatten(2)).unflatten(2, (-1, y.shape[1]))
 
         root = inverse_root(tapered(taper, near), lanes)
-        pulls = tapered(taper, targets.mT[:, nearby])
+        projected = tapered(taper, targets.mT[:, nearby])
         if noise is not None:
             # A taper divides an observation's variance, so its perturbation grows to match.
-            pulls = pulls + tapered(taper.sqrt(), noise.double().mT[:, nearby])
+            projected = projected + tapered(taper.sqrt(), noise.double().mT[:, nearby])
         old = anomalies[..., variables].permute(0, 3, 2, 1).double()
-        pulls, shrunk = _times(pulls, root), _times(old, root)
-        new = (shrunk if noise is None else old) + scale * _times(shrunk, pulls.mT)
-        parts.append(new.permute(0, 3, 2, 1).to(dtype))
-    return torch.cat(parts, 3), chi2.to(dtype)
+        projected, transformed = _small_matmul(projected, root), _small_matmul(old, root)
+        new = (transformed if noise is None else old) + scale * _small_matmul(
+            transformed, projected.mT
+        )
+        parts.append(new.permute(0, 3, 2, 1).to(anomalies.dtype))
+    return torch.cat(parts, 3), chi2.to(anomalies.dtype)
 
 
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+def _small_matmul(rows: Tensor, matrix: Tensor) -> Tensor:
     """Multiply many tiny matrices. For a single row, broadcasting beats ``bmm``."""
     if rows.shape[-2] > 1:
         return rows @ matrix

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,16 +24,18 @@ class Group(NamedTuple):
 
 
 class ShootingAnalysis(Analysis):
+    """What ``Shooting`` returns. Every request for states runs the recursion again."""
+
     def __init__(self, recursion: Recursion, groups: Sequence[Group]) -> None:
-        self.recursion, self.groups, self.n = recursion, groups, recursion.n
+        self.recursion, self.groups = recursion, groups
+        self.n = recursion.n
         #: Puts the groups' rows, laid end to end, in the order of the members.
         self.order = torch.cat([group.members for group in groups]).argsort()
-        self.start = self._merged(group.z[:, 0, 0] for group in groups)
+        self.start = self._merged([group.z[:, 0, 0] for group in groups])
         self.parameters = recursion.problem.estimate.unpack(self.start[:, self.n :].clone())
 
-    def _merged(self, parts: Iterable[Tensor]) -> Tensor:
-        listed = list(parts)
-        return listed[0] if len(listed) == 1 else torch.cat(listed)[self.order]
+    def _merged(self, parts: Sequence[Tensor]) -> Tensor:
+        return parts[0] if len(parts) == 1 else torch.cat(parts)[self.order]
 
     @property
     def x(self) -> Tensor:  # type: ignore[override]
@@ -44,11 +46,10 @@ class ShootingAnalysis(Analysis):
 
     def states(self, steps: Sequence[int]) -> Tensor:
         require_within(max(steps), self.recursion.problem.steps)
-        start = self.start
-        needed = len(steps) * start.numel() * start.element_size()
-        require_memory(needed, start.device, "the trajectory", "Use solution.stream()")
+        needed = len(steps) * self.start.numel() * self.start.element_size()
+        require_memory(needed, self.start.device, "the trajectory", "Use solution.stream()")
         self.recursion.engine.require_unchanged()
-        return self._merged(g.segments.states(g.z, steps)[..., : self.n] for g in self.groups)
+        return self._merged([g.segments.states(g.z, steps)[..., : self.n] for g in self.groups])
 
     def stream(self) -> Iterator[Tensor]:
         self.recursion.engine.require_unchanged()

@@ -1,4 +1,7 @@
-"""What a run along the first guess tells of the recursion, in the memory of a few states."""
+"""How fast the recursion amplifies errors along the first guess, in the memory of a few states.
+
+``Shooting`` chooses the number of segments from it, and uses it to tell why a member failed.
+"""
 
 from __future__ import annotations
 
@@ -8,61 +11,69 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import finite_rows, fixed_noise
-from torchda.solvers.shooting.recursion import Recursion, only
+from torchda.solvers.shooting.recursion import Recursion, single_step
 from torchda.solvers.shooting.segments import Units, rms
 
 #: The relative size of the perturbation that is followed.
-_SMALL = 1e-6
+_PERTURBATION = 1e-6
 #: A step that amplifies by more than this is tested for an inverse, whose error must be small.
-_SUSPECT, _EXACT = 1e8, 1e-6
+_SUSPECT_GAIN, _INVERSE_TOLERANCE = 1e8, 1e-6
 
 
-class Survey(NamedTuple):
-    """Each is ``(members,)``."""
+class ErrorGrowth(NamedTuple):
+    """What a run along the first guess shows. Each field is ``(members,)``."""
 
     growth: Tensor  #: G, where the recursion amplifies errors by e^G over the window
     finite: Tensor  #: whether the first guess and its cost are
     singular: Tensor  #: a step that cannot be inverted, or -1
 
 
-def survey(recursion: Recursion) -> Survey:
+def estimate_error_growth(recursion: Recursion) -> ErrorGrowth:
     """Follow a perturbation of (y, w) through the recursion, and sum the logs of its growth.
 
     That counts all three causes: diffusion run backward, chaos, and Q acting on the misfits.
     """
     states = recursion.first_guess()
     y = next(states)[:, None]
-    members, scales = torch.arange(len(y), device=y.device), Units(recursion, y)
-    change = fixed_noise(y[:1].expand(1, 2, -1))[:, None] * _SMALL
+    members = torch.arange(len(y), device=y.device)
+    scales = Units(recursion, y)
+    change = fixed_noise(y[:1].expand(1, 2, -1))[:, None] * _PERTURBATION
     growth, finite = y.new_zeros(len(y)), finite_rows(y)
-    singular, worst, suspect = torch.full_like(members, -1), torch.full_like(growth, _SUSPECT), y
+    # The step with the largest gain so far, that gain, and the state before it.
+    singular = torch.full_like(members, -1)
+    worst, suspect = torch.full_like(growth, _SUSPECT_GAIN), y
     for step, following in enumerate(states):
         zero = y.new_zeros(()).expand_as(y)
         units = scales.of(torch.stack([y, zero], 2), members)
         change = change * units
-        moved = recursion.advance(y + change[:, :, 0], change[:, :, 1], only(step), None)[:2]
-        change = torch.stack(moved, 2)
-        del moved
-        change -= torch.stack(recursion.advance(y, zero, only(step), None)[:2], 2)
-        gain = rms(change.div_(units).flatten(1)) / _SMALL
+        change = _advanced(recursion, y + change[:, :, 0], change[:, :, 1], step)
+        change -= _advanced(recursion, y, zero, step)
+        gain = rms(change.div_(units).flatten(1)) / _PERTURBATION
         change /= gain[:, None, None, None]
         growth += gain.log()
         gain = gain.nan_to_num(torch.inf, torch.inf)
         worse = gain > worst
         singular, worst = singular.masked_fill(worse, step), gain.maximum(worst)
         suspect = y.where(worse[:, None, None], suspect)
-        cost = recursion.observe(following[:, None], zero, only(step + 1), None)[1]
+        _, cost = recursion.observe(following[:, None], zero, single_step(step + 1), None)
         if step == 0:
-            cost = cost + recursion.observe(y, zero, only(0), None)[1]
+            cost = cost + recursion.observe(y, zero, single_step(0), None)[1]
         finite &= finite_rows(following) & (torch.zeros_like(growth) + cost).isfinite()
         y = following[:, None]
     singular.masked_fill_(~finite, -1)
     for step in singular[singular >= 0].unique().tolist():
         rows = (singular == step).nonzero()[:, 0]
-        singular[rows[_inverse_error(recursion, suspect[rows], step)[0] < _EXACT]] = -1
+        error, _ = _inverse_error(recursion, suspect[rows], step)
+        singular[rows[error < _INVERSE_TOLERANCE]] = -1
     if (singular >= 0).all():
         raise _not_invertible(int(singular.min()))
-    return Survey(growth, finite, singular)
+    return ErrorGrowth(growth, finite, singular)
+
+
+def _advanced(recursion: Recursion, y: Tensor, w: Tensor, step: int) -> Tensor:
+    """Return y and w one step on, stacked like the unknowns: ``(members, 1, 2, d)``."""
+    next_y, next_w, _ = recursion.advance(y, w, single_step(step), None)
+    return torch.stack([next_y, next_w], 2)
 
 
 def _inverse_error(recursion: Recursion, y: Tensor, step: int) -> tuple[Tensor, Tensor]:
@@ -78,7 +89,7 @@ def require_inverse(recursion: Recursion) -> None:
     """Raise unless the first step can be inverted, for some member."""
     error, finite = _inverse_error(recursion, next(recursion.first_guess())[:, None], 0)
     error = error[finite]
-    if len(error) == 0 or (error < _EXACT).any():
+    if len(error) == 0 or (error < _INVERSE_TOLERANCE).any():
         return
     if recursion.inverse.own is None or not error.isfinite().any():
         raise _not_invertible(0)

@@ -1,4 +1,4 @@
-"""A⁻ᵀ w, for the Jacobian A of one model step with respect to the state."""
+"""A⁻ᵀ w, for the Jacobian A of one model step with respect to the state. ``Recursion`` needs it."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ TOLERANCE = 1e-15
 
 
 class _OwnSolve(Binding):
+    """The binding of a model's ``solve_transposed``."""
+
     def _fingerprint(self) -> Tensor:
         # Norms will do, since the model's own binding notices any change to the same module.
         return super()._fingerprint().norm(dim=1, keepdim=True)
@@ -29,9 +31,10 @@ class Inverse:
         model = step.binding
         if (solve := getattr(model.function, "solve_transposed", None)) is not None:
             sample = model.sample._replace(args=(model.sample.x.view(1, *model.shape),))
-            given = (sample, model.estimated, model.shape, model.timed)
-            self.own = _OwnSolve(solve, "model.solve_transposed", *given)
-            self.own.sample = sample  # no copy: a single shot holds so few states that two count
+            self.own = _OwnSolve(
+                solve, "model.solve_transposed", sample, model.estimated, model.shape, model.timed
+            )
+            self.own.sample = sample  # no copy, which would add to single shooting's few states
             engine.bindings.append(self.own)
 
     def __call__(self, point: Point, w: Tensor) -> tuple[Tensor, Tensor]:

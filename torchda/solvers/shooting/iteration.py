@@ -1,4 +1,7 @@
-"""Iterations that drive the mismatch to zero: damped Newton, and the paper's two secant methods."""
+"""Iterations that drive the mismatch to zero: damped Newton, and the paper's two secant methods.
+
+``Shooting`` makes one for each group of members. ``ActiveSet`` tracks which are still running.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +22,10 @@ from torchda.solvers.shooting.segments import Segments, Units, rms
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, ended
 
-#: Bounds on the mismatch: relative, and in the background's standard deviations. The first pair
-#: ends a solve. The second is enough where rounding allows no further progress.
-TIGHT, LOOSE = (1e-11, 1e-8), (1e-9, 1e-4)
+#: The mismatch that ends a solve: relative, and in the background's standard deviations.
+TIGHT_RELATIVE, TIGHT_WHITENED = 1e-11, 1e-8
+#: The same two, where rounding allows no further progress.
+LOOSE_RELATIVE, LOOSE_WHITENED = 1e-9, 1e-4
 #: A relative mismatch that is rounding alone.
 ROUNDING = 1e-13
 
@@ -30,14 +34,15 @@ class RootSearch(ActiveSet, ABC):
     """Tries one step of each member per iteration, and halves those that fail."""
 
     #: Rejections in a row after which a member has stalled.
-    patience: ClassVar[int]
+    max_rejections: ClassVar[int]
     #: What it means if no finite step is found.
     breakdown = Status.STALLED
 
     def __init__(
         self, segments: Segments, z: Tensor, run: Run, fallback: Sequence[Status] = ()
     ) -> None:
-        self.segments, members = segments, torch.arange(len(z), device=z.device)
+        self.segments = segments
+        members = torch.arange(len(z), device=z.device)
         self.units = Units(segments.recursion, self.starts(z, members)[:, :, 0])
         self.mismatch, cost = self.evaluate(z, members)
         super().__init__(z, cost, 1.0, run, DEFAULT_ITERATIONS, fallback)
@@ -52,7 +57,7 @@ class RootSearch(ActiveSet, ABC):
         """Return what must vanish, and J."""
 
     @abstractmethod
-    def whole(self, members: Tensor) -> Tensor:
+    def full_mismatch(self, members: Tensor) -> Tensor:
         """Return the members' mismatch, ``(rows, K, 2, d)``."""
 
     @abstractmethod
@@ -60,7 +65,7 @@ class RootSearch(ActiveSet, ABC):
         """Return the full step of each running member, shaped like ``z``."""
 
     @abstractmethod
-    def judge(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
+    def accepts(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
         """Return which members accept their trial, and learn from it."""
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
@@ -68,25 +73,28 @@ class RootSearch(ActiveSet, ABC):
         return {}
 
     def solve(self) -> FinalState:
+        """Iterate until every member has ended."""
         overflow = ~(finite_rows(self.mismatch) & self.now.cost.isfinite())
         status = ended(self._fresh_status(), overflow, Status.OVERFLOW)
-        self._retire(self._within_budget(self._verdict(status, overflow)))
+        self._retire(self._within_budget(self._check_convergence(status, overflow)))
         while len(self.now.members):
-            self._retire(self._within_budget(self._try()))
+            self._retire(self._within_budget(self._iterate()))
         return self._ending()
 
-    def _try(self) -> Tensor:
+    def _iterate(self) -> Tensor:
+        """Try one step of each running member, and return their statuses."""
         trial = self.direction()
-        members, z, cost, length, rejections, _ = self.now
+        members, cost = self.now.members, self.now.cost
+        length = self.now.control
         step_norm = trial.norm(dim=1) * length
         # The model never starts from a state that is not finite: it might raise for the batch.
-        trial = z.addcmul(trial.nan_to_num_(0, 0, 0), length[:, None])
+        trial = self.now.z.addcmul(trial.nan_to_num_(0, 0, 0), length[:, None])
         mismatch, trial_cost = self.evaluate(trial, members)
-        accept = self.judge(trial, mismatch, trial_cost) & step_norm.isfinite()
+        accept = self.accepts(trial, mismatch, trial_cost) & step_norm.isfinite()
         self.mismatch[members[accept]] = mismatch[accept]
-        z, new_cost = trial.where(accept[:, None], z), trial_cost.where(accept, cost)
+        z, new_cost = trial.where(accept[:, None], self.now.z), trial_cost.where(accept, cost)
         del trial, mismatch
-        evaluations, rejections = self.now.after(self.trials), (rejections + 1) * ~accept
+        evaluations, rejections = self.now.after(self.trials), (self.now.rejections + 1) * ~accept
         next_length = (length / 2).masked_fill_(accept, 1)
         self.now = Running(members, z, new_cost, next_length, rejections, evaluations)
         self.iteration += 1
@@ -96,29 +104,29 @@ class RootSearch(ActiveSet, ABC):
 
         settled = self.limits.small_change(cost - new_cost, new_cost, step_norm, z) & accept
         if self.limits.gtol is None:
-            settled |= self.at_rest()
-        status = self._verdict(self._fresh_status(), settled)
+            settled |= self.at_rounding_level()
+        status = self._check_convergence(self._fresh_status(), settled)
         status = ended(status, ~step_norm.isfinite(), self.breakdown)
-        return ended(status, rejections >= self.patience, Status.STALLED)
+        return ended(status, rejections >= self.max_rejections, Status.STALLED)
 
-    def at_rest(self) -> Tensor:
+    def at_rounding_level(self) -> Tensor:
         """Return which members would be at the level of rounding, if their mismatch is small."""
-        return self.now.rejections >= self.patience
+        return self.now.rejections >= self.max_rejections
 
     def _gradient_norm(self, members: Tensor) -> Tensor:
-        mismatch = self.whole(members)
+        mismatch = self.full_mismatch(members)
         return mismatch[:, :, 1].norm(dim=(1, 2)).hypot(mismatch[:, 0, 0].norm(dim=1))
 
-    def _verdict(self, status: Tensor, settled: Tensor) -> Tensor:
+    def _check_convergence(self, status: Tensor, settled: Tensor) -> Tensor:
         """End the members whose mismatch is small. Those ``settled`` meet the looser bounds."""
         members = self.now.members
         starts = self.starts(self.now.z, members)
-        states, multipliers, white = self.units.errors(starts, self.whole(members), members)
+        states, multipliers, white = self.units.errors(starts, self.full_mismatch(members), members)
         error = states.maximum(multipliers)
-        small = (error <= TIGHT[0]) & (white <= TIGHT[1])
+        small = (error <= TIGHT_RELATIVE) & (white <= TIGHT_WHITENED)
         if self.limits.gtol is not None:
-            small = (self._gradient_norm(members) <= self.limits.gtol) & (states <= LOOSE[0])
-        enough = ((error <= LOOSE[0]) & (white <= LOOSE[1])) | (error <= ROUNDING)
+            small = (self._gradient_norm(members) <= self.limits.gtol) & (states <= LOOSE_RELATIVE)
+        enough = ((error <= LOOSE_RELATIVE) & (white <= LOOSE_WHITENED)) | (error <= ROUNDING)
         return ended(status, small | (settled & enough), Status.CONVERGED)
 
     def _log(self, members: Tensor, columns: dict[str, Tensor]) -> None:
@@ -132,10 +140,10 @@ class RootSearch(ActiveSet, ABC):
             self.log.add(self.iteration, members, columns)
 
 
-class Newton(RootSearch):
+class MultipleShooting(RootSearch):
     """Multiple shooting. A step must shrink the preconditioned mismatch, or else J."""
 
-    patience = 10
+    max_rejections = 10
 
     def __init__(self, segments: Segments, z: Tensor, run: Run, system: Linearization) -> None:
         self.shape, self.system = z.shape[1:], system
@@ -151,7 +159,7 @@ class Newton(RootSearch):
     def evaluate(self, z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         return self.segments.mismatch(self.starts(z, members), members)
 
-    def whole(self, members: Tensor) -> Tensor:
+    def full_mismatch(self, members: Tensor) -> Tensor:
         return self.mismatch[members]
 
     def direction(self) -> Tensor:
@@ -166,20 +174,20 @@ class Newton(RootSearch):
             self.merit[members] = rms((solved / units).flatten(1))
             # The last step need not be solved further than the stopping test will look.
             states, multipliers, white = self.units.errors(z, mismatch, members)
-            short = (TIGHT[0] / states.maximum(multipliers)).minimum(TIGHT[1] / white)
-            aim = (0.1 * short).clamp(1e-3, 0.1)
-            solved, products = self.system.refine(members, z, mismatch, units, solved, aim)
+            short = (TIGHT_RELATIVE / states.maximum(multipliers)).minimum(TIGHT_WHITENED / white)
+            tolerance = (0.1 * short).clamp(1e-3, 0.1)
+            solved, products = self.system.refine(members, z, mismatch, units, solved, tolerance)
             self.steps[members], self.products[members] = -solved.flatten(1), products
         return self.steps[self.now.members]
 
-    def judge(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
-        members, z, before, length, *_ = self.now
-        units = self.units.of(self.starts(z, members), members)
+    def accepts(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
+        members, before = self.now.members, self.now.cost
+        units = self.units.of(self.starts(self.now.z, members), members)
         merit = rms((self.system.solve(members, mismatch, units) / units).flatten(1))
-        closer = merit < (1 - 0.01 * length) * self.merit[members]
+        closer = merit < (1 - 0.01 * self.now.control) * self.merit[members]
         return (closer | (cost < (1 - 1e-6) * before)) & merit.isfinite() & cost.isfinite()
 
-    def at_rest(self) -> Tensor:
+    def at_rounding_level(self) -> Tensor:
         return self.now.rejections > 0
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
@@ -189,17 +197,17 @@ class Newton(RootSearch):
 class SingleShooting(RootSearch):
     """The paper's method: x_0 is the only unknown, as the control variable, and θ must vanish."""
 
-    patience = 30
+    max_rejections = 30
     kind: ClassVar[type[Secant]]
     fallback_on: ClassVar[tuple[Status, ...]] = ()
 
     def __init__(self, segments: Segments, run: Run, memory: int) -> None:
-        recursion = segments.recursion
-        self.control, y = recursion.control, next(recursion.first_guess())
-        z = self.control.encode(y[:, : recursion.n], y[:, recursion.n :], len(y))
+        self.control = segments.recursion.control
+        y = next(segments.recursion.first_guess())
+        z = self.control.encode(*y.tensor_split([segments.recursion.n], 1), len(y))
         del y
         super().__init__(segments, z, run, self.fallback_on)
-        scale = self._first_scale()
+        scale = self._first_scale()  # before the secant's pairs take their memory
         self.secant = self.kind(z, memory)
         self.secant.scale = scale
 
@@ -221,14 +229,14 @@ class SingleShooting(RootSearch):
         _, theta, cost = self.segments.sweep(self.starts(z, members), members)
         return theta[:, 0], cost + 0.5 * (z * z) @ self.control.prior
 
-    def whole(self, members: Tensor) -> Tensor:
+    def full_mismatch(self, members: Tensor) -> Tensor:
         return torch.nn.functional.pad(self.mismatch[members, None, None], (0, 0, 1, 0))
 
     def direction(self) -> Tensor:
         members = self.now.members
         return self.secant.apply(members, self.control.pull(self.mismatch[members], members)).neg_()
 
-    def _learn(self, rows: Tensor, trial: Tensor, mismatch: Tensor) -> None:
+    def _update_secant(self, rows: Tensor, trial: Tensor, mismatch: Tensor) -> None:
         members = self.now.members[rows]
         if len(members):
             change = self.control.pull(mismatch[rows] - self.mismatch[members], members)
@@ -243,13 +251,13 @@ class SingleLBFGS(SingleShooting):
     def _first_scale(self) -> Tensor:
         return super()._first_scale().abs()
 
-    def judge(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
-        members, _, before, *_ = self.now
+    def accepts(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
+        members, before = self.now.members, self.now.cost
         # Once rounding hides the fall of J, the residual still shows progress.
         hidden = (cost - before).abs() <= 1e-13 * before
         smaller = mismatch.norm(dim=1) < self.mismatch[members].norm(dim=1)
         accept = smaller.where(hidden, cost < before) & finite_rows(mismatch)
-        self._learn(accept, trial, mismatch)
+        self._update_secant(accept, trial, mismatch)
         return accept
 
 
@@ -259,8 +267,8 @@ class SingleBroyden(SingleShooting):
     kind = Broyden
     fallback_on = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STALLED)
 
-    def judge(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
+    def accepts(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
         before = self.mismatch[self.now.members].norm(dim=1)
         accept = (mismatch.norm(dim=1) < 10 * before) & cost.isfinite()
-        self._learn(accept, trial, mismatch)
+        self._update_secant(accept, trial, mismatch)
         return accept

@@ -1,4 +1,7 @@
-"""Newton steps for multiple shooting. Vectors are shaped like its unknowns, ``(rows, K, 2, d)``."""
+"""The linear systems of ``iteration.MultipleShooting``, solved directly or by GMRES.
+
+Vectors are shaped like its unknowns, ``(rows, K, 2, d)``.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from torchda.solvers.shooting.segments import Segments, rms
 #: The relative length of a finite difference.
 DIFFERENCE = 1e-7
 #: The products after which GMRES hands over the step that it has.
-MOST_PRODUCTS = 60
+MAX_PRODUCTS = 60
 
 
 class Linearization(ABC):
@@ -38,26 +41,26 @@ class Linearization(ABC):
         z: Tensor,
         mismatch: Tensor,
         units: Tensor,
-        rough: Tensor,
-        aim: Tensor,
+        estimate: Tensor,
+        tolerance: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """Improve on ``rough``, which ``solve`` gave, to a relative residual of ``aim``.
+        """Improve on ``estimate``, which ``solve`` gave, to a relative residual of ``tolerance``.
 
         Return the result, and the products with the Jacobian that it took.
         """
-        return rough, torch.zeros_like(members)
+        return estimate, torch.zeros_like(members)
 
 
 class BlockSolve(Linearization):
     """Each segment's 2d × 2d Gauss-Newton derivative, and a Riccati sweep over the segments."""
 
     def __init__(self, segments: Segments, z: Tensor) -> None:
-        self.segments, self.recursion, d = segments, segments.recursion, z.shape[-1]
-        self.blocks = z.new_empty(len(z), segments.count, 2 * d, 2 * d)
+        self.segments, self.recursion = segments, segments.recursion
+        self.blocks = z.new_empty(len(z), segments.count, 2 * z.shape[-1], 2 * z.shape[-1])
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
-        recursion, (n, d) = self.recursion, (self.recursion.n, z.shape[-1])
-        errors = recursion.problem.model_error_cov
+        n, d = self.recursion.n, self.recursion.width
+        errors = self.recursion.problem.model_error_cov
         # Row j holds the change of (y, w) that a unit change of the start's entry j has caused.
         blocks = torch.diag_embed(torch.ones_like(z).flatten(2))
 
@@ -67,7 +70,7 @@ class BlockSolve(Linearization):
             self._observe(y, dy, dw, steps, members)
             if at_end:
                 return
-            jacobian = recursion.model.jacobian(recursion.point(y, steps))[1]
+            _, jacobian = self.recursion.model.jacobian(self.recursion.point(y, steps))
             jacobian = jacobian.unflatten(0, y.shape[:2])
             dw[..., :n] = torch.linalg.solve_ex(jacobian[..., :n], dw[..., :n], left=False).result
             dw[..., n:] -= dw[..., :n] @ jacobian[..., n:]
@@ -79,14 +82,15 @@ class BlockSolve(Linearization):
 
     def _observe(self, y: Tensor, dy: Tensor, dw: Tensor, steps: range, members: Tensor) -> None:
         """Add HᵀR⁻¹H dy to ``dw``."""
-        for instrument, function, places, rows in self.recursion.seen(steps):
+        for instrument, function, places, rows in self.recursion.observed_at(steps):
             point = self.recursion.point(y[:, places], [steps[i] for i in places], function)
             predicted, jacobian = (v.unflatten(0, (len(y), -1)) for v in function.jacobian(point))
             weighted = instrument.misfit(predicted, members, rows).push(jacobian.mT)
             dw.index_add_(1, members.new_tensor(places), dy[:, places] @ weighted @ weighted.mT)
 
     def solve(self, members: Tensor, mismatch: Tensor, units: Tensor) -> Tensor:
-        blocks, (rows, count, _, d) = self.blocks[members], mismatch.shape
+        blocks = self.blocks[members]
+        rows, count, _, d = mismatch.shape
         # A last column of 1 in dy carries the constant terms: dw_k = gains[k] (dy_k, 1).
         jumps = pad(mismatch[:, 1:, 0], (0, 0, 0, 1))
         constants = -torch.cat([jumps, mismatch[:, :, 1]], 2)[..., None]
@@ -119,35 +123,39 @@ class NewtonKrylov(Linearization):
 
     The preconditioner inverts the Jacobian for Q = 0 and no observations: the adjoint model back
     over the window, B, and the tangent model forward. For that the window is cut into about √T / 3
-    stretches, and the model's Jacobian is held still over each, at the state in its middle.
+    stretches, and the model's Jacobian is frozen over each, at the state in its middle.
     """
 
     def __init__(self, segments: Segments, z: Tensor, memory: int) -> None:
         self.segments, self.recursion, self.memory = segments, segments.recursion, memory
         length = -(-segments.length // math.ceil(segments.steps**0.5 / 3 / segments.count))
         bounds = zip(segments.starts, [*segments.starts[1:], segments.steps], strict=True)
-        cut = [[range(i, min(i + length, b)) for i in range(a, b, length)] for a, b in bounds]
-        self.stretches = [stretch for part in cut for stretch in part]
+        self.stretches = [
+            range(first, min(first + length, stop))
+            for start, stop in bounds
+            for first in range(start, stop, length)
+        ]
         self.middles = [stretch[len(stretch) // 2] for stretch in self.stretches]
-        self.anchors = z.new_empty(len(z), len(self.middles), z.shape[-1])
+        self.middle_states = z.new_empty(len(z), len(self.middles), z.shape[-1])
         self.rate = 0.0
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
-        self.anchors[members] = self.segments.states(z, self.middles, members)
+        self.middle_states[members] = self.segments.states(z, self.middles, members)
         last = len(self.middles) - 1
         self.rate = max(self._rate(members, index) for index in {0, last // 2, last})
 
     def _rate(self, members: Tensor, index: int) -> float:
         """Estimate |A - I| from above, over all members, by a few powers."""
-        anchor = self.anchors[members, index]
-        pull = self.recursion.linearize(anchor, self.middles[index]).pull
-        v = fixed_noise(anchor[:1]).expand_as(anchor)
+        state = self.middle_states[members, index]
+        pull = self.recursion.linearize(state, self.middles[index]).pull
+        v = fixed_noise(state[:1]).expand_as(state)
         for _ in range(4):
             v = pull(v) - v
         return 1.5 * float(rms(v).nan_to_num(0, 0).max()) ** 0.25
 
     def _across(self, members: Tensor, index: int, v: Tensor, product: str) -> Tensor:
-        linear = self.recursion.linearize(self.anchors[members, index], self.middles[index])
+        """Carry ``v`` across a stretch by the ``product`` ``"push"`` or ``"pull"``."""
+        linear = self.recursion.linearize(self.middle_states[members, index], self.middles[index])
         return _power(getattr(linear, product), v, len(self.stretches[index]), self.rate)
 
     def solve(self, members: Tensor, mismatch: Tensor, units: Tensor) -> Tensor:
@@ -165,7 +173,8 @@ class NewtonKrylov(Linearization):
         for index, stretch in enumerate(self.stretches):
             k, within = divmod(stretch.start, length)
             if within == 0:
-                result[:, k, 0] = dy = dy - mismatch[:, k, 0] if k else dy
+                dy = dy - mismatch[:, k, 0] if k else dy
+                result[:, k, 0] = dy
             if k == self.segments.count - 1:
                 break
             dy = self._across(members, index, dy, "push")
@@ -177,8 +186,8 @@ class NewtonKrylov(Linearization):
         z: Tensor,
         mismatch: Tensor,
         units: Tensor,
-        rough: Tensor,
-        aim: Tensor,
+        estimate: Tensor,
+        tolerance: Tensor,
     ) -> tuple[Tensor, Tensor]:
         length = DIFFERENCE * z[0].numel() ** 0.5
 
@@ -186,8 +195,8 @@ class NewtonKrylov(Linearization):
             moved = self.segments.mismatch(z.addcmul(v.view_as(z), units, value=length), members)[0]
             return self.solve(members, moved.sub_(mismatch), units).div_(units * length).flatten(1)
 
-        cycles = -(-MOST_PRODUCTS // self.memory)
-        found = gmres(product, rough.div_(units).flatten(1), aim, self.memory, cycles)
+        cycles = -(-MAX_PRODUCTS // self.memory)
+        found = gmres(product, estimate.div_(units).flatten(1), tolerance, self.memory, cycles)
         # Where GMRES fails it gives tiny steps that lead nowhere, so such a member is to stall.
         found.x.masked_fill_(~(found.residual < 0.5)[:, None], torch.nan)
         return found.x.view_as(z).mul_(units), found.products
@@ -198,7 +207,8 @@ def _power(product: Callable[[Tensor], Tensor], v: Tensor, times: int, rate: flo
 
     For a small time step, a few terms of the binomial series in A - I stand for many products.
     """
-    reach, order, error = times * rate, 0, times * rate
+    reach = times * rate
+    order, error = 0, reach
     while error > 0.1 and order < times:
         order += 1
         error *= reach / (order + 1)

@@ -4,9 +4,9 @@ With A_i the model's Jacobian and g_i the gradient of the observation term at st
 
     w_{i+1} = A_i⁻ᵀ (w_i + g_i),    x_{i+1} = M(x_i) + Q_i w_{i+1}.
 
-Estimated parameters ride along as variables that the model leaves alone and Q does not reach, so a
+Estimated parameters are extra variables that the model keeps constant and Q does not reach, so a
 state y = (x, theta) and its multiplier w both have d = n + k entries. Each is ``(rows, S, d)``, for
-a ``range`` of S steps that advance together.
+a ``range`` of S steps that advance together. ``Segments`` runs it over the window.
 """
 
 from __future__ import annotations
@@ -27,24 +27,28 @@ from torchda.problems.control import Control
 from torchda.problems.instrument import Instrument
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.problems.weak.residuals import inserted
+from torchda.solvers.points import point_at
 from torchda.solvers.shooting.inverse import DENSE, Inverse
 
 
 def as_slice(steps: range) -> slice:
+    """Return the slice that picks these steps from a table with a row per step."""
     return slice(steps.start, steps.stop, steps.step)
 
 
-def only(step: int) -> range:
+def single_step(step: int) -> range:
+    """Return the range of this step alone."""
     return range(step, step + 1)
 
 
 class Recursion:
     """A weak constraint on a back end. ``members`` says whose rows these are; ``None`` is all."""
 
-    def __init__(self, problem: WeakConstraint, engine: Engine, frugal: bool = False) -> None:
-        self.problem, self.engine, bindings = problem, engine, problem.bindings()
+    def __init__(self, problem: WeakConstraint, engine: Engine, low_memory: bool = False) -> None:
+        self.problem, self.engine = problem, engine
+        bindings = problem.bindings()
         reason = "a traced model would take more memory than single shooting does"
-        if frugal and engine.prefer_eager(reason):
+        if low_memory and engine.prefer_eager(reason):
             self.model, *self.operators = map(engine.function, bindings)
         else:
             # A solve by GMRES takes some twenty products at every step.
@@ -74,16 +78,15 @@ class Recursion:
 
     def point(self, y: Tensor, steps: Sequence[int], function: RowFunction | None = None) -> Point:
         """Return the states as the rows that the model, or another function, takes."""
-        problem, flat = self.problem, y.flatten(0, 1)
-        t: Tensor | float = 0.0
-        if (function or self.model).binding.timed:
-            times = [problem.time(step) for step in steps]
-            t = times[0] if len(times) == 1 else y.new_tensor(times).repeat(len(y))
-        return Point(flat[:, : self.n], flat[:, self.n :], t)
+        flat = y.flatten(0, 1)
+        return point_at(
+            self.problem, function or self.model, steps, flat[:, : self.n], flat[:, self.n :]
+        )
 
     def linearize(self, y: Tensor, step: int) -> Linear:
         """Return the step from ``y``, ``(rows, d)``, with products from d entries to d."""
-        linear, n = self.model.linearize(self.point(y[:, None], [step])), self.n
+        linear = self.model.linearize(self.point(y[:, None], [step]))
+        n = self.n
 
         def pull(w: Tensor) -> Tensor:
             result = linear.pull(w[:, :n])
@@ -93,18 +96,21 @@ class Recursion:
 
     def prior(self, y: Tensor, members: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the gradient and value of the background and priors, at ``y``, ``(rows, d)``."""
-        control, n, cov = self.control, self.n, self.problem.background_cov
+        control, n = self.control, self.n
         theta = (y[:, n:] - control.theta_origin) * control.prior[n:] / control.theta_std
         cost = 0.5 * theta.square().sum(1)
-        if cov is None:
+        if self.problem.background_cov is None:
             return join(torch.zeros_like(y[:, :n]), theta / control.theta_std), cost
-        cov = cov.select(members)
+        cov = self.problem.background_cov.select(members)
         white = cov.whiten(y[:, :n] - take(self.problem.background, members))
         gradient = join(cov.whiten_transposed(white), theta / control.theta_std)
         return gradient, cost + 0.5 * white.square().sum(1)
 
-    def seen(self, steps: range) -> Iterator[tuple[Instrument, RowFunction, list[int], Any]]:
-        """Yield each instrument that looks at ``steps``: which of them, and its rows of values."""
+    def observed_at(self, steps: range) -> Iterator[tuple[Instrument, RowFunction, list[int], Any]]:
+        """Yield each instrument with data here, its operator, and their places and rows.
+
+        A place is an index into ``steps``, and a row is one into the instrument's values.
+        """
         instruments = zip(self.problem.instruments, self.operators, self._rows, strict=True)
         for instrument, function, rows in instruments:
             found = [(i, row) for i, step in enumerate(steps) for row in rows.get(step, ())]
@@ -116,7 +122,7 @@ class Recursion:
     ) -> tuple[Tensor, Tensor | float]:
         """Return w + g, and the observations' cost, ``(rows,)``."""
         cost: Tensor | float = 0.0
-        for instrument, function, places, rows in self.seen(steps):
+        for instrument, function, places, rows in self.observed_at(steps):
             index, picked = torch.tensor(places, device=y.device), instrument.operator
             states = y.index_select(1, index)
             if isinstance(picked, Tensor) and picked.ndim == 1:  # common, and needs no autograd
@@ -129,7 +135,8 @@ class Recursion:
                 predicted = linear.value.unflatten(0, states.shape[:2])
                 misfit = instrument.misfit(predicted, members, rows)
                 gradient = linear.pull(misfit.pull(misfit.value).flatten(0, 1)).view_as(states)
-            w, cost = w.index_add(1, index, gradient), cost + misfit.value.square().sum((1, 2)) / 2
+            w = w.index_add(1, index, gradient)
+            cost = cost + misfit.value.square().sum((1, 2)) / 2
         return w, cost
 
     def advance(
@@ -137,16 +144,17 @@ class Recursion:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return y and w one step on, and that step's share of J, ``(rows,)``."""
         w, cost = self.observe(y, w, steps, members)
-        point, shape, n = self.point(y, steps), (*y.shape[:2], -1), self.n
+        point, n = self.point(y, steps), self.n
         w = w.flatten(0, 1)
         if n == self.width:
             x, w = self.inverse(point, w)
         else:
             x, state = self.inverse(point, w[:, :n])
             w = join(state, w[:, n:] - self.model.linearize(point).pull(state)[:, n:])
-        w, errors, times = w.view(shape), self.problem.model_error_cov, as_slice(steps)
+        w = w.view(y.shape)
+        errors, times = self.problem.model_error_cov, as_slice(steps)
         white = errors.color_transposed(w[..., :n], members, times)
-        x = x.reshape(shape) + errors.color(white, members, times)
+        x = x.reshape(white.shape) + errors.color(white, members, times)
         return join(x, y[..., n:]), w, 0.5 * (white * white).sum((1, 2)) + cost
 
     def first_guess(self) -> Iterator[Tensor]:
@@ -161,7 +169,7 @@ class Recursion:
             if given.ndim == 3 or step == 0:
                 x = widen(given[:, step] if given.ndim == 3 else given, problem.count)
             if problem.insert_observations:
-                for instrument, function, _, rows in self.seen(only(step)):
+                for instrument, function, _, rows in self.observed_at(single_step(step)):
                     sensor = Along(function, [step], problem.timeline)
                     times = slice(rows[0], rows[0] + 1)
                     x = inserted(instrument, sensor, x[:, None].clone(), theta, times)[:, 0]

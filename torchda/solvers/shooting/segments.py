@@ -4,6 +4,7 @@ The unknowns z are ``(rows, K, 2, d)``: the state y and multiplier w at the star
 Their mismatch has the same shape. Its entry [k, 0] is the end state of segment k - 1 less the start
 of segment k, and [k, 1] the end multiplier of segment k less the start of the next. At the window's
 two ends that leaves [0, 0] = B⁻¹(x_0 - xb) - w_0, and [K - 1, 1] = θ, the paper's residual.
+``iteration`` drives it to zero.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import fixed_noise, take
-from torchda.solvers.shooting.recursion import Recursion, as_slice, only
+from torchda.solvers.shooting.recursion import Recursion, single_step
 
 #: Gets the steps that the segments have reached, and their states there.
 Watcher = Callable[[range, Tensor], None]
@@ -45,30 +46,32 @@ class Segments:
         self, z: Tensor, members: Tensor | None, watch: Watcher | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Run all segments at once. Return y and w at their ends, and the cost within them."""
-        (y, w), cost, ends = z.unbind(2), z.new_zeros(len(z)), []
-        del z
+        y, w = z.unbind(2)
+        cost, end = z.new_zeros(len(z)), None
+        del z  # so that the starts can be freed after the first step
         for offset in range(self.length):
             steps = range(offset, self.steps, self.length)
-            if len(steps) < y.shape[1]:
-                ends.append(self._finish(y, w, members, watch))
+            if len(steps) < y.shape[1]:  # the last segment is shorter, and has ended
+                end = self._finish(y, w, members, watch)
                 y, w = y[:, :-1], w[:, :-1]
             if watch:
                 watch(steps, y)
             y, w, share = self.recursion.advance(y, w, steps, members)
             cost += share
-        if not ends:
-            ends.append(self._finish(y, w, members, watch))
+        if end is None:
+            end = self._finish(y, w, members, watch)
             y, w = y[:, :-1], w[:, :-1]
-        last_y, last_w, final = ends[0]
+        last_y, last_w, final = end
         return torch.cat([y, last_y], 1), torch.cat([w, last_w], 1), cost + final
 
     def _finish(
         self, y: Tensor, w: Tensor, members: Tensor | None, watch: Watcher | None
     ) -> tuple[Tensor, Tensor, Tensor | float]:
+        """Return the last segment's y, w + g and observation cost at the window's end."""
         y = y[:, -1:].clone()
         if watch:
-            watch(only(self.steps), y)
-        return y, *self.recursion.observe(y, w[:, -1:].clone(), only(self.steps), members)
+            watch(single_step(self.steps), y)
+        return y, *self.recursion.observe(y, w[:, -1:].clone(), single_step(self.steps), members)
 
     def mismatch(self, z: Tensor, members: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the mismatch, and J of the trajectory that the segments make up."""
@@ -80,8 +83,9 @@ class Segments:
             result[:, :-1, 1] -= z[:, 1:, 1]
             # Where two segments meet, the model error is Q w less the jump.
             n, errors = self.recursion.n, self.recursion.problem.model_error_cov
-            jump, last = result[:, 1:, 0, :n], range(self.length - 1, self.steps - 1, self.length)
-            white = errors.whiten(jump, members, as_slice(last))
+            jump = result[:, 1:, 0, :n]
+            last_steps = slice(self.length - 1, self.steps - 1, self.length)
+            white = errors.whiten(jump, members, last_steps)
             cost += (0.5 * white * white - jump * w[:, :-1, :n]).sum((1, 2))
         return result, cost + prior
 
@@ -106,7 +110,7 @@ class Segments:
             if step % self.length == 0:
                 y, w = z[:, step // self.length, :, None].unbind(1)
             yield y[:, 0]
-            y, w, _ = self.recursion.advance(y, w, only(step), None)
+            y, w, _ = self.recursion.advance(y, w, single_step(step), None)
         yield y[:, 0]
 
 
@@ -118,16 +122,15 @@ class Units:
     """
 
     def __init__(self, recursion: Recursion, y: Tensor) -> None:
-        self.control, size = recursion.control, y.abs().mean((1, 2))
+        self.control = recursion.control
+        size = y.abs().mean((1, 2))
         noise = fixed_noise(y[:1, 0]).expand(len(y), -1)
         size = size.where(size > 0, rms(self.control.push(noise)))
         self.floor = 1e-3 * size[:, None]
         self.data = ((1 + recursion.problem.data_norm() ** 2) / y.shape[2])[:, None]
         state = y[:, 0].abs() + self.floor
-        change = (
-            recursion.prior(y[:, 0] + state * noise, None)[0] - recursion.prior(y[:, 0], None)[0]
-        )
-        self.prior = rms(change * state)[:, None]
+        here, moved = (recursion.prior(at, None)[0] for at in (y[:, 0], y[:, 0] + state * noise))
+        self.prior = rms((moved - here) * state)[:, None]
 
     def of(self, z: Tensor, members: Tensor) -> Tensor:
         """Return the units of the unknowns ``z``, ``(rows, 1, 2, d)``."""

@@ -1,7 +1,11 @@
-"""``Shooting``: which method, on how many segments, for which members."""
+"""``Shooting``: which method, on how many segments, for which members.
+
+It groups the members by their number of segments, and gives each group to an ``iteration``.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 from dataclasses import dataclass, replace
@@ -16,9 +20,18 @@ from torchda.problems.weak.problem import WeakConstraint
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.history import Log
 from torchda.solvers.shooting.analysis import Group, ShootingAnalysis
-from torchda.solvers.shooting.error_growth import Survey, require_inverse, survey
+from torchda.solvers.shooting.error_growth import (
+    ErrorGrowth,
+    estimate_error_growth,
+    require_inverse,
+)
 from torchda.solvers.shooting.inverse import DENSE
-from torchda.solvers.shooting.iteration import Newton, RootSearch, SingleBroyden, SingleLBFGS
+from torchda.solvers.shooting.iteration import (
+    MultipleShooting,
+    RootSearch,
+    SingleBroyden,
+    SingleLBFGS,
+)
 from torchda.solvers.shooting.linearization import BlockSolve, NewtonKrylov
 from torchda.solvers.shooting.recursion import Recursion
 from torchda.solvers.shooting.segments import Segments
@@ -27,8 +40,8 @@ from torchda.solvers.stopping import Limits
 
 SINGLE = {"lbfgs": SingleLBFGS, "broyden": SingleBroyden}
 METHODS = (*SINGLE, "gmres", "direct")
-#: The most growth, as a logarithm, that a chosen segment gets; and the most that a solve bears.
-CHOSEN_GROWTH, BORNE_GROWTH = 6.0, 10.0
+#: The most growth, as a logarithm, that a chosen segment gets; and the most that can be solved.
+CHOSEN_GROWTH, MAX_GROWTH = 6.0, 10.0
 #: How often the segments of a member that fails are doubled.
 RETRIES = 3
 
@@ -37,7 +50,9 @@ RETRIES = 3
 class Shooting(Solver):
     """Solve a ``WeakConstraint`` without holding its trajectory, after Anitescu et al.
 
-    The optimality conditions are run forward from the start of each segment, and the starts are
+    With A the Jacobian of a model step and g the gradient of its observation term, the optimality
+    conditions are w_0 = B⁻¹(x_0 - xb), w_{i+1} = A_i⁻ᵀ (w_i + g_i), x_{i+1} = M(x_i) + Q_i w_{i+1}
+    and w_T + g_T = 0. They are run forward from the start of each segment, and the starts are
     moved until the segments meet. The problem must be in float64, and the model's step invertible.
     A model may offer ``solve_transposed(x, w)``, which returns A⁻ᵀ w for its Jacobian A at ``x``.
 
@@ -49,6 +64,13 @@ class Shooting(Solver):
             that ``"gmres"``, or ``"broyden"`` if ``segments`` is 1.
         memory: p, the pairs of vectors that L-BFGS or Broyden keeps (4 by default), or the
             products after which GMRES restarts (10).
+
+    Example:
+        >>> values = torch.tensor([[4.0]], dtype=torch.float64)
+        >>> observations = da.Observations(values, steps=[2], cov=1.0)
+        >>> problem = da.WeakConstraint(lambda x: x, observations, values[0] * 0, 1.0, 1.0)
+        >>> [round(x.item(), 6) for x in da.solve(problem, da.Shooting()).stream()]
+        [1.0, 2.0, 3.0]
     """
 
     segments: int | None = None
@@ -79,21 +101,22 @@ class Shooting(Solver):
                 f"{problem.dtype}: use problem.to(torch.float64)"
             )
         small = problem.n <= DENSE
-        method = self.method or (
-            "direct" if small else "broyden" if self.segments == 1 else "gmres"
-        )
-        recursion = Recursion(problem, run.engine, frugal=method in SINGLE and not small)
+        iterative = "broyden" if self.segments == 1 else "gmres"
+        method = self.method or ("direct" if small else iterative)
+        recursion = Recursion(problem, run.engine, low_memory=method in SINGLE and not small)
         require_inverse(recursion)
-        plan = _Plan(recursion, run, method, self.memory or (4 if method in SINGLE else 10))
+        grouped = _GroupedSolve(
+            recursion, run, method, self.memory or (4 if method in SINGLE else 10)
+        )
         if self.segments is None and method not in SINGLE:
-            plan.choose_segments()
+            grouped.choose_segments()
         else:
-            plan.solve(plan.everyone, self.segments or 1, retries=0)
-        analysis = ShootingAnalysis(recursion, plan.groups)
-        return Outcome(analysis, plan.final, problem.degrees_of_freedom())
+            grouped.solve(grouped.everyone, self.segments or 1, retries=0)
+        analysis = ShootingAnalysis(recursion, grouped.groups)
+        return Outcome(analysis, grouped.final, problem.degrees_of_freedom())
 
 
-class _Plan:
+class _GroupedSolve:
     """Solves groups of members, each on its own segments, and puts their results together."""
 
     def __init__(self, recursion: Recursion, run: Run, method: str, memory: int) -> None:
@@ -102,17 +125,21 @@ class _Plan:
         self.everyone = torch.arange(self.problem.count, device=self.problem.device)
         self.groups: list[Group] = []
         count, like = self.problem.count, self.problem.background
-        counters = (torch.zeros_like(self.everyone) for _ in range(4))
         # Its z is empty: the unknowns differ in size between groups, which keep them.
-        self.final = FinalState._make(
-            [like.new_empty(count, 0), like.new_empty(count), *counters, Log(count)]
+        self.final = FinalState(
+            z=like.new_empty(count, 0),
+            cost=like.new_empty(count),
+            status=torch.zeros_like(self.everyone),
+            iterations=torch.zeros_like(self.everyone),
+            function_evaluations=torch.zeros_like(self.everyone),
+            jacobian_evaluations=torch.zeros_like(self.everyone),
+            log=Log(count),
         )
-        self._survey: Survey | None = None
 
-    @property
-    def survey(self) -> Survey:
-        self._survey = self._survey or survey(self.recursion)
-        return self._survey
+    @functools.cached_property
+    def error_growth(self) -> ErrorGrowth:
+        """Computed only if the segments are to be chosen, or a member fails."""
+        return estimate_error_growth(self.recursion)
 
     def choose_segments(self) -> None:
         """Solve on a power of two of segments, so that like members stay in one batch."""
@@ -120,10 +147,8 @@ class _Plan:
         # Segments advance together, so a few more than the growth asks for save time.
         longest = max(steps**0.5, 8 * self.recursion.width) if self.method == "direct" else 300
         least = min(steps / longest, math.inf if self.method == "direct" else 4)
-        wanted = (
-            (self.survey.growth / CHOSEN_GROWTH).nan_to_num(1, 1, 1).clamp(max(least, 1), steps)
-        )
-        counts = wanted.log2().ceil().exp2().long()
+        wanted = (self.error_growth.growth / CHOSEN_GROWTH).nan_to_num(1, 1, 1)
+        counts = wanted.clamp(max(least, 1), steps).log2().ceil().exp2().long()
         for count in counts.unique().tolist():
             self.solve(self.everyone[counts == count], count, RETRIES)
 
@@ -136,6 +161,7 @@ class _Plan:
         return count * (2 * self.memory + 30) + self.problem.steps**0.5
 
     def solve(self, members: Tensor, count: int, retries: int) -> None:
+        """Solve on ``count`` segments, and double them up to ``retries`` times on failure."""
         problem, count = self.problem, Segments(self.recursion, count).count
         held, state_bytes = self._states_held(count), 8 * self.recursion.width
         what = f"shooting on {count:,} segments with method={self.method!r}"
@@ -155,13 +181,17 @@ class _Plan:
     def _attempt(self, members: Tensor, count: int, retry: bool) -> Tensor:
         """Solve these members, keep the results, and return those that are to get more segments."""
         segments = Segments(self.recursion.select(members), count)
-        z, final = self._iterate(segments, replace(self.run, limits=self._left(members)))
+        z, final = self._iterate(
+            segments, replace(self.run, limits=self._remaining_limits(members))
+        )
         status = final.status
-        failed = (status == Status.OVERFLOW) | (status == Status.STALLED)
-        failed |= status == Status.SINGULAR  # as a system may seem if its segments are too long
+        # A system may seem singular only because its segments are too long.
+        failed = (
+            (status == Status.OVERFLOW) | (status == Status.STALLED) | (status == Status.SINGULAR)
+        )
         if failed.any():
-            growth, finite, singular = (column[members] for column in self.survey)
-            status[failed & (growth / count > BORNE_GROWTH)] = Status.OVERFLOW
+            growth, finite, singular = (column[members] for column in self.error_growth)
+            status[failed & (growth / count > MAX_GROWTH)] = Status.OVERFLOW
             status[failed & (singular >= 0)] = Status.SINGULAR
             status[failed & ~finite] = Status.NONFINITE_START
             failed &= finite & (singular < 0)
@@ -178,7 +208,7 @@ class _Plan:
     def _evaluations(self, members: Tensor) -> Tensor:
         return (self.final.function_evaluations + self.final.jacobian_evaluations)[members]
 
-    def _left(self, members: Tensor) -> Limits:
+    def _remaining_limits(self, members: Tensor) -> Limits:
         """Return the user's limits, less the most that earlier attempts have spent."""
         limits = self.run.limits
         spent = {
@@ -189,14 +219,13 @@ class _Plan:
         return replace(limits, **{name: v - int(spent[name].max()) for name, v in given.items()})
 
     def _iterate(self, segments: Segments, run: Run) -> tuple[Tensor, FinalState]:
-        search: RootSearch
         if self.method in SINGLE:
-            search = SINGLE[self.method](segments, run, self.memory)
+            search: RootSearch = SINGLE[self.method](segments, run, self.memory)
         else:
             z = segments.first_guess()
             direct = self.method == "direct"
             system = BlockSolve(segments, z) if direct else NewtonKrylov(segments, z, self.memory)
-            search = Newton(segments, z, run, system)
+            search = MultipleShooting(segments, z, run, system)
             del z
         final = search.solve()
         return search.starts(final.z, self.everyone[: len(final.z)]), final
