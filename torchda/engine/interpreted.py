@@ -1,6 +1,7 @@
 """A traced model as Python source on plain numbers, for a problem too small to pay for a build.
 
-An operation on a float costs a hundredth of one on a tensor.
+An operation on a float costs a hundredth of one on a tensor. The engine chooses this form, and
+``jit.ir.primitives`` gives each operation's Python.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ Numbers = Sequence[float]
 Program = Callable[..., tuple[Numbers, list[Numbers]]]
 
 #: Python raises these where torch gives NaN or an infinity. Such a call is repeated in torch.
-_IRREGULAR = (ArithmeticError, ValueError)
+_DOMAIN_ERRORS = (ArithmeticError, ValueError)
 
 
 def _assignment(graph: Graph, node: int) -> str:
@@ -43,7 +44,9 @@ def _assignment(graph: Graph, node: int) -> str:
 
 
 def _program(traced: Trace, n: int, k: int) -> Program:
-    graph, outputs, vector = traced.graph, traced.outputs, traced.graph.inputs("vector", n + k)
+    """Write a function of ``n`` states and ``k`` parameters, and its tangent, as Python."""
+    graph, outputs = traced.graph, traced.outputs
+    vector = graph.inputs("vector", n + k)
     unknowns = graph.inputs("x", n) + graph.inputs("theta", k)
     tangents = derivatives.tangent(graph, outputs, unknowns, vector)
     order = graph.needed([*outputs, *tangents])
@@ -72,9 +75,12 @@ class InterpretedFunction(RowFunction):
 
     def __init__(self, binding: Binding, tape: Tape) -> None:
         super().__init__(binding)
-        traced, widths = trace(tape, Graph), (v.shape[1] for v in binding.sample[:2])
-        self.shared, key = traced.shared.tolist(), (InterpretedFunction, traced.key)
-        self.program = verified(key, lambda: _program(traced, *widths), self._check)
+        traced = trace(tape, Graph)
+        n, k = binding.sample.x.shape[1], binding.sample.theta.shape[1]
+        self.shared = traced.shared.tolist()
+        self.program = verified(
+            (InterpretedFunction, traced.key), lambda: _program(traced, n, k), self._check
+        )
 
     def _check(self, program: Program) -> bool:
         point = self.check_points(2)
@@ -84,7 +90,7 @@ class InterpretedFunction(RowFunction):
         try:
             rows = zip(point.x.tolist(), point.theta.tolist(), strict=True)
             found = [program(*row, [time], self.shared, units) for row in rows]
-        except _IRREGULAR:
+        except _DOMAIN_ERRORS:
             return False
         value, columns = map(point.x.new_tensor, zip(*found, strict=True))
         w = fixed_noise(value)
@@ -99,7 +105,7 @@ class InterpretedFlow(Flow):
     def _member(self, x: Numbers, theta: Numbers, units: list[list[float]]) -> list[Numbers]:
         """Return the outputs, followed by their change along each of ``units``."""
         table = [[0.0] * self.size for _ in range(1 + len(units))]
-        changes, rest = units, [unit[len(x) :] for unit in units]
+        changes, theta_changes = units, [unit[len(x) :] for unit in units]
 
         def call(function: Any, step: int) -> Any:
             return function.program(x, theta, [self.timeline.time(step)], function.shared, changes)
@@ -112,7 +118,9 @@ class InterpretedFlow(Flow):
             if step < self.steps:
                 x, changes = call(self.step, step)
                 if theta:
-                    changes = [dx + dtheta for dx, dtheta in zip(changes, rest, strict=True)]
+                    changes = [
+                        dx + dtheta for dx, dtheta in zip(changes, theta_changes, strict=True)
+                    ]
         return list(table)
 
     def _table(self, x0: Tensor, theta: Tensor, columns: int) -> Tensor:
@@ -123,12 +131,12 @@ class InterpretedFlow(Flow):
     def value(self, x0: Tensor, theta: Tensor) -> Tensor:
         try:
             return self._table(x0, theta, 0)[:, 0]
-        except _IRREGULAR:
+        except _DOMAIN_ERRORS:
             return super().value(x0, theta)
 
     def jacobian(self, x0: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         try:
             table = self._table(x0, theta, self.step.inputs)
-        except _IRREGULAR:
+        except _DOMAIN_ERRORS:
             return super().jacobian(x0, theta)
         return table[:, 0], table[:, 1:].mT

@@ -1,4 +1,7 @@
-"""Write the nodes of a scalar graph into a kernel."""
+"""Write the nodes of a graph into a kernel, each in the form that ``primitives`` gives it.
+
+The layouts use an ``Emitter``, as do kernels that arrange their own memory.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ class Emitter:
     """Emits nodes on demand, depth first.
 
     That order finishes one output before starting the next, which keeps few values alive: a
-    stencil becomes a wavefront that fits in registers. Inputs are read from ``arrays`` by name, and
+    stencil needs only its neighbors in registers. Inputs are read from ``arrays`` by name, and
     the nodes in ``stored`` from where an earlier emitter put them.
     """
 
@@ -63,7 +66,8 @@ class Emitter:
         if operation == "constant":
             return k.like(operands[0], k.real)
         if operation == "input":
-            return self.arrays[operands[0]][operands[1]]
+            name, position = operands
+            return self.arrays[name][position]
         primitive = PRIMITIVES[operation]
         # A condition stays a mask, which saves converting it to a number and back.
         values = [
@@ -101,15 +105,16 @@ def coefficients(
     """Return the nodes that a linear map of ``changes`` reads but that do not depend on them.
 
     They are computed once and stored, however many vectors go through the map. Inputs named in
-    ``always`` stay at hand, and are left out.
+    ``always`` are always available, and are left out.
     """
     order = graph.needed(outputs)
     linear = graph.dependents(changes, order)
     read = {a for node in order if node in linear for a in graph.operands(node)} - linear
     found = []
     for node in reversed(order):
-        operation, name, *_ = graph.nodes[node]
-        if node not in read or operation == "constant" or (operation == "input" and name in always):
+        operation = graph.nodes[node][0]
+        available = operation == "input" and graph.place(node)[0] in always
+        if node not in read or operation == "constant" or available:
             continue
         if graph.recomputed(node):
             read.update(graph.operands(node))

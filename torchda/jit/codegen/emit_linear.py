@@ -1,4 +1,7 @@
-"""Write a linear map in few instructions, and in an order that keeps few values in registers."""
+"""Write a linear map in few instructions, and in an order that keeps few values in registers.
+
+``AcrossMembers`` uses this for tangents and adjoints, in place of the plain ``Emitter``.
+"""
 
 from __future__ import annotations
 
@@ -13,24 +16,25 @@ STAGES = 2
 #: The constant factors that are carried along instead of applied. Others might overflow.
 _SMALLEST, _LARGEST = 1e-6, 1e6
 
-Term = tuple[int, float]
+#: A node and the constant that multiplies it.
+Multiple = tuple[int, float]
 
 
 class LinearEmitter(Emitter):
-    """Hands every value to its users at once, and adds up terms in the order that they come.
+    """Passes every value to its users at once, and adds up terms in the order that they come.
 
-    A value then dies as soon as it is made, and only open sums stay alive: three for each stage of
-    Lorenz-96. A node is held as a constant times a value, so that most constants end up in fused
-    multiply-adds. This reassociates, which is harmless in a derivative but not in a model.
+    A value's register is then free at once, and only partial sums stay live: three for each stage
+    of Lorenz-96. A node is held as a constant times a value, so that most constants end up in
+    fused multiply-adds. This reassociates, which is harmless in a derivative but not in a model.
     """
 
     def write(self, targets: Sequence[tuple[int, Place]]) -> None:
         for node, place in targets:
             self._targets.setdefault(node, []).append(place)
         self._plan(self.graph.needed(self._targets, self.stored))
-        self._open: dict[int, Value] = {}
+        self._partial_sums: dict[int, Value] = {}
         self._negated: set[int] = set()
-        self._held: dict[int, Value] = {}
+        self._computed: dict[int, Value] = {}
         self._delivered: set[int] = set()
         last = max(self._stage.values(), default=0)
         for stage in range(STAGES, last + STAGES + 1, STAGES):
@@ -38,23 +42,23 @@ class LinearEmitter(Emitter):
             for node, _ in targets:
                 self._pull(node, stage, seen)
 
-    def _direct_terms(self, node: int) -> list[Term]:
+    def _direct_terms(self, node: int) -> list[Multiple]:
         """Return a node as a sum of its operands times constants, if it is one."""
         operation, operands = self.graph.nodes[node][0], self._operands(node)
         signs = {"add": (1.0, 1.0), "sub": (1.0, -1.0), "neg": (-1.0,)}
         if operands and operation in signs:
             return list(zip(operands, signs[operation], strict=True))
         for a, b in (operands, operands[::-1]) if operands and operation == "mul" else ():
-            kind, factor, *_ = self.graph.nodes[a]
-            if kind == "constant" and _SMALLEST < abs(factor) < _LARGEST:
+            if (factor := self.graph.number(a)) and _SMALLEST < abs(factor) < _LARGEST:
                 return [(b, factor)]
         return []
 
     def _plan(self, order: list[int]) -> None:
+        """Flatten nested sums, and give each node its terms, users, constant and stage."""
         uses = Counter(a for node in order for a in self._operands(node))
         direct = {node: terms for node in order if (terms := self._direct_terms(node))}
 
-        def flattened(terms: list[Term], sums: bool) -> Iterator[Term]:
+        def flattened(terms: list[Multiple], sums: bool) -> Iterator[Multiple]:
             """Look through multiples, and if asked through sums that have no other use."""
             stack = [(node, factor, sums) for node, factor in reversed(terms)]
             while stack:
@@ -65,7 +69,7 @@ class LinearEmitter(Emitter):
                 else:
                     yield node, factor
 
-        self._terms: dict[int, list[Term]] = {}
+        self._terms: dict[int, list[Multiple]] = {}
         stack = list(self._targets)
         while stack:
             node = stack.pop()
@@ -74,10 +78,10 @@ class LinearEmitter(Emitter):
                 self._terms[node] = list(flattened(terms, node in direct))
                 stack += [a for a, _ in self._terms[node]]
         self._sums = self._terms.keys() & direct.keys()
-        self._users: dict[int, list[Term]] = {node: [] for node in self._terms}
+        self._users: dict[int, list[Multiple]] = {node: [] for node in self._terms}
         self._scale: dict[int, float] = {}
         self._stage: dict[int, int] = {}
-        self._waiting: dict[int, int] = {}
+        self._missing_operands: dict[int, int] = {}
         for node in sorted(self._terms):
             self._connect(node)
 
@@ -94,31 +98,35 @@ class LinearEmitter(Emitter):
         self._scale[node] = scale if free else 1.0
         stencil = node in self._sums and len(computed) > 2
         self._stage[node] = max((self._stage[a] for a in computed), default=0) + stencil
-        self._waiting[node] = len(computed)
+        self._missing_operands[node] = len(computed)
         for a, factor in terms:
             if self._terms[a]:
                 self._users[a].append((node, factor))
 
     def _read(self, node: int) -> Value:
         if self._terms[node]:
-            return self._held[node]
+            return self._computed[node]
         self._values[node] = self._emit(node)
         return self._number(node)
 
     def _add(self, node: int, value: Value, factor: float) -> None:
+        """Add a term to a partial sum, which is kept negated while all its terms are negative."""
         factor /= self._scale[node]
         term = value if abs(factor) == 1 else value * abs(factor)
-        if node not in self._open:
-            self._open[node] = term
+        if node not in self._partial_sums:
+            self._partial_sums[node] = term
             self._negated.update([node] if factor < 0 else [])
         elif (node in self._negated) == (factor < 0):
-            self._open[node] += term
+            self._partial_sums[node] += term
         else:
-            self._open[node] = self._open[node] - term if factor < 0 else term - self._open[node]
+            self._partial_sums[node] = (
+                self._partial_sums[node] - term if factor < 0 else term - self._partial_sums[node]
+            )
             self._negated.discard(node)
 
     def _begin(self, node: int) -> None:
-        if node not in self._open:
+        """Start a sum with its terms that are inputs."""
+        if node not in self._partial_sums:
             for a, factor in self._terms[node]:
                 if not self._terms[a]:
                     self._add(node, self._read(a), factor)
@@ -129,7 +137,7 @@ class LinearEmitter(Emitter):
             return self._read(node)
         if node in self._sums:
             self._begin(node)
-            total = self._open.pop(node)
+            total = self._partial_sums.pop(node)
             return -total if node in self._negated else total
         if self.graph.nodes[node][0] == "mul":
             factor = terms[0][1] * terms[1][1] / self._scale[node]
@@ -145,22 +153,23 @@ class LinearEmitter(Emitter):
         ready = [first]
         while ready:
             node = ready.pop()
-            if node not in self._held and self._stage[node] <= stage:
-                self._held[node] = self._compute(node)
+            if node not in self._computed and self._stage[node] <= stage:
+                self._computed[node] = self._compute(node)
                 for array, position in self._targets.get(node, ()):
-                    array[position] = self._held[node]
+                    array[position] = self._computed[node]
             if self._stage[node] >= stage:
                 continue
             self._delivered.add(node)
             for user, factor in self._users[node]:
                 if user in self._sums:
                     self._begin(user)
-                    self._add(user, self._held[node], factor)
-                self._waiting[user] -= 1
-                if not self._waiting[user]:
+                    self._add(user, self._computed[node], factor)
+                self._missing_operands[user] -= 1
+                if not self._missing_operands[user]:
                     ready.append(user)
 
     def _pull(self, output: int, stage: int, seen: set[int]) -> None:
+        """Compute, depth first, what an output needs up to this stage."""
         stack = [output]
         while stack:
             node = stack[-1]
@@ -172,5 +181,5 @@ class LinearEmitter(Emitter):
             stack += missing
             if not missing:
                 seen.add(stack.pop())
-                if not self._waiting[node]:
+                if not self._missing_operands[node]:
                     self._push(node, stage)

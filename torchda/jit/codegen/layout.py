@@ -1,4 +1,7 @@
-"""How a kernel lays out its vectors. Kernels are written once, against ``Layout``."""
+"""How a kernel lays out its vectors. The engine writes each kernel once, against ``Layout``.
+
+``AcrossMembers`` suits small states, and ``loops.AlongState`` large ones.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +22,11 @@ from torchda.jit.llvm import HOST, Array, Builder, Rows, Size, Target
 MAX_KERNEL_SIZE = 120_000
 
 
-def lanes_for(dtype: torch.dtype, size: int, target: Target = HOST) -> int:
-    """A short chain of operations waits on latency, so it takes several registers side by side."""
+def _lanes_for(dtype: torch.dtype, size: int, target: Target = HOST) -> int:
+    """Return the lanes for ``size`` operations: 4 registers' worth below 32, and 2 below 150.
+
+    A short chain of operations is bound by latency, which independent registers hide.
+    """
     return target.lanes(dtype) * 2 ** ((size < 32) + (size < 150))
 
 
@@ -41,7 +47,7 @@ class Routine(NamedTuple):
 
 
 class Layout(ABC):
-    """An entry of an array holds one variable of each of the ``together`` members in hand."""
+    """An entry of an array holds one variable of each of the ``together`` current members."""
 
     k: Builder
     together: int
@@ -54,22 +60,24 @@ class Layout(ABC):
     def own_part(self, memory: Array, size: Size) -> Array:
         """Return the current members' part of memory that has ``size`` numbers for each."""
 
-    @abstractmethod
     def members(self) -> AbstractContextManager[None]:
         """Loop over the batch."""
+        return self.k.members(self.together)
 
     @abstractmethod
-    def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None: ...
+    def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
+        """Copy ``count`` columns of the current members' rows into ``array``."""
 
     @abstractmethod
-    def write(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None: ...
+    def write(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
+        """Copy ``count`` entries of ``array`` to the current members' rows."""
 
     @abstractmethod
     def run(self, routine: Routine, arrays: Mapping[str, Array]) -> None:
         """Write the code of a routine. What it stores must not overlap what it reads."""
 
     def clear(self, array: Array, count: int) -> None:
-        size = count * self.together * torch.finfo(self.k.dtype).bits // 8
+        size = count * self.together * self.k.dtype.itemsize
         self.k.call("llvm.memset.p0.i64", array.pointer, "i8 0", f"i64 {size}", "i1 false")
 
 
@@ -77,7 +85,7 @@ class AcrossMembers(Layout):
     """A lane for each member, and every operation of a scalar graph written out."""
 
     def __init__(self, dtype: torch.dtype, size: int, target: Target = HOST) -> None:
-        self.k = Builder(dtype, lanes_for(dtype, size, target), target)
+        self.k = Builder(dtype, _lanes_for(dtype, size, target), target)
         self.together = self.k.lanes
 
     def array(self, *shape: Size) -> Array:
@@ -85,9 +93,6 @@ class AcrossMembers(Layout):
 
     def own_part(self, memory: Array, size: Size) -> Array:
         return Array(memory.at(self.k.first * size).pointer, self.k.real)
-
-    def members(self) -> AbstractContextManager[None]:
-        return self.k.members()
 
     def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
         rows.read(array, count, column)
@@ -98,14 +103,13 @@ class AcrossMembers(Layout):
     def run(self, routine: Routine, arrays: Mapping[str, Array]) -> None:
         graph, stores, given, linear = routine
         require_small(len(graph.needed(stores.values(), given)))
-
+        places = {at: graph.place(at) for at in (*given.values(), *stores)}
         k = self.k.narrowed(self.k.target.lanes(self.k.dtype))
 
         # One register after another: the processor overlaps them, and nothing spills.
         for part in range(self.k.lanes // k.lanes):
             views = {name: array.part(k, part) for name, array in arrays.items()}
-            places = (*given.values(), *stores)
-            cells = {at: (views[graph.nodes[at][1]], graph.nodes[at][2]) for at in places}
+            cells = {at: (views[name], position) for at, (name, position) in places.items()}
             stored = {node: cells[place] for node, place in given.items()}
             emitter = (LinearEmitter if linear else Emitter)(k, graph, views, stored)
             emitter.write([(node, cells[place]) for place, node in stores.items()])

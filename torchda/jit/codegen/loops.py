@@ -1,13 +1,12 @@
 """The layout for large states: one member at a time, with vectors along its state.
 
-A loop computes whole vectors, and so runs past the end of a segment. Reads there land in padding,
+A loop computes whole vectors, and so runs past the end of a segment. Reads there fall in padding,
 and what is written there is either overwritten by the next segment or masked.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
 
 import numpy as np
 import torch
@@ -25,6 +24,8 @@ Loader = Callable[[Value], Value]
 
 
 class AlongState(Layout):
+    """Loops over the arrays of an ``ArrayGraph``, as ``schedule`` and ``tiling`` arrange them."""
+
     together = 1
 
     def __init__(self, dtype: torch.dtype) -> None:
@@ -36,19 +37,15 @@ class AlongState(Layout):
 
     def array(self, *shape: Size) -> Array:
         k = self.k
-        vectors = shape[-1] + (2 * k.lanes - 1)
-        vectors = vectors // k.lanes
+        vectors = (shape[-1] + (2 * k.lanes - 1)) // k.lanes  # the last is for the overrun
         memory = k.scratch(*shape[:-1], vectors)
         return Array(memory.pointer, k.scalar, (*shape[:-1], vectors * k.lanes))
 
     def own_part(self, memory: Array, size: Size) -> Array:
         return memory.at(self.k.first * size)
 
-    def members(self) -> AbstractContextManager[None]:
-        return self.k.members(together=1)
-
     def _copy(self, target: Array, source: Array, count: Size) -> None:
-        size = self.k.like(count * (torch.finfo(self.k.dtype).bits // 8), INDEX)
+        size = self.k.like(count * self.k.dtype.itemsize, INDEX)
         self.k.call("llvm.memcpy.p0.p0.i64", target.pointer, source.pointer, size, "i1 false")
 
     def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
@@ -75,6 +72,8 @@ class AlongState(Layout):
 
 
 class _LoopEmitter(Emitter):
+    """Emits a loop's body, in which the nodes of ``loaders`` are read at the offset ``i``."""
+
     def __init__(
         self, k: Builder, graph: ArrayGraph, loaders: Mapping[int, Loader], i: Value
     ) -> None:
@@ -89,6 +88,8 @@ class _LoopEmitter(Emitter):
 
 
 class _PhaseWriter:
+    """Writes one phase: for each tile, each loop; for each loop, each segment."""
+
     def __init__(
         self, layout: AlongState, graph: ArrayGraph, phase: Phase, arrays: Mapping[str, Array]
     ) -> None:
@@ -99,13 +100,13 @@ class _PhaseWriter:
         self.sums = {store: self.k.cell(0.0) for store in stores if store.summed}
 
     def _place(self, place: int) -> Array:
-        _, name, start, _ = self.graph.nodes[place]
+        name, start = self.graph.place(place)
         return self.arrays[name].at(start)
 
     def _source(self, node: int) -> Array:
         return self.temporaries.get(node) or self._place(self.phase.places[node])
 
-    def _assign_temporaries(self, work: Array, room: int) -> int:
+    def _assign_temporaries(self, work: Array, temporary_size: int) -> int:
         """Let a temporary take the place of one that no later loop reads. Return their number."""
         loops, count = self.phase.loops, 0
         free: list[Array] = []
@@ -113,7 +114,7 @@ class _PhaseWriter:
         for loop in loops:
             for node in loop.temporaries:
                 if not free:
-                    free.append(work.at(count * room))
+                    free.append(work.at(count * temporary_size))
                     count += 1
                 self.temporaries[node] = free.pop()
             free += [array for node, array in self.temporaries.items() if last[node] is loop]
@@ -122,19 +123,19 @@ class _PhaseWriter:
     def write(self, work: Array) -> int:
         """Write the phase, and return how much of ``work`` it takes."""
         k, loops = self.k, self.phase.loops
-        segments, bounds, room = tiling.tile(loops, k.lanes)
-        count = self._assign_temporaries(work, room)
+        segments, bounds, temporary_size = tiling.tile(loops, k.lanes)
+        count = self._assign_temporaries(work, temporary_size)
         with k.range(len(bounds[0]) - 1) as tile:
             for loop, rows, edges in zip(loops, segments, bounds, strict=True):
                 table, limits = self.layout.table(rows), self.layout.table(edges)
-                picks = [self._picker(read.sources) for read in loop.reads.values()]
+                locators = [self._locator(read.sources) for read in loop.reads.values()]
                 with k.range(limits[tile], limits[tile + 1]) as segment:
-                    self._segment(loop, table.at(segment), picks)
+                    self._segment(loop, table.at(segment), locators)
         for store, total in self.sums.items():
             self._place(store.place)[0] = k.sum_of_lanes(total[0])
-        return count * room
+        return count * temporary_size
 
-    def _picker(self, sources: Sequence[int]) -> Callable[[Value], Array]:
+    def _locator(self, sources: Sequence[int]) -> Callable[[Value], Array]:
         """Return the function from an id to the memory of that element."""
         k = self.k
         if len(sources) == 1:
@@ -146,13 +147,13 @@ class _PhaseWriter:
         return lambda id: Array(bases[id & ARRAY], k.scalar).at(id >> BITS)
 
     def _loader(
-        self, move: Move, pick: Callable[[Value], Array], entry: Value, position: Value
+        self, move: Move, locate: Callable[[Value], Array], entry: Value, position: Value
     ) -> Loader:
         k = self.k
         if move.scattered:
             ids = self.layout.table(np.pad(move.elements(), (0, k.lanes), "edge")).at(position)
-            return lambda i: k.from_lanes([pick(ids[i + lane]) for lane in range(k.lanes)])
-        start, stride = pick(entry >> 1), entry & 1
+            return lambda i: k.from_lanes([locate(ids[i + lane]) for lane in range(k.lanes)])
+        start, stride = locate(entry >> 1), entry & 1
         long = np.diff(move.starts) > 1
         if move.strides[long].all() and move.length > 1:
             return start.vector
@@ -161,11 +162,11 @@ class _PhaseWriter:
             return lambda i: first
         return lambda i: k.where(stride > 0, start.vector(i * stride), first)
 
-    def _segment(self, loop: Loop, row: Array, picks: list[Callable[[Value], Array]]) -> None:
+    def _segment(self, loop: Loop, row: Array, locators: list[Callable[[Value], Array]]) -> None:
         k = self.k
         length, owned, position, local = (row[column] for column in range(tiling.READS))
         loaders = {
-            node: self._loader(read.move, picks[index], row[tiling.READS + index], position)
+            node: self._loader(read.move, locators[index], row[tiling.READS + index], position)
             for index, (node, read) in enumerate(loop.reads.items())
         }
         kept = {node: self.temporaries[node].at(local) for node in loop.temporaries}

@@ -1,4 +1,4 @@
-"""Group the nodes of a graph of arrays into loops.
+"""Group the nodes of a graph of arrays into loops, for ``AlongState``.
 
 Elementwise operations on arrays of one length share a loop. A move reads what an earlier loop has
 stored. The loops of a phase can run tile by tile; a total or a scattered move needs its operand
@@ -33,6 +33,8 @@ class Store(NamedTuple):
 
 @dataclass(eq=False)
 class Loop:
+    """One pass over arrays of ``length`` elements."""
+
     length: int
     reads: dict[int, Read] = field(default_factory=dict)
     stores: list[Store] = field(default_factory=list)
@@ -41,6 +43,8 @@ class Loop:
 
 
 class Phase(NamedTuple):
+    """Loops, in order, that can run tile by tile."""
+
     loops: list[Loop]
     places: dict[int, int]  #: the input node that holds each node computed before the phase
 
@@ -58,12 +62,12 @@ def schedule(
     phase = dict.fromkeys(places, 0)
     work: dict[int, list[Store]] = {}
     spills: dict[int, int] = {}
-    room = 0
+    spill_size = 0
 
     def spill(node: int, store: Store) -> None:
-        nonlocal room
-        (spills[node],) = graph.inputs("spill", graph.length(node), room)
-        room += graph.length(node)
+        nonlocal spill_size
+        (spills[node],) = graph.inputs("spill", graph.length(node), spill_size)
+        spill_size += graph.length(node)
         work.setdefault(phase[store.node], []).append(store._replace(place=spills[node]))
 
     totals = set()
@@ -75,8 +79,8 @@ def schedule(
             totals.add(node)
             continue
         whole = isinstance(operation, Move) and operation.scattered
-        waits = (phase[a] + (whole and a not in places and a not in totals) for a in operands)
-        phase[node] = max(waits, default=0)
+        earliest = (phase[a] + (whole and a not in places and a not in totals) for a in operands)
+        phase[node] = max(earliest, default=0)
         for a in operands:
             inline = graph.nodes[a][0] == "constant" and not isinstance(operation, Move)
             if phase[a] < phase[node] and not (inline or a in places or a in spills):
@@ -88,7 +92,7 @@ def schedule(
     for index in sorted(work):
         ready = places | {a: at for a, at in spills.items() if phase[a] < index + (a in totals)}
         phases.append(Phase(_loops(graph, work[index], ready), ready))
-    return phases, room
+    return phases, spill_size
 
 
 def _loops(graph: ArrayGraph, stores: list[Store], ready: Mapping[int, int]) -> list[Loop]:
@@ -107,30 +111,30 @@ def _loops(graph: ArrayGraph, stores: list[Store], ready: Mapping[int, int]) -> 
     def loop_at(depth: int, length: int) -> Loop:
         return loops.setdefault((depth, length), Loop(length))
 
-    def home(node: int) -> Loop:
+    def loop_of(node: int) -> Loop:
         return loop_at(depth[node], graph.length(node))
 
     def read(loop: Loop, node: int, how: Read) -> None:
         loop.reads[node] = how
         for source in how.sources:
-            if source in depth and source not in home(source).temporaries:
-                home(source).temporaries.append(source)
+            if source in depth and source not in loop_of(source).temporaries:
+                loop_of(source).temporaries.append(source)
 
     def use(loop: Loop, node: int) -> None:
-        if graph.nodes[node][0] != "constant" and (node in ready or home(node) is not loop):
+        if graph.nodes[node][0] != "constant" and (node in ready or loop_of(node) is not loop):
             stride = int(graph.length(node) == loop.length)
             read(loop, node, Read(Move.single_run(loop.length, stride), (node,)))
 
     for node in order:
         operation, operands = graph.nodes[node][0], graph.operands(node)
         if isinstance(operation, Move):
-            read(home(node), node, Read(operation, tuple(operands)))
+            read(loop_of(node), node, Read(operation, tuple(operands)))
         else:
             for a in operands:
-                use(home(node), a)
+                use(loop_of(node), a)
     for store in stores:
         own = store.node in depth and graph.length(store.node) == store.length
-        loop = home(store.node) if own else loop_at(0, store.length)
+        loop = loop_of(store.node) if own else loop_at(0, store.length)
         use(loop, store.node)
         loop.stores.append(store)
     return [loops[key] for key in sorted(loops, reverse=True)]

@@ -1,7 +1,8 @@
 """Cut the loops of a phase into tiles that stay in the cache, and tiles into segments.
 
 Each tile owns a part of what the phase stores, and computes all that this part depends on: a
-stencil's halo is computed twice. Within a segment, every operand is one run of memory.
+stencil's halo is computed twice. Within a segment, every operand is one run of memory, which
+``loops`` reads by whole vectors.
 
 An element of a tile is named by a key, ``tile << 32 | position``.
 """
@@ -34,7 +35,7 @@ class Tiling(NamedTuple):
 
     segments: list[Integers]
     bounds: list[Integers]
-    room: int  #: the size of a temporary
+    temporary_size: int
 
 
 class _Spans(NamedTuple):
@@ -65,7 +66,7 @@ class _Spans(NamedTuple):
 
 
 def _owned(length: int, tiles: int, channels: int) -> _Spans:
-    """Give every tile the same stretch of each channel."""
+    """Give every tile the same interval of each channel."""
     channels = 1 if length % channels else channels
     size = length // channels
     edges = np.append(np.arange(tiles) * size // tiles & ~15, size)
@@ -82,10 +83,12 @@ def _starts(move: Move, keys: Integers) -> tuple[Integers, Integers]:
     return move.ids[run] + ((position - move.starts[run]) * strides << BITS), strides
 
 
-class _Plan:
+class _TilePlan:
+    """What each of ``tiles`` tiles computes of each loop, worked back from the last loop."""
+
     def __init__(self, loops: list[Loop], tiles: int, channels: int, lanes: int) -> None:
         self.loops, self.tiles, self.lanes = loops, tiles, lanes
-        self.home = {node: loop for loop in loops for node in loop.temporaries}
+        self.producer = {node: loop for loop in loops for node in loop.temporaries}
         self.owned = {loop: _owned(loop.length, tiles, channels) for loop in loops if loop.stores}
         wanted: dict[Loop, list[tuple[Integers, Integers]]] = {
             loop: [self.owned[loop]] if loop.stores else [] for loop in loops
@@ -104,9 +107,9 @@ class _Plan:
                 first = low & ~_POSITION | ids >> BITS
                 last = first + np.where(strides, high - low, 1)
                 for index, source in enumerate(sources):
-                    if source in self.home:
+                    if source in self.producer:
                         reads = ids & ARRAY == index
-                        wanted[self.home[source]].append((first[reads], last[reads]))
+                        wanted[self.producer[source]].append((first[reads], last[reads]))
         self.work = sum(int((spans.high - spans.low).sum()) for spans in self.spans.values())
 
     def _local(self, loop: Loop, keys: Integers) -> Integers:
@@ -116,8 +119,7 @@ class _Plan:
         before = np.cumsum(sizes) - sizes
         origins = before - before[np.searchsorted(spans.low, spans.low & ~_POSITION)]
         span = spans.find(keys)
-        result: Integers = origins[span] + keys - spans.low[span]
-        return result
+        return np.asarray(origins[span] + keys - spans.low[span])
 
     def _table(self, loop: Loop) -> Integers:
         low, high = self.segments[loop]
@@ -129,10 +131,10 @@ class _Plan:
         for move, sources in loop.reads.values():
             ids, strides = _starts(move, low)
             for index, source in enumerate(sources):
-                if source in self.home:
+                if source in self.producer:
                     reads = ids & ARRAY == index
                     keys = low[reads] & ~_POSITION | ids[reads] >> BITS
-                    ids[reads] = self._local(self.home[source], keys) << BITS | index
+                    ids[reads] = self._local(self.producer[source], keys) << BITS | index
             columns.append(2 * ids + strides)
         return np.stack(columns, 1)
 
@@ -150,10 +152,11 @@ class _Plan:
 
 def tile(loops: list[Loop], lanes: int) -> Tiling:
     """Return the smallest tiles that repeat little work. One tile is always possible."""
-    plain, longest = _Plan(loops, 1, 1, lanes), max(loop.length for loop in loops)
-    for size in (size for size in TILE_SIZES if plain.home and longest >= 2 * size):
+    plain = _TilePlan(loops, 1, 1, lanes)
+    longest = max(loop.length for loop in loops)
+    for size in (size for size in TILE_SIZES if plain.producer and longest >= 2 * size):
         for channels in (c for c in (1, 2, 3, 4) if longest % c == 0):
-            plan = _Plan(loops, longest // size, channels, lanes)
+            plan = _TilePlan(loops, longest // size, channels, lanes)
             if plan.work <= REDUNDANCY * plain.work:
                 return plan.tiling()
     return plain.tiling()

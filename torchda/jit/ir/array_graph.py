@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchda.core.errors import Unsupported
 from torchda.jit.ir.graph import ZERO, Graph
-from torchda.jit.ir.moves import ARRAY, BITS, NEXT, Integers, Move, layers
+from torchda.jit.ir.moves import ARRAY, BITS, NEXT, Integers, Move, without_repeats
 from torchda.jit.ir.term import Node
 
 #: The most terms of a sum that are written out one by one.
@@ -26,10 +26,14 @@ MAX_TERMS = 64
 
 @dataclass(frozen=True)
 class Total:
+    """The sum of an array of ``length`` elements."""
+
     length: int
 
 
 class ArrayGraph(Graph):
+    """An input node is ``("input", name, start, length)``. Elements have the ids of ``moves``."""
+
     limit, limit_unit, max_terms = 6_000, "array operations", MAX_TERMS
 
     def __init__(self) -> None:
@@ -117,7 +121,7 @@ class ArrayGraph(Graph):
         nodes = [self.apply(Total(terms), *self.nodes_of(group)) for group in groups]
         return super().ids_of(nodes, (count,))
 
-    def narrowed(self, change: int, length: int, operand: int) -> int:
+    def unbroadcast(self, change: int, length: int, operand: int) -> int:
         return self.apply(Total(length), change) if self.lengths[operand] < length else change
 
     def transposed(self, node: int, index: int, weight: int) -> int:
@@ -135,13 +139,13 @@ class ArrayGraph(Graph):
             if most > MAX_TERMS:
                 raise Unsupported(f"it reads one element {most:,} times in one operation")
             moves = []
-            for layer in layers(positions):
+            for group in without_repeats(positions):
                 inverse = np.ones(self.lengths[source], np.int64)  # source 1 is zero
-                inverse[positions[layer]] = readers[layer] << BITS
+                inverse[positions[group]] = readers[group] << BITS
                 moves.append(Move.of(inverse))
             self._transposes[key] = moves
         return self.total(
-            self.apply(move, *[weight, ZERO][: 1 + int((move.ids & ARRAY).any())])
+            self.apply(move, weight, ZERO) if (move.ids & ARRAY).any() else self.apply(move, weight)
             for move in self._transposes[key]
         )
 
@@ -156,7 +160,7 @@ class ArrayGraph(Graph):
         return self._gather(np.array(sums))
 
     def recomputed(self, node: int) -> bool:
-        # Reading a stored array at a shift, or the difference of two shifts, beats storing more.
+        # A shift of a stored array, or the difference of two, is cheaper than one more array.
         operation = self.nodes[node][0]
         if isinstance(operation, Move):
             return not operation.scattered

@@ -1,6 +1,6 @@
-"""Tangents, adjoints and sparse Jacobians of a scalar graph, as further nodes of that graph.
+"""Tangents, adjoints and sparse Jacobians of a graph, as further nodes of that graph.
 
-At kinks the rules are autograd's. The results can be differentiated again.
+The partial derivatives come from ``primitives``. The results can be differentiated again.
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ def adjoint(
     active = graph.dependents(inputs, order)
     terms: dict[int, list[int]] = {}
     for output, weight in zip(outputs, weights, strict=True):
-        terms.setdefault(output, []).append(graph.narrowed(weight, graph.length(weight), output))
+        terms.setdefault(output, []).append(graph.unbroadcast(weight, graph.length(weight), output))
     for node in reversed(order):
         if node in terms and node in active:
             weight = graph.total(terms[node])
@@ -67,7 +67,7 @@ def adjoint(
                         terms.setdefault(operand, []).append(graph.transposed(node, index, weight))
             for operand, carry in _edges(graph, node):
                 if operand in active:
-                    change = graph.narrowed(
+                    change = graph.unbroadcast(
                         carry(Term(graph, weight)).node, graph.length(node), operand
                     )
                     terms.setdefault(operand, []).append(change)

@@ -1,4 +1,4 @@
-"""Watch the ATen operations that a function performs."""
+"""Watch the ATen operations that a function performs, for ``tape`` and the engine's probes."""
 
 from __future__ import annotations
 
@@ -25,14 +25,14 @@ class Observer(TorchDispatchMode):
         raise NotImplementedError
 
 
-def tensors_in(value: Any) -> list[Tensor]:
-    """Return the tensors in nested lists, tuples and dicts."""
-    if isinstance(value, Tensor):
+def tensors_in(value: Any, kind: type = Tensor) -> list[Any]:
+    """Return the tensors, or the objects of another ``kind``, in nested lists, tuples and dicts."""
+    if isinstance(value, kind):
         return [value]
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in tensors_in(item)]
+        return [tensor for item in value for tensor in tensors_in(item, kind)]
     return []
 
 

@@ -1,4 +1,4 @@
-"""ATen's elementwise operations as formulas on scalar nodes, by operator name."""
+"""ATen's elementwise operators as formulas in ``primitives``, which ``lowering`` broadcasts."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ def _primitive(name: str) -> Callable[..., Term]:
 
 
 def _power(a: Term, b: Term) -> Term:
-    kind, exponent, *_ = b.graph.nodes[b.node]
-    if kind != "constant" or abs(exponent) > 16 or (exponent % 1 and abs(exponent) != 0.5):
+    """Small whole powers become products, and ±1/2 a square root."""
+    exponent = b.graph.number(b.node)
+    if exponent is None or abs(exponent) > 16 or (exponent % 1 and abs(exponent) != 0.5):
         return a.apply("pow", b)
     result = a.apply("sqrt") if exponent % 1 else a.lift(1)
     for _ in range(int(abs(exponent))):

@@ -1,4 +1,7 @@
-"""A graph of scalar operations that folds constants and shares equal nodes as it grows."""
+"""A graph of scalar operations that folds constants and shares equal nodes as it grows.
+
+``trace`` builds one from ``primitives``, and ``codegen`` or the interpreter turns it into code.
+"""
 
 from __future__ import annotations
 
@@ -48,11 +51,11 @@ class Graph:
         if found is None:
             found = self._known[node] = len(self.nodes)
             self.nodes.append(node)
-            if found > self.limit:
-                self.require_room(found)
+            if found > self.limit:  # tested here too, to save a call for each node
+                self.require_within_limit(found)
         return found
 
-    def require_room(self, nodes: int) -> None:
+    def require_within_limit(self, nodes: int) -> None:
         if nodes > self.limit:
             raise Unsupported(f"it takes more than {self.limit:,} {self.limit_unit}")
 
@@ -66,7 +69,7 @@ class Graph:
 
     def nodes_of(self, ids: Tensor) -> list[int]:
         """Return the nodes that hold the elements ``ids``, in order."""
-        self.require_room(ids.numel())
+        self.require_within_limit(ids.numel())
         return ids.reshape(-1).tolist()
 
     def ids_of(self, nodes: Sequence[int], shape: Sequence[int]) -> Tensor:
@@ -75,14 +78,14 @@ class Graph:
 
     def constants(self, values: Tensor) -> list[int] | None:
         """Return the nodes of these numbers, or ``None`` if they are better read from memory."""
-        self.require_room(len(values))
+        self.require_within_limit(len(values))
         return [self.constant(value) for value in values.tolist()]
 
     def totals(self, groups: Tensor) -> Tensor | None:
         """Return the ids of the sums of the rows, or ``None`` to have them added term by term."""
         return None
 
-    def narrowed(self, change: int, length: int, operand: int) -> int:
+    def unbroadcast(self, change: int, length: int, operand: int) -> int:
         """Return the adjoint of an operand that was broadcast to ``length``."""
         return change
 
@@ -97,8 +100,17 @@ class Graph:
     def constant(self, value: float) -> int:
         return self._intern(("constant", float(value)))
 
+    def number(self, node: int) -> float | None:
+        """Return the value of a constant node, and ``None`` for any other."""
+        return self.nodes[node][1] if self.nodes[node][0] == "constant" else None
+
+    def place(self, node: int) -> tuple[str, int]:
+        """Return the name of the array that an input node reads, and its position there."""
+        return self.nodes[node][1], self.nodes[node][2]
+
     def inputs(self, name: str, count: int, start: int = 0) -> list[int]:
-        self.require_room(count)
+        """Return the nodes of ``count`` numbers of the array ``name``, from ``start`` on."""
+        self.require_within_limit(count)
         return [self._intern(("input", name, i)) for i in range(start, start + count)]
 
     def operands(self, node: int) -> Sequence[int]:

@@ -1,6 +1,6 @@
-"""Run ATen operations on tensors of node ids.
+"""Run ATen operations on tensors of node ids, which adds their nodes to a graph.
 
-Every tensor argument has been replaced by its ids, except those that index.
+``trace`` calls ``lower`` with every tensor argument replaced by its ids, except those that index.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from torch import Tensor
 from torchda.core.errors import Unsupported
 from torchda.jit.ir.elementwise import FORMULAS, norm
 from torchda.jit.ir.graph import ZERO, Graph
-from torchda.jit.ir.moves import layers
+from torchda.jit.ir.moves import without_repeats
 from torchda.jit.ir.term import Term
 
 # These only move data, so they run on the ids themselves, where 0 is the node for zero.
@@ -39,13 +39,13 @@ FIRST_ONLY = frozenset({"max_along", "min_along", "native_layer_norm", "native_b
 
 
 @dataclass(frozen=True)
-class Index:
+class IndexArgument:
     """An argument that selects elements, and so is not replaced by ids."""
 
     values: np.ndarray[Any, Any]
 
     def __repr__(self) -> str:
-        return f"Index({self.values.dtype}, {self.values.shape})"
+        return f"IndexArgument({self.values.dtype}, {self.values.shape})"
 
 
 def elementwise(graph: Graph, formula: Callable[..., Term], *args: Any, **kwargs: Any) -> Tensor:
@@ -123,28 +123,42 @@ def _variance(
 
 
 def _normalized(
-    graph: Graph, ids: Tensor, moments: Any, weight: Any, bias: Any, eps: float
+    graph: Graph, ids: Tensor, mean: Any, variance: Any, weight: Any, bias: Any, eps: float
 ) -> Tensor:
-    def formula(x: Term, mean: Term, variance: Term, weight: Term, bias: Term) -> Term:
-        return (x - mean) / (variance + eps).apply("sqrt") * weight + bias
+    def formula(
+        x: Term, mean: Term, variance: Term, weight: Term | None, bias: Term | None
+    ) -> Term:
+        return (x - mean) / (variance + eps).apply("sqrt") * (weight or 1) + (bias or 0)
 
-    affine = 1 if weight is None else weight, 0 if bias is None else bias
-    return elementwise(graph, formula, ids, *moments, *affine)
+    return elementwise(graph, formula, ids, mean, variance, weight, bias)
 
 
-def _layer_norm(graph: Graph, ids: Tensor, shape: Sequence[int], *rest: Any) -> Tensor:
+def _layer_norm(
+    graph: Graph, ids: Tensor, shape: Sequence[int], weight: Any, bias: Any, eps: float
+) -> Tensor:
     axes = list(range(-len(shape), 0))
-    moments = _mean(graph, ids, axes, True), _variance(graph, ids, axes, 0, True)
-    return _normalized(graph, ids, moments, *rest)
+    mean, variance = _mean(graph, ids, axes, True), _variance(graph, ids, axes, 0, True)
+    return _normalized(graph, ids, mean, variance, weight, bias, eps)
 
 
-def _batch_norm(graph: Graph, ids: Tensor, *rest: Any) -> Tensor:
-    *by_channel, training, _, eps = rest
+def _batch_norm(
+    graph: Graph,
+    ids: Tensor,
+    weight: Any,
+    bias: Any,
+    mean: Any,
+    variance: Any,
+    training: bool,
+    momentum: float,
+    eps: float,
+) -> Tensor:
     if training:
         raise Unsupported("it normalizes by the statistics of its input")
     shape = (-1, *[1] * (ids.ndim - 2))
-    weight, bias, *moments = (a if a is None else a.reshape(shape) for a in by_channel)
-    return _normalized(graph, ids, moments, weight, bias, eps)
+    mean, variance, weight, bias = (
+        a if a is None else a.reshape(shape) for a in (mean, variance, weight, bias)
+    )
+    return _normalized(graph, ids, mean, variance, weight, bias, eps)
 
 
 def _vector_norm(graph: Graph, ids: Tensor, ord: float = 2, *args: Any, **kwargs: Any) -> Tensor:
@@ -191,9 +205,17 @@ def _affine(
 
 
 def _convolution(
-    graph: Graph, x: Tensor, weight: Tensor, bias: Tensor | None, *options: Any
+    graph: Graph,
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    stride: list[int],
+    padding: list[int],
+    dilation: list[int],
+    transposed: bool,
+    output_padding: list[int],
+    groups: int,
 ) -> Tensor:
-    stride, padding, dilation, transposed, _, groups = options
     if transposed:
         raise Unsupported("it uses a transposed convolution")
     # Convolving the ids with one-hot filters lists the inputs under each tap.
@@ -218,9 +240,9 @@ def _positions(ids: Tensor) -> Tensor:
 
 def _accumulate(graph: Graph, ids: Tensor, targets: Tensor, values: Tensor) -> Tensor:
     result, values = ids.flatten().clone(), values.expand(targets.shape).flatten()
-    for layer in map(torch.from_numpy, layers(targets.flatten().numpy())):
-        at = targets.flatten()[layer]
-        result[at] = elementwise(graph, Term.__add__, result[at], values[layer])
+    for group in map(torch.from_numpy, without_repeats(targets.flatten().numpy())):
+        at = targets.flatten()[group]
+        result[at] = elementwise(graph, Term.__add__, result[at], values[group])
     return result
 
 
@@ -240,19 +262,22 @@ def _index_add(
     return _accumulate(graph, ids, _positions(ids).index_select(dim, index), scaled)
 
 
-def _pad(graph: Graph, ids: Tensor, pad: Sequence[int], value: float = 0) -> Tensor:
-    return torch.constant_pad_nd(ids, pad, graph.constant(value))
-
-
 def _edge_pad(name: str) -> Callable[..., Tensor]:
     return lambda graph, ids, pad: getattr(torch.ops.aten, name)(ids.double(), pad).long()
 
 
 def _cross(graph: Graph, a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
-    rolled = a.roll(-1, dim), b.roll(-2, dim), a.roll(-2, dim), b.roll(-1, dim)
-    return elementwise(graph, lambda p, q, r, s: p * q - r * s, *rolled)
+    return elementwise(
+        graph,
+        lambda p, q, r, s: p * q - r * s,
+        a.roll(-1, dim),
+        b.roll(-2, dim),
+        a.roll(-2, dim),
+        b.roll(-1, dim),
+    )
 
 
+#: The operators that are not elementwise: ``rule(graph, *args, **kwargs)`` gives the ids.
 RULES: dict[str, Callable[..., Tensor]] = {
     "sum": _reduction(_total),
     "mean": _mean,
@@ -276,7 +301,9 @@ RULES: dict[str, Callable[..., Tensor]] = {
     "convolution": _convolution,
     "index_put": _index_put,
     "index_add": _index_add,
-    "constant_pad_nd": _pad,
+    "constant_pad_nd": lambda graph, ids, pad, value=0: torch.constant_pad_nd(
+        ids, pad, graph.constant(value)
+    ),
     **{
         name: _edge_pad(name)
         for name in (f"{kind}_pad{d}d" for kind in ("reflection", "replication") for d in (1, 2))

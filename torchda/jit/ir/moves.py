@@ -1,4 +1,4 @@
-"""Rearrangements of arrays, kept as runs of neighboring elements.
+"""Rearrangements of arrays, kept as runs of neighboring elements: the gathers of ``ArrayGraph``.
 
 An element is named by an id, ``position << BITS | array``.
 """
@@ -33,13 +33,14 @@ class Move:
 
     @classmethod
     def of(cls, ids: Integers) -> Move:
-        links = np.diff(ids)
-        along, still = links == NEXT, links == 0
-        cut = ~(along | still)
-        cut[1:] |= (along[1:] & still[:-1]) | (still[1:] & along[:-1])
+        """Return the runs of these ids."""
+        steps = np.diff(ids)
+        advances, stays = steps == NEXT, steps == 0
+        cut = ~(advances | stays)
+        cut[1:] |= (advances[1:] & stays[:-1]) | (stays[1:] & advances[:-1])
         first = np.concatenate([[0], np.flatnonzero(cut) + 1])
         starts = np.append(first, len(ids))
-        repeats = np.append(still, False)[first] & (np.diff(starts) > 1)
+        repeats = np.append(stays, False)[first] & (np.diff(starts) > 1)
         return cls(starts, ids[first], 1 - repeats.astype(np.int64))
 
     @classmethod
@@ -52,6 +53,7 @@ class Move:
 
     @property
     def scattered(self) -> bool:
+        """Whether the runs are so short that a kernel looks up each element."""
         return len(self.ids) > 4 + self.length / SHORTEST_RUNS
 
     def key(self) -> tuple[bytes, ...]:
@@ -61,16 +63,15 @@ class Move:
         """Return the id of every element."""
         counts, steps = np.diff(self.starts), self.strides << BITS
         origins = np.repeat(self.ids - self.starts[:-1] * steps, counts)
-        result: Integers = origins + np.arange(self.length) * np.repeat(steps, counts)
-        return result
+        return np.asarray(origins + np.arange(self.length) * np.repeat(steps, counts))
 
 
-def layers(targets: Integers) -> Iterator[Integers]:
+def without_repeats(targets: Integers) -> Iterator[Integers]:
     """Split the positions of ``targets`` into the fewest groups in which no target repeats."""
-    left, owner = np.arange(len(targets)), np.empty(targets.max(initial=0) + 1, np.int64)
+    left, first = np.arange(len(targets)), np.empty(targets.max(initial=0) + 1, np.int64)
     while len(left):
         wanted = targets[left]
-        owner[wanted[::-1]] = left[::-1]
-        won = owner[wanted] == left
-        yield left[won]
-        left = left[~won]
+        first[wanted[::-1]] = left[::-1]
+        is_first = first[wanted] == left
+        yield left[is_first]
+        left = left[~is_first]

@@ -93,7 +93,7 @@ def _simplify_mul(graph: Nodes, a: int, b: int) -> int | None:
 
 
 def _simplify_where(graph: Nodes, condition: int, a: int, b: int) -> int | None:
-    if graph.nodes[condition][0] == "constant":
+    if graph.number(condition) is not None:
         return b if condition == ZERO else a
     return a if a == b else None
 

@@ -1,4 +1,4 @@
-"""Record the tensor operations that a function performs on one row.
+"""Record the tensor operations that a function performs on one row, for ``trace``.
 
 The function runs on real numbers. What depends on its inputs is noted by its place in a storage, so
 views and in-place operations need no rules of their own. What does not is simply computed, and
@@ -22,7 +22,7 @@ from torchda.core.errors import Unsupported
 from torchda.jit.ir import lowering
 from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
 
-#: Loops over the state read whole vectors, so up to this many numbers past the end of an array.
+#: Arrays that kernels share are padded by this many numbers, so that whole vectors may be read.
 OVERRUN = 16
 
 # These read only the shape and type of their argument.
@@ -31,7 +31,7 @@ _FACTORIES = frozenset(
     "new_empty_strided".split()
 )
 _RESHAPES = frozenset({"_unsafe_view", "squeeze", "unsqueeze", "t", "transpose", "detach"})
-_ESCAPES = frozenset({"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "register_hook"})
+_BYPASSES = frozenset({"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "register_hook"})
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Tracked:
 
 @dataclass(frozen=True)
 class Held:
-    """A tensor that does not: numbers of shape ``own`` in ``shared``, expanded to ``shape``."""
+    """A tensor independent of the inputs: shape ``own`` in ``shared``, expanded to ``shape``."""
 
     start: int
     own: tuple[int, ...]
@@ -63,7 +63,9 @@ class Weight(NamedTuple):
     version: int  #: its version when it was read
 
 
-class Operation(NamedTuple):
+class AtenCall(NamedTuple):
+    """One call of an ATen operator."""
+
     name: str
     args: list[Any]
     kwargs: dict[str, Any]
@@ -73,8 +75,10 @@ class Operation(NamedTuple):
 
 @dataclass(frozen=True)
 class Tape:
+    """What a function did. ``shared`` holds the numbers of all ``Held`` tensors, end to end."""
+
     inputs: dict[str, Tracked]
-    operations: list[Operation]
+    operations: list[AtenCall]
     output: Tracked | Held
     storages: list[int]  #: their sizes
     shared: Tensor
@@ -87,14 +91,14 @@ class _Recorder(Observer):
         super().__init__()
         self.dtype, self.busy = dtype, False
         self.failure = ""
-        self.operations: list[Operation] = []
+        self.operations: list[AtenCall] = []
         self.storages: list[int] = []
         self.shared: list[Tensor] = []
         self.weights: list[Weight] = []
         self.digest = hashlib.sha256()
         self._numbers: dict[int, int] = {}
         self._literal: set[int] = set()
-        self._unknown: dict[int, Any] = {}
+        self._extra_results: dict[int, Any] = {}
         self._held: dict[tuple[Any, ...], Held] = {}
         self._held_count = 0
         self._seen: list[StorageWeakRef] = []  # these keep an address from being used again
@@ -110,8 +114,13 @@ class _Recorder(Observer):
         detached = tensor.is_floating_point() and not (
             tensor.requires_grad and torch.is_grad_enabled()
         )
-        layout = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
-        return Tracked(self._numbers[storage_of(tensor)], *layout, detached)
+        return Tracked(
+            storage=self._numbers[storage_of(tensor)],
+            shape=tuple(tensor.shape),
+            stride=tensor.stride(),
+            offset=int(tensor.storage_offset()),
+            detached=detached,
+        )
 
     def _hold(self, tensor: Tensor) -> Held:
         if tensor.is_complex() or tensor.layout != torch.strided:
@@ -141,12 +150,12 @@ class _Recorder(Observer):
         if index:
             copy = value.numpy().copy()
             self.digest.update(copy.tobytes())
-            return lowering.Index(copy)
+            return lowering.IndexArgument(copy)
         if not self.tracks(value):
             return self._hold(value)
         place = self.track(value)
-        if place.storage in self._unknown:
-            raise Unsupported(f"it uses a later result of {self._unknown[place.storage]}")
+        if place.storage in self._extra_results:
+            raise Unsupported(f"it uses a later result of {self._extra_results[place.storage]}")
         return place
 
     def _rounding(self, target: torch.dtype, sources: list[Tensor]) -> str | None:
@@ -215,13 +224,14 @@ class _Recorder(Observer):
         if in_place and not self.tracks(args[0]):
             size = args[0].untyped_storage().nbytes() // args[0].element_size()
             whole = args[0].detach().as_strided((size,), (1,), 0)
-            before = self._hold(whole)
-            self.operations.append(Operation("clone", [before], {}, self.track(whole), None))
+            self.operations.append(
+                AtenCall("clone", [self._hold(whole)], {}, self.track(whole), None)
+            )
         result = func(*args, **kwargs)
         first, *others = result if name in lowering.FIRST_ONLY else [result]
-        self._unknown.update({self.track(other).storage: func for other in others})
+        self._extra_results.update({self.track(other).storage: func for other in others})
         rounding = self._rounding(first.dtype, sources)
-        self.operations.append(Operation(name, operands, kwargs, self.track(first), rounding))
+        self.operations.append(AtenCall(name, operands, kwargs, self.track(first), rounding))
         return result
 
     def _fills_by_mask(self, x: Tensor, indices: Any, value: Tensor, add: bool = False) -> bool:
@@ -231,8 +241,8 @@ class _Recorder(Observer):
         return whole and value.ndim == 0 and not add
 
 
-class _Escapes(TorchFunctionMode):
-    """Catch the ways out of torch that bypass the dispatcher."""
+class _BypassGuard(TorchFunctionMode):
+    """Refuse the calls that read a tracked tensor without going through the dispatcher."""
 
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
@@ -240,10 +250,10 @@ class _Escapes(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name in (*_ESCAPES, "tensor", "as_tensor", "new_tensor") and not self.recorder.busy:
+        if name in (*_BYPASSES, "tensor", "as_tensor", "new_tensor") and not self.recorder.busy:
             # torch.tensor(x) is an ordinary copy, but torch.tensor([x, y]) reads the numbers.
             read = (
-                args[:1] if name in _ESCAPES else [a for a in args if isinstance(a, list | tuple)]
+                args[:1] if name in _BYPASSES else [a for a in args if isinstance(a, list | tuple)]
             )
             if any(map(self.recorder.tracks, tensors_in(read))):
                 self.recorder.failure = f"it calls `{name}` on the state"
@@ -269,7 +279,7 @@ def record(call: Callable[..., Tensor], inputs: dict[str, Tensor], dtype: torch.
         leaves = [x.detach().clone().requires_grad_(x.is_floating_point()) for x in inputs.values()]
         named = dict(zip(inputs, map(recorder.track, leaves), strict=True))
         try:
-            with _Escapes(recorder), recorder:
+            with _BypassGuard(recorder), recorder:
                 result = call(*leaves)
         except Exception as error:  # noqa: BLE001 - the function has just run in eager
             recorder.failure = recorder.failure or f"tracing it failed ({error})"
@@ -279,5 +289,12 @@ def record(call: Callable[..., Tensor], inputs: dict[str, Tensor], dtype: torch.
         output = recorder.operand(result)
     recorder.digest.update(repr((dtype, named, recorder.operations, output)).encode())
     shared = torch.cat([*recorder.shared, torch.zeros(OVERRUN, dtype=dtype, device="cpu")])
-    parts = recorder.operations, output, recorder.storages, shared, recorder.weights
-    return Tape(named, *parts, key=recorder.digest.hexdigest())
+    return Tape(
+        inputs=named,
+        operations=recorder.operations,
+        output=output,
+        storages=recorder.storages,
+        shared=shared,
+        weights=recorder.weights,
+        key=recorder.digest.hexdigest(),
+    )

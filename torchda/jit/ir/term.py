@@ -19,6 +19,9 @@ class Nodes(Protocol):
     def constant(self, value: float) -> int:
         """Return the node of a number."""
 
+    def number(self, node: int) -> float | None:
+        """Return the value of a constant node, and ``None`` for any other."""
+
     def apply(self, operation: Any, *operands: int) -> int:
         """Return the node of an operation on other nodes."""
 

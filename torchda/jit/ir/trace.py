@@ -1,9 +1,11 @@
-"""Turn a tape into a graph, by running it on tensors of node ids in place of numbers."""
+"""Turn a tape into a graph, by running it on tensors of node ids in place of numbers.
+
+The engine calls ``trace``. The rule for each operation is in ``lowering``.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +15,7 @@ from torch import Tensor
 from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
 from torchda.jit.ir import lowering
+from torchda.jit.ir.dispatch import tensors_in
 from torchda.jit.ir.graph import Graph
 from torchda.jit.ir.tape import Held, Tape, Tracked, Weight
 
@@ -31,26 +34,18 @@ class Trace:
     weights: list[Weight]
 
 
-def _tracked_in(value: Any) -> Iterator[Tracked]:
-    if isinstance(value, Tracked):
-        yield value
-    elif isinstance(value, list):
-        for item in value:
-            yield from _tracked_in(item)
-
-
 class _Replay:
-    """Gives each storage a shadow of ids with the same layout."""
+    """Runs a tape, with a tensor of ids of the same layout in place of each storage."""
 
     def __init__(self, tape: Tape, graph: Graph) -> None:
         self.tape, self.graph = tape, graph
-        self.shadows: dict[int, Tensor] = {}
+        self.storages: dict[int, Tensor] = {}
 
     def _view(self, place: Tracked) -> Tensor:
-        if place.storage not in self.shadows:
+        if place.storage not in self.storages:
             size = self.tape.storages[place.storage]
-            self.shadows[place.storage] = torch.zeros(size, dtype=torch.int64, device="cpu")
-        return self.shadows[place.storage].as_strided(place.shape, place.stride, place.offset)
+            self.storages[place.storage] = torch.zeros(size, dtype=torch.int64, device="cpu")
+        return self.storages[place.storage].as_strided(place.shape, place.stride, place.offset)
 
     def _inputs(self, name: str, shape: tuple[int, ...], start: int = 0) -> Tensor:
         return self.graph.ids_of(self.graph.inputs(name, math.prod(shape), start), shape)
@@ -65,7 +60,7 @@ class _Replay:
     def ids(self, value: Any) -> Any:
         if isinstance(value, list):
             return [self.ids(item) for item in value]
-        if isinstance(value, lowering.Index):
+        if isinstance(value, lowering.IndexArgument):
             return torch.from_numpy(value.values)
         if isinstance(value, Held):
             return self._held(value).expand(value.shape)
@@ -78,9 +73,9 @@ class _Replay:
         tape, graph = self.tape, self.graph
         for name, place in tape.inputs.items():
             self._view(place).copy_(self._inputs(name, place.shape))
-        uses = [[*_tracked_in(step.args), step.result] for step in tape.operations]
+        uses = [[*tensors_in(step.args, Tracked), step.result] for step in tape.operations]
         last = {place.storage: at for at, places in enumerate(uses) for place in places}
-        last |= {place.storage: len(uses) for place in _tracked_in(tape.output)}
+        last |= {place.storage: len(uses) for place in tensors_in(tape.output, Tracked)}
         for at, (name, args, kwargs, result, rounding) in enumerate(tape.operations):
             if math.prod(result.shape):
                 ids = lowering.lower(graph, name, self.ids(args), kwargs)
@@ -88,12 +83,18 @@ class _Replay:
                 self._view(result).copy_(ids.reshape(result.shape).clone())
             for place in uses[at]:
                 if last[place.storage] == at:
-                    self.shadows.pop(place.storage, None)
+                    self.storages.pop(place.storage, None)
         return graph.nodes_of(self.ids(tape.output))
 
 
 def trace(tape: Tape, kind: type[Graph]) -> Trace:
-    """Return the tape as a new graph of this kind, or raise ``Unsupported``."""
+    """Return the tape as a new graph of this kind, or raise ``Unsupported``.
+
+    >>> from torchda.jit.ir.tape import record
+    >>> x = torch.ones(3, dtype=torch.float64)
+    >>> trace(record(lambda x: x * x.roll(1), {"x": x}, x.dtype), Graph).size
+    3
+    """
 
     def replay() -> tuple[Graph, list[int], int]:
         graph = kind()

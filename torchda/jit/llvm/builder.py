@@ -70,34 +70,33 @@ class Builder(FunctionBuilder):
         self._slots += 1
         return self.emit(type, f"load {type}, {self._block.at(self._slots - 1).pointer}")
 
+    def _declare(self, name: str, kind: str, type: str = "ptr") -> Value:
+        self.arguments.append((name, kind))
+        return self._slot(type)
+
     def size(self, name: str) -> Value:
         """Declare an integer argument."""
-        self.arguments.append((name, "size"))
-        return self._slot(INDEX)
+        return self._declare(name, "size", INDEX)
 
     def table(self, name: str, *shape: Size) -> Array:
         """Declare an int64 tensor that all members share."""
-        self.arguments.append((name, "table"))
-        return Array(self._slot("ptr"), INDEX, shape or (0,))
+        return Array(self._declare(name, "table"), INDEX, shape or (0,))
 
     def shared(self, name: str, *shape: Size) -> Array:
         """Declare a real tensor that all members share. Reading an entry fills every lane."""
-        self.arguments.append((name, "shared"))
-        return Array(self._slot("ptr"), self.scalar, shape or (0,))
+        return Array(self._declare(name, "shared"), self.scalar, shape or (0,))
 
     def column(self, name: str, dtype: torch.dtype) -> Array:
         """Declare a tensor of one real, int64 or truth value per member, as it lies in memory."""
         kind, element = _COLUMNS.get(dtype, ("shared", self.scalar))
-        self.arguments.append((name, kind))
-        return Array(self._slot("ptr"), element)
+        return Array(self._declare(name, kind), element)
 
     def rows(self, name: str) -> Rows:
         """Declare a tensor with a row per member; a single row serves all.
 
         Passing ``(tensor, index)`` gives member ``i`` the row ``index[i]``, with no copy.
         """
-        self.arguments.append((name, "rows"))
-        return Rows(self._slot("ptr"), self._slot(INDEX), self._slot("ptr"))
+        return Rows(self._declare(name, "rows"), self._slot(INDEX), self._slot("ptr"))
 
     def scratch(self, *shape: Size) -> Array:
         """Reserve uninitialized working memory, one lane vector per entry."""

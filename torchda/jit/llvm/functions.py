@@ -1,4 +1,4 @@
-"""Transcendental functions on lanes.
+"""Transcendental functions on the lanes of a CPU, behind ``Host.math``.
 
 The common ones are computed in vector registers. The others go to the C library lane by lane.
 """

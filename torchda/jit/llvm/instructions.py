@@ -223,6 +223,7 @@ class FunctionBuilder:
         return self.emit(self.real, f"shufflevector {one}, {self.real} poison, {zeros}")
 
     def where(self, condition: Value, a: Operand, b: Operand) -> Value:
+        """Return ``a`` where a flag or a mask holds, and ``b`` elsewhere."""
         type = INDEX if condition.type == FLAG else self.real
         type = next((v.type for v in (a, b) if isinstance(v, Value)), type)
         return self.emit(type, f"select {condition}, {self.like(a, type)}, {self.like(b, type)}")
@@ -256,6 +257,7 @@ class FunctionBuilder:
         return self.emit(FLAG, f"icmp ne {bits}, 0")
 
     def dot(self, a: Array, b: Array, count: Size, start: Operand = 0.0) -> Value:
+        """Return start + Σᵢ a[i] b[i] over the first ``count`` entries."""
         total = self.cell(start)
         with self.range(count) as i:
             total[0] += a[i] * b[i]
