@@ -23,6 +23,12 @@ def solved(solutions: Mapping[str, Solution], tolerances: Any) -> dict[str, Tens
     Args:
         solutions: Solutions of one problem, with their histories, by any name.
         tolerances: τ, a number or an array.
+
+    Example:
+        >>> problem = da.LeastSquares(lambda x: x**2 - 4, [10.0])
+        >>> runs = {str(k): da.solve(problem, max_iterations=k, backend="eager") for k in (1, 50)}
+        >>> da.solved(runs, 1e-6)
+        {'1': tensor(False), '50': tensor(True)}
     """
     shapes = {solution.batch_shape for solution in solutions.values()}
     if len(shapes) != 1:
@@ -41,5 +47,5 @@ def solved(solutions: Mapping[str, Solution], tolerances: Any) -> dict[str, Tens
     if first.isnan().all() and best.isfinite().any():
         raise ValueError("no solution has the cost of the first guess: add an iterative solver's")
     tau = as_real(tolerances, "tolerances").to(best.device)
-    bound = tau.reshape(*tau.shape, *[1] * best.ndim) * (first - best).clamp(min=0)
+    bound = tau.reshape(tau.shape + (1,) * best.ndim) * (first - best).clamp(min=0)
     return {name: cost - best <= bound for name, cost in last.items()}
