@@ -59,10 +59,12 @@ class Conditions(NamedTuple):
 
     @property
     def gain_holds(self) -> Tensor:
+        """Where |M⁻¹ G'ᵀ| ≤ 1 / (L c)."""
         return self.c <= self.largest_c
 
     @property
     def noise_holds(self) -> Tensor:
+        """Where |Hᵀη| |M⁻¹| ≤ c / 2."""
         return self.c >= self.smallest_c
 
     @property
@@ -100,7 +102,7 @@ class Conditions(NamedTuple):
         return "\n".join(lines)
 
 
-def _number(problem: WeakConstraint, value: Any, name: str, zero: bool = False) -> Tensor:
+def _per_member(problem: WeakConstraint, value: Any, name: str, zero: bool = False) -> Tensor:
     given = as_real(value, name).detach()
     if not (given.isfinite() & (given >= 0 if zero else given > 0)).all():
         sign = "not negative" if zero else "positive"
@@ -109,7 +111,7 @@ def _number(problem: WeakConstraint, value: Any, name: str, zero: bool = False) 
     return widen(flat, problem.count)
 
 
-def _posed(problem: Problem, c: Any, lipschitz: Any, noise: Any) -> Conditions:
+def _unmeasured(problem: Problem, c: Any, lipschitz: Any, noise: Any) -> Conditions:
     """Check the arguments, and return flat conditions whose norms are still to be found."""
     if not isinstance(problem, WeakConstraint) or problem.alpha is None:
         raise ValueError("problem has no alpha: build it with WeakConstraint.from_alpha")
@@ -121,18 +123,31 @@ def _posed(problem: Problem, c: Any, lipschitz: Any, noise: Any) -> Conditions:
             )
         lipschitz = math.sqrt(factor) * problem.dt
     alpha = widen(problem.alpha.detach(), problem.count).clone()
-    given = _number(problem, c, "c"), _number(problem, lipschitz, "lipschitz")
-    norms = (torch.full_like(alpha, torch.nan) for _ in range(2))
-    return Conditions._make([alpha, *norms, *given, _number(problem, noise, "noise", zero=True)])
+    return Conditions(
+        alpha=alpha,
+        gain=torch.full_like(alpha, torch.nan),
+        inverse_norm=torch.full_like(alpha, torch.nan),
+        c=_per_member(problem, c, "c"),
+        lipschitz=_per_member(problem, lipschitz, "lipschitz"),
+        noise=_per_member(problem, noise, "noise", zero=True),
+    )
+
+
+def _select(found: Conditions, members: Tensor) -> Conditions:
+    return Conditions._make(values[members] for values in found)
+
+
+def _reshaped(found: Conditions, problem: Problem) -> Conditions:
+    return Conditions._make(values.reshape(problem.batch_shape) for values in found)
 
 
 def _measure(found: Conditions, system: ChainSystem, members: Tensor, z: Tensor) -> Conditions:
     """Fill in the norms, for these members of a system that is linearized at ``z``."""
-    objective, none = system.objective, torch.zeros_like(z[:, 0])
+    objective, no_damping = system.objective, torch.zeros_like(z[:, 0])
     linear = objective.linearize(z, members)
 
-    def inverse(force: Tensor) -> Tensor:
-        solved = system.solve_states(members, z, none, force)
+    def inverse(rhs: Tensor) -> Tensor:
+        solved = system.solve_states(members, z, no_damping, rhs)
         return solved.step.masked_fill_(solved.singular[:, None] > 0, torch.nan)
 
     def squared(v: Tensor) -> Tensor:
@@ -153,7 +168,7 @@ def _update(found: Conditions, objective: WeakObjective, z: Tensor, members: Ten
     """Find the norms of these members, each at its ``found.alpha``."""
     for rows in pieces(len(members), objective.direct_bytes(), z.device):
         chosen = members[rows]
-        part, own = objective.select(chosen), Conditions._make(v[chosen] for v in found)
+        part, own = objective.select(chosen), _select(found, chosen)
         part.problem = part.problem.with_alpha(own.alpha)
         system = part.direct(scaled=False)
         system.linearize(rows - rows[0], z[chosen])
@@ -161,7 +176,10 @@ def _update(found: Conditions, objective: WeakObjective, z: Tensor, members: Ten
         found.gain[chosen], found.inverse_norm[chosen] = own.gain, own.inverse_norm
 
 
-def _bound(problem: WeakConstraint, x: Any, backend: str) -> tuple[WeakObjective, Tensor, Tensor]:
+def _objective_at(
+    problem: WeakConstraint, x: Any, backend: str
+) -> tuple[WeakObjective, Tensor, Tensor]:
+    """Return the objective, the unknowns for the trajectory ``x``, and the index of all members."""
     objective = problem.bind(Engine(backend), "matrix")
     z = objective.start() if x is None else objective.encode(x)
     return objective, z, torch.arange(problem.count, device=problem.device)
@@ -178,9 +196,10 @@ def conditions(
     backend: str = "auto",
 ) -> Conditions:
     """Test the problem's own α at the trajectory ``x``, by default its first guess."""
-    found = _posed(problem, c, lipschitz, noise)
-    _update(found, *_bound(problem, x, backend))
-    return Conditions._make(v.reshape(problem.batch_shape) for v in found)
+    found = _unmeasured(problem, c, lipschitz, noise)
+    objective, z, members = _objective_at(problem, x, backend)
+    _update(found, objective, z, members)
+    return _reshaped(found, problem)
 
 
 @torch.no_grad()
@@ -194,30 +213,30 @@ def choose(
 ) -> Conditions:
     """Double the problem's α until the conditions hold at its first guess.
 
-    This is Algorithm 1, and with ``noise`` Algorithm 2, mended so that it ends and that its α meets
+    This is Algorithm 1, and with ``noise`` Algorithm 2, corrected so that it ends and its α meets
     both conditions. Where there is none, ``alpha`` is NaN, and ``largest_c`` and ``smallest_c``
     are the best that any α allows: those of α → ∞, or with noise of the last α below 1.
     Pass the result's ``alpha`` to ``problem.with_alpha``.
     """
-    found = _posed(problem, c, lipschitz, noise)
-    objective, z, members = _bound(problem, None, backend)
-    limit = Conditions._make(v.clone() for v in found)
+    found = _unmeasured(problem, c, lipschitz, noise)
+    objective, z, members = _objective_at(problem, None, backend)
+    limit = _select(found, members)  # a copy
     limit.alpha.fill_(LIMIT)
     noisy = found.noise > 0
     if not noisy.all():
         _update(limit, objective, z, members[~noisy])
-    hopeless = ~noisy & ~limit.gain_holds
+    unattainable = ~noisy & ~limit.gain_holds
     while len(members):
         _update(found, objective, z, members)
         # The gain falls to a plateau, on which the printed algorithm would double α for ever.
-        flat = hopeless & (found.gain <= PLATEAU * limit.gain)
+        flat = unattainable & (found.gain <= PLATEAU * limit.gain)
         ended = found.holds | flat | (2 * found.alpha >= torch.where(noisy, 1, LIMIT))
         members = members[~ended[members]]
         found.alpha[members] *= 2
     holds = found.holds
-    gain = limit.gain.minimum(found.gain).where(hopeless & ~holds, found.gain)
+    gain = limit.gain.minimum(found.gain).where(unattainable & ~holds, found.gain)
     found = found._replace(alpha=found.alpha.where(holds, torch.nan), gain=gain)
-    return Conditions._make(v.reshape(problem.batch_shape) for v in found)
+    return _reshaped(found, problem)
 
 
 @dataclass(frozen=True)
@@ -235,23 +254,25 @@ class Checked(Direct):
     def system(
         self, objective: Objective, scaled: bool, generator: torch.Generator | None
     ) -> System:
-        found = _posed(objective.problem, self.c, self.lipschitz, self.noise)
+        found = _unmeasured(objective.problem, self.c, self.lipschitz, self.noise)
         assert isinstance(objective, WeakObjective)
         return _CheckedSystem(objective, scaled, found)
 
 
 class _CheckedSystem(ChainSystem):
+    """The direct system, which also measures the norms each time it is linearized."""
+
     def __init__(self, objective: WeakObjective, scaled: bool, found: Conditions) -> None:
         super().__init__(objective, scaled)
         self.found = found
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         super().linearize(members, z)
-        own = _measure(Conditions._make(v[members] for v in self.found), self, members, z)
+        own = _measure(_select(self.found, members), self, members, z)
         self.found.gain[members], self.found.inverse_norm[members] = own.gain, own.inverse_norm
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
-        own = Conditions._make(v[members] for v in self.found)
+        own = _select(self.found, members)
         return {"gain": own.gain, "inverse_norm": own.inverse_norm, "conditions_hold": own.holds}
 
 
@@ -280,16 +301,20 @@ def parameter_bounds(
     and the parameters' below L₀ |A⁺| times that. The gain and A are taken at ``x``, by default the
     first guess. That the parameters enter so is for the caller to know.
     """
-    found = _posed(problem, c, lipschitz, 0.0)
+    found = _unmeasured(problem, c, lipschitz, 0.0)
     if not problem.estimate.size:
         raise ValueError("problem estimates no parameter: name some in estimate=")
-    slope = _number(problem, model_lipschitz, "model_lipschitz")
-    objective, z, members = _bound(problem, x, backend)
+    slope = _per_member(problem, model_lipschitz, "model_lipschitz")
+    objective, z, members = _objective_at(problem, x, backend)
     _update(found, objective, z, members)
     a = objective.parameter_jacobian(z, members)[1][:, -objective.model_errors :]
     least = torch.linalg.svdvals(a.nan_to_num(0, 0, 0))[:, -1]
     b = slope / found.lipschitz  # the paper's further factor is the norm of a projection, 1
     holds = (2 * found.c <= found.largest_c) & (b < found.c) & (least > 0)
     state = (b / 2 / (1 - b / found.c)).where(holds, torch.inf)
-    results = state, slope / least * state, holds
-    return ParameterBounds._make(v.reshape(problem.batch_shape) for v in results)
+    shape = problem.batch_shape
+    return ParameterBounds(
+        state=state.reshape(shape),
+        parameters=(slope / least * state).reshape(shape),
+        holds=holds.reshape(shape),
+    )

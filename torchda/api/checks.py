@@ -42,6 +42,7 @@ class AdjointTest:
 def _prepare(
     model: Model, x: Any, steps: int, state_shape: Sequence[int] | None, backend: str
 ) -> tuple[Flow, Tensor]:
+    """Return the map over ``steps`` steps, and ``x`` as ``(members, n)``."""
     state = flat_state(as_real(x, "x"), state_shape, "x").detach()
     state, steps = state.reshape(-1, state.shape[-1]), as_count(steps, "steps", minimum=1)
     if not len(state):
@@ -71,6 +72,12 @@ def taylor_test(
     """Compare the tangent of ``steps`` model steps with finite differences, at ``x``, ``(..., n)``.
 
     It fails for a ``detach``, a wrong custom backward, or a jump near ``x``.
+
+    Example:
+        >>> bool(da.taylor_test(torch.sin, [0.3, 0.7], backend="eager"))
+        True
+        >>> bool(da.taylor_test(lambda x: x * x.detach(), [0.3, 0.7], backend="eager"))
+        False
     """
     flow, state = _prepare(model, x, steps, state_shape, backend)
     theta, eps = state[:, :0], torch.finfo(state.dtype).eps
@@ -95,7 +102,14 @@ def adjoint_test(
     state_shape: Sequence[int] | None = None,
     backend: str = "auto",
 ) -> AdjointTest:
-    """Check at ``x`` that the adjoint of ``steps`` steps is the transpose of their tangent."""
+    """Check at ``x`` that the adjoint of ``steps`` steps is the transpose of their tangent.
+
+    It tests <M'v, w> = <v, M'ᵀw> for fixed random v and w. ``x`` is ``(..., n)``.
+
+    Example:
+        >>> bool(da.adjoint_test(torch.sin, [0.3, 0.7], steps=3, backend="eager"))
+        True
+    """
     flow, state = _prepare(model, x, steps, state_shape, backend)
     linear = flow.linearize(state, state[:, :0])
     v, w = fixed_noise(state), fixed_noise(linear.value, seed=1)

@@ -3,7 +3,7 @@
 At a minimum g(z, p) = ∇J = 0, whatever the weights and data p. So a loss whose gradient on z is b
 has the gradient -λᵀ ∂g/∂p on p, where H λ = b and H is the true Hessian of J. The cost and g are
 put on autograd's tape once, at the solution. A backward pass solves for λ and hands -λ to g.
-Nothing of the iterations is used.
+``solve`` calls this after the solver has ended: the iterations are not differentiated.
 """
 
 from __future__ import annotations
@@ -35,14 +35,17 @@ MAX_PRODUCTS = 2000
 #: With fewer unknowns than this in all, a product takes as long for any number of members.
 SMALL_BATCH = 4096
 #: With up to this many unknowns, forming the Hessian takes no more products than iterating does.
-FORMED = 4
+MAX_DENSE = 4
 
 
 @torch.enable_grad()
 def with_gradients(
     problem: Problem, solver: Solver, engine: Engine, outcome: Outcome
 ) -> tuple[Outcome, int]:
-    """Return the outcome with its ``carriers``, and the number of members that they leave out."""
+    """Return the outcome with its ``carriers``, and the number of members that they leave out.
+
+    A carrier is a tensor of zeros with the implicit gradient. ``Solution`` adds it to a result.
+    """
     analysis = outcome.analysis
     with torch.no_grad():
         objective = getattr(analysis, "objective", None)
@@ -52,20 +55,19 @@ def with_gradients(
             objective = problem.bind(engine, "matrix")
             shape = problem.batch_shape
             named = {k: v.reshape(shape + v.shape[1:]) for k, v in analysis.parameters.items()}
-            x = analysis.x
-            z = objective.encode(x.reshape(shape + x.shape[1:]), named)
+            z = objective.encode(analysis.x.reshape(shape + analysis.x.shape[1:]), named)
     step = getattr(solver, "step", None)
     step = step if isinstance(step, Step) else step_for(problem)
     direct = step.need == "matrix" or z.shape[1] <= FEW_UNKNOWNS
     size = objective.direct_bytes() if direct else objective.product_bytes()
     converged = (outcome.final.status == Status.CONVERGED).nonzero()[:, 0]
     runs = pieces(len(converged), size, z.device) if len(converged) else ()
-    parts = [part for rows in runs if (part := _piece(objective, z, converged[rows], direct))]
+    parts = [part for rows in runs if (part := _carriers(objective, z, converged[rows], direct))]
     if not parts:
         # A backward pass must still reach every weight: other processes may be waiting for it.
-        nothing = sum((t.flatten()[:0].sum().to(z) for t in _tensors(problem)), _leaf(z[:0]).sum())
+        zero = sum((t.flatten()[:0].sum().to(z) for t in _tensors(problem)), _leaf(z[:0]).sum())
         names = ("cost", "x", "trajectory", *(f"parameters.{name}" for name in analysis.parameters))
-        return outcome._replace(carriers=dict.fromkeys(names, nothing)), problem.count
+        return outcome._replace(carriers=dict.fromkeys(names, zero)), problem.count
     members, *columns = (c[0] if len(c) == 1 else torch.cat(c) for c in zip(*parts, strict=True))
     if len(members) < problem.count:
         columns = [c.new_zeros(len(z), *c.shape[1:]).index_copy(0, members, c) for c in columns]
@@ -81,39 +83,52 @@ def _leaf(z: Tensor) -> Tensor:
 
 
 @torch.enable_grad()
-def _on_tape(objective: Objective, z: Tensor, held: Tensor | None) -> tuple[Results, Tensor]:
+def _on_tape(objective: Objective, z: Tensor, at_bound: Tensor | None) -> tuple[Results, Tensor]:
     """Return the results at the leaf ``z``, and the gradient of the cost there."""
-    results = taped_results(objective, z, held)
+    results = taped_results(objective, z, at_bound)
     return results, torch.autograd.grad(results.cost.sum(), z, create_graph=True)[0]
 
 
-def _pull(outputs: Sequence[Tensor], weights: Sequence[Tensor], z: Tensor) -> Tensor:
+def _vjp(outputs: Sequence[Tensor], weights: Sequence[Tensor], z: Tensor) -> Tensor:
     return torch.autograd.grad(outputs, z, weights, retain_graph=True, materialize_grads=True)[0]
 
 
-def _piece(objective: Objective, z: Tensor, members: Tensor, direct: bool) -> list[Tensor] | None:
+def _carriers(
+    objective: Objective, z: Tensor, members: Tensor, direct: bool
+) -> list[Tensor] | None:
     """Return the members that give gradients, followed by their carriers of ``Results``."""
     part = objective if len(members) == len(z) else objective.select(members)
-    point, held = _leaf(z[members]), None
+    point, at_bound = _leaf(z[members]), None
     if part.bounds is not None:
-        held = (point <= part.bounds[0]) | (point >= part.bounds[1])
-    results, slope = _on_tape(part, point, held)
+        at_bound = (point <= part.bounds[0]) | (point >= part.bounds[1])
+    results, gradient = _on_tape(part, point, at_bound)
     # Zero times NaN would reach the weights that all members share.
-    sound = (row_sums(slope) + row_sums(results.trajectory[:, -1:].flatten(1))).isfinite()
-    if sound.all():
-        return [members, *_Implicit.apply(part, direct, held, point, slope, *results)]
-    return _piece(objective, z, members[sound], direct) if sound.any() else None
+    finite = (row_sums(gradient) + row_sums(results.trajectory[:, -1:].flatten(1))).isfinite()
+    if finite.all():
+        return [
+            members,
+            *_ImplicitGradient.apply(part, direct, at_bound, point, gradient, *results),
+        ]
+    return _carriers(objective, z, members[finite], direct) if finite.any() else None
 
 
-class _Implicit(torch.autograd.Function):
+class _ImplicitGradient(torch.autograd.Function):
     """Returns zeros shaped like ``Results``, which are added to the solver's own numbers."""
 
     @staticmethod
-    def forward(ctx: Any, objective: Objective, direct: bool, held: Any, *tensors: Tensor) -> Any:
-        ctx.objective, ctx.direct, ctx.held = objective, direct, held
+    def forward(
+        ctx: Any,
+        objective: Objective,
+        direct: bool,
+        at_bound: Any,
+        z: Tensor,
+        gradient: Tensor,
+        *results: Tensor,
+    ) -> Any:
+        ctx.objective, ctx.direct, ctx.at_bound = objective, direct, at_bound
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*tensors)
-        return tuple(result.new_zeros(()).expand(result.shape) for result in tensors[2:])
+        ctx.save_for_backward(z, gradient, *results)
+        return tuple(result.new_zeros(()).expand(result.shape) for result in results)
 
     @staticmethod
     def backward(ctx: Any, *given: Any) -> Any:
@@ -123,13 +138,13 @@ class _Implicit(torch.autograd.Function):
                 "create_graph=True is not possible through solve: the gradient of a solution "
                 "cannot be differentiated again"
             )
-        z, slope, *results = ctx.saved_tensors
-        # The cost is stationary, so its gradient needs no solve.
-        moving = [i for i, w in enumerate(given) if i and w is not None and w.numel()]
-        if not moving:
-            return *[None] * 5, *given
-        force = _pull([results[i] for i in moving], [given[i] for i in moving], z)
-        adjoint, failed = _Hessian(ctx.objective, ctx.held, z, slope, ctx.direct).solve(force)
+        z, gradient, *results = ctx.saved_tensors
+        # The cost, result 0, is stationary, so its gradient needs no solve.
+        used = [i for i, w in enumerate(given) if i and w is not None and w.numel()]
+        if not used:
+            return None, None, None, None, None, *given
+        rhs = _vjp([results[i] for i in used], [given[i] for i in used], z)
+        adjoint, failed = _Hessian(ctx.objective, ctx.at_bound, z, gradient, ctx.direct).solve(rhs)
         if count := int(failed.sum()):
             warnings.warn(
                 f"{count} of {len(z)} members give no gradient, as their Hessians are not positive "
@@ -138,71 +153,78 @@ class _Implicit(torch.autograd.Function):
                 ConvergenceWarning,
                 stacklevel=1,
             )
-            adjoint = _without(failed, adjoint)
-            given = tuple(w if w is None else _without(failed, w) for w in given)
-        return *[None] * 4, -adjoint, *given
+            adjoint = _zeroed(failed, adjoint)
+            given = tuple(w if w is None else _zeroed(failed, w) for w in given)
+        return None, None, None, None, -adjoint, *given
 
 
-def _without(members: Tensor, tensor: Tensor) -> Tensor:
+def _zeroed(members: Tensor, tensor: Tensor) -> Tensor:
     return tensor.masked_fill(members.view(-1, *[1] * (tensor.ndim - 1)), 0)
 
 
 class _Hessian:
-    """The true Hessian at ``z``, known by the tape of the cost's gradient, ``slope``."""
+    """The true Hessian at ``z``, whose products differentiate the cost's ``gradient`` again."""
 
     def __init__(
-        self, objective: Objective, held: Tensor | None, z: Tensor, slope: Tensor, direct: bool
+        self,
+        objective: Objective,
+        at_bound: Tensor | None,
+        z: Tensor,
+        gradient: Tensor,
+        direct: bool,
     ) -> None:
-        self.objective, self.held, self.whole, self.z, self.slope = objective, held, z, z, slope
-        self.direct = direct
+        self.objective, self.at_bound, self.direct = objective, at_bound, direct
+        self.all_z = z
+        #: The point and the gradient of the members on the tape.
+        self.z, self.gradient = z, gradient
         #: The members that are still iterating, and those on the tape. ``None`` is all.
         self.active: Tensor | None = None
         self.taped: Tensor | None = None
 
-    def _watch(self, now: Iterate) -> None:
+    def _drop_finished(self, now: Iterate) -> None:
         if len(now.x) == 1:
             return
         rows = now.unfinished.nonzero()[:, 0]
         self.active = rows if len(rows) < len(now.x) else None
         # Once most members are done, a smaller tape soon pays for itself.
         if 0 < 3 * len(rows) <= len(self.z) and self.z.numel() > SMALL_BATCH:
-            self.taped, self.z = rows, _leaf(self.whole[rows])
-            held = None if self.held is None else self.held[rows]
-            self.slope = _on_tape(self.objective.select(rows), self.z, held)[1]
+            self.taped, self.z = rows, _leaf(self.all_z[rows])
+            at_bound = None if self.at_bound is None else self.at_bound[rows]
+            self.gradient = _on_tape(self.objective.select(rows), self.z, at_bound)[1]
 
     def _product(self, v: Tensor) -> Tensor:
         if self.taped is None:
-            return _pull([self.slope], [v], self.z)
-        product = _pull([self.slope], [v[self.taped]], self.z)
+            return _vjp([self.gradient], [v], self.z)
+        product = _vjp([self.gradient], [v[self.taped]], self.z)
         return torch.zeros_like(v).index_copy_(0, self.taped, product)
 
-    def solve(self, force: Tensor) -> tuple[Tensor, Tensor]:
-        """Return H⁻¹ ``force``, and which members have none. A force that is NaN gives NaN."""
-        tolerance = torch.finfo(force.dtype).eps ** 0.5  # the minimum itself is known no better
-        if force.shape[1] <= FORMED and self.held is None:
-            adjoint, pivots = eliminate(self._product, force)
+    def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return H⁻¹ ``rhs``, and which members have none. NaN in gives NaN out."""
+        tolerance = torch.finfo(rhs.dtype).eps ** 0.5  # the minimum itself is known no better
+        if rhs.shape[1] <= MAX_DENSE and self.at_bound is None:
+            adjoint, pivots = eliminate(self._product, rhs)
             # Forming H squares the condition of J, which the iteration does not.
             if (pivots > tolerance).all():
-                return adjoint, torch.zeros_like(force[:, 0], dtype=torch.bool)
-        return self._iterated(force, tolerance)
+                return adjoint, torch.zeros_like(rhs[:, 0], dtype=torch.bool)
+        return self._iterated(rhs, tolerance)
 
-    def _iterated(self, force: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-        inverse = self.objective.gauss_newton_inverse(self.z.detach(), self.held, self.direct)
+    def _iterated(self, rhs: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        inverse = self.objective.gauss_newton_inverse(self.z.detach(), self.at_bound, self.direct)
 
         def precondition(residual: Tensor) -> Tensor:
-            smoothed = inverse(residual, self.active)
-            return smoothed if self.held is None else smoothed.masked_fill(self.held, 0)
+            step = inverse(residual, self.active)
+            return step if self.at_bound is None else step.masked_fill(self.at_bound, 0)
 
         # A loss may have any scale, and its square must not overflow or vanish.
-        scale = row_sums(force.abs())[:, None]
+        scale = row_sums(rhs.abs())[:, None]
         end = conjugate_gradient(
             self._product,
-            force / scale.where(scale > 0, 1),
+            rhs / scale.where(scale > 0, 1),
             tolerance,
-            min(20 + 10 * force.shape[1], MAX_PRODUCTS),
+            min(20 + 10 * rhs.shape[1], MAX_PRODUCTS),
             precondition,
             natural_norm=True,
-            watch=self._watch,
+            watch=self._drop_finished,
         )
         solved = (end.norm <= 30 * tolerance * end.first_norm) & row_sums(end.x).isfinite()
         return end.x * scale, ~solved & scale[:, 0].isfinite()
@@ -211,7 +233,7 @@ class _Hessian:
 def _tensors(value: Any) -> Iterator[Tensor]:
     """Yield the weights and data in a problem that take gradients."""
     if isinstance(value, Tensor):
-        yield from [value] * value.requires_grad
+        yield from [value] if value.requires_grad else []
     elif isinstance(module := owner(value), nn.Module):
         with lock(module):
             weights = tuple(module.parameters())

@@ -53,10 +53,17 @@ def solve(
         progress: Whether to show a bar. By default one appears after two seconds.
         differentiable: Whether ``x``, ``trajectory``, ``parameters`` and ``cost`` carry gradients
             to weights and data. Only members that converge give any.
+
+    Example:
+        >>> problem = da.LeastSquares(lambda x: x**2 - 4, [[1.0], [-1.0]])
+        >>> solution = da.solve(problem, backend="eager")
+        >>> solution.x.round(decimals=4).tolist(), solution.converged.tolist()
+        ([[2.0], [-2.0]], [True, True])
     """
     solver = checked_solver(problem, solver, generator)
     limits, engine = Limits(max_iterations, max_evaluations, ftol, gtol, xtol), Engine(backend)
-    differentiable, left_out = bool(differentiable) and torch.is_grad_enabled(), 0
+    differentiable = bool(differentiable) and torch.is_grad_enabled()
+    left_out = 0
     with torch.inference_mode(False), torch.no_grad(), Progress(problem.count, progress) as bar:
         outcome = solver.run(problem, Run(engine, limits, generator, history, bar, differentiable))
         if differentiable and not solver.unrolls:
@@ -90,9 +97,8 @@ def warn_of_failures(solution: Solution, left_out: int = 0) -> None:
 
     ``left_out`` counts the members of a differentiable solve that give no gradient.
     """
-    expected = expected_ends("max_iterations" in solution.settings)
-    if left_out:
-        expected = {Status.CONVERGED}
+    limited = "max_iterations" in solution.settings
+    expected = {Status.CONVERGED} if left_out else expected_ends(limited)
     failed = {status: count for status, count in solution.counts.items() if status not in expected}
     total, lines = solution.status.numel(), []
     if failed:

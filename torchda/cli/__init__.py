@@ -22,6 +22,7 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a subcommand, and return the exit status: 0, 1 for bad input, 130 if interrupted."""
     parser = argparse.ArgumentParser("torchda", description="Batched data assimilation in PyTorch.")
     parser.add_argument("--version", action="version", version=f"torchda {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)

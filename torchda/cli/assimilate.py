@@ -8,7 +8,6 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,10 +18,8 @@ from torchda import cluster
 from torchda.cli.job import SECTIONS, Job
 from torchda.cli.picture import Picture
 from torchda.cli.run_file import RunFile
-from torchda.core.extras import require
-from torchda.problems.base import Problem
-from torchda.results.disk import atomic, writable
-from torchda.solvers.base import Solver
+from torchda.files.table import abridged
+from torchda.results.disk import atomic, require_netcdf, writable
 
 #: The most lines of estimates that are printed for the parameters, and for the first state.
 LINES = 12
@@ -30,6 +27,7 @@ FAILED = {da.Status.DIVERGED, da.Status.NONFINITE_START, da.Status.OVERFLOW}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of ``torchda assimilate``."""
     add = parser.add_argument
     add("run", type=Path, metavar="RUN.toml", help="the run file: see docs/command.md")
     add("--data", type=Path, metavar="FOLDER", help="look here first for the observations")
@@ -38,25 +36,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     cluster.add_arguments(parser)
 
 
-def solve(
-    problem: Problem, solver: Solver | None, settings: dict[str, Any], options: argparse.Namespace
-) -> da.Solution:
-    """Solve where the command line says to."""
-    with cluster.solving(options.workers, options.scheduler) as solve_there:
-        return solve_there(problem, solver, **settings)
-
-
 def run(options: argparse.Namespace) -> None:
-    for module in ("xarray", "netCDF4"):
-        require(module, "files")
+    """Solve, print the estimates, and write the result and the plot."""
+    require_netcdf()
     file = RunFile(options.run, SECTIONS)
-    with _blaming_own_code(file, options.traceback):
+    with _locating_user_errors(file, options.traceback):
         job = Job(file, options.data, options.output)
         picture = Picture(job.plot, "plot", (8, 4.5)) if job.plot else None
         job.result.parent.mkdir(parents=True, exist_ok=True)
         writable(job.result)
         print(_inputs(job), flush=True)
-        solution = solve(job.problem, job.solver, job.settings, options)
+        with cluster.solving(options.workers, options.scheduler) as solve:
+            solution = solve(job.problem, job.solver, **job.settings)
         if set(solution.counts) <= FAILED:
             raise ValueError("no member has an estimate, so nothing was written")
         solution.settings["run_file"] = file.text
@@ -70,7 +61,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 @contextlib.contextmanager
-def _blaming_own_code(file: RunFile, in_full: bool) -> Iterator[None]:
+def _locating_user_errors(file: RunFile, in_full: bool) -> Iterator[None]:
     """Turn an exception that passed through the user's module into a message with its line."""
     try:
         yield
@@ -81,19 +72,21 @@ def _blaming_own_code(file: RunFile, in_full: bool) -> Iterator[None]:
             places = [(frame.filename, frame.lineno) for frame in frames]
             if isinstance(cause, SyntaxError):
                 places.append((str(cause.filename), cause.lineno))
-            if own := [place for place in places if Path(place[0]).resolve() in file.code]:
+            if own := [
+                f"{name}, line {line}" for name, line in places if Path(name).resolve() in file.code
+            ]:
                 if in_full:
                     traceback.print_exception(error)
-                where = f"{own[-1][0]}, line {own[-1][1]}"
-                raise ValueError(f"{where}: {type(error).__name__}: {error}") from None
+                raise ValueError(f"{own[-1]}: {type(error).__name__}: {error}") from None
             cause = cause.__cause__
         raise
 
 
 def _inputs(job: Job) -> str:
+    """Return a summary of the files that were read, and of the window."""
     lines = []
     for file, found in zip(job.files, job.observations, strict=True):
-        names = ", ".join(found.names[:6]) + (", ..." if found.names[6:] else "")
+        names = abridged(found.names, 6)
         missing = int(found.values.isnan().sum())
         lines.append(f"Read {file}: {names} at {len(found.steps):,} times, {missing:,} missing")
     clock = next((found.clock for found in job.observations if found.clock), None)
@@ -104,7 +97,8 @@ def _inputs(job: Job) -> str:
 
 
 def _results(solution: da.Solution) -> str:
-    count, sure = solution.cost.numel(), hasattr(solution, "std")
+    """Return the table of estimates, the status and the cost, as they are printed."""
+    count, has_std = solution.cost.numel(), hasattr(solution, "std")
     good = ~torch.isin(solution.status.flatten(), torch.tensor(list(FAILED), device="cpu"))
 
     def rows(labels: list[str], values: Tensor, std: Tensor | None) -> list[tuple[str, ...]]:
@@ -123,7 +117,7 @@ def _results(solution: da.Solution) -> str:
         shape = values.shape[len(solution.batch_shape) :]
         entries = zip(range(LINES), np.ndindex(*shape), strict=False)
         labels = [f"{name}{list(index) if index else ''}" for _, index in entries]
-        parameters += rows(labels, values, solution.parameter_std[name] if sure else None)
+        parameters += rows(labels, values, solution.parameter_std[name] if has_std else None)
         size += shape.numel()
     n = solution.x.shape[-1]
     names = solution.names or [f"x{i}" for i in range(min(n, LINES))]
@@ -131,18 +125,22 @@ def _results(solution: da.Solution) -> str:
     table: list[tuple[str, ...]] = [
         ("", "estimate", "std", "") if count == 1 else ("", "median", "median std", "range")
     ]
-    table += parameters[:LINES] + rows(labels, solution.x, solution.std if sure else None)
+    table += parameters[:LINES] + rows(labels, solution.x, solution.std if has_std else None)
     width = max(len(row[0]) for row in table)
-    lines = ["", *(f"{a:{width}}  {b:>12}  {c:>12}  {d}".rstrip() for a, b, c, d in table)]
+    lines = [""] + [
+        f"{label:{width}}  {value:>12}  {std:>12}  {span}".rstrip()
+        for label, value, std, span in table
+    ]
     if more := size + n + 1 - len(table):
         lines.append(f"and {more:,} more in the result")
     ends = ", ".join(f"{number:,} {end.name.lower()}" for end, number in solution.counts.items())
     cost, iterations = solution.cost.flatten()[good].median(), int(solution.iterations.max())
-    lines += ["", f"Status: {ends}"]
     lines += [
+        "",
+        f"Status: {ends}",
         f"Cost: {cost:.6g}, after {iterations} iterations"
         if count == 1
-        else f"Cost: median {cost:.6g}, after at most {iterations} iterations"
+        else f"Cost: median {cost:.6g}, after at most {iterations} iterations",
     ]
     if flagged := int(solution.implausible.sum()):
         lines.append(

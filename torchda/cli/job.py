@@ -27,25 +27,20 @@ from torchda.solvers.steps.base import Step
 
 TRANSFORMS = {"log": torch.log, "sqrt": torch.sqrt}
 _STOPPING = arguments_of(da.solve, "problem", "solver", "generator", "differentiable")
-_WINDOW = arguments_of(da.WeakConstraint, "model", "observations")
+_PROBLEM = dict.fromkeys(
+    arguments_of(da.WeakConstraint, "model", "observations")
+    + arguments_of(da.StrongConstraint, "model", "observations")
+)
+#: The keys of each section. Most are read off the library's signatures, so they stay in step.
 SECTIONS = {
     "observations": ["file", *arguments_of(da.read_observations, "path"), "std", "transform"],
     "model": ["name"],
-    "problem": list(
-        dict.fromkeys(
-            [
-                *_WINDOW,
-                *arguments_of(da.StrongConstraint, "model", "observations"),
-                "background_std",
-                "model_error_std",
-            ]
-        )
-    ),
+    "problem": [*_PROBLEM, "background_std", "model_error_std"],
     "solver": ["name", *_STOPPING, "seed"],
     "output": ["result", "plot", "include", "omit"],
 }
-#: Keys whose wrong type the library would not put in so many words.
-_KINDS: dict[str, tuple[Any, str]] = {
+#: Types that are checked here, as the library's own error would be unclear in a run file.
+_TYPES: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("ftol", "gtol", "xtol", "start_time"), (int | float, "a number")),
     **dict.fromkeys(("include", "omit"), (str | list, "a list of names")),
     **dict.fromkeys(("history", "progress", "insert_observations"), (bool, "true or false")),
@@ -86,9 +81,7 @@ class Job:
     def __init__(self, run: RunFile, data: Path | None, output: Path | None) -> None:
         self.run = run
         tables = run.checked(run.tables, "the file", [*SECTIONS, "data"], ["observations", "model"])
-        self.folders = [run.folder]
-        if data is not None:
-            self.folders.insert(0, data)
+        self.folders = [run.folder] if data is None else [data, run.folder]
         if os.environ.get("TORCHDA_DATA"):
             self.folders.append(Path(os.environ["TORCHDA_DATA"]))
         if "data" in tables:
@@ -103,8 +96,7 @@ class Job:
         models = built_in(da.models, nn.Module) | {"Integrator": da.Integrator}
         self.model = run.make(tables["model"], "[model]", models)
         self.solver, self.settings = self._solver(tables.get("solver", {}))
-        pairs = zip(self.files, instruments, strict=True)
-        self.observations = [self._read(file, table) for file, table in pairs]
+        self.observations = list(map(self._read, self.files, instruments))
         # The problem checks indices and matrices, which a transform would hide from it.
         self.problem = self._problem(dict(window))
         for found, transform in zip(self.observations, transforms, strict=True):
@@ -115,18 +107,20 @@ class Job:
         self._place_results(results, output)
 
     def _section(self, table: Any, name: str, *needed: str) -> dict[str, Any]:
+        """Return a section once its keys are known, and its values of the right types."""
         checked = self.run.checked(table, f"[{name}]", SECTIONS[name], needed)
-        for key, (kinds, description) in _KINDS.items():
+        for key, (kinds, description) in _TYPES.items():
             if key in checked and not isinstance(checked[key], kinds):
-                raise self._fault(name, f"{key} must be {description}, but it is {checked[key]!r}")
+                raise self._error(name, f"{key} must be {description}, but it is {checked[key]!r}")
         return checked
 
-    def _fault(self, section: str, problem: object) -> ValueError:
+    def _error(self, section: str, problem: object) -> ValueError:
         # The library's advice is in Python, which differs from TOML only in these words.
         advice = re.sub(r"(?<==)(True|False)\b", lambda word: word[0].lower(), str(problem))
         return ValueError(f"{self.run.path}: [{section}] {advice}")
 
     def _located(self, table: dict[str, Any]) -> Path:
+        """Take ``file`` out of the table, and return it in the first folder that has it."""
         file = self.run.path_in(table, "file", "[observations]")
         del table["file"]
         places = list(dict.fromkeys(folder / file for folder in self.folders))
@@ -134,13 +128,15 @@ class Job:
             if place.exists():
                 return place
         near = [other.name for place in places for other in place.parent.glob("*")]
-        raise self._fault(
+        raise self._error(
             "observations",
             f"file was not found at {' or '.join(map(str, places))}.{suggestion(file.name, near)} "
             "To look in another folder, pass --data or set TORCHDA_DATA",
         )
 
     def _place_results(self, table: dict[str, Any], output: Path | None) -> None:
+        """Set ``result``, ``plot`` and ``fields``. No output may overwrite an input."""
+
         def place(key: str, suffix: str) -> Path:
             if table.get(key, True) is True:
                 return (output or Path()) / (self.run.path.stem + suffix)
@@ -152,17 +148,18 @@ class Job:
         taken = [*self.files, self.run.path, *self.run.code]
         for key, path in (("result", self.result), ("plot", self.plot)):
             if path and any(path.resolve() == other.resolve() for other in taken):
-                raise self._fault("output", f"{key} would overwrite {path}: give it another path")
+                raise self._error("output", f"{key} would overwrite {path}: give it another path")
             taken += [path] if path else []
         self.fields = {key: as_fields(table.get(key, ()), key) for key in ("include", "omit")}
 
     def _solver(self, given: Any) -> tuple[Solver | None, dict[str, Any]]:
+        """Return the solver, or ``None`` for the default, and the other arguments of ``solve``."""
         table = {"name": given} if isinstance(given, str) else given
         if isinstance(table, dict) and plain(str(table.get("name"))) == "default":
             table = {key: value for key, value in table.items() if key != "name"}
         if not isinstance(table, dict) or "name" not in map(str.lower, table):
             if isinstance(table, dict) and (keys := table.keys() & {"search", "step", "members"}):
-                raise self._fault("solver", f"needs the name of the solver that takes {min(keys)}")
+                raise self._error("solver", f"needs the name of the solver that takes {min(keys)}")
             settings, solver = self._section(table, "solver"), None
         else:
             general = [key for key in table if plain(key) in map(plain, SECTIONS["solver"][1:])]
@@ -175,23 +172,23 @@ class Job:
         seed = as_count(settings.pop("seed", 0), "seed")
         return solver, settings | {"generator": torch.Generator().manual_seed(seed)}
 
-    def _errors(self, table: dict[str, Any], section: str, prefix: str = "") -> None:
+    def _resolve_cov(self, table: dict[str, Any], section: str, prefix: str = "") -> None:
         """Leave ``cov`` in the table, from a standard deviation or from a named covariance."""
         cov, std = f"{prefix}cov", f"{prefix}std"
         if std in table:
             if cov in table:
-                raise self._fault(section, f"has both {cov} and {std}: keep one")
+                raise self._error(section, f"has both {cov} and {std}: keep one")
             deviation = as_real(table.pop(std), std)
             if deviation.ndim > 1 or not (deviation > 0).all():
-                raise self._fault(section, f"{std} must be a positive number, or a list of them")
+                raise self._error(section, f"{std} must be a positive number, or a list of them")
             table[cov] = deviation.square()
         elif cov in table:
             table[cov] = self.run.value(table[cov], f"{cov} in [{section}]")
 
     def _read(self, file: Path, table: dict[str, Any]) -> LabeledObservations:
-        self._errors(table, "observations")
+        self._resolve_cov(table, "observations")
         if "cov" not in table:
-            raise self._fault("observations", "must state the errors: give std, or cov (variance)")
+            raise self._error("observations", "must state the errors: give std, or cov (variance)")
         if isinstance(table.get("operator"), str | dict):
             table["operator"] = self.run.make(table["operator"], "operator in [observations]", {})
         if "loss" in table:
@@ -199,13 +196,13 @@ class Job:
         try:
             found = da.read_observations(file, **table)
         except (TypeError, ValueError) as error:
-            raise self._fault("observations", error) from None
+            raise self._error("observations", error) from None
         if found.values.isnan().all():
-            raise self._fault("observations", f"{file} has no values in {found.names[:10]}")
+            raise self._error("observations", f"{file} has no values in {found.names[:10]}")
         clock, dt = found.clock, getattr(self.model, "dt", None)
         guessed = "step" not in table and clock is not None and not clock.dated
         if guessed and clock and isinstance(dt, float) and not np.isclose(clock.step, dt):
-            raise self._fault(
+            raise self._error(
                 "observations",
                 f"needs step, the time in the file that one model step spans: the rows are "
                 f"{clock.step:g} apart, and the model's dt is {dt:g}",
@@ -213,15 +210,16 @@ class Job:
         return found
 
     def _transform(self, found: LabeledObservations, name: str) -> None:
+        """Apply a function to the observed values and to the operator, in place."""
         if name not in TRANSFORMS:
-            raise self._fault("observations", f"transform must be one of {list(TRANSFORMS)}")
+            raise self._error("observations", f"transform must be one of {list(TRANSFORMS)}")
         operator = found.operator
         if not (operator is None or isinstance(operator, Tensor)):
-            raise self._fault("observations", "transform needs an operator of indices or a matrix")
+            raise self._error("observations", "transform needs an operator of indices or a matrix")
         values = TRANSFORMS[name](found.values)
         if (lost := ~values.isfinite() & found.values.isfinite()).any():
             *_, row, column = index = lost.nonzero()[0].tolist()
-            raise self._fault(
+            raise self._error(
                 "observations",
                 f"{found.names[column]!r} is {found.values[tuple(index)]:g} at the time "
                 f"{found.times[row]}, which has no {name}. List it in missing, or drop transform",
@@ -229,23 +227,23 @@ class Job:
         found.values, found.operator = values, Transformed(TRANSFORMS[name], operator)
 
     def _problem(self, table: dict[str, Any]) -> Window:
-        for prefix in ("background_", "model_error_"):
-            self._errors(table, "problem", prefix)
+        """Return a weak constraint if the table states a model error, else a strong one."""
+        self._resolve_cov(table, "problem", "background_")
+        self._resolve_cov(table, "problem", "model_error_")
         if "background" not in table:
-            raise self._fault("problem", "lacks 'background', a guess of the first state")
-        background = table["background"]
-        if isinstance(background, int | float):
-            table["background"] = [background] * getattr(self.model, "n", 1)
+            raise self._error("problem", "lacks 'background', a guess of the first state")
+        if isinstance(table["background"], int | float):
+            table["background"] = [table["background"]] * getattr(self.model, "n", 1)
         for key in ("estimate", "parameter_guess", "parameter_bounds"):
             if isinstance(table.get(key), dict):
                 table[key] = _dotted(table[key])
         kind = da.WeakConstraint if "model_error_cov" in table else da.StrongConstraint
         if others := [key for key in table if key not in arguments_of(kind)]:
-            raise self._fault("problem", f"{others[0]} does not apply to a {kind.__name__}")
+            raise self._error("problem", f"{others[0]} does not apply to a {kind.__name__}")
         try:
             return kind(self.model, self.observations, **table)
         except (TypeError, ValueError) as error:
-            raise self._fault("problem", error) from error
+            raise self._error("problem", error) from error
 
 
 def _dotted(table: dict[str, Any]) -> dict[str, Any]:

@@ -9,11 +9,12 @@ from torchda.results.disk import atomic, writable
 
 
 class Picture:
-    """Make it before the solve: it refuses then what would fail afterwards."""
+    """A figure and its path. It is made before the solve, so that a bad path fails early."""
 
     def __init__(self, path: Path, option: str, size: tuple[float, float]) -> None:
         figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
-        self.path, self.axes, self._format = path, figure.subplots(), path.suffix[1:].lower()
+        self.path, self.axes = path, figure.subplots()
+        self._format = path.suffix[1:].lower()
         kinds = figure.canvas.get_supported_filetypes()
         if self._format not in kinds:
             raise ValueError(f"{option} is {path}, but must end in one of {', '.join(kinds)}")
@@ -21,5 +22,6 @@ class Picture:
         writable(path)
 
     def save(self) -> None:
+        """Write the figure, atomically."""
         with atomic(self.path) as scratch:
             self.axes.figure.savefig(scratch, format=self._format, dpi=120)

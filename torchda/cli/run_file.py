@@ -18,7 +18,7 @@ from torchda.files.text.decoding import decoded
 MAX_BYTES = 2**24
 _SHORT = {"lm": "levenbergmarquardt", "gn": "gaussnewton", "cg": "conjugategradient"}
 
-#: Words that users reach for, by the key that they mean.
+#: For each key, other words that users write for it.
 _SYNONYMS = {
     "file": "path filename input source",
     "name": "class type kind method model module",
@@ -67,7 +67,7 @@ class RunFile:
     """A parsed run file.
 
     Attributes:
-        sections: The keys of each section, so that a misplaced key can be pointed home.
+        sections: The keys of each section, so that an error can say where a key belongs.
         code: The files of the user's own modules that have been named so far.
     """
 
@@ -88,6 +88,7 @@ class RunFile:
             raise ValueError(f"{path} is not valid TOML: {error}{self._hint(error)}") from None
 
     def _hint(self, error: Exception) -> str:
+        """Return the line that TOML refused, with advice if the mistake is a common one."""
         if (match := re.search(r"line (\d+)", str(error))) is None:
             return ""
         line = self.text.split("\n")[int(match[1]) - 1].strip()[:200]
@@ -128,6 +129,7 @@ class RunFile:
         return result
 
     def path_in(self, table: Mapping[str, Any], key: str, where: str) -> Path:
+        """Return the value of a key as a path, with either kind of slash."""
         if not isinstance(table[key], str) or not table[key]:
             raise ValueError(f"{self.path}: {key} in {where} must be a path, not {table[key]!r}")
         return Path(table[key].replace("\\", "/")).expanduser()
@@ -183,6 +185,7 @@ class RunFile:
         return given
 
     def _named(self, name: str, where: str, choices: Mapping[str, type]) -> Any:
+        """Return the built-in class, or the user's ``module:attribute``, that has this name."""
         if ":" not in name.strip(":"):
             for choice, maker in choices.items():
                 if plain(choice) == plain(name):

@@ -23,6 +23,7 @@ SOLVERS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of ``torchda twin``."""
     add = parser.add_argument
     add("--model", choices=("lorenz96", "lorenz63"), default="lorenz96", type=str.lower)
     add("--members", type=int, default=100, help="realizations of the errors (default: 100)")
@@ -37,18 +38,23 @@ def twin_problem(name: str, members: int, window: int, seed: int) -> da.StrongCo
     """The setup of Cartis et al.: 50% background error, and observations at the window's end."""
     model: da.models.Lorenz63 | da.models.Lorenz96
     if name == "lorenz63":
-        model, observed, r, b = da.models.Lorenz63(dt=0.025, scheme="rk2"), [0, 2], 1.0, 25.0
+        model, observed = da.models.Lorenz63(dt=0.025, scheme="rk2"), [0, 2]
+        cov, background_cov = 1.0, 25.0
     else:
-        model, observed, r, b = da.models.Lorenz96(n=40, dt=0.025), list(range(20)), 0.25, 6.25
+        model, observed = da.models.Lorenz96(n=40, dt=0.025), list(range(20))
+        cov, background_cov = 0.25, 6.25
     generator = torch.Generator().manual_seed(seed)
     start = da.spin_up(model, torch.rand(model.n, generator=generator, dtype=torch.float64), 1000)
     end = da.spin_up(model, start, window)[observed]
-    values = da.perturb(end.expand(members, 1, -1), r, generator=generator)
-    background = da.perturb(start.expand(members, -1), b, generator=generator)
-    return da.StrongConstraint(model, da.Observations(values, [window], r, observed), background, b)
+    values = da.perturb(end.expand(members, 1, -1), cov, generator=generator)
+    background = da.perturb(start.expand(members, -1), background_cov, generator=generator)
+    return da.StrongConstraint(
+        model, da.Observations(values, [window], cov, observed), background, background_cov
+    )
 
 
 def run(options: argparse.Namespace) -> None:
+    """Solve one batch with each method, and print a table that compares them."""
     for name, most in (("members", MAX_MEMBERS), ("window", MAX_WINDOW)):
         if as_count(getattr(options, name), f"--{name}", minimum=1) > most:
             raise ValueError(f"--{name} is {getattr(options, name):,}, past the limit of {most:,}")

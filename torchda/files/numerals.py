@@ -59,6 +59,7 @@ def number(text: str, decimal: str) -> float | None:
 
 
 def is_number(text: str) -> bool:
+    """Whether the text is a numeral with either decimal mark."""
     return number(text, ".") is not None or number(text, ",") is not None
 
 
@@ -94,8 +95,7 @@ class Numerals:
         values = self._parsed(column, missing) if cells.dtype == object else cells
         values = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
         for fill in missing:
-            value = self._fill(fill)
-            if value is not None:
+            if (value := self._fill(fill)) is not None:
                 # A fill value that once passed through single precision is no longer exact.
                 with np.errstate(over="ignore"):
                     values[(values == value) | (values == np.float32(value))] = np.nan

@@ -1,6 +1,6 @@
 """``read_observations``: choose the columns of a ``Table``, and make them ``Observations``.
 
-Only the first lines of it depend on the file's format.
+Each format becomes a ``Table`` first. From there on, the steps are the same for all.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from torchda.core.clock import Clock
 from torchda.files.numerals import Numerals, blank, is_number, warn_of_fills
 from torchda.files.opening import opened
 from torchda.files.sources import DatasetVariables, frame_table
-from torchda.files.table import SAMPLE, Column, Key, Table, as_keys
+from torchda.files.table import SAMPLE, Column, Key, Table, abridged, as_keys
 from torchda.files.text.reader import read_text
 from torchda.files.time import model_steps
 from torchda.files.time.durations import as_step, unit_duration
@@ -44,9 +44,9 @@ class LabeledObservations(Observations):
     members: list[Any] | None
 
     def __repr__(self) -> str:
-        names = ", ".join(self.names[:6]) + (", ..." if self.names[6:] else "")
         return (
-            f"Observations of {names}: values of shape {tuple(self.values.shape)}, "
+            f"Observations of {abridged(self.names, 6)}: values of shape "
+            f"{tuple(self.values.shape)}, "
             f"{int(self.values.isnan().sum()):,} missing, steps {self.steps[0]} to {self.steps[-1]}"
             + (f", counted {self.clock}" if self.clock else "")
         )
@@ -75,7 +75,7 @@ def read_observations(
     skip: int | Sequence[int] = (),
     encoding: str | None = None,
 ) -> LabeledObservations:
-    """Read observations from a text table, a NetCDF file, a DataFrame or an xarray object.
+    r"""Read observations from a text table, a NetCDF file, a DataFrame or an xarray object.
 
     The layout is found from the content. What could be read in two ways raises a ``ValueError``
     that names the row, the column and the option that settles it.
@@ -105,43 +105,61 @@ def read_observations(
         header: The row that holds the names, counted from 1, or ``False`` if none does.
         skip: Rows of a text file to leave out, counted from 1, or from -1 at the end.
         encoding: Of a text file that is not Unicode or Western European.
+
+    Returns:
+        Observations with ``values`` of shape ``(rows, p)``, or ``(members, rows, p)`` with
+        ``batch``, and with the file's ``times``, ``names`` and ``units``.
+
+    Example:
+        >>> import io
+        >>> text = io.StringIO("date;level (m)\n2024-01-01;1,5\n2024-01-04;2,25\n")
+        >>> found = da.read_observations(text, step="1 day")
+        >>> found.values.tolist(), list(found.steps), found.names, found.units
+        ([[1.5], [2.25]], [0, 3], ['level'], ['m'])
     """
-    _check(repeats, decimal, time_units, snap=snap, dayfirst=dayfirst)
-    step, keys, time_keys = as_step(step), as_keys(columns), as_keys(time)
+    _check_options(repeats, decimal, time_units, snap=snap, dayfirst=dayfirst)
+    step = as_step(step)
+    keys, time_keys = as_keys(columns), as_keys(time)
     if columns is not None and not keys:
         raise ValueError("columns is empty: name at least one, or pass None for all")
     with contextlib.ExitStack() as stack:
-        fields = None
+        dataset = None
         index: list[int] = []
         data, source = opened(path, stack)
+        if not isinstance(data, str | bytes | bytearray) and (
+            (separator, header, encoding) != (None, None, None) or as_keys(skip)
+        ):
+            raise ValueError("separator, header, skip and encoding apply to text files only")
         if hasattr(data, "coords"):
-            _refuse_text_options(separator, header, skip, encoding)
-            fields = DatasetVariables(data, source, time_keys, batch)
-            table = fields.table
+            dataset = DatasetVariables(data, source, time_keys, batch)
+            table = dataset.table
         elif hasattr(data, "iloc"):
-            _refuse_text_options(separator, header, skip, encoding)
             table, index = frame_table(data, time_keys)
             keys, time_keys = ([_label(k, data) for k in given] for given in (keys, time_keys))
         else:
             wanted = [key for key in (*keys, *time_keys, batch) if isinstance(key, str)]
             table = read_text(data, source, wanted, separator, header, as_keys(skip), encoding)
         chosen = [table.find(key, "columns") for key in keys]
-        if fields is not None:
-            timed, series, sample = fields.time, [], []
-            chosen = chosen or fields.data
+
+        # Columns are known by position: those of values, of the time, and of the batch label.
+        if dataset is not None:
+            time_columns, batch_columns, sample = dataset.time, [], []
+            chosen = chosen or dataset.data
         else:
-            series = [table.find(key, "batch") for key in as_keys(batch)]
+            batch_columns = [table.find(key, "batch") for key in as_keys(batch)]
             sample = table.columns(
                 range(len(table.names)), max(8, min(SAMPLE, 10**4 // len(table.names)))
             )
-            timed = [table.find(key, "time") for key in time_keys]
+            time_columns = [table.find(key, "time") for key in time_keys]
             if time is None:
-                timed = _find_time(table, sample, index, [*chosen, *series])
-            chosen = chosen or [i for i in range(len(sample)) if i not in (*timed, *series, *index)]
-        read = table.columns([*chosen, *timed, *series])
-        found = dict(zip([*chosen, *timed, *series], read, strict=True))
-    if columns is None and fields is None:
-        chosen = _measured(table, chosen, found)
+                time_columns = _find_time(table, sample, index, [*chosen, *batch_columns])
+            chosen = chosen or [
+                i for i in range(len(sample)) if i not in (*time_columns, *batch_columns, *index)
+            ]
+        positions = [*chosen, *time_columns, *batch_columns]
+        found = dict(zip(positions, table.columns(positions), strict=True))
+    if columns is None and dataset is None:
+        chosen = _numeric_columns(table, chosen, found)
     if not chosen:
         raise ValueError(f"{table.source} has no column of numbers beside the time")
     if len(set(chosen)) < len(chosen):
@@ -150,17 +168,17 @@ def read_observations(
     numerals = Numerals(decimal, table.separator, sample)
     fills = _fills(missing, table, chosen)
     blocks = [_values(found[i], numerals, fills[i]) for i in chosen]
-    batched = fields is not None and batch is not None
+    batched = dataset is not None and batch is not None
     shape = (len(blocks[0]), blocks[0].shape[1] if batched else 1, -1)
     values = np.concatenate([block.reshape(shape) for block in blocks], -1).swapaxes(0, 1)
-    values, found = _without_empty_rows(values, found, timed)
-    member, members = _members([found[i] for i in series], values.shape[1])
+    values, found = _without_empty_rows(values, found, time_columns)
+    member, members = _members([found[i] for i in batch_columns], values.shape[1])
 
-    calendar = fields.calendar if fields else ""
     clock: Clock | None
-    if timed:
+    if time_columns:
+        calendar = dataset.calendar if dataset else ""
         reader = TimeReader(numerals, step, dayfirst, date_format, time_units, calendar)
-        times = reader.read([found[i] for i in timed])
+        times = reader.read([found[i] for i in time_columns])
         clock = model_steps.make_clock(times, step, start)
         steps = model_steps.to_steps(times, clock, snap)
     else:
@@ -171,21 +189,21 @@ def read_observations(
                 stacklevel=2,
             )
         times, steps, clock = _counted_rows(found[chosen[0]], member, step, start)
-    values, rows = model_steps.arranged(times, steps, values, member, repeats)
+    values, rows = model_steps.sort_by_step(times, steps, values, member, repeats)
 
     values = values if batch is not None else values[0]
-    names = [fields.names(i) if fields else [table.names[i]] for i in chosen]
+    names = [dataset.names(i) if dataset else [table.names[i]] for i in chosen]
     if isinstance(cov, Mapping):
         cov = np.repeat(_variances(cov, table, chosen), list(map(len, names)))
     result = LabeledObservations(values, steps[rows], cov, operator, loss=loss)
     result.names = [name for group in names for name in group]
     result.units = [table.units[i] for i, group in zip(chosen, names, strict=True) for _ in group]
     result.times, result.clock = times.values[rows], clock
-    result.members = fields.members() if fields and batched else members
+    result.members = dataset.members() if dataset and batched else members
     return result
 
 
-def _check(repeats: Any, decimal: Any, time_units: Any, **switches: Any) -> None:
+def _check_options(repeats: Any, decimal: Any, time_units: Any, **switches: Any) -> None:
     if repeats is not None and repeats not in model_steps.REPEATS:
         raise ValueError(f"repeats must be one of {model_steps.REPEATS}, but it is {repeats!r}")
     if decimal not in (None, ".", ","):
@@ -197,11 +215,6 @@ def _check(repeats: Any, decimal: Any, time_units: Any, **switches: Any) -> None
     for name, value in switches.items():
         if value not in (None, True, False):
             raise TypeError(f"{name} must be True or False, but it is {value!r}")
-
-
-def _refuse_text_options(separator: Any, header: Any, skip: Any, encoding: Any) -> None:
-    if (separator, header, encoding) != (None, None, None) or as_keys(skip):
-        raise ValueError("separator, header, skip and encoding apply to text files only")
 
 
 def _label(key: Any, frame: Any) -> Any:
@@ -230,13 +243,13 @@ def _find_time(table: Table, sample: list[Column], index: list[int], taken: list
     )
 
 
-def _measured(table: Table, positions: list[int], found: Mapping[int, Column]) -> list[int]:
+def _numeric_columns(table: Table, positions: list[int], found: Mapping[int, Column]) -> list[int]:
     """Return the columns that hold any number, and warn of those that hold only text."""
     kept, left = [], []
     for position in positions:
         column, unnamed = found[position], not table.headings[position]
         cells = column.cells
-        if unnamed and any(table.headings) and (blank(column).all() or _numbers_rows(cells)):
+        if unnamed and any(table.headings) and (blank(column).all() or _are_row_numbers(cells)):
             continue
         textual = cells.dtype == object and not any(map(is_number, cells))
         if cells.dtype.kind in "mM" or (textual and not blank(column).all()):
@@ -251,7 +264,7 @@ def _measured(table: Table, positions: list[int], found: Mapping[int, Column]) -
     return kept
 
 
-def _numbers_rows(cells: np.ndarray) -> bool:
+def _are_row_numbers(cells: np.ndarray) -> bool:
     """Whether the cells are the row numbers that pandas and R write."""
     return all(str(cell).isdecimal() for cell in cells) and len(set(cells)) == len(cells)
 
@@ -281,14 +294,14 @@ def _values(column: Column, numerals: Numerals, fills: list[Any]) -> np.ndarray:
 
 
 def _without_empty_rows(
-    values: np.ndarray, found: dict[int, Column], timed: list[int]
+    values: np.ndarray, found: dict[int, Column], time_columns: list[int]
 ) -> tuple[np.ndarray, dict[int, Column]]:
     """Leave out the rows that have neither a time nor a value."""
     empty = np.isnan(values).all((0, 2))
-    if not timed or not empty.any():
+    if not time_columns or not empty.any():
         return values, found
-    rows = np.flatnonzero(~(empty & np.all([blank(found[i]) for i in timed], 0)))
-    first = found[timed[0]]
+    rows = np.flatnonzero(~(empty & np.all([blank(found[i]) for i in time_columns], 0)))
+    first = found[time_columns[0]]
     if not len(rows):
         raise ValueError(f"{first.source} has no rows of numbers")
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchda.core.extras import require
-from torchda.files.table import Table, folded, name_and_unit
+from torchda.files.table import Cells, Table, folded, name_and_unit
 from torchda.files.time.times import names_time
 
 MAX_VALUES = 2**28
@@ -62,9 +62,7 @@ def frame_table(frame: Any, time: Sequence[Any]) -> tuple[Table, list[int]]:
             headings.append(heading)
             columns.append(pandas.Series(index.get_level_values(level)))
 
-    def fetch(
-        positions: Sequence[int], most: int | None
-    ) -> tuple[list[np.ndarray], Callable[[int], str]]:
+    def fetch(positions: Sequence[int], most: int | None) -> Cells:
         return [_cells(columns[i].iloc[:most]) for i in positions], lambda row: f"row {index[row]}"
 
     units = frame.attrs.get("units")
@@ -104,10 +102,13 @@ class DatasetVariables:
                 Table(source, list(map(str, others)), self._fetch).find(batch, "batch")
             ]
         self.keys = [key for key in keys if self.axis in data[key].dims]
-        self.calendar = ""
-        units = [self._units(data[key]) for key in self.keys]
-        remark = f" These are its variables along {self.axis!r}."
-        self.table = Table(source, list(map(str, self.keys)), self._fetch, units, remark=remark)
+        self.table = Table(
+            source,
+            list(map(str, self.keys)),
+            self._fetch,
+            units=[self._units(data[key]) for key in self.keys],
+            remark=f" These are its variables along {self.axis!r}.",
+        )
         self.time = [self.keys.index(key) for key in chosen]
         clock = data[chosen[0]]
         self.calendar = str(
@@ -123,6 +124,7 @@ class DatasetVariables:
         ]
 
     def _time_of(self, data: Any, keys: Sequence[Any]) -> Any:
+        """Return the variable that tells the time, by the first test that only one passes."""
         tests: list[Callable[[Any], bool]] = [
             lambda v: v.attrs.get("axis") == "T" or v.attrs.get("standard_name") == "time",
             lambda v: str(v.name).lower() == "time",
@@ -147,9 +149,7 @@ class DatasetVariables:
             return str(variable.encoding.get("units", "days since 0001-01-01"))
         return str(_attribute(variable, "units") or "")
 
-    def _fetch(
-        self, positions: Sequence[int], most: int | None
-    ) -> tuple[list[np.ndarray], Callable[[int], str]]:
+    def _fetch(self, positions: Sequence[int], most: int | None) -> Cells:
         variables = [self.dataset[self.keys[i]] for i in positions]
         if (count := sum(variable.size for variable in variables)) > MAX_VALUES:
             raise ValueError(
@@ -204,6 +204,7 @@ class DatasetVariables:
         return [f"{name}[{','.join(entry)}]" for entry in itertools.product(*labels)]
 
     def members(self) -> list[Any]:
+        """Return the labels along the batch dimension."""
         return list(self.dataset[self.batch].values.tolist())
 
 
@@ -217,6 +218,7 @@ def _attribute(variable: Any, name: str) -> Any:
 
 
 def _valid_range(variable: Any) -> tuple[float, float]:
+    """Return the declared range of a variable, in its unpacked units."""
     attributes = variable.attrs
     ends = [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)]
     given = [np.asarray(end) for end in attributes.get("valid_range", ends)]

@@ -14,6 +14,8 @@ import numpy as np
 
 #: A column's name, or its position from 0.
 Key = str | int
+#: The cells of some columns, and a function that says where a row is.
+Cells = tuple[list[np.ndarray], Callable[[int], str]]
 #: How many rows are looked at to tell what a table or a column holds.
 SAMPLE = 400
 
@@ -41,6 +43,11 @@ def suggestion(word: str, choices: Sequence[str]) -> str:
     return f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
 
 
+def abridged(names: Sequence[str], most: int) -> str:
+    """Return the first names with commas between, and dots if there are more."""
+    return ", ".join(names[:most]) + (", ..." if names[most:] else "")
+
+
 def shown(value: Any) -> str:
     """Return a cell as a message quotes it."""
     if not isinstance(value, str):
@@ -59,6 +66,7 @@ class Column(NamedTuple):
     place: Callable[[int], str]
 
     def at(self, row: int) -> str:
+        """Return the file, the row and the column, as a message starts."""
         return f"{self.source}, {self.place(row)}, column {self.name!r}"
 
     def error(self, where: Any, problem: str) -> ValueError:
@@ -72,7 +80,8 @@ class Table:
     """Headings, and a way to get the columns under them.
 
     Attributes:
-        fetch: Given positions and a most number of rows, returns their cells and the rows' places.
+        fetch: Given positions of columns and a limit on the rows, or ``None``, returns ``Cells``.
+        source: The file's name in messages.
         separator: Of a text file.
         remark: What may explain why a name is not found.
         empty_rows: Those between rows of data that ``fetch`` passed over.
@@ -80,7 +89,7 @@ class Table:
 
     source: str
     headings: list[str]
-    fetch: Callable[[Sequence[int], int | None], tuple[list[np.ndarray], Callable[[int], str]]]
+    fetch: Callable[[Sequence[int], int | None], Cells]
     units: list[str] = field(default_factory=list)
     separator: str = ""
     remark: str = ""
@@ -97,6 +106,7 @@ class Table:
         self.units = [unit or own for unit, (_, own) in zip(given, split, strict=True)]
 
     def columns(self, positions: Sequence[int], rows: int | None = None) -> list[Column]:
+        """Return the columns at these positions, whole or their first ``rows`` cells."""
         cells, place = self.fetch(positions, rows)
         return [
             Column(self.names[i], self.units[i], column, self.source, place)
@@ -125,7 +135,7 @@ class Table:
                     )
                 if found:
                     return found[0]
-        listed = ", ".join(map(shown, self.names[:30])) + (", ..." if self.names[30:] else "")
+        listed = abridged([shown(name) for name in self.names], 30)
         raise ValueError(
             f"{argument} names {key!r}, but {self.source} has {listed}."
             f"{suggestion(key, self.names)}{self.remark}"

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def axes(ax: Axes | None) -> Axes:
+    """Return the given axes, or those of a new figure."""
     if ax is not None:
         if not isinstance(ax, require("matplotlib.axes", "plot").Axes):
             raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
@@ -22,6 +23,7 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def checked(solution: Solution) -> Solution:
+    """Return the argument, or raise ``TypeError`` if it is no ``Solution``."""
     if not isinstance(solution, Solution):
         raise TypeError(
             f"solution must be what solve or load returns, not {type(solution).__name__}"
@@ -36,4 +38,5 @@ def array(tensor: Tensor, trailing: int) -> Any:
 
 def literal(text: object) -> str:
     """Keep a user's label from being read as mathematics, or hidden for its underscore."""
-    return str(text).replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", str(text)[:1] == "_")
+    label = str(text).replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{label}" if label.startswith("_") else label

@@ -50,6 +50,7 @@ def _with_units(name: str, units: str) -> str:
 
 
 def _chosen(variables: Any, names: Sequence[str], seen: Measured | None) -> list[int]:
+    """Return the positions of the variables to draw: by default, the observed ones first."""
     if variables is None:
         observed = [] if seen is None else seen.variables[seen.values[0].isfinite()].tolist()
         first = [*sorted(set(observed)), *range(min(len(names), VARIABLES))]
@@ -100,7 +101,8 @@ def analysis(
         truth = array(truth, 2)
     given = solution.names if names is None else names
     names = [f"x[{j}]" for j in range(n)] if given is None else list(map(str, given))
-    units, seen = solution.units or [""] * n, measured(solution, slice(first, first + 1))
+    units = solution.units or [""] * n
+    seen = measured(solution, slice(first, first + 1))
     chosen = _chosen(variables, names, seen)
     try:
         std = array(solution.trajectory_std, 2)[first] if band else None
@@ -114,7 +116,7 @@ def analysis(
         if member is None and count > 1:
             others, limits = states[1 : OTHERS + 1, :, j].T, ax.dataLim.frozen()
             ax.plot(times, others, color=color, alpha=0.12, linewidth=0.6, zorder=1)
-            ax.dataLim.set(limits)  # one that diverged must not flatten the picture
+            ax.dataLim.set(limits)  # one that diverged must not set the limits of the axis
         if std is not None:
             low, high = mean - 2 * std[:, j], mean + 2 * std[:, j]
             ax.fill_between(times, low, high, color=color, alpha=0.25, linewidth=0)

@@ -51,6 +51,13 @@ def atomic(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def require_netcdf() -> Any:
+    """Return the module ``xarray``, once it is clear that it can read and write NetCDF."""
+    xarray = require("xarray", "files")
+    require("netCDF4", "files")
+    return xarray
+
+
 def is_netcdf(head: bytes) -> bool:
     """Whether a file that starts with these bytes is NetCDF."""
     return head.startswith((HDF5, *CLASSIC))
@@ -59,8 +66,7 @@ def is_netcdf(head: bytes) -> bool:
 @contextlib.contextmanager
 def open_netcdf(path: PathLike, name: str | None = None, **options: Any) -> Iterator[Any]:
     """Yield a local file as a lazy ``xarray.Dataset``. A damaged one raises ``ValueError``."""
-    xarray = require("xarray", "files")
-    require("netCDF4", "files")
+    xarray = require_netcdf()
     file, path = Path(path).expanduser().resolve(), name or path
     size = file.stat().st_size
     with file.open("rb") as stream:
@@ -69,11 +75,11 @@ def open_netcdf(path: PathLike, name: str | None = None, **options: Any) -> Iter
             raise ValueError(f"{path} is not a NetCDF file")
         # The NetCDF library would read zeros past the end of a classic file.
         try:
-            promised = _promised_size(stream, size)
+            declared = _declared_size(stream, size)
         except (EOFError, IndexError):
             raise ValueError(f"{path} is truncated or damaged in its header") from None
-    if size < promised:
-        raise ValueError(f"{path} is truncated: it has {size:,} of {promised:,} bytes")
+    if size < declared:
+        raise ValueError(f"{path} is truncated: it has {size:,} of {declared:,} bytes")
     try:
         dataset = xarray.open_dataset(file, engine="netcdf4", **options)
     except (OSError, RuntimeError, ValueError, LookupError, AttributeError) as error:
@@ -85,7 +91,7 @@ def open_netcdf(path: PathLike, name: str | None = None, **options: Any) -> Iter
             raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _promised_size(stream: BinaryIO, size: int) -> int:
+def _declared_size(stream: BinaryIO, size: int) -> int:
     """Return the length that a file's header implies."""
     stream.seek(0)
     head = stream.read(64)
@@ -121,14 +127,15 @@ def _classic_size(stream: BinaryIO, size: int, version: int) -> int:
         for _ in named_items():
             skip(type_bytes[number(4)] * number())
 
-    records, lengths = number(), [number() for _ in named_items()]
+    records = number()
+    lengths = [number() for _ in named_items()]
     skip_attributes()
-    fixed, growing = [0], []
+    fixed, growing = [0], []  # variables without and with the record dimension
     for _ in named_items():
         shape = [lengths[number()] for _ in range(number())]
         skip_attributes()
         extent = type_bytes[number(4)] * math.prod(length or 1 for length in shape)
-        number()
+        number()  # the stated size, which overflows for a large variable
         end = number(4 if version == 1 else 8) + extent
         if 0 in shape:
             growing.append((end, extent))

@@ -42,7 +42,8 @@ class LazyResults:
         problem: Problem | None = None,
         like: Tensor | None = None,
     ) -> None:
-        self._outcome, self._analysis, final = outcome, outcome.analysis, outcome.final
+        final = outcome.final
+        self._outcome, self._analysis = outcome, outcome.analysis
         self._like = final.cost if like is None else like
         self.batch_shape, self.backend = tuple(batch_shape), backend
         self.settings, self.problem = dict(settings), problem
@@ -55,6 +56,7 @@ class LazyResults:
         return converted(tensor, self._like.dtype, self._like.device)
 
     def _shaped(self, tensor: Tensor, name: str = "") -> Tensor:
+        """Give a flat result its batch axes, and the implicit gradient of the result ``name``."""
         # A result is cached, so one that is first read under no_grad must keep its gradient.
         with torch.inference_mode(False), torch.enable_grad():
             if (carrier := (self._outcome.carriers or {}).get(name)) is not None:

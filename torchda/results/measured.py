@@ -64,9 +64,9 @@ def _as_states(
     ):
         return values, []
     x = trajectory[:, list(instrument.steps)].flatten(0, 1)
-    if not (sound := x.isfinite().all(1)).any():
+    if not (finite := x.isfinite().all(1)).any():
         return values, []
-    point = Point(x[sound], x[sound, :0])
+    point = Point(x[finite], x[finite, :0])
     function = RowFunction(Binding(instrument.function(), "operator", point))
     if not function.binding.differentiable:
         return values, []
@@ -75,8 +75,8 @@ def _as_states(
     variables = [int(used[column].nonzero()) for column in columns]
     states = x.new_full((len(x), len(columns)), torch.nan)
     for i, (column, j) in enumerate(zip(columns, variables, strict=True)):
-        states[sound, i] = _inverted(
-            function, point, column, j, values.flatten(0, 1)[sound, column]
+        states[finite, i] = _inverted(
+            function, point, column, j, values.flatten(0, 1)[finite, column]
         )
     return states.reshape(*values.shape[:2], len(columns)), variables
 
@@ -86,12 +86,12 @@ def _inverted(function: RowFunction, point: Point, column: int, j: int, target: 
     implied, scale = point.x.clone(), target.nan_to_num().abs().max()
     for _ in range(30):
         y, jacobian = function.jacobian(point._replace(x=implied))
-        miss = target - y[:, column]
-        if not (miss.abs() > 16 * torch.finfo(miss.dtype).eps * scale).any():
+        misfit = target - y[:, column]
+        if not (misfit.abs() > 16 * torch.finfo(misfit.dtype).eps * scale).any():
             break
         trial = implied.clone()
-        trial[:, j] += miss / jacobian[:, column, j]
+        trial[:, j] += misfit / jacobian[:, column, j]
         # Halving keeps the sign, which a logarithm or a root needs.
         valid = function.value(point._replace(x=trial))[:, column].isfinite()
         implied[:, j] = trial[:, j].where(valid, implied[:, j] / 2)
-    return implied[:, j].where(miss.abs() <= 1e-4 * scale, torch.nan)
+    return implied[:, j].where(misfit.abs() <= 1e-4 * scale, torch.nan)

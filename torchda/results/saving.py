@@ -63,12 +63,9 @@ def write(stored: Stored, path: PathLike) -> None:
 
 def read(path: PathLike) -> Stored:
     """Read stored results."""
-    raw: dict[str, Any] = {
-        "decode_times": False,
-        "decode_timedelta": False,
-        "mask_and_scale": False,
-    }
-    with open_netcdf(path, **raw) as dataset:
+    with open_netcdf(
+        path, decode_times=False, decode_timedelta=False, mask_and_scale=False
+    ) as dataset:
         version = dataset.attrs.get("format_version")
         if str(dataset.attrs.get("format")) != FORMAT or not isinstance(version, np.integer | int):
             raise ValueError(f"{path} is NetCDF, but not a saved torchda solution")
@@ -127,7 +124,7 @@ def to_dataset(stored: Stored) -> Any:
         "format": FORMAT,
         "format_version": np.int32(VERSION),
         "torchda_version": __version__,
-        "settings": json.dumps(stored.settings, default=_plain),
+        "settings": json.dumps(stored.settings, default=_json_value),
         "backend": stored.backend.name,
         "backend_reason": stored.backend.reason,
         "omitted": " ".join(stored.analysis.omitted),
@@ -159,7 +156,7 @@ def to_dataset(stored: Stored) -> Any:
     return dataset.assign_coords(coordinates)
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
@@ -180,23 +177,24 @@ def _window(labels: Labels) -> dict[str, Any]:
 
 
 def _labels(dataset: Any) -> Labels:
+    """Undo ``_window``, and add the names that the coordinates hold."""
     window, clock = json.loads(dataset.attrs["window"]), None
     if isinstance(window.get("start"), str):
         step = np.timedelta64(window["step"], window["units"])
         clock = Clock(np.datetime64(window["start"]), step)
     elif "start" in window:
-        clock = Clock(*(window[key] for key in ("start", "step", "units", "calendar")))
-    names, units, members = (
-        tuple(map(str, dataset[name].values))
-        if name in dataset.variables and dataset[name].dtype.kind in "OUT"
-        else None
-        for name in ("state", "units", "label")
-    )
+        clock = Clock(window["start"], window["step"], window["units"], window["calendar"])
+
+    def texts(name: str) -> tuple[str, ...] | None:
+        is_text = name in dataset.variables and dataset[name].dtype.kind in "OUT"
+        return tuple(map(str, dataset[name].values)) if is_text else None
+
     shape = None if window["state_shape"] is None else tuple(window["state_shape"])
-    return Labels(clock, window["steps"], names, units, shape, members)
+    return Labels(clock, window["steps"], texts("state"), texts("units"), shape, texts("label"))
 
 
 def _stored(dataset: Any) -> Stored:
+    """Undo ``to_dataset``. A file that was edited raises KeyError, TypeError or ValueError."""
     batch_shape = tuple(dataset.variables["cost"].shape)
     batch, count = _batch_axes(len(batch_shape)), math.prod(batch_shape)
 
@@ -213,19 +211,28 @@ def _stored(dataset: Any) -> Stored:
     x, attributes = flat("x"), dataset.attrs
     aliases = ("trajectory", "trajectory_std") if x.ndim == 3 else ()
     fields = {name: flat(name) for name in OPTIONAL if name in dataset and name not in aliases}
-    omitted = tuple(attributes["omitted"].split())
     seen = None
     if "observations" in fields:
         places = (torch.from_numpy(dataset[name].values.astype(np.int64)) for name in PLACES)
         seen = Measured(fields.pop("observations"), *places)
     analysis = StoredAnalysis(
-        x, group("parameter"), fields, group("parameter_std"), _labels(dataset), omitted, seen
+        x=x,
+        parameters=group("parameter"),
+        fields=fields,
+        parameter_std=group("parameter_std"),
+        labels=_labels(dataset),
+        omitted=tuple(attributes["omitted"].split()),
+        measured=seen,
     )
-    counters = {name: flat(name) for name in COUNTERS}
-    if "degrees_of_freedom" in dataset:
-        counters["degrees_of_freedom"] = flat("degrees_of_freedom")
+    stated = ["degrees_of_freedom"] if "degrees_of_freedom" in dataset else []
+    counters = {name: flat(name) for name in (*COUNTERS, *stated)}
     for code in counters["status"].unique().tolist():
-        Status(code)
-    backend = Backend(attributes["backend"], attributes["backend_reason"])
-    log, settings = Log.of(count, group("history")), dict(json.loads(attributes["settings"]))
-    return Stored(analysis, counters, log, batch_shape, backend, settings)
+        Status(code)  # raises ValueError for an unknown one
+    return Stored(
+        analysis=analysis,
+        counters=counters,
+        log=Log.of(count, group("history")),
+        batch_shape=batch_shape,
+        backend=Backend(attributes["backend"], attributes["backend_reason"]),
+        settings=dict(json.loads(attributes["settings"])),
+    )

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchda.core.extras import require
 from torchda.problems.base import Problem
 from torchda.results import saving
-from torchda.results.disk import PathLike, writable
+from torchda.results.disk import PathLike, require_netcdf, writable
 from torchda.results.lazy import LazyResults
 from torchda.results.stored import COUNTERS, Stored
 from torchda.solvers.base import FinalState, Outcome
@@ -35,6 +35,14 @@ class Solution(LazyResults):
         backend: The back end that ran. It equals its name, and ``backend.reason`` says why.
         settings: The kind of problem, the solver, and the stopping options that were given.
         problem: What was solved, or ``None`` for a solution read from a file.
+
+    Example:
+        The mean of three measurements with unit errors has the standard deviation 1 / √3.
+
+        >>> data = torch.tensor([1.0, 2.0, 6.0])
+        >>> solution = da.solve(da.LeastSquares(lambda x: x - data, [0.0]), backend="eager")
+        >>> print(f"{solution.x.item():.3f} ± {solution.std.item():.3f}")
+        3.000 ± 0.577
     """
 
     @property
@@ -60,8 +68,7 @@ class Solution(LazyResults):
         ``history`` and ``observations`` are saved where they exist and are affordable. ``include``
         names those to save at any cost, and ``omit`` those to leave out.
         """
-        require("xarray", "files")
-        require("netCDF4", "files")
+        require_netcdf()
         writable(path)  # before any costly field is computed
         saving.write(Stored.of(self, include, omit), path)
 
@@ -112,6 +119,12 @@ def load(path: PathLike) -> Solution:
 
     Raises:
         ValueError: If the file is truncated, damaged, of a newer format or no solution.
+
+    Example:
+        >>> solution = da.solve(da.LeastSquares(lambda x: x - 3, [0.0]), backend="eager")
+        >>> solution.save("fit.nc")
+        >>> torch.equal(da.load("fit.nc").x, solution.x)
+        True
     """
     return restored(saving.read(path))
 

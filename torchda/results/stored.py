@@ -119,10 +119,16 @@ class Stored:
         log = Log(count)
         for iteration, members, columns in found.pop("history", log).entries:
             log.add(iteration, members.cpu(), {k: v.detach().cpu() for k, v in columns.items()})
-        deviations = named(solution.parameter_std) if "std" in found else {}
-        estimates = flat(solution.x), named(solution.parameters)
         seen = found.pop("observations", None)
-        analysis = StoredAnalysis(*estimates, named(found), deviations, labels, omitted, seen)
+        analysis = StoredAnalysis(
+            x=flat(solution.x),
+            parameters=named(solution.parameters),
+            fields=named(found),
+            parameter_std=named(solution.parameter_std) if "std" in found else {},
+            labels=labels,
+            omitted=omitted,
+            measured=seen,
+        )
         counters = {name: flat(getattr(solution, name)) for name in COUNTERS}
         if outcome.degrees_of_freedom is not None:
             counters["degrees_of_freedom"] = outcome.degrees_of_freedom.cpu().expand(count)
@@ -137,12 +143,12 @@ class Stored:
         fields = _joined([analysis.fields for analysis in analyses])
         given = {name for analysis in analyses for name in (*analysis.fields, *analysis.omitted)}
         analysis = StoredAnalysis(
-            torch.cat([analysis.x for analysis in analyses]),
-            _joined([analysis.parameters for analysis in analyses]),
-            fields,
-            _joined([analysis.parameter_std for analysis in analyses]),
-            first.analysis.labels,
-            tuple(name for name in OPTIONAL if name in given and name not in fields),
+            x=torch.cat([analysis.x for analysis in analyses]),
+            parameters=_joined([analysis.parameters for analysis in analyses]),
+            fields=fields,
+            parameter_std=_joined([analysis.parameter_std for analysis in analyses]),
+            labels=first.analysis.labels,
+            omitted=tuple(name for name in OPTIONAL if name in given and name not in fields),
         )
         log = Log.joined([part.log for part in parts])
         log = Log(log.count) if "history" in analysis.omitted else log
@@ -183,23 +189,21 @@ def _gather(
     reasons: dict[str, str] = {}
     for name in (name for name in names if name not in omitted):
         if name == "observations" and name not in forced and "trajectory" in {*omitted, *reasons}:
-            omitted.add(name)  # they are kept to be drawn beside it
+            omitted.add(name)  # they serve only to be drawn beside the trajectory
             continue
         if name in costly:
             reasons[name] = "it is costly"
             continue
         try:
             found[name] = _read(solution, name)
-        except Unavailable:
-            if name in forced:
-                raise
-        except (MemoryError, RuntimeError, ValueError) as error:
+        except (Unavailable, MemoryError, RuntimeError, ValueError) as error:
             # The estimates are worth keeping even if, say, the model has changed since the solve.
             if name in forced:
                 raise
-            reasons[name] = str(error)
+            if not isinstance(error, Unavailable):
+                reasons[name] = str(error)
     omitted |= set(reasons)
-    # The covariance is a bonus of small problems, so its absence is no news.
+    # Only small problems keep the covariance, so its absence is not worth a warning.
     if told := [f"{name}: {reason}" for name, reason in reasons.items() if name != "covariance"]:
         advice = "Fields were left out. Name them in include= to insist, or in omit= to agree."
         warnings.warn("\n  ".join([advice, *told]), stacklevel=4)
@@ -216,7 +220,8 @@ def _read(solution: LazyResults, name: str) -> Any:
 
 def _costly(solution: LazyResults, labels: Labels) -> set[str]:
     """Return the fields that are too large or too slow, and have not been computed already."""
-    count, n, length = solution.cost.numel(), solution.x.shape[-1], (labels.steps or 0) + 1
+    count, n = solution.cost.numel(), solution.x.shape[-1]
+    length = (labels.steps or 0) + 1
     unknowns = n + sum(value.numel() for value in solution.parameters.values()) // count
     # An ensemble gives its spread with no factorization.
     slow = count * length * unknowns**3 > MAX_OPERATIONS and not hasattr(solution, "ensemble")

@@ -22,6 +22,7 @@ _ADVICE = "Unpack it or save it as CSV, or open it with pandas or xarray and pas
 
 
 def require_size(size: int, source: str) -> None:
+    """Refuse content of more than ``MAX_BYTES``."""
     if size > MAX_BYTES:
         raise ValueError(
             f"{source} is past the limit of {MAX_BYTES / 2**30:g} GiB for a text table or a "
@@ -51,6 +52,7 @@ def unpacked(stream: IO[Any], source: str) -> bytes | str:
 
 
 def _opened(content: bytes, source: str) -> Any:
+    """Return a stream of the decompressed content, or ``None`` if it is not compressed."""
     if content.startswith(b"\x1f\x8b"):
         return gzip.open(io.BytesIO(content))
     if re.match(rb"BZh\d1AY&SY", content):

@@ -57,6 +57,7 @@ def decoded(
 
 
 def to_lines(text: str, source: str) -> list[str]:
+    """Split a text at any kind of line end. Binary data are refused."""
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if len(re.findall(r"[\0-\x08\x0e-\x1a]", text[:4096])) > 2 + len(text[:4096]) // 20:
         raise ValueError(f"{source} is neither a text table nor NetCDF")
@@ -109,7 +110,7 @@ def split(line: str, separator: str) -> list[str]:
     return list(map(str.strip, cells))
 
 
-def rows(lines: Sequence[str], separator: str, start: int) -> Iterator[tuple[int, list[str]]]:
+def split_rows(lines: Sequence[str], separator: str, start: int) -> Iterator[tuple[int, list[str]]]:
     """Yield the index and the cells of each line from ``start`` that is not blank or a comment."""
     spaced = separator in SPACED
     remark = re.compile(r"\s#\s.*" if spaced else rf'\s#\s[^"{re.escape(separator)}]*$')

@@ -15,6 +15,8 @@ Span = tuple[int, int]
 
 
 class AlignedColumns(NamedTuple):
+    """The range of characters that each column covers."""
+
     extents: list[Span]
     #: Where the last number starts. Only remarks stand further right.
     reach: int
@@ -31,10 +33,12 @@ class AlignedColumns(NamedTuple):
 
 
 def spans(line: str, cells: Sequence[str]) -> list[Span]:
+    """Return where each cell stands in its line."""
     found, end = [], 0
     for cell in cells:
         start = line.find(cell, end)
-        found.append((start, end := start + len(cell)))
+        end = start + len(cell)
+        found.append((start, end))
     return found
 
 

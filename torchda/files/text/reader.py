@@ -9,19 +9,23 @@ import itertools
 import re
 import warnings
 from array import array
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchda.files.numerals import NO_VALUE
-from torchda.files.table import SAMPLE, Table, shown
-from torchda.files.text import decoding, fixed_width
+from torchda.files.table import SAMPLE, Cells, Table, shown
+from torchda.files.text import fixed_width
 from torchda.files.text.decoding import (
     AROUND_TIMESTAMPS,
     MAX_COLUMNS,
     SPACED,
+    decoded,
     is_value,
+    split,
+    split_rows,
+    to_lines,
 )
 from torchda.files.text.sniffing import (
     FORMAT_CODE,
@@ -48,8 +52,8 @@ def read_text(
         raise ValueError(f"header must be a row's number, counted from 1, or False, not {header!r}")
     guessed = False
     if isinstance(content, bytes):
-        content, guessed = decoding.decoded(content, source, encoding, wanted)
-    lines = decoding.to_lines(content, source)
+        content, guessed = decoded(content, source, encoding, wanted)
+    lines = to_lines(content, source)
     for row in skip:
         if not isinstance(row, int | np.integer) or not 1 <= abs(int(row)) <= len(lines):
             raise ValueError(f"skip has {row!r}, but the rows of {source} are 1 to {len(lines):,}")
@@ -94,22 +98,29 @@ def _table(
     where = f"row {found.header[0] + 1}" if found.header else "no row"
     remark = f" The header was found in {where}: see header= and separator=."
     body = _Body(lines, source, found, len(headings))
-    units = _units(found, len(headings))
-    return Table(source, headings, body.fetch, units, found.separator, remark, body.empty_rows)
+    return Table(
+        source,
+        headings,
+        body.fetch,
+        units=_units(found, len(headings)),
+        separator=found.separator,
+        remark=remark,
+        empty_rows=body.empty_rows,
+    )
 
 
 def _fixed_widths(lines: list[str], layout: TextLayout) -> TextLayout | None:
     """Where aligned rows leave cells blank, rewrite them with tabs and return their new layout."""
 
     def data(separator: str) -> Iterator[Row]:
-        rows = decoding.rows(lines, separator, layout.start)
+        rows = split_rows(lines, separator, layout.start)
         return (row for row in rows if row[1][0][:1].isdigit() or any(map(is_value, row[1])))
 
     header = layout.header
     width = len(header[1]) if header else layout.width
     # A time of day that was cut from its date can make up for a blank cell.
     cut, whole = (
-        decoding.split(lines[layout.start], mark) for mark in (layout.separator, AROUND_TIMESTAMPS)
+        split(lines[layout.start], mark) for mark in (layout.separator, AROUND_TIMESTAMPS)
     )
     stamped = header and len(cut) > len(whole) and sum(map(names_time, header[1])) < 2
     rows = itertools.chain(layout.notes, data(layout.separator))
@@ -141,7 +152,7 @@ def _headed(
         if line is None:
             return separator, columns.extents, []
         # Fewer names come first, lest a word of a name pass for a column that is all blank.
-        for names in sorted((decoding.split(line, mark) for mark in SPACED), key=len):
+        for names in sorted((split(line, mark) for mark in SPACED), key=len):
             if named := columns.under(line, names):
                 return separator, *named
             if len(names) == len(columns.extents):
@@ -150,6 +161,7 @@ def _headed(
 
 
 def _units(layout: TextLayout, width: int) -> list[str]:
+    """Return the units in the first row below the header that can hold them, if there is one."""
     for _, cells in layout.notes:
         formats = all(FORMAT_CODE.fullmatch(c) for c in cells) and any(
             c[0].isdigit() for c in cells
@@ -166,15 +178,13 @@ class _Body:
 
     def __init__(self, lines: Sequence[str], source: str, layout: TextLayout, width: int) -> None:
         self.lines, self.source, self.layout, self.width = lines, source, layout, width
-        spaced = layout.separator in SPACED
-        self.needed = width if spaced else min(layout.needed, width)
+        self.needed = width if layout.separator in SPACED else min(layout.needed, width)
         self.repeated = [row[1] for row in (layout.header, *layout.notes) if row]
         self.empty_rows: list[int] = []
 
-    def fetch(
-        self, positions: Sequence[int], most: int | None
-    ) -> tuple[list[np.ndarray], Callable[[int], str]]:
-        rows = decoding.rows(self.lines, self.layout.separator, self.layout.start)
+    def fetch(self, positions: Sequence[int], most: int | None) -> Cells:
+        """Return the cells of these columns, in at most ``most`` rows. See ``Table.fetch``."""
+        rows = split_rows(self.lines, self.layout.separator, self.layout.start)
         kept: list[str] = []
         numbers, footer = array("q"), []
         for index, cells in itertools.islice(rows, most):

@@ -14,17 +14,19 @@ from typing import NamedTuple
 
 from torchda.files.numerals import NO_VALUE, is_number
 from torchda.files.table import SAMPLE, folded, name_and_unit
-from torchda.files.text import decoding
 from torchda.files.text.decoding import (
     AROUND_TIMESTAMPS,
     SPACED,
     WHITESPACE,
     WIDE,
     is_value,
+    split,
+    split_rows,
+    uncommented,
 )
 from torchda.files.time.times import names_time
 
-#: Each separator's head start. Commas and blanks also occur inside cells, so they have less.
+#: A bonus to each separator's score. It is less for commas and blanks, which occur inside cells.
 _SEPARATORS = {
     "\t": 0.3,
     ";": 0.3,
@@ -52,6 +54,8 @@ Row = tuple[int, list[str]]
 
 
 class TextLayout(NamedTuple):
+    """One reading of a text. A ``Row`` is the index of a line and its cells."""
+
     separator: str
     score: float
     header: Row | None
@@ -64,6 +68,7 @@ class TextLayout(NamedTuple):
 
 
 def filled_width(cells: Sequence[str]) -> int:
+    """Return the number of cells up to the last that is not empty."""
     return next((len(cells) - i for i, cell in enumerate(reversed(cells)) if cell), 0)
 
 
@@ -80,6 +85,7 @@ def _is_unit(cell: str) -> bool:
 
 
 def _heading_score(cells: Sequence[str], wanted: Collection[str]) -> float:
+    """Score a row as the header: words and wanted names count for it, values against."""
     filled = [cell for cell in cells if cell]
     names = _names(filled)
     units = sum(_is_unit(cell) or cell.lower() in NO_VALUE for cell in filled)
@@ -90,8 +96,9 @@ def _heading_score(cells: Sequence[str], wanted: Collection[str]) -> float:
 
 
 def _sample(lines: Sequence[str], separator: str, start: int) -> list[Row]:
+    """Return the first rows from ``start``: fewer of them if they are wide."""
     sample, cells = [], 0
-    for row in itertools.islice(decoding.rows(lines, separator, start), SAMPLE):
+    for row in itertools.islice(split_rows(lines, separator, start), SAMPLE):
         sample.append(row)
         cells += len(row[1])
         if cells > 20 * SAMPLE and len(sample) > 8:
@@ -104,9 +111,9 @@ def _names(cells: Sequence[str]) -> set[str]:
 
 
 def _main_table(sample: Sequence[Row], wanted: Collection[str]) -> int:
-    """Return where a plain header stands below details or a small table of another build."""
+    """Return the position of a plain header that stands below details or another small table."""
 
-    def build(cells: Sequence[str]) -> list[tuple[bool, bool]]:
+    def kinds(cells: Sequence[str]) -> list[tuple[bool, bool]]:
         return [
             (is_value(c) or c.lower() in NO_VALUE, is_number(c) or not is_value(c)) for c in cells
         ]
@@ -116,8 +123,8 @@ def _main_table(sample: Sequence[Row], wanted: Collection[str]) -> int:
             continue
         names = _names(cells)
         if names.issuperset(wanted) if wanted else any(map(names_time, names)):
-            below = [build(row) for _, row in sample[position:][:20] if any(map(is_value, row))]
-            alike = any(build(row) in below for _, row in sample[:position])
+            below = [kinds(row) for _, row in sample[position:][:20] if any(map(is_value, row))]
+            alike = any(kinds(row) in below for _, row in sample[:position])
             return position if below and not alike else 0
     return 0
 
@@ -167,6 +174,7 @@ def _layout(
         return None
     first = _data_start(sample, values)
     start, needed = sample[first][0], values[-1] + 1
+    # The right separator leaves the digits in cells that are values, and rows of one width.
     digits = [(sum(map(str.isdigit, cell)), is_value(cell)) for cells in body for cell in cells]
     share = sum(count for count, value in digits if value) / sum(count for count, _ in digits)
     agreeing = sum(len(cells) == width if spaced else len(cells) >= needed for cells in body)
@@ -174,33 +182,36 @@ def _layout(
     if header is False:
         return TextLayout(separator, score + (width > 1), None, [], start, width, needed)
 
-    def fits(cells: Sequence[str]) -> bool:
-        return len(cells) == width if spaced else len(cells) >= max(needed, _usual_filled(body))
+    usual = sorted(map(filled_width, body))[len(body) // 2]
 
+    def fits(cells: Sequence[str]) -> bool:
+        return len(cells) == width if spaced else len(cells) >= max(needed, usual)
+
+    # Candidates for the header, each with a penalty that is positive for a comment line.
     above = [(row, 0.0) for row in sample[:first]][-40:]
     for index in range(max(start - 40, 0), start):
-        if (comment := decoding.uncommented(lines[index])) is not None:
-            cells = decoding.split(comment, separator)
+        if (comment := uncommented(lines[index])) is not None:
+            cells = split(comment, separator)
             # "#" may itself head a column of row numbers, above rows that omit their last cells.
             numbered = len(cells) > width and not cells[0] and all(cells[1:width])
             if any(cells) and (len(cells) == width or numbered) and not any(map(is_value, cells)):
                 above.append(((index, cells), 0.7))
-    above.sort(key=lambda item: item[0][0])
+    above.sort()
     if header:
         best: Row | None = (
             header - 1,
-            decoding.split(without_comment_mark(lines[header - 1]), separator),
+            split(without_comment_mark(lines[header - 1]), separator),
         )
     else:
         scores = [
-            _heading_score(cells, wanted) - cost + 1.5 * fits(cells) - 0.05 * distance
-            for distance, ((_, cells), cost) in enumerate(reversed(above))
+            _heading_score(cells, wanted) - penalty + 1.5 * fits(cells) - 0.05 * distance
+            for distance, ((_, cells), penalty) in enumerate(reversed(above))
         ]
         best = above[-1 - scores.index(max(scores))][0] if above else None
     if best is None:
         return TextLayout(separator, score, None, [], start, width, needed)
-    below = [(row, cost) for row, cost in above if row[0] > best[0]]
-    start = next((row[0] for row, cost in below if not cost and not _is_note(row[1])), start)
+    below = [(row, penalty) for row, penalty in above if row[0] > best[0]]
+    start = next((row[0] for row, penalty in below if not penalty and not _is_note(row[1])), start)
     notes = [row for row, _ in below if row[0] < start]
     if len(best[1]) == width - 1 and re.match(r'"1"\W', lines[start]):
         best = (best[0], ["", *best[1]])  # R names no column for the numbers of its rows.
@@ -211,22 +222,18 @@ def _layout(
     return TextLayout(separator, score, best, notes, start, width, needed)
 
 
-def _usual_filled(body: Sequence[Sequence[str]]) -> int:
-    return sorted(map(filled_width, body))[len(body) // 2]
-
-
 def without_comment_mark(line: str) -> str:
-    comment = decoding.uncommented(line)
+    """Return a line without any mark of a comment before it, as a header may have one."""
+    comment = uncommented(line)
     return line if comment is None else comment
 
 
 def _separators(lines: list[str], given: str | None) -> list[str]:
+    """Return the separators to try. A first line such as ``sep=;`` is obeyed, and blanked."""
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
         lines[0], given = "", given or declared[1]
     if given is None:
-        head = "".join(
-            itertools.islice((x for x in lines if decoding.uncommented(x) is None), SAMPLE)
-        )
+        head = "".join(itertools.islice((x for x in lines if uncommented(x) is None), SAMPLE))
         return [mark for mark in _SEPARATORS if mark in head or mark in SPACED]
     given = _SPELLINGS.get(given, given)
     if not isinstance(given, str) or len(given) != 1 or given in '"\r\n':

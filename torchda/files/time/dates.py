@@ -112,13 +112,13 @@ def _match(shape: str) -> re.Match[str] | None:
     return None
 
 
-def _tidy(text: str) -> str:
+def _normalized(text: str) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFKC", text)).lower()
 
 
 def is_date(text: str) -> bool:
     """Whether the text is spelled like a date, valid or not."""
-    return _match(_tidy(text).translate(_NINES)) is not None
+    return _match(_normalized(text).translate(_NINES)) is not None
 
 
 def is_clock(text: str) -> bool:
@@ -128,7 +128,7 @@ def is_clock(text: str) -> bool:
 
 def _fields(column: Column) -> dict[str, np.ndarray]:
     """Return the parts of each cell's date. -1 stands for a part that it lacks."""
-    cells = [_tidy(cell) for cell in column.cells]
+    cells = [_normalized(cell) for cell in column.cells]
     groups: dict[str, list[int]] = {}
     for row, cell in enumerate(cells):
         groups.setdefault(cell.translate(_NINES), []).append(row)
@@ -164,6 +164,7 @@ def _fields(column: Column) -> dict[str, np.ndarray]:
 
 
 def _day_comes_first(column: Column, fields: Mapping[str, np.ndarray]) -> bool:
+    """Tell from parts above 12 whether dates such as 01/02/2024 have the day first."""
     first, middle = fields["first"], fields["middle"]
     if (first > 12).any() and (middle > 12).any():
         other = column.place(int((first > 12).argmax()))
@@ -172,10 +173,10 @@ def _day_comes_first(column: Column, fields: Mapping[str, np.ndarray]) -> bool:
     if (first > 12).any() or (middle > 12).any():
         return bool((first > 12).any())
     # Nobody writes the month first with dots.
-    doubtful = (first != middle) & (fields["dotted"] == 0)
-    if doubtful.any():
+    ambiguous = (first != middle) & (fields["dotted"] == 0)
+    if ambiguous.any():
         problem = "may have the day or the month first: pass dayfirst=True or dayfirst=False"
-        raise column.error(doubtful, problem)
+        raise column.error(ambiguous, problem)
     return True
 
 
@@ -237,11 +238,11 @@ def assembled(column: Column, parts: Mapping[str, Any], short: np.ndarray) -> np
     valid &= (year % 1 == 0) & (month % 1 == 0) & (seconds <= 86400) & (minute < 60) & (second < 61)
     valid &= (hour >= 0) & (minute >= 0) & (second >= 0)
     months = np.where(valid, 12 * (year - 1970) + month - 1, 0).astype(np.int64).astype("M8[M]")
-    days = months + _microseconds(np.where(valid, 86400.0 * (day + yearday - 2), 0))
+    days = months + microseconds(np.where(valid, 86400.0 * (day + yearday - 2), 0))
     valid &= np.where(yearday > 1, days.astype("M8[Y]") == months, days.astype("M8[M]") == months)
     if not valid.all():
         raise column.error(~valid, "is not a valid date. Correct it, or see dayfirst= and time=")
-    dates: np.ndarray = days + _microseconds(seconds)
+    dates: np.ndarray = days + microseconds(seconds)
     if short.any():
         first, last = np.datetime_as_string([dates.min(), dates.max()], "D")
         warnings.warn(
@@ -253,7 +254,8 @@ def assembled(column: Column, parts: Mapping[str, Any], short: np.ndarray) -> np
     return dates
 
 
-def _microseconds(seconds: Any) -> np.ndarray:
+def microseconds(seconds: Any) -> np.ndarray:
+    """Return seconds as ``timedelta64``, rounded to microseconds."""
     return np.asarray(np.rint(seconds * 1e6)).astype(np.int64).astype("m8[us]")
 
 

@@ -24,7 +24,7 @@ _SECOND = np.timedelta64(1, "s")
 
 
 def make_clock(times: Times, step: Duration | float | None, start: Any) -> Clock:
-    """Return the grid: from the first time, and with the file's spacing, unless they are given."""
+    """Return the clock: from the first time, and with the file's spacing, unless they are given."""
     values, where = times.values, f"column {times.column.name!r} of {times.column.source}"
     unit = unit_duration(times.units)
     if values.dtype.kind != "M":
@@ -76,21 +76,23 @@ def _usual_gap(values: np.ndarray) -> float:
     if len(distinct) < 2:
         return 1.0
     gaps = np.diff(distinct)
-    counts = np.rint(gaps / np.quantile(gaps, 0.1, method="lower"))
+    least = np.quantile(gaps, 0.1, method="lower")
+    counts = np.rint(gaps / least)
     mean = float((distinct[-1] - distinct[0]) / counts.sum())
     regular = np.abs(gaps / mean - counts).max() < 0.1
-    return float(f"{mean if regular else np.quantile(gaps, 0.1, method='lower'):.13g}")
+    return float(f"{mean if regular else least:.13g}")
 
 
 def _usual_clock(times: Times, start: np.datetime64) -> Clock:
+    """Return a clock with the usual spacing of the dates, in months if they are monthly."""
     distinct = np.unique(times.values)
     if len(distinct) < 2:
         return Clock(start, np.timedelta64(int(DAY * 1e6), "us"))
     gaps = np.sort(np.diff(distinct))
     if gaps[0] / _SECOND >= 28 * DAY:
         monthly = Clock(distinct[0], np.timedelta64(1, "M"))
-        steps, miss = _nearest(distinct, monthly)
-        if not miss.any() or (gaps[0] != gaps[-1] and miss.max() <= _slack(monthly, times)):
+        steps, offset = _nearest(distinct, monthly)
+        if not offset.any() or (gaps[0] != gaps[-1] and offset.max() <= _tolerance(monthly, times)):
             return Clock(start, np.timedelta64(int(np.gcd.reduce(steps.astype(int))), "M"))
     return Clock(start, gaps[(len(gaps) - 1) // 10])
 
@@ -110,7 +112,7 @@ def _monthly_length(clock: Clock) -> float:
     return Duration(months=int(clock.step.astype(int))).length()
 
 
-def _slack(clock: Clock, times: Times) -> float:
+def _tolerance(clock: Clock, times: Times) -> float:
     """Return the distance from a step that still counts as on it."""
     if clock.monthly:
         # The middle and the end of a month move with its length.
@@ -132,7 +134,7 @@ def _slack(clock: Clock, times: Times) -> float:
 
 def to_steps(times: Times, clock: Clock, snap: bool) -> np.ndarray:
     """Return the model step of each row."""
-    steps, miss = _nearest(times.values, clock)
+    steps, offset = _nearest(times.values, clock)
     column = times.column
     if steps.max() > MAX_STEPS:
         problem = (
@@ -141,7 +143,7 @@ def to_steps(times: Times, clock: Clock, snap: bool) -> np.ndarray:
         raise column.error(steps.argmax(), f"{problem}: check it, or pass a longer step=")
     if steps.min() < 0:
         raise column.error(steps < 0, f"lies before the steps, which run {clock}: move start=")
-    if not snap and (off := miss > _slack(clock, times)).any():
+    if not snap and (off := offset > _tolerance(clock, times)).any():
         raise column.error(
             off,
             f"is off the model's grid, which runs {clock} ({off.sum():,} of {len(off):,} rows "
@@ -150,19 +152,19 @@ def to_steps(times: Times, clock: Clock, snap: bool) -> np.ndarray:
     return steps.astype(np.int64)
 
 
-def arranged(
+def sort_by_step(
     times: Times, steps: np.ndarray, values: np.ndarray, member: np.ndarray, repeats: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sort ``(batch, rows, p)`` values by step, and part the rows by their ``member`` numbers.
+    """Sort ``(batch, rows, p)`` values by step, and split the rows by ``member``.
 
     Returns the values, and for each of their rows one of the file's rows at that step.
     """
     order = np.lexsort((times.values, member, steps))
     steps, member, values = steps[order], member[order], values[:, order]
-    fresh = np.r_[True, (np.diff(steps) != 0) | (np.diff(member) != 0)]
-    starts = np.flatnonzero(fresh)
-    if repeats is None and not fresh.all():
-        second, column = int(fresh.argmin()), times.column
+    is_first = np.r_[True, (np.diff(steps) != 0) | (np.diff(member) != 0)]
+    starts = np.flatnonzero(is_first)
+    if repeats is None and not is_first.all():
+        second, column = int(is_first.argmin()), times.column
         earlier = int(order[second - 1])
         raise column.error(
             order[second],
@@ -172,19 +174,21 @@ def arranged(
         )
     rank = np.zeros_like(steps)
     if repeats == "keep":
-        rank = np.arange(len(steps)) - starts[fresh.cumsum() - 1]
-    elif not fresh.all():
+        rank = np.arange(len(steps)) - starts[is_first.cumsum() - 1]
+    elif not is_first.all():
         values = _merged(values, starts, repeats)
-        order, steps, member, rank = order[starts], steps[starts], member[starts], rank[starts]
+        order, steps, member, rank = (rows[starts] for rows in (order, steps, member, rank))
     if not member.any():
         return values, order
-    _, first, slot = np.unique(steps * (rank.max() + 1) + rank, True, True)
+    _, first, slot = np.unique(
+        steps * (rank.max() + 1) + rank, return_index=True, return_inverse=True
+    )
     shape = (int(member.max()) + 1, len(first), values.shape[-1])
     what = f"a batch of {shape[0]:,} series at {shape[1]:,} times"
     require_memory(8.0 * np.prod(shape, dtype=float), torch.device("cpu"), what, "Check batch=")
-    parted = np.full(shape, np.nan, values.dtype)
-    parted[member, slot] = values[0]
-    return parted, order[first]
+    by_member = np.full(shape, np.nan, values.dtype)
+    by_member[member, slot] = values[0]
+    return by_member, order[first]
 
 
 def _merged(values: np.ndarray, starts: np.ndarray, repeats: str | None) -> np.ndarray:

@@ -59,6 +59,7 @@ def names_time(name: str) -> bool:
 
 
 def _parts(names: Sequence[str]) -> list[str | None]:
+    """Return the part of a date that each heading names. A second "mm" is the minute."""
     parts: list[str | None] = []
     for name in names:
         part = _PARTS.get(folded(name))
@@ -67,6 +68,7 @@ def _parts(names: Sequence[str]) -> list[str | None]:
 
 
 def _mostly(column: Column, test: Any) -> bool:
+    """Whether more than half of the first filled cells of a text column pass a test."""
     if column.cells.dtype != object:
         return False
     filled = [cell for cell in column.cells[:50] if cell.lower() not in NO_VALUE]
@@ -91,7 +93,8 @@ def guess_time(sample: Sequence[Column]) -> list[int]:
         hours = [
             parts.index(part) for part in ("hour", "minute") if "hour" in parts and part in parts
         ]
-        return [] if len(dated) > 1 or clocks[1:] else dated + ([] if timed else clocks or hours)
+        time_of_day = [] if timed else clocks or hours
+        return [] if len(dated) > 1 or len(clocks) > 1 else dated + time_of_day
     if "year" in parts:
         by_yearday = "yearday" in parts and "day" not in parts
         found = []
@@ -141,6 +144,7 @@ class TimeReader:
     calendar: str = ""
 
     def read(self, columns: Sequence[Column]) -> Times:
+        """Return the time of each row, from one column or from several that hold its parts."""
         for column in columns:
             if (empty := blank(column)).any():
                 raise ValueError(
@@ -149,12 +153,13 @@ class TimeReader:
                 )
         if self.date_format is not None:
             column = _joined(columns)
-            timed = re.search("%[HIMSXcT]", self.date_format)
-            units = "" if timed else "day" if re.search("%[dj]", self.date_format) else "month"
+            finest = "day" if re.search("%[dj]", self.date_format) else "month"
+            units = "" if re.search("%[HIMSXcT]", self.date_format) else finest
             return Times(dates.formatted_dates(column, self.date_format), column, units)
         return self._single(columns[0]) if len(columns) == 1 else self._several(columns)
 
     def _single(self, column: Column) -> Times:
+        """Read one column of dates, times of day, or numbers with or without units."""
         cells, units = column.cells, self.time_units or column.unit
         if cells.dtype.kind == "M":
             daily = (cells == cells.astype("M8[D]")).all()
@@ -168,7 +173,7 @@ class TimeReader:
             values, units = dates.parse_dates(_as_text(digits), self.dayfirst)
             return Times(values, column, units)
         if counted := re.fullmatch("(?i)(.* since )(.*)", units):
-            return self._counted(values, column, counted[1].lower() + counted[2])
+            return self._since_epoch(values, column, counted[1].lower() + counted[2])
         last_word = folded(column.name).rpartition(" ")[2]
         if (
             not units
@@ -196,7 +201,7 @@ class TimeReader:
         months = all(len(cell) == 6 and _is_packed_date(cell + "01") for cell in cells)
         return months and (isinstance(self.step, Duration) or len(cells) > 2)
 
-    def _counted(self, values: np.ndarray, column: Column, units: str) -> Times:
+    def _since_epoch(self, values: np.ndarray, column: Column, units: str) -> Times:
         """Read numbers in units such as "days since 1800-01-01", where they fit real dates."""
         coder = require("xarray", "files").coding.times
         if self.calendar in ("", "standard", "gregorian", "proleptic_gregorian"):
@@ -218,6 +223,7 @@ class TimeReader:
         return Times(values, column, units, self.calendar)
 
     def _elapsed(self, column: Column) -> np.ndarray:
+        """Return durations or times of day as seconds."""
         if column.cells.dtype.kind == "m":
             return np.asarray(column.cells / np.timedelta64(1, "s"))
         seconds = np.empty(len(column.cells))
@@ -227,9 +233,9 @@ class TimeReader:
                     row, "is not a time. Correct it, or leave out its row with skip="
                 )
             text = cell.lower().replace(",", ".")
-            hour, minute, second, *_ = *map(float, text.rstrip("apmz ").split(":")), 0
+            hour, minute, *second = map(float, text.rstrip("apmz ").split(":"))
             hour = hour % 12 + 12 * text.endswith("pm") if text.endswith("m") else hour
-            seconds[row] = 3600 * hour + 60 * minute + second
+            seconds[row] = 3600 * hour + 60 * minute + sum(second)
         falls = np.diff(seconds, prepend=0) < 0
         if falls.sum() == 1 and np.diff(seconds).min() < -DAY / 2:
             raise column.error(falls, "seems to lie on the next day: name a date too in time=")
@@ -253,7 +259,7 @@ class TimeReader:
         values = {str(part): self._part(c, part) for part, c in zip(parts, rest, strict=True)}
         found = dates.assembled(whole, values, values["year"] < 100)
         if clocks:
-            return Times(_later(found, self._of_day(clocks[0])), whole)
+            return Times(found + dates.microseconds(self._of_day(clocks[0])), whole)
         finest = max((part.replace("yearday", "day") for part in values), key=_ORDER.index)
         return Times(found, whole, finest)
 
@@ -271,11 +277,12 @@ class TimeReader:
         return np.asarray(dates.parse_dates(dated, None)[0].astype(np.int64) / 1e6)
 
     def _date_and_time(self, date: Column, rest: Sequence[Column], whole: Column) -> Times:
+        """Read a date, and a time of day in the columns ``rest``. Errors quote ``whole``."""
         if rest[0].cells.dtype == object and not _mostly(rest[0], is_number):
             return Times(dates.parse_dates(_joined([date, *rest]), self.dayfirst)[0], whole)
         days = self._single(date).values
         if rest[0].cells.dtype.kind == "m":
-            return Times(_later(days, self._elapsed(rest[0])), whole)
+            return Times(days + dates.microseconds(self._elapsed(rest[0])), whole)
         parts = [self._numbers(column).astype(float) for column in rest]
         if len(parts) == 1 and parts[0].max() > 24:  # 0930, or 093000
             packed = parts[0] if parts[0].max() > 2400 else 100 * parts[0]
@@ -283,7 +290,3 @@ class TimeReader:
         of_day = {"year": np.full(len(days), 1970), **dict(zip(_ORDER[3:], parts, strict=False))}
         since = dates.assembled(whole, of_day, np.zeros(len(days), bool)) - np.datetime64(0, "us")
         return Times(days + since, whole)
-
-
-def _later(days: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    return np.asarray(days + np.rint(seconds * 1e6).astype("m8[us]"))
