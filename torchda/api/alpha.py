@@ -169,6 +169,7 @@ def _update(found: Conditions, objective: WeakObjective, z: Tensor, members: Ten
     for rows in pieces(len(members), objective.direct_bytes(), z.device):
         chosen = members[rows]
         part, own = objective.select(chosen), _select(found, chosen)
+        assert isinstance(part.problem, WeakConstraint)
         part.problem = part.problem.with_alpha(own.alpha)
         system = part.direct(scaled=False)
         system.linearize(rows - rows[0], z[chosen])
