@@ -23,6 +23,7 @@ from torchda.linalg.krylov import conjugate_gradient, dot
 from torchda.problems.base import Objective, Problem
 from torchda.problems.least_squares import LeastSquaresObjective
 from torchda.problems.linearized.dense import DenseObjective
+from torchda.problems.linearized.quadratic import Quadratic
 from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.system import System
 from torchda.problems.weak.problem import WeakConstraint
@@ -232,12 +233,9 @@ class NoisyKrylovSystem(NoisySystem):
 
     def step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
         method, prior = self.method, self.objective.prior
-        linear = self.objective.linearize(z, members)
-        gradient = self.drawn(members, linear.pull(linear.value) + prior * z)
-
-        def hessian(v: Tensor) -> Tensor:
-            return linear.pull(linear.push(v)) + prior * v
-
+        quadratic = Quadratic(self.objective, z, members)
+        gradient = self.drawn(members, quadratic.gradient)
+        hessian = functools.partial(quadratic.product, ridge=prior)
         tolerance: Tensor | float = torch.finfo(z.dtype).eps ** 0.75
         most = 10 * len(prior)
         if method.step == "cauchy":
@@ -281,6 +279,3 @@ class KrylovStep(Step):
         self, objective: Objective, scaled: bool, generator: torch.Generator | None
     ) -> System:
         return NoisyKrylovSystem(self.method, objective, generator)
-
-    def member_bytes(self, objective: Objective) -> float:
-        return objective.product_bytes()

@@ -24,7 +24,7 @@ class Step(ABC):
 
     With residuals r, Jacobian J and damping γ, the system returns as a ``Direction`` the s that
     minimizes |r + J s|² / 2 + |prior (z + s)|² / 2 + γ |D s|² / 2, exactly or roughly. A subclass
-    sets ``need`` and defines both methods. It works with any ``Search``, as in
+    sets ``need`` and defines ``system``. It works with any ``Search``, as in
     ``GaussNewton(step=...)``.
     """
 
@@ -43,9 +43,12 @@ class Step(ABC):
             generator: The source of any random numbers.
         """
 
-    @abstractmethod
     def member_bytes(self, objective: Objective) -> float:
-        """Return the bytes that a member takes, or raise if even one cannot fit."""
+        """Return the bytes that a member takes, or raise if even one cannot fit.
+
+        The default suits a step that forms no matrix.
+        """
+        return objective.product_bytes()
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from torchda.core.tensors import finite_rows, take
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective
 from torchda.problems.bounds import Bounds
+from torchda.problems.linearized.quadratic import Quadratic
 from torchda.problems.system import System
 
 #: How often a step is solved again because it leaves through a bound that it starts on.
@@ -46,7 +47,7 @@ class Bounded(System):
         low, high = self._touching(members, z)
         rows = (low | high).any(1).nonzero()[:, 0]
         if len(rows):
-            gradient = self._gradient(members[rows], z[rows])
+            gradient = Quadratic(self.objective, z[rows], members[rows]).gradient
             if not (finite := finite_rows(gradient)).all():
                 undefined, eps = rows[~finite], torch.finfo(z.dtype).eps
                 inward = (
@@ -55,15 +56,13 @@ class Bounded(System):
                     * (1 + 4 * z[undefined].abs())
                 )
                 self._inward[members[undefined]] = inward
-                gradient[~finite] = self._gradient(members[undefined], z[undefined] + inward)
+                gradient[~finite] = Quadratic(
+                    self.objective, z[undefined] + inward, members[undefined]
+                ).gradient
             active = (low[rows] & (gradient >= 0)) | (high[rows] & (gradient <= 0))
             self._active[members[rows]] = active
             self._gradient_norm[members[rows]] = gradient.masked_fill(active, 0).norm(dim=1)
         self.system.linearize(members, z + self._inward[members])
-
-    def _gradient(self, members: Tensor, z: Tensor) -> Tensor:
-        linear = self.objective.linearize(z, members)
-        return linear.pull(linear.value) + self.objective.prior * z
 
     def _along_bounds(self, members: Tensor, z: Tensor, damping: Tensor | float) -> Direction:
         """Solve with the active bounds held. A ``damping`` that is a number asks to ``inspect``."""

@@ -140,9 +140,6 @@ class ConjugateGradient(Step):
         rule = InnerLoop(self.done, self.max_iterations, preconditioner)
         return KrylovSystem(objective, quadratics, rule, scaled)
 
-    def member_bytes(self, objective: Objective) -> float:
-        return objective.product_bytes()
-
 
 def _checked(preconditioner: Operator, gradient: Tensor) -> Tensor:
     """Apply the user's preconditioner, and raise if its result cannot be right."""

@@ -30,14 +30,11 @@ class Transfer:
     """A user's linear map between two grids. It passes on the parameters that follow a state."""
 
     def __init__(self, function: Model, name: str, like: Tensor, shape: tuple[int, ...]) -> None:
-        self.shape = shape
-
         def noting_shape(x: Tensor) -> Tensor:
-            y = self.given(x)
+            y = function(x)
             self.shape = tuple(getattr(y, "shape", ()))[1:]
             return y
 
-        self.given = function
         noting_shape.__self__ = function  # type: ignore[attr-defined]  # a module is cast to fit
         self.function = RowFunction(
             Binding(noting_shape, name, Point(like, like[:, :0]), shape=shape, timed=False)
