@@ -275,9 +275,9 @@ def test_a_wide_matrix_operator_leaves_a_large_model_native(generator):
 
 
 def test_a_kernel_that_fails_after_its_check_gives_way_to_eager(monkeypatch):
+    from torchda.core.errors import Unsupported
     from torchda.engine import Binding, Engine, Point
     from torchda.engine.native.function import UnrolledFunction
-    from torchda.jit.llvm import Unsupported
 
     def refuse(*arguments):
         raise Unsupported("it must be built again")

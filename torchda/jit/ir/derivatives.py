@@ -5,6 +5,7 @@ The partial derivatives come from ``primitives``. The results can be differentia
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 
 from torchda.jit.ir.graph import ONE, ZERO, Graph
@@ -12,14 +13,20 @@ from torchda.jit.ir.primitives import PRIMITIVES
 from torchda.jit.ir.term import Term
 
 
-def _edges(graph: Graph, node: int) -> Iterator[tuple[int, Callable[[Term], Term]]]:
+def _edges(graph: Graph, node: int) -> Iterator[tuple[int, Callable[[int], int]]]:
     """Yield each operand of a primitive with the linear map from its change to the node's."""
     operation, operands = graph.nodes[node][0], graph.operands(node)
     if operation in PRIMITIVES and (partials := PRIMITIVES[operation].partials):
         y, terms = Term(graph, node), [Term(graph, a) for a in operands]
         for operand, partial in zip(operands, partials(y, *terms), strict=True):
-            if partial is not None:
-                yield operand, partial if callable(partial) else y.lift(partial).__mul__
+            if callable(partial):
+                yield operand, functools.partial(_mapped, graph, partial)
+            elif partial is not None:
+                yield operand, functools.partial(graph.apply, "mul", y.lift(partial).node)
+
+
+def _mapped(graph: Graph, linear_map: Callable[[Term], Term], change: int) -> int:
+    return linear_map(Term(graph, change)).node
 
 
 def tangent(
@@ -42,9 +49,7 @@ def tangent(
             change[node] = graph.apply(operation, *(change.get(a, ZERO) for a in operands))
         else:
             change[node] = graph.total(
-                carry(Term(graph, change[a])).node
-                for a, carry in _edges(graph, node)
-                if a in change
+                carry(change[a]) for a, carry in _edges(graph, node) if a in change
             )
     return [change.get(y, ZERO) for y in outputs]
 
@@ -67,9 +72,7 @@ def adjoint(
                         terms.setdefault(operand, []).append(graph.transposed(node, index, weight))
             for operand, carry in _edges(graph, node):
                 if operand in active:
-                    change = graph.unbroadcast(
-                        carry(Term(graph, weight)).node, graph.length(node), operand
-                    )
+                    change = graph.unbroadcast(carry(weight), graph.length(node), operand)
                     terms.setdefault(operand, []).append(change)
     return [graph.total(terms.get(x, ())) for x in inputs]
 
@@ -82,7 +85,5 @@ def jacobian(graph: Graph, outputs: Sequence[int], inputs: Sequence[int]) -> lis
             row = rows[node] = {}
             for operand, carry in _edges(graph, node):
                 for column, entry in rows.get(operand, {}).items():
-                    row[column] = graph.apply(
-                        "add", row.get(column, ZERO), carry(Term(graph, entry)).node
-                    )
+                    row[column] = graph.apply("add", row.get(column, ZERO), carry(entry))
     return [{j: e for j, e in sorted(rows.get(y, {}).items()) if e != ZERO} for y in outputs]

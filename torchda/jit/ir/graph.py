@@ -119,9 +119,12 @@ class Graph:
 
     def apply(self, operation: Any, *operands: int) -> int:
         """Return the node for an operation, simplified where that changes no finite value."""
-        primitive, entries = PRIMITIVES[operation], [self.nodes[a] for a in operands]
-        if primitive.fold and all(entry[0] == "constant" for entry in entries):
-            return self.constant(primitive.fold(*(value for _, value in entries)))
+        primitive, nodes = PRIMITIVES[operation], self.nodes
+        # The last operand alone rules out most nodes, at less cost than looking at all.
+        if primitive.fold and nodes[operands[-1]][0] == "constant":
+            numbers = [self.number(a) for a in operands]
+            if None not in numbers:
+                return self.constant(primitive.fold(*numbers))
         if primitive.simplify and (simpler := primitive.simplify(self, *operands)) is not None:
             return simpler
         return self._intern((operation, *(sorted(operands) if primitive.commutes else operands)))
