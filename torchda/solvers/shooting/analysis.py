@@ -34,7 +34,7 @@ class ShootingAnalysis(Analysis):
         self.start = self._merged([group.z[:, 0, 0] for group in groups])
         self.parameters = recursion.problem.estimate.unpack(self.start[:, self.n :].clone())
 
-    def _merged(self, parts: Sequence[Tensor]) -> Tensor:
+    def _merged(self, parts: list[Tensor] | tuple[Tensor, ...]) -> Tensor:
         return parts[0] if len(parts) == 1 else torch.cat(parts)[self.order]
 
     @property

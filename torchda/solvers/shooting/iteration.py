@@ -202,9 +202,9 @@ class SingleShooting(RootSearch):
     fallback_on: ClassVar[tuple[Status, ...]] = ()
 
     def __init__(self, segments: Segments, run: Run, memory: int) -> None:
-        self.control = segments.recursion.control
+        self.control, n = segments.recursion.control, segments.recursion.n
         y = next(segments.recursion.first_guess())
-        z = self.control.encode(*y.tensor_split([segments.recursion.n], 1), len(y))
+        z = self.control.encode(y[:, :n], y[:, n:], len(y))
         del y
         super().__init__(segments, z, run, self.fallback_on)
         scale = self._first_scale()  # before the secant's pairs take their memory
