@@ -16,7 +16,7 @@ from torchda.results.lazy import LazyResults
 
 #: Methods that the package's layers call on each other, and that users are not promised.
 INTERNAL = {
-    *("aligned", "as_rows", "as_trajectory", "as_unknowns", "bind", "done", "flatten", "labels"),
+    *("aligned", "as_rows", "as_trajectory", "as_unknowns", "done", "flatten", "labels"),
     *("patches", "positions", "stacked", "user_bindings"),
 }
 
