@@ -1,4 +1,7 @@
-"""Checks of an assimilation: against the observations alone, or against a known truth."""
+"""Checks of an assimilation: against the observations alone, or against a known truth.
+
+They take plain arrays, and know nothing of problems or solvers.
+"""
 
 from __future__ import annotations
 
@@ -22,19 +25,22 @@ class InnovationStatistics(NamedTuple):
 
 
 def innovation_statistics(innovations: Any, residuals: Any) -> InnovationStatistics:
-    """Sum up y - H(forecast) and y - H(analysis), both ``(..., times, p)`` in order of time."""
-    before, after = as_real(innovations, "innovations"), as_real(residuals, "residuals")
-    if before.ndim < 2 or before.shape != after.shape:
+    """Summarize d = y - H(forecast) and a = y - H(analysis), both ``(..., times, p)``.
+
+    Rows are in order of time. The mean of d a estimates the diagonal of R (Desroziers et al.).
+    """
+    forecast, analysis = as_real(innovations, "innovations"), as_real(residuals, "residuals")
+    if forecast.ndim < 2 or forecast.shape != analysis.shape:
         raise ValueError(
-            f"innovations has shape {tuple(before.shape)} and residuals {tuple(after.shape)}, but "
-            "both must be (..., times, p)"
+            f"innovations has shape {tuple(forecast.shape)} and residuals "
+            f"{tuple(analysis.shape)}, but both must be (..., times, p)"
         )
-    mean = before.nanmean(-2, keepdim=True)
-    swing = before - mean
-    variance = swing.square().nanmean(-2)
-    lagged = (swing[..., 1:, :] * swing[..., :-1, :]).nanmean(-2)
+    mean = forecast.nanmean(-2, keepdim=True)
+    centered = forecast - mean
+    variance = centered.square().nanmean(-2)
+    lagged = (centered[..., 1:, :] * centered[..., :-1, :]).nanmean(-2)
     return InnovationStatistics(
-        mean.squeeze(-2), variance.sqrt(), lagged / variance, (before * after).nanmean(-2)
+        mean.squeeze(-2), variance.sqrt(), lagged / variance, (forecast * analysis).nanmean(-2)
     )
 
 
@@ -49,7 +55,12 @@ def _matching(states: Tensor, truth: Any, name: str) -> Tensor:
 
 
 def rmse(estimate: Any, truth: Any) -> Tensor:
-    """Return the root mean square error of ``(..., times, n)`` at each time."""
+    """Return the root mean square error of ``(..., times, n)`` at each time.
+
+    Example:
+        >>> da.diagnostics.rmse([[1.0, 7.0]], [[0.0, 0.0]]).tolist()
+        [5.0]
+    """
     states = as_real(estimate, "estimate")
     return (states - _matching(states, truth, "the estimate")).square().mean(-1).sqrt()
 

@@ -15,7 +15,10 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Loss(ABC):
-    """``scale`` is where outliers begin, in standard deviations: SciPy's ``f_scale``."""
+    """Replaces r² by scale² ρ(z), where z = (r / scale)² for a whitened residual r.
+
+    ``scale`` is where outliers begin, in standard deviations: SciPy's ``f_scale``.
+    """
 
     scale: float = 1.0
 
@@ -35,7 +38,13 @@ class Loss(ABC):
 
 
 class Huber(Loss):
-    """Quadratic up to ``scale`` and linear beyond: ρ(z) = z if z ≤ 1, else 2 sqrt(z) - 1."""
+    """Quadratic up to ``scale`` and linear beyond: ρ(z) = z if z ≤ 1, else 2 sqrt(z) - 1.
+
+    Example:
+        >>> problem = da.LeastSquares(lambda x: x, [0.0], loss=da.Huber())
+        >>> problem.cost([3.0]).round(decimals=3).item()
+        2.5
+    """
 
     def _shape(self, z: Tensor) -> tuple[Tensor, Tensor]:
         slope = z.clamp(min=1).rsqrt()
@@ -52,6 +61,7 @@ class Cauchy(Loss):
 
 
 def as_loss(loss: Loss | str | None) -> Loss | None:
+    """Return a ``Loss`` for one or for its name, and ``None`` for plain squares."""
     named = {"linear": None, "huber": Huber(), "cauchy": Cauchy()}
     if isinstance(loss, str) and loss.lower() in named:
         return named[loss.lower()]

@@ -1,4 +1,7 @@
-"""Measurements from one instrument."""
+"""Measurements from one instrument, as a user gives them to a problem.
+
+What needs no model is checked here. A problem checks the rest when it makes an ``Instrument``.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +31,12 @@ class Observations:
         operator: H. ``None`` observes the whole state. Otherwise a list of indices, a ``(p, n)``
             matrix, or a module or function from ``(batch, n)`` to ``(batch, p)``.
         loss: ``Huber()`` or ``Cauchy()``, to let outliers count for less.
+
+    Example:
+        Variables 0 and 2 are observed at two steps, and one value is missing.
+
+        >>> da.Observations([[1.0, 2.0], [1.5, torch.nan]], [5, 10], cov=0.1, operator=[0, 2])
+        Observations(values of shape (2, 2), steps 5 to 10)
     """
 
     def __init__(
@@ -73,8 +82,7 @@ def as_steps(steps: Any, name: str) -> list[int]:
         raise ValueError(f"{name} must not be negative, but one is {array.min()}")
     if array.max() > MAX_STEPS:
         raise ValueError(f"{name} reaches {array.max()}, past the limit of {MAX_STEPS:,} steps")
-    result: list[int] = array.astype(np.int64).tolist()
-    return result
+    return list(array.astype(np.int64).tolist())
 
 
 def as_operator(operator: Any, p: int | None = None) -> Tensor | Model | None:

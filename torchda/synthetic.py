@@ -1,4 +1,4 @@
-"""Made-up data for twin experiments, in which the truth is known."""
+"""Synthetic data for twin experiments, in which the truth is known. Only users call these."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from torchda.models.integrator import flat_state, rollout
 from torchda.observations import Observations, as_operator, as_steps, operator_function
 
 #: The steps that a spin-up holds at a time.
-_STRETCH = 50
+_CHUNK_STEPS = 50
 
 
 @torch.no_grad()
@@ -26,8 +26,8 @@ def spin_up(
     if takes_time(model):
         raise ValueError("model takes the time, so a spin-up would shift it: use rollout")
     steps, x = as_count(steps, "steps"), flat_state(as_real(x0, "x0"), state_shape, "x0")
-    for done in range(0, steps, _STRETCH):
-        x = rollout(model, x, min(_STRETCH, steps - done), state_shape=state_shape)[..., -1, :]
+    for done in range(0, steps, _CHUNK_STEPS):
+        x = rollout(model, x, min(_CHUNK_STEPS, steps - done), state_shape=state_shape)[..., -1, :]
     return x.clone()
 
 
@@ -46,6 +46,11 @@ def observe(
     """Return noisy ``Observations`` of ``trajectory``, ``(..., T + 1, n)``, at ``steps``.
 
     ``cov`` and ``operator`` are as for ``Observations``. The operator gets flat states and no time.
+
+    Example:
+        >>> truth = da.rollout(da.models.Lorenz63(), [1.0, 1.0, 20.0], 10)
+        >>> da.observe(truth, [5, 10], 0.1, [0], generator=torch.Generator().manual_seed(0))
+        Observations(values of shape (2, 1), steps 5 to 10)
     """
     states, steps = as_real(trajectory, "trajectory").detach(), as_steps(steps, "steps")
     if states.ndim < 2 or max(steps) >= states.shape[-2]:

@@ -1,4 +1,4 @@
-"""The interface of a covariance."""
+"""The interface of a covariance. Problems and filters use B, Q and R only through it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Covariances given by their entries: variances, or a matrix."""
+"""Covariances given by their entries. ``as_covariance`` makes one of these from a user's array."""
 
 from __future__ import annotations
 
@@ -15,6 +15,10 @@ class DiagonalCovariance(Covariance):
     """Independent errors. ``variance`` is a number or ``(..., n)``; leading axes are batch axes.
 
     A last axis of size 1 gives each member one variance for all its variables.
+
+    Example:
+        >>> da.DiagonalCovariance([4.0, 16.0]).whiten(torch.tensor([[2.0, 2.0]])).tolist()
+        [[1.0, 0.5]]
     """
 
     per_member: ClassVar[dict[str, int]] = {"variance": 1}
@@ -44,7 +48,10 @@ class DiagonalCovariance(Covariance):
 
 
 class DenseCovariance(Covariance):
-    """A symmetric positive definite ``matrix``, ``(..., n, n)``; leading axes are batch axes."""
+    """A symmetric positive definite ``matrix``, ``(..., n, n)``; leading axes are batch axes.
+
+    Its root L is the lower Cholesky factor.
+    """
 
     per_member: ClassVar[dict[str, int]] = {"root": 2}
 

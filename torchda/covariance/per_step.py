@@ -5,7 +5,7 @@ Users write a ``PerStep``. Problems hold a ``StepCovariance``, whether or not it
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +27,15 @@ class PerStep:
             ``(T, n, n)``, or a list of any covariances. To vary by member too, pass a
             ``Covariance`` whose last batch axis is time, such as a ``DiagonalCovariance`` of
             ``(members, T, n)``.
+
+    Example:
+        The second step is nine times as uncertain as the first, so it takes most of the change.
+
+        >>> observations = da.Observations([[0.0], [10.0]], steps=[0, 2], cov=1e-6)
+        >>> q = da.PerStep([1.0, 9.0])
+        >>> problem = da.WeakConstraint(lambda x: x, observations, [0.0], model_error_cov=q)
+        >>> da.solve(problem).x.round(decimals=3).flatten().tolist()
+        [0.0, 1.0, 10.0]
     """
 
     def __init__(self, covariances: Any) -> None:
@@ -64,6 +73,7 @@ def _mixed(items: Sequence[Any], name: str) -> bool:
 
 
 def _stack(covs: Sequence[Covariance], n: int, name: str) -> Covariance:
+    """Join covariances along a new last batch axis: as variances if all are diagonal."""
     variances = [c.variance for c in covs if isinstance(c, DiagonalCovariance)]
     if len(variances) == len(covs):
         return DiagonalCovariance(torch.stack(torch.broadcast_tensors(*variances), -2))
@@ -155,14 +165,12 @@ class StepCovariance:
         return replace(self, cov=self._part(None, slice(start, stop), device), steps=stop - start)
 
     def _apply(self, product: str, x: Tensor, members: Tensor | None, times: slice) -> Tensor:
-        apply = getattr(self._part(members, times, x.device), product)
+        apply: Callable[[Tensor], Tensor] = getattr(self._part(members, times, x.device), product)
         if not self.varies:
-            result: Tensor = apply(x)
-        elif self.shared:
-            result = apply(x.transpose(0, 1)).transpose(0, 1)
-        else:
-            result = apply(x.flatten(0, 1)).reshape(x.shape)
-        return result
+            return apply(x)
+        if self.shared:  # time is the covariance's only batch axis, so it must lead
+            return apply(x.transpose(0, 1)).transpose(0, 1)
+        return apply(x.flatten(0, 1)).reshape(x.shape)
 
     def whiten(self, x: Tensor, members: Tensor | None = None, times: slice = EVERY) -> Tensor:
         """Return L_k⁻¹ x_k."""
@@ -186,7 +194,8 @@ class StepCovariance:
 
     def times(self, factor: Tensor, like: Tensor) -> StepCovariance:
         """Return C times a ``factor`` per member, for states such as ``like``."""
-        root = self.roots(like)[0].movedim(0, -1).mul(factor.sqrt()).movedim(-1, 0).flatten(0, 1)
+        root, _ = self.roots(like)
+        root = (root * factor.sqrt().view(-1, *[1] * (root.ndim - 1))).flatten(0, 1)
         cov = DiagonalCovariance(root**2) if root.ndim == 2 else DenseCovariance(root @ root.mT)
         return replace(self, cov=cov.to(like.device, like.dtype), batch_shape=(len(factor),))
 

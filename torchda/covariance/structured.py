@@ -1,4 +1,4 @@
-"""Covariances of large states, held in O(n) numbers."""
+"""Covariances of large states, held in O(n) numbers, for problems too large for a matrix."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from torchda.covariance.base import Covariance
 from torchda.covariance.explicit import DiagonalCovariance
 
 #: Each correlation, as a function of distance in length scales, and where it is below 1e-13.
-_KERNELS = {
+_CORRELATIONS = {
     "gaussian": (lambda r: (-0.5 * r * r).exp(), 8),
     "soar": (lambda r: (1 + r) * (-r).exp(), 34),
 }
 
 
-class Scaled(Covariance):
+class ScaledCorrelation(Covariance):
     """C = S K S, with standard deviations S, and a K whose symmetric root is cheap to apply."""
 
     per_member: ClassVar[dict[str, int]] = {"std": 1}
@@ -54,7 +54,7 @@ class Scaled(Covariance):
         return self._root(v, True) / self.aligned(self.std, v.ndim)
 
 
-class FFTCovariance(Scaled):
+class FFTCovariance(ScaledCorrelation):
     """Errors on a periodic grid whose correlation depends on distance. Products take O(n log n).
 
     The correlation is summed over a point's periodic images and scaled to 1 at distance zero,
@@ -70,6 +70,11 @@ class FFTCovariance(Scaled):
         channels: The number of fields that the state holds one after another.
         nugget: The share of the variance that is uncorrelated. Without it, the Gaussian has no
             inverse in floating point.
+
+    Example:
+        >>> cov = da.FFTCovariance(32, length_scale=2.0)
+        >>> round(cov.matrix(torch.zeros(32, dtype=torch.float64))[0, 0, 2].item(), 3)  # exp(-1/2)
+        0.607
     """
 
     def __init__(
@@ -87,8 +92,8 @@ class FFTCovariance(Scaled):
         sizes = tuple(as_count(size, "each entry of shape", minimum=1) for size in sizes)
         if not 1 <= len(sizes) <= 3:
             raise ValueError(f"shape must have one to three entries, but it is {sizes}")
-        if str(kernel).lower() not in _KERNELS:
-            raise ValueError(f"kernel must be one of {list(_KERNELS)}, but it is {kernel!r}")
+        if str(kernel).lower() not in _CORRELATIONS:
+            raise ValueError(f"kernel must be one of {list(_CORRELATIONS)}, but it is {kernel!r}")
         if not 0 < nugget <= 1:
             raise ValueError(f"nugget must be above 0 and at most 1, but it is {nugget}")
         super().__init__(as_count(channels, "channels", minimum=1) * math.prod(sizes), variance)
@@ -123,7 +128,7 @@ class FFTCovariance(Scaled):
 
 def _periodic(kernel: str, grid: Sequence[int], cells: Tensor) -> Tensor:
     """Return the correlation of each grid point with the first, for length scales in cells."""
-    function, reach = _KERNELS[kernel]
+    function, reach = _CORRELATIONS[kernel]
     axes = []
     for axis, (size, cell) in enumerate(zip(grid, cells, strict=True)):
         offsets = torch.arange(size, dtype=cell.dtype, device=cell.device)
@@ -138,7 +143,7 @@ def _periodic(kernel: str, grid: Sequence[int], cells: Tensor) -> Tensor:
     return total / total.flatten()[0]
 
 
-class LowRankCovariance(Scaled):
+class LowRankCovariance(ScaledCorrelation):
     """C = U Uᵀ + diag(variance). Products take O(n rank).
 
     Args:

@@ -55,7 +55,7 @@ class Burgers(nn.Module):
         # Reading the number is safe only where nothing differentiates, traces or maps over it.
         plain = isinstance(mu, nn.Parameter) and not torch.overrides.has_torch_function((mu,))
         if plain and mu.is_cpu and not torch.is_grad_enabled():
-            gains, walls = _remembered_factors(n, mu.item() * ratio, u.dtype)
+            gains, walls = _cached_factors(n, mu.item() * ratio, u.dtype)
         else:
             gains, walls = _factors(n, mu.to(u.dtype) * ratio)
         # Diffuse on a ring of a fast length, then take away what the ring has at the two walls.
@@ -101,6 +101,6 @@ def _factors(n: int, r: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @functools.lru_cache(maxsize=4)
-def _remembered_factors(n: int, r: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _cached_factors(n: int, r: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     with torch.inference_mode(False):
         return _factors(n, torch.tensor(r, dtype=dtype, device="cpu"))

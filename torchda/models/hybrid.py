@@ -1,4 +1,4 @@
-"""Physics plus a learned correction."""
+"""Physics plus a learned correction, as one model that problems take like any other."""
 
 from __future__ import annotations
 
@@ -60,6 +60,7 @@ class Hybrid(Stepper):
         for name, part in parts.items():
             if (owner := calling.owner(part)) is not None and owner is not part:
                 self.add_module(f"{name}_owner", owner)  # so that its parameters are found
+        #: Whether the physics, and whether the correction, takes the time.
         self._timed = calling.takes_time(physics), calling.takes_time(correction)
         self.takes_time = any(self._timed)
 

@@ -1,4 +1,7 @@
-"""Explicit Runge-Kutta steps, and running a model forward."""
+"""Explicit Runge-Kutta steps, and running a model forward.
+
+The built-in ordinary differential equations, ``Integrator`` and ``Hybrid`` all rest on ``Stepper``.
+"""
 
 from __future__ import annotations
 
@@ -83,6 +86,11 @@ class Integrator(Stepper):
         dt: The time that one model step advances.
         scheme: ``"euler"``, ``"rk2"`` (Heun's method) or ``"rk4"``.
         substeps: The number of equal parts that a step is taken in.
+
+    Example:
+        >>> decay = da.Integrator(lambda x: -x, dt=0.5, scheme="euler")
+        >>> da.rollout(decay, [8.0], steps=3).flatten().tolist()
+        [8.0, 4.0, 2.0, 1.0]
     """
 
     def __init__(
@@ -152,6 +160,7 @@ def flat_state(x: Tensor, state_shape: Sequence[int] | None, name: str) -> Tenso
 
 
 def require_size(model: nn.Module, x: Tensor, n: int) -> None:
+    """Raise unless the states ``x`` have the ``n`` variables of a built-in model."""
     if x.shape[-1] != n:
         raise ValueError(
             f"{type(model).__name__} has {n} variables, but the state has {x.shape[-1]}"

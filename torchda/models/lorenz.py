@@ -10,7 +10,10 @@ from torchda.models.integrator import Stepper, parameter, require_size
 
 
 class Lorenz63(Stepper):
-    """x' = sigma (y - x),  y' = x (rho - z) - y,  z' = x y - beta z."""
+    """x' = sigma (y - x),  y' = x (rho - z) - y,  z' = x y - beta z.
+
+    Lorenz's model of convection, on states ``(batch, 3)``. It is chaotic at the default parameters.
+    """
 
     n = 3
 
@@ -36,7 +39,10 @@ class Lorenz63(Stepper):
 
 
 class Lorenz96(Stepper):
-    """x_j' = (x_{j+1} - x_{j-2}) x_{j-1} - x_j + forcing, on a ring of ``n`` variables."""
+    """x_j' = (x_{j+1} - x_{j-2}) x_{j-1} - x_j + forcing, on a ring of ``n`` variables.
+
+    Lorenz's model of a latitude circle, on states ``(batch, n)``. It is chaotic at forcing 8.
+    """
 
     def __init__(
         self,

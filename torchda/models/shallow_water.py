@@ -83,17 +83,21 @@ class ShallowWater(nn.Module):
         ratio = self.dt / self.dx
         new, old = self.off_centering * ratio, (1 - self.off_centering) * ratio
         q = phi.log()
-        u_known = self._departed(u.sub(_ahead(phi + self.bed), alpha=old), u * ratio)
-        q_known = self._departed(q.sub(_behind(u), alpha=old), (u + u.roll(1, -1)) * (ratio / 2))
-        u_known = u_known.sub(_ahead(self.bed), alpha=new)
+        u_known = self._at_departure(
+            u.sub(_forward_difference(phi + self.bed), alpha=old), u * ratio
+        )
+        q_known = self._at_departure(
+            q.sub(_backward_difference(u), alpha=old), (u + u.roll(1, -1)) * (ratio / 2)
+        )
+        u_known = u_known.sub(_forward_difference(self.bed), alpha=new)
         for _ in range(_CORRECTIONS):
-            u = u_known.sub(_ahead(phi), alpha=new)
-            defect = (q - q_known).add(_behind(u), alpha=new)
+            u = u_known.sub(_forward_difference(phi), alpha=new)
+            defect = (q - q_known).add(_backward_difference(u), alpha=new)
             q = q - _helmholtz(defect, new**2 * self.reference)
             phi = q.exp()
-        return torch.cat([u_known.sub(_ahead(phi), alpha=new), phi], -1)
+        return torch.cat([u_known.sub(_forward_difference(phi), alpha=new), phi], -1)
 
-    def _departed(self, f: Tensor, courant: Tensor) -> Tensor:
+    def _at_departure(self, f: Tensor, courant: Tensor) -> Tensor:
         """Return f at the departure points, found with the velocity half-way there."""
         half = self.reach and math.ceil(self.reach / 2)
         return _upstream(f, _upstream(courant, 0.5 * courant, half), self.reach)
@@ -129,11 +133,11 @@ class ShallowWater(nn.Module):
         return f"points={self.points}, dt={self.dt}"
 
 
-def _ahead(f: Tensor) -> Tensor:
+def _forward_difference(f: Tensor) -> Tensor:
     return f.roll(-1, -1) - f
 
 
-def _behind(f: Tensor) -> Tensor:
+def _backward_difference(f: Tensor) -> Tensor:
     return f - f.roll(1, -1)
 
 
@@ -165,7 +169,8 @@ def _upstream(f: Tensor, shift: Tensor, reach: int | None) -> Tensor:
             here = back == reach - start
             near = [new.where(here, old) for new, old in zip(rolled[start:], near, strict=False)]
         back = back.masked_fill((back > reach) | (back <= -reach), torch.nan)
-    t, (a, b, c, d) = back - shift, near
+    t = back - shift  # from 0 at the point b to 1 at c
+    a, b, c, d = near
     slope, rise = c - a, c - b
     cubic = (d - a).sub(rise, alpha=3)
     square = rise.mul(2).sub(slope).sub(cubic)

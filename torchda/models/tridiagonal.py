@@ -1,4 +1,4 @@
-"""Tridiagonal systems with a unit diagonal, one per row of a batch."""
+"""Tridiagonal systems with a unit diagonal, one per row of a batch, for ``Burgers``."""
 
 from __future__ import annotations
 

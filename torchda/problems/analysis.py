@@ -1,4 +1,7 @@
-"""The results that a ``Solution`` serves, on a flat batch axis."""
+"""The results that a ``Solution`` serves, on a flat batch axis.
+
+Each kind of problem, and each solver with results of its own, subclasses ``Analysis``.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ class Unavailable(AttributeError):
 
 
 def require_within(step: int, last: int) -> None:
+    """Raise unless ``step`` lies in a window that ends at the step ``last``."""
     if step > last:
         raise ValueError(f"step {step} was asked for, but the window ends at {last}")
 

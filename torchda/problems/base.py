@@ -35,17 +35,27 @@ def workload(need: Need, rows: int, calls: int, width: int, flow: bool = False) 
     if need == "products":  # an inner loop makes its calls one after another, and many of them
         return Workload(rows, calls, 2, evaluations=500, flow=flow)
     whole = need == "matrix"
-    return Workload(rows, calls, width * whole, flow=flow, whole=whole)
+    return Workload(rows, calls, width if whole else 0, flow=flow, whole=whole)
+
+
+def first_finite(rows: Tensor) -> Tensor:
+    """Return the index, ``(1,)``, of a finite row on which to check a user's function, or 0."""
+    return rows.isfinite().all(1).to(torch.uint8).argmax().reshape(1)
 
 
 def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
+    """Apply ``change`` to the per-member data in one of the attributes that ``data`` lists."""
     if isinstance(value, tuple):
         return tuple(_mapped(change, item) for item in value)
     return change(value) if isinstance(value, Tensor) or hasattr(value, "select") else value
 
 
 class Problem(ABC):
-    """A batch of problems. Its data has one flat batch axis, of size 1 where members share it."""
+    """A batch of minimization problems, which ``solve`` takes.
+
+    Its data has one flat batch axis, of size 1 where members share it. ``batch_shape`` is the shape
+    that the user gave those members, and results come back in it.
+    """
 
     batch_shape: tuple[int, ...]
     dtype: torch.dtype
@@ -110,7 +120,11 @@ class Problem(ABC):
 
 
 class Objective(ABC):
-    """J(z) = |residual(z)|² / 2 + |prior z|² / 2, for ``z`` of shape ``(members, unknowns)``."""
+    """J(z) = |residual(z)|² / 2 + |prior z|² / 2, for ``z`` of shape ``(members, unknowns)``.
+
+    This is a problem as a solver sees it, from ``Problem.bind``. A method that takes ``members``
+    gets one row of ``z`` for each member listed there, or for all if it is ``None``.
+    """
 
     problem: Problem
     engine: Engine
@@ -120,12 +134,12 @@ class Objective(ABC):
     prior: Tensor
     #: Whether every direction is certain to be determined.
     definite: bool
-    #: Whether a want of rank, at any point, means that too little is observed.
+    #: If true, a failed member with a rank-deficient Jacobian is reported as SINGULAR.
     rank_explains_failure: ClassVar[bool] = False
     #: Whether steps below the cost's rounding can still add digits to unknowns with no prior.
     worth_polishing: ClassVar[bool] = True
-    #: How many of the last residuals are model errors. With those, rounding does not grow along a
-    #: run, but 1/Q weighs it, so it may hide from the cost a step that is still accurate.
+    #: How many of the last residuals are model errors. Their rounding is weighted by 1/Q, so the
+    #: cost may fail to show the decrease from a step that is still accurate.
     model_errors: int = 0
     #: The lowest and highest ``z``, each ``(members or 1, unknowns)``.
     bounds: Bounds | None = None

@@ -1,4 +1,4 @@
-"""Read the bounds that users put on unknowns and parameters."""
+"""Read the bounds that users put on unknowns and parameters, for the problems' constructors."""
 
 from __future__ import annotations
 
@@ -42,6 +42,7 @@ def as_bounds(pair: Any, name: str, size: int, flat: Callable[[Tensor, str], Ten
 
 
 def ordered(lower: Tensor, upper: Tensor, name: str) -> Bounds:
+    """Return the bounds, after checking that a finite value lies between each pair."""
     valid = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
     if not valid.all():
         low, high = (float(end[~valid][0]) for end in torch.broadcast_tensors(lower, upper))

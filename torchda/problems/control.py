@@ -1,4 +1,7 @@
-"""The change of variable that makes priors white."""
+"""The control variable transform, which makes the errors of the priors white.
+
+The strong constraint is solved in this variable. Other methods read the parameters' priors here.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import take, widen
-from torchda.covariance import Covariance
 from torchda.engine.function import join
 from torchda.problems.window import Window
 
@@ -22,14 +24,14 @@ class Control:
         self.n, self.cov, self.background = window.n, window.background_cov, window.background
         like = window.background
         variance = window.estimate.variance.to(like.device, like.dtype)
-        held = variance.isfinite()
-        self.theta_origin = window.estimate.current(like).where(held, 0)
-        self.theta_std = variance.where(held, 1).sqrt()
+        has_prior = variance.isfinite()
+        self.theta_origin = window.estimate.current(like).where(has_prior, 0)
+        self.theta_std = variance.where(has_prior, 1).sqrt()
         state = like.new_full((self.n,), self.cov is not None)
         #: ``(n + k,)``: 1 where an unknown has a prior.
-        self.prior = torch.cat([state, held.to(like.dtype)])
-        #: On z. A state with bounds has no B^(1/2) to pass them through.
-        self.bounds, self._theta_bounds = None, None
+        self.prior = torch.cat([state, has_prior.to(like.dtype)])
+        #: The bounds on z. Where the state has any, it is its own unknown, with no B^(1/2).
+        self.bounds = self._theta_bounds = None
         if window.bounds is not None:
             self._theta_bounds = [bound[:, self.n :] for bound in window.bounds]
             lower, upper = (
@@ -38,21 +40,17 @@ class Control:
             )
             self.bounds = lower, upper
 
-    def _cov(self, members: Tensor | None) -> Covariance | None:
-        return None if self.cov is None else self.cov.select(members)
-
     def decode(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return x0 and theta."""
-        x, theta, cov = z[:, : self.n], z[:, self.n :], self._cov(members)
-        if cov is not None:
-            x = cov.color(x) + take(self.background, members)
+        x, theta = z[:, : self.n], z[:, self.n :]
+        if self.cov is not None:
+            x = self.cov.select(members).color(x) + take(self.background, members)
         if theta.shape[1]:
             theta = self.theta_origin + self.theta_std * theta
         if self._theta_bounds is not None and not theta.requires_grad:
             # The change of variable rounds, and a model may be undefined just past a bound.
-            lower, upper = (take(bound, members) for bound in self._theta_bounds)
             near = 8 * torch.finfo(z.dtype).eps * (theta.abs() + self.theta_origin.abs())
-            for bound in (lower, upper):
+            for bound in (take(end, members) for end in self._theta_bounds):
                 theta = bound.where((theta - bound).abs() <= near, theta)
         return x, theta
 
@@ -65,13 +63,15 @@ class Control:
 
     def push(self, v: Tensor, members: Tensor | None = None) -> Tensor:
         """Return L v along the last axis of ``(rows, ..., n + k)``."""
-        x, cov = v[..., : self.n], self._cov(members)
-        return self._with_theta(x if cov is None else cov.color(x), v)
+        x = v[..., : self.n]
+        return self._with_theta(x if self.cov is None else self.cov.select(members).color(x), v)
 
     def pull(self, w: Tensor, members: Tensor | None = None) -> Tensor:
         """Return Lᵀ w along the last axis of ``(rows, ..., n + k)``."""
-        x, cov = w[..., : self.n], self._cov(members)
-        return self._with_theta(x if cov is None else cov.color_transposed(x), w)
+        x = w[..., : self.n]
+        return self._with_theta(
+            x if self.cov is None else self.cov.select(members).color_transposed(x), w
+        )
 
     def _with_theta(self, x: Tensor, whole: Tensor) -> Tensor:
         return join(x, whole[..., self.n :] * self.theta_std) if len(self.theta_std) else x

@@ -1,4 +1,8 @@
-"""Each problem's cost and results in operations that autograd follows to all that they hold."""
+"""Each problem's cost and results, in operations that autograd can differentiate.
+
+Objectives give no gradients with respect to data or weights. Implicit differentiation and the
+differentiable ensemble methods get them from here, by evaluating the solution once more.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +36,7 @@ def taped_results(objective: Objective, z: Tensor, held: Tensor | None) -> Resul
     """Evaluate all members at ``z``. The unknowns that ``held`` marks depend on nothing."""
     if isinstance(objective, StrongObjective):
         return _strong(objective, z, held)
-    z = _pinned(z, held)
+    z = _detach_held(z, held)
     if isinstance(objective, WeakObjective):
         return _weak(objective, z)
     if isinstance(objective, LeastSquaresObjective):
@@ -40,26 +44,25 @@ def taped_results(objective: Objective, z: Tensor, held: Tensor | None) -> Resul
     raise TypeError(f"differentiable=True is not possible for {type(objective.problem).__name__}")
 
 
-def _pinned(tensor: Tensor, held: Tensor | None) -> Tensor:
+def _detach_held(tensor: Tensor, held: Tensor | None) -> Tensor:
     return tensor if held is None else tensor.detach().where(held, tensor)
 
 
-def _results(residuals: Sequence[Tensor], *others: Tensor) -> Results:
+def _cost(residuals: Sequence[Tensor]) -> Tensor:
     parts = [row_sums(r.square().flatten(1)) for r in residuals if r.numel()]
-    return Results(0.5 * sum(parts[1:], parts[0]), *others)
+    return 0.5 * sum(parts[1:], parts[0])
 
 
 def _least_squares(objective: LeastSquaresObjective, z: Tensor) -> Results:
-    _, theta, _, args = objective.point(z, None)
-    residual = DifferentiableFunction(objective.function, [0], Timeline()).along(
-        z[:, None], theta, *args
-    )
+    point = objective.point(z, None)
+    function = DifferentiableFunction(objective.function, [0], Timeline())
+    residual = function.along(z[:, None], point.theta, *point.args)
     if loss := objective.problem.loss:
         residual = loss.apply(residual)[0]
-    return _results([residual], z, theta, theta)
+    return Results(_cost([residual]), x=z, theta=point.theta, trajectory=point.theta)
 
 
-def _evidence(
+def _data_residuals_at(
     window: Window,
     control: Control,
     operators: Sequence[RowFunction],
@@ -79,7 +82,7 @@ def _evidence(
             # Several times faster than indexing, and so is its backward.
             predicted = states.gather(2, instrument.operator.expand(*states.shape[:2], -1))
         else:
-            predicted = instrument.function()(states.flatten(0, 1)).unflatten(0, states.shape[:2])
+            predicted = instrument.predict(states)
         residuals.append(instrument.misfit(predicted).value)
     return residuals
 
@@ -89,26 +92,28 @@ def _strong(objective: StrongObjective, z: Tensor, held: Tensor | None) -> Resul
     control = Control(window)  # the objective's own was made without gradients
     x0, theta = control.decode(z)
     if held is not None:
-        x0, theta = _pinned(x0, held[:, :n]), _pinned(theta, held[:, n:])
+        x0, theta = _detach_held(x0, held[:, :n]), _detach_held(theta, held[:, n:])
     model = DifferentiableFunction(objective.step, range(window.steps), window.timeline)
     steps = sorted({step for instrument in window.instruments for step in instrument.steps})
     trajectory, seen = model.run(x0, theta, steps)
-    residuals = _evidence(window, control, objective.operators, seen, steps, theta)
+    residuals = _data_residuals_at(window, control, objective.operators, seen, steps, theta)
     if window.background_cov is not None:
         residuals.append(z[:, :n])
-    return _results(residuals, x0, theta, trajectory)
+    return Results(_cost(residuals), x0, theta, trajectory)
 
 
 def _weak(objective: WeakObjective, z: Tensor) -> Results:
-    window, (x, theta) = objective.problem, objective.decode(z)
+    window = objective.problem
+    x, theta = objective.decode(z)
     # The backward of each slice fills a whole trajectory with zeros, so they are kept few.
     if not theta.numel():
         x, theta = z.view(x.shape), theta.detach()
     first, later = x.split([1, window.steps], 1)
     model = DifferentiableFunction(objective.step, range(window.steps), window.timeline)
-    every = range(window.steps + 1)
-    residuals = _evidence(window, Control(window), objective.operators, x, every, theta)
+    residuals = _data_residuals_at(
+        window, Control(window), objective.operators, x, range(window.steps + 1), theta
+    )
     residuals.append(window.model_error_cov.whiten(later - model.along(x[:, :-1], theta)))
     if window.background_cov is not None:
         residuals.append(window.background_cov.whiten(first[:, 0] - window.background))
-    return _results(residuals, x, theta, z[:, :0])
+    return Results(_cost(residuals), x, theta, trajectory=z[:, :0])

@@ -1,4 +1,7 @@
-"""The parameters that a problem estimates beside the state."""
+"""The parameters that a problem estimates beside the state.
+
+A ``Window`` builds an ``Estimate`` from ``estimate=``. It maps between names and one flat vector.
+"""
 
 from __future__ import annotations
 
@@ -33,13 +36,9 @@ class Estimate:
             raise ValueError(f"estimate names one parameter twice: {names}")
         self.size = sum(p.numel() for p in self.parameters)
         given = estimate if isinstance(estimate, Mapping) else {}
+        variances = [_variance(given.get(name), name, p) for name, p in self.named.items()]
         #: The prior variance of each entry of theta, or inf.
-        self.variance = torch.cat(
-            [
-                torch.zeros(0, dtype=torch.float64, device="cpu"),
-                *(_variance(given.get(name), name, p) for name, p in self.named.items()),
-            ]
-        )
+        self.variance = torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *variances])
 
     def current(self, like: Tensor) -> Tensor:
         """Return the modules' present values, ``(1, size)``, in the type of ``like``."""
@@ -94,6 +93,7 @@ class Estimate:
 
 
 def _find(name: str, known: Mapping[str, nn.Parameter]) -> nn.Parameter:
+    """Look up a full name, such as ``model.rho``, or else an unambiguous ending of one."""
     if not isinstance(name, str):
         raise TypeError(f"estimate must hold names of parameters, not {type(name).__name__}")
     exact = {full: p for full, p in known.items() if name in (full, full.partition(".")[2])}

@@ -1,4 +1,7 @@
-"""One instrument inside a problem: its operator, and its misfits weighted by R^(-1/2)."""
+"""One instrument inside a problem: its operator, and its misfits weighted by R^(-1/2).
+
+A ``Window`` makes one from each ``Observations``. Gaps and robust losses are handled here.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from torchda.observations import Observations, operator_function
 
 EVERY = slice(None)
 #: The most entries of weight matrices that are kept from one evaluation to the next.
-KEPT_WEIGHTS = 2**24
+MAX_CACHED_WEIGHTS = 2**24
 
 
 class Misfit(NamedTuple):
@@ -42,6 +45,7 @@ class Instrument:
 
     @classmethod
     def of(cls, observations: Observations, batch_shape: Sequence[int], n: int) -> Instrument:
+        """Check the operator against a state of ``n`` variables, and flatten the batch."""
         operator, p = observations.operator, observations.values.shape[-1]
         if operator is None and p != n:
             raise ValueError(
@@ -82,6 +86,10 @@ class Instrument:
         """Return the operator as a callable."""
         return operator_function(self.operator)
 
+    def predict(self, states: Tensor) -> Tensor:
+        """Return H x, ``(rows, S, p)``, for an operator that is ``None``, indices or a matrix."""
+        return operator_function(self.operator)(states.flatten(0, 1)).unflatten(0, states.shape[:2])
+
     @functools.cached_property
     def gaps(self) -> Tensor | None:
         """Where nothing was observed, or ``None`` if that is nowhere."""
@@ -91,7 +99,7 @@ class Instrument:
         return gaps if gaps.any() else None
 
     @functools.cached_property
-    def _ragged(self) -> bool:
+    def _needs_marginals(self) -> bool:
         """Whether some row is partly observed while its errors are correlated."""
         if self.gaps is None or isinstance(self.cov, DiagonalCovariance):
             return False
@@ -115,10 +123,13 @@ class Instrument:
         return weights.where(gaps.any(-1)[..., None, None], own)
 
     @functools.cached_property
-    def _kept_weights(self) -> Tensor | None:
+    def _cached_weights(self) -> Tensor | None:
         """The marginal weights of the whole batch, with no gradient, if they are small."""
         rows = max((len(self.values), *self.cov.batch_shape))
-        if self.gaps is None or rows * self.values[0].numel() * self.values.shape[2] > KEPT_WEIGHTS:
+        if (
+            self.gaps is None
+            or rows * self.values[0].numel() * self.values.shape[2] > MAX_CACHED_WEIGHTS
+        ):
             return None
         with torch.no_grad():
             return self._marginal_weights(self.gaps, self.cov)
@@ -136,12 +147,12 @@ class Instrument:
             # Not a product with zero: the operator may well be NaN where nothing was observed.
             return d.masked_fill(gaps if d.ndim == 3 else gaps[:, :, None], 0)
 
-        if not self._ragged:
+        if not self._needs_marginals:
             return lambda d: cov.whiten(masked(d)), lambda w: masked(cov.whiten_transposed(w))
-        if self._kept_weights is None or torch.is_grad_enabled():
+        if self._cached_weights is None or torch.is_grad_enabled():
             weights = self._marginal_weights(gaps, cov)
         else:
-            weights = take(self._kept_weights[:, times], members)
+            weights = take(self._cached_weights[:, times], members)
 
         def times_matrix(d: Tensor, matrix: Tensor) -> Tensor:
             return d @ matrix if d.ndim == 4 else (d[:, :, None] @ matrix)[:, :, 0]
@@ -166,7 +177,7 @@ class Instrument:
 
         return Misfit(value, lambda d: scaled(push(d)), lambda w: pull(scaled(w)))
 
-    def _stretches(self) -> list[slice]:
+    def _time_chunks(self) -> list[slice]:
         """Split the times, so that a sum over them makes no copy of a long record."""
         count, p = self.values.shape[1:]
         length = max(1, 1024 // p)
@@ -176,7 +187,7 @@ class Instrument:
         """Return the norm of the weighted values, ``(members or 1,)``."""
         values = widen(self.values, max((len(self.values), *self.cov.batch_shape)))
         total = values.new_zeros(1)
-        for times in self._stretches():
+        for times in self._time_chunks():
             weighted = self.weighting(None, times)[0](values[:, times])
             total = total.hypot(weighted.flatten(1).norm(dim=1))
         return total
@@ -187,6 +198,6 @@ class Instrument:
             self.values.shape[:1], self.values[0].numel(), dtype=torch.long
         )
         if self.gaps is not None:
-            for times in self._stretches():
+            for times in self._time_chunks():
                 total -= self.gaps[:, times].sum((1, 2))
         return total

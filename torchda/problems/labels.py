@@ -1,4 +1,4 @@
-"""What the axes of a problem's results mean."""
+"""What the axes of a problem's results mean. Solutions carry this to saved files and plots."""
 
 from __future__ import annotations
 

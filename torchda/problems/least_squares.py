@@ -1,4 +1,7 @@
-"""Batched nonlinear least squares."""
+"""Batched nonlinear least squares: the problem, its objective and its analysis.
+
+It has no time and no prior, so it is the shortest example of what ``base.py`` asks of a problem.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from torchda.engine import Binding, Engine, Linear, Point
 from torchda.losses import Loss, as_loss
 from torchda.models.integrator import flat_state
 from torchda.problems.analysis import Analysis
-from torchda.problems.base import Need, Problem, workload
+from torchda.problems.base import Need, Problem, first_finite, workload
 from torchda.problems.bounds import as_bounds
 from torchda.problems.linearized.dense import DenseObjective
 from torchda.problems.linearized.sampling import sampled_std
@@ -32,6 +35,12 @@ class LeastSquares(Problem):
             anything else is passed as it is. Let the function hold data that all members share.
         loss: ``Huber()`` or ``Cauchy()``, to let outliers count for less.
         bounds: ``(lower, upper)``, each a number, ``None`` or ``(..., n)``. ``x0`` is moved within.
+
+    Example:
+        >>> squares = torch.tensor([[4.0], [9.0]])
+        >>> problem = da.LeastSquares(lambda x, y: x**2 - y, torch.ones(2, 1), args=(squares,))
+        >>> da.solve(problem).x.round(decimals=3).tolist()
+        [[2.0], [3.0]]
     """
 
     data = ("x0", "args", "bounds")
@@ -124,6 +133,8 @@ class _WithConstants(nn.Module):
 
 
 class LeastSquaresObjective(DenseObjective):
+    """The unknowns are x itself, and the residuals are the user's, after any robust loss."""
+
     problem: LeastSquares
 
     def __init__(self, problem: LeastSquares, engine: Engine, need: Need) -> None:
@@ -134,7 +145,7 @@ class LeastSquaresObjective(DenseObjective):
         if not all(isinstance(arg, Tensor) for arg in problem.args):
             function = _WithConstants(function, problem.args)
         start = self.clip(self.start())
-        typical = start.isfinite().all(1).to(torch.uint8).argmax().reshape(1)
+        typical = first_finite(start)
         sample = self.point(start[typical].nan_to_num(1, 1, 1), typical)
         binding = Binding(function, "residual", sample, timed=False)
         self.outputs = binding.outputs
@@ -183,6 +194,8 @@ class LeastSquaresObjective(DenseObjective):
 
 
 class LeastSquaresAnalysis(Analysis):
+    """The posterior covariance is (JᵀJ)⁻¹: the residuals are taken to have unit variance."""
+
     def __init__(self, objective: LeastSquaresObjective, z: Tensor) -> None:
         self.objective, self.z = objective, z
         self.x, self.parameters = z.clone(), {}

@@ -18,7 +18,12 @@ Need = Literal["values", "products", "matrix"]
 
 
 class System(ABC):
-    """The linearized problem of each member, kept until that member moves."""
+    """The linearized problem of each member, kept until that member moves.
+
+    With residuals r and Jacobian J at z, a step s minimizes
+    |r + J s|² / 2 + |prior (z + s)|² / 2 + damping |D s|² / 2. ``z`` is ``(rows, unknowns)``, and
+    ``members`` and ``damping`` are ``(rows,)``.
+    """
 
     #: Whether its gradient is random, and so says nothing of convergence.
     noisy: bool = False
@@ -54,7 +59,7 @@ class System(ABC):
         return self.inspect(members, z, 0.0).singular > 0
 
     def nearly_singular(self, members: Tensor, z: Tensor) -> Tensor:
-        """Return which members have an unknown so weakly determined that a full step is wild."""
+        """Return which members have an unknown too weakly determined to trust a full step."""
         return self.singular(members, z)
 
     def details(self, members: Tensor) -> dict[str, Tensor]:

@@ -21,7 +21,7 @@ from torchda.engine.function import join
 from torchda.engine.probe import Impure
 from torchda.models.integrator import flat_state
 from torchda.observations import MAX_STEPS, Observations
-from torchda.problems.base import Problem
+from torchda.problems.base import Problem, first_finite
 from torchda.problems.bounds import as_bounds
 from torchda.problems.estimate import Estimate, Names
 from torchda.problems.instrument import Instrument
@@ -122,6 +122,7 @@ class Window(Problem):
 
     @property
     def dt(self) -> float:
+        """The time that one model step advances."""
         return time_step(self.model)
 
     @property
@@ -158,10 +159,15 @@ class Window(Problem):
         guess = self.parameter_guess
         return guess.where(~guess.isnan(), self.estimate.current(guess))
 
+    def _as_theta(self, parameters: Mapping[str, Any] | None) -> Tensor:
+        """Return a user's parameters as ``(members or 1, k)``. Those left out start as usual."""
+        return self.estimate.pack(
+            parameters or {}, "parameters", self.batch_shape, self.first_theta()
+        )
+
     def bindings(self) -> list[Binding]:
         """Check the model and each instrument's operator, and return them in that order."""
-        typical = self.background.isfinite().all(1).to(torch.uint8).argmax().reshape(1)
-        x = self.background[typical].nan_to_num(1, 1, 1)
+        x = self.background[first_finite(self.background)].nan_to_num(1, 1, 1)
         sample = Point(x, self.estimate.current(x), self.start_time)
         step = Binding(self.model, "model", sample, self.estimate.parameters, self.state_shape)
         if step.outputs != self.n:

@@ -1,4 +1,7 @@
-"""What the objectives of the strong and the weak constraint share."""
+"""What the objectives of the strong and the weak constraint share.
+
+Binding a model to a back end is slow, so restarts and sub-batches reuse one binding through this.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from torchda.problems.window import Window
 
 
 class WindowObjective(Objective):
-    """It binds the model and the operators once, and poses any variant of its problem on them."""
+    """An objective whose bound model and operators serve every variant of its problem."""
 
     problem: Window
     step: RowFunction
@@ -34,7 +37,8 @@ class WindowObjective(Objective):
 
     def until(self, step: int) -> Self:
         """Return the objective of the observations up to ``step``."""
-        part, (problem, kept) = copy.copy(self), self.problem._until(step)
+        problem, kept = self.problem._until(step)
+        part = copy.copy(self)
         part.operators = [self.operators[i] for i in kept]
         return part._posing(problem)
 

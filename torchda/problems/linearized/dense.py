@@ -1,4 +1,7 @@
-"""Objectives whose Jacobian is a dense matrix, with their direct step and their posterior."""
+"""Objectives whose Jacobian is a dense matrix, with their direct step and their posterior.
+
+Least squares and the strong constraint are of this kind. ``linalg``'s ``Ridge`` solves the step.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +24,8 @@ MEMORY = 0.5
 
 
 class DenseObjective(Objective):
+    """An objective that can form its whole Jacobian."""
+
     @abstractmethod
     def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the residuals and their Jacobian, ``(rows, outputs, unknowns)``."""
@@ -83,8 +88,9 @@ class DenseObjective(Objective):
 
 
 class DenseSystem(System):
-    """Scaled damping is Moré's: by the largest norm that each column has had.
+    """The direct step for a dense Jacobian.
 
+    Scaled damping is Moré's, by the largest norm that each column has had, decayed by ``MEMORY``.
     Where every unknown is whitened by a prior, that is already the natural scale.
     """
 
@@ -122,7 +128,7 @@ class DenseSystem(System):
         scale: Tensor | None = None,
         residual: Tensor | None = None,
     ) -> Direction:
-        """Solve as ``Ridge`` does, with a damping on held unknowns that rounding cannot move."""
+        """Solve as ``Ridge`` does, with a damping large enough to keep held unknowns in place."""
         if self.held is not None:
             weight = damping[:, None] * (
                 take(self.ridge.scale, members) if scale is None else scale

@@ -1,4 +1,7 @@
-"""The cost of an inner loop: an objective, linearized and known only by products."""
+"""The cost of an inner loop: an objective, linearized and known only by products.
+
+The conjugate-gradient step and the posterior's sampler work on it.
+"""
 
 from __future__ import annotations
 
@@ -59,7 +62,7 @@ class Quadratic:
         return gradient
 
     def corrected(self, step: Tensor, decrease: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the step to try and its promise, given those of the inner loop."""
+        """Return the step to try and its predicted decrease, given those of the inner loop."""
         return step, decrease
 
     @functools.cached_property

@@ -1,4 +1,7 @@
-"""The posterior's spread, from random draws and with no matrix."""
+"""The posterior's standard deviations, from random draws and with no matrix.
+
+Analyses call this for ``sample_std``. Each draw is one solve by conjugate gradients.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from torchda.problems.linearized.quadratic import Quadratic, jacobi
 _ACCURACY = 1e-3
 _MAX_ITERATIONS = 5000
 #: Draws of a small problem share a batch of about this many numbers.
-_TOGETHER = 2**15
+_BATCH_NUMBERS = 2**15
 
 
 def sampled_std(
@@ -39,7 +42,7 @@ def sampled_std(
     parts = []
     for members in pieces(len(z), objective.product_bytes(), z.device):
         width = len(members) * (z.shape[1] + objective.outputs)
-        copies = max(1, min(samples, _TOGETHER // width))
+        copies = max(1, min(samples, _BATCH_NUMBERS // width))
         rows = members.repeat(copies)
         sampler = _Sampler(Quadratic(objective, z[rows], rows), copies, seed)
         total = z.new_zeros(())
@@ -48,8 +51,8 @@ def sampled_std(
             total = total + draws[: samples - done].square().sum(0)
         std = (total / samples).sqrt()
         if not objective.definite:
-            lost = to_user(sampler.unseen(), rows)[: len(members)]
-            std = std.masked_fill(lost != 0, torch.inf)
+            null = to_user(sampler.null_component(), rows)[: len(members)]
+            std = std.masked_fill(null != 0, torch.inf)
         parts.append(std)
     return torch.cat(parts)
 
@@ -61,8 +64,9 @@ class _Sampler:
         self.quadratic, self.copies, self.prior = quadratic, copies, quadratic.objective.prior
         self.generator = torch.Generator(quadratic.z.device).manual_seed(seed)
         self.precondition = quadratic.preconditioner
-        self.bounded = self.precondition is None and quadratic.objective.definite
-        if self.precondition is None and not self.bounded:
+        #: Whether every unknown has a white prior, so that H needs no preconditioner.
+        self.whitened = self.precondition is None and quadratic.objective.definite
+        if self.precondition is None and not self.whitened:
             self.precondition = jacobi(quadratic.diagonal)
 
     def _noise(self, width: int) -> Tensor:
@@ -71,7 +75,7 @@ class _Sampler:
         return torch.stack(rows).repeat_interleave(len(z) // self.copies, 0)
 
     def _done(self, inner: Iterate) -> Tensor:
-        if self.bounded:  # H ≥ I, so the residual bounds the error
+        if self.whitened:  # H ≥ I, so the residual bounds the error
             return inner.norm <= _ACCURACY * dot(inner.x, inner.x).sqrt()
         return inner.norm <= torch.finfo(inner.x.dtype).eps ** 0.6 * inner.first_norm
 
@@ -97,12 +101,12 @@ class _Sampler:
         data = self.quadratic.linear.pull(self._noise(self.quadratic.objective.outputs))
         return self._solve(data + self.prior * self._noise(len(self.prior))).x
 
-    def unseen(self) -> Tensor:
-        """Return the part of a random vector that the Hessian loses, and zero elsewhere."""
+    def null_component(self) -> Tensor:
+        """Return the part of a random vector in the Hessian's null space, or zero."""
         probe = self._noise(len(self.prior))
         diagonal = self.quadratic.diagonal
         unit = diagonal.rsqrt().where(diagonal > 0, 1)
         end = self._solve(self.quadratic.product(probe * unit, self.prior))
-        lost = probe * unit - end.x
+        null = probe * unit - end.x
         threshold = torch.finfo(probe.dtype).eps ** 0.25
-        return lost.where((lost.abs() > threshold * unit) & ~end.unfinished[:, None], 0)
+        return null.where((null.abs() > threshold * unit) & ~end.unfinished[:, None], 0)

@@ -7,13 +7,13 @@ of the instruments.
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchda.engine import Engine, Flow, Linear, Output
+from torchda.engine import Engine, Linear, Output
 from torchda.linalg.ridge import Ridge
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, workload
@@ -27,7 +27,10 @@ from torchda.problems.window_objective import WindowObjective
 
 
 class StrongObjective(WindowObjective, DenseObjective):
-    """Its residuals lie instrument after instrument, each as ``(S, p)``."""
+    """The unknowns z are those of ``Control``, so the background term is |prior z|² / 2.
+
+    The residuals R^(-1/2) (H(x_k) - y_k) lie instrument after instrument, each as ``(S, p)``.
+    """
 
     def __init__(self, problem: Window, engine: Engine, need: Need) -> None:
         self.engine, self.need = engine, need
@@ -41,14 +44,16 @@ class StrongObjective(WindowObjective, DenseObjective):
         self.problem, self.control = problem, Control(problem)
         self.prior, self.bounds = self.control.prior, self.control.bounds
         self.definite = bool(self.prior.all())
-        pairs = zip(self.operators, problem.instruments, strict=True)
-        self.flow = self.make_flow([Output(f, instrument.steps) for f, instrument in pairs])
+        outputs = [
+            Output(operator, instrument.steps)
+            for operator, instrument in zip(self.operators, problem.instruments, strict=True)
+        ]
+        self.flow = self.engine.flow(self.step, outputs, problem.timeline)
         self.outputs = self.flow.size
-        dense = self.need == "matrix"
-        self._scaled = scaled_flow(problem, self.control, self.flow) if dense else None
-
-    def make_flow(self, outputs: Sequence[Output]) -> Flow:
-        return self.engine.flow(self.step, outputs, self.problem.timeline)
+        # A faster form of the residual, if it has one. Calls that it declines go the usual way.
+        self._scaled = (
+            scaled_flow(problem, self.control, self.flow) if self.need == "matrix" else None
+        )
 
     def shifted(self, v: Tensor) -> Self:
         """Return the objective whose background is xb + B^(1/2) v, for ``v`` of shape ``(n,)``."""
@@ -65,9 +70,13 @@ class StrongObjective(WindowObjective, DenseObjective):
         """
         problem = copy.copy(self.problem)
         problem.estimate = estimate = copy.copy(problem.estimate)
-        own = (share * estimate.current(estimate.variance)[0].detach()).square()
-        free = estimate.variance.isinf() & problem.parameter_guess.isnan().all(0).cpu() & (own > 0)
-        estimate.variance = own.where(free, estimate.variance)
+        variance = (share * estimate.current(estimate.variance)[0].detach()).square()
+        free = (
+            estimate.variance.isinf()
+            & problem.parameter_guess.isnan().all(0).cpu()
+            & (variance > 0)
+        )
+        estimate.variance = variance.where(free, estimate.variance)
         return self._posing(problem)
 
     def start(self) -> Tensor:
@@ -77,8 +86,7 @@ class StrongObjective(WindowObjective, DenseObjective):
 
     def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
         p = self.problem
-        theta = p.estimate.pack(parameters or {}, "parameters", p.batch_shape, p.first_theta())
-        return self.control.encode(p.as_state(x, "x"), theta, p.count)
+        return self.control.encode(p.as_state(x, "x"), p._as_theta(parameters), p.count)
 
     def state_gradient(self, gradient: Tensor) -> Tensor:
         cov, state = self.problem.background_cov, gradient[:, : self.problem.n]

@@ -38,6 +38,14 @@ class StrongConstraint(Window):
         bounds: ``(lower, upper)`` on x0, each a number, ``None`` or ``(..., n)``. With them,
             solvers work on x0 itself. A first guess is moved within the bounds.
         parameter_bounds: ``(lower, upper)`` on estimated parameters, by name.
+
+    Example:
+        A constant with the background 0 is observed as 3, with half the background's variance.
+
+        >>> observations = da.Observations([[3.0]], steps=[1], cov=0.5)
+        >>> problem = da.StrongConstraint(lambda x: x, observations, [0.0], background_cov=1.0)
+        >>> round(da.solve(problem).x.item(), 3)
+        2.0
     """
 
     def __init__(
@@ -76,11 +84,12 @@ class StrongConstraint(Window):
         )
         self._set_bounds(bounds, parameter_bounds)
         if bounds is not None and self.background_cov is not None:
-            # A box in x0 is no box in v, so the background counts as an observation of x0 instead.
+            # Bounds on x0 are not bounds on v, so the background becomes an observation of x0.
             self.instruments += (
                 Instrument(self.background[:, None], [0], self.background_cov, None),
             )
-            self._roles, self.background_cov = [*self._roles, "background"], None
+            self._roles.append("background")
+            self.background_cov = None
 
     def bind(self, engine: Engine, need: Need) -> StrongObjective:
         return StrongObjective(self, engine, need)

@@ -1,4 +1,4 @@
-"""A strong constraint with independent errors, as a flow between two scalings."""
+"""A fast path for ``StrongObjective``: with diagonal B and R, the whole residual is one kernel."""
 
 from __future__ import annotations
 
@@ -30,5 +30,6 @@ def _scaling(window: Window, control: Control) -> Scaling:
         i.weighting()[0](torch.ones_like(v))
         for i, v in zip(window.instruments, values, strict=True)
     ]
-    target, weight = (torch.cat([p.flatten(1) for p in parts], 1) for parts in (values, weights))
+    target = torch.cat([part.flatten(1) for part in values], 1)
+    weight = torch.cat([part.flatten(1) for part in weights], 1)
     return Scaling(origin, control.push(ones), target, weight)

@@ -1,4 +1,7 @@
-"""What a weak constraint's estimate means: its trajectory, model errors and posterior."""
+"""The trajectory, model errors and posterior of a weak constraint, computed when a user asks.
+
+The posterior's blocks come from ``ChainSystem``, in time linear in the window.
+"""
 
 from __future__ import annotations
 
@@ -36,11 +39,12 @@ class WeakAnalysis(Analysis):
 
     def _moments(self, step: int) -> list[Tensor]:
         """Return the variances of the state and theta at each step, and their covariance at one."""
-        needed, device, results = chain_bytes(self.objective, store=True), self.z.device, []
+        needed = chain_bytes(self.objective, store=True)
         advice = "Use solution.sample_std(), which forms no matrix"
-        require_memory(needed, device, "the posterior covariance", advice)
+        require_memory(needed, self.z.device, "the posterior covariance", advice)
         self.objective.engine.require_unchanged()
-        for members in pieces(len(self.z), needed, device):
+        results = []
+        for members in pieces(len(self.z), needed, self.z.device):
             system = ChainSystem(self.objective.select(members), scaled=False, store=True)
             rows, z = members - members[0], self.z[members]
             system.linearize(rows, z)

@@ -18,7 +18,7 @@ from torchda.linalg.krylov import dot
 from torchda.problems.weak.residuals import WeakResiduals
 
 #: Up to this many variables, a step's Jacobian is kept as a matrix: one call applies it.
-_SMALL = 64
+_MAX_DENSE = 64
 _PROBES = 8
 
 
@@ -27,8 +27,10 @@ class WeakPreconditioner:
 
     def __init__(self, objective: WeakResiduals, z: Tensor, members: Tensor) -> None:
         linear = objective.linearize(z, members)
-        self.objective, self.members, problem = objective, members, objective.problem
+        self.objective, self.members = objective, members
+        problem = objective.problem
         self.q, background = problem.model_error_cov, problem.background_cov
+        #: The covariance that precedes x_0: B, or the first Q if there is none.
         self.first = (
             self.q.at(0, z.device, members) if background is None else background.select(members)
         )
@@ -37,11 +39,14 @@ class WeakPreconditioner:
 
         # Information is measured against the variance that precedes a state: B, and then Q.
         signs = widen(fixed_noise(x[:1]).sign(), len(x))
-        growth, seen = self._growth(signs[:, 0], theta), self._seen(signs, theta, linear)
-        information = [seen[:, -1]]
+        growth, observed = (
+            self._growth(signs[:, 0], theta),
+            self._observed_information(signs, theta, linear),
+        )
+        information = [observed[:, -1]]
         for step in reversed(range(problem.steps)):
             later = information[-1]
-            information.append(seen[:, step] + growth[step] * later / (1 + later))
+            information.append(observed[:, step] + growth[step] * later / (1 + later))
         precision = torch.stack(information[::-1], 1)[..., None] + 1
         precision[:, 0] = information[-1][:, None] + (background is not None)
         self.gain = precision.reciprocal().where(precision > 0, 1)
@@ -55,7 +60,7 @@ class WeakPreconditioner:
     def _color(self, v: Tensor) -> Tensor:
         return torch.cat([self.first.color(v[:, :1]), self.q.color(v[:, 1:], self.members)], 1)
 
-    def _seen(self, signs: Tensor, theta: Tensor, linear: Linear) -> Tensor:
+    def _observed_information(self, signs: Tensor, theta: Tensor, linear: Linear) -> Tensor:
         """Return the mean information in the observations at each step, ``(rows, T + 1)``."""
         objective = self.objective
         image = linear.push(objective.pack(self._color(signs), torch.zeros_like(theta)))
@@ -66,9 +71,10 @@ class WeakPreconditioner:
 
     def _growth(self, signs: Tensor, theta: Tensor) -> list[Tensor]:
         """Return the factor on the variance of a bred vector at each step, each ``(rows,)``."""
-        bred, still, factors = self.first.color(signs), torch.zeros_like(theta), []
+        bred, factors = self.first.color(signs), []
+        no_change = torch.zeros_like(theta)
         for index, step in enumerate(self.steps):
-            bred = step.push(join(bred, still))
+            bred = step.push(join(bred, no_change))
             white = self.q.at(index, bred.device, self.members).whiten(bred)
             factors.append(dot(white, white) / bred.shape[1])
             bred = bred * factors[-1].rsqrt().where(factors[-1] > 0, 0)[:, None]
@@ -98,7 +104,7 @@ class WeakPreconditioner:
 
 def _steps(objective: WeakResiduals, x: Tensor, theta: Tensor) -> list[Linear]:
     """Linearize each model step on its own, since the runs go through them in turn."""
-    if objective.step.inputs <= _SMALL:
+    if objective.step.inputs <= _MAX_DENSE:
         values, jacobians = objective.model.jacobian(x[:, :-1], theta)
         return list(map(_by_matrix, values.unbind(1), jacobians.unbind(1)))
     p = objective.problem

@@ -1,4 +1,7 @@
-"""Weak-constraint 4D-Var: the model has errors, and the unknown is the whole trajectory."""
+"""Weak-constraint 4D-Var: the model has errors, and the unknown is the whole trajectory.
+
+This is the public class. It checks the user's arguments, and ``bind`` returns the objective.
+"""
 
 from __future__ import annotations
 
@@ -49,6 +52,14 @@ class WeakConstraint(WeakWindow):
         bounds: ``(lower, upper)`` on the state at every step, each a number, ``None`` or
             ``(..., n)``. A first guess is moved within the bounds.
         parameter_bounds: ``(lower, upper)`` on estimated parameters, by name.
+
+    Example:
+        With B = Q = R, the background, the model and the observation share a misfit equally.
+
+        >>> observations = da.Observations([[3.0]], steps=[1], cov=1.0)
+        >>> problem = da.WeakConstraint(lambda x: x, observations, [0.0], 1.0, model_error_cov=1.0)
+        >>> da.solve(problem).x.round(decimals=3).tolist()
+        [[1.0], [2.0]]
     """
 
     def __init__(
@@ -120,8 +131,16 @@ class WeakConstraint(WeakWindow):
         background trajectory is ``first_guess``, by default the run from the state ``background``.
         """
         listed = list(observations) if isinstance(observations, Sequence) else [observations]
-        options["insert_observations"] = insert_observations
-        problem = cls(model, _weighted(listed, alpha), background, None, 1.0, estimate, **options)
+        problem = cls(
+            model,
+            _weighted(listed, alpha),
+            background,
+            background_cov=None,
+            model_error_cov=1.0,
+            estimate=estimate,
+            insert_observations=insert_observations,
+            **options,
+        )
         problem.alpha = problem._per_member(alpha)
         return problem
 

@@ -49,7 +49,8 @@ class WeakResiduals(WindowObjective):
     """
 
     problem: WeakWindow
-    rank_explains_failure, worth_polishing = True, False
+    rank_explains_failure = True
+    worth_polishing = False
 
     def __init__(self, problem: WeakWindow, engine: Engine, need: Need) -> None:
         self.engine = engine
@@ -64,9 +65,9 @@ class WeakResiduals(WindowObjective):
         self.native = engine.links(self.step, problem.timeline, problem.count, problem.steps)
         control = Control(problem)
         #: Which entries of theta have a prior; and their prior means and standard deviations.
-        self.anchored = control.prior[problem.n :].nonzero()[:, 0]
-        self.theta_mean = control.theta_origin[:, self.anchored]
-        self.theta_std = control.theta_std[self.anchored]
+        self.with_prior = control.prior[problem.n :].nonzero()[:, 0]
+        self.theta_mean = control.theta_origin[:, self.with_prior]
+        self.theta_std = control.theta_std[self.with_prior]
         self.definite = bool(control.prior.all())
         self._pose(problem)
 
@@ -79,9 +80,10 @@ class WeakResiduals(WindowObjective):
         pairs = zip(self.operators, problem.instruments, strict=True)
         self.sensors = [Along(function, item.steps, problem.timeline) for function, item in pairs]
         self.prior = problem.background.new_zeros(()).expand(problem.steps * n + self.step.inputs)
+        #: The length of each block of residuals, in their order.
         self.sizes = [
             n * (problem.background_cov is not None),
-            len(self.anchored),
+            len(self.with_prior),
             *(instrument.values[0].numel() for instrument in problem.instruments),
             problem.steps * n,
         ]
@@ -118,8 +120,9 @@ class WeakResiduals(WindowObjective):
 
     def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
         p = self.problem
-        theta = p.estimate.pack(parameters or {}, "parameters", p.batch_shape, p.first_theta())
-        return self.pack(widen(p.as_trajectory(x, "x"), p.count), widen(theta, p.count))
+        return self.pack(
+            widen(p.as_trajectory(x, "x"), p.count), widen(p._as_theta(parameters), p.count)
+        )
 
     def state_gradient(self, gradient: Tensor) -> Tensor:
         return self.decode(gradient)[0]
@@ -134,10 +137,10 @@ class WeakResiduals(WindowObjective):
             x, theta = join(x, theta).clamp(*p.bounds).tensor_split([p.n], 1)
         x = self.run(x, theta) if x.ndim == 2 else x.clone(memory_format=torch.contiguous_format)
         if p.insert_observations:
-            for index, times in enumerate(self.times):
-                x[:, times] = inserted(
-                    p.instruments[index], self.sensors[index], x[:, times], theta
-                )
+            for instrument, sensor, times in zip(
+                p.instruments, self.sensors, self.times, strict=True
+            ):
+                x[:, times] = inserted(instrument, sensor, x[:, times], theta)
         return self.pack(x, theta)
 
     def run(self, x: Tensor, theta: Tensor, start: int = 0) -> Tensor:
@@ -152,19 +155,20 @@ class WeakResiduals(WindowObjective):
     def departures(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
         """Return the residuals of the background and of the parameters' priors."""
         first = x[:, 0] - take(self.problem.background, members)
-        return self.whiten_priors(first, theta[:, self.anchored] - self.theta_mean, members)
+        return self.whiten_priors(first, theta[:, self.with_prior] - self.theta_mean, members)
 
-    def whiten_priors(self, x0: Tensor, anchored: Tensor, members: Tensor | None) -> list[Tensor]:
+    def whiten_priors(self, x0: Tensor, with_prior: Tensor, members: Tensor | None) -> list[Tensor]:
+        """Whiten departures of x_0, and of the parameters that have a prior."""
         cov = self.problem.background_cov
         first = x0[..., :0] if cov is None else cov.select(members).whiten(x0)
-        return [first, anchored / self.theta_std]
+        return [first, with_prior / self.theta_std]
 
     def misfit(self, index: int, x: Tensor, theta: Tensor, members: Tensor | None) -> Misfit:
         """Compare a trajectory with one instrument."""
         instrument, states = self.problem.instruments[index], x.index_select(1, self.times[index])
         if callable(instrument.operator):
             return instrument.misfit(self.sensors[index].value(states, theta), members)
-        return instrument.misfit(_linear_operator(instrument, states), members)
+        return instrument.misfit(instrument.predict(states), members)
 
     def model_error(self, x: Tensor, theta: Tensor) -> Tensor:
         """Return x_{k+1} - M(x_k), ``(rows, T, n)``."""
@@ -180,7 +184,8 @@ class WeakResiduals(WindowObjective):
         return _joined([*self._data_residuals(x, theta, members), errors])
 
     def cost(self, z: Tensor, members: Tensor | None = None) -> Tensor:
-        (x, theta), q, total = self.decode(z), self.problem.model_error_cov, None
+        x, theta = self.decode(z)
+        q, total = self.problem.model_error_cov, None
         if self.native is not None and isinstance(q.cov, DiagonalCovariance):
             total = self.native.squares(z, take(self.roots[1], members))
         if total is None:
@@ -188,7 +193,8 @@ class WeakResiduals(WindowObjective):
         return sum(map(_squares, self._data_residuals(x, theta, members)), total) / 2
 
     def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
-        p, n, (x, theta) = self.problem, self.problem.n, self.decode(z)
+        p, n = self.problem, self.problem.n
+        x, theta = self.decode(z)
         q, model = p.model_error_cov, self.model.linearize(x[:, :-1], theta)
         sensors = []
         for sensor, times, instrument in zip(self.sensors, self.times, p.instruments, strict=True):
@@ -198,13 +204,13 @@ class WeakResiduals(WindowObjective):
         def push(v: Tensor) -> Tensor:
             dx, dtheta = self.decode(v)
             both = with_parameters(dx, dtheta)
-            priors = self.whiten_priors(dx[:, 0], dtheta[:, self.anchored], members)
+            priors = self.whiten_priors(dx[:, 0], dtheta[:, self.with_prior], members)
             seen = [misfit.push(linear.push(both[:, times])) for times, linear, misfit in sensors]
             errors = q.whiten(dx[:, 1:] - model.push(both[:, :-1]), members)
             return _joined([*priors, *seen, errors])
 
         def pull(w: Tensor) -> Tensor:
-            first, anchored, *seen, errors = w.split(self.sizes, 1)
+            first, with_prior, *seen, errors = w.split(self.sizes, 1)
             errors = q.whiten_transposed(errors.unflatten(1, (-1, n)), members)
             both = w.new_zeros(len(w), p.steps + 1, self.step.inputs)
             both[:, :-1] -= model.pull(errors)
@@ -213,7 +219,7 @@ class WeakResiduals(WindowObjective):
                 both.index_add_(1, times, linear.pull(misfit.pull(part.view_as(misfit.value))))
             if p.background_cov is not None:
                 both[:, 0, :n] += p.background_cov.select(members).whiten_transposed(first)
-            dtheta = both[..., n:].sum(1).index_add(1, self.anchored, anchored / self.theta_std)
+            dtheta = both[..., n:].sum(1).index_add(1, self.with_prior, with_prior / self.theta_std)
             return self.pack(both[..., :n], dtheta)
 
         misfits = [misfit.value for *_, misfit in sensors]
@@ -226,14 +232,11 @@ class WeakResiduals(WindowObjective):
 
     def parameter_jacobian(self, z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         """Return the residuals and their derivative by theta, ``(rows, outputs, k)``."""
-        linear, (x, theta) = self.linearize(z, members), self.decode(z)
+        linear = self.linearize(z, members)
+        x, theta = self.decode(z)
         units = torch.ones_like(theta).diag_embed().unbind(1)
         columns = [linear.push(self.pack(torch.zeros_like(x), unit)) for unit in units]
         return linear.value, torch.stack(columns, 2)
-
-
-def _linear_operator(instrument: Instrument, states: Tensor) -> Tensor:
-    return instrument.function()(states.flatten(0, 1)).unflatten(0, states.shape[:2])
 
 
 def _squares(part: Tensor) -> Tensor:

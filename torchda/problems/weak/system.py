@@ -1,4 +1,7 @@
-"""The weak constraint's linearization as a chain, and its direct step."""
+"""The weak constraint's linearization, and its direct step in time linear in the window.
+
+It evaluates the Jacobian's blocks and hands them to ``linalg``'s chain solver, or to its kernel.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ from torchda.problems.system import System
 from torchda.problems.weak.residuals import WeakResiduals
 
 #: A direction with less than this share of a typical variable's information is hardly observed.
-FAINT = 1e-6
+NEARLY_SINGULAR = 1e-6
 
 
 def _suits_lanes(objective: WeakResiduals) -> bool:
@@ -34,13 +37,14 @@ def _suits_lanes(objective: WeakResiduals) -> bool:
 def chain_bytes(objective: WeakResiduals, store: bool = False) -> float:
     """Return the memory that a member's chain takes, with the solver's copies of its unknowns."""
     p, m = objective.problem, objective.step.inputs
-    blocks = 5 if not _suits_lanes(objective) else 2 if store or objective.native is None else 0
+    stored = 2 if store or objective.native is None else 0
+    blocks = stored if _suits_lanes(objective) else 5  # of n by m numbers, for each step
     terms = sum(objective.sizes[:-1])
     return 8.0 * (p.steps * p.n * (10 + blocks * m) + 2 * (terms + 4 * m) * (m + 2))
 
 
 class ChainSystem(System):
-    """Scaled damping is relative to the diagonal of the present Hessian, times ``_looseness``.
+    """Scaled damping is relative to the diagonal of the present Hessian, times ``_data_share``.
 
     A native model's links are evaluated inside the kernel that solves, unless told to ``store``.
     """
@@ -48,8 +52,8 @@ class ChainSystem(System):
     holds = responds = True
 
     def __init__(self, objective: WeakResiduals, scaled: bool, store: bool = False) -> None:
-        self.objective, self.scaled, p = objective, scaled, objective.problem
-        self.roots = objective.roots
+        self.objective, self.scaled, self.roots = objective, scaled, objective.roots
+        p = objective.problem
         priors = torch.zeros(sum(objective.sizes[:2]), dtype=torch.int64, device="cpu")
         pairs = zip(objective.times, p.instruments, strict=True)
         seen = (times.cpu().repeat_interleave(item.values.shape[2]) for times, item in pairs)
@@ -64,10 +68,13 @@ class ChainSystem(System):
             advice = "Use GaussNewton(step=ConjugateGradient()) or Shooting(), which form no matrix"
             require_memory(needed, p.device, "a direct step", advice)
         native = objective.native if self.lanes and not store else None
-        self._traced = native and native.solver(self.dense)
+        self._native_solver = native and native.solver(self.dense)
+        #: What ``_terms`` returns, followed by the links unless the kernel evaluates them.
         self._stored: list[Tensor] = []
         #: The precision of x_0 and theta from each member's last undamped solve, or NaN.
-        self._first = self.roots[0].new_full((p.count, *[objective.step.inputs] * 2), torch.nan)
+        self._first_precision = self.roots[0].new_full(
+            (p.count, *[objective.step.inputs] * 2), torch.nan
+        )
 
     def _kernel(self, build: Callable[[Source, bool, int], Kernel]) -> Kernel | None:
         """Return a kernel for stored links, if one suits and can be had."""
@@ -82,13 +89,13 @@ class ChainSystem(System):
             return None
 
     def _terms(self, x: Tensor, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        """Return every residual but the model errors, after its row of the Jacobian."""
+        """Return the Jacobian's rows and the residuals, for every term but the model errors."""
         objective, p, rows = self.objective, self.objective.problem, len(x)
         identity = torch.eye(objective.step.inputs, dtype=x.dtype, device=x.device)[None]
-        own = p.background_cov is not None and p.background_cov.batch_shape not in ((), (1,))
-        units = widen(identity, rows if own else 1)
+        per_member = p.background_cov is not None and p.background_cov.batch_shape not in ((), (1,))
+        units = widen(identity, rows if per_member else 1)
         blocks = objective.whiten_priors(
-            units[..., : p.n], units[..., p.n + objective.anchored], members
+            units[..., : p.n], units[..., p.n + objective.with_prior], members
         )
         blocks, residuals = [b.mT for b in blocks], objective.departures(x, theta, members)
         for index, instrument in enumerate(p.instruments):
@@ -98,10 +105,10 @@ class ChainSystem(System):
                 misfit, columns = instrument.misfit(predicted, members), jacobian.mT
             else:
                 misfit = objective.misfit(index, x, theta, members)
-                alike = instrument.gaps is None and not instrument.loss
-                alike = alike and instrument.cov.batch_shape in ((), (1,))
+                shared = instrument.gaps is None and not instrument.loss
+                shared = shared and instrument.cov.batch_shape in ((), (1,))
                 columns = instrument.function()(identity[0, :, : p.n])
-                columns = columns.expand(1 if alike else rows, len(instrument.steps), -1, -1)
+                columns = columns.expand(1 if shared else rows, len(instrument.steps), -1, -1)
             blocks.append(misfit.push(columns).mT.flatten(1, 2))
             residuals.append(misfit.value.flatten(1))
         most = max(map(len, blocks))
@@ -115,10 +122,10 @@ class ChainSystem(System):
     def linearize(self, members: Tensor, z: Tensor) -> None:
         x, theta = self.objective.decode(z)
         parts = list(self._terms(x, theta, members))
-        if not self._traced:
+        if not self._native_solver:
             parts += self._links(z)
         count = self.objective.problem.count
-        self._first.index_fill_(0, members, torch.nan)
+        self._first_precision.index_fill_(0, members, torch.nan)
         if len(members) == count:
             self._stored = [part.double() for part in parts]
             return
@@ -134,17 +141,18 @@ class ChainSystem(System):
         root, whitener, j, r, *links = (take(part, rows) for part in (*self.roots, *self._stored))
         return Chain(root, whitener, j, r, self.schedule, self.tolerance), links
 
-    def _answer(
+    def _solve_chain(
         self, members: Tensor, request: Request, elsewhere: bool = False
     ) -> tuple[Direction, Tensor]:
         """Solve with the links at the request's z, which may lie ``elsewhere`` than the stored."""
-        (chain, links), p = self._chain(members), self.objective.problem
-        # The kernel mixes the states by a dense L, and a held one's stiffness would swamp the rest.
+        chain, links = self._chain(members)
+        p = self.objective.problem
+        # The kernel mixes the states by a dense L, so a held one's large damping would hit all.
         held, later = request.held, slice(p.n, (p.steps + 1) * p.n)
         mixed = self.dense and held is not None and bool(held[:, later].any())
-        if self._traced and not mixed:
-            return self._traced(chain, request)
-        if self._traced or elsewhere:
+        if self._native_solver and not mixed:
+            return self._native_solver(chain, request)
+        if self._native_solver or elsewhere:
             links = [part.double() for part in self._links(request.z.to(p.dtype))]
         if not mixed and (kernel := self._kernel(chain_kernel)):
             return solve_in_lanes(kernel, chain, request, links=links[0], defect=links[1])
@@ -154,8 +162,8 @@ class ChainSystem(System):
         """Return the posterior as ``Posterior.moments`` does. The links must be stored."""
         chain, (links, defect) = self._chain(members)
         if kernel := self._kernel(covariance_kernel):
-            request = _request(z, z.new_zeros(len(z)), False, None)
-            root, null, _ = first_spread(self._answer(members, request)[1], self.tolerance)
+            request = _request(z, z.new_zeros(len(z)), scaled=False)
+            root, null, _ = first_spread(self._solve_chain(members, request)[1], self.tolerance)
             if not null.any():
                 first = root.mT @ root
                 return covariances_in_lanes(
@@ -163,26 +171,40 @@ class ChainSystem(System):
                 )
         return ChainSolver(chain, Links(links, defect)).posterior().moments(step)
 
-    def _looseness(self, members: Tensor) -> Tensor:
+    def _data_share(self, members: Tensor) -> Tensor:
         """Return the data's share of the Hessian's diagonal, roughly, ``(rows or 1,)``.
 
         A small Q swells the diagonal, yet adds no curvature along trajectories of the model.
         """
         p, squares = self.objective.problem, take(self.roots[1], members).square()
         weight = (squares.sum(2) if self.dense else squares).mean(1)
-        seen = take(self._stored[0], members)[..., : p.n].square().sum(1)
-        share = (seen / weight).mean(1) / p.steps
+        observed = take(self._stored[0], members)[..., : p.n].square().sum(1)
+        share = (observed / weight).mean(1) / p.steps
         return share.clamp(max=1).where(share > 0, 1)
 
+    def _held(self, members: Tensor) -> Tensor | None:
+        return None if self.held is None else take(self.held, members)
+
     def _damped(
-        self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool, held: Tensor | None
+        self,
+        members: Tensor,
+        z: Tensor,
+        damping: Tensor,
+        scaled: bool,
+        held: Tensor | None,
+        force: Tensor | None = None,
     ) -> Request:
-        return _request(z, damping * self._looseness(members) if scaled else damping, scaled, held)
+        return _request(
+            z, damping * self._data_share(members) if scaled else damping, scaled, held, force
+        )
 
     def _solve(self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool) -> Direction:
-        held = None if self.held is None else take(self.held, members)
-        direction, first = self._answer(members, self._damped(members, z, damping, scaled, held))
-        self._first[members] = first.where(damping[:, None, None] == 0, self._first[members])
+        direction, first = self._solve_chain(
+            members, self._damped(members, z, damping, scaled, self._held(members))
+        )
+        self._first_precision[members] = first.where(
+            damping[:, None, None] == 0, self._first_precision[members]
+        )
         return Direction._make(part.to(z.dtype) for part in direction)
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
@@ -198,44 +220,45 @@ class ChainSystem(System):
         p, held = self.objective.problem, None
         if p.estimate.size:
             held = torch.arange(z.shape[1], device=z.device)[None] >= (p.steps + 1) * p.n
-        request = self._damped(members, z, damping, self.scaled, held)
-        request = request if force is None else request._replace(force=force.double())
-        return Direction._make(part.to(z.dtype) for part in self._answer(members, request)[0])
+        request = self._damped(members, z, damping, self.scaled, held, force)
+        return Direction._make(part.to(z.dtype) for part in self._solve_chain(members, request)[0])
 
     def inverse(self, members: Tensor, z: Tensor, force: Tensor) -> Tensor:
         """Return the inverse Hessian times ``force``, among the unknowns that are not held."""
-        held = None if self.held is None else take(self.held, members)
-        request = _request(z, z.new_zeros(len(z)), False, held)._replace(force=force.double())
-        return self._answer(members, request)[0].step.to(z.dtype)
+        request = _request(
+            z, z.new_zeros(len(z)), scaled=False, held=self._held(members), force=force
+        )
+        return self._solve_chain(members, request)[0].step.to(z.dtype)
 
     def response(self, members: Tensor, z: Tensor, damping: Tensor, force: Tensor) -> Tensor:
-        held = None if self.held is None else take(self.held, members)
-        request = self._damped(members, z, damping, self.scaled, held)._replace(
-            force=force.double()
-        )
-        return self._answer(members, request, elsewhere=True)[0].step.to(z.dtype)
+        request = self._damped(members, z, damping, self.scaled, self._held(members), force)
+        return self._solve_chain(members, request, elsewhere=True)[0].step.to(z.dtype)
 
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
-        # Pivots can miss a want of rank. Eigenvalues cannot, and they are what `std` goes by.
-        unknown = self._first[members, 0, 0].isnan()
+        # Pivots can miss a rank deficiency. Eigenvalues cannot, and they are what `std` goes by.
+        unknown = self._first_precision[members, 0, 0].isnan()
         if unknown.any():
             self.inspect(members[unknown], z[unknown], 0.0)
-        return first_spread(self._first[members], self.tolerance).null.flatten(1).any(1)
+        return first_spread(self._first_precision[members], self.tolerance).null.flatten(1).any(1)
 
     def nearly_singular(self, members: Tensor, z: Tensor) -> Tensor:
-        singular, first, n = (
-            self.singular(members, z),
-            self._first[members],
-            self.objective.problem.n,
-        )
+        singular = self.singular(members, z)  # it also brings ``_first_precision`` up to date
+        first, n = self._first_precision[members], self.objective.problem.n
         # Chaos makes some directions far better known than the data, and that harms no other.
-        seen = take(self._stored[0], members)[..., :n].square().sum(1).mean(1, keepdim=True)
+        observed = take(self._stored[0], members)[..., :n].square().sum(1).mean(1, keepdim=True)
         scale = first.diagonal(dim1=1, dim2=2).clone()
-        scale[:, :n] = scale[:, :n].minimum(seen)
-        failed = torch.linalg.cholesky_ex(first - FAINT * scale.diag_embed()).info != 0
+        scale[:, :n] = scale[:, :n].minimum(observed)
+        failed = torch.linalg.cholesky_ex(first - NEARLY_SINGULAR * scale.diag_embed()).info != 0
         return singular | (failed & finite_rows(first))
 
 
-def _request(z: Tensor, damping: Tensor, scaled: bool, held: Tensor | None) -> Request:
-    amounts = torch.zeros_like(damping, dtype=torch.float64), damping.double()
-    return Request(z.double(), amounts[not scaled], amounts[scaled], held)
+def _request(
+    z: Tensor,
+    damping: Tensor,
+    scaled: bool,
+    held: Tensor | None = None,
+    force: Tensor | None = None,
+) -> Request:
+    zero = torch.zeros_like(damping, dtype=torch.float64)
+    plain, relative = (zero, damping.double()) if scaled else (damping.double(), zero)
+    return Request(z.double(), plain, relative, held, None if force is None else force.double())
