@@ -22,7 +22,7 @@ from torchda.engine import Engine
 from torchda.linalg.elimination import eliminate
 from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.problems.base import Objective, Problem
-from torchda.problems.differentiable import Results, taped_results
+from torchda.problems.differentiable import Estimates, differentiable_results
 from torchda.problems.linearized.quadratic import FEW_UNKNOWNS
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Solver
@@ -83,9 +83,9 @@ def _leaf(z: Tensor) -> Tensor:
 
 
 @torch.enable_grad()
-def _on_tape(objective: Objective, z: Tensor, at_bound: Tensor | None) -> tuple[Results, Tensor]:
+def _on_tape(objective: Objective, z: Tensor, at_bound: Tensor | None) -> tuple[Estimates, Tensor]:
     """Return the results at the leaf ``z``, and the gradient of the cost there."""
-    results = taped_results(objective, z, at_bound)
+    results = differentiable_results(objective, z, at_bound)
     return results, torch.autograd.grad(results.cost.sum(), z, create_graph=True)[0]
 
 
@@ -96,7 +96,7 @@ def _vjp(outputs: Sequence[Tensor], weights: Sequence[Tensor], z: Tensor) -> Ten
 def _carriers(
     objective: Objective, z: Tensor, members: Tensor, direct: bool
 ) -> list[Tensor] | None:
-    """Return the members that give gradients, followed by their carriers of ``Results``."""
+    """Return the members that give gradients, followed by their carriers of ``Estimates``."""
     part = objective if len(members) == len(z) else objective.select(members)
     point, at_bound = _leaf(z[members]), None
     if part.bounds is not None:
@@ -113,7 +113,7 @@ def _carriers(
 
 
 class _ImplicitGradient(torch.autograd.Function):
-    """Returns zeros shaped like ``Results``, which are added to the solver's own numbers."""
+    """Returns zeros shaped like ``Estimates``, which are added to the solver's own numbers."""
 
     @staticmethod
     def forward(

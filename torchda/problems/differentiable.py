@@ -23,7 +23,7 @@ from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 
 
-class Results(NamedTuple):
+class Estimates(NamedTuple):
     """What carries gradients, with a row for each member."""
 
     cost: Tensor
@@ -32,7 +32,7 @@ class Results(NamedTuple):
     trajectory: Tensor  #: empty where there is none, or where it is ``x``
 
 
-def taped_results(objective: Objective, z: Tensor, held: Tensor | None) -> Results:
+def differentiable_results(objective: Objective, z: Tensor, held: Tensor | None) -> Estimates:
     """Evaluate all members at ``z``. The unknowns that ``held`` marks depend on nothing."""
     if isinstance(objective, StrongObjective):
         return _strong(objective, z, held)
@@ -53,13 +53,13 @@ def _cost(residuals: Sequence[Tensor]) -> Tensor:
     return 0.5 * sum(parts[1:], parts[0])
 
 
-def _least_squares(objective: LeastSquaresObjective, z: Tensor) -> Results:
+def _least_squares(objective: LeastSquaresObjective, z: Tensor) -> Estimates:
     point = objective.point(z, None)
     function = DifferentiableFunction(objective.function, [0], Timeline())
     residual = function.along(z[:, None], point.theta, *point.args)
     if loss := objective.problem.loss:
         residual = loss.apply(residual)[0]
-    return Results(_cost([residual]), x=z, theta=point.theta, trajectory=point.theta)
+    return Estimates(_cost([residual]), x=z, theta=point.theta, trajectory=point.theta)
 
 
 def _data_residuals_at(
@@ -87,7 +87,7 @@ def _data_residuals_at(
     return residuals
 
 
-def _strong(objective: StrongObjective, z: Tensor, held: Tensor | None) -> Results:
+def _strong(objective: StrongObjective, z: Tensor, held: Tensor | None) -> Estimates:
     window, n = objective.problem, objective.problem.n
     control = Control(window)  # the objective's own was made without gradients
     x0, theta = control.decode(z)
@@ -99,10 +99,10 @@ def _strong(objective: StrongObjective, z: Tensor, held: Tensor | None) -> Resul
     residuals = _data_residuals_at(window, control, objective.operators, seen, steps, theta)
     if window.background_cov is not None:
         residuals.append(z[:, :n])
-    return Results(_cost(residuals), x0, theta, trajectory)
+    return Estimates(_cost(residuals), x0, theta, trajectory)
 
 
-def _weak(objective: WeakObjective, z: Tensor) -> Results:
+def _weak(objective: WeakObjective, z: Tensor) -> Estimates:
     window = objective.problem
     x, theta = objective.decode(z)
     # The backward of each slice fills a whole trajectory with zeros, so they are kept few.
@@ -116,4 +116,4 @@ def _weak(objective: WeakObjective, z: Tensor) -> Results:
     residuals.append(window.model_error_cov.whiten(later - model.along(x[:, :-1], theta)))
     if window.background_cov is not None:
         residuals.append(window.background_cov.whiten(first[:, 0] - window.background))
-    return Results(_cost(residuals), x, theta, trajectory=z[:, :0])
+    return Estimates(_cost(residuals), x, theta, trajectory=z[:, :0])

@@ -7,14 +7,10 @@ by other means. ``members`` lists the members of the batch that the rows belong 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Literal
 
 from torch import Tensor
 
 from torchda.linalg.direction import Direction
-
-#: What a solver will ask for: values alone, products with the Jacobian, or the matrix itself.
-Need = Literal["values", "products", "matrix"]
 
 
 class System(ABC):

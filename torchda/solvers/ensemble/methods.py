@@ -20,7 +20,7 @@ from torchda.core.memory import require_memory
 from torchda.core.tensors import as_count, finite_rows, widen
 from torchda.engine import Engine, Workload
 from torchda.problems.base import Objective, Problem
-from torchda.problems.differentiable import taped_results
+from torchda.problems.differentiable import differentiable_results
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
@@ -112,7 +112,9 @@ def _cost(objective: Objective, z: Tensor, finite: Tensor, differentiable: bool)
     with torch.no_grad():
         cost = objective.cost(z).where(finite, torch.nan)
     if differentiable and len(rows := cost.isfinite().nonzero()[:, 0]):
-        return cost.index_copy(0, rows, taped_results(objective.select(rows), z[rows], None).cost)
+        return cost.index_copy(
+            0, rows, differentiable_results(objective.select(rows), z[rows], None).cost
+        )
     return cost
 
 
