@@ -51,7 +51,7 @@ def signature(function: Any) -> str:
     """Return the arguments and their defaults, without the types."""
     parameters = inspect.signature(function).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
-    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(bare)))
+    return re.sub(r"<function (\S+) at \w+>", r"\1", str(inspect.Signature(bare)))
 
 
 def members(cls: type) -> Iterator[str]:
