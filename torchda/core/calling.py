@@ -1,4 +1,4 @@
-"""How a user's module or function is called: with or without the time, and in which precision.
+"""Call a user's module with other values in place of its tensors, or in another precision.
 
 ``engine.binding`` and the plain forward runs of ``models`` both call models through this.
 """
@@ -6,39 +6,20 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-Model = Callable[..., Tensor]
+from torchda.core.signature import Model
+
 #: Where a module keeps a parameter or buffer: the dict, and the key in it.
 Slot = tuple[dict[str, Any], str]
 
 _locks: weakref.WeakKeyDictionary[nn.Module, Any] = weakref.WeakKeyDictionary()
-
-
-def takes_time(function: Model) -> bool:
-    """Whether the function has a second argument that is required, or named ``t`` or ``time``.
-
-    A wrapper whose need depends on what it wraps says so in an attribute ``takes_time``.
-    """
-    declared = getattr(function, "takes_time", None)
-    if isinstance(declared, bool):
-        return declared
-    try:
-        target = function.forward if isinstance(function, nn.Module) else function
-        parameters = list(inspect.signature(target).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    if len(positional) < 2:
-        return False
-    return positional[1].default is inspect.Parameter.empty or positional[1].name in ("t", "time")
 
 
 def time_step(model: Model) -> float:
@@ -88,6 +69,14 @@ def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tenso
 def casts(places: list[Slot], like: Tensor) -> dict[int, Tensor]:
     """Return the tensors in these slots, converted to suit ``like``, for ``substituted``."""
     return {id(store[k]): converted(store[k], like.dtype, like.device) for store, k in places}
+
+
+def stand_ins(originals: Sequence[Tensor], values: Tensor) -> dict[int, Tensor]:
+    """Cut the vector ``values`` into a tensor like each of ``originals``, for ``substituted``."""
+    found = {}
+    for old, new in zip(originals, values.split([t.numel() for t in originals]), strict=True):
+        found[id(old)] = (new if old.is_floating_point() else new.to(old.dtype)).view(old.shape)
+    return found
 
 
 @contextlib.contextmanager

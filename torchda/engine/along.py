@@ -1,47 +1,88 @@
-"""A function applied along given trajectories, at all their times in one call.
+"""A function at given steps of a timeline: its points there, and its values along trajectories.
 
-The weak constraint uses this, since its states are unknowns and need no run.
+The weak constraint applies it to all steps in one call, and a ``Flow`` to one step at a time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import take, widen
 from torchda.core.timeline import Timeline
-from torchda.engine.binding import Point
+from torchda.engine.binding import GIVEN, INPUTS, Point
 from torchda.engine.function import Linear, RowFunction, join
 
 
 class Along:
-    """A function of states ``(rows, S, n)`` at S model ``steps``, and ``theta`` ``(rows, k)``."""
+    """A function of states ``(rows, S, n)`` at S model ``steps``, and ``theta`` ``(rows, k)``.
 
-    def __init__(self, function: RowFunction, steps: Sequence[int], timeline: Timeline) -> None:
-        self.function, self.steps, self.timeline = function, steps, timeline
+    Its ``u`` is the timeline's row at each step, unless it has ``inputs`` of its own,
+    ``(members or 1, S or 1, m)``. Wherever ``members`` is passed, it says whose inputs and given
+    parameters each row gets. ``None`` means one row for each member, in order.
+    """
 
-    def point(self, x: Tensor, theta: Tensor) -> Point:
+    def __init__(
+        self,
+        function: RowFunction,
+        steps: Sequence[int],
+        timeline: Timeline,
+        inputs: Tensor | None = None,
+    ) -> None:
+        self.function, self.steps, self.timeline, self.inputs = function, steps, timeline, inputs
+
+    @functools.cached_property
+    def tables(self) -> Mapping[str, Tensor]:
+        """The data that the function reads, by name, each ``(members or 1, S or 1, width)``."""
+        found, read = {}, self.function.binding.sample.data
+        with torch.enable_grad():  # kept for later calls, which may need gradients
+            if INPUTS in read:
+                own = self.timeline.inputs_at(self.steps) if self.inputs is None else self.inputs
+                found[INPUTS] = own.contiguous()
+            if GIVEN in read:
+                assert self.timeline.given is not None
+                found[GIVEN] = self.timeline.given[:, None].contiguous()
+        return found
+
+    def at(self, row: int, x: Tensor, theta: Tensor, members: Tensor | None = None) -> Point:
+        """Return the point of the states ``x``, ``(rows, n)``, at the ``row``-th of the steps."""
+        data = {
+            name: widen(take(table[:, row if table.shape[1] > 1 else 0], members), len(x))
+            for name, table in self.tables.items()
+        }
+        return Point(x, theta, self.timeline.time(self.steps[row]), data)
+
+    def point(self, x: Tensor, theta: Tensor, members: Tensor | None = None) -> Point:
+        """Return the states at all steps as the rows of one point."""
         rows, count = x.shape[:2]
         t: Tensor | float = self.timeline.start_time
         if self.function.binding.timed:
             t = self.timeline.times(self.steps, x).repeat(rows)
-        return Point(x.flatten(0, 1), theta[:, None].expand(-1, count, -1).flatten(0, 1), t)
+        data = {
+            name: take(table, members).expand(rows, count, -1).flatten(0, 1)
+            for name, table in self.tables.items()
+        }
+        return Point(x.flatten(0, 1), theta[:, None].expand(-1, count, -1).flatten(0, 1), t, data)
 
-    def value(self, x: Tensor, theta: Tensor) -> Tensor:
+    def value(self, x: Tensor, theta: Tensor, members: Tensor | None = None) -> Tensor:
         """Return ``(rows, S, m)``."""
-        point, most = self.point(x, theta), self.function.rows_at_once(x.device)
+        point, most = self.point(x, theta, members), self.function.rows_at_once(x.device)
         parts = [self.function.value(point.rows(i, i + most)) for i in range(0, len(point.x), most)]
         return (parts[0] if len(parts) == 1 else torch.cat(parts)).unflatten(0, x.shape[:2])
 
-    def jacobian(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def jacobian(
+        self, x: Tensor, theta: Tensor, members: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Return the values and their derivatives, ``(rows, S, m)`` and ``(rows, S, m, n + k)``."""
-        value, jacobian = self.function.jacobian(self.point(x, theta))
+        value, jacobian = self.function.jacobian(self.point(x, theta, members))
         return value.unflatten(0, x.shape[:2]), jacobian.unflatten(0, x.shape[:2])
 
-    def linearize(self, x: Tensor, theta: Tensor) -> Linear:
+    def linearize(self, x: Tensor, theta: Tensor, members: Tensor | None = None) -> Linear:
         """Return the values, and products between ``(rows, S, n + k)`` and ``(rows, S, m)``."""
-        linear, shape = self.function.linearize(self.point(x, theta)), x.shape[:2]
+        linear, shape = self.function.linearize(self.point(x, theta, members)), x.shape[:2]
         return Linear(
             linear.value.unflatten(0, shape),
             lambda v: linear.push(v.flatten(0, 1)).unflatten(0, shape),

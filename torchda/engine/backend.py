@@ -12,6 +12,7 @@ from contextvars import ContextVar
 
 from torchda.core.errors import Unsupported
 from torchda.core.timeline import Timeline
+from torchda.engine.along import Along
 from torchda.engine.binding import Binding
 from torchda.engine.compiled import CompiledFunction
 from torchda.engine.costs import Workload, costs
@@ -219,13 +220,11 @@ class Engine:
         kind = InterpretedFlow if alike and isinstance(step, InterpretedFunction) else Flow
         return kind(step, outputs, timeline)
 
-    def links(
-        self, step: RowFunction, timeline: Timeline, members: int, steps: int
-    ) -> NativeLinks | None:
+    def links(self, model: Along, members: int) -> NativeLinks | None:
         """Return kernels that evaluate the model along trajectories, if its form has them."""
-        if not isinstance(step, UnrolledFunction):
+        if not isinstance(model.function, UnrolledFunction):
             return None
-        return NativeLinks(step, timeline, lanes_for(members, steps))
+        return NativeLinks(model, lanes_for(members, len(model.steps)))
 
     def freeze(self) -> None:
         """Let results that are computed later use the modules as they are now."""

@@ -8,14 +8,18 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchda.core import calling
+from torchda.core.signature import Caller, check_without_inputs
 from torchda.engine.probe import Profile, agree, nearby, profile
+
+#: The names in a point's data of the inputs, and of the parameters that are given per member.
+INPUTS, GIVEN = "u", "given"
 
 
 class Point(NamedTuple):
@@ -24,12 +28,14 @@ class Point(NamedTuple):
     x: Tensor  #: ``(rows, n)``
     theta: Tensor  #: ``(rows, k)`` estimated parameters
     t: Tensor | float = 0.0  #: one time for all, or ``(rows,)``
-    args: tuple[Tensor, ...] = ()  #: further data, each with a row per row of ``x``
+    #: Known values with a row per row of ``x``: ``INPUTS``, ``GIVEN``, or a residual's arguments.
+    data: Mapping[str, Tensor] = {}
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Point:
         """Apply ``change`` to everything that has rows."""
         t = change(self.t) if isinstance(self.t, Tensor) and self.t.ndim else self.t
-        return Point(change(self.x), change(self.theta), t, tuple(map(change, self.args)))
+        data = {name: change(values) for name, values in self.data.items()}
+        return Point(change(self.x), change(self.theta), t, data)
 
     def rows(self, start: int, stop: int) -> Point:
         return self.map(lambda tensor: tensor[start:stop])
@@ -44,8 +50,9 @@ class Binding:
         sample: A typical point, which fixes the sizes, precision and device.
         estimated: The parameters that ``theta`` replaces, flattened in this order.
         shape: The shape of one state as the function expects it.
-        timed: Whether it gets the time; by default, read from its signature.
+        timed: ``False`` for a function that is no model: its later arguments are the point's data.
         trusted: Whether it is the package's own, and so is pure and cannot change.
+        given: The parameters and buffers that the data ``GIVEN`` replace, flattened in this order.
     """
 
     def __init__(
@@ -57,17 +64,24 @@ class Binding:
         shape: Sequence[int] | None = None,
         timed: bool | None = None,
         trusted: bool = False,
+        given: Sequence[Tensor] = (),
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be a module or a function, not {type(function).__name__}")
         self.function, self.name, self.estimated = function, name, tuple(estimated)
-        self.sample = sample.rows(0, 1).map(lambda tensor: tensor.detach().clone())
+        self.given = tuple(given)
         self.shape = tuple(shape or sample.x.shape[1:])
-        self.timed = calling.takes_time(function) if timed is None else timed
-        self._vmap = True
+        self._caller = None if timed is False else Caller(function, INPUTS in sample.data)
+        self.timed = self._caller is not None and self._caller.timed
+        if self._caller is not None and INPUTS not in sample.data:
+            check_without_inputs(function, name)
+        self._vmap, self._like = True, sample.x.new_empty(0)
         self._cast: list[calling.Slot]
         with calling.lock(self.function):
             self._find_slots()
+            used = {key: values for key, values in sample.data.items() if self._reads(key)}
+            #: Its data are those that the function reads.
+            self.sample = sample._replace(data=used).rows(0, 1).map(lambda v: v.detach().clone())
             # Once on the module's own parameters, where it can be watched one operation at a time.
             # Converted tensors stand in from outside, so that a write to one of them shows.
             cast, self._cast = self._cast, []
@@ -81,33 +95,48 @@ class Binding:
 
     def identity(self) -> Binding:
         """Return the function that reads the whole state, at the same kind of point."""
-        return Binding(lambda x: x, "the state", self.sample, self.estimated, trusted=True)
+        sample = self.sample._replace(data={})
+        return Binding(lambda x: x, "the state", sample, self.estimated, trusted=True)
 
     def _find_slots(self) -> None:
-        wanted = {id(p) for p in self.estimated}
-        self._replaced = [(s, k) for s, k in calling.slots(self.function) if id(s[k]) in wanted]
-        self._cast = calling.mismatched(self.function, self.sample.x)
+        slots = calling.slots(self.function)
+        estimated, given = set(map(id, self.estimated)), set(map(id, self.given))
+        self._replaced = [(store, key) for store, key in slots if id(store[key]) in estimated]
+        self._given = [(store, key) for store, key in slots if id(store[key]) in given]
+        self._cast = calling.mismatched(self.function, self._like)
+
+    def _reads(self, name: str) -> bool:
+        if name == INPUTS:
+            return self._caller is not None and self._caller.driven
+        return name != GIVEN or bool(self._given)
+
+    def _shared_data(self, rows: int) -> dict[str, Tensor]:
+        """Return the sample's data for so many rows."""
+        return {k: v.expand(rows, *v.shape[1:]).clone() for k, v in self.sample.data.items()}
 
     def _probe(self, x: Tensor) -> Tensor:
-        args = [arg.expand(len(x), *arg.shape[1:]).clone() for arg in self.sample.args]
-        return self._call(x, None, self.time(self.sample), *args)
+        return self._call(x, None, self.time(self.sample), self._shared_data(len(x)))
 
     def time(self, point: Point) -> Tensor:
         return point.t if isinstance(point.t, Tensor) else point.x.new_full((), point.t)
 
-    def _call(self, x: Tensor, theta: Tensor | None, t: Tensor | None, *args: Tensor) -> Tensor:
-        """Call the function on rows that share the parameters ``(k,)`` and the time ``()``."""
-        # The copy protects the caller from a function that works in place.
-        inputs = [x.reshape(x.shape[0], *self.shape).clone(), *([t] if self.timed else []), *args]
+    def _call(
+        self, x: Tensor, theta: Tensor | None, t: Tensor | None, data: Mapping[str, Tensor]
+    ) -> Tensor:
+        """Call the function on rows that share ``theta`` ``(k,)``, the time and what is given."""
+        # The copies protect the caller from a function that works in place.
+        state = x.reshape(x.shape[0], *self.shape).clone()
         with calling.lock(self.function):
             values = calling.casts(self._cast, x)
             if theta is not None:
-                pieces = theta.split([p.numel() for p in self.estimated])
-                values |= {
-                    id(p): v.view(p.shape) for p, v in zip(self.estimated, pieces, strict=True)
-                }
-            with calling.substituted(self._cast + self._replaced, values):
-                y = self.function(*inputs)
+                values |= calling.stand_ins(self.estimated, theta)
+            if self._given:
+                values |= calling.stand_ins(self.given, data[GIVEN][0])
+            with calling.substituted(self._cast + self._replaced + self._given, values):
+                if self._caller is None:
+                    y = self.function(state, *data.values())
+                else:
+                    y = self._caller(state, t, data[INPUTS].clone() if INPUTS in data else None)
         if not isinstance(y, Tensor):
             raise TypeError(f"{self.name} must return a tensor, but returned {type(y).__name__}")
         if y.ndim == 0 or y.shape[0] != x.shape[0] or y.numel() == 0 or y.is_complex():
@@ -117,26 +146,30 @@ class Binding:
             )
         return y.reshape(x.shape[0], -1).to(x.dtype)
 
-    def single(self, x: Tensor, theta: Tensor, t: Tensor, *args: Tensor) -> Tensor:
-        """Evaluate one row, given without its leading axis."""
-        rows = (arg.unsqueeze(0) for arg in args)
-        return self._call(x.unsqueeze(0), theta if self._replaced else None, t, *rows)[0]
+    def single(self, x: Tensor, theta: Tensor, t: Tensor, *data: Tensor) -> Tensor:
+        """Evaluate one row, given without its leading axis. ``data`` is in the sample's order."""
+        rows = {name: v.unsqueeze(0) for name, v in zip(self.sample.data, data, strict=True)}
+        return self._call(x.unsqueeze(0), theta if self._replaced else None, t, rows)[0]
+
+    def data_of(self, point: Point) -> dict[str, Tensor]:
+        """Return those of a point's data that the function reads, in the sample's order."""
+        return {name: point.data[name] for name in self.sample.data}
 
     def __call__(self, point: Point) -> Tensor:
         t = self.time(point) if self.timed else None
-        t_axis = 0 if t is not None and t.ndim else None
-        if not self._replaced and t_axis is None:
-            return self._call(point.x, None, t, *point.args)
+        data = self.data_of(point)
+        if not self._replaced and not self._given and (t is None or not t.ndim):
+            return self._call(point.x, None, t, data)
         # Modules expect one set of parameters and one time, so rows that differ are mapped over.
         t = self.time(point)
         if self._vmap and len(point.x) > 1:
-            axes = (0, 0, 0 if t.ndim else None, *[0] * len(point.args))
+            axes = (0, 0, 0 if t.ndim else None, *[0] * len(data))
             try:
-                y: Tensor = torch.vmap(self.single, axes)(point.x, point.theta, t, *point.args)
+                y: Tensor = torch.vmap(self.single, axes)(point.x, point.theta, t, *data.values())
                 return y
             except Exception:  # noqa: BLE001 - a real fault is raised again by the loop below
                 self._vmap = False
-        rows = zip(point.x, point.theta, t.expand(len(point.x)), *point.args, strict=True)
+        rows = zip(point.x, point.theta, t.expand(len(point.x)), *data.values(), strict=True)
         return torch.stack([self.single(*row) for row in rows])
 
     @torch.no_grad()
@@ -144,10 +177,9 @@ class Binding:
         """Return values near the sample. At the sample alone, a zero could hide a factor."""
         x, theta = nearby(self.sample.x, 2), nearby(self.sample.theta, 2)[1]
         t = self.time(self.sample)
-        args = [arg.expand(2, *arg.shape[1:]) for arg in self.sample.args]
 
         def at(t: Tensor) -> Tensor:
-            return self._call(x, theta if self._replaced else None, t, *(a.clone() for a in args))
+            return self._call(x, theta if self._replaced else None, t, self._shared_data(2))
 
         values = [at(t)]
         if self.timed:
@@ -162,7 +194,10 @@ class Binding:
         try:
             frozen = copy.copy(self)
             with calling.lock(self.function):
-                frozen.function, frozen.estimated = copy.deepcopy((self.function, self.estimated))
+                originals = self.function, self.estimated, self.given
+                frozen.function, frozen.estimated, frozen.given = copy.deepcopy(originals)
+            if self._caller is not None:
+                frozen._caller = Caller(frozen.function, self._caller.driven)
             frozen._find_slots()
             # A closure would still read the original's parameters, and miss the estimated ones.
             moved = self.sample._replace(theta=1.01 * self.sample.theta + 0.01)

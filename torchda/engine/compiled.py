@@ -60,7 +60,8 @@ class CompiledFunction(AcceleratedFunction):
 
     def _inputs(self, point: Point, vector: Tensor | None) -> list[Tensor]:
         t = self.binding.time(point).expand(len(point.x))
-        rows = [join(point.x, point.theta), t, *point.args, *([] if vector is None else [vector])]
+        data = self.binding.data_of(point).values()
+        rows = [join(point.x, point.theta), t, *data, *([] if vector is None else [vector])]
         return [_rows_last(tensor, self.rows) for tensor in rows]
 
     def _trace(self, operation: str) -> tuple[Any, list[Tensor]]:
@@ -69,7 +70,7 @@ class CompiledFunction(AcceleratedFunction):
         sample, n = self.binding.sample, self.binding.sample.x.shape[1]
 
         def function(z: Tensor, t: Tensor, *rest: Tensor) -> Tensor:
-            point = Point(z[:, :n], z[:, n:], t, rest[: len(sample.args)])
+            point = Point(z[:, :n], z[:, n:], t, dict(zip(sample.data, rest, strict=False)))
             if operation == "value":
                 return self.eager.value(point)
             product: Tensor = getattr(self.eager.linearize(point), operation)(rest[-1])

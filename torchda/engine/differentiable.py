@@ -12,12 +12,10 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
-from torchda.core.tensors import fixed_noise
-from torchda.core.timeline import Timeline
+from torchda.core.tensors import fixed_noise, widen
 from torchda.engine.accelerated import all_agree
 from torchda.engine.along import Along
-from torchda.engine.binding import Point
-from torchda.engine.function import RowFunction
+from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.native.derivative_kernels import Kernels, build
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.operation import KernelOperation
@@ -34,13 +32,14 @@ def at_steps(states: Tensor, held: Sequence[int], wanted: Sequence[int]) -> Tens
 
 
 class DifferentiableFunction:
-    """A function at S model ``steps``. Gradients reach its inputs and every tensor that it holds.
+    """A function ``at`` S steps. Gradients reach its states, its data and every tensor it holds.
 
-    A native function stays in kernels where they can be built. Any other runs in eager.
+    A native function stays in kernels where they can be built. Any other runs in eager, and so does
+    one whose inputs take gradients.
     """
 
-    def __init__(self, function: RowFunction, steps: Sequence[int], timeline: Timeline) -> None:
-        self.function, self.steps, self.timeline = function, steps, timeline
+    def __init__(self, at: Along) -> None:
+        self.at, self.function, self.steps = at, at.function, at.steps
 
     def along(self, x: Tensor, theta: Tensor, *args: Tensor) -> Tensor:
         """Map ``(rows, S, n)`` to ``(rows, S, m)``. With ``args``, S is 1."""
@@ -64,11 +63,13 @@ class DifferentiableFunction:
     ) -> Tensor:
         binding = self.function.binding
         if picks is None:
-            point = Along(self.function, self.steps, self.timeline).point(x, theta)
-            return binding(point._replace(args=args)).unflatten(0, x.shape[:2])
+            point = self.at.point(x, theta)
+            if args:
+                point = point._replace(data=dict(zip(binding.sample.data, args, strict=True)))
+            return binding(point).unflatten(0, x.shape[:2])
         states = [x]
-        for step in self.steps:
-            states.append(binding(Point(states[-1], theta, self.timeline.time(step))))
+        for row in range(len(self.steps)):
+            states.append(binding(self.at.at(row, states[-1], theta)))
         return torch.stack([states[step] for step in picks], 1)
 
     def _in_kernels(
@@ -76,10 +77,12 @@ class DifferentiableFunction:
     ) -> Tensor:
         function = self.function
         assert isinstance(function, TracedFunction)
+        if GIVEN in self.at.tables:
+            args = (widen(self.at.tables[GIVEN], len(x)),)
         own = torch.cat([theta, *(arg.reshape(len(x), -1).to(x.dtype) for arg in args)], 1)
         held = (w.tensor[tuple(map(slice, w.held.own))].flatten() for w in function.trace.weights)
         table = None if picks is None else torch.tensor(picks, device="cpu")
-        inputs = StepInputs.arguments(function, self.steps, self.timeline)
+        inputs = StepInputs.arguments(self.at) | StepInputs.tables(self.at, None)
         operation = KernelOperation(function, kernels, len(self.steps), inputs, table)
         return operation(x.contiguous(), own, torch.cat([x.new_zeros(0), *held]).to(x.dtype))
 
@@ -94,7 +97,10 @@ class DifferentiableFunction:
                 return None
             return built if self._check(built, chained) else None
 
-        if isinstance(function, TracedFunction):
+        inputs = self.at.tables.get(INPUTS)
+        if isinstance(function, TracedFunction) and not (
+            inputs is not None and inputs.requires_grad
+        ):
             weights = function.trace.weights
             # A tensor that was written to after its use no longer has the history that was traced.
             if all(weight.tensor._version == weight.version for weight in weights):
@@ -110,13 +116,15 @@ class DifferentiableFunction:
     def _check(self, kernels: Kernels, chained: bool) -> bool:
         """Compare the value and two derivatives with eager, over a step or two."""
         point, n = self.function.check_points(), self.function.binding.sample.x.shape[1]
-        steps = [1] if point.args else [1, 2]
-        short = DifferentiableFunction(self.function, steps, self.timeline)
+        args = [values for name, values in point.data.items() if name not in (INPUTS, GIVEN)]
+        steps = [1] if args else [1, 2]
+        timeline = self.function.check_timeline(self.at.timeline)
+        short = DifferentiableFunction(Along(self.function, steps, timeline))
 
         def derivatives(apply: Callable[..., Tensor]) -> tuple[Tensor, ...]:
             z = torch.cat([point.x, point.theta], 1).requires_grad_()
             x = z[:, :n] if chained else z[:, None, :n].expand(-1, len(steps), -1)
-            y = apply([0, 2] if chained else None, x, z[:, n:], *point.args)
+            y = apply([0, 2] if chained else None, x, z[:, n:], *args)
             (g,) = torch.autograd.grad(y, z, y + fixed_noise(y), create_graph=True)
             return y, g, *torch.autograd.grad(g, z, fixed_noise(g, seed=1))
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchda.core.memory import capacity
 from torchda.core.timeline import Timeline
+from torchda.engine.along import Along
 from torchda.engine.binding import Point
 from torchda.engine.function import Linear, RowFunction, join, repeat_rows
 
@@ -27,6 +28,8 @@ class Output(NamedTuple):
 
     function: RowFunction
     steps: Sequence[int]
+    #: ``(members or 1, S or 1, m)``, which it gets as ``u`` in place of the timeline's.
+    inputs: Tensor | None = None
 
 
 class Reading(NamedTuple):
@@ -54,7 +57,7 @@ class Flow:
     """The map from ``x0`` ``(batch, n)`` and ``theta`` ``(batch, k)`` to outputs ``(batch, m)``.
 
     The outputs lie one after another, each with its steps in the order given. This class loops over
-    time in Python, and leaves each step to its functions' back end.
+    time in Python, and leaves each step to its functions' back end. ``members`` is as in ``Along``.
     """
 
     #: Whether ``linearize`` keeps checkpoints alone. ``None``: only where memory is short.
@@ -63,43 +66,53 @@ class Flow:
     def __init__(self, step: RowFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
         self.step, self.outputs, self.timeline = step, tuple(outputs), timeline
         readings, self.size = [], 0
-        for index, (function, steps) in enumerate(outputs):
+        for index, (function, steps, _) in enumerate(outputs):
             for row, at in enumerate(steps):
                 readings.append(Reading(at, index, row, self.size, self.size + function.outputs))
                 self.size += function.outputs
         self.readings = sorted(readings)
         self.steps = self.readings[-1].step
+        timeline.require_inputs(self.steps)
+        self.model = Along(step, range(self.steps), timeline)
+        self.sensors = [Along(f, steps, timeline, inputs) for f, steps, inputs in outputs]
         self._at = {s: list(rs) for s, rs in itertools.groupby(self.readings, lambda r: r.step)}
 
     def _function(self, reading: Reading) -> RowFunction:
         return self.outputs[reading.output].function
 
-    def points(self, x: Tensor, theta: Tensor) -> Iterator[Point]:
-        """Yield the state at every step up to the last reading."""
-        for step in range(self.steps + 1):
-            point = Point(x, theta, self.timeline.time(step))
-            yield point
-            if step < self.steps:
-                x = self.step.value(point)
+    def _point(self, reading: Reading, x: Tensor, theta: Tensor, members: Tensor | None) -> Point:
+        return self.sensors[reading.output].at(reading.row, x, theta, members)
 
-    def value(self, x0: Tensor, theta: Tensor) -> Tensor:
+    def states(self, x: Tensor, theta: Tensor, members: Tensor | None = None) -> Iterator[Tensor]:
+        """Yield the state at every step up to the last reading."""
+        yield x
+        for step in range(self.steps):
+            x = self.step.value(self.model.at(step, x, theta, members))
+            yield x
+
+    def value(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Tensor:
         result = x0.new_empty(len(x0), self.size)
-        for step, point in enumerate(self.points(x0, theta)):
+        for step, x in enumerate(self.states(x0, theta, members)):
             for reading in self._at.get(step, ()):
+                point = self._point(reading, x, theta, members)
                 result[:, reading.columns] = self._function(reading).value(point)
         return result
 
-    def jacobian(self, x0: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def jacobian(
+        self, x0: Tensor, theta: Tensor, members: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Return the outputs and their derivative, ``(batch, m)`` and ``(batch, m, n + k)``."""
         value = x0.new_empty(len(x0), self.size)
         result = x0.new_zeros(len(x0), self.size, self.step.inputs)
-        points = list(self.points(x0, theta))
-        for index, (function, _) in enumerate(self.outputs):
+        states = list(self.states(x0, theta, members))
+        for index, output in enumerate(self.outputs):
             readings = [reading for reading in self.readings if reading.output == index]
-            local = _jacobians(function, [points[reading.step] for reading in readings])
+            points = [self._point(r, states[r.step], theta, members) for r in readings]
+            local = _jacobians(output.function, points)
             for reading, (y, derivative) in zip(readings, local, strict=True):
                 value[:, reading.columns] = y
                 result[:, reading.columns] = _without_spread_nan(y, derivative)
+        points = [self.model.at(step, states[step], theta, members) for step in range(self.steps)]
         if self.adjoint_is_cheaper(margin=2):
             self._pull_rows(points, result)
         else:
@@ -114,7 +127,7 @@ class Flow:
     def _chain(self, points: list[Point], result: Tensor) -> None:
         """Multiply each output's own derivative by the product of the step Jacobians before it."""
         n, sensitivity = self.step.outputs, None
-        for step, (_, jacobian) in enumerate(_jacobians(self.step, points[:-1]), start=1):
+        for step, (_, jacobian) in enumerate(_jacobians(self.step, points), start=1):
             sensitivity = jacobian if sensitivity is None else _compose(jacobian, sensitivity, n)
             for reading in self._at.get(step, ()):
                 result[:, reading.columns] = _compose(result[:, reading.columns], sensitivity, n)
@@ -141,12 +154,18 @@ class Flow:
     def linear_reading(self, reading: Reading, point: Point) -> Linear:
         return self._function(reading).linearize(point)
 
-    def _stages(self, x: Tensor, theta: Tensor, steps: range) -> Iterator[Stage]:
+    def _stages(
+        self, x: Tensor, theta: Tensor, members: Tensor | None, steps: range
+    ) -> Iterator[Stage]:
         """Linearize along these steps, from the state ``x`` at the first of them."""
         for step in steps:
-            point = Point(x, theta, self.timeline.time(step))
-            read = [(r, self.linear_reading(r, point)) for r in self._at.get(step, ())]
-            onward = self.linear_step(point) if step < self.steps else None
+            read = [
+                (reading, self.linear_reading(reading, self._point(reading, x, theta, members)))
+                for reading in self._at.get(step, ())
+            ]
+            onward = None
+            if step < self.steps:
+                onward = self.linear_step(self.model.at(step, x, theta, members))
             yield Stage(read, onward)
             x = x if onward is None else onward.value
 
@@ -155,7 +174,7 @@ class Flow:
         binding = self.step.binding
         return (self.steps + 1.0) * binding.profile.elements * binding.sample.x.element_size()
 
-    def linearize(self, x0: Tensor, theta: Tensor) -> Linear:
+    def linearize(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Linear:
         """Run once, for any number of tangent and adjoint products.
 
         With checkpoints, only the state at the start of each of √T segments is kept, and every
@@ -169,7 +188,7 @@ class Flow:
         segments = [range(first, min(first + length, count)) for first in range(0, count, length)]
         value, starts, kept = x0.new_empty(len(x0), self.size), [x0], []
         for segment in segments:
-            for stage in self._stages(starts[-1], theta, segment):
+            for stage in self._stages(starts[-1], theta, members, segment):
                 for reading, linear in stage.read:
                     value[:, reading.columns] = linear.value
                 if not checkpoint:
@@ -178,7 +197,7 @@ class Flow:
                 starts.append(stage.onward.value)
 
         def stages(index: int) -> Iterable[Stage]:
-            return kept or self._stages(starts[index], theta, segments[index])
+            return kept or self._stages(starts[index], theta, members, segments[index])
 
         def push(v: Tensor) -> Tensor:
             result, parameters = torch.empty_like(value), v[:, v.shape[1] - k :]
@@ -216,7 +235,8 @@ def _jacobians(function: RowFunction, points: list[Point]) -> Iterator[tuple[Ten
     for start in range(0, len(points), together):
         group = points[start : start + together]
         x, theta = torch.cat([p.x for p in group]), torch.cat([p.theta for p in group])
-        value, jacobian = function.jacobian(Point(x, theta, group[0].t))
+        data = {name: torch.cat([p.data[name] for p in group]) for name in group[0].data}
+        value, jacobian = function.jacobian(Point(x, theta, group[0].t, data))
         yield from zip(value.split(rows), jacobian.split(rows), strict=True)
 
 

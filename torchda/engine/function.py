@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import fixed_noise
-from torchda.engine.binding import Binding, Point
+from torchda.core.timeline import Timeline
+from torchda.engine.binding import GIVEN, INPUTS, Binding, Point
 from torchda.engine.probe import agree, nearby
 
 #: About how many intermediate numbers one evaluation may hold, on the CPU and elsewhere.
@@ -94,6 +95,12 @@ class RowFunction:
         rows = 1 if self.inputs > 20_000 else rows
         spread = sample.map(lambda tensor: tensor.expand(rows, *tensor.shape[1:]))
         return spread._replace(x=nearby(sample.x, rows), theta=nearby(sample.theta, rows))
+
+    def check_timeline(self, like: Timeline) -> Timeline:
+        """Return a timeline for ``check_points``: the times of ``like``, and the sample's data."""
+        data = self.binding.sample.data
+        inputs = data[INPUTS][:, None] if INPUTS in data else None
+        return Timeline(like.dt, like.start_time, inputs, data.get(GIVEN))
 
     @functools.cached_property
     def twice_differentiable(self) -> bool:

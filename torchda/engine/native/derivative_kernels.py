@@ -1,6 +1,6 @@
 """Kernels for y_s = f(x_s, own, weights) at S times, and for its first two derivatives.
 
-``own`` is what a member has at all times: theta, then the arguments. The gradients on it and on the
+``own`` is what a member has at all times: theta, then its other data. The gradients on it and on the
 weights are added up over time, in ``summed``.
 """
 
@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from torchda.engine.binding import INPUTS
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.stepping import DoubleBuffer, StepInputs
 from torchda.jit.codegen.layout import Routine
@@ -37,7 +38,9 @@ class _DerivativeWriter:
     def __init__(self, function: TracedFunction, kind: str) -> None:
         self.function, self.kind, self.graph = function, kind, function.graph
         self.n, self.m, self.layout = function.widths["x"], function.outputs, function.layout()
-        self.own = {name: size for name, size in function.widths.items() if name not in ("x", "t")}
+        self.own = {
+            name: size for name, size in function.widths.items() if name not in ("x", "t", INPUTS)
+        }
         spans = [(name, size, 0) for name, size in self.own.items()]
         spans += [("shared", math.prod(w.held.own), w.held.start) for w in function.trace.weights]
         self.constants = [node for span in spans for node in self.graph.inputs(*span)]
@@ -46,7 +49,7 @@ class _DerivativeWriter:
 
         self.k = k = self.layout.k
         self.steps = k.size("steps")
-        self.inputs = StepInputs(k, self.layout.array, function)
+        self.inputs = StepInputs(k, function, layout=self.layout)
         sizes = self.own | {"v_theta": self.own["theta"]}
         self.arrays = {name: self.layout.array(size) for name, size in sizes.items()}
         self.sums = DoubleBuffer(k, self.layout.array(1, 2, self.total))
@@ -89,7 +92,7 @@ class _DerivativeWriter:
 
     def step(self, step: Value, **arrays: Array) -> None:
         arrays |= {"before": self.sums.now(), "after": self.sums.next()}
-        arrays |= self.arrays | self.inputs.at(step)
+        arrays |= self.inputs.at(step) | self.arrays
         self.layout.run(Routine(self.graph, self.stores), arrays)
         self.sums.swap()
 

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -35,7 +36,7 @@ class NativeFlow(Flow):
 
     def __init__(self, step: TracedFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
         super().__init__(step, outputs, timeline)
-        self.functions = [f for f, _ in outputs if isinstance(f, TracedFunction)]
+        self.functions = [f for f, _, _ in outputs if isinstance(f, TracedFunction)]
         table = torch.tensor(self.readings, dtype=torch.int64, device="cpu")
         sizes = table[:, SORTED] - table[:, COLUMN]
         table[:, SORTED] = sizes.cumsum(0) - sizes
@@ -45,12 +46,20 @@ class NativeFlow(Flow):
             "steps": self.steps,
             "size": self.size,
             "readings": table,
-            **StepInputs.arguments(step, range(self.steps), timeline, "0"),
         }
-        for index, (function, output) in enumerate(zip(self.functions, outputs, strict=True), 1):
-            self._arguments |= StepInputs.arguments(function, output.steps, timeline, str(index))
+        self._parts = {str(i): along for i, along in enumerate((self.model, *self.sensors))}
+        for label, along in self._parts.items():
+            self._arguments |= StepInputs.arguments(along, label)
         self._kernels: dict[tuple[str, ...], list[FlowKernel] | None] = {}
         self._chosen: FlowKernel | None = None
+
+    def _tables(self, members: Tensor | None) -> dict[str, Any]:
+        """Return the inputs and given parameters of all functions, as a kernel's arguments."""
+        found: dict[str, Any] = {}
+        for label, along in self._parts.items():
+            if along.tables:
+                found |= StepInputs.tables(along, members, label)
+        return found
 
     def _built(self, *kinds: str) -> list[FlowKernel] | None:
         """Return kernels that were checked together, or ``None`` to go on without them."""
@@ -81,16 +90,25 @@ class NativeFlow(Flow):
             arguments["order"] = self._by_time()
         return built._replace(kernel=built.kernel.bind(**arguments), work=work)
 
+    def _check_timeline(self) -> Timeline:
+        given = self.timeline.given
+        timeline = self.step.check_timeline(self.timeline)
+        return replace(timeline, given=None if given is None else given[:1].detach())
+
     def _check(self, kinds: Sequence[str], kernels: list[FlowKernel]) -> bool:
         """Compare with autograd, over a short window and along one direction."""
         point = self.step.check_points()
         x, theta = point.x, point.theta
         steps = [2, 0] if len(x) > 1 else [1]
-        outputs = [Output(f, steps) for f in self.functions]
-        native = type(self)(self.step, outputs, self.timeline)
+        timeline = self._check_timeline()
+        inputs = [f.check_timeline(timeline).inputs for f in self.functions]
+        outputs = list(map(Output, self.functions, [steps] * len(inputs), inputs))
+        native = type(self)(self.step, outputs, timeline)
         kernels = native._bound(kinds, kernels)
-        outputs = [Output(f.eager, steps) for f in self.functions]
-        eager = Flow(self.step.eager, outputs, self.timeline)
+        outputs = [
+            o._replace(function=f.eager) for o, f in zip(outputs, self.functions, strict=True)
+        ]
+        eager = Flow(self.step.eager, outputs, timeline)
         if kinds[0] == "values":
             return all_agree((native._value(kernels[0], x, theta),), (eager.value(x, theta),))
         expected = eager.linearize(x, theta)
@@ -115,14 +133,26 @@ class NativeFlow(Flow):
         needed = self._record_size(built, members) * self.step.dtype.itemsize
         return needed < 2**24 or needed < TAPE_SHARE * capacity(torch.device("cpu"))
 
-    def _value(self, built: FlowKernel, x0: Tensor, theta: Tensor, **more: Tensor) -> Tensor:
+    def _value(
+        self,
+        built: FlowKernel,
+        x0: Tensor,
+        theta: Tensor,
+        members: Tensor | None = None,
+        **more: Any,
+    ) -> Tensor:
         value = x0.new_empty(x0.shape[0], self.size)
+        more |= self._tables(members)
         built.kernel(x0.shape[0], built.work, x0=x0, theta=theta, value=value, **more)
         return value
 
-    def value(self, x0: Tensor, theta: Tensor) -> Tensor:
+    def value(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Tensor:
         built = self._built("values")
-        return self._value(built[0], x0, theta) if built else super().value(x0, theta)
+        return (
+            self._value(built[0], x0, theta, members)
+            if built
+            else super().value(x0, theta, members)
+        )
 
     def _by_time(self) -> Tensor:
         """Return the outputs, sorted by time."""
@@ -130,12 +160,13 @@ class NativeFlow(Flow):
         return shifts + torch.arange(self.size, device="cpu")
 
     def _jacobian(
-        self, kind: str, built: FlowKernel, x0: Tensor, theta: Tensor
+        self, kind: str, built: FlowKernel, x0: Tensor, theta: Tensor, members: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         rows, width = x0.shape[0], self.step.inputs
         shape = (width, self.size) if kind == "forward" else (self.size, width)
         value, result = x0.new_empty(rows, self.size), x0.new_empty(rows, *shape)
-        built.kernel(rows, built.work, x0=x0, theta=theta, value=value, result=result)
+        tables = self._tables(members)
+        built.kernel(rows, built.work, x0=x0, theta=theta, value=value, result=result, **tables)
         return value, result.mT if kind == "forward" else result
 
     @functools.cached_property
@@ -149,30 +180,35 @@ class NativeFlow(Flow):
                 self._chosen = built[0]
         return self._chosen
 
-    def jacobian(self, x0: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def jacobian(
+        self, x0: Tensor, theta: Tensor, members: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         built = self._jacobian_kernel()
         if built is None:
-            return super().jacobian(x0, theta)
-        return self._jacobian(self._direction, built, x0, theta)
+            return super().jacobian(x0, theta, members)
+        return self._jacobian(self._direction, built, x0, theta, members)
 
-    def _linear(self, built: list[FlowKernel], x0: Tensor, theta: Tensor) -> Linear:
+    def _linear(
+        self, built: list[FlowKernel], x0: Tensor, theta: Tensor, members: Tensor | None = None
+    ) -> Linear:
         rows, theta = x0.shape[0], theta.clone()
+        tables = self._tables(None if members is None else members.clone())
         record = large_empty(x0, self._record_size(built[0], rows))
 
         def product(which: FlowKernel, size: int, vector: Tensor) -> Tensor:
             result = record.new_empty(rows, size)
             arguments = {"theta": theta, "record": record, "vector": vector, "result": result}
-            which.kernel(rows, which.work, **arguments)
+            which.kernel(rows, which.work, **arguments, **tables)
             return result
 
         return Linear(
-            self._value(built[0], x0, theta, record=record),
+            self._value(built[0], x0, theta, members, record=record),
             functools.partial(product, built[1], self.size),
             functools.partial(product, built[2], self.step.inputs),
         )
 
-    def linearize(self, x0: Tensor, theta: Tensor) -> Linear:
+    def linearize(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Linear:
         built = self._built("record", "push", "pull")
         if not built or not self._fits(built[0], x0.shape[0]):
-            return super().linearize(x0, theta)
-        return self._linear(built, x0, theta)
+            return super().linearize(x0, theta, members)
+        return self._linear(built, x0, theta, members)

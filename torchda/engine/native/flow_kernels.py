@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import ClassVar, NamedTuple
 
+from torchda.engine.binding import GIVEN
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.stepping import DoubleBuffer, StepInputs
 from torchda.jit.codegen.emit import coefficients
@@ -57,7 +58,7 @@ class _Routines:
             sources = [*sources, *weights, *carried]
         results = [node for stores in linear.values() for node in stores.values()]
         given, self.recorded = {}, 0
-        for node in coefficients(graph, results, sources, always=("shared", "theta")):
+        for node in coefficients(graph, results, sources, always=("shared", "theta", GIVEN)):
             (given[node],) = graph.inputs("record", graph.length(node), self.recorded)
             self.recorded += graph.length(node)
         stores = dict(zip(values, function.trace.outputs, strict=True))
@@ -90,7 +91,7 @@ class WindowWriter:
         array = self.layout.array
         self.count, self.steps, self.size = k.size("count"), k.size("steps"), k.size("size")
         self.readings = k.table("readings", self.count, SORTED + 1)
-        self.inputs = [StepInputs(k, array, f, str(i)) for i, f in enumerate(functions)]
+        self.inputs = [StepInputs(k, f, str(i), self.layout) for i, f in enumerate(functions)]
         self.length = self.steps * self.per_step + self.count * self.per_reading
         self.theta = array(self.width - self.n)
         self.y = array(max(f.outputs for f in functions[1:]))
@@ -135,10 +136,15 @@ class WindowWriter:
             if kept:
                 self.memory = layout.own_part(self.memory, self.length)
             layout.read(theta, self.theta, self.width - self.n)
+            self._load_members()
             if runs:
                 layout.read(x0, self.state.now(), self.n)
                 self._values()
             yield
+
+    def _load_members(self) -> None:
+        for inputs in self.inputs:
+            inputs.load_member()
 
     def _put_values(self, count: int, first: Value) -> None:
         self.layout.write(self.value, self.y, count, first)

@@ -53,7 +53,7 @@ def map_kernel(
 def tape_of(binding: Binding) -> Tape:
     sample = binding.sample
     inputs = {"x": sample.x[0], "theta": sample.theta[0], "t": binding.time(sample).reshape(())}
-    inputs |= {f"arg{i}": arg[0] for i, arg in enumerate(sample.args)}
+    inputs |= {name: values[0] for name, values in sample.data.items()}
     return record(binding.single, inputs, sample.x.dtype)
 
 
@@ -109,7 +109,7 @@ class TracedFunction(AcceleratedFunction):
             "theta": point.theta,
             "t": self.binding.time(point).reshape(-1, 1),
             "shared": self.trace.shared,
-            **{f"arg{i}": arg.to(self.dtype) for i, arg in enumerate(point.args)},
+            **{name: v.to(self.dtype) for name, v in self.binding.data_of(point).items()},
         }
 
     def launch(

@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.core.timeline import Timeline
 from torchda.engine.accelerated import checked_kernel
 from torchda.engine.along import Along
 from torchda.engine.function import join
@@ -30,7 +29,7 @@ from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.chain import chain_kernel
 from torchda.linalg.kernels.chain_links import bordered
 
-Solve = Callable[[Chain, Request], tuple[Direction, Tensor]]
+Solve = Callable[[Chain, Request, Tensor | None], tuple[Direction, Tensor]]
 
 
 def sparsity(graph: Graph, outputs: Sequence[int], inputs: Sequence[int]) -> list[list[int]]:
@@ -64,9 +63,10 @@ class _StepWriter:
         self.step, self.n, self.m = step, step.outputs, step.inputs
 
     def declare(self, k: Builder) -> None:
-        self.inputs = StepInputs(k, k.scratch, self.step)
+        self.inputs = StepInputs(k, self.step)
 
     def emitter(self, k: Builder, t: Value, states: Array, theta: Array) -> Emitter:
+        self.inputs.load_member()
         return Emitter(k, self.step.graph, {"x": states, "theta": theta, **self.inputs.at(t)})
 
     def squares(self, lanes: int) -> Kernel:
@@ -129,16 +129,13 @@ class _TracedLinks(_StepWriter):
 class NativeLinks:
     """A native model along trajectories z, which are laid out as a chain's unknowns."""
 
-    def __init__(self, step: UnrolledFunction, timeline: Timeline, lanes: int) -> None:
-        self.step, self.timeline, self.lanes = step, timeline, lanes
-        self.eager = Along(step.eager, range(2), timeline)
+    def __init__(self, model: Along, lanes: int) -> None:
+        assert isinstance(model.function, UnrolledFunction)
+        self.model, self.step, self.lanes = model, model.function, lanes
+        self._shared = StepInputs.arguments(model, dtype=torch.float64)
 
-    def _steps(self, z: Tensor) -> int:
-        return (z.shape[1] - self.step.inputs) // self.step.outputs
-
-    def _arguments(self, z: Tensor) -> dict[str, Any]:
-        steps = range(self._steps(z))
-        return StepInputs.arguments(self.step, steps, self.timeline, dtype=torch.float64)
+    def _arguments(self, members: Tensor | None) -> dict[str, Any]:
+        return self._shared | StepInputs.tables(self.model, members, dtype=torch.float64)
 
     def _kernel(self, kind: str) -> Kernel | None:
         def build() -> Kernel:
@@ -155,39 +152,51 @@ class NativeLinks:
         x, theta = point.x[None], point.theta[:1]
         z, tolerance = join(x.flatten(1), theta).double(), torch.finfo(x.dtype).eps ** 0.4
         ones = z.new_ones(1, 1, n)
+        timeline = self.step.check_timeline(self.model.timeline)
+        eager = Along(self.step.eager, range(2), timeline)
+        short = NativeLinks(Along(self.step, range(2), timeline), self.lanes)
         if kind == "squares":
             # Against zeros, so that rounding in the model's value cannot look like a fault.
             z[:, n : 2 * n] = 0
             z = torch.cat([z[:, : 2 * n], z[:, 3 * n :]], 1)
-            expected = self.eager.value(x[:, :2], theta)[:, 0].double().square().sum(1)
-            return agree(self._squares(kernel, z, ones)[None], expected[None], tolerance)
-        value, jacobian = self.eager.jacobian(x[:, :2], theta)
+            expected = eager.value(x[:, :2], theta)[:, 0].double().square().sum(1)
+            return agree(short._squares(kernel, z, ones, None)[None], expected[None], tolerance)
+        value, jacobian = eager.jacobian(x[:, :2], theta)
         links = Links(jacobian.double(), (value - x[:, 1:]).double())
         root = ones.diag_embed() if kind == "dense" else ones
         schedule = Schedule.of(torch.full((m,), 2, device="cpu"), 2)
         chain = Chain(root, root, z.new_ones(1, m).diag_embed(), z[:, -m:], schedule, 0.0)
         request = Request(z, z.new_ones(1), z.new_ones(1))
-        ours = solve_in_lanes(kernel, chain, request, **self._arguments(request.z))[0].step
+        ours = solve_in_lanes(kernel, chain, request, **short._arguments(None))[0].step
         theirs = ChainSolver(chain, links).solve(request)[0].step
         return not theirs.isfinite().all() or agree(ours, theirs, tolerance)
 
-    def _squares(self, kernel: Kernel, z: Tensor, whitener: Tensor) -> Tensor:
-        steps, result = self._steps(z), z.new_empty(len(z))
-        sizes = {"steps": steps, "varies": int(whitener.shape[1] > 1)}
+    def _squares(
+        self, kernel: Kernel, z: Tensor, whitener: Tensor, members: Tensor | None
+    ) -> Tensor:
+        steps = (z.shape[1] - self.step.inputs) // self.step.outputs
+        result = z.new_empty(len(z))
+        arguments = {
+            "steps": steps,
+            "varies": int(whitener.shape[1] > 1),
+            **self._arguments(members),
+        }
         work = steps * self.step.trace.size
-        kernel(len(z), work, z=z, whitener=whitener, result=result, **sizes, **self._arguments(z))
+        kernel(len(z), work, z=z, whitener=whitener, result=result, **arguments)
         return result
 
-    def squares(self, z: Tensor, whitener: Tensor) -> Tensor | None:
+    def squares(self, z: Tensor, whitener: Tensor, members: Tensor | None) -> Tensor | None:
         """Return Σ_t |L_t⁻¹ (x_{t+1} - M(x_t))|² for a diagonal L, or ``None`` with no kernel."""
         kernel = self._kernel("squares")
-        return None if kernel is None else self._squares(kernel, z.double(), whitener).to(z.dtype)
+        if kernel is None:
+            return None
+        return self._squares(kernel, z.double(), whitener, members).to(z.dtype)
 
     def solver(self, dense: bool) -> Solve | None:
         """Return what solves a chain with the model's links at z, or ``None`` with no kernel."""
         kernel = self._kernel("dense" if dense else "diagonal")
         if kernel is None:
             return None
-        return lambda chain, request: solve_in_lanes(
-            kernel, chain, request, **self._arguments(request.z)
+        return lambda chain, request, members: solve_in_lanes(
+            kernel, chain, request, **self._arguments(members)
         )

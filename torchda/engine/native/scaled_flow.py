@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,6 +51,7 @@ class _ScaledWriter(WindowWriter):
         with k.members():
             z.read(self.z, width)
             given.read(scaling, (size + width) * 2)
+            self._load_members()
             self.squares[0] = 0.0
             for target, start, stop in ((self.state.now(), 0, self.n), (self.theta, self.n, width)):
                 with k.range(start, stop) as j:
@@ -120,21 +121,29 @@ class ScaledFlow(NativeFlow):
         self, built: FlowKernel, z: Tensor, members: Tensor | None, **results: object
     ) -> Tensor:
         cost = z.new_empty(z.shape[0])
+        results |= self._tables(members)
         built.kernel(
             z.shape[0], built.work, z=z, scaling=(self._scaling, members), cost=cost, **results
         )
         return cost
 
-    def _value(self, built: FlowKernel, x0: Tensor, theta: Tensor, **more: Tensor) -> Tensor:
+    def _value(
+        self,
+        built: FlowKernel,
+        x0: Tensor,
+        theta: Tensor,
+        members: Tensor | None = None,
+        **more: Any,
+    ) -> Tensor:
         value = x0.new_empty(len(x0), self.size)
-        self._launch(built, join(x0, theta), None, value=value)
+        self._launch(built, join(x0, theta), members, value=value)
         return value
 
     def _jacobian(
-        self, kind: str, built: FlowKernel, x0: Tensor, theta: Tensor
+        self, kind: str, built: FlowKernel, x0: Tensor, theta: Tensor, members: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         value, result = self.empty(x0)
-        self._launch(built, join(x0, theta), None, value=value, result=result)
+        self._launch(built, join(x0, theta), members, value=value, result=result)
         return value, result
 
     def empty(self, z: Tensor) -> tuple[Tensor, Tensor]:

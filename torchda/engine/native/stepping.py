@@ -1,52 +1,82 @@
 """What every kernel that walks through time needs: the inputs of a step, and two buffers.
 
-The writers of window, derivative and chain kernels all take a step's time from here.
+The writers of window, derivative and chain kernels all take a step's time and inputs from here.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchda.core.timeline import Timeline
+from torchda.engine.along import Along
+from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.native.function import TracedFunction
-from torchda.jit.llvm import INDEX, Array, Builder, Size, Value
+from torchda.jit.codegen.layout import Layout
+from torchda.jit.llvm import INDEX, Array, Builder, Rows, Size, Value
+
+_TABLES = (INPUTS, GIVEN)
 
 
 class StepInputs:
-    """In a kernel, what a function reads beside its unknowns: its weights and the time.
+    """In a kernel, what a function reads beside its unknowns: weights, time, inputs, given values.
 
-    ``label`` tells apart the functions of one kernel. ``arguments`` gives the values at run time.
+    ``label`` tells apart the functions of one kernel. ``arguments`` and ``tables`` give the values
+    at run time, so that new ones need no new kernel.
     """
 
     def __init__(
-        self, k: Builder, array: Callable[[int], Array], function: TracedFunction, label: str = ""
+        self,
+        k: Builder,
+        function: TracedFunction,
+        label: str = "",
+        layout: Layout | None = None,
     ) -> None:
-        self.arrays = {"shared": k.shared(f"shared{label}"), "t": array(1)}
+        array = k.scratch if layout is None else layout.array
+        self._read = Rows.read if layout is None else layout.read
+        self.widths = {name: function.widths[name] for name in _TABLES if name in function.widths}
+        self.arrays = {name: array(width) for name, width in self.widths.items()}
+        self.arrays |= {"shared": k.shared(f"shared{label}"), "t": array(1)}
         self._times = k.shared(f"times{label}") if function.binding.timed else None
+        self._tables = {name: k.rows(f"{name}_table{label}") for name in self.widths}
+        if INPUTS in self.widths:
+            self._stride = k.size(f"stride{label}")
+
+    def load_member(self) -> None:
+        """Load what holds at all steps for the members in hand."""
+        if GIVEN in self.widths:
+            self._read(self._tables[GIVEN], self.arrays[GIVEN], self.widths[GIVEN], 0)
 
     def at(self, row: Value) -> dict[str, Array]:
         """Load the inputs of the function's ``row``-th step, and return the arrays by name."""
         if self._times is not None:
             self.arrays["t"][0] = self._times[row]
+        if INPUTS in self.widths:
+            table, width = self._tables[INPUTS], self.widths[INPUTS]
+            self._read(table, self.arrays[INPUTS], width, row * self._stride)
         return self.arrays
 
     @staticmethod
     def arguments(
-        function: TracedFunction,
-        steps: Sequence[int],
-        timeline: Timeline,
-        label: str = "",
-        dtype: torch.dtype | None = None,
+        along: Along, label: str = "", dtype: torch.dtype | None = None
     ) -> dict[str, Any]:
-        """Return the kernel's arguments for a function that runs at ``steps``."""
-        shared = function.trace.shared.to(dtype)
-        found = {f"shared{label}": shared}
-        if function.binding.timed:
-            found[f"times{label}"] = timeline.times(steps, shared)
+        """Return the kernel's arguments that all members share."""
+        assert isinstance(along.function, TracedFunction)
+        shared = along.function.trace.shared.to(dtype)
+        found: dict[str, Any] = {f"shared{label}": shared}
+        if along.function.binding.timed:
+            found[f"times{label}"] = along.timeline.times(along.steps, shared)
+        if (inputs := along.tables.get(INPUTS)) is not None:
+            found[f"stride{label}"] = inputs.shape[2] if inputs.shape[1] > 1 else 0
         return found
+
+    @staticmethod
+    def tables(
+        along: Along, members: Tensor | None, label: str = "", dtype: torch.dtype | None = None
+    ) -> dict[str, Any]:
+        """Return the kernel's arguments that have a row for each member."""
+        return {f"{name}_table{label}": (t.to(dtype), members) for name, t in along.tables.items()}
 
 
 class DoubleBuffer:
