@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.core.calling import Model, converted, takes_time
+from torchda.core.calling import Model, converted
+from torchda.core.signature import takes_time
 from torchda.core.tensors import as_count, as_real, require_generator
 from torchda.covariance import as_covariance
 from torchda.models.integrator import flat_state, rollout

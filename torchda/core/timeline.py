@@ -71,9 +71,9 @@ class Timeline:
     def require_inputs(self, steps: int, name: str = "inputs") -> None:
         """Raise unless there is a row for each of the first ``steps`` steps."""
         needed = self.first_row + steps
-        if self.inputs is not None and 1 < self.inputs.shape[1] < needed:
+        if self.inputs is not None and 1 < self.inputs.shape[-2] < needed:
             raise ValueError(
-                f"{name} has {self.inputs.shape[1]:,} rows, but {needed:,} steps need one each: "
+                f"{name} has {self.inputs.shape[-2]:,} rows, but {needed:,} steps need one each: "
                 f"row k holds from step k to k + 1. Its shape is (..., K, m), with K = 1 for "
                 "constants"
             )

@@ -104,7 +104,7 @@ def subwindow(problem: Window, start: int, times: Sequence[Time], background: Te
     window = copy.copy(problem)
     least_steps = 1 if isinstance(problem, WeakConstraint) else 0
     window.steps = max(times[-1].step - start, least_steps)
-    window.start_time = problem.time(start)
+    window.start_time, window.first_row = problem.time(start), problem.first_row + start
     window.background = background[:, : problem.n]
     window.parameter_guess = background[:, problem.n :]
     vars(window)["first_guess"] = None

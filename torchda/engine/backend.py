@@ -220,11 +220,11 @@ class Engine:
         kind = InterpretedFlow if alike and isinstance(step, InterpretedFunction) else Flow
         return kind(step, outputs, timeline)
 
-    def links(self, model: Along, members: int) -> NativeLinks | None:
+    def links(self, model: Along, members: int, steps: int) -> NativeLinks | None:
         """Return kernels that evaluate the model along trajectories, if its form has them."""
         if not isinstance(model.function, UnrolledFunction):
             return None
-        return NativeLinks(model, lanes_for(members, len(model.steps)))
+        return NativeLinks(model, lanes_for(members, steps))
 
     def freeze(self) -> None:
         """Let results that are computed later use the modules as they are now."""

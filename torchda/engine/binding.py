@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchda.core import calling
 from torchda.core.signature import Caller, check_without_inputs
@@ -50,7 +50,8 @@ class Binding:
         sample: A typical point, which fixes the sizes, precision and device.
         estimated: The parameters that ``theta`` replaces, flattened in this order.
         shape: The shape of one state as the function expects it.
-        timed: ``False`` for a function that is no model: its later arguments are the point's data.
+        timed: For a function that is no model, whether it gets the time. The point's data follow
+            as further arguments. By default the function's signature says what it gets.
         trusted: Whether it is the package's own, and so is pure and cannot change.
         given: The parameters and buffers that the data ``GIVEN`` replace, flattened in this order.
     """
@@ -60,7 +61,7 @@ class Binding:
         function: calling.Model,
         name: str,
         sample: Point,
-        estimated: Sequence[nn.Parameter] = (),
+        estimated: Sequence[Tensor] = (),
         shape: Sequence[int] | None = None,
         timed: bool | None = None,
         trusted: bool = False,
@@ -71,8 +72,8 @@ class Binding:
         self.function, self.name, self.estimated = function, name, tuple(estimated)
         self.given = tuple(given)
         self.shape = tuple(shape or sample.x.shape[1:])
-        self._caller = None if timed is False else Caller(function, INPUTS in sample.data)
-        self.timed = self._caller is not None and self._caller.timed
+        self._caller = Caller(function, INPUTS in sample.data) if timed is None else None
+        self.timed = bool(timed) if self._caller is None else self._caller.timed
         if self._caller is not None and INPUTS not in sample.data:
             check_without_inputs(function, name)
         self._vmap, self._like = True, sample.x.new_empty(0)
@@ -107,7 +108,7 @@ class Binding:
 
     def _reads(self, name: str) -> bool:
         if name == INPUTS:
-            return self._caller is not None and self._caller.driven
+            return self._caller is None or self._caller.driven
         return name != GIVEN or bool(self._given)
 
     def _shared_data(self, rows: int) -> dict[str, Tensor]:
@@ -134,7 +135,8 @@ class Binding:
                 values |= calling.stand_ins(self.given, data[GIVEN][0])
             with calling.substituted(self._cast + self._replaced + self._given, values):
                 if self._caller is None:
-                    y = self.function(state, *data.values())
+                    later = [values for name, values in data.items() if name != GIVEN]
+                    y = self.function(state, *([t] if self.timed else []), *later)
                 else:
                     y = self._caller(state, t, data[INPUTS].clone() if INPUTS in data else None)
         if not isinstance(y, Tensor):

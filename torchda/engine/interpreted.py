@@ -28,8 +28,8 @@ from torchda.jit.ir.tape import Tape
 from torchda.jit.ir.trace import Trace, trace
 
 Numbers = Sequence[float]
-#: From x, theta, (t,), the shared numbers, some changes of (x, theta) and any data by name, to y and
-#: its changes.
+#: From x, theta, (t,), the shared numbers, some changes of (x, theta) and any data by name, to y
+#: and its changes.
 Program = Callable[..., tuple[Numbers, list[Numbers]]]
 
 #: Python raises these where torch gives NaN or an infinity. Such a call is repeated in torch.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchda.core import calling
+from torchda.core.signature import Caller, takes_time
 from torchda.models.integrator import Stepper
 
 PLACES = ("tendency", "step")
@@ -60,14 +61,16 @@ class Hybrid(Stepper):
         for name, part in parts.items():
             if (owner := calling.owner(part)) is not None and owner is not part:
                 self.add_module(f"{name}_owner", owner)  # so that its parameters are found
-        #: Whether the physics, and whether the correction, takes the time.
-        self._timed = calling.takes_time(physics), calling.takes_time(correction)
-        self.takes_time = any(self._timed)
 
-    def _corrected(self, physics: calling.Model, x: Tensor, t: Tensor | float) -> Tensor:
+    def wrapped(self) -> tuple[calling.Model, ...]:
+        return self.physics, self.correction
+
+    def _corrected(
+        self, physics: calling.Model, x: Tensor, t: Tensor | float, u: Tensor | None
+    ) -> Tensor:
         # Either part may work in place, and the other must not see that.
-        known = physics(x.clone(), t) if self._timed[0] else physics(x.clone())
-        learned = self.correction(x.clone(), t) if self._timed[1] else self.correction(x.clone())
+        known = Caller(physics, u is not None)(x.clone(), t, u)
+        learned = Caller(self.correction, u is not None)(x.clone(), t, u)
         if not isinstance(learned, Tensor) or learned.shape != known.shape:
             came = tuple(learned.shape) if isinstance(learned, Tensor) else type(learned).__name__
             raise ValueError(
@@ -76,20 +79,20 @@ class Hybrid(Stepper):
             )
         return known + learned
 
-    def tendency(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
+    def tendency(self, x: Tensor, t: Tensor | float = 0.0, u: Tensor | None = None) -> Tensor:
         """Return f(x) + c(x)."""
         if self.on != "tendency":
             raise ValueError("this Hybrid corrects the step, so it has no tendency")
-        return self._corrected(self.physics.tendency, x, t)  # type: ignore[attr-defined]
+        return self._corrected(self.physics.tendency, x, t, u)  # type: ignore[attr-defined]
 
-    def forward(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
+    def forward(self, x: Tensor, t: Tensor | float = 0.0, u: Tensor | None = None) -> Tensor:
         """Return the states at ``t + dt``, given those at ``t``."""
         with calling.working_like(self.correction, x):
             if self.on == "tendency":
-                return super().forward(x, t)
-            if self.takes_time:
+                return super().forward(x, t, u)
+            if takes_time(self, driven=u is not None):
                 t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
-            return self._corrected(self.physics, x, t)
+            return self._corrected(self.physics, x, t, u)
 
     def extra_repr(self) -> str:
         return f"on={self.on!r}"

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda.core import calling
+from torchda.core.signature import Caller, takes_time
 from torchda.core.tensors import as_count, as_real
 
 # The tendency at a state, this long after the start of the substep.
@@ -57,19 +58,26 @@ class Stepper(nn.Module):
             raise ValueError(f"scheme must be one of {list(SCHEMES)}, but it is {scheme!r}")
         self.dt, self.scheme = float(dt), scheme.lower()
         self.substeps = as_count(substeps, "substeps", minimum=1)
-        self.takes_time = calling.takes_time(self.tendency) if hasattr(self, "tendency") else False
 
-    def forward(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
-        """Return the states at ``t + dt``, given those at ``t``."""
+    def wrapped(self) -> tuple[calling.Model, ...]:
+        """Return the functions whose signatures say whether this model needs ``t`` and ``u``."""
+        return (self.tendency,) if hasattr(self, "tendency") else ()
+
+    @property
+    def takes_time(self) -> bool:
+        """Whether the model depends on the time, when it is given no inputs."""
+        return takes_time(self)
+
+    def forward(self, x: Tensor, t: Tensor | float = 0.0, u: Tensor | None = None) -> Tensor:
+        """Return the states at ``t + dt``, given those at ``t`` and the inputs during the step."""
         h = self.dt / self.substeps
-        if self.takes_time:
+        tendency = Caller(self.tendency, driven=u is not None)
+        if timed := takes_time(self, driven=u is not None):
             t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
         for i in range(self.substeps):
 
             def slope(state: Tensor, later: float, start: float = i * h) -> Tensor:
-                if self.takes_time:
-                    return self.tendency(state, t + (start + later))
-                return self.tendency(state)
+                return tendency(state, t + (start + later) if timed else t, u)
 
             x = SCHEMES[self.scheme](slope, x, h)
         return x
@@ -105,7 +113,6 @@ class Integrator(Stepper):
         owner = calling.owner(tendency)
         if owner is not None and owner is not tendency:
             self.owner = owner  # so that the parameters behind a bound method are found
-        self.takes_time = calling.takes_time(tendency)
 
 
 def rollout(
@@ -126,7 +133,7 @@ def rollout(
     if start.numel() == 0:
         raise ValueError(f"the batch is empty: x0 has shape {tuple(start.shape)}")
     states = [start.reshape(-1, *(state_shape or start.shape[-1:]))]
-    timed, dt = calling.takes_time(model), calling.time_step(model)
+    timed, dt = takes_time(model), calling.time_step(model)
     with calling.working_like(model, start):
         for step in range(steps):
             x = states[-1].clone()  # the model may work in place

@@ -16,7 +16,7 @@ from torchda.problems.window import Window
 class Control:
     """The unknowns z behind an initial state and parameters: (x0, theta) = origin + L z.
 
-    With a background, x0 = xb + B^(1/2) v. A parameter with a prior is its module's value plus its
+    With a background, x0 = xb + B^(1/2) v. A parameter with a prior is its given value plus its
     prior standard deviation times z. Whatever has no prior is its own unknown.
     """
 
@@ -25,7 +25,7 @@ class Control:
         like = window.background
         variance = window.estimate.variance.to(like.device, like.dtype)
         has_prior = variance.isfinite()
-        self.theta_origin = window.estimate.current(like).where(has_prior, 0)
+        self.theta_origin = window.mean_theta().where(has_prior, 0)
         self.theta_std = variance.where(has_prior, 1).sqrt()
         state = like.new_full((self.n,), self.cov is not None)
         #: ``(n + k,)``: 1 where an unknown has a prior.
@@ -45,11 +45,12 @@ class Control:
         x, theta = z[:, : self.n], z[:, self.n :]
         if self.cov is not None:
             x = self.cov.select(members).color(x) + take(self.background, members)
+        origin = take(self.theta_origin, members)
         if theta.shape[1]:
-            theta = self.theta_origin + self.theta_std * theta
+            theta = origin + self.theta_std * theta
         if self._theta_bounds is not None and not theta.requires_grad:
             # The change of variable rounds, and a model may be undefined just past a bound.
-            near = 8 * torch.finfo(z.dtype).eps * (theta.abs() + self.theta_origin.abs())
+            near = 8 * torch.finfo(z.dtype).eps * (theta.abs() + origin.abs())
             for bound in (take(end, members) for end in self._theta_bounds):
                 theta = bound.where((theta - bound).abs() <= near, theta)
         return x, theta

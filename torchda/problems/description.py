@@ -13,6 +13,8 @@ from __future__ import annotations
 import copy
 from typing import Any
 
+from torch import Tensor
+
 from torchda.covariance import Covariance
 from torchda.covariance.per_step import PerStep
 from torchda.observations import Observations
@@ -59,6 +61,8 @@ def _window_arguments(problem: Window) -> dict[str, Any]:
         "steps": problem.steps,
         "state_shape": problem.state_shape,
         "start_time": problem.start_time,
+        "inputs": problem.inputs,
+        "parameters": _parameters(problem) or None,
     }
     if isinstance(problem, WeakConstraint):
         error = problem.model_error_cov
@@ -68,6 +72,16 @@ def _window_arguments(problem: Window) -> dict[str, Any]:
         # With bounds on the state, the constructor turns the background into a last instrument.
         arguments |= {"background_cov": problem.instruments[-1].cov, "bounds": (None, None)}
     return arguments
+
+
+def _parameters(problem: Window) -> dict[str, Tensor]:
+    found = {}
+    if problem.given_values is not None:
+        found |= problem.given.unpack(problem.given_values)
+    if problem.parameter_means is not None:
+        means = problem.estimate.unpack(problem.parameter_means)
+        found |= {name: value for name, value in means.items() if not value.isnan().any()}
+    return found
 
 
 def per_step(flat: Covariance, steps: int) -> PerStep:

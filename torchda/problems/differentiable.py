@@ -14,6 +14,7 @@ from torch import Tensor
 from torchda.core.tensors import row_sums
 from torchda.core.timeline import Timeline
 from torchda.engine import RowFunction
+from torchda.engine.along import Along
 from torchda.engine.differentiable import DifferentiableFunction, at_steps
 from torchda.problems.base import Objective
 from torchda.problems.control import Control
@@ -55,8 +56,8 @@ def _cost(residuals: Sequence[Tensor]) -> Tensor:
 
 def _least_squares(objective: LeastSquaresObjective, z: Tensor) -> Estimates:
     point = objective.point(z, None)
-    function = DifferentiableFunction(objective.function, [0], Timeline())
-    residual = function.along(z[:, None], point.theta, *point.args)
+    function = DifferentiableFunction(Along(objective.function, [0], Timeline()))
+    residual = function.along(z[:, None], point.theta, *point.data.values())
     if loss := objective.problem.loss:
         residual = loss.apply(residual)[0]
     return Estimates(_cost([residual]), x=z, theta=point.theta, trajectory=point.theta)
@@ -72,12 +73,10 @@ def _data_residuals_at(
 ) -> list[Tensor]:
     """Return the residuals of the parameters' priors and of each instrument, for x at ``steps``."""
     residuals = [(theta - control.theta_origin) / control.theta_std * control.prior[window.n :]]
-    for instrument, operator in zip(window.instruments, operators, strict=True):
+    for index, (instrument, operator) in enumerate(zip(window.instruments, operators, strict=True)):
         states = at_steps(x, steps, instrument.steps)
         if callable(instrument.operator):
-            predicted = DifferentiableFunction(operator, instrument.steps, window.timeline).along(
-                states, theta
-            )
+            predicted = DifferentiableFunction(window.sensor(index, operator)).along(states, theta)
         elif instrument.operator is not None and instrument.operator.ndim == 1:
             # Several times faster than indexing, and so is its backward.
             predicted = states.gather(2, instrument.operator.expand(*states.shape[:2], -1))
@@ -93,7 +92,7 @@ def _strong(objective: StrongObjective, z: Tensor, held: Tensor | None) -> Estim
     x0, theta = control.decode(z)
     if held is not None:
         x0, theta = _detach_held(x0, held[:, :n]), _detach_held(theta, held[:, n:])
-    model = DifferentiableFunction(objective.step, range(window.steps), window.timeline)
+    model = DifferentiableFunction(Along(objective.step, range(window.steps), window.timeline))
     steps = sorted({step for instrument in window.instruments for step in instrument.steps})
     trajectory, seen = model.run(x0, theta, steps)
     residuals = _data_residuals_at(window, control, objective.operators, seen, steps, theta)
@@ -109,7 +108,7 @@ def _weak(objective: WeakObjective, z: Tensor) -> Estimates:
     if not theta.numel():
         x, theta = z.view(x.shape), theta.detach()
     first, later = x.split([1, window.steps], 1)
-    model = DifferentiableFunction(objective.step, range(window.steps), window.timeline)
+    model = DifferentiableFunction(Along(objective.step, range(window.steps), window.timeline))
     residuals = _data_residuals_at(
         window, Control(window), objective.operators, x, range(window.steps + 1), theta
     )

@@ -42,6 +42,8 @@ class Instrument:
     cov: Covariance
     operator: Tensor | Model | None
     loss: Loss | None = None
+    #: ``(members or 1, S, m)``, which the operator gets as ``u`` in place of the problem's.
+    inputs: Tensor | None = None
 
     @classmethod
     def of(cls, observations: Observations, batch_shape: Sequence[int], n: int) -> Instrument:

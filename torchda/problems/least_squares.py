@@ -154,7 +154,8 @@ class LeastSquaresObjective(DenseObjective):
 
     def point(self, z: Tensor, members: Tensor | None) -> Point:
         arrays = (arg for arg in self.problem.args if isinstance(arg, Tensor))
-        return Point(z, z[:, :0], args=tuple(widen(take(a, members), len(z)) for a in arrays))
+        data = {f"arg{i}": widen(take(a, members), len(z)) for i, a in enumerate(arrays)}
+        return Point(z, z[:, :0], data=data)
 
     def start(self) -> Tensor:
         return widen(self.problem.x0, self.problem.count)

@@ -13,10 +13,22 @@ import torch
 from torch import Tensor
 
 from torchda.core.calling import Model, time_step
-from torchda.core.tensors import as_count, as_real, broadcast_batch, common_type, per_member, widen
-from torchda.core.timeline import Timeline
+from torchda.core.parameters import NamedTensors, as_values, find_tensors
+from torchda.core.signature import takes_inputs
+from torchda.core.tensors import (
+    as_count,
+    as_real,
+    broadcast_batch,
+    common_type,
+    per_member,
+    take,
+    widen,
+)
+from torchda.core.timeline import Timeline, as_inputs
 from torchda.covariance import as_covariance
-from torchda.engine import Binding, Point
+from torchda.engine import Binding, Output, Point, RowFunction
+from torchda.engine.along import Along
+from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.function import join
 from torchda.engine.probe import Impure
 from torchda.models.integrator import flat_state
@@ -42,7 +54,18 @@ class Window(Problem):
         "parameter_guess",
         "bounds",
         "first_guess",
+        "inputs",
+        "given_values",
+        "parameter_means",
     )
+    #: ``(members or 1, K, m)``, of which the row ``first_row`` holds at step 0.
+    inputs: Tensor | None = None
+    first_row = 0
+    #: What ``parameters=`` names and is not estimated, and its values, ``(members or 1, q)``.
+    given = NamedTensors({})
+    given_values: Tensor | None = None
+    #: What ``parameters=`` has for theta, ``(members or 1, k)``; NaN stands for the module's value.
+    parameter_means: Tensor | None = None
     #: The user's state ``(members or 1, n)``, or trajectory ``(members or 1, T + 1, n)``.
     first_guess: Tensor | None
 
@@ -57,6 +80,8 @@ class Window(Problem):
         steps: int | None,
         state_shape: Sequence[int] | None,
         start_time: float,
+        inputs: Any,
+        parameters: Mapping[str, Any] | None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a module or a function, not {type(model).__name__}")
@@ -83,7 +108,29 @@ class Window(Problem):
             ["operator"] if len(listed) == 1 else [f"operator{i}" for i in range(len(listed))]
         )
         operators = {role: o.operator for role, o in zip(self._roles, listed, strict=True)}
-        self.estimate = Estimate(estimate, {"model": model, **operators})
+        functions = {"model": model, **operators}
+        self.estimate = Estimate(estimate, functions)
+        if inputs is not None:
+            self.inputs = as_inputs(inputs)
+            self.timeline.require_inputs(self.steps)
+            if not any(takes_inputs(f) for f in functions.values() if callable(f)):
+                raise ValueError(
+                    "inputs is given, but neither the model nor an operator has an argument named "
+                    "u to take it: write forward(x, u) or forward(x, t, u)"
+                )
+        self._sort_parameters(as_values(parameters), functions)
+
+    def _sort_parameters(self, values: Mapping[str, Tensor], functions: Mapping[str, Any]) -> None:
+        """Tell the estimated parameters, which may be spelled otherwise, from the rest."""
+        tensors = find_tensors(values, functions, "parameters", buffers=True)
+        estimated = {id(p): name for name, p in self.estimate.named.items()}
+        self.given = NamedTensors({k: t for k, t in tensors.items() if id(t) not in estimated})
+        self._unpacked = {estimated.get(id(tensors[k]), k): value for k, value in values.items()}
+
+    def _pack_parameters(self, values: Mapping[str, Tensor], part: NamedTensors) -> Tensor | None:
+        own = {name: value for name, value in values.items() if name in part.named}
+        missing = self.background.new_full((1, part.size), torch.nan)
+        return part.pack(own, "parameters", self.batch_shape, missing) if own else None
 
     def _flatten_batch(
         self, own_shapes: Mapping[str, Sequence[int]], *, parameter_guess: Mapping[str, Any] | None
@@ -98,12 +145,21 @@ class Window(Problem):
             shapes[f"values{number}"] = item.values.shape[:-2]
             shapes[f"cov{number}"] = item.cov.batch_shape
         shapes |= self.estimate.batch_shapes(parameter_guess or {}, "parameter_guess")
+        values = vars(self).pop("_unpacked")
+        shapes |= self.estimate.batch_shapes(values, "parameters")
+        shapes |= self.given.batch_shapes(values, "parameters")
+        if self.inputs is not None:
+            shapes["inputs"] = self.inputs.shape[:-2]
         self.batch_shape = batch = broadcast_batch(shapes)
         self.dtype, self.device = dtype, device = common_type(state, *(o.values for o in listed))
 
         self.background = per_member(state, "background", batch, (self.n,), dtype, device)
         self.background_cov = None if cov is None else cov.flatten(batch).to(device, dtype)
         self.instruments = tuple(Instrument.of(o, batch, self.n).to(device, dtype) for o in listed)
+        if (inputs := self.inputs) is not None:
+            self.inputs = per_member(inputs, "inputs", batch, inputs.shape[-2:], dtype, device)
+        self.given_values = self._pack_parameters(values, self.given)
+        self.parameter_means = self._pack_parameters(values, self.estimate)
         #: Where the parameters start, ``(members or 1, k)``; NaN stands for the module's value.
         self.parameter_guess = self.estimate.pack(
             parameter_guess or {},
@@ -127,8 +183,18 @@ class Window(Problem):
 
     @property
     def timeline(self) -> Timeline:
-        """The time at each step of the window."""
-        return Timeline(self.dt, self.start_time)
+        """The time, the inputs and the given parameters at each step of the window."""
+        return Timeline(self.dt, self.start_time, self.inputs, self.given_values, self.first_row)
+
+    def output(self, index: int, operator: RowFunction) -> Output:
+        """Return an instrument's bound ``operator``, with its steps and its own inputs."""
+        instrument = self.instruments[index]
+        return Output(operator, instrument.steps, instrument.inputs)
+
+    def sensor(self, index: int, operator: RowFunction) -> Along:
+        """Return what ``output`` does, as a function of the states at those steps."""
+        instrument = self.instruments[index]
+        return Along(operator, instrument.steps, self.timeline, instrument.inputs)
 
     def time(self, step: int | Tensor) -> Any:
         """Return the model's time at a step, or at a tensor of steps."""
@@ -154,10 +220,15 @@ class Window(Problem):
         )
         self.bounds = lower, upper
 
+    def mean_theta(self) -> Tensor:
+        """Return the estimated parameters as given, or else as the modules have them."""
+        current, means = self.estimate.current(self.background), self.parameter_means
+        return current if means is None else means.where(~means.isnan(), current)
+
     def first_theta(self) -> Tensor:
         """Return where the estimated parameters start, ``(members or 1, k)``."""
         guess = self.parameter_guess
-        return guess.where(~guess.isnan(), self.estimate.current(guess))
+        return guess.where(~guess.isnan(), self.mean_theta())
 
     def _as_theta(self, parameters: Mapping[str, Any] | None) -> Tensor:
         """Return a user's parameters as ``(members or 1, k)``. Those left out start as usual."""
@@ -165,17 +236,31 @@ class Window(Problem):
             parameters or {}, "parameters", self.batch_shape, self.first_theta()
         )
 
+    def sample(self) -> Point:
+        """Return a typical point at step 0, at which functions are checked and traced."""
+        member = first_finite(self.background)
+        x, data = self.background[member].nan_to_num(1, 1, 1), {}
+        if self.inputs is not None:
+            data[INPUTS] = take(self.timeline.inputs_at([0])[:, 0], member)
+        if self.given_values is not None:
+            data[GIVEN] = take(self.given_values, member)
+        return Point(x, take(self.mean_theta(), member), self.start_time, data)
+
     def bindings(self) -> list[Binding]:
         """Check the model and each instrument's operator, and return them in that order."""
-        x = self.background[first_finite(self.background)].nan_to_num(1, 1, 1)
-        sample = Point(x, self.estimate.current(x), self.start_time)
-        step = Binding(self.model, "model", sample, self.estimate.parameters, self.state_shape)
+        sample, estimated = self.sample(), self.estimate.parameters
+        step = Binding(
+            self.model, "model", sample, estimated, self.state_shape, given=self.given.parameters
+        )
         if step.outputs != self.n:
             raise ValueError(f"model returns {step.outputs} variables, but the state has {self.n}")
         pairs = zip(self.instruments, self._roles, strict=False)
         return [step, *(self._operator(instrument, role, sample) for instrument, role in pairs)]
 
     def _operator(self, instrument: Instrument, role: str, sample: Point) -> Binding:
+        if instrument.inputs is not None:
+            sample = sample._replace(data={**sample.data, INPUTS: instrument.inputs[:1, 0]})
+
         def bind(shape: Sequence[int] | None) -> Binding:
             binding = Binding(
                 instrument.function(),
@@ -184,6 +269,7 @@ class Window(Problem):
                 self.estimate.parameters,
                 shape,
                 trusted=not callable(instrument.operator),
+                given=self.given.parameters,
             )
             p = instrument.values.shape[-1]
             if binding.outputs != p:

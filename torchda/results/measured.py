@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.core.calling import owner, takes_time
+from torchda.core.calling import owner
+from torchda.core.signature import takes_time
 from torchda.engine import Binding, Point, RowFunction
 from torchda.problems.instrument import Instrument
 from torchda.problems.window import Window

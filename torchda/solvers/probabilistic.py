@@ -139,7 +139,7 @@ class NoisySystem(System):
         if isinstance(objective, StrongObjective):
             x = join(*objective.control.decode(x))
         elif isinstance(objective, LeastSquaresObjective):
-            arrays = iter(objective.point(x, None).args)
+            arrays = iter(objective.point(x, None).data.values())
             args = [next(arrays) if isinstance(a, Tensor) else a for a in objective.problem.args]
         with torch.enable_grad():  # the function may well use autograd
             given = function(x, *args, generator=self.draws.generator)

@@ -1,6 +1,6 @@
 """Kernels for y_s = f(x_s, own, weights) at S times, and for its first two derivatives.
 
-``own`` is what a member has at all times: theta, then its other data. The gradients on it and on the
+``own`` is what a member has at all times: theta, then its data. The gradients on it and on the
 weights are added up over time, in ``summed``.
 """
 

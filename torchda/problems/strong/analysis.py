@@ -56,11 +56,11 @@ class StrongAnalysis(Analysis):
     def stream(self) -> Iterator[Tensor]:
         self.objective.engine.require_unchanged()
         flow = self._state([self.window.steps])
-        return (point.x.clone() for point in flow.points(self._x0, self._theta))
+        return (x.clone() for x in flow.states(self._x0, self._theta))
 
     def _sensitivity(self, steps: Sequence[int], members: Tensor) -> Tensor:
         """Return the derivative of the states at ``steps`` with respect to the unknowns."""
-        jacobian = self._state(steps).jacobian(self._x0[members], self._theta[members])[1]
+        jacobian = self._state(steps).jacobian(self._x0[members], self._theta[members], members)[1]
         return self.control.pull(jacobian, members)
 
     def _split(self, std: Tensor) -> tuple[Tensor, dict[str, Tensor]]:

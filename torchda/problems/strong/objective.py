@@ -13,7 +13,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchda.engine import Engine, Linear, Output
+from torchda.engine import Engine, Linear
 from torchda.linalg.ridge import Ridge
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, workload
@@ -44,10 +44,7 @@ class StrongObjective(WindowObjective, DenseObjective):
         self.problem, self.control = problem, Control(problem)
         self.prior, self.bounds = self.control.prior, self.control.bounds
         self.definite = bool(self.prior.all())
-        outputs = [
-            Output(operator, instrument.steps)
-            for operator, instrument in zip(self.operators, problem.instruments, strict=True)
-        ]
+        outputs = [problem.output(i, operator) for i, operator in enumerate(self.operators)]
         self.flow = self.engine.flow(self.step, outputs, problem.timeline)
         self.outputs = self.flow.size
         # A faster form of the residual, if it has one. Calls that it declines go the usual way.
@@ -105,7 +102,7 @@ class StrongObjective(WindowObjective, DenseObjective):
     def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
         if self._scaled and (found := self._scaled.misfits(z, members)):
             return found[0]
-        predicted = self.flow.value(*self.control.decode(z, members))
+        predicted = self.flow.value(*self.control.decode(z, members), members)
         return _joined([misfit.value for misfit in self._misfits(predicted, members)])
 
     def cost(self, z: Tensor, members: Tensor | None = None) -> Tensor:
@@ -120,14 +117,14 @@ class StrongObjective(WindowObjective, DenseObjective):
     def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if self._scaled and self._scaled.derive(z, members, out := self._scaled.empty(z)):
             return out
-        predicted, jacobian = self.flow.jacobian(*self.control.decode(z, members))
+        predicted, jacobian = self.flow.jacobian(*self.control.decode(z, members), members)
         misfits = self._misfits(predicted, members)
         pairs = zip(misfits, self.split(jacobian), strict=True)
         weighted = _joined([misfit.push(block.mT).mT for misfit, block in pairs])
         return _joined([misfit.value for misfit in misfits]), self.control.pull(weighted, members)
 
     def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
-        linear = self.flow.linearize(*self.control.decode(z, members))
+        linear = self.flow.linearize(*self.control.decode(z, members), members)
         misfits = self._misfits(linear.value, members)
 
         def push(v: Tensor) -> Tensor:

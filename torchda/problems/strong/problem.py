@@ -38,6 +38,10 @@ class StrongConstraint(Window):
         bounds: ``(lower, upper)`` on x0, each a number, ``None`` or ``(..., n)``. With them,
             solvers work on x0 itself. A first guess is moved within the bounds.
         parameter_bounds: ``(lower, upper)`` on estimated parameters, by name.
+        inputs: Known values ``(..., K, m)``, for a model or operator with an argument ``u``. Row k
+            holds from step k to k + 1. K is at least the window's length, or 1 for constants.
+        parameters: Values ``(..., *shape)`` for the modules' parameters or buffers, by name and per
+            member. For one in ``estimate``, it is the first guess and the mean of its prior.
 
     Example:
         A constant with the background 0 is observed as 3, with half the background's variance.
@@ -63,6 +67,8 @@ class StrongConstraint(Window):
         parameter_guess: Mapping[str, Any] | None = None,
         bounds: Any = None,
         parameter_bounds: Mapping[str, Any] | None = None,
+        inputs: Any = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(
             model=model,
@@ -73,6 +79,8 @@ class StrongConstraint(Window):
             steps=steps,
             state_shape=state_shape,
             start_time=start_time,
+            inputs=inputs,
+            parameters=parameters,
         )
         shapes = {}
         if first_guess is not None:

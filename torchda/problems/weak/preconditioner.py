@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import fixed_noise, widen
-from torchda.engine import Linear, Point
+from torchda.engine import Linear
 from torchda.engine.function import join
 from torchda.linalg.krylov import dot
 from torchda.problems.weak.residuals import WeakResiduals
@@ -35,7 +35,7 @@ class WeakPreconditioner:
             self.q.at(0, z.device, members) if background is None else background.select(members)
         )
         x, theta = objective.decode(z)
-        self.steps = _steps(objective, x, theta)
+        self.steps = _steps(objective, x, theta, members)
 
         # Information is measured against the variance that precedes a state: B, and then Q.
         signs = widen(fixed_noise(x[:1]).sign(), len(x))
@@ -102,14 +102,13 @@ class WeakPreconditioner:
         return self.objective.pack(torch.stack(states, 1), theta)
 
 
-def _steps(objective: WeakResiduals, x: Tensor, theta: Tensor) -> list[Linear]:
+def _steps(objective: WeakResiduals, x: Tensor, theta: Tensor, members: Tensor) -> list[Linear]:
     """Linearize each model step on its own, since the runs go through them in turn."""
     if objective.step.inputs <= _MAX_DENSE:
-        values, jacobians = objective.model.jacobian(x[:, :-1], theta)
+        values, jacobians = objective.model.jacobian(x[:, :-1], theta, members)
         return list(map(_by_matrix, values.unbind(1), jacobians.unbind(1)))
-    p = objective.problem
-    times = map(p.time, range(p.steps))
-    return [objective.step.linearize(Point(x[:, k], theta, t)) for k, t in enumerate(times)]
+    points = (objective.model.at(k, x[:, k], theta, members) for k in objective.model.steps)
+    return list(map(objective.step.linearize, points))
 
 
 def _by_matrix(value: Tensor, matrix: Tensor) -> Linear:

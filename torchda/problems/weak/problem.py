@@ -52,6 +52,10 @@ class WeakConstraint(WeakWindow):
         bounds: ``(lower, upper)`` on the state at every step, each a number, ``None`` or
             ``(..., n)``. A first guess is moved within the bounds.
         parameter_bounds: ``(lower, upper)`` on estimated parameters, by name.
+        inputs: Known values ``(..., K, m)``, for a model or operator with an argument ``u``. Row k
+            holds from step k to k + 1. K is at least the window's length, or 1 for constants.
+        parameters: Values ``(..., *shape)`` for the modules' parameters or buffers, by name and per
+            member. For one in ``estimate``, it is the first guess and the mean of its prior.
 
     Example:
         With B = Q = R, the background, the model and the observation share a misfit equally.
@@ -79,6 +83,8 @@ class WeakConstraint(WeakWindow):
         parameter_guess: Mapping[str, Any] | None = None,
         bounds: Any = None,
         parameter_bounds: Mapping[str, Any] | None = None,
+        inputs: Any = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(
             model=model,
@@ -89,6 +95,8 @@ class WeakConstraint(WeakWindow):
             steps=steps,
             state_shape=state_shape,
             start_time=start_time,
+            inputs=inputs,
+            parameters=parameters,
         )
         if self.steps == 0:
             raise ValueError("the window has no model step: pass steps=, or use StrongConstraint")

@@ -62,11 +62,10 @@ class WeakResiduals(WindowObjective):
             for item in problem.instruments
         ]
         self._identity: list[RowFunction] = []  # made when first needed, and shared with copies
-        self.native = engine.links(self.step, problem.timeline, problem.count, problem.steps)
+        self._size = problem.count, problem.steps  # of the whole solve, which the kernels suit
         control = Control(problem)
-        #: Which entries of theta have a prior; and their prior means and standard deviations.
+        #: Which entries of theta have a prior; and their standard deviations.
         self.with_prior = control.prior[problem.n :].nonzero()[:, 0]
-        self.theta_mean = control.theta_origin[:, self.with_prior]
         self.theta_std = control.theta_std[self.with_prior]
         self.definite = bool(control.prior.all())
         self._pose(problem)
@@ -77,8 +76,9 @@ class WeakResiduals(WindowObjective):
             vars(self).pop(cached, None)
         #: The model at the steps 0 .. T - 1, and each operator at its instrument's steps.
         self.model = Along(self.step, range(problem.steps), problem.timeline)
-        pairs = zip(self.operators, problem.instruments, strict=True)
-        self.sensors = [Along(function, item.steps, problem.timeline) for function, item in pairs]
+        self.sensors = [problem.sensor(i, operator) for i, operator in enumerate(self.operators)]
+        self.native = self.engine.links(self.model, *self._size)
+        self.theta_mean = problem.mean_theta()[:, self.with_prior]
         self.prior = problem.background.new_zeros(()).expand(problem.steps * n + self.step.inputs)
         #: The length of each block of residuals, in their order.
         self.sizes = [
@@ -155,7 +155,8 @@ class WeakResiduals(WindowObjective):
     def departures(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
         """Return the residuals of the background and of the parameters' priors."""
         first = x[:, 0] - take(self.problem.background, members)
-        return self.whiten_priors(first, theta[:, self.with_prior] - self.theta_mean, members)
+        with_prior = theta[:, self.with_prior] - take(self.theta_mean, members)
+        return self.whiten_priors(first, with_prior, members)
 
     def whiten_priors(self, x0: Tensor, with_prior: Tensor, members: Tensor | None) -> list[Tensor]:
         """Whiten departures of x_0, and of the parameters that have a prior."""
@@ -167,12 +168,12 @@ class WeakResiduals(WindowObjective):
         """Compare a trajectory with one instrument."""
         instrument, states = self.problem.instruments[index], x.index_select(1, self.times[index])
         if callable(instrument.operator):
-            return instrument.misfit(self.sensors[index].value(states, theta), members)
+            return instrument.misfit(self.sensors[index].value(states, theta, members), members)
         return instrument.misfit(instrument.predict(states), members)
 
-    def model_error(self, x: Tensor, theta: Tensor) -> Tensor:
+    def model_error(self, x: Tensor, theta: Tensor, members: Tensor | None = None) -> Tensor:
         """Return x_{k+1} - M(x_k), ``(rows, T, n)``."""
-        return x[:, 1:] - self.model.value(x[:, :-1], theta)
+        return x[:, 1:] - self.model.value(x[:, :-1], theta, members)
 
     def _data_residuals(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
         misfits = (self.misfit(i, x, theta, members).value for i in range(len(self.sensors)))
@@ -180,25 +181,25 @@ class WeakResiduals(WindowObjective):
 
     def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
         x, theta = self.decode(z)
-        errors = self.problem.model_error_cov.whiten(self.model_error(x, theta), members)
+        errors = self.problem.model_error_cov.whiten(self.model_error(x, theta, members), members)
         return _joined([*self._data_residuals(x, theta, members), errors])
 
     def cost(self, z: Tensor, members: Tensor | None = None) -> Tensor:
         x, theta = self.decode(z)
         q, total = self.problem.model_error_cov, None
         if self.native is not None and isinstance(q.cov, DiagonalCovariance):
-            total = self.native.squares(z, take(self.roots[1], members))
+            total = self.native.squares(z, take(self.roots[1], members), members)
         if total is None:
-            total = _squares(q.whiten(self.model_error(x, theta), members))
+            total = _squares(q.whiten(self.model_error(x, theta, members), members))
         return sum(map(_squares, self._data_residuals(x, theta, members)), total) / 2
 
     def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
         p, n = self.problem, self.problem.n
         x, theta = self.decode(z)
-        q, model = p.model_error_cov, self.model.linearize(x[:, :-1], theta)
+        q, model = p.model_error_cov, self.model.linearize(x[:, :-1], theta, members)
         sensors = []
         for sensor, times, instrument in zip(self.sensors, self.times, p.instruments, strict=True):
-            linear = sensor.linearize(x[:, times], theta)
+            linear = sensor.linearize(x[:, times], theta, members)
             sensors.append((times, linear, instrument.misfit(linear.value, members)))
 
         def push(v: Tensor) -> Tensor:

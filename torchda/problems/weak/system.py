@@ -101,7 +101,7 @@ class ChainSystem(System):
         for index, instrument in enumerate(p.instruments):
             if callable(instrument.operator):
                 states = x.index_select(1, objective.times[index])
-                predicted, jacobian = objective.sensors[index].jacobian(states, theta)
+                predicted, jacobian = objective.sensors[index].jacobian(states, theta, members)
                 misfit, columns = instrument.misfit(predicted, members), jacobian.mT
             else:
                 misfit = objective.misfit(index, x, theta, members)
@@ -114,16 +114,16 @@ class ChainSystem(System):
         most = max(map(len, blocks))
         return torch.cat([widen(block, most) for block in blocks], 1), torch.cat(residuals, 1)
 
-    def _links(self, z: Tensor) -> Links:
+    def _links(self, z: Tensor, members: Tensor) -> Links:
         x, theta = self.objective.decode(z)
-        value, jacobian = self.objective.model.jacobian(x[:, :-1], theta)
+        value, jacobian = self.objective.model.jacobian(x[:, :-1], theta, members)
         return Links(jacobian, value - x[:, 1:])
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         x, theta = self.objective.decode(z)
         parts = list(self._terms(x, theta, members))
         if not self._native_solver:
-            parts += self._links(z)
+            parts += self._links(z, members)
         count = self.objective.problem.count
         self._first_precision.index_fill_(0, members, torch.nan)
         if len(members) == count:
@@ -151,9 +151,9 @@ class ChainSystem(System):
         held, later = request.held, slice(p.n, (p.steps + 1) * p.n)
         mixed = self.dense and held is not None and bool(held[:, later].any())
         if self._native_solver and not mixed:
-            return self._native_solver(chain, request)
+            return self._native_solver(chain, request, members)
         if self._native_solver or elsewhere:
-            links = [part.double() for part in self._links(request.z.to(p.dtype))]
+            links = [part.double() for part in self._links(request.z.to(p.dtype), members)]
         if not mixed and (kernel := self._kernel(chain_kernel)):
             return solve_in_lanes(kernel, chain, request, links=links[0], defect=links[1])
         return ChainSolver(chain, Links(*links)).solve(request)

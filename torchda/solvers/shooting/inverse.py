@@ -30,9 +30,16 @@ class Inverse:
         self.step, self.own = step, None
         model = step.binding
         if (solve := getattr(model.function, "solve_transposed", None)) is not None:
-            sample = model.sample._replace(args=(model.sample.x.view(1, *model.shape),))
+            data = {**model.sample.data, "w": model.sample.x.view(1, *model.shape)}
+            sample = model.sample._replace(data=data)
             self.own = _OwnSolve(
-                solve, "model.solve_transposed", sample, model.estimated, model.shape, model.timed
+                solve,
+                "model.solve_transposed",
+                sample,
+                model.estimated,
+                model.shape,
+                model.timed,
+                given=model.given,
             )
             self.own.sample = sample  # no copy, which would add to single shooting's few states
             engine.bindings.append(self.own)
@@ -40,7 +47,9 @@ class Inverse:
     def __call__(self, point: Point, w: Tensor) -> tuple[Tensor, Tensor]:
         """Return M(x) and A⁻ᵀ w, both ``(rows, n)``. Where A is singular, it is not finite."""
         if self.own is not None:
-            w = self.own(point._replace(args=(w.reshape(len(w), *self.own.shape),)))
+            w = self.own(
+                point._replace(data={**point.data, "w": w.reshape(len(w), *self.own.shape)})
+            )
             return self.step.value(point), w
         n, k = point.x.shape[1], point.theta.shape[1]
         if n <= DENSE:

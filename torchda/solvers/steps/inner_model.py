@@ -79,8 +79,8 @@ class InnerFlow(Flow):
         linear = super().linear_reading(reading, point)
         return linear if self.grids is None else _after(self.grids.prolong, linear)
 
-    def linearize(self, x0: Tensor, theta: Tensor) -> Linear:
-        linear = super().linearize(x0, theta)
+    def linearize(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Linear:
+        linear = super().linearize(x0, theta, members)
         return linear if self.grids is None else _after(self.grids.restrict, linear)
 
 
