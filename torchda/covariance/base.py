@@ -30,6 +30,14 @@ class Covariance(ABC):
     #: The attributes that lead with the batch axes, and how many further axes each has.
     per_member: ClassVar[dict[str, int]] = {}
 
+    @property
+    def exact(self) -> Tensor | None:
+        """Which variables have a variance of 0, ``(*batch_shape, n or 1)``; ``None`` if none has.
+
+        L has zero rows and columns there, and ``whiten`` is its pseudo-inverse.
+        """
+        return None
+
     @abstractmethod
     def color(self, v: Tensor) -> Tensor:
         """Return L v, which has this covariance if ``v`` is white noise."""

@@ -29,6 +29,11 @@ class ScaledCorrelation(Covariance):
 
     def __init__(self, size: int, variance: Any) -> None:
         diagonal = DiagonalCovariance(variance)
+        if diagonal.exact is not None:
+            raise ValueError(
+                f"variance must be positive in {type(self).__name__}, but one is 0. For variables "
+                "that are known, use DiagonalCovariance or DenseCovariance"
+            )
         if diagonal.size not in (None, size):
             raise ValueError(
                 f"variance has shape {tuple(diagonal.variance.shape)}, but the covariance has "
