@@ -19,6 +19,7 @@ from torchda.covariance import (
 from torchda.covariance.per_step import PerStep
 from torchda.cycling.cycle import cycle
 from torchda.cycling.cycled import Cycled
+from torchda.files.inputs import read_inputs
 from torchda.files.reading import read_observations
 from torchda.linalg.direction import Direction
 from torchda.losses import Cauchy, Huber
@@ -103,6 +104,7 @@ __all__ = [
     "observe",
     "perturb",
     "plot",
+    "read_inputs",
     "read_observations",
     "rollout",
     "solve",

@@ -175,7 +175,7 @@ def warn_of_fills(column: Column, values: np.ndarray) -> None:
             f"{column.at(int(found.any(1).argmax()))}: {fills.partition(',')[0]} looks like a fill "
             f"value ({found.sum():,} in all), but was read as a measurement. If it means no "
             f"value, pass missing=[{fills}]",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

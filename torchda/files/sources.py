@@ -185,7 +185,7 @@ class DatasetVariables:
             warnings.warn(
                 f"{self.source}: {invalid.sum():,} values of {variable.name!r} lie outside its "
                 f"declared valid range, {low:g} to {high:g}, and count as missing",
-                stacklevel=6,
+                stacklevel=7,
             )
         return np.where(invalid | unwritten, np.nan, values)
 

@@ -1,4 +1,4 @@
-"""Choose a ``Clock`` for a file's times, and sort its rows by model step, for ``reading``."""
+"""Choose a ``Clock`` for a file's times, and sort its rows by model step, for the readers."""
 
 from __future__ import annotations
 
@@ -147,9 +147,45 @@ def to_steps(times: Times, clock: Clock, snap: bool) -> np.ndarray:
         raise column.error(
             off,
             f"is off the model's grid, which runs {clock} ({off.sum():,} of {len(off):,} rows "
-            "are). Pass a step= or start= that fits, or snap=True to take the nearest step",
+            "are). Pass a step= or start= that fits, snap=True to take the nearest step, or "
+            "exact_times=True to keep the times",
         )
     return steps.astype(np.int64)
+
+
+def elapsed_steps(times: Times, clock: Clock) -> np.ndarray:
+    """Return the time of each row in steps, with the fraction. It may be negative."""
+    values = times.values
+    if not clock.monthly:
+        return np.asarray(((values if clock.dated else values.astype(float)) - clock.start) / clock.step)
+    steps = _nearest(values, clock)[0]
+    steps -= values < clock.times(steps)
+    before, after = clock.times(steps), clock.times(steps + 1)
+    return np.asarray(steps + (values - before) / (after - before))
+
+
+def rounded_steps(times: Times, clock: Clock, snap: bool = False) -> np.ndarray:
+    """Return ``elapsed_steps``, in whole numbers for the times that count as on the grid."""
+    steps, offset = _nearest(times.values, clock)
+    return np.where(snap | (offset <= _tolerance(clock, times)), steps, elapsed_steps(times, clock))
+
+
+def to_fractional_steps(times: Times, clock: Clock) -> np.ndarray:
+    """Return ``elapsed_steps`` for observations, which must lie within a window."""
+    to_steps(times, clock, snap=True)
+    if (early := rounded_steps(times, clock) < 0).any():
+        raise times.column.error(early, f"lies before the steps, which run {clock}: move start=")
+    return np.asarray(elapsed_steps(times, clock).clip(0))
+
+
+def ranks(times: np.ndarray, member: np.ndarray) -> np.ndarray:
+    """Return, for each row, how many distinct times of its member come before it."""
+    order = np.lexsort((times, member))
+    times, member = times[order], member[order]
+    counts = np.r_[0, (times[1:] != times[:-1]).cumsum()]
+    found = np.empty_like(counts)
+    found[order] = counts - counts[np.searchsorted(member, member)]
+    return np.asarray(found)
 
 
 def sort_by_step(
@@ -176,7 +212,7 @@ def sort_by_step(
     if repeats == "keep":
         rank = np.arange(len(steps)) - starts[is_first.cumsum() - 1]
     elif not is_first.all():
-        values = _merged(values, starts, repeats)
+        values = merged(values, starts, repeats)
         order, steps, member, rank = (rows[starts] for rows in (order, steps, member, rank))
     if not member.any():
         return values, order
@@ -191,13 +227,13 @@ def sort_by_step(
     return by_member, order[first]
 
 
-def _merged(values: np.ndarray, starts: np.ndarray, repeats: str | None) -> np.ndarray:
+def merged(values: np.ndarray, starts: np.ndarray, repeats: str | None) -> np.ndarray:
     """Merge each run of rows, column by column, passing over what was not observed."""
     seen = ~np.isnan(values)
-    if repeats == "mean":
+    if repeats in ("mean", "sum"):
         counts = np.add.reduceat(seen.astype(values.dtype), starts, 1)
         sums = np.add.reduceat(np.where(seen, values, 0), starts, 1)
-        return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+        return np.asarray(sums / np.where(counts > 0, counts if repeats == "mean" else 1, np.nan))
     rows = np.arange(values.shape[1])[:, None]
     pick, none = (np.minimum, len(rows)) if repeats == "first" else (np.maximum, -1)
     chosen = pick.reduceat(np.where(seen, rows, none), starts, 1)

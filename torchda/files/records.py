@@ -1,0 +1,301 @@
+"""The chosen columns of any source as numbers, with the time and the member of each row.
+
+Each format becomes a ``Table`` first. ``reading`` and ``inputs`` put the rows on model steps.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import numbers
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchda.core.clock import Clock
+from torchda.files.numerals import Numerals, blank, is_number, warn_of_fills
+from torchda.files.opening import opened
+from torchda.files.sources import DatasetVariables, frame_table
+from torchda.files.table import SAMPLE, Column, Key, Table, as_keys
+from torchda.files.text.reader import read_text
+from torchda.files.time import model_steps
+from torchda.files.time.durations import Duration, unit_duration
+from torchda.files.time.times import TimeReader, Times, guess_time
+
+
+@dataclass(frozen=True)
+class Format:
+    """The user's options on how a source is written. ``read_observations`` describes them."""
+
+    missing: Any = None
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    time_units: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    header: int | bool | None = None
+    skip: int | Sequence[int] = ()
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', but it is {self.decimal!r}")
+        if self.time_units is not None and unit_duration(str(self.time_units)) is None:
+            raise ValueError(
+                f"time_units must be like 's' or 'days since 1899-12-30', not {self.time_units!r}"
+            )
+        check_switches(dayfirst=self.dayfirst)
+
+    @property
+    def has_text_options(self) -> bool:
+        given = (self.separator, self.header, self.encoding)
+        return given != (None, None, None) or bool(as_keys(self.skip))
+
+
+def check_switches(**switches: Any) -> None:
+    """Raise unless each is ``True``, ``False`` or ``None``."""
+    for name, value in switches.items():
+        if value not in (None, True, False):
+            raise TypeError(f"{name} must be True or False, but it is {value!r}")
+
+
+@dataclass(frozen=True)
+class Records:
+    """The rows of a source, in its order.
+
+    Attributes:
+        chosen: The position in ``table`` of each column of values.
+        columns: By position: those of values, of errors, of the time and of the batch.
+        blocks: By position, the numbers of values and errors, ``(1, rows, width)``. Members along
+            a dimension of a dataset are the first axis.
+        names: By position, a name for each entry of a column of values.
+        times: ``None`` if no column tells the time.
+        member: The member of each row of a long table, else 0.
+        members: The labels of the members, if there is a batch.
+    """
+
+    table: Table
+    chosen: list[int]
+    columns: dict[int, Column]
+    blocks: dict[int, np.ndarray]
+    names: dict[int, list[str]]
+    times: Times | None
+    member: np.ndarray
+    members: list[Any] | None
+
+    def values(self) -> np.ndarray:
+        """Return the chosen columns side by side, ``(1 or members, rows, p)``."""
+        return np.concatenate([self.blocks[i] for i in self.chosen], -1)
+
+    def headings(self) -> tuple[list[str], list[str]]:
+        """Return the name and the units of each column of ``values``."""
+        names = [name for i in self.chosen for name in self.names[i]]
+        return names, [self.table.units[i] for i in self.chosen for _ in self.names[i]]
+
+    def counted(self, step: Any, start: Any) -> tuple[Times, np.ndarray, Clock | None]:
+        """Make each row of a series its next step. With no ``step``, the model keeps the time."""
+        if self.table.empty_rows:
+            warnings.warn(
+                f"{self.table.source}, row {self.table.empty_rows[0]}: an empty row was passed "
+                "over, though each row is a step. Write NA in it to keep its step, or name it in "
+                "skip=",
+                stacklevel=3,
+            )
+        column, member = self.columns[self.chosen[0]], self.member
+        order = np.argsort(member, kind="stable")
+        steps = np.empty_like(member)
+        steps[order] = np.arange(len(member)) - np.searchsorted(member[order], member[order])
+        if step is None and start is None:
+            return Times(steps.astype(float), column), steps, None
+        dated = start is not None and not isinstance(start, numbers.Real)
+        units = "" if isinstance(step, float | None) else "s"
+        origin = Times(np.zeros(1, "M8[us]" if dated else float), column, units)
+        clock = model_steps.make_clock(origin, step, start)
+        return Times(clock.times(steps), column), steps, clock
+
+
+def read_records(
+    path: Any,
+    columns: Key | Sequence[Key] | None,
+    time: Key | Sequence[Key] | bool | None,
+    batch: Key | None,
+    step: Duration | float | None,
+    form: Format,
+    errors: Sequence[str] = (),
+) -> Records:
+    """Read the ``columns`` of values, and those of their ``errors``."""
+    keys, time_keys = as_keys(columns), as_keys(time)
+    if columns is not None and not keys:
+        raise ValueError("columns is empty: name at least one, or pass None for all")
+    with contextlib.ExitStack() as stack:
+        dataset = None
+        index: list[int] = []
+        data, source = opened(path, stack)
+        if not isinstance(data, str | bytes | bytearray) and form.has_text_options:
+            raise ValueError("separator, header, skip and encoding apply to text files only")
+        if hasattr(data, "coords"):
+            dataset = DatasetVariables(data, source, time_keys, batch)
+            table = dataset.table
+        elif hasattr(data, "iloc"):
+            table, index = frame_table(data, time_keys)
+            keys, time_keys = ([_label(k, data) for k in given] for given in (keys, time_keys))
+        else:
+            wanted = [key for key in (*keys, *time_keys, batch, *errors) if isinstance(key, str)]
+            skip = as_keys(form.skip)
+            table = read_text(data, source, wanted, form.separator, form.header, skip, form.encoding)
+        chosen = [table.find(key, "columns") for key in keys]
+        error_columns = [table.find(key, "std") for key in errors]
+
+        # Columns are known by position: those of values, of the time, and of the batch label.
+        if dataset is not None:
+            time_columns, batch_columns, sample = dataset.time, [], []
+            chosen = chosen or [i for i in dataset.data if i not in error_columns]
+        else:
+            batch_columns = [table.find(key, "batch") for key in as_keys(batch)]
+            sample = table.columns(
+                range(len(table.names)), max(8, min(SAMPLE, 10**4 // len(table.names)))
+            )
+            time_columns = [table.find(key, "time") for key in time_keys]
+            others = [*batch_columns, *error_columns]
+            if time is None:
+                time_columns = _find_time(table, sample, index, [*chosen, *others])
+            chosen = chosen or [
+                i for i in range(len(sample)) if i not in (*time_columns, *others, *index)
+            ]
+        positions = list(dict.fromkeys([*chosen, *error_columns, *time_columns, *batch_columns]))
+        found = dict(zip(positions, table.columns(positions), strict=True))
+    if columns is None and dataset is None:
+        chosen = _numeric_columns(table, chosen, found)
+    if not chosen:
+        raise ValueError(f"{table.source} has no column of numbers beside the time")
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"columns names one column twice: {keys}")
+
+    numerals = Numerals(form.decimal, table.separator, sample)
+    batched = dataset is not None and batch is not None
+    blocks = {}
+    for i, fills in _fills(form.missing, table, [*chosen, *error_columns]).items():
+        block = _values(found[i], numerals, fills)
+        blocks[i] = block.reshape(len(block), block.shape[1] if batched else 1, -1).swapaxes(0, 1)
+    empty = np.all([np.isnan(blocks[i]).all((0, 2)) for i in chosen], 0)
+    rows, found = _without_empty_rows(empty, found, time_columns)
+    blocks = {i: block[:, rows] for i, block in blocks.items()}
+    member, members = _members([found[i] for i in batch_columns], blocks[chosen[0]].shape[1])
+
+    times = None
+    if time_columns:
+        calendar = dataset.calendar if dataset else ""
+        options = form.dayfirst, form.date_format, form.time_units
+        times = TimeReader(numerals, step, *options, calendar).read([found[i] for i in time_columns])
+    names = {i: dataset.names(i) if dataset else [table.names[i]] for i in chosen}
+    members = dataset.members() if dataset and batched else members
+    return Records(table, chosen, found, blocks, names, times, member, members)
+
+
+def _label(key: Any, frame: Any) -> Any:
+    """A DataFrame may label its columns with numbers, which then are no positions."""
+    labels = getattr(frame, "columns", ())
+    return str(key) if isinstance(key, numbers.Real) and key in labels else key
+
+
+def _find_time(table: Table, sample: list[Column], index: list[int], taken: list[int]) -> list[int]:
+    """Return the columns that tell the time, or none for a lone series."""
+    free = [i for i in range(len(sample)) if i not in taken]
+    levels = [i for i in index if i in free]
+    if len(levels) == 1 and sample[levels[0]].cells.dtype.kind in "mM":
+        return levels
+    found = [free[i] for i in guess_time([sample[i] for i in free])]
+    # Unnamed whole numbers may be mere row numbers: they serve only if nothing else could.
+    numbered = [
+        i for i in levels if table.names[i] == "index" and sample[i].cells.dtype.kind in "iu"
+    ]
+    lone = len(sample) - len(index) == 1 or free == levels
+    if found or (lone and len(levels) < 2) or (len(levels) == 1 and not numbered):
+        return found or levels
+    raise ValueError(
+        f"it is not clear which of the columns {table.names[:30]} of {table.source} tells the "
+        "time. Name it in time=, or pass time=False to make each row a step"
+    )
+
+
+def _numeric_columns(table: Table, positions: list[int], found: Mapping[int, Column]) -> list[int]:
+    """Return the columns that hold any number, and warn of those that hold only text."""
+    kept, left = [], []
+    for position in positions:
+        column, unnamed = found[position], not table.headings[position]
+        cells = column.cells
+        if unnamed and any(table.headings) and (blank(column).all() or _are_row_numbers(cells)):
+            continue
+        textual = cells.dtype == object and not any(map(is_number, cells))
+        if cells.dtype.kind in "mM" or (textual and not blank(column).all()):
+            left.append(column.name)
+        else:
+            kept.append(position)
+    if left and kept:
+        advice = "Name the ones to read in columns="
+        warnings.warn(
+            f"{table.source}: {left} hold no numbers and were left out. {advice}", stacklevel=4
+        )
+    return kept
+
+
+def _are_row_numbers(cells: np.ndarray) -> bool:
+    """Whether the cells are the row numbers that pandas and R write."""
+    return all(str(cell).isdecimal() for cell in cells) and len(set(cells)) == len(cells)
+
+
+def _fills(missing: Any, table: Table, chosen: list[int]) -> dict[int, list[Any]]:
+    if isinstance(missing, Mapping):
+        given = {table.find(key, "missing"): as_keys(fills) for key, fills in missing.items()}
+    else:
+        given = dict.fromkeys(chosen, as_keys(missing))
+    given = {key: [fill for fill in fills if fill is not None] for key, fills in given.items()}
+    if not all(isinstance(fill, str | numbers.Real) for fills in given.values() for fill in fills):
+        raise TypeError(f"missing must hold numbers or words, but it is {missing!r}")
+    return {position: given.get(position, []) for position in chosen}
+
+
+def _values(column: Column, numerals: Numerals, fills: list[Any]) -> np.ndarray:
+    values = numerals.read(column, fills)
+    warn_of_fills(column, values)
+    return values
+
+
+def _without_empty_rows(
+    empty: np.ndarray, found: dict[int, Column], time_columns: list[int]
+) -> tuple[np.ndarray | slice, dict[int, Column]]:
+    """Leave out the rows that are ``empty`` of values and have no time. Return those kept."""
+    if not time_columns or not empty.any():
+        return slice(None), found
+    rows = np.flatnonzero(~(empty & np.all([blank(found[i]) for i in time_columns], 0)))
+    first = found[time_columns[0]]
+    if not len(rows):
+        raise ValueError(f"{first.source} has no rows of numbers")
+
+    def place(row: int) -> str:
+        return first.place(int(rows[row]))
+
+    kept = {
+        i: column._replace(cells=column.cells[rows], place=place) for i, column in found.items()
+    }
+    return rows, kept
+
+
+def _members(columns: list[Column], rows: int) -> tuple[np.ndarray, list[Any] | None]:
+    """Return each row's member, and the members' labels. They are sorted, as rows may not be."""
+    if not columns:
+        return np.zeros(rows, np.int64), None
+    if len(columns) > 1:
+        raise ValueError("batch must name one column")
+    if (empty := blank(columns[0]) & (columns[0].cells.astype(str) != "NA")).any():
+        raise columns[0].error(empty, "does not say which series of batch= the row belongs to")
+    cells = columns[0].cells.tolist()
+    labels = sorted(set(cells))
+    if all(isinstance(label, str) and label.isdecimal() for label in labels):
+        labels.sort(key=int)
+    number = {label: i for i, label in enumerate(labels)}
+    return np.array([number[cell] for cell in cells]), labels
+
+
