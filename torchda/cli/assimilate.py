@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options of ``torchda assimilate``."""
     add = parser.add_argument
     add("run", type=Path, metavar="RUN.toml", help="the run file: see docs/command.md")
-    add("--data", type=Path, metavar="FOLDER", help="look here first for the observations")
+    add("--data", type=Path, metavar="FOLDER", help="look here first for the data files")
     add("--output", "-o", type=Path, metavar="FOLDER", help="write the result and the plot here")
     add("--traceback", action="store_true", help="show in full an error in your own model")
     cluster.add_arguments(parser)
@@ -87,8 +87,14 @@ def _inputs(job: Job) -> str:
     lines = []
     for file, found in zip(job.files, job.observations, strict=True):
         names = abridged(found.names, 6)
-        missing = int(found.values.isnan().sum())
-        lines.append(f"Read {file}: {names} at {len(found.steps):,} times, {missing:,} missing")
+        # Rows that pad a member with fewer times are not missing.
+        rows = torch.from_numpy(found.times == found.times)
+        count, missing = found.values.shape[-2], int((found.values.isnan() & rows[..., None]).sum())
+        lines.append(f"Read {file}: {names} at {count:,} times, {missing:,} missing")
+    for file, inputs in job.inputs:
+        lines.append(
+            f"Read {file}: inputs {abridged(inputs.names, 6)} in {inputs.shape[-2]:,} rows"
+        )
     clock = next((found.clock for found in job.observations if found.clock), None)
     span = f", {clock}" if clock else ""
     return "\n".join(

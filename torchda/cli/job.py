@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,8 +16,11 @@ import torch
 from torch import Tensor, nn
 
 import torchda as da
+from torchda.cli import driving
 from torchda.cli.run_file import RunFile, arguments_of, built_in, plain
 from torchda.core.tensors import as_count, as_real
+from torchda.files.alignment import last_step
+from torchda.files.inputs import LabeledInputs
 from torchda.files.reading import LabeledObservations
 from torchda.files.table import suggestion
 from torchda.observations import operator_function
@@ -33,7 +38,9 @@ _PROBLEM = dict.fromkeys(
 )
 #: The keys of each section. Most are read off the library's signatures, so they stay in step.
 SECTIONS = {
-    "observations": ["file", *arguments_of(da.read_observations, "path"), "std", "transform"],
+    "observations": ["file", *arguments_of(da.read_observations, "path"), "transform"],
+    "inputs": driving.INPUT_KEYS,
+    "members": driving.MEMBER_KEYS,
     "model": ["name"],
     "problem": [*_PROBLEM, "background_std", "model_error_std"],
     "solver": ["name", *_STOPPING, "seed"],
@@ -46,11 +53,12 @@ _TYPES: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("history", "progress", "insert_observations"), (bool, "true or false")),
     **dict.fromkeys(("encoding", "separator", "date_format"), (str, "text")),
     **dict.fromkeys(
-        ("std", "background", "background_std", "model_error_std"),
+        ("background", "background_std", "model_error_std"),
         (int | float | list, "a number or a list of numbers"),
     ),
     "estimate": (str | list | dict, "a list of names, or a table of prior variances"),
-    "parameter_guess": (dict, "a table of names and values"),
+    "std": (int | float | str | list | dict, "a number, the name of a column, or a list of them"),
+    **dict.fromkeys(("parameter_guess", "parameters"), (dict, "a table of names and values")),
     "seed": (int, "a whole number"),
 }
 
@@ -97,6 +105,12 @@ class Job:
         self.model = run.make(tables["model"], "[model]", models)
         self.solver, self.settings = self._solver(tables.get("solver", {}))
         self.observations = list(map(self._read, self.files, instruments))
+        #: The files of inputs and of members' parameters, and what was read from the former.
+        self.other_files: list[Path] = []
+        self.inputs: list[tuple[Path, LabeledInputs]] = []
+        if "inputs" in tables:
+            self._add_inputs(window, tables["inputs"], instruments[0])
+        self._add_parameters(window, tables.get("members"), instruments[0])
         # The problem checks indices and matrices, which a transform would hide from it.
         self.problem = self._problem(dict(window))
         for found, transform in zip(self.observations, transforms, strict=True):
@@ -119,9 +133,9 @@ class Job:
         advice = re.sub(r"(?<==)(True|False)\b", lambda word: word[0].lower(), str(problem))
         return ValueError(f"{self.run.path}: [{section}] {advice}")
 
-    def _located(self, table: dict[str, Any]) -> Path:
+    def _located(self, table: dict[str, Any], section: str = "observations") -> Path:
         """Take ``file`` out of the table, and return it in the first folder that has it."""
-        file = self.run.path_in(table, "file", "[observations]")
+        file = self.run.path_in(table, "file", f"[{section}]")
         del table["file"]
         places = list(dict.fromkeys(folder / file for folder in self.folders))
         for place in places:
@@ -129,7 +143,7 @@ class Job:
                 return place
         near = [other.name for place in places for other in place.parent.glob("*")]
         raise self._error(
-            "observations",
+            section,
             f"file was not found at {' or '.join(map(str, places))}.{suggestion(file.name, near)} "
             "To look in another folder, pass --data or set TORCHDA_DATA",
         )
@@ -145,7 +159,7 @@ class Job:
 
         self.result = place("result", ".nc")
         self.plot = None if table.get("plot") is False else place("plot", ".png")
-        taken = [*self.files, self.run.path, *self.run.code]
+        taken = [*self.files, *self.other_files, self.run.path, *self.run.code]
         for key, path in (("result", self.result), ("plot", self.plot)):
             if path and any(path.resolve() == other.resolve() for other in taken):
                 raise self._error("output", f"{key} would overwrite {path}: give it another path")
@@ -178,25 +192,28 @@ class Job:
         if std in table:
             if cov in table:
                 raise self._error(section, f"has both {cov} and {std}: keep one")
+            if section == "observations" and _names_columns(table[std]):
+                return
             deviation = as_real(table.pop(std), std)
-            if deviation.ndim > 1 or not (deviation > 0).all():
-                raise self._error(section, f"{std} must be a positive number, or a list of them")
+            # Only the background and the model may be exact.
+            allowed = deviation >= 0 if prefix else deviation > 0
+            if deviation.ndim > 1 or not allowed.all():
+                kind = "a positive number or 0" if prefix else "a positive number"
+                raise self._error(section, f"{std} must be {kind}, or a list of them")
             table[cov] = deviation.square()
         elif cov in table:
             table[cov] = self.run.value(table[cov], f"{cov} in [{section}]")
 
     def _read(self, file: Path, table: dict[str, Any]) -> LabeledObservations:
         self._resolve_cov(table, "observations")
-        if "cov" not in table:
+        if "cov" not in table and "std" not in table:
             raise self._error("observations", "must state the errors: give std, or cov (variance)")
         if isinstance(table.get("operator"), str | dict):
             table["operator"] = self.run.make(table["operator"], "operator in [observations]", {})
         if "loss" in table:
             table["loss"] = self.run.value(table["loss"], "loss in [observations]")
-        try:
+        with self._within("observations"):
             found = da.read_observations(file, **table)
-        except (TypeError, ValueError) as error:
-            raise self._error("observations", error) from None
         if found.values.isnan().all():
             raise self._error("observations", f"{file} has no values in {found.names[:10]}")
         clock, dt = found.clock, getattr(self.model, "dt", None)
@@ -209,6 +226,58 @@ class Job:
             )
         return found
 
+    def _source(
+        self, given: Any, section: str, observed: dict[str, Any]
+    ) -> tuple[Path, dict[str, Any]]:
+        """Return a section's file and options: by default those of the first observations."""
+        table = self._section(given, section)
+        file = self._located(table, section) if "file" in table else self.files[0]
+        self.other_files.append(file)
+        if file.samefile(self.files[0]):
+            if section == "inputs" and "columns" not in table:
+                raise self._error(section, f"needs columns, to tell the inputs in {file}")
+            table = driving.inherited(observed, SECTIONS[section]) | table
+        return file, table
+
+    def _add_inputs(self, window: dict[str, Any], listed: Any, observed: dict[str, Any]) -> None:
+        """Read ``[inputs]``, or each ``[[inputs]]``, into the problem's arguments."""
+        if "inputs" in window:
+            raise self._error("problem", "has inputs, and so has the section [inputs]: keep one")
+        like = self.observations[0]
+        # The window is as long as the longest instrument, whose clock the others share.
+        last = max(last_step(found) for found in self.observations)
+        length = window.get("steps", math.ceil(last) if last > last_step(like) else None)
+        for given in listed if isinstance(listed, list) and listed else [listed]:
+            file, table = self._source(given, "inputs", observed)
+            if table.get("time") is not False:
+                defaults = {"start": observed.get("start"), "steps": length or None}
+                table = defaults | table
+            with self._within("inputs"):
+                self.inputs.append((file, da.read_inputs(file, like=like, **table)))
+        with self._within("inputs"):
+            window["inputs"] = driving.joined([found for _, found in self.inputs])
+
+    def _add_parameters(self, window: dict[str, Any], given: Any, observed: dict[str, Any]) -> None:
+        """Replace the names of columns in ``parameters`` by each member's value."""
+        values = _dotted(window.get("parameters", {}))
+        if any(isinstance(value, str) for value in values.values()):
+            file, table = self._source({} if given is None else given, "members", observed)
+            with self._within("problem", "parameters: "):
+                values = driving.parameter_values(values, file, table, self.observations[0])
+        elif given is not None:
+            advice = 'name one in [problem], as in parameters = { area = "Area" }'
+            raise self._error("members", f"is given, but no column of it is used: {advice}")
+        if values:
+            window["parameters"] = values
+
+    @contextlib.contextmanager
+    def _within(self, section: str, key: str = "") -> Iterator[None]:
+        """Say in which section the cause of a reader's error lies."""
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            raise self._error(section, f"{key}{error}") from None
+
     def _transform(self, found: LabeledObservations, name: str) -> None:
         """Apply a function to the observed values and to the operator, in place."""
         if name not in TRANSFORMS:
@@ -218,11 +287,12 @@ class Job:
             raise self._error("observations", "transform needs an operator of indices or a matrix")
         values = TRANSFORMS[name](found.values)
         if (lost := ~values.isfinite() & found.values.isfinite()).any():
-            *_, row, column = index = lost.nonzero()[0].tolist()
+            *row, column = index = lost.nonzero()[0].tolist()
+            time = found.times[tuple(row[-found.times.ndim :])]
             raise self._error(
                 "observations",
                 f"{found.names[column]!r} is {found.values[tuple(index)]:g} at the time "
-                f"{found.times[row]}, which has no {name}. List it in missing, or drop transform",
+                f"{time}, which has no {name}. List it in missing, or drop transform",
             )
         found.values, found.operator = values, Transformed(TRANSFORMS[name], operator)
 
@@ -244,6 +314,11 @@ class Job:
             return kind(self.model, self.observations, **table)
         except (TypeError, ValueError) as error:
             raise self._error("problem", error) from error
+
+
+def _names_columns(std: Any) -> bool:
+    listed = std if isinstance(std, list) else [std]
+    return any(isinstance(entry, str | dict) for entry in listed)
 
 
 def _dotted(table: dict[str, Any]) -> dict[str, Any]:

@@ -31,6 +31,9 @@ _SYNONYMS = {
     "result": "file path output netcdf save",
     "plot": "figure picture image",
     "observations": "obs measurements",
+    "inputs": "input forcing forcings controls drivers u",
+    "batch": "member members group groupby by subject id",
+    "gaps": "fill gap interpolate interpolation",
 }
 
 

@@ -100,11 +100,11 @@ def expected_rows(times: Times, clock: Clock, count: int) -> np.ndarray | None:
     if (rows % 1).any() or not rows.any() or not count * 1.001 < length <= MAX_EXPECTED_ROWS:
         return None
     numbers = np.arange(np.floor(span[0]) - 1, np.ceil(span[1]) + 1)
-    expected = model_steps.rounded_steps(times._replace(values=own.times(numbers)), clock)
+    expected = model_steps.fine_steps(times._replace(values=own.times(numbers)), clock)
     # Where the file has a row, its own rounding of the time counts.
     inside = (rows >= numbers[0]) & (rows <= numbers[-1])
     places = (rows[inside] - numbers[0]).astype(int)
-    at = model_steps.rounded_steps(times, clock)[inside]
+    at = model_steps.fine_steps(times, clock)[inside]
     expected[places] = at
     return expected if (expected[places] == at).all() else None
 

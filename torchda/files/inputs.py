@@ -131,7 +131,10 @@ def read_inputs(
         clock, at = alignment.counted_clock(clock, like), counted.astype(float)
     else:
         times, clock = alignment.on_clock(records.times, step, start, like)
-        at = model_steps.rounded_steps(times, clock, snap)
+        if any(merge_rules) and not snap:
+            at = model_steps.fine_steps(times, clock)
+        else:
+            at = model_steps.rounded_steps(times, clock, snap)
         if start is None and (early := at < 0).any():
             warnings.warn(
                 f"{times.column.at(int(at.argmin()))}: {early.sum():,} rows lie before the steps, "
@@ -143,7 +146,9 @@ def read_inputs(
     needed = steps or (1 if is_constant else _needed_rows(like, at))
     count = int(steps or max(needed, at.max() // 1 + 1))
     if count > MAX_STEPS:
-        problem = f"is {count:,} steps on, past the limit of {MAX_STEPS:,}: check it, or pass steps="
+        problem = (
+            f"is {count:,} steps on, past the limit of {MAX_STEPS:,}: check it, or pass steps="
+        )
         raise times.column.error(at.argmax(), problem)
     order, members = alignment.member_order(records, like)
     names, units = records.headings()
@@ -160,7 +165,9 @@ def read_inputs(
             own, record = rows[known], series[known, j]
             if merge is None:
                 _require_one_row_a_step(times, own, at[own], record, rule, count)
-            values[i, :, j] = resampling.resampled(at[own], record, count, rule, merge, expected)
+            values[i, :, j] = resampling.resampled(
+                at[own], record, count, rule, merge, expected, clock
+            )
 
     unfilled = np.isnan(values).any((0, 2))
     if unfilled[:needed].any():
@@ -178,7 +185,9 @@ def read_inputs(
     return LabeledInputs(table, names, units, clock, members)
 
 
-def _rules(given: Any, name: str, choices: Sequence[str], records: Records, default: Any) -> list[Any]:
+def _rules(
+    given: Any, name: str, choices: Sequence[str], records: Records, default: Any
+) -> list[Any]:
     """Return the rule for each column of the values."""
     by_column = dict.fromkeys(records.chosen, given)
     if isinstance(given, Mapping):
@@ -192,7 +201,7 @@ def _rules(given: Any, name: str, choices: Sequence[str], records: Records, defa
 
 
 def _needed_rows(like: LabeledObservations | None, at: np.ndarray) -> int:
-    """Return the number of rows that may have no gap. The table ends at the first gap after them."""
+    """Return the number of rows that may have no gap. A later gap ends the table."""
     in_file = max(int(at.max() // 1) + 1, 1)
     if like is None:
         return in_file

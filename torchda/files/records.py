@@ -144,7 +144,9 @@ def read_records(
         else:
             wanted = [key for key in (*keys, *time_keys, batch, *errors) if isinstance(key, str)]
             skip = as_keys(form.skip)
-            table = read_text(data, source, wanted, form.separator, form.header, skip, form.encoding)
+            table = read_text(
+                data, source, wanted, form.separator, form.header, skip, form.encoding
+            )
         chosen = [table.find(key, "columns") for key in keys]
         error_columns = [table.find(key, "std") for key in errors]
 
@@ -188,7 +190,9 @@ def read_records(
     if time_columns:
         calendar = dataset.calendar if dataset else ""
         options = form.dayfirst, form.date_format, form.time_units
-        times = TimeReader(numerals, step, *options, calendar).read([found[i] for i in time_columns])
+        times = TimeReader(numerals, step, *options, calendar).read(
+            [found[i] for i in time_columns]
+        )
     names = {i: dataset.names(i) if dataset else [table.names[i]] for i in chosen}
     members = dataset.members() if dataset and batched else members
     return Records(table, chosen, found, blocks, names, times, member, members)
@@ -297,5 +301,3 @@ def _members(columns: list[Column], rows: int) -> tuple[np.ndarray, list[Any] | 
         labels.sort(key=int)
     number = {label: i for i, label in enumerate(labels)}
     return np.array([number[cell] for cell in cells]), labels
-
-

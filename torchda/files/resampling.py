@@ -7,19 +7,32 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchda.core.clock import Clock
 from torchda.files.time.model_steps import merged
 
 GAPS = ("refuse", "hold", "interpolate", "zero")
 REPEATS = ("mean", "sum", "first", "last")
 
 
-def filled(at: np.ndarray, values: np.ndarray, wanted: np.ndarray, gaps: str) -> np.ndarray:
+def _linear(at: np.ndarray, clock: Clock | None) -> np.ndarray:
+    """Return the times on an even scale, which months are not."""
+    if clock is None or not clock.monthly:
+        return at
+    before, after = ((clock.times(at // 1 + k) - clock.start).astype(float) for k in (0, 1))
+    return np.asarray(before + at % 1 * (after - before))
+
+
+def filled(
+    at: np.ndarray, values: np.ndarray, wanted: np.ndarray, gaps: str, clock: Clock | None
+) -> np.ndarray:
     """Return the record's values at the ``wanted`` times. ``at`` rises, and may be empty."""
     nothing = 0.0 if gaps == "zero" else np.nan
     if not len(at):
         return np.full(len(wanted), nothing)
     if gaps == "interpolate":
-        return np.asarray(np.interp(wanted, at, values, np.nan, np.nan))
+        return np.asarray(
+            np.interp(_linear(wanted, clock), _linear(at, clock), values, np.nan, np.nan)
+        )
     before = np.searchsorted(at, wanted, "right") - 1
     known = before >= 0 if gaps == "hold" else at[before] == wanted
     return np.where(known, values[before], nothing)
@@ -43,6 +56,7 @@ def resampled(
     gaps: str,
     repeats: str | None,
     expected: np.ndarray | None,
+    clock: Clock | None,
 ) -> np.ndarray:
     """Return a value for each of ``count`` steps, from a record that has no NaN.
 
@@ -51,15 +65,15 @@ def resampled(
     """
     starts = np.arange(count, dtype=float)
     if repeats is None:
-        return filled(at, values, starts, gaps)
+        return filled(at, values, starts, gaps, clock)
     if expected is not None:
         first = np.flatnonzero(np.r_[True, np.diff(at) != 0])[: len(at)]
         values = merged(values[None, :, None], first, repeats)[0, :, 0] if len(at) else values
-        return by_step(expected, filled(at[first], values, expected, gaps), count, repeats)
+        return by_step(expected, filled(at[first], values, expected, gaps, clock), count, repeats)
     result = by_step(at, values, count, repeats)
-    at_starts = filled(at, values, starts, gaps)
+    at_starts = filled(at, values, starts, gaps, clock)
     # A total belongs to its own step: what a step with no row gets must be on the same scale.
     if repeats == "sum":
         known = ~np.isnan(result)
-        at_starts = filled(starts[known], result[known], starts, gaps)
+        at_starts = filled(starts[known], result[known], starts, gaps, clock)
     return np.where(np.isnan(result), at_starts, result)

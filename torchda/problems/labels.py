@@ -74,3 +74,18 @@ def shared_clock(observations: Sequence[Any]) -> Clock | None:
                 f"{clock}: read them with the same start= and step="
             )
     return clocks[0] if clocks else None
+
+
+def require_same_axes(observations: Sequence[Any], inputs: Any) -> None:
+    """Raise if inputs from a file count other steps, or other members, than the observations."""
+    advice = "read the inputs with like=observations"
+    clock, own = shared_clock(observations), getattr(inputs, "clock", None)
+    if clock is not None and own is not None and not own.agrees(clock):
+        raise ValueError(f"inputs count their steps {own}, but observations {clock}: {advice}")
+    if (members := getattr(inputs, "members", None)) is None:
+        return
+    for labels in filter(None, (getattr(item, "members", None) for item in observations)):
+        if list(map(str, labels)) != list(map(str, members)):
+            raise ValueError(
+                f"inputs have the members {members[:12]}, but observations {labels[:12]}: {advice}"
+            )

@@ -37,7 +37,7 @@ from torchda.problems.base import Problem, first_finite
 from torchda.problems.bounds import as_bounds
 from torchda.problems.estimate import Estimate, Names
 from torchda.problems.instrument import Instrument
-from torchda.problems.labels import shared_clock
+from torchda.problems.labels import require_same_axes, shared_clock
 
 
 class Window(Problem):
@@ -91,6 +91,7 @@ class Window(Problem):
         if background is None:
             raise TypeError("background is needed, if only as the first guess of the state")
         shared_clock(listed)
+        require_same_axes(listed, inputs)
         #: As the user gave them, for their labels. Solvers read ``instruments``.
         self.observations = tuple(listed)
         self.model, self.start_time = model, float(start_time)

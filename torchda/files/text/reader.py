@@ -62,7 +62,7 @@ def read_text(
     # Western text seldom has three letters in a row that are not ASCII.
     if guessed and re.search(r"[^\0-\x7f]{3}|\ufffd", " ".join([*table.headings, *table.units])):
         warnings.warn(
-            f"{source} is not Unicode, and its names look garbled: pass encoding=", stacklevel=3
+            f"{source} is not Unicode, and its names look garbled: pass encoding=", stacklevel=4
         )
     table.remark += " It was read as cp1252: see encoding=." if guessed else ""
     return table
@@ -201,7 +201,7 @@ class _Body:
             warnings.warn(
                 f"{self.source}, row {footer[0] + 1}: {shown(self.lines[footer[0]])} holds no "
                 f"values and was passed over ({len(footer):,} such rows). To agree, pass skip=",
-                stacklevel=5,
+                stacklevel=6,
             )
         if not numbers:
             raise ValueError(f"{self.source} has no rows of numbers")

@@ -249,7 +249,7 @@ def assembled(column: Column, parts: Mapping[str, Any], short: np.ndarray) -> np
             f"{column.at(int(short.argmax()))}: years of two digits were taken to lie in 1969 to "
             f"2068, so the dates run from {first} to {last}. Pass date_format= to read them "
             "another way",
-            stacklevel=5,
+            stacklevel=6,
         )
     return dates
 

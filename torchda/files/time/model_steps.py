@@ -157,7 +157,9 @@ def elapsed_steps(times: Times, clock: Clock) -> np.ndarray:
     """Return the time of each row in steps, with the fraction. It may be negative."""
     values = times.values
     if not clock.monthly:
-        return np.asarray(((values if clock.dated else values.astype(float)) - clock.start) / clock.step)
+        return np.asarray(
+            ((values if clock.dated else values.astype(float)) - clock.start) / clock.step
+        )
     steps = _nearest(values, clock)[0]
     steps -= values < clock.times(steps)
     before, after = clock.times(steps), clock.times(steps + 1)
@@ -168,6 +170,14 @@ def rounded_steps(times: Times, clock: Clock, snap: bool = False) -> np.ndarray:
     """Return ``elapsed_steps``, in whole numbers for the times that count as on the grid."""
     steps, offset = _nearest(times.values, clock)
     return np.where(snap | (offset <= _tolerance(clock, times)), steps, elapsed_steps(times, clock))
+
+
+def fine_steps(times: Times, clock: Clock) -> np.ndarray:
+    """Return ``rounded_steps`` for a record so fine that its rows could pass for rounding."""
+    elapsed = elapsed_steps(times, clock)
+    steps, offset = _nearest(times.values, clock)
+    tolerance = min(_tolerance(clock, times), _usual_gap(elapsed) / 4)
+    return np.where(offset <= tolerance, steps, elapsed)
 
 
 def to_fractional_steps(times: Times, clock: Clock) -> np.ndarray:
