@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import threading
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -41,7 +41,26 @@ def lock(function: Any) -> contextlib.AbstractContextManager[Any]:
     module = owner(function)
     if module is None:
         return contextlib.nullcontext()
+    borrowed = module._modules.get("borrowed")  # by an operator that steps the user's model
+    if isinstance(borrowed, nn.ModuleList) and len(borrowed):
+        return _all_locks(list(borrowed))
     return _locks.setdefault(module, threading.RLock())
+
+
+@contextlib.contextmanager
+def _all_locks(modules: Sequence[nn.Module]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for module in modules:
+            stack.enter_context(lock(module))
+        yield
+
+
+def map_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """Apply a function to each row of the tensors: by ``vmap``, or else one after another."""
+    with contextlib.suppress(Exception):  # a real fault is raised again by the loop
+        result: Tensor = torch.vmap(function)(*tensors)
+        return result
+    return torch.stack([function(*row) for row in zip(*tensors, strict=True)])
 
 
 def slots(function: Model) -> list[Slot]:

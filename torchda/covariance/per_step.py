@@ -5,6 +5,7 @@ Users write a ``PerStep``. Problems hold a ``StepCovariance``, whether or not it
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.core.tensors import as_real
+from torchda.core.tensors import as_real, widen
 from torchda.covariance.base import Covariance
 from torchda.covariance.explicit import DenseCovariance, DiagonalCovariance, as_covariance
 
@@ -20,13 +21,16 @@ EVERY = slice(None)
 
 
 class PerStep:
-    """A ``model_error_cov`` that varies in time. Entry k is for the step from k to k + 1.
+    """A covariance or an observation matrix that varies in time.
+
+    As ``model_error_cov``, entry k is for the step from k to k + 1. As ``cov`` or ``operator`` of
+    ``Observations``, it is for row k of the values.
 
     Args:
         covariances: One for each of the T steps: variances ``(T,)`` or ``(T, n)``, matrices
-            ``(T, n, n)``, or a list of any covariances. To vary by member too, pass a
+            ``(T, n, n)`` or per member ``(..., T, n, n)``, or a list of any covariances, or a
             ``Covariance`` whose last batch axis is time, such as a ``DiagonalCovariance`` of
-            ``(members, T, n)``.
+            ``(members, T, n)``. For an operator, matrices ``(..., T, p, n)``.
 
     Example:
         The second step is nine times as uncertain as the first, so it takes most of the change.
@@ -54,11 +58,12 @@ class PerStep:
                 [as_covariance(c, n, f"{name}[{k}]", holder) for k, c in enumerate(given)], n, name
             )
         tensor = as_real(given, name)
-        if not 1 <= tensor.ndim <= 3:
+        if tensor.ndim == 0:
             raise ValueError(
-                f"PerStep has shape {tuple(tensor.shape)}, but must be (T,), (T, n) or (T, n, n)"
+                f"PerStep has shape {tuple(tensor.shape)}, but must be (T,), (T, n) or "
+                "(..., T, n, n)"
             )
-        if tensor.ndim == 3:
+        if tensor.ndim >= 3:
             return as_covariance(tensor, n, name, holder)
         return as_covariance(
             DiagonalCovariance(tensor.view(len(tensor), -1), name=name), n, name, holder
@@ -164,12 +169,46 @@ class StepCovariance:
             )
         return replace(self, cov=self._part(None, slice(start, stop), device), steps=stop - start)
 
+    def take_rows(self, rows: Tensor) -> StepCovariance:
+        """Return a varying C at these steps, ``(S,)``, or each member's own, ``(members, S)``."""
+        index = torch.atleast_2d(rows)
+        if not self.shared:
+            members = torch.arange(self.batch_shape[0], device=rows.device)
+            index = members[:, None] * self.steps + index
+        cov = self.cov.select(index.flatten())
+        return replace(self, cov=cov, steps=index.shape[1], batch_shape=(len(index),))
+
+    def per_step(self) -> PerStep:
+        """Return a varying C as a user would give it."""
+        members = self.batch_shape[0]
+        cov = copy.copy(self.cov)
+        cov.batch_shape = (members, self.steps)
+        for name in cov.per_member:
+            tensor = widen(getattr(cov, name), members * self.steps)
+            setattr(cov, name, tensor.unflatten(0, cov.batch_shape))
+        return PerStep(cov)
+
+    def _by_step(self, table: Tensor) -> Tensor:
+        shape = self.batch_shape[0], self.steps if self.varies else 1
+        return widen(table, shape[0] * shape[1]).reshape(*shape, *table.shape[1:])
+
+    def variances(self) -> Tensor | None:
+        """Return ``(members or 1, T or 1, n or 1)`` if C is a ``DiagonalCovariance``."""
+        if type(self.cov) is not DiagonalCovariance:
+            return None
+        return self._by_step(torch.atleast_2d(self.cov.variance))
+
+    def matrices(self, like: Tensor) -> Tensor:
+        """Return C as ``(members or 1, T or 1, n, n)``, for vectors such as ``like``."""
+        return self._by_step(self.cov.matrix(like))
+
     def _apply(self, product: str, x: Tensor, members: Tensor | None, times: slice) -> Tensor:
         apply: Callable[[Tensor], Tensor] = getattr(self._part(members, times, x.device), product)
         if not self.varies:
             return apply(x)
         if self.shared:  # time is the covariance's only batch axis, so it must lead
             return apply(x.transpose(0, 1)).transpose(0, 1)
+        x = widen(x, self.batch_shape[0] if members is None else len(members))
         return apply(x.flatten(0, 1)).reshape(x.shape)
 
     def whiten(self, x: Tensor, members: Tensor | None = None, times: slice = EVERY) -> Tensor:
@@ -209,3 +248,41 @@ class StepCovariance:
         if isinstance(self.cov, DiagonalCovariance):
             return self.color(ones), self.whiten(ones)
         return self.color(ones.diag_embed()).mT, self.whiten(ones.diag_embed()).mT
+
+
+def by_step(cov: Covariance | StepCovariance, steps: int) -> StepCovariance:
+    """Return a covariance on a flat batch as that of each of ``steps`` steps."""
+    if isinstance(cov, StepCovariance):
+        return cov
+    return StepCovariance(cov, steps, varies=False, batch_shape=cov.batch_shape or (1,), name="cov")
+
+
+def joined(
+    covs: Sequence[Covariance | StepCovariance], counts: Sequence[int], like: Tensor
+) -> Covariance | StepCovariance:
+    """Return the covariance of stretches of ``counts`` steps, one after another."""
+    if all(_same(cov, covs[-1]) for cov in covs):
+        return covs[-1]
+    parts = [by_step(cov, count) for cov, count in zip(covs, counts, strict=True)]
+    members, n = max(part.batch_shape[0] for part in parts), like.shape[-1]
+    tables = [table for part in parts if (table := part.variances()) is not None]
+    tail: tuple[int, ...] = (n,)
+    if len(tables) < len(parts):
+        tables, tail = [part.matrices(like) for part in parts], (n, n)
+    whole = [table.expand(members, c, *tail) for table, c in zip(tables, counts, strict=True)]
+    kind = DiagonalCovariance if len(tail) == 1 else DenseCovariance
+    cov = kind(torch.cat(whole, 1).flatten(0, 1), name="cov").to(like.device, like.dtype)
+    return StepCovariance(cov, sum(counts), varies=True, batch_shape=(members,), name="cov")
+
+
+def _same(first: Covariance | StepCovariance, second: Covariance | StepCovariance) -> bool:
+    """Whether one constant covariance can stand for the other, in gradients too."""
+    if isinstance(first, StepCovariance) or type(first) is not type(second):
+        return False
+
+    def equal(a: Any, b: Any) -> bool:
+        if isinstance(a, Tensor) and isinstance(b, Tensor):
+            return a is b or (not (a.requires_grad or b.requires_grad) and torch.equal(a, b))
+        return a is b or (a == b) is True
+
+    return all(equal(value, vars(second).get(name)) for name, value in vars(first).items())

@@ -18,7 +18,7 @@ def _integrates(model: calling.Model) -> bool:
     """Whether a model's step is nothing but the integral of its ``tendency``."""
     if isinstance(model, Hybrid):
         return model.on == "tendency"
-    return isinstance(model, Stepper) and type(model).forward is Stepper.forward
+    return isinstance(model, Stepper) and model.integrates
 
 
 class Hybrid(Stepper):
@@ -64,6 +64,16 @@ class Hybrid(Stepper):
 
     def wrapped(self) -> tuple[calling.Model, ...]:
         return self.physics, self.correction
+
+    @property
+    def integrates(self) -> bool:
+        return self.on == "tendency" and type(self).forward is Hybrid.forward
+
+    def partial_step(
+        self, x: Tensor, t: Tensor | float | None, u: Tensor | None, fraction: Tensor
+    ) -> Tensor:
+        with calling.working_like(self.correction, x):
+            return super().partial_step(x, t, u, fraction)
 
     def _corrected(
         self, physics: calling.Model, x: Tensor, t: Tensor | float, u: Tensor | None

@@ -68,16 +68,38 @@ class Stepper(nn.Module):
         """Whether the model depends on the time, when it is given no inputs."""
         return takes_time(self)
 
+    @property
+    def integrates(self) -> bool:
+        """Whether a step is nothing but the integral of ``tendency``."""
+        return type(self).forward is Stepper.forward
+
     def forward(self, x: Tensor, t: Tensor | float = 0.0, u: Tensor | None = None) -> Tensor:
         """Return the states at ``t + dt``, given those at ``t`` and the inputs during the step."""
+        return self._integrate(x, t, u, None)
+
+    def partial_step(
+        self, x: Tensor, t: Tensor | float | None, u: Tensor | None, fraction: Tensor
+    ) -> Tensor:
+        """Return the states at ``t + fraction * dt``, by the same scheme in as many substeps.
+
+        ``fraction`` broadcasts against ``x``. It is one number if the tendency takes the time.
+        """
+        return self._integrate(x, 0.0 if t is None else t, u, fraction)
+
+    def _integrate(
+        self, x: Tensor, t: Tensor | float, u: Tensor | None, fraction: Tensor | None
+    ) -> Tensor:
         h = self.dt / self.substeps
         tendency = Caller(self.tendency, driven=u is not None)
         if timed := takes_time(self, driven=u is not None):
             t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
+        pace = fraction.reshape(()) if timed and fraction is not None else 1.0
         for i in range(self.substeps):
 
             def slope(state: Tensor, later: float, start: float = i * h) -> Tensor:
-                return tendency(state, t + (start + later) if timed else t, u)
+                rate = tendency(state, t + pace * (start + later) if timed else t, u)
+                # A shorter step is a whole step of a slower system.
+                return rate if fraction is None else fraction * rate
 
             x = SCHEMES[self.scheme](slope, x, h)
         return x

@@ -28,8 +28,6 @@ from torchda.problems.window import Window
 #: attributes of a user's ``subclass``.
 Description = dict[str, Any]
 
-#: The arguments of ``Observations`` that an instrument keeps under the same name.
-INSTRUMENT = ("values", "steps", "cov", "operator", "loss")
 #: These are set as attributes, since on a flat batch the constructor could misread their shapes.
 ATTRIBUTES = ("batch_shape", "bounds", "first_guess", "parameter_guess", "alpha", "observations")
 
@@ -52,9 +50,11 @@ def describe(problem: Problem) -> Description:
 
 def _window_arguments(problem: Window) -> dict[str, Any]:
     instruments = problem.instruments[: len(problem.observations)]
+    given = (instrument.record for instrument in instruments)
+    records = [r.timed(problem.timeline) if r.steps is None else r for r in given]
     arguments = {
         "model": problem.model,
-        "observations": [{name: getattr(i, name) for name in INSTRUMENT} for i in instruments],
+        "observations": [r.arguments() for r in records],
         "background": problem.background,
         "background_cov": problem.background_cov,
         "estimate": problem.estimate.unpack(problem.estimate.variance),

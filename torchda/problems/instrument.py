@@ -13,12 +13,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.core.calling import Model, converted
+from torchda.core.calling import Model
 from torchda.core.memory import require_memory
-from torchda.core.tensors import flatten_batch, take, widen
+from torchda.core.tensors import take, widen
+from torchda.core.timeline import Timeline
 from torchda.covariance import Covariance, DiagonalCovariance
+from torchda.covariance.per_step import StepCovariance, by_step
 from torchda.losses import Loss
 from torchda.observations import Observations, operator_function
+from torchda.problems.record import Record
+from torchda.problems.row_operator import RowOperator
 
 EVERY = slice(None)
 #: The most entries of weight matrices that are kept from one evaluation to the next.
@@ -39,50 +43,98 @@ class Instrument:
 
     values: Tensor  #: ``(members or 1, S, p)``
     steps: Sequence[int]
-    cov: Covariance
+    cov: Covariance | StepCovariance  #: the latter only if R differs by row
     operator: Tensor | Model | None
     loss: Loss | None = None
     #: ``(members or 1, S, m)``, which the operator gets as ``u`` in place of the problem's.
     inputs: Tensor | None = None
+    #: The user's rows, if they have times or matrices. Taking rows leaves it whole.
+    source: Record | None = None
+    #: If members have their own times: the row of each of the user's, ``(members, S')``, or -1.
+    places: Tensor | None = None
 
     @classmethod
     def of(cls, observations: Observations, batch_shape: Sequence[int], n: int) -> Instrument:
-        """Check the operator against a state of ``n`` variables, and flatten the batch."""
-        operator, p = observations.operator, observations.values.shape[-1]
-        if operator is None and p != n:
-            raise ValueError(
-                f"values has {p} columns, but the state has {n} variables. Say what is observed "
-                "with operator="
-            )
-        if isinstance(operator, Tensor) and operator.ndim == 2 and operator.shape[1] != n:
-            raise ValueError(
-                f"operator has shape {tuple(operator.shape)}, but the state has {n} variables"
-            )
-        if isinstance(operator, Tensor) and operator.ndim == 1:
-            outside = operator[(operator >= n) | (operator < -n)]
-            if len(outside):
-                raise ValueError(
-                    f"operator has the index {int(outside[0])}, but the state has {n} variables"
-                )
-            operator = operator % n
-        values = flatten_batch(observations.values, batch_shape, 2)
-        cov = observations.cov.flatten(batch_shape)
-        return cls(values, observations.steps, cov, operator, observations.loss)
+        """Return observations at ``steps`` with one operator, which need no model."""
+        record = Record.of(observations, batch_shape, n, Timeline())
+        if record.steps is None or record.matrices is not None:
+            raise ValueError("observations with times or a PerStep operator need a problem")
+        return cls(
+            record.values, record.steps, record.cov, record.operator, record.loss, record.inputs
+        )
+
+    @property
+    def record(self) -> Record:
+        """The rows as the user gave them."""
+        return self.source or self._own_rows()
+
+    def _own_rows(self) -> Record:
+        return Record(self.values, self.steps, self.cov, self.operator, self.loss, self.inputs)
+
+    def _with(self, rows: Record, source: Record | None, places: Tensor | None) -> Instrument:
+        changed = replace(self, values=rows.values, cov=rows.cov, operator=rows.operator)
+        return replace(changed, inputs=rows.inputs, source=source, places=places)
 
     def select(self, members: Tensor) -> Instrument:
-        return replace(self, values=take(self.values, members), cov=self.cov.select(members))
-
-    def until(self, step: int) -> Instrument:
-        """Return the observations up to ``step``."""
-        rows = [row for row, at in enumerate(self.steps) if at <= step]
-        return replace(self, values=self.values[:, rows], steps=[self.steps[row] for row in rows])
+        source = self.source and self.source.select(members)
+        places = None if self.places is None else take(self.places, members)
+        return self._with(self._own_rows().select(members), source, places)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Instrument:
+        source = self.source and self.source.to(device, dtype)
+        places = None if self.places is None else self.places.to(device)
+        return self._with(self._own_rows().to(device, dtype), source, places)
+
+    def with_cov(self, cov: Covariance) -> Instrument:
+        """Return the instrument with one R for all rows."""
+        return replace(self, cov=cov, source=self.source and replace(self.source, cov=cov))
+
+    def take_rows(self, rows: Sequence[int]) -> Instrument:
+        """Return these rows, each with its step, its errors and its inputs."""
+        index = torch.tensor(list(rows), dtype=torch.long, device=self.values.device)
+        return replace(
+            self,
+            values=self.values[:, index],
+            steps=[self.steps[row] for row in rows],
+            cov=self.cov.take_rows(index) if isinstance(self.cov, StepCovariance) else self.cov,
+            inputs=None if self.inputs is None else self.inputs[:, index],
+            places=None,
+        )
+
+    def until(self, step: int) -> Instrument:
+        """Return the rows up to ``step``, with those between it and the next."""
+        return self.take_rows([row for row, at in enumerate(self.steps) if at <= step])
+
+    def in_given_rows(self, table: Tensor) -> Tensor:
+        """Return ``(members, S, p)`` on this instrument's rows as on the user's. Padding is NaN."""
+        if self.places is None:
+            return table
+        index = widen(self.places, len(table))[..., None].expand(-1, -1, table.shape[2])
+        return table.gather(1, index.clamp(min=0)).masked_fill(index < 0, torch.nan)
+
+    @property
+    def fractions(self) -> Tensor | None:
+        """How far each row lies towards the next step, ``(members or 1, S)``, if any may."""
         operator = self.operator
-        if isinstance(operator, Tensor):
-            operator = converted(operator, dtype, device)
-        values, cov = self.values.to(device, dtype), self.cov.to(device, dtype)
-        return replace(self, values=values, cov=cov, operator=operator)
+        if not isinstance(operator, RowOperator) or operator.model is None or self.inputs is None:
+            return None
+        return operator.fractions(self.inputs)
+
+    @property
+    def end(self) -> int:
+        """The first step that no row lies after."""
+        last, fractions = max(self.steps), self.fractions
+        rows = [row for row, step in enumerate(self.steps) if step == last]
+        return last + (fractions is not None and bool(fractions[:, rows].any()))
+
+    @property
+    def variances(self) -> Tensor | None:
+        """R as ``(members or 1, S or 1, p or 1)`` if it is given as diagonal, else ``None``."""
+        return by_step(self.cov, len(self.steps)).variances()
+
+    def matrices(self) -> Tensor:
+        """Return R as ``(members or 1, S or 1, p, p)``."""
+        return by_step(self.cov, len(self.steps)).matrices(self.values)
 
     def function(self) -> Model:
         """Return the operator as a callable."""
@@ -103,14 +155,37 @@ class Instrument:
     @functools.cached_property
     def _needs_marginals(self) -> bool:
         """Whether some row is partly observed while its errors are correlated."""
-        if self.gaps is None or isinstance(self.cov, DiagonalCovariance):
+        if self.gaps is None or isinstance(by_step(self.cov, 1).cov, DiagonalCovariance):
             return False
         return bool((self.gaps.any(-1) & ~self.gaps.all(-1)).any())
 
-    def _marginal_weights(self, gaps: Tensor, cov: Covariance) -> Tensor:
+    def _whitening(
+        self, members: Tensor | None, times: slice
+    ) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
+        """Return the products with L⁻¹ and its transpose, for R = L Lᵀ of whole rows."""
+        cov = self.cov
+        if not isinstance(cov, StepCovariance):
+            chosen = cov.select(members)
+            return chosen.whiten, chosen.whiten_transposed
+        if (variances := cov.variances()) is None:
+            return (
+                lambda d: cov.whiten(d, members, times),
+                lambda w: cov.whiten_transposed(w, members, times),
+            )
+        weights = take(variances[:, times], members).rsqrt()
+
+        def scaled(d: Tensor) -> Tensor:
+            return d * (weights if d.ndim == 3 else weights[:, :, None])
+
+        return scaled, scaled
+
+    def _marginal_weights(self, gaps: Tensor, members: Tensor | None, times: slice) -> Tensor:
         """Return L⁻¹ for the observed part of R in each row, ``(rows or 1, S, p, p)``."""
         p = gaps.shape[-1]
-        matrix = cov.matrix(self.values)[:, None]
+        cov = by_step(self.cov.select(members), len(self.steps))
+        if cov.varies:
+            cov = cov.take_rows(torch.arange(cov.steps, device=gaps.device)[times])
+        matrix = cov.matrices(self.values)
         needed = 3.0 * max(len(gaps), len(matrix)) * gaps[0].numel() * p * matrix.element_size()
         what = f"weighting {p:,} correlated observations with gaps"
         require_memory(needed, gaps.device, what, "Pass each pattern of gaps as its own instrument")
@@ -121,7 +196,7 @@ class Instrument:
         if self.loss is None:
             return weights
         # A loss depends on which root of R whitens, so a whole row keeps the covariance's own.
-        own = cov.whiten(identity.expand(len(matrix), p, p)).mT[:, None]
+        own = cov.whiten(identity.expand_as(matrix)).mT
         return weights.where(gaps.any(-1)[..., None, None], own)
 
     @functools.cached_property
@@ -134,15 +209,15 @@ class Instrument:
         ):
             return None
         with torch.no_grad():
-            return self._marginal_weights(self.gaps, self.cov)
+            return self._marginal_weights(self.gaps, None, EVERY)
 
     def weighting(
         self, members: Tensor | None = None, times: slice = EVERY
     ) -> tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         """Return the products with R^(-1/2) and its transpose. They are zero at gaps."""
-        cov = self.cov.select(members)
+        whiten, transposed = self._whitening(members, times)
         if self.gaps is None:
-            return cov.whiten, cov.whiten_transposed
+            return whiten, transposed
         gaps = take(self.gaps[:, times], members)
 
         def masked(d: Tensor) -> Tensor:
@@ -150,9 +225,9 @@ class Instrument:
             return d.masked_fill(gaps if d.ndim == 3 else gaps[:, :, None], 0)
 
         if not self._needs_marginals:
-            return lambda d: cov.whiten(masked(d)), lambda w: masked(cov.whiten_transposed(w))
+            return lambda d: whiten(masked(d)), lambda w: masked(transposed(w))
         if self._cached_weights is None or torch.is_grad_enabled():
-            weights = self._marginal_weights(gaps, cov)
+            weights = self._marginal_weights(gaps, members, times)
         else:
             weights = take(self._cached_weights[:, times], members)
 

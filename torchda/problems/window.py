@@ -38,6 +38,9 @@ from torchda.problems.bounds import as_bounds
 from torchda.problems.estimate import Estimate, Names
 from torchda.problems.instrument import Instrument
 from torchda.problems.labels import require_same_axes, shared_clock
+from torchda.problems.record import Record
+from torchda.problems.row_operator import RowOperator
+from torchda.problems.sampling import as_instrument
 
 
 class Window(Problem):
@@ -98,7 +101,7 @@ class Window(Problem):
         self.state_shape = None if state_shape is None else tuple(state_shape)
         self.background = self._flat_state(background, "background")
         self.n = self.background.shape[-1]
-        self.steps = _window_length(listed, steps)
+        self.steps = _window_length(listed, steps, self.timeline)
         self.background_cov = (
             None
             if background_cov is None
@@ -114,7 +117,8 @@ class Window(Problem):
         if inputs is not None:
             self.inputs = as_inputs(inputs)
             self.timeline.require_inputs(self.steps)
-            if not any(takes_inputs(f) for f in functions.values() if callable(f)):
+            readers = [model, *(o.operator for o in listed if o.inputs is None)]
+            if not any(takes_inputs(f) for f in readers if callable(f)):
                 raise ValueError(
                     "inputs is given, but neither the model nor an operator has an argument named "
                     "u to take it: write forward(x, u) or forward(x, t, u)"
@@ -143,8 +147,7 @@ class Window(Problem):
             shapes["background_cov"] = cov.batch_shape
         for role, item in zip(self._roles, listed, strict=True):
             number = role.removeprefix("operator")
-            shapes[f"values{number}"] = item.values.shape[:-2]
-            shapes[f"cov{number}"] = item.cov.batch_shape
+            shapes |= {name + number: shape for name, shape in item.batch_shapes().items()}
         shapes |= self.estimate.batch_shapes(parameter_guess or {}, "parameter_guess")
         values = vars(self).pop("_unpacked")
         shapes |= self.estimate.batch_shapes(values, "parameters")
@@ -156,9 +159,9 @@ class Window(Problem):
 
         self.background = per_member(state, "background", batch, (self.n,), dtype, device)
         self.background_cov = None if cov is None else cov.flatten(batch).to(device, dtype)
-        self.instruments = tuple(Instrument.of(o, batch, self.n).to(device, dtype) for o in listed)
         if (inputs := self.inputs) is not None:
             self.inputs = per_member(inputs, "inputs", batch, inputs.shape[-2:], dtype, device)
+        self.instruments = tuple(self._instrument(self._record(item)) for item in listed)
         self.given_values = self._pack_parameters(values, self.given)
         self.parameter_means = self._pack_parameters(values, self.estimate)
         #: Where the parameters start, ``(members or 1, k)``; NaN stands for the module's value.
@@ -169,12 +172,33 @@ class Window(Problem):
             self.background.new_full((1, self.estimate.size), torch.nan),
         )
 
+    def _record(self, observations: Observations) -> Record:
+        record = Record.of(observations, self.batch_shape, self.n, self.timeline)
+        return record.to(self.device, self.dtype)
+
+    def _instrument(self, record: Record) -> Instrument:
+        return as_instrument(record, self.model, self.timeline, self.state_shape)
+
+    def appended(self, index: int, later: Observations | None) -> Instrument:
+        """Return an instrument with ``later`` rows after its own, for this window's inputs."""
+        record = self.instruments[index].record
+        if later is None:
+            return self._instrument(record)
+        parts = [record, self._record(later)]
+        if any(part.steps is None for part in parts):
+            parts = [part.timed(self.timeline) for part in parts]
+        return self._instrument(parts[0].followed_by(parts[1]))
+
     def _map(self, change: Callable[[Any], Any]) -> Self:
         # Otherwise a part would keep the whole batch's observations, and on their old device.
         changed = super()._map(change)
         changed.observations = tuple(map(copy.copy, self.observations))
         for item, now in zip(changed.observations, changed.instruments, strict=False):
-            item.values, item.cov, item.operator = now.values, now.cov, now.operator
+            arguments = now.record.arguments()
+            if item.times is item.model_times:  # otherwise they are a file's
+                item.times = arguments["times"]
+            item.model_times = arguments.pop("times")
+            vars(item).update(arguments)
         return changed
 
     @property
@@ -260,7 +284,10 @@ class Window(Problem):
 
     def _operator(self, instrument: Instrument, role: str, sample: Point) -> Binding:
         if instrument.inputs is not None:
-            sample = sample._replace(data={**sample.data, INPUTS: instrument.inputs[:1, 0]})
+            row = instrument.inputs[:1, 0]
+            if isinstance(instrument.operator, RowOperator):
+                row = instrument.operator.typical(row)
+            sample = sample._replace(data={**sample.data, INPUTS: row})
 
         def bind(shape: Sequence[int] | None) -> Binding:
             binding = Binding(
@@ -315,11 +342,19 @@ class Window(Problem):
         return torch.stack(counts).sum(0) - free
 
 
-def _window_length(observations: Sequence[Observations], steps: int | None) -> int:
-    last = max(max(item.steps) for item in observations)
+def _last_step(observations: Observations, timeline: Timeline) -> int:
+    if observations.steps is not None:
+        return int(max(observations.steps))
+    positions = observations.positions(timeline.dt, timeline.start_time)
+    return int(positions.nan_to_num(0).max().ceil())
+
+
+def _window_length(listed: Sequence[Observations], steps: int | None, timeline: Timeline) -> int:
+    last = max(_last_step(item, timeline) for item in listed)
     length = last if steps is None else as_count(steps, "steps")
     if length < last:
-        raise ValueError(f"steps is {length}, but there are observations at step {last}")
+        reach = "at" if all(item.steps is not None for item in listed) else "whose times need"
+        raise ValueError(f"steps is {length}, but there are observations {reach} step {last}")
     if length > MAX_STEPS:
         raise ValueError(f"steps is {length:,}, past the limit of {MAX_STEPS:,}")
     return length
