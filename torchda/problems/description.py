@@ -54,7 +54,7 @@ def _window_arguments(problem: Window) -> dict[str, Any]:
     records = [r.timed(problem.timeline) if r.steps is None else r for r in given]
     arguments = {
         "model": problem.model,
-        "observations": [r.arguments() for r in records],
+        "observations": [r.arguments() | {"std": None} for r in records],  # it is in cov
         "background": problem.background,
         "background_cov": problem.background_cov,
         "estimate": problem.estimate.unpack(problem.estimate.variance),
