@@ -67,6 +67,14 @@ def as_values(parameters: Mapping[str, Any] | None, name: str = "parameters") ->
     return values
 
 
+def _require_representable(values: Tensor, dtype: torch.dtype, name: str) -> None:
+    if not dtype.is_floating_point and (lost := values.to(dtype) != values).any():
+        raise ValueError(
+            f"{name} stands for a buffer of {dtype}, which cannot hold {float(values[lost][0])}. "
+            "Register the buffer with a floating-point type"
+        )
+
+
 class NamedTensors:
     """Some tensors of modules, laid out one after another in a vector of ``size`` numbers."""
 
@@ -99,6 +107,7 @@ class NamedTensors:
         for key, value in values.items():
             label, shape = f"{name}[{key!r}]", self.named[key].shape
             tensor = as_real(value, label)
+            _require_representable(tensor, self.named[key].dtype, label)
             tensor = tensor if tensor.ndim else tensor.expand(shape)
             parts[key] = per_member(
                 tensor, label, batch_shape, shape, default.dtype, default.device

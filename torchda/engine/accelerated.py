@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchda.core.errors import Unsupported
 from torchda.core.tensors import fixed_noise
-from torchda.engine.binding import Binding, Point
+from torchda.engine.binding import Binding, Point, made_up_points
 from torchda.engine.function import Linear, RowFunction, join
 from torchda.engine.probe import agree
 from torchda.jit.llvm import cached
@@ -34,8 +34,9 @@ def verified(key: Hashable, build: Callable[[], K], check: Callable[[K], bool]) 
 
     def build_and_check() -> K:
         kernel = build()
-        if not check(kernel):
-            raise Unsupported("its kernel does not reproduce what autograd gives")
+        with made_up_points():
+            if not check(kernel):
+                raise Unsupported("its kernel does not reproduce what autograd gives")
         return kernel
 
     return cached(key, build_and_check)
@@ -89,9 +90,7 @@ class AcceleratedFunction(RowFunction):
         return (getattr(self.eager.linearize(point), operation)(vector),)
 
     def _check(self, operation: str, kernel: Any) -> bool:
-        point = self.check_points()
-        if self.binding.timed:
-            point = point._replace(t=point.t + 0.37)
+        point = self.check_points()._replace(t=self.binding.other_time)
         like = join(point.x, point.theta) if operation == "push" else self.eager.value(point)
         vector = fixed_noise(like) if operation in ("push", "pull") else None
         expected = self._in_eager(operation, point, vector)

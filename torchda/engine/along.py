@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchda.core.tensors import take, widen
 from torchda.core.timeline import Timeline
-from torchda.engine.binding import GIVEN, INPUTS, Point
+from torchda.engine.binding import GIVEN, INPUTS, OUT_OF_RANGE, Point, at_made_up_points
 from torchda.engine.function import Linear, RowFunction, join
 
 
@@ -33,6 +33,34 @@ class Along:
         inputs: Tensor | None = None,
     ) -> None:
         self.function, self.steps, self.timeline, self.inputs = function, steps, timeline, inputs
+        if function.indexed_by and "theta" not in function.indexed_by and not at_made_up_points():
+            self._require_indices_in_range()
+
+    @torch.no_grad()
+    def _require_indices_in_range(self) -> None:
+        """Raise as torch would for an index past a table's end, where a kernel gives NaN."""
+        function, sample = self.function, self.function.binding.sample
+        key = self.timeline.start_time, tuple(self.steps)
+        if key in function.in_range or not len(self.steps):
+            return
+        count = max(
+            (len(t) for name, t in self.tables.items() if name in function.indexed_by), default=1
+        )
+        together = max(1, function.rows_at_once(sample.x.device) // len(self.steps))
+        for members in torch.arange(count, device=sample.x.device).split(together):
+            x = sample.x.expand(len(members), len(self.steps), -1)
+            theta = sample.theta.expand(len(members), -1)
+            failed = ~self.value(x, theta, members).isfinite().all(2)
+            for i, row in failed.nonzero()[:1].tolist():
+                try:
+                    function.binding(self.at(row, sample.x, sample.theta, members[i : i + 1]))
+                except OUT_OF_RANGE as error:
+                    whose = f" of member {int(members[i])}" if count > 1 else ""
+                    raise IndexError(
+                        f"{function.binding.name} reads outside a table at step {self.steps[row]}"
+                        f"{whose}: {error}. Extend the table, or clamp the index"
+                    ) from error
+        function.in_range.add(key)
 
     @functools.cached_property
     def tables(self) -> Mapping[str, Tensor]:

@@ -8,7 +8,8 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import torch
@@ -17,9 +18,32 @@ from torch import Tensor
 from torchda.core import calling
 from torchda.core.signature import Caller, check_without_inputs
 from torchda.engine.probe import Profile, agree, nearby, profile
+from torchda.jit.ir.indexing import ScalarIndices
 
 #: The names in a point's data of the inputs, and of the parameters that are given per member.
 INPUTS, GIVEN = "u", "given"
+#: What a function raises at a point for which it was not made, as past the end of its table.
+OUT_OF_RANGE = (LookupError, ValueError, RuntimeError)
+
+_checking: ContextVar[bool] = ContextVar("checking", default=False)
+
+
+@contextlib.contextmanager
+def made_up_points() -> Iterator[None]:
+    """Let functions give NaN where they would raise, while a kernel is compared with them."""
+    token = _checking.set(True)
+    try:
+        yield
+    finally:
+        _checking.reset(token)
+
+
+def at_made_up_points() -> bool:
+    return _checking.get()
+
+
+def _is_about_an_index(error: Exception) -> bool:
+    return isinstance(error, LookupError) or "out of" in str(error)
 
 
 class Point(NamedTuple):
@@ -77,6 +101,8 @@ class Binding:
         if self._caller is not None and INPUTS not in sample.data:
             check_without_inputs(function, name)
         self._vmap, self._like = True, sample.x.new_empty(0)
+        #: Whether it was found to index by a tensor with no axes that differs between rows.
+        self.scalar_indices = False
         self._cast: list[calling.Slot]
         with calling.lock(self.function):
             self._find_slots()
@@ -111,9 +137,11 @@ class Binding:
             return self._caller is None or self._caller.driven
         return name != GIVEN or bool(self._given)
 
-    def _shared_data(self, rows: int) -> dict[str, Tensor]:
-        """Return the sample's data for so many rows."""
-        return {k: v.expand(rows, *v.shape[1:]).clone() for k, v in self.sample.data.items()}
+    def _shared_data(self, rows: int, point: Point | None = None) -> dict[str, Tensor]:
+        """Return the data of a point of one row, by default the sample, for so many rows."""
+        return {
+            k: v.expand(rows, *v.shape[1:]).clone() for k, v in (point or self.sample).data.items()
+        }
 
     def _probe(self, x: Tensor) -> Tensor:
         return self._call(x, None, self.time(self.sample), self._shared_data(len(x)))
@@ -158,21 +186,69 @@ class Binding:
         return {name: point.data[name] for name in self.sample.data}
 
     def __call__(self, point: Point) -> Tensor:
+        try:
+            return self._rows(point)
+        except OUT_OF_RANGE as error:
+            if not at_made_up_points() or not _is_about_an_index(error):
+                raise
+        unknowns = torch.cat([point.x, point.theta], 1)
+        return (unknowns.square().sum(1, keepdim=True) * torch.nan).expand(-1, self.outputs)
+
+    def _mapped(self, point: Point, t: Tensor, data: Mapping[str, Tensor]) -> Tensor | None:
+        """Evaluate under ``vmap``, or return ``None``. Watching the indices slows every call."""
+        mapped = torch.vmap(self.single, (0, 0, 0 if t.ndim else None, *[0] * len(data)))
+        for watch in (True,) if self.scalar_indices else (False, True):
+            # A real fault is raised again by the caller's loop.
+            with contextlib.suppress(Exception):
+                with ScalarIndices() if watch else contextlib.nullcontext():
+                    y: Tensor = mapped(point.x, point.theta, t, *data.values())
+                self.scalar_indices = watch
+                return y
+        return None
+
+    def _rows(self, point: Point) -> Tensor:
         t = self.time(point) if self.timed else None
         data = self.data_of(point)
         if not self._replaced and not self._given and (t is None or not t.ndim):
             return self._call(point.x, None, t, data)
         # Modules expect one set of parameters and one time, so rows that differ are mapped over.
         t = self.time(point)
-        if self._vmap and len(point.x) > 1:
-            axes = (0, 0, 0 if t.ndim else None, *[0] * len(data))
-            try:
-                y: Tensor = torch.vmap(self.single, axes)(point.x, point.theta, t, *data.values())
-                return y
-            except Exception:  # noqa: BLE001 - a real fault is raised again by the loop below
-                self._vmap = False
+        several = len(point.x) > 1
+        if self._vmap and several and (y := self._mapped(point, t, data)) is not None:
+            return y
         rows = zip(point.x, point.theta, t.expand(len(point.x)), *data.values(), strict=True)
-        return torch.stack([self.single(*row) for row in rows])
+        y = torch.stack([self.single(*row) for row in rows])
+        self._vmap = self._vmap and not several
+        return y
+
+    @torch.no_grad()
+    def accepts(self, point: Point) -> bool:
+        """Whether the function gives finite values at a made-up point."""
+        try:
+            return bool(self._rows(point).isfinite().all())
+        except Exception:  # noqa: BLE001 - a user's function may refuse a point in any way
+            return False
+
+    @functools.cached_property
+    def varied(self) -> Point:
+        """The sample with inputs and given values near its own, since a zero could hide a term."""
+        point = self.sample
+        for name in (name for name in (INPUTS, GIVEN) if name in point.data):
+            values = point.data[name]
+            for moved in (nearby(values, 2)[1:], values):
+                trial = point._replace(data={**point.data, name: moved.where(values != 0, 0.37)})
+                if self.accepts(trial):
+                    point = trial
+                    break
+        return point
+
+    @functools.cached_property
+    def other_time(self) -> Tensor | float:
+        """A time after the sample's, or its own if the function has no value there."""
+        later = self.sample.t + 0.37
+        return (
+            later if self.timed and self.accepts(self.varied._replace(t=later)) else self.sample.t
+        )
 
     @torch.no_grad()
     def _fingerprint(self) -> Tensor:
@@ -181,11 +257,12 @@ class Binding:
         t = self.time(self.sample)
 
         def at(t: Tensor) -> Tensor:
-            return self._call(x, theta if self._replaced else None, t, self._shared_data(2))
+            data = self._shared_data(2, self.varied)
+            return self._call(x, theta if self._replaced else None, t, data)
 
         values = [at(t)]
         if self.timed:
-            with contextlib.suppress(LookupError, ValueError, RuntimeError):  # past a table's end
+            with contextlib.suppress(*OUT_OF_RANGE):
                 values.append(at(t + 0.37))
         return torch.cat(values)
 

@@ -15,7 +15,7 @@ from torchda.core.errors import Unsupported
 from torchda.core.tensors import fixed_noise, widen
 from torchda.engine.accelerated import all_agree
 from torchda.engine.along import Along
-from torchda.engine.binding import GIVEN, INPUTS
+from torchda.engine.binding import GIVEN, INPUTS, made_up_points
 from torchda.engine.native.derivative_kernels import Kernels, build
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.operation import KernelOperation
@@ -35,7 +35,7 @@ class DifferentiableFunction:
     """A function ``at`` S steps. Gradients reach its states, its data and every tensor it holds.
 
     A native function stays in kernels where they can be built. Any other runs in eager, and so does
-    one whose inputs take gradients.
+    one whose inputs or tables take gradients.
     """
 
     def __init__(self, at: Along) -> None:
@@ -95,7 +95,8 @@ class DifferentiableFunction:
                 built = build(traced, chained)
             except Unsupported:
                 return None
-            return built if self._check(built, chained) else None
+            with made_up_points():
+                return built if self._check(built, chained) else None
 
         inputs = self.at.tables.get(INPUTS)
         if isinstance(function, TracedFunction) and not (
@@ -103,7 +104,8 @@ class DifferentiableFunction:
         ):
             weights = function.trace.weights
             # A tensor that was written to after its use no longer has the history that was traced.
-            if all(weight.tensor._version == weight.version for weight in weights):
+            unchanged = all(weight.tensor._version == weight.version for weight in weights)
+            if unchanged and not function.trace.looks_up_weights:
                 key = "second", function.key, chained, *(weight.held for weight in weights)
                 kernels = cached(key, functools.partial(checked, function))
         if kernels is None and not function.twice_differentiable:

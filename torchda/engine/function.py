@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import torch
@@ -48,9 +48,14 @@ def _gradient(output: Tensor, source: Tensor, weight: Tensor, create_graph: bool
 class RowFunction:
     """The eager back end, and the interface of the others. Results carry no gradient."""
 
+    #: What its tables' indices depend on, if it would not itself raise for one out of range.
+    indexed_by: frozenset[str] = frozenset()
+
     def __init__(self, binding: Binding) -> None:
         self.binding = binding
         self.inputs, self.outputs = binding.inputs, binding.outputs
+        #: The steps at which those indices were found to be in range, as ``Along`` notes them.
+        self.in_range: set[Hashable] = set()
 
     def value(self, point: Point) -> Tensor:
         """Return ``(rows, m)``."""
@@ -91,16 +96,22 @@ class RowFunction:
 
     def check_points(self, rows: int = 3) -> Point:
         """Return the sample and points around it, for comparing two ways to compute a thing."""
-        sample = self.binding.sample
+        sample = self.binding.varied
         rows = 1 if self.inputs > 20_000 else rows
         spread = sample.map(lambda tensor: tensor.expand(rows, *tensor.shape[1:]))
         return spread._replace(x=nearby(sample.x, rows), theta=nearby(sample.theta, rows))
 
     def check_timeline(self, like: Timeline) -> Timeline:
-        """Return a timeline for ``check_points``: the times of ``like``, and the sample's data."""
-        data = self.binding.sample.data
+        """Return a timeline for ``check_points``: their data, and the times of ``like``.
+
+        The time stands still if the function has no value two steps on, as with a short table.
+        """
+        binding, dt = self.binding, like.dt
+        data = binding.varied.data
+        if binding.timed and not binding.accepts(binding.varied._replace(t=like.time(2))):
+            dt = 0.0
         inputs = data[INPUTS][:, None] if INPUTS in data else None
-        return Timeline(like.dt, like.start_time, inputs, data.get(GIVEN))
+        return Timeline(dt, like.start_time, inputs, data.get(GIVEN))
 
     @functools.cached_property
     def twice_differentiable(self) -> bool:

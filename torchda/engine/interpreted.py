@@ -80,14 +80,14 @@ class InterpretedFunction(RowFunction):
         super().__init__(binding)
         traced = trace(tape, Graph)
         n, k = binding.sample.x.shape[1], binding.sample.theta.shape[1]
-        self.shared = traced.shared.tolist()
+        self.shared, self.indexed_by = traced.shared.tolist(), traced.indexed_by
         self.program = verified(
             (InterpretedFunction, traced.key), lambda: _program(traced, n, k), self._check
         )
 
     def _check(self, program: Program) -> bool:
         point = self.check_points(2)
-        time = float(point.t) + 0.37
+        time = float(self.binding.other_time)
         expected = self.linearize(point._replace(t=time))
         units = torch.eye(self.inputs, device="cpu").tolist()
         try:

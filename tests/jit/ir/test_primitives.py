@@ -22,6 +22,8 @@ REFERENCES = {
     "stop": torch.detach,
     "single": lambda a: a + (a.float().double() - a).detach(),
 }
+# Lookups read memory, and are tested with the tables that need them.
+NAMES = [name for name in PRIMITIVES if name != "lookup"]
 POINTS = (
     torch.tensor([[0.3, 0.7, -2.0], [1.6, 0.4, 1.0], [-0.6, -0.6, 3.0], [0.0, 2.0, 5.0]]).double()
     * 1.01
@@ -40,7 +42,7 @@ def expected(name):
     return x.detach()[finite], table[finite]
 
 
-@pytest.mark.parametrize("name", PRIMITIVES)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_python_form_and_folding_match_torch(name):
     entry = PRIMITIVES[name]
     x, table = expected(name)
@@ -50,7 +52,7 @@ def test_the_python_form_and_folding_match_torch(name):
         assert entry.fold is None or entry.fold(*row) == value
 
 
-@pytest.mark.parametrize("name", PRIMITIVES)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_kernel_form_and_the_derivative_match_torch(name):
     x, table = expected(name)
     graph, n = Graph(), x.shape[1]

@@ -67,6 +67,7 @@ class TracedFunction(AcceleratedFunction):
         tape = tape or tape_of(binding)
         self.dtype, self.trace = binding.sample.x.dtype, trace(tape, self.kind)
         self.key, self.graph = self.trace.key, self.trace.graph
+        self.indexed_by = self.trace.indexed_by
         self.widths = {name: torch.Size(x.shape).numel() for name, x in tape.inputs.items()}
         self.x = self.graph.inputs("x", self.widths["x"])
         #: The input nodes that derivatives are taken with respect to.

@@ -70,12 +70,20 @@ class Emitter:
             return self.arrays[name][position]
         primitive = PRIMITIVES[operation]
         # A condition stays a mask, which saves converting it to a number and back.
-        values = [
+        values: list[Value | Array] = [
             self._values[a] if primitive.branches and i == 0 else self._number(a)
             for i, a in enumerate(operands)
         ]
+        if operation == "lookup":
+            start = int(self.graph.nodes[operands[1]][1])
+            values = [self.arrays["shared"].at(start), values[0], values[2]]
         instructions: Instructions = k
+        fused, k.fused_rounding = (
+            k.fused_rounding,
+            k.fused_rounding and node not in self.graph.unfused,
+        )
         result: Value = primitive.kernel(instructions, *values)
+        k.fused_rounding = fused
         return result
 
     def write(self, targets: Sequence[tuple[int, Place]]) -> None:

@@ -75,9 +75,14 @@ class _LoopEmitter(Emitter):
     """Emits a loop's body, in which the nodes of ``loaders`` are read at the offset ``i``."""
 
     def __init__(
-        self, k: Builder, graph: ArrayGraph, loaders: Mapping[int, Loader], i: Value
+        self,
+        k: Builder,
+        graph: ArrayGraph,
+        arrays: Mapping[str, Array],
+        loaders: Mapping[int, Loader],
+        i: Value,
     ) -> None:
-        super().__init__(k, graph, {})
+        super().__init__(k, graph, arrays)
         self.loaders, self.i = loaders, i
 
     def _operands(self, node: int) -> Sequence[int]:
@@ -173,7 +178,7 @@ class _PhaseWriter:
         targets = {s: self._place(s.place).at(position) for s in loop.stores if not s.summed}
 
         def compute(i: Value) -> dict[Array, Value]:
-            emitter = _LoopEmitter(k, self.graph, loaders, i)
+            emitter = _LoopEmitter(k, self.graph, self.arrays, loaders, i)
             for node, array in kept.items():
                 array.set_vector(i, emitter.value(node))
             for store in (store for store in loop.stores if store.summed):

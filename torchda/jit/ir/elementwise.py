@@ -24,7 +24,16 @@ def _power(a: Term, b: Term) -> Term:
     return result if exponent >= 0 else 1 / result
 
 
+def _floor_divide(a: Term, b: Term) -> Term:
+    """As Python does it: 1 // 0.1 is 9, although 1 / 0.1 rounds to 10."""
+    rest = a.apply("fmod", b)
+    quotient = ((a - rest) / b - (rest * b < 0)).apply("rint")
+    return b.apply("eq", 0).where((a / b).apply("floor"), quotient)
+
+
 def _divide(a: Term, b: Term, rounding_mode: str | None = None) -> Term:
+    if rounding_mode == "floor":
+        return _floor_divide(a, b)
     return (a / b).apply(rounding_mode) if rounding_mode else a / b
 
 
@@ -87,6 +96,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "sub": lambda a, b, alpha=1: a - alpha * b,
     "rsub": lambda a, b, alpha=1: b - alpha * a,
     "div": _divide,
+    "floor_divide": _floor_divide,
     "remainder": _remainder,
     "addcmul": lambda a, b, c, value=1: a + value * b * c,
     "addcdiv": lambda a, b, c, value=1: a + value * b / c,

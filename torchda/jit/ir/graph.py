@@ -42,6 +42,8 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        #: The nodes behind an index. They round one by one, as in torch, or a row could be missed.
+        self.unfused: frozenset[int] = frozenset()
         self._known: dict[Node, int] = {}
         self.constant(0.0)
         self.constant(1.0)

@@ -25,7 +25,7 @@ from torchda.jit.ir.term import Term
 # These only move data, so they run on the ids themselves, where 0 is the node for zero.
 MOVES = frozenset(
     "clone cat stack roll flip repeat index index_select gather tril triu diag_embed slice_scatter "
-    "select_scatter index_copy".split()
+    "select_scatter index_copy take embedding".split()
 )
 #: Overloads that have a rule under another name.
 OVERLOADS = {

@@ -31,6 +31,9 @@ class Instructions(Protocol):
     def select(self, condition: Any, a: Any, b: Any) -> Any:
         """Return ``a`` where the condition, a comparison or a number, holds, and else ``b``."""
 
+    def lookup(self, table: Any, index: Any, length: Any) -> Any:
+        """Return ``table[index]``, or the first entry if that is not among ``length``."""
+
     def round_to_single(self, value: Any) -> Any:
         """Round a double to the nearest number of single precision."""
 
@@ -172,6 +175,12 @@ PRIMITIVES: dict[str, Primitive] = {
         python="array('f', [{}])[0]",
         kernel=lambda k, a: k.round_to_single(a),
         partials=lambda y, a: (1,),
+    ),
+    # Entry i of the n numbers of ``shared`` from a constant start on, or else the first.
+    # Its kernel gets the memory from that start on.
+    "lookup": Primitive(
+        python="shared[int({1}) + (int({0}) if 0 <= {0} < {2} else 0)]",
+        kernel=lambda k, table, i, n: k.lookup(table, i, n),
     ),
     "sigmoid": Primitive(
         python="1 / (1 + math.exp(-{}))",

@@ -8,6 +8,7 @@ reaches the kernel as run-time data. Recording is cheap, and is done anew for ev
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,8 +20,9 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 
 from torchda.core.errors import Unsupported
-from torchda.jit.ir import lowering
+from torchda.jit.ir import lowering, tables
 from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
+from torchda.jit.ir.indexing import ScalarIndices
 
 #: Arrays that kernels share are padded by this many numbers, so that whole vectors may be read.
 OVERRUN = 16
@@ -84,6 +86,7 @@ class Tape:
     shared: Tensor
     weights: list[Weight]
     key: str  #: equal for two tapes that the same kernels serve
+    looks_up_weights: bool  #: whether one of ``weights`` is read at an index that varies
 
 
 class _Recorder(Observer):
@@ -96,6 +99,8 @@ class _Recorder(Observer):
         self.shared: list[Tensor] = []
         self.weights: list[Weight] = []
         self.digest = hashlib.sha256()
+        self.looks_up_weights = False
+        self.from_state: set[int] = set()  # the storages that depend on the state
         self._numbers: dict[int, int] = {}
         self._literal: set[int] = set()
         self._extra_results: dict[int, Any] = {}
@@ -163,10 +168,11 @@ class _Recorder(Observer):
             return "truth"
         if target == torch.float32 and self.dtype == torch.float64:
             return "single"
-        exact = target in (torch.int32, torch.int64) and not any(
-            source.is_floating_point() for source in sources
-        )
-        if exact or target in (torch.float32, torch.float64):
+        if target in (torch.int32, torch.int64):
+            if self.dtype == torch.float32 and any(s.dtype == torch.float64 for s in sources):
+                raise Unsupported("it computes an integer in float64, but the problem is float32")
+            return "trunc" if any(source.is_floating_point() for source in sources) else None
+        if target in (torch.float32, torch.float64):
             return None
         raise Unsupported(f"it converts the state to {target}")
 
@@ -209,17 +215,23 @@ class _Recorder(Observer):
             name = name.replace("bitwise", "logical")
         overload = f"{name}.{func._overloadname}"
         name = lowering.OVERLOADS.get(overload, name)
-        if func.namespace != "aten" or not lowering.supported(name) or tensors_in(kwargs):
+        known = lowering.supported(name) or name in tables.SEARCHES
+        if func.namespace != "aten" or not known or tensors_in(kwargs):
             raise Unsupported(f"it uses {func}")
 
-        if name == "index_put" and self._fills_by_mask(*args):
+        options = kwargs
+        if name in tables.SEARCHES:
+            name, operands, options = "search", self._search(name, args, kwargs), {}
+        elif name in tables.READS and any(map(self.tracks, tensors_in(args[1:]))):
+            name, operands, options = "read", self._read(func, name, args), {}
+        elif name == "index_put" and self._fills_by_mask(*args):
             name, operands = "masked_fill", self.operand([args[0], args[1][0], args[2]])
         else:
             operands = []
             for schema, value in zip(func._schema.arguments, args, strict=False):
                 index = schema.name in ("index", "indices")
                 if index and any(map(self.tracks, tensors_in(value))):
-                    raise Unsupported(f"it uses {func} with an index that depends on the state")
+                    raise Unsupported(f"it uses {func} with an index that {self._why(value)}")
                 operands.append(self.operand(value, index))
         if in_place and not self.tracks(args[0]):
             size = args[0].untyped_storage().nbytes() // args[0].element_size()
@@ -230,9 +242,46 @@ class _Recorder(Observer):
         result = func(*args, **kwargs)
         first, *others = result if name in lowering.FIRST_ONLY else [result]
         self._extra_results.update({self.track(other).storage: func for other in others})
+        if self._sees_state(sources):
+            self.from_state.update(map(storage_of, (first, *others)))
         rounding = self._rounding(first.dtype, sources)
-        self.operations.append(AtenCall(name, operands, kwargs, self.track(first), rounding))
+        self.operations.append(AtenCall(name, operands, options, self.track(first), rounding))
         return result
+
+    def _sees_state(self, value: Any) -> bool:
+        return any(storage_of(tensor) in self.from_state for tensor in tensors_in(value))
+
+    def _why(self, index: Any) -> str:
+        return "depends on the state" if self._sees_state(index) else "varies"
+
+    def _table(self, held: Held) -> tables.Table:
+        length = math.prod(held.own)
+        if length > 2 / torch.finfo(self.dtype).eps:
+            raise Unsupported(f"its table has more entries than {self.dtype} can count")
+        return tables.Table(held.start, length)
+
+    def _read(self, func: Any, name: str, args: Sequence[Any]) -> list[Any]:
+        """Return the operands of ``tables.read``."""
+        if self._sees_state(args[1:]):
+            raise Unsupported(f"it uses {func} with an index that depends on the state")
+        table = self.operand(args[0])
+        own = table.own if isinstance(table, Held) else table.shape
+        positions = torch.arange(math.prod(own), device="cpu").reshape(own).expand(table.shape)
+        found = tables.selection(name, positions, args[1:], self.tracks)
+        if isinstance(table, Held):
+            self.looks_up_weights |= any(weight.held == table for weight in self.weights)
+            self._literal.add(storage_of(found.offsets))
+            table, offsets = self._table(table), self._hold(found.offsets)
+        else:
+            offsets = self.operand(found.offsets, index=True)
+        return [table, offsets, self.operand(found.indices), found.axes, found.trailing]
+
+    def _search(self, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+        """Return the operands of ``tables.search``."""
+        knots, values = self.operand(args[::-1] if name == "bucketize" else args)
+        if isinstance(knots, Held) and knots.own == knots.shape and len(knots.shape) == 1:
+            knots = self._table(knots)
+        return [knots, values, bool(kwargs.get("right")) or kwargs.get("side") == "right"]
 
     def _fills_by_mask(self, x: Tensor, indices: Any, value: Tensor, add: bool = False) -> bool:
         """Whether this is ``x[mask] = number``, whose shapes do not depend on the state."""
@@ -273,13 +322,17 @@ def _reject_custom_derivatives(output: Tensor) -> None:
 
 
 def record(call: Callable[..., Tensor], inputs: dict[str, Tensor], dtype: torch.dtype) -> Tape:
-    """Record ``call(*inputs.values())`` at these example values, or raise ``Unsupported``."""
+    """Record ``call(*inputs.values())`` at these example values, or raise ``Unsupported``.
+
+    The first input is the state.
+    """
     recorder = _Recorder(dtype)
     with torch.enable_grad():
         leaves = [x.detach().clone().requires_grad_(x.is_floating_point()) for x in inputs.values()]
         named = dict(zip(inputs, map(recorder.track, leaves), strict=True))
+        recorder.from_state.update(map(storage_of, leaves[:1]))
         try:
-            with _BypassGuard(recorder), recorder:
+            with ScalarIndices(recorder.tracks), _BypassGuard(recorder), recorder:
                 result = call(*leaves)
         except Exception as error:  # noqa: BLE001 - the function has just run in eager
             recorder.failure = recorder.failure or f"tracing it failed ({error})"
@@ -297,4 +350,5 @@ def record(call: Callable[..., Tensor], inputs: dict[str, Tensor], dtype: torch.
         shared=shared,
         weights=recorder.weights,
         key=recorder.digest.hexdigest(),
+        looks_up_weights=recorder.looks_up_weights,
     )

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
-from torchda.jit.ir import lowering
+from torchda.jit.ir import lowering, tables
 from torchda.jit.ir.dispatch import tensors_in
 from torchda.jit.ir.graph import Graph
 from torchda.jit.ir.tape import Held, Tape, Tracked, Weight
+from torchda.jit.ir.term import Term
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class Trace:
     #: The number of scalar operations.
     size: int
     weights: list[Weight]
+    #: Whether one of ``weights`` is read at an index that varies. The graph lacks that derivative.
+    looks_up_weights: bool
+    #: The names of the inputs that the indices of tables depend on.
+    indexed_by: frozenset[str]
 
 
 class _Replay:
@@ -40,6 +45,8 @@ class _Replay:
     def __init__(self, tape: Tape, graph: Graph) -> None:
         self.tape, self.graph = tape, graph
         self.storages: dict[int, Tensor] = {}
+        #: For each read of a table, the id of a number that is 0, or NaN if it was out of range.
+        self.guards: list[Tensor] = []
 
     def _view(self, place: Tracked) -> Tensor:
         if place.storage not in self.storages:
@@ -69,6 +76,25 @@ class _Replay:
         ids = self._view(value)
         return lowering.lower(self.graph, "stop", [ids], {}) if value.detached else ids
 
+    def _lower(self, name: str, args: list[Any], kwargs: dict[str, Any]) -> Tensor:
+        if name == "search":
+            return tables.search(self.graph, *args)
+        if name != "read":
+            return lowering.lower(self.graph, name, args, kwargs)
+        ids, guard = tables.read(self.graph, *args)
+        self.guards.append(guard)
+        return ids
+
+    def _guarded(self, ids: Tensor) -> Tensor:
+        """Make every output NaN after a read out of range, which a comparison could hide."""
+        if not self.guards:
+            return ids
+        total = self.guards[0]
+        for guard in self.guards[1:]:
+            total = lowering.elementwise(self.graph, Term.__add__, total, guard)
+        self.graph.unfused = frozenset(self.graph.needed(self.graph.nodes_of(total)))
+        return lowering.elementwise(self.graph, Term.__add__, ids, total)
+
     def outputs(self) -> list[int]:
         tape, graph = self.tape, self.graph
         for name, place in tape.inputs.items():
@@ -78,13 +104,13 @@ class _Replay:
         last |= {place.storage: len(uses) for place in tensors_in(tape.output, Tracked)}
         for at, (name, args, kwargs, result, rounding) in enumerate(tape.operations):
             if math.prod(result.shape):
-                ids = lowering.lower(graph, name, self.ids(args), kwargs)
+                ids = self._lower(name, self.ids(args), kwargs)
                 ids = lowering.lower(graph, rounding, [ids], {}) if rounding else ids
                 self._view(result).copy_(ids.reshape(result.shape).clone())
             for place in uses[at]:
                 if last[place.storage] == at:
                     self.storages.pop(place.storage, None)
-        return graph.nodes_of(self.ids(tape.output))
+        return graph.nodes_of(self._guarded(self.ids(tape.output)))
 
 
 def trace(tape: Tape, kind: type[Graph]) -> Trace:
@@ -108,5 +134,15 @@ def trace(tape: Tape, kind: type[Graph]) -> Trace:
 
     key = f"{kind.__name__} {tape.key}"
     graph, outputs, size = cached(key, replay)
+    names = frozenset(graph.place(a)[0] for a in graph.unfused if graph.nodes[a][0] == "input")
     # A copy, since derivatives add nodes, perhaps in several threads.
-    return Trace(graph.copy(), list(outputs), tape.shared, key, size, tape.weights)
+    return Trace(
+        graph.copy(),
+        list(outputs),
+        tape.shared,
+        key,
+        size,
+        tape.weights,
+        tape.looks_up_weights,
+        names,
+    )

@@ -61,6 +61,15 @@ class Builder(FunctionBuilder):
             return self.where(condition, a, b)
         return self.where(condition.equals(0.0), b, a)
 
+    def lookup(self, table: Array, index: Value, length: Value) -> Value:
+        """Return each lane's entry of ``table``. An index out of range, or NaN, gets the first."""
+        safe = self.where((index >= 0.0) & (index < length), index, 0.0)
+        numbers = (
+            self.emit(self.scalar, f"extractelement {safe}, i32 {i}") for i in range(self.lanes)
+        )
+        table = Array(Value(self, "ptr", table.pointer.name), self.scalar)
+        return self.from_lanes([table.at(self.emit(INDEX, f"fptosi {x} to i64")) for x in numbers])
+
     def round_to_single(self, value: Value) -> Value:
         single = f"<{self.lanes} x float>"
         rounded = self.emit(single, f"fptrunc {value} to {single}")
