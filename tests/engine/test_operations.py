@@ -55,6 +55,7 @@ ELEMENTWISE = {
         lambda a, b: torch.sub(a, b, alpha=0.3),
         lambda a, b: 2 - a,
         lambda a, b: torch.div(a, b, rounding_mode="floor"),
+        lambda a, b: a * (a.detach() // b.detach()) + b * (3 * a).long(),
         lambda a, b: torch.addcmul(a, a, b, value=2) + torch.addcdiv(a, a, b, value=3),
         lambda a, b: torch.lerp(a, b, 0.3) + torch.lerp(a, b, b),
         lambda a, b: a**3 + a**-2 + a**0 + a.abs() ** 0.5 + a.abs() ** -0.5 + a.abs() ** 1.7,
@@ -86,6 +87,9 @@ STRUCTURAL = {
         lambda x: x[:, :1] * x + (x[:, 2:4, None] * x.view(-1, 2, 12)).flatten(1),
         lambda x: grid(x).tril() + 2 * grid(x).triu(1),
         lambda x: x[:, :3].diag_embed(),
+        lambda x: torch.stack(
+            [row.take(INDEX) + F.embedding(INDEX, row[:, None])[:, 0] for row in x]
+        ),
         lambda x: x.slice_scatter(x[:, :2], 1, 4, 6).select_scatter(x[:, 9], 1, 0),
         lambda x: x.index_copy(1, INDEX[:2], x[:, 8:10]),
         lambda x: x.unfold(1, 3, 2).sum(-1),

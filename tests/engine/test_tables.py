@@ -71,14 +71,12 @@ def test_out_of_range_is_nan_even_behind_a_comparison(form, lowered):
     assert function.value(Point(x, x[:, :0], t))[:, 0].isnan().tolist() == [False] * 2 + [True] * 4
 
 
-def test_a_write_through_an_indexed_view_is_kept(lowered):
+def test_a_write_through_an_indexed_view_is_refused(lowered):
     def model(x, t):
         x[:, t.long()].add_(1)
         return x
 
     x = torch.zeros(2, 2, dtype=torch.float64)
-    point = Point(x, x[:, :0], x.new_tensor([0, 1]))
-    assert torch.equal(lowered(model, "eager", x).value(point), torch.eye(2).double())
     with pytest.raises(Unsupported, match="writes to a view"):
         lowered(model, "unrolled", x)
 
@@ -119,13 +117,13 @@ def exact_start(gains, weak=False):
 def test_a_table_just_as_long_as_the_window(form, weak, steps):
     table = LINE[:steps]
     solution = solved(posed(lambda x, t: x * table[t.ceil().long()], steps, weak), form)
-    torch.testing.assert_close(solution.x[:, 0], exact_start(table, weak))
+    torch.testing.assert_close(solution.trajectory[:, 0, 0], exact_start(table, weak))
 
 
 def test_an_operator_whose_table_holds_only_its_own_steps(form):
     table = LINE[:1]
     problem = posed(lambda x: 1 * x, 5, operator=lambda x, t: x * table[t.long() - 5])
-    torch.testing.assert_close(solved(problem, form).x[:, 0], exact_start(table))
+    torch.testing.assert_close(solved(problem, form).trajectory[:, 0, 0], exact_start(table))
 
 
 @pytest.mark.parametrize("weak", [False, True])
@@ -139,7 +137,7 @@ def test_a_new_table_builds_no_kernel(builds):
         builds.clear()
         problem = posed(lambda x, t, table=table: x * table[t.long()], 5)
         solution = solved(problem, "unrolled", backend="native")
-        torch.testing.assert_close(solution.x[:, 0], exact_start(table))
+        torch.testing.assert_close(solution.trajectory[:, 0, 0], exact_start(table))
     assert not builds
 
 
@@ -168,7 +166,9 @@ def test_an_index_from_the_inputs_and_from_given_integers(form, dtype, own_table
     inputs = CODES[..., None].to(dtype)
     problem = posed(Switched(), 3, dtype=dtype, inputs=inputs, parameters=given)
     gains = tables.gather(1, CODES - torch.tensor([[0], [1]])) * torch.tensor([[1], [-1]])
-    torch.testing.assert_close(solved(problem, form).x[:, 0], exact_start(gains).to(dtype))
+    torch.testing.assert_close(
+        solved(problem, form).trajectory[:, 0, 0], exact_start(gains).to(dtype)
+    )
     assert torch.equal(inputs[..., 0], CODES.to(dtype))
 
 
@@ -183,7 +183,9 @@ def test_gradients_reach_the_table_and_what_is_beside_it(weak, learned):
     table = LINE[:2].clone().requires_grad_(learned)
     scale = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
     problem = posed(lambda x, t: x * scale * table[t.long()], 2, weak)
-    found = solved(problem, "unrolled", backend="native", differentiable=True).x.sum()
+    found = (
+        solved(problem, "unrolled", backend="native", differentiable=True).trajectory[:, 0].sum()
+    )
     leaves = [scale, table][: 1 + learned]
     expected = torch.autograd.grad(exact_start(scale * table, weak).sum(), leaves)
     torch.testing.assert_close(torch.autograd.grad(found, leaves), expected)

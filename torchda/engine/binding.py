@@ -18,7 +18,6 @@ from torch import Tensor
 from torchda.core import calling
 from torchda.core.signature import Caller, check_without_inputs
 from torchda.engine.probe import Profile, agree, nearby, profile
-from torchda.jit.ir.indexing import ScalarIndices
 
 #: The names in a point's data of the inputs, and of the parameters that are given per member.
 INPUTS, GIVEN = "u", "given"
@@ -101,8 +100,6 @@ class Binding:
         if self._caller is not None and INPUTS not in sample.data:
             check_without_inputs(function, name)
         self._vmap, self._like = True, sample.x.new_empty(0)
-        #: Whether it was found to index by a tensor with no axes that differs between rows.
-        self.scalar_indices = False
         self._cast: list[calling.Slot]
         with calling.lock(self.function):
             self._find_slots()
@@ -194,18 +191,6 @@ class Binding:
         unknowns = torch.cat([point.x, point.theta], 1)
         return (unknowns.square().sum(1, keepdim=True) * torch.nan).expand(-1, self.outputs)
 
-    def _mapped(self, point: Point, t: Tensor, data: Mapping[str, Tensor]) -> Tensor | None:
-        """Evaluate under ``vmap``, or return ``None``. Watching the indices slows every call."""
-        mapped = torch.vmap(self.single, (0, 0, 0 if t.ndim else None, *[0] * len(data)))
-        for watch in (True,) if self.scalar_indices else (False, True):
-            # A real fault is raised again by the caller's loop.
-            with contextlib.suppress(Exception):
-                with ScalarIndices() if watch else contextlib.nullcontext():
-                    y: Tensor = mapped(point.x, point.theta, t, *data.values())
-                self.scalar_indices = watch
-                return y
-        return None
-
     def _rows(self, point: Point) -> Tensor:
         t = self.time(point) if self.timed else None
         data = self.data_of(point)
@@ -214,8 +199,11 @@ class Binding:
         # Modules expect one set of parameters and one time, so rows that differ are mapped over.
         t = self.time(point)
         several = len(point.x) > 1
-        if self._vmap and several and (y := self._mapped(point, t, data)) is not None:
-            return y
+        if self._vmap and several:
+            axes = (0, 0, 0 if t.ndim else None, *[0] * len(data))
+            with contextlib.suppress(Exception):  # a real fault is raised again by the loop below
+                y: Tensor = torch.vmap(self.single, axes)(point.x, point.theta, t, *data.values())
+                return y
         rows = zip(point.x, point.theta, t.expand(len(point.x)), *data.values(), strict=True)
         y = torch.stack([self.single(*row) for row in rows])
         self._vmap = self._vmap and not several

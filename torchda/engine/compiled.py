@@ -54,8 +54,6 @@ class CompiledFunction(AcceleratedFunction):
         self._graphs = {
             operation: self._trace(operation) for operation in ("value", "push", "pull")
         }
-        if binding.scalar_indices:
-            self.indexed_by = frozenset({"t", *binding.sample.data})
         shapes = [(v.shape, v.dtype, v.device) for v in self._inputs(binding.sample, None)]
         held = [(v.shape, v.dtype) for _, values in self._graphs.values() for v in values]
         self.key = (repr((shapes, held)), *(graph.code for graph, _ in self._graphs.values()))

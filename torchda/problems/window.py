@@ -283,6 +283,8 @@ class Window(Problem):
         return [step, *(self._operator(instrument, role, sample) for instrument, role in pairs)]
 
     def _operator(self, instrument: Instrument, role: str, sample: Point) -> Binding:
+        if len(instrument.steps):  # at other times it need have no value
+            sample = sample._replace(t=self.time(instrument.steps[0]))
         if instrument.inputs is not None:
             row = instrument.inputs[:1, 0]
             if isinstance(instrument.operator, RowOperator):

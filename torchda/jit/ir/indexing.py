@@ -1,6 +1,6 @@
 """Keep ``table[i]`` a tensor operation where ``i`` is an integer tensor with no axes.
 
-torch reads such an index into Python, which neither a tape nor ``vmap`` can follow.
+torch reads such an index into Python, which a tape cannot follow.
 """
 
 from __future__ import annotations
@@ -10,13 +10,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import get_unwrapped, is_batchedtensor
 from torch.overrides import TorchFunctionMode
 
 
 def _version(tensor: Tensor) -> int:
-    while is_batchedtensor(tensor):
-        tensor = get_unwrapped(tensor)
     return 0 if tensor.is_inference() else tensor._version
 
 
@@ -35,7 +32,7 @@ class ScalarIndices(TorchFunctionMode):
     That gives a copy where torch gives a view, so a later write to either side raises.
     """
 
-    def __init__(self, varies: Callable[[Tensor], bool] = is_batchedtensor) -> None:
+    def __init__(self, varies: Callable[[Tensor], bool]) -> None:
         super().__init__()
         self.varies = varies
         self._read: list[tuple[Tensor, int]] = []
@@ -56,13 +53,10 @@ class ScalarIndices(TorchFunctionMode):
         return result
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name == "__getitem__":
+        if getattr(func, "__name__", "") == "__getitem__":
             items = list(args[1]) if isinstance(args[1], tuple) else [args[1]]
             if any(map(self._is_scalar, items)):
                 return self._select(args[0], items)
-        if name == "take" and len(args) == 2 and is_batchedtensor(args[1]):  # vmap has no rule
-            return torch.ops.aten.index(args[0].flatten(), [args[1]])
         return func(*args, **(kwargs or {}))
 
     def __exit__(self, kind: Any, *details: Any) -> None:
