@@ -5,11 +5,13 @@ The strong constraint and the ensembles use this. ``native.flow`` runs the same 
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,17 +67,27 @@ class Flow:
 
     def __init__(self, step: RowFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
         self.step, self.outputs, self.timeline = step, tuple(outputs), timeline
-        readings, self.size = [], 0
+        tables, self.size = [], 0
         for index, (function, steps, _) in enumerate(outputs):
-            for row, at in enumerate(steps):
-                readings.append(Reading(at, index, row, self.size, self.size + function.outputs))
-                self.size += function.outputs
-        self.readings = sorted(readings)
-        self.steps = self.readings[-1].step
+            at, rows, width = _as_array(steps), np.arange(len(steps)), function.outputs
+            start = self.size + rows * width
+            tables.append(np.stack([at, np.full_like(at, index), rows, start, start + width], 1))
+            self.size += len(steps) * width
+        table = np.concatenate(tables)
+        #: The fields of each ``Reading``, sorted by step.
+        self.table = table[np.argsort(table[:, 0], kind="stable")]
+        self.steps = int(self.table[-1, 0])
         timeline.require_inputs(self.steps)
         self.model = Along(step, range(self.steps), timeline)
         self.sensors = [Along(f, steps, timeline, inputs) for f, steps, inputs in outputs]
-        self._at = {s: list(rs) for s, rs in itertools.groupby(self.readings, lambda r: r.step)}
+
+    @functools.cached_property
+    def readings(self) -> list[Reading]:
+        return list(map(Reading._make, self.table.tolist()))
+
+    @functools.cached_property
+    def _at(self) -> dict[int, list[Reading]]:
+        return {s: list(rs) for s, rs in itertools.groupby(self.readings, lambda r: r.step)}
 
     def _function(self, reading: Reading) -> RowFunction:
         return self.outputs[reading.output].function
@@ -121,7 +133,8 @@ class Flow:
 
     def adjoint_is_cheaper(self, margin: float = 1) -> bool:
         """Whether carrying a row per output backward takes fewer steps than a column per input."""
-        backward = sum(reading.step * (reading.stop - reading.start) for reading in self.readings)
+        step, _, _, start, stop = self.table.T
+        backward = int(step @ (stop - start))
         return margin * backward < self.steps * self.step.inputs
 
     def _chain(self, points: list[Point], result: Tensor) -> None:
@@ -223,6 +236,12 @@ class Flow:
             return total
 
         return Linear(value, push, pull)
+
+
+def _as_array(steps: Sequence[int]) -> np.ndarray:
+    if isinstance(steps, range):
+        return np.arange(steps.start, steps.stop, steps.step, dtype=np.int64)
+    return np.fromiter(steps, np.int64, len(steps))
 
 
 def _jacobians(function: RowFunction, points: list[Point]) -> Iterator[tuple[Tensor, Tensor]]:

@@ -19,6 +19,7 @@ from torchda.engine.differentiable import DifferentiableFunction, at_steps
 from torchda.problems.base import Objective
 from torchda.problems.control import Control
 from torchda.problems.least_squares import LeastSquaresObjective
+from torchda.problems.strong.control import FreeControl
 from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
@@ -72,7 +73,7 @@ def _data_residuals_at(
     theta: Tensor,
 ) -> list[Tensor]:
     """Return the residuals of the parameters' priors and of each instrument, for x at ``steps``."""
-    residuals = [(theta - control.theta_origin) / control.theta_std * control.prior[window.n :]]
+    residuals = [(theta - control.theta_origin) / control.theta_std * control.theta_prior]
     for index, (instrument, operator) in enumerate(zip(window.instruments, operators, strict=True)):
         states = at_steps(x, steps, instrument.steps)
         if callable(instrument.operator):
@@ -88,16 +89,18 @@ def _data_residuals_at(
 
 def _strong(objective: StrongObjective, z: Tensor, held: Tensor | None) -> Estimates:
     window, n = objective.problem, objective.problem.n
-    control = Control(window)  # the objective's own was made without gradients
+    control = FreeControl(window, objective.free)  # the objective's own has no gradients
     x0, theta = control.decode(z)
     if held is not None:
-        x0, theta = _detach_held(x0, held[:, :n]), _detach_held(theta, held[:, n:])
+        held = control.expanded(held)
+        x0 = control.with_known(_detach_held(x0, held[:, :n]))
+        theta = _detach_held(theta, held[:, n:])
     model = DifferentiableFunction(Along(objective.step, range(window.steps), window.timeline))
     steps = sorted({step for instrument in window.instruments for step in instrument.steps})
     trajectory, seen = model.run(x0, theta, steps)
     residuals = _data_residuals_at(window, control, objective.operators, seen, steps, theta)
     if window.background_cov is not None:
-        residuals.append(z[:, :n])
+        residuals.append(z[:, : control.states])
     return Estimates(_cost(residuals), x0, theta, trajectory)
 
 

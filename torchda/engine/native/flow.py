@@ -37,11 +37,11 @@ class NativeFlow(Flow):
     def __init__(self, step: TracedFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
         super().__init__(step, outputs, timeline)
         self.functions = [f for f, _, _ in outputs if isinstance(f, TracedFunction)]
-        table = torch.tensor(self.readings, dtype=torch.int64, device="cpu")
+        table = torch.from_numpy(self.table.copy())
         sizes = table[:, SORTED] - table[:, COLUMN]
         table[:, SORTED] = sizes.cumsum(0) - sizes
         self._table, self._sizes = table, sizes
-        self._arguments = {
+        self.arguments = {
             "count": len(table),
             "steps": self.steps,
             "size": self.size,
@@ -49,11 +49,11 @@ class NativeFlow(Flow):
         }
         self._parts = {str(i): along for i, along in enumerate((self.model, *self.sensors))}
         for label, along in self._parts.items():
-            self._arguments |= StepInputs.arguments(along, label)
+            self.arguments |= StepInputs.arguments(along, label)
         self._kernels: dict[tuple[str, ...], list[FlowKernel] | None] = {}
         self._chosen: FlowKernel | None = None
 
-    def _tables(self, members: Tensor | None) -> dict[str, Any]:
+    def tables(self, members: Tensor | None) -> dict[str, Any]:
         """Return the inputs and given parameters of all functions, as a kernel's arguments."""
         found: dict[str, Any] = {}
         for label, along in self._parts.items():
@@ -80,7 +80,7 @@ class NativeFlow(Flow):
 
     def _bind(self, kind: str, built: FlowKernel) -> FlowKernel:
         """Fix the window, and for a Jacobian the blocks in which its vectors go through it."""
-        arguments, work = self._arguments, (self.steps + 1) * self.step.trace.size
+        arguments, work = self.arguments, (self.steps + 1) * self.step.trace.size
         if kind in ("forward", "reverse"):
             vectors = self.step.inputs if kind == "forward" else self.size
             each = self.step.inputs * built.together * self.step.dtype.itemsize
@@ -95,8 +95,8 @@ class NativeFlow(Flow):
         timeline = self.step.check_timeline(self.timeline)
         return replace(timeline, given=None if given is None else given[:1].detach())
 
-    def _check(self, kinds: Sequence[str], kernels: list[FlowKernel]) -> bool:
-        """Compare with autograd, over a short window and along one direction."""
+    def short_window(self) -> tuple[NativeFlow, Flow, Tensor, Tensor]:
+        """Return these functions over a few steps, native and eager, with an x0 and a theta."""
         point = self.step.check_points()
         x, theta = point.x, point.theta
         steps = [2, 0] if len(x) > 1 else [1]
@@ -104,11 +104,15 @@ class NativeFlow(Flow):
         inputs = [f.check_timeline(timeline).inputs for f in self.functions]
         outputs = list(map(Output, self.functions, [steps] * len(inputs), inputs))
         native = type(self)(self.step, outputs, timeline)
-        kernels = native._bound(kinds, kernels)
         outputs = [
             o._replace(function=f.eager) for o, f in zip(outputs, self.functions, strict=True)
         ]
-        eager = Flow(self.step.eager, outputs, timeline)
+        return native, Flow(self.step.eager, outputs, timeline), x, theta
+
+    def _check(self, kinds: Sequence[str], kernels: list[FlowKernel]) -> bool:
+        """Compare with autograd, over a short window and along one direction."""
+        native, eager, x, theta = self.short_window()
+        kernels = native._bound(kinds, kernels)
         if kinds[0] == "values":
             return all_agree((native._value(kernels[0], x, theta),), (eager.value(x, theta),))
         expected = eager.linearize(x, theta)
@@ -125,7 +129,7 @@ class NativeFlow(Flow):
         return all_agree(found, (expected.value, pulled, sides[1]))
 
     def _record_size(self, built: FlowKernel, members: int) -> int:
-        length = self.steps * built.per_step + len(self.readings) * built.per_reading
+        length = self.steps * built.per_step + len(self.table) * built.per_reading
         return -(-members // built.together) * built.together * length + OVERRUN
 
     def _fits(self, built: FlowKernel, members: int) -> bool:
@@ -142,7 +146,7 @@ class NativeFlow(Flow):
         **more: Any,
     ) -> Tensor:
         value = x0.new_empty(x0.shape[0], self.size)
-        more |= self._tables(members)
+        more |= self.tables(members)
         built.kernel(x0.shape[0], built.work, x0=x0, theta=theta, value=value, **more)
         return value
 
@@ -165,7 +169,7 @@ class NativeFlow(Flow):
         rows, width = x0.shape[0], self.step.inputs
         shape = (width, self.size) if kind == "forward" else (self.size, width)
         value, result = x0.new_empty(rows, self.size), x0.new_empty(rows, *shape)
-        tables = self._tables(members)
+        tables = self.tables(members)
         built.kernel(rows, built.work, x0=x0, theta=theta, value=value, result=result, **tables)
         return value, result.mT if kind == "forward" else result
 
@@ -192,7 +196,7 @@ class NativeFlow(Flow):
         self, built: list[FlowKernel], x0: Tensor, theta: Tensor, members: Tensor | None = None
     ) -> Linear:
         rows, theta = x0.shape[0], theta.clone()
-        tables = self._tables(None if members is None else members.clone())
+        tables = self.tables(None if members is None else members.clone())
         record = large_empty(x0, self._record_size(built[0], rows))
 
         def product(which: FlowKernel, size: int, vector: Tensor) -> Tensor:

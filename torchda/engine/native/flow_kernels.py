@@ -11,11 +11,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import ClassVar, NamedTuple
 
-from torchda.engine.binding import GIVEN
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.stepping import DoubleBuffer, StepInputs
+from torchda.engine.native.stepping import FIXED, DoubleBuffer, Hoisted, StepInputs
 from torchda.jit.codegen.emit import coefficients
-from torchda.jit.codegen.layout import Routine
+from torchda.jit.codegen.layout import AcrossMembers, Routine
 from torchda.jit.llvm import INDEX, Array, Kernel, Size, Value
 
 #: The columns of the table of readings. The first four are a ``Reading``'s. ``SORTED`` is where it
@@ -57,13 +56,16 @@ class _Routines:
             linear["adjoint"] = dict(zip(targets, sums, strict=True))
             sources = [*sources, *weights, *carried]
         results = [node for stores in linear.values() for node in stores.values()]
-        given, self.recorded = {}, 0
-        for node in coefficients(graph, results, sources, always=("shared", "theta", GIVEN)):
+        read = coefficients(graph, results, sources, always=FIXED)
+        self.hoisted = Hoisted(graph, [*function.trace.outputs, *read])
+        fixed, given, self.recorded = self.hoisted.places, {}, 0
+        for node in (node for node in read if node not in fixed):
             (given[node],) = graph.inputs("record", graph.length(node), self.recorded)
             self.recorded += graph.length(node)
         stores = dict(zip(values, function.trace.outputs, strict=True))
-        self.routines = {name: Routine(graph, to, given, True) for name, to in linear.items()}
-        self.routines["value"] = Routine(graph, stores | {at: node for node, at in given.items()})
+        stores |= {at: node for node, at in given.items()}
+        self.routines = {k: Routine(graph, to, given | fixed, True) for k, to in linear.items()}
+        self.routines["value"] = Routine(graph, stores, fixed)
 
 
 class WindowWriter:
@@ -91,7 +93,13 @@ class WindowWriter:
         array = self.layout.array
         self.count, self.steps, self.size = k.size("count"), k.size("steps"), k.size("size")
         self.readings = k.table("readings", self.count, SORTED + 1)
-        self.inputs = [StepInputs(k, f, str(i), self.layout) for i, f in enumerate(functions)]
+        lanes = isinstance(self.layout, AcrossMembers)
+        self.inputs = [
+            StepInputs(k, f, str(i), self.layout, lanes) for i, f in enumerate(functions)
+        ]
+        for inputs, part in zip(self.inputs, self.parts, strict=True):
+            if part.hoisted.size:
+                inputs.arrays["hoisted"] = array(part.hoisted.size)
         self.length = self.steps * self.per_step + self.count * self.per_reading
         self.theta = array(self.width - self.n)
         self.y = array(max(f.outputs for f in functions[1:]))
@@ -143,8 +151,10 @@ class WindowWriter:
             yield
 
     def _load_members(self) -> None:
-        for inputs in self.inputs:
+        """Load the members' own data, and do the work that needs only that and ``theta``."""
+        for inputs, part in zip(self.inputs, self.parts, strict=True):
             inputs.load_member()
+            part.hoisted.compute(self.layout, inputs.arrays | {"theta": self.theta})
 
     def _put_values(self, count: int, first: Value) -> None:
         self.layout.write(self.value, self.y, count, first)

@@ -51,12 +51,12 @@ class _ScaledWriter(WindowWriter):
         with k.members():
             z.read(self.z, width)
             given.read(scaling, (size + width) * 2)
-            self._load_members()
             self.squares[0] = 0.0
             for target, start, stop in ((self.state.now(), 0, self.n), (self.theta, self.n, width)):
                 with k.range(start, stop) as j:
                     target[j - start] = scaling[j] + scaling[j + width] * self.z[j]
                     self.squares[0] += prior[j] * self.z[j] * self.z[j]
+            self._load_members()
             self._values()
             value.write(self.residual, size)
             cost.set_members(0.5 * self.squares[0])
@@ -115,13 +115,13 @@ class ScaledFlow(NativeFlow):
         return scaled
 
     def _scale(self, scaling: Scaling, prior: Tensor) -> None:
-        self._scaling, self._arguments["prior"] = torch.cat(scaling, 1), prior
+        self._scaling, self.arguments["prior"] = torch.cat(scaling, 1), prior
 
     def _launch(
         self, built: FlowKernel, z: Tensor, members: Tensor | None, **results: object
     ) -> Tensor:
         cost = z.new_empty(z.shape[0])
-        results |= self._tables(members)
+        results |= self.tables(members)
         built.kernel(
             z.shape[0], built.work, z=z, scaling=(self._scaling, members), cost=cost, **results
         )

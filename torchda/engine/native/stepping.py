@@ -5,6 +5,7 @@ The writers of window, derivative and chain kernels all take a step's time and i
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,17 +14,54 @@ from torch import Tensor
 from torchda.engine.along import Along
 from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.native.function import TracedFunction
-from torchda.jit.codegen.layout import Layout
+from torchda.jit.codegen.layout import Layout, Routine
+from torchda.jit.ir.graph import Graph
+from torchda.jit.ir.hoisting import invariants
 from torchda.jit.llvm import INDEX, Array, Builder, Rows, Size, Value
 
 _TABLES = (INPUTS, GIVEN)
+#: The inputs of a function that are the same at every step.
+FIXED = ("shared", "theta", GIVEN)
+#: Up to this many inputs are read one by one. More are transposed in blocks.
+FEW_INPUTS = 8
+
+
+class MemberRows:
+    """The rows of the members in hand, found once, to read or write one column at a time."""
+
+    def __init__(self, k: Builder, rows: Rows) -> None:
+        self.k, last = k, k.count - 1
+        self._rows = [rows.row(k.minimum(k.first + lane, last)) for lane in range(k.lanes)]
+
+    def __getitem__(self, column: Size) -> Value:
+        return self.k.from_lanes([row.at(column) for row in self._rows])
+
+    def __setitem__(self, column: Size, value: Value) -> None:
+        for lane, row in enumerate(self._rows):
+            row[column] = self.k.emit(self.k.scalar, f"extractelement {value}, i32 {lane}")
+
+
+class Hoisted:
+    """The part of a graph's ``nodes`` that is computed once per member, into ``hoisted``."""
+
+    def __init__(self, graph: Graph, nodes: Sequence[int]) -> None:
+        self.graph, self.size = graph, 0
+        #: The input node that holds each result.
+        self.places: dict[int, int] = {}
+        for node in invariants(graph, nodes, FIXED):
+            (self.places[node],) = graph.inputs("hoisted", graph.length(node), self.size)
+            self.size += graph.length(node)
+
+    def compute(self, layout: Layout, arrays: Mapping[str, Array]) -> None:
+        if self.places:
+            layout.run(Routine(self.graph, {at: node for node, at in self.places.items()}), arrays)
 
 
 class StepInputs:
     """In a kernel, what a function reads beside its unknowns: weights, time, inputs, given values.
 
     ``label`` tells apart the functions of one kernel. ``arguments`` and ``tables`` give the values
-    at run time, so that new ones need no new kernel.
+    at run time, so that new ones need no new kernel. ``in_lanes`` says that each lane is a member.
     """
 
     def __init__(
@@ -32,6 +70,7 @@ class StepInputs:
         function: TracedFunction,
         label: str = "",
         layout: Layout | None = None,
+        in_lanes: bool = False,
     ) -> None:
         array = k.scratch if layout is None else layout.array
         self._read = Rows.read if layout is None else layout.read
@@ -42,17 +81,24 @@ class StepInputs:
         self._tables = {name: k.rows(f"{name}_table{label}") for name in self.widths}
         if INPUTS in self.widths:
             self._stride = k.size(f"stride{label}")
+        self._k, self._direct = k, in_lanes and 0 < self.widths.get(INPUTS, 0) <= FEW_INPUTS
 
     def load_member(self) -> None:
         """Load what holds at all steps for the members in hand."""
         if GIVEN in self.widths:
             self._read(self._tables[GIVEN], self.arrays[GIVEN], self.widths[GIVEN], 0)
+        if self._direct:
+            self._rows = MemberRows(self._k, self._tables[INPUTS])
 
     def at(self, row: Value) -> dict[str, Array]:
         """Load the inputs of the function's ``row``-th step, and return the arrays by name."""
         if self._times is not None:
             self.arrays["t"][0] = self._times[row]
-        if INPUTS in self.widths:
+        if self._direct:
+            first = row * self._stride
+            for column in range(self.widths[INPUTS]):
+                self.arrays[INPUTS][column] = self._rows[first + column]
+        elif INPUTS in self.widths:
             table, width = self._tables[INPUTS], self.widths[INPUTS]
             self._read(table, self.arrays[INPUTS], width, row * self._stride)
         return self.arrays

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from torchda.jit.codegen.powers import in_quarters, quarter_power
 from torchda.jit.ir.graph import Graph
 from torchda.jit.ir.primitives import PRIMITIVES, Instructions
 from torchda.jit.llvm import Array, Builder, Value
@@ -68,6 +69,8 @@ class Emitter:
         if operation == "input":
             name, position = operands
             return self.arrays[name][position]
+        if operation == "pow" and in_quarters(exponent := self.graph.number(operands[1])):
+            return quarter_power(k, self._number(operands[0]), exponent or 0)
         primitive = PRIMITIVES[operation]
         # A condition stays a mask, which saves converting it to a number and back.
         values: list[Value | Array] = [

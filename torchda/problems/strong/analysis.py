@@ -10,11 +10,13 @@ from torch import Tensor
 
 from torchda.core.memory import require_memory
 from torchda.engine import Flow, Output, RowFunction
+from torchda.engine.native.flow import NativeFlow
+from torchda.engine.native.sensitivity_flow import SensitivityFlow
 from torchda.linalg.rank import Spread
 from torchda.problems.analysis import Analysis, require_within
-from torchda.problems.control import Control
 from torchda.problems.linearized.dense import DenseObjective
 from torchda.problems.linearized.sampling import sampled_std
+from torchda.problems.strong.control import FreeControl
 from torchda.problems.window import Window
 
 
@@ -27,7 +29,7 @@ class StrongAnalysis(Analysis):
         z: Tensor,
         *,
         window: Window,
-        control: Control,
+        control: FreeControl,
         step: RowFunction,
     ) -> None:
         self.objective, self.z = objective, z
@@ -60,8 +62,14 @@ class StrongAnalysis(Analysis):
 
     def _sensitivity(self, steps: Sequence[int], members: Tensor) -> Tensor:
         """Return the derivative of the states at ``steps`` with respect to the unknowns."""
-        jacobian = self._state(steps).jacobian(self._x0[members], self._theta[members], members)[1]
-        return self.control.pull(jacobian, members)
+        flow, control = self._state(steps), self.control
+        x0, theta = self._x0[members], self._theta[members]
+        few = control.states < control.n and SensitivityFlow.suits(flow, len(control.prior))
+        if few and isinstance(flow, NativeFlow):
+            carried = SensitivityFlow(flow, control.columns)
+            if carried.derive(x0, theta, members, out := carried.empty(x0)):
+                return control.pull_free(out[1], members)
+        return control.pull(flow.jacobian(x0, theta, members)[1], members)
 
     def _split(self, std: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         n = self.window.n

@@ -1,7 +1,7 @@
 """The strong constraint as a sum of squares over the control variable.
 
-``StrongConstraint.bind`` makes it. It composes ``Control``, the engine's ``Flow`` and the misfits
-of the instruments.
+``StrongConstraint.bind`` makes it. It composes ``FreeControl``, the engine's ``Flow`` and the
+misfits of the instruments.
 """
 
 from __future__ import annotations
@@ -17,64 +17,86 @@ from torchda.engine import Engine, Linear
 from torchda.linalg.ridge import Ridge
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, workload
-from torchda.problems.control import Control
 from torchda.problems.instrument import Misfit
 from torchda.problems.linearized.dense import DenseObjective
 from torchda.problems.strong.analysis import StrongAnalysis
-from torchda.problems.strong.scaling import scaled_flow
+from torchda.problems.strong.control import FreeControl, free_variables
+from torchda.problems.strong.scaling import (
+    is_diagonal,
+    prefers_sensitivities,
+    scaled_flow,
+    sensitivity_flow,
+)
 from torchda.problems.window import Window
 from torchda.problems.window_objective import WindowObjective
 
 
 class StrongObjective(WindowObjective, DenseObjective):
-    """The unknowns z are those of ``Control``, so the background term is |prior z|² / 2.
+    """The unknowns z are those of ``FreeControl``, so the background term is |prior z|² / 2.
 
     The residuals R^(-1/2) (H(x_k) - y_k) lie instrument after instrument, each as ``(S, p)``.
     """
 
+    _carries: bool | None = None
+    #: ``(k,)``: the width of a prior that a restart adds, as a share of the value; 0 for none.
+    _added_prior: Tensor | None = None
+
     def __init__(self, problem: Window, engine: Engine, need: Need) -> None:
         self.engine, self.need = engine, need
         outputs = sum(i.values[0].numel() for i in problem.instruments)
-        matrix = min(problem.n + problem.estimate.size, outputs)
+        #: The variables of x0 that are unknowns. All parts of the batch keep the same ones.
+        self.free = free_variables(problem)
+        states = problem.n if self.free is None else len(self.free)
+        matrix = min(states + problem.estimate.size, outputs)
         work = workload(need, problem.count, max(problem.steps, 1), matrix, flow=True)
         self.step, *self.operators = engine.adopt(problem.bindings(), work)
         self._pose(problem)
 
     def _pose(self, problem: Window) -> None:
-        self.problem, self.control = problem, Control(problem)
-        self.prior, self.bounds = self.control.prior, self.control.bounds
+        self.problem = problem
+        self.control = control = FreeControl(problem, self.free, self._prior_variance())
+        self.prior, self.bounds = control.prior, control.bounds
         self.definite = bool(self.prior.all())
         outputs = [problem.output(i, operator) for i, operator in enumerate(self.operators)]
         self.flow = self.engine.flow(self.step, outputs, problem.timeline)
         self.outputs = self.flow.size
-        # A faster form of the residual, if it has one. Calls that it declines go the usual way.
-        self._scaled = (
-            scaled_flow(problem, self.control, self.flow) if self.need == "matrix" else None
-        )
+        # Faster forms of the residual, if it has one. Calls that they decline go the usual way.
+        self._scaled = self._carried = None
+        if self.need == "matrix":
+            if self._carries is None:  # decided once, so that shorter windows share the kernels
+                self._carries = prefers_sensitivities(problem, control, self.flow)
+            if self._carries:
+                self._carried = sensitivity_flow(problem, control, self.flow)
+            else:
+                self._scaled = scaled_flow(problem, control, self.flow)
+        #: ``_carried``, where it also weights the misfits.
+        self._weighted = self._carried if self._carried and is_diagonal(problem) else None
+
+    def _prior_variance(self) -> Tensor | None:
+        if self._added_prior is None:
+            return None
+        theta = self.problem.mean_theta().detach()
+        stated = self.problem.estimate.variance.to(theta)
+        return (self._added_prior * theta).square().where(self._added_prior > 0, stated)
 
     def shifted(self, v: Tensor) -> Self:
-        """Return the objective whose background is xb + B^(1/2) v, for ``v`` of shape ``(n,)``."""
+        """Return the objective whose background is xb + B^(1/2) v, for v like the state's z."""
         problem = copy.copy(self.problem)
         z = torch.zeros_like(self.prior).expand(problem.count, -1).clone()
-        z[:, : problem.n] = v
+        z[:, : self.control.states] = v
         problem.background = self.control.decode(z)[0]
         return self._posing(problem)
 
     def with_parameter_prior(self, share: float) -> Self:
-        """Give a prior to free parameters that start at their module's value, unless that is 0.
+        """Give a prior to free parameters that start at their given value, unless that is 0.
 
-        Its standard deviation is ``share`` of that value.
+        Its standard deviation is ``share`` of that value, which is the member's own if it has one.
         """
-        problem = copy.copy(self.problem)
-        problem.estimate = estimate = copy.copy(problem.estimate)
-        variance = (share * estimate.current(estimate.variance)[0].detach()).square()
-        free = (
-            estimate.variance.isinf()
-            & problem.parameter_guess.isnan().all(0).cpu()
-            & (variance > 0)
-        )
-        estimate.variance = variance.where(free, estimate.variance)
-        return self._posing(problem)
+        problem, variant = self.problem, copy.copy(self)
+        nonzero = (share * problem.mean_theta()).square() > 0
+        free = (self.control.theta_prior == 0) & problem.parameter_guess.isnan().all(0)
+        variant._added_prior = share * (free & nonzero.all(0)).to(problem.dtype)
+        return variant._posing(problem)
 
     def start(self) -> Tensor:
         p = self.problem
@@ -86,8 +108,7 @@ class StrongObjective(WindowObjective, DenseObjective):
         return self.control.encode(p.as_state(x, "x"), p._as_theta(parameters), p.count)
 
     def state_gradient(self, gradient: Tensor) -> Tensor:
-        cov, state = self.problem.background_cov, gradient[:, : self.problem.n]
-        return state if cov is None else cov.whiten_transposed(state)
+        return self.control.state_gradient(gradient)
 
     def split(self, tensor: Tensor) -> list[Tensor]:
         """Turn axis 1, of all outputs, into the axes ``(S, p)`` of each instrument."""
@@ -102,28 +123,56 @@ class StrongObjective(WindowObjective, DenseObjective):
     def residual(self, z: Tensor, members: Tensor | None = None) -> Tensor:
         if self._scaled and (found := self._scaled.misfits(z, members)):
             return found[0]
-        predicted = self.flow.value(*self.control.decode(z, members), members)
-        return _joined([misfit.value for misfit in self._misfits(predicted, members)])
+        x0, theta = self.control.decode(z, members)
+        value = z.new_empty(len(z), self.outputs)
+        if not self._carried or self._carried.cost(x0, theta, members, value) is None:
+            value = self.flow.value(x0, theta, members)
+        elif self._weighted:
+            return value
+        return _joined([misfit.value for misfit in self._misfits(value, members)])
 
     def cost(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        if self._weighted:
+            cost = self._weighted.cost(*self.control.decode(z, members), members)
+            if cost is not None:
+                return cost + 0.5 * (z * z) @ self.prior
         found = self._scaled and self._scaled.misfits(z, members)
         return found[1] if found else super().cost(z, members)
 
     def store(self, z: Tensor, members: Tensor, ridge: Ridge) -> None:
         out = ridge.residual, ridge.jacobian
+        weighted = self._weighted
+        if weighted and weighted.derive(*self.control.decode(z, members), members, out, members):
+            return
         if not (self._scaled and self._scaled.derive(z, members, out, members)):
             super().store(z, members, ridge)
 
     def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if self._scaled and self._scaled.derive(z, members, out := self._scaled.empty(z)):
             return out
-        predicted, jacobian = self.flow.jacobian(*self.control.decode(z, members), members)
+        x0, theta = self.control.decode(z, members)
+        carried = self._carried
+        if not (carried and carried.derive(x0, theta, members, out := carried.empty(z))):
+            predicted, jacobian = self.flow.jacobian(x0, theta, members)
+            jacobian = self.control.reduced(jacobian)
+        elif self._weighted:
+            return out
+        else:
+            predicted, jacobian = out
         misfits = self._misfits(predicted, members)
         pairs = zip(misfits, self.split(jacobian), strict=True)
         weighted = _joined([misfit.push(block.mT).mT for misfit, block in pairs])
-        return _joined([misfit.value for misfit in misfits]), self.control.pull(weighted, members)
+        residual = _joined([misfit.value for misfit in misfits])
+        return residual, self.control.pull_free(weighted, members)
 
     def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
+        if self._carried:  # the matrix costs no more than a record would, and is far smaller
+            residual, matrix = self.jacobian(z, members)
+            return Linear(
+                residual,
+                lambda v: (matrix @ v[..., None])[..., 0],
+                lambda w: (w[:, None] @ matrix)[:, 0],
+            )
         linear = self.flow.linearize(*self.control.decode(z, members), members)
         misfits = self._misfits(linear.value, members)
 

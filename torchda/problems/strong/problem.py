@@ -8,12 +8,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torch import Tensor
+
 from torchda.core.calling import Model
 from torchda.engine import Engine
 from torchda.observations import Observations
 from torchda.problems.base import Need
 from torchda.problems.estimate import Names
 from torchda.problems.instrument import Instrument
+from torchda.problems.strong.control import known_variables
 from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.window import Window
 
@@ -28,6 +31,8 @@ class StrongConstraint(Window):
         observations: ``Observations``, or a list of them.
         background: xb, ``(..., n)``. Leading axes are batch axes.
         background_cov: B. ``None`` drops the term, and ``background`` is only the first guess.
+            A variable whose variance is 0 is known: it keeps the background's value, whatever
+            ``first_guess`` or the ``x`` of ``cost`` holds, and has a ``std`` and gradient of 0.
         estimate: Names of ``nn.Parameter``s of the model or operators to estimate per member, or
             a dict from names to prior variances about the modules' values.
         steps: The length of the window, if it goes on past the last observation.
@@ -91,13 +96,31 @@ class StrongConstraint(Window):
             None if first_guess is None else self.as_state(first_guess, "first_guess")
         )
         self._set_bounds(bounds, parameter_bounds)
-        if bounds is not None and self.background_cov is not None:
+        known = known_variables(self)
+        if known is not None and self.bounds is not None:
+            self._require_within_bounds(known, *self.bounds)
+        all_known = known is not None and bool(known.all())
+        if bounds is not None and all_known:
+            self.bounds = None
+            self._set_bounds(None, parameter_bounds)
+        elif bounds is not None and self.background_cov is not None:
             # Bounds on x0 are not bounds on v, so the background becomes an observation of x0.
             self.instruments += (
                 Instrument(self.background[:, None], [0], self.background_cov, None),
             )
             self._roles.append("background")
             self.background_cov = None
+
+    def _require_within_bounds(self, known: Tensor, lower: Tensor, upper: Tensor) -> None:
+        x = self.background
+        outside = known & ((x < lower[:, : self.n]) | (x > upper[:, : self.n]))
+        if outside.any():
+            member, variable = outside.nonzero()[0].tolist()
+            raise ValueError(
+                f"background is outside bounds in variable {variable} of member {member}, which a "
+                "variance of 0 in background_cov marks as known. Widen the bounds, or give it a "
+                "positive variance"
+            )
 
     def bind(self, engine: Engine, need: Need) -> StrongObjective:
         return StrongObjective(self, engine, need)

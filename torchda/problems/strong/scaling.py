@@ -1,35 +1,72 @@
-"""A fast path for ``StrongObjective``: with diagonal B and R, the whole residual is one kernel."""
+"""Fast paths for ``StrongObjective``: with diagonal B and R, the whole residual is one kernel."""
 
 from __future__ import annotations
 
 import torch
+from torch import Tensor
 
 from torchda.covariance import DiagonalCovariance
 from torchda.engine import Flow
 from torchda.engine.function import join
-from torchda.engine.native.scaled_flow import ScaledFlow, Scaling
-from torchda.problems.control import Control
+from torchda.engine.native.flow import NativeFlow
+from torchda.engine.native.scaled_flow import MAX_ENTRIES, ScaledFlow, Scaling
+from torchda.engine.native.sensitivity_flow import SensitivityFlow, Weighting
+from torchda.problems.strong.control import FreeControl, known_variables
 from torchda.problems.window import Window
 
 
-def scaled_flow(window: Window, control: Control, flow: Flow) -> ScaledFlow | None:
-    """Return the whole residual as one kernel, where it has that form."""
+def is_diagonal(window: Window) -> bool:
+    """Whether each unknown and each misfit is only multiplied by a number."""
     covs = [window.background_cov, *(instrument.cov for instrument in window.instruments)]
-    plain = window.bounds is None and not any(i.loss for i in window.instruments)
     diagonal = all(cov is None or type(cov) is DiagonalCovariance for cov in covs)
-    if not (plain and diagonal):
+    return diagonal and not any(instrument.loss for instrument in window.instruments)
+
+
+def prefers_sensitivities(window: Window, control: FreeControl, flow: Flow) -> bool:
+    """Whether to carry a tangent per unknown along with the state, in place of a record.
+
+    For a driven model this does not depend on the window, so that other times build no kernel.
+    """
+    if not SensitivityFlow.suits(flow, len(control.prior)):
+        return False
+    driven = any(along.tables for along in (flow.model, *flow.sensors))
+    if driven or known_variables(window) is not None:
+        return True
+    return flow.size * flow.step.inputs > MAX_ENTRIES or (
+        window.bounds is not None and not flow.adjoint_is_cheaper()
+    )
+
+
+def sensitivity_flow(window: Window, control: FreeControl, flow: Flow) -> SensitivityFlow | None:
+    """Return what gives the residuals if ``is_diagonal``, and else the flow's own outputs."""
+    if not isinstance(flow, NativeFlow):
+        return None
+    if not is_diagonal(window):
+        return SensitivityFlow(flow, control.columns)
+    ones = torch.ones_like(control.prior).expand(window.count, -1)
+    spread = control.reduced(control.push(ones))
+    return SensitivityFlow(flow, control.columns, Weighting(*_targets(window), spread))
+
+
+def scaled_flow(window: Window, control: FreeControl, flow: Flow) -> ScaledFlow | None:
+    """Return the whole residual as one kernel, where it has that form."""
+    if window.bounds is not None or control.states < window.n or not is_diagonal(window):
         return None
     return ScaledFlow.of(flow, lambda: _scaling(window, control), control.prior)
 
 
-def _scaling(window: Window, control: Control) -> Scaling:
-    ones = torch.ones_like(control.prior).expand(window.count, -1)
-    origin = join(*control.decode(0 * ones))
+def _targets(window: Window) -> tuple[Tensor, Tensor]:
+    """Return all observed values and their weights, each ``(members, outputs)``."""
     values = [i.values.expand(window.count, -1, -1) for i in window.instruments]
     weights = [
         i.weighting()[0](torch.ones_like(v))
         for i, v in zip(window.instruments, values, strict=True)
     ]
     target = torch.cat([part.flatten(1) for part in values], 1)
-    weight = torch.cat([part.flatten(1) for part in weights], 1)
-    return Scaling(origin, control.push(ones), target, weight)
+    return target, torch.cat([part.flatten(1) for part in weights], 1)
+
+
+def _scaling(window: Window, control: FreeControl) -> Scaling:
+    ones = torch.ones_like(control.prior).expand(window.count, -1)
+    origin = join(*control.decode(0 * ones))
+    return Scaling(origin, control.push(ones), *_targets(window))

@@ -5,6 +5,7 @@ The default solver restarts on them, and ``Solution.implausible`` reports the χ
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,8 +34,8 @@ def autocorrelated(objective: StrongObjective, z: Tensor) -> Tensor:
     for instrument, residual in zip(
         instruments, objective.split(objective.residual(z)), strict=True
     ):
-        order = sorted(range(len(instrument.steps)), key=instrument.steps.__getitem__)
-        residual = residual[:, order]
+        order = torch.from_numpy(np.argsort(instrument.steps, kind="stable"))
+        residual = residual.index_select(1, order.to(z.device))
         products = (residual[:, 1:] * residual[:, :-1]).flatten(1)
         flagged |= products.sum(1) > CORRELATED * products.norm(dim=1)
     return flagged

@@ -39,15 +39,15 @@ class StrongStrategy(Strategy):
 
     def restarts(self, objective: StrongObjective) -> Iterator[Restart]:
         """Grow the window in ever finer stages, and then from other backgrounds."""
-        problem = objective.problem
+        control = objective.control
         schedules = _schedules(objective, STAGES if self.direct else (4,))
         if not schedules:
             return
-        if not objective.prior[problem.n :].all():  # an added prior misleads if a value is far off
+        if not control.theta_prior.all():  # an added prior misleads if a value is far off
             yield functools.partial(_grow, schedules[0], add_prior=False)
         for schedule in schedules:
             yield functools.partial(_grow, schedule)
-        if self.direct and problem.background_cov is not None:
+        if self.direct and control.cov is not None and control.states:
             medium = schedules[min(1, len(schedules) - 1)]
             for seed in range(OTHER_STARTS):
                 yield functools.partial(_grow, medium, seed=seed)
@@ -87,7 +87,7 @@ def _grow(
         # Short windows have one minimum, so it takes another background to find another path. All
         # members move by the same numbers, so that none depends on its neighbors.
         shift = SHIFT * fixed_noise(objective.prior, seed)
-        staged = staged.shifted(shift[: objective.problem.n])
+        staged = staged.shifted(shift[: objective.control.states])
     for step in schedule:
         z = descend(staged.until(step), STAGE_LIMITS, z).z
     return descend(

@@ -125,10 +125,14 @@ class InnerQuadratic(Quadratic):
         return super().gradient if self.true is None else self.true.gradient
 
     def lift(self, u: Tensor) -> Tensor:
-        return u if self.prolong is None else self.prolong(u)
+        if self.prolong is None or not isinstance(self.objective, StrongObjective):
+            return u
+        return self.objective.control.reduced(self.prolong(u))
 
     def lower(self, gradient: Tensor) -> Tensor:
-        return gradient if self.prolong is None else self.prolong.transposed(gradient)
+        if self.prolong is None or not isinstance(self.objective, StrongObjective):
+            return gradient
+        return self.prolong.transposed(self.objective.control.expanded(gradient))
 
     def corrected(self, step: Tensor, decrease: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         if self.true is None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from torchda.core.memory import capacity
 from torchda.problems.base import Problem
 from torchda.problems.least_squares import LeastSquares
+from torchda.problems.strong.control import free_variables
 from torchda.problems.strong.problem import StrongConstraint
 from torchda.problems.window import Window
 from torchda.solvers.steps.base import Direct, Step
@@ -26,7 +27,8 @@ def step_for(problem: Problem) -> Step:
     if isinstance(problem, LeastSquares):
         direct = problem.x0.shape[1] <= MAX_PRODUCTS_WITHOUT_PRIOR
     elif isinstance(problem, Window):
-        products = n = problem.n + problem.estimate.size
+        free = free_variables(problem) if isinstance(problem, StrongConstraint) else None
+        products = n = (problem.n if free is None else len(free)) + problem.estimate.size
         outputs = sum(instrument.values[0].numel() for instrument in problem.instruments)
         definite = problem.background_cov is not None and problem.estimate.variance.isfinite().all()
         if not isinstance(problem, StrongConstraint):
