@@ -24,7 +24,8 @@ from torchda.files.reading import read_observations
 from torchda.linalg.direction import Direction
 from torchda.losses import Cauchy, Huber
 from torchda.models.hybrid import Hybrid
-from torchda.models.integrator import Integrator, rollout
+from torchda.models.integrator import Integrator
+from torchda.models.running import rollout
 from torchda.observations import Observations
 from torchda.problems.base import Objective, Problem, System
 from torchda.problems.least_squares import LeastSquares

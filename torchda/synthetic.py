@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchda.core.calling import Model, converted
-from torchda.core.signature import takes_time
-from torchda.core.tensors import as_count, as_real, require_generator
+from torchda.core.signature import Caller, check_without_inputs, takes_inputs, takes_time
+from torchda.core.tensors import as_count, as_real, broadcast_batch, require_generator
+from torchda.core.timeline import as_inputs
 from torchda.covariance import as_covariance
-from torchda.models.integrator import flat_state, rollout
+from torchda.covariance.per_step import PerStep
+from torchda.models.integrator import flat_state
+from torchda.models.running import Run
 from torchda.observations import Observations, as_operator, as_steps, operator_function
 
 #: The steps that a spin-up holds at a time.
@@ -21,15 +24,28 @@ _CHUNK_STEPS = 50
 
 @torch.no_grad()
 def spin_up(
-    model: Model, x0: Any, steps: int, *, state_shape: Sequence[int] | None = None
+    model: Model,
+    x0: Any,
+    steps: int,
+    *,
+    state_shape: Sequence[int] | None = None,
+    inputs: Any = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> Tensor:
-    """Return the state after ``steps`` steps of a model that does not depend on the time."""
-    if takes_time(model):
-        raise ValueError("model takes the time, so a spin-up would shift it: use rollout")
-    steps, x = as_count(steps, "steps"), flat_state(as_real(x0, "x0"), state_shape, "x0")
+    """Return the state after ``steps`` steps of a model that does not depend on the time.
+
+    The arguments are those of ``rollout``. It keeps no trajectory and no gradient.
+    """
+    if takes_time(model, driven=inputs is not None):
+        advice = "pass inputs= for its u, or " if inputs is None and takes_inputs(model) else ""
+        raise ValueError(f"model takes the time, so a spin-up would shift it: {advice}use rollout")
+    steps = as_count(steps, "steps")
+    run = Run.of(model, x0, steps, state_shape=state_shape, inputs=inputs, parameters=parameters)
+    if inputs is None:
+        check_without_inputs(model, "model")
     for done in range(0, steps, _CHUNK_STEPS):
-        x = rollout(model, x, min(_CHUNK_STEPS, steps - done), state_shape=state_shape)[..., -1, :]
-    return x.clone()
+        run = run.after(min(_CHUNK_STEPS, steps - done))
+    return run.x0.reshape(*run.batch_shape, -1).clone()
 
 
 def perturb(x: Any, cov: Any, *, generator: torch.Generator) -> Tensor:
@@ -42,11 +58,19 @@ def perturb(x: Any, cov: Any, *, generator: torch.Generator) -> Tensor:
 
 
 def observe(
-    trajectory: Any, steps: Any, cov: Any, operator: Any = None, *, generator: torch.Generator
+    trajectory: Any,
+    steps: Any,
+    cov: Any = None,
+    operator: Any = None,
+    *,
+    generator: torch.Generator,
+    std: Any = None,
+    inputs: Any = None,
 ) -> Observations:
     """Return noisy ``Observations`` of ``trajectory``, ``(..., T + 1, n)``, at ``steps``.
 
-    ``cov`` and ``operator`` are as for ``Observations``. The operator gets flat states and no time.
+    The other arguments are as for ``Observations``, so ``inputs`` has a row for each of ``steps``.
+    The operator gets flat states and no time.
 
     Example:
         >>> truth = da.rollout(da.models.Lorenz63(), [1.0, 1.0, 20.0], 10)
@@ -59,12 +83,49 @@ def observe(
             f"trajectory has shape {tuple(states.shape)}, but steps reaches {max(steps)}: it must "
             "be (..., T + 1, n)"
         )
-    states = states[..., steps, :]
-    checked = as_operator(operator)
+    with torch.no_grad():
+        exact = _measured(states[..., steps, :], operator, inputs)
+    found = Observations(exact, steps, cov, operator, std=std, inputs=inputs)
+    require_generator(generator)
+    batch, errors = broadcast_batch(found.batch_shapes()), found.cov
+    exact = exact.expand(*batch, *exact.shape[-2:])
+    if isinstance(errors, PerStep):
+        flat, rows = errors.covariances.flatten(exact.shape[:-1]), exact.flatten(0, -2)
+    else:
+        flat, rows = errors.flatten(batch), exact.reshape(-1, *exact.shape[-2:])
+    found.values = perturb(rows, flat, generator=generator).reshape(exact.shape)
+    return found
+
+
+def _measured(states: Tensor, operator: Any, inputs: Any) -> Tensor:
+    """Return H x, ``(..., S, p)``, for states ``(..., S, n)``."""
+    count, n = states.shape[-2:]
+    if isinstance(operator, PerStep):
+        matrices = as_real(operator.covariances, "operator").to(states)
+        if matrices.ndim < 3 or (matrices.shape[-3], matrices.shape[-1]) != (count, n):
+            raise ValueError(
+                f"operator has shape {tuple(matrices.shape)}, but must be (..., {count}, p, {n})"
+            )
+        broadcast_batch({"trajectory": states.shape[:-2], "operator": matrices.shape[:-3]})
+        return (matrices @ states[..., None])[..., 0]
+    checked, u = as_operator(operator), None
     if isinstance(checked, Tensor):
         checked = converted(checked, states.dtype, states.device)
-        checked = checked % states.shape[-1] if checked.ndim == 1 else checked
-    with torch.no_grad():
-        exact = operator_function(checked)(states.reshape(-1, states.shape[-1]))
-    exact = exact.reshape(*states.shape[:-1], -1)
-    return Observations(perturb(exact, cov, generator=generator), steps, cov, operator)
+        checked = checked % n if checked.ndim == 1 else checked
+    function = operator_function(checked)
+    if inputs is not None:
+        u = as_inputs(inputs).to(states)
+        if u.shape[-2] not in (1, count):
+            raise ValueError(
+                f"inputs has {u.shape[-2]} rows, but steps has {count}. For a problem's inputs, "
+                "pass inputs[..., steps, :]"
+            )
+        batch = broadcast_batch({"trajectory": states.shape[:-2], "inputs": u.shape[:-2]})
+        states, u = states.expand(*batch, count, n), u.expand(*batch, count, -1).flatten(0, -2)
+    elif takes_inputs(function) and takes_time(function) != takes_time(function, driven=True):
+        raise ValueError("operator has an argument u, but no inputs are given: pass inputs=")
+    call = Caller(function, u is not None, timed=False)
+    if call.timed:
+        raise ValueError("operator takes the time, which observe does not know: pass it as inputs=")
+    exact = call(states.reshape(-1, n).clone(), None, None if u is None else u.clone())
+    return exact.reshape(*states.shape[:-1], -1)

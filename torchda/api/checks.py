@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchda.core.calling import Model, time_step
-from torchda.core.tensors import as_count, as_real, fixed_noise
-from torchda.core.timeline import Timeline
+from torchda.core.calling import Model
+from torchda.core.tensors import as_count, fixed_noise, widen
 from torchda.engine import Binding, Engine, Flow, Output, Point, Workload
-from torchda.models.integrator import flat_state
+from torchda.engine.binding import GIVEN, INPUTS
+from torchda.models.running import Run
 
 
 @dataclass(frozen=True)
@@ -39,25 +39,27 @@ class AdjointTest:
         return self.passed
 
 
-def _prepare(
-    model: Model, x: Any, steps: int, state_shape: Sequence[int] | None, backend: str
-) -> tuple[Flow, Tensor]:
+def _prepare(model: Model, x: Any, steps: int, backend: str, **options: Any) -> tuple[Flow, Tensor]:
     """Return the map over ``steps`` steps, and ``x`` as ``(members, n)``."""
-    state = flat_state(as_real(x, "x"), state_shape, "x").detach()
-    state, steps = state.reshape(-1, state.shape[-1]), as_count(steps, "steps", minimum=1)
-    if not len(state):
-        raise ValueError("the batch is empty: x has no rows")
-    sample, engine = Point(state, state[:, :0]), Engine(backend)
+    steps = as_count(steps, "steps", minimum=1)
+    run = Run.of(model, x, steps, name="x", **options)
+    state, timeline, engine = run.x0, run.timeline, Engine(backend)
+    tables = {
+        INPUTS: None if timeline.inputs is None else timeline.inputs[:, 0],
+        GIVEN: timeline.given,
+    }
+    data = {name: widen(rows, len(state)) for name, rows in tables.items() if rows is not None}
+    sample = Point(state, state[:, :0], data=data)
     bindings = [
-        Binding(model, "model", sample, shape=state_shape),
+        Binding(run.model, "model", sample, shape=run.state_shape, given=run.given.parameters),
         Binding(lambda x: x, "x", sample),
     ]
     step, identity = engine.adopt(
         bindings, Workload(len(state), steps, vectors=1, evaluations=3, flow=steps > 1)
     )
     if steps == 1:  # so that an observation operator, of any output size, can be tested too
-        return Flow(step, [Output(step, [0])], Timeline(time_step(model))), state
-    return engine.flow(step, [Output(identity, [steps])], Timeline(time_step(model))), state
+        return Flow(step, [Output(step, [0])], timeline), state
+    return engine.flow(step, [Output(identity, [steps])], timeline), state
 
 
 @torch.no_grad()
@@ -68,10 +70,13 @@ def taylor_test(
     *,
     state_shape: Sequence[int] | None = None,
     backend: str = "auto",
+    inputs: Any = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> TaylorTest:
     """Compare the tangent of ``steps`` model steps with finite differences, at ``x``, ``(..., n)``.
 
-    It fails for a ``detach``, a wrong custom backward, or a jump near ``x``.
+    It fails for a ``detach``, a wrong custom backward, or a jump near ``x``. ``inputs`` and
+    ``parameters`` are as for ``rollout``.
 
     Example:
         >>> bool(da.taylor_test(torch.sin, [0.3, 0.7], backend="eager"))
@@ -79,7 +84,9 @@ def taylor_test(
         >>> bool(da.taylor_test(lambda x: x * x.detach(), [0.3, 0.7], backend="eager"))
         False
     """
-    flow, state = _prepare(model, x, steps, state_shape, backend)
+    flow, state = _prepare(
+        model, x, steps, backend, state_shape=state_shape, inputs=inputs, parameters=parameters
+    )
     theta, eps = state[:, :0], torch.finfo(state.dtype).eps
     scale = state.square().mean(1, keepdim=True).sqrt()
     direction = fixed_noise(state) * scale.where(scale > 0, 1)
@@ -101,16 +108,21 @@ def adjoint_test(
     *,
     state_shape: Sequence[int] | None = None,
     backend: str = "auto",
+    inputs: Any = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> AdjointTest:
     """Check at ``x`` that the adjoint of ``steps`` steps is the transpose of their tangent.
 
-    It tests <M'v, w> = <v, M'ᵀw> for fixed random v and w. ``x`` is ``(..., n)``.
+    It tests <M'v, w> = <v, M'ᵀw> for fixed random v and w. ``x`` is ``(..., n)``. ``inputs``
+    and ``parameters`` are as for ``rollout``.
 
     Example:
         >>> bool(da.adjoint_test(torch.sin, [0.3, 0.7], steps=3, backend="eager"))
         True
     """
-    flow, state = _prepare(model, x, steps, state_shape, backend)
+    flow, state = _prepare(
+        model, x, steps, backend, state_shape=state_shape, inputs=inputs, parameters=parameters
+    )
     linear = flow.linearize(state, state[:, :0])
     v, w = fixed_noise(state), fixed_noise(linear.value, seed=1)
     left, right = linear.push(v) * w, linear.pull(w) * v

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchda.core import calling
-from torchda.core.signature import Caller, takes_time
+from torchda.core.signature import Caller, declared_time, takes_time
 from torchda.models.integrator import Stepper
 
 PLACES = ("tendency", "step")
@@ -30,8 +30,9 @@ class Hybrid(Stepper):
     Args:
         physics: Any model. To be corrected on its tendency f, it must be an ``Integrator`` or a
             built-in model that has one.
-        correction: c, a module or function of the state, or of the state and the time. It returns
-            the state's shape. Its weights are converted to the state's precision in each call.
+        correction: c, a module or function of the state, and perhaps of the time ``t`` and the
+            inputs ``u``. It returns the state's shape. Its weights are converted to the state's
+            precision in each call.
         on: ``"tendency"`` or ``"step"``. By default the tendency, if ``physics`` has one.
     """
 
@@ -79,7 +80,7 @@ class Hybrid(Stepper):
         self, physics: calling.Model, x: Tensor, t: Tensor | float, u: Tensor | None
     ) -> Tensor:
         # Either part may work in place, and the other must not see that.
-        known = Caller(physics, u is not None)(x.clone(), t, u)
+        known = Caller(physics, u is not None, declared_time(self.physics))(x.clone(), t, u)
         learned = Caller(self.correction, u is not None)(x.clone(), t, u)
         if not isinstance(learned, Tensor) or learned.shape != known.shape:
             came = tuple(learned.shape) if isinstance(learned, Tensor) else type(learned).__name__

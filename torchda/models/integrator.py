@@ -1,4 +1,4 @@
-"""Explicit Runge-Kutta steps, and running a model forward.
+"""Explicit Runge-Kutta steps.
 
 The built-in ordinary differential equations, ``Integrator`` and ``Hybrid`` all rest on ``Stepper``.
 """
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda.core import calling
-from torchda.core.signature import Caller, takes_time
+from torchda.core.signature import Caller, declared_time, takes_time
 from torchda.core.tensors import as_count, as_real
 
 # The tendency at a state, this long after the start of the substep.
@@ -68,6 +68,10 @@ class Stepper(nn.Module):
         """Whether the model depends on the time, when it is given no inputs."""
         return takes_time(self)
 
+    @takes_time.setter
+    def takes_time(self, declared: bool) -> None:
+        vars(self)["takes_time"] = declared
+
     @property
     def integrates(self) -> bool:
         """Whether a step is nothing but the integral of ``tendency``."""
@@ -90,7 +94,7 @@ class Stepper(nn.Module):
         self, x: Tensor, t: Tensor | float, u: Tensor | None, fraction: Tensor | None
     ) -> Tensor:
         h = self.dt / self.substeps
-        tendency = Caller(self.tendency, driven=u is not None)
+        tendency = Caller(self.tendency, u is not None, declared_time(self))
         if timed := takes_time(self, driven=u is not None):
             t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
         pace = fraction.reshape(()) if timed and fraction is not None else 1.0
@@ -112,7 +116,8 @@ class Integrator(Stepper):
     """Turn a tendency dx/dt into a model whose step advances ``dt``.
 
     Args:
-        tendency: A module or function of ``x``, or of ``x`` and the time ``t``.
+        tendency: A module or function of ``x``, and perhaps of the time ``t`` and the inputs
+            ``u``. Each stage gets its own time, and the step's row of the inputs.
         dt: The time that one model step advances.
         scheme: ``"euler"``, ``"rk2"`` (Heun's method) or ``"rk4"``.
         substeps: The number of equal parts that a step is taken in.
@@ -135,38 +140,6 @@ class Integrator(Stepper):
         owner = calling.owner(tendency)
         if owner is not None and owner is not tendency:
             self.owner = owner  # so that the parameters behind a bound method are found
-
-
-def rollout(
-    model: calling.Model,
-    x0: Any,
-    steps: int,
-    *,
-    state_shape: Sequence[int] | None = None,
-    start_time: float = 0.0,
-) -> Tensor:
-    """Run a model forward from ``x0``, ``(..., n)``, and return ``(..., steps + 1, n)`` states.
-
-    This is plain PyTorch: gradients reach ``x0`` and the model's parameters. A grid model gets its
-    states as ``(batch, *state_shape)``.
-    """
-    steps = as_count(steps, "steps")
-    start = flat_state(as_real(x0, "x0"), state_shape, "x0")
-    if start.numel() == 0:
-        raise ValueError(f"the batch is empty: x0 has shape {tuple(start.shape)}")
-    states = [start.reshape(-1, *(state_shape or start.shape[-1:]))]
-    timed, dt = takes_time(model), calling.time_step(model)
-    with calling.working_like(model, start):
-        for step in range(steps):
-            x = states[-1].clone()  # the model may work in place
-            x = model(x, x.new_full((), start_time + step * dt)) if timed else model(x)
-            if x.shape != states[0].shape:
-                raise ValueError(
-                    f"model returned shape {tuple(x.shape)} for states of shape "
-                    f"{tuple(states[0].shape)}"
-                )
-            states.append(x.to(start.dtype))
-    return torch.stack(states, 1).reshape(*start.shape[:-1], steps + 1, start.shape[-1])
 
 
 def flat_state(x: Tensor, state_shape: Sequence[int] | None, name: str) -> Tensor:

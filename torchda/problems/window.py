@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.calling import Model, time_step
+from torchda.core.member_tensors import refuse_per_member, trial
 from torchda.core.parameters import NamedTensors, as_values, find_tensors
 from torchda.core.signature import takes_inputs
 from torchda.core.tensors import (
@@ -32,6 +33,7 @@ from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.function import join
 from torchda.engine.probe import Impure
 from torchda.models.integrator import flat_state
+from torchda.models.running import with_batch_axes
 from torchda.observations import MAX_STEPS, Observations
 from torchda.problems.base import Problem, first_finite
 from torchda.problems.bounds import as_bounds
@@ -112,8 +114,6 @@ class Window(Problem):
             ["operator"] if len(listed) == 1 else [f"operator{i}" for i in range(len(listed))]
         )
         operators = {role: o.operator for role, o in zip(self._roles, listed, strict=True)}
-        functions = {"model": model, **operators}
-        self.estimate = Estimate(estimate, functions)
         if inputs is not None:
             self.inputs = as_inputs(inputs)
             self.timeline.require_inputs(self.steps)
@@ -123,7 +123,18 @@ class Window(Problem):
                     "inputs is given, but neither the model nor an operator has an argument named "
                     "u to take it: write forward(x, u) or forward(x, t, u)"
                 )
-        self._sort_parameters(as_values(parameters), functions)
+        self.model, values = with_batch_axes(
+            model,
+            as_values(parameters),
+            operators,
+            self.background,
+            self.start_time,
+            self.inputs,
+            self.state_shape,
+        )
+        functions = {"model": self.model, **operators}
+        self.estimate = Estimate(estimate, functions)
+        self._sort_parameters(values, functions)
 
     def _sort_parameters(self, values: Mapping[str, Tensor], functions: Mapping[str, Any]) -> None:
         """Tell the estimated parameters, which may be spelled otherwise, from the rest."""
@@ -273,14 +284,26 @@ class Window(Problem):
 
     def bindings(self) -> list[Binding]:
         """Check the model and each instrument's operator, and return them in that order."""
-        sample, estimated = self.sample(), self.estimate.parameters
-        step = Binding(
-            self.model, "model", sample, estimated, self.state_shape, given=self.given.parameters
-        )
+        sample = self.sample()
+        step = self._bound(self.model, "model", sample, self.state_shape)
         if step.outputs != self.n:
             raise ValueError(f"model returns {step.outputs} variables, but the state has {self.n}")
         pairs = zip(self.instruments, self._roles, strict=False)
         return [step, *(self._operator(instrument, role, sample) for instrument, role in pairs)]
+
+    def _bound(
+        self, function: Model, role: str, sample: Point, shape: Sequence[int] | None, **options: Any
+    ) -> Binding:
+        estimated, given = self.estimate.parameters, self.given.parameters
+        try:
+            return Binding(function, role, sample, estimated, shape, given=given, **options)
+        except Impure:
+            raise
+        except (RuntimeError, ValueError, IndexError):
+            u = sample.data[INPUTS][0] if INPUTS in sample.data else None
+            runs = trial(function, sample.x[0], self.start_time, u, shape)
+            refuse_per_member(function, role, runs, self.count)
+            raise
 
     def _operator(self, instrument: Instrument, role: str, sample: Point) -> Binding:
         if len(instrument.steps):  # at other times it need have no value
@@ -292,15 +315,8 @@ class Window(Problem):
             sample = sample._replace(data={**sample.data, INPUTS: row})
 
         def bind(shape: Sequence[int] | None) -> Binding:
-            binding = Binding(
-                instrument.function(),
-                role,
-                sample,
-                self.estimate.parameters,
-                shape,
-                trusted=not callable(instrument.operator),
-                given=self.given.parameters,
-            )
+            trusted = not callable(instrument.operator)
+            binding = self._bound(instrument.function(), role, sample, shape, trusted=trusted)
             p = instrument.values.shape[-1]
             if binding.outputs != p:
                 raise ValueError(

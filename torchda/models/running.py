@@ -1,0 +1,181 @@
+"""Run a model forward in plain PyTorch, with its inputs and each member's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchda.core import calling
+from torchda.core.member_tensors import for_one_member, trial
+from torchda.core.parameters import NamedTensors, as_values, find_tensors
+from torchda.core.signature import Caller, check_without_inputs, takes_inputs
+from torchda.core.tensors import as_count, as_real, broadcast_batch, per_member, widen
+from torchda.core.timeline import Timeline, as_inputs
+from torchda.models.integrator import flat_state
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A model, its first states and what drives it, checked and on one flat batch axis."""
+
+    model: calling.Model
+    x0: Tensor  #: ``(members, n)``
+    batch_shape: tuple[int, ...]
+    state_shape: Sequence[int] | None
+    timeline: Timeline
+    given: NamedTensors  #: the tensors that ``timeline.given`` replaces
+
+    @classmethod
+    def of(
+        cls,
+        model: calling.Model,
+        x0: Any,
+        steps: int,
+        *,
+        state_shape: Sequence[int] | None,
+        inputs: Any,
+        parameters: Mapping[str, Any] | None,
+        start_time: float = 0.0,
+        name: str = "x0",
+    ) -> Run:
+        """Check a user's arguments for a run of ``steps`` steps. Errors call the state ``name``."""
+        x = flat_state(as_real(x0, name), state_shape, name)
+        if x.numel() == 0:
+            raise ValueError(f"the batch is empty: {name} has shape {tuple(x.shape)}")
+        shapes: dict[str, Sequence[int]] = {name: x.shape[:-1]}
+        if inputs is not None:
+            inputs = as_inputs(inputs)
+            Timeline(inputs=inputs).require_inputs(steps)
+            shapes["inputs"] = inputs.shape[:-2]
+            if not takes_inputs(model):
+                raise ValueError(
+                    "inputs is given, but the model has no argument named u to take it: write "
+                    "forward(x, u) or forward(x, t, u)"
+                )
+        values, given = as_values(parameters), NamedTensors({})
+        if values:
+            model, values = with_batch_axes(model, values, {}, x, start_time, inputs, state_shape)
+            given = NamedTensors(find_tensors(values, {"model": model}, "parameters", buffers=True))
+        batch = broadcast_batch(shapes | given.batch_shapes(values, "parameters"))
+        if inputs is not None:
+            inputs = per_member(inputs, "inputs", batch, inputs.shape[-2:], x.dtype, x.device)
+        packed = (
+            given.pack(values, "parameters", batch, x.new_zeros(1, given.size)) if values else None
+        )
+        timeline = Timeline(calling.time_step(model), start_time, inputs, packed)
+        x = x.expand(*batch, -1).reshape(-1, x.shape[-1])
+        return cls(model, x, batch, state_shape, timeline, given)
+
+    def after(self, steps: int) -> Run:
+        """Return the run that starts where this one is after ``steps`` steps."""
+        x0 = self.states(steps)[:, -1].clone()
+        return replace(self, x0=x0, timeline=self.timeline.starting_at(steps))
+
+    def states(self, steps: int) -> Tensor:
+        """Return ``(members, steps + 1, n)``."""
+        given, members = self.timeline.given, len(self.x0)
+        driving = []
+        if self.timeline.inputs is not None:
+            driving.append(self.timeline.inputs_at(range(steps)).expand(members, steps, -1))
+        if given is None or len(given) == 1:
+            return self._sharing(steps, None if given is None else given[0], self.x0, *driving)
+
+        # A module has one set of parameters in a call, so members with their own are mapped over.
+        def alone(values: Tensor, *rows: Tensor) -> Tensor:
+            return self._sharing(steps, values, *(row[None] for row in rows))[0]
+
+        return calling.map_rows(alone, widen(given, members), self.x0, *driving)
+
+    def _sharing(
+        self, steps: int, given: Tensor | None, x0: Tensor, u: Tensor | None = None
+    ) -> Tensor:
+        """Run members that share the ``given`` values."""
+        model, call = self.model, Caller(self.model, u is not None)
+        states = [x0.reshape(-1, *(self.state_shape or x0.shape[-1:]))]
+        rows = () if u is None else u.unbind(1)
+        values = {} if given is None else calling.stand_ins(self.given.parameters, given)
+        with (
+            calling.lock(model),
+            calling.substituted(
+                [(d, k) for d, k in calling.slots(model) if id(d[k]) in values], values
+            ),
+            calling.working_like(model, x0),
+        ):
+            for step in range(steps):
+                t = self.x0.new_full((), self.timeline.time(step)) if call.timed else None
+                # The model may work in place.
+                x = call(states[-1].clone(), t, rows[step].clone() if rows else None)
+                if x.shape != states[0].shape:
+                    raise ValueError(
+                        f"model returned shape {tuple(x.shape)} for states of shape "
+                        f"{tuple(states[0].shape)}"
+                    )
+                states.append(x.to(x0.dtype))
+        return torch.stack(states, 1).flatten(2)
+
+
+def with_batch_axes(
+    model: calling.Model,
+    values: Mapping[str, Tensor],
+    operators: Mapping[str, Any],
+    x: Tensor,
+    t: float,
+    inputs: Tensor | None,
+    state_shape: Sequence[int] | None,
+) -> tuple[calling.Model, dict[str, Tensor]]:
+    """Apply ``for_one_member`` at the first of a user's states and inputs."""
+    tensors = find_tensors(values, {"model": model, **operators}, "parameters", buffers=True)
+    if not tensors or not x.numel():
+        return model, dict(values)
+    u = None if inputs is None else inputs.flatten(0, -2)[0]
+    runs = trial(model, x.reshape(-1, x.shape[-1])[0], t, u, state_shape)
+    return for_one_member(model, runs, values, tensors)
+
+
+def rollout(
+    model: calling.Model,
+    x0: Any,
+    steps: int,
+    *,
+    state_shape: Sequence[int] | None = None,
+    start_time: float = 0.0,
+    inputs: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+) -> Tensor:
+    """Run a model forward from ``x0``, ``(..., n)``, and return ``(..., steps + 1, n)`` states.
+
+    This is plain PyTorch: gradients reach ``x0``, the model's parameters, ``inputs`` and
+    ``parameters``. The batch axes of all three arguments broadcast.
+
+    Args:
+        model: A module or function that advances states by one step.
+        x0: The states at step 0.
+        steps: The number of steps.
+        state_shape: For a grid model, which gets its states as ``(batch, *state_shape)``.
+        start_time: The model's time at step 0.
+        inputs: ``(..., K, m)``. The model gets row k as ``u`` in the step from k to k + 1. K is at
+            least ``steps``, or 1 for constants.
+        parameters: By name, ``(..., *shape)`` values for the module's parameters or buffers, such
+            as a solution's ``parameters``. The module is not changed.
+
+    Example:
+        >>> da.rollout(lambda x, u: x + u, [0.0], 2, inputs=[[1.0], [10.0]]).flatten().tolist()
+        [0.0, 1.0, 11.0]
+    """
+    steps = as_count(steps, "steps")
+    run = Run.of(
+        model,
+        x0,
+        steps,
+        state_shape=state_shape,
+        inputs=inputs,
+        parameters=parameters,
+        start_time=start_time,
+    )
+    if inputs is None:
+        check_without_inputs(model, "model")
+    return run.states(steps).reshape(*run.batch_shape, steps + 1, -1)
