@@ -55,15 +55,18 @@ class Control:
         x, theta = z[:, : self.n], z[:, self.n :]
         if self.cov is not None:
             x = self.cov.select(members).color(x) + take(self.background, members)
+        return x, self._decoded_theta(theta, members)
+
+    def _decoded_theta(self, theta: Tensor, members: Tensor | None) -> Tensor:
         origin = take(self.theta_origin, members)
         if theta.shape[1]:
             theta = origin + self._std(members, 2) * theta
         if self._theta_bounds is not None and not theta.requires_grad:
             # The change of variable rounds, and a model may be undefined just past a bound.
-            near = 8 * torch.finfo(z.dtype).eps * (theta.abs() + origin.abs())
+            near = 8 * torch.finfo(theta.dtype).eps * (theta.abs() + origin.abs())
             for bound in (take(end, members) for end in self._theta_bounds):
                 theta = bound.where((theta - bound).abs() <= near, theta)
-        return x, theta
+        return theta
 
     def encode(self, x: Tensor, theta: Tensor, rows: int) -> Tensor:
         """Return the unknowns of all members, given x0 and theta of each or of all."""

@@ -21,6 +21,8 @@ from torchda.problems.system import System
 
 #: The share of its squared scale that an unknown keeps from one linearization to the next.
 MEMORY = 0.5
+#: With this many rows per entry of JᵀJ, that product is the fastest way to its diagonal.
+TALL = 16
 
 
 class DenseObjective(Objective):
@@ -101,23 +103,30 @@ class DenseSystem(System):
         like = objective.prior.expand(objective.problem.count, -1)
         lanes = objective.engine.allows_kernels()
         self.ridge = Ridge(like, objective.outputs, objective.prior, lanes)
+        #: The diagonal of each member's Hessian, kept where damping or bounds need it.
+        self._diagonals = torch.zeros_like(like, memory_format=torch.contiguous_format)
         if self.scaled:
             self.ridge.scale = torch.zeros_like(like, memory_format=torch.contiguous_format)
 
-    def _diagonal(self, jacobian: Tensor) -> Tensor:
+    def _diagonal(self, members: Tensor) -> Tensor:
+        jacobian = self.ridge.jacobian.index_select(0, members)
+        if jacobian.shape[1] > TALL * jacobian.shape[2] ** 2:
+            return (jacobian.mT @ jacobian).diagonal(dim1=1, dim2=2) + self.objective.prior
         return jacobian.square().sum(1) + self.objective.prior
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         self.objective.store(z, members, self.ridge)
-        if self.scaled:
-            scale, jacobian = self.ridge.scale, self.ridge.jacobian.index_select(0, members)
-            scale[members] = torch.maximum(MEMORY * scale[members], self._diagonal(jacobian))
+        if self.scaled or self.held is not None:
+            diagonal, scale = self._diagonal(members), self.ridge.scale
+            self._diagonals.index_copy_(0, members, diagonal)
+            if self.scaled:
+                scale.index_copy_(0, members, diagonal.maximum(MEMORY * take(scale, members)))
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         return self.fit(members, z, damping)
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
-        scale = self._diagonal(self.ridge.jacobian[members]) if damping else None
+        scale = self._diagonal(members) if damping else None
         return self.fit(members, z, z.new_full(members.shape, damping), scale)
 
     def fit(
@@ -129,11 +138,11 @@ class DenseSystem(System):
         residual: Tensor | None = None,
     ) -> Direction:
         """Solve as ``Ridge`` does, with a damping large enough to keep held unknowns in place."""
-        if self.held is not None:
+        if self.held is not None and (held := take(self.held, members)).any():
             weight = damping[:, None] * (
                 take(self.ridge.scale, members) if scale is None else scale
             )
-            diagonal = self._diagonal(self.ridge.jacobian[members])
+            diagonal = take(self._diagonals, members)
             stiff = diagonal.where(diagonal > 0, 1) / torch.finfo(z.dtype).eps ** 2
-            scale, damping = stiff.where(self.held[members], weight), torch.ones_like(damping)
+            scale, damping = stiff.where(held, weight), torch.ones_like(damping)
         return self.ridge.solve(members, z, damping, scale, residual)

@@ -47,6 +47,7 @@ class FreeControl(Control):
         self.columns = (*(range(self.n) if free is None else free), *range(self.n, self.width))
         self._index = None if free is None else torch.tensor(self.columns, device=window.device)
         self.prior = self.reduced(self.prior)
+        self._transformed = bool(self.theta_prior.any())
         #: The known variables, where no B^(1/2) keeps them in place.
         self._known = known_variables(window) if self.cov is None else None
         if self.bounds is not None:
@@ -79,6 +80,9 @@ class FreeControl(Control):
         return join(whole[..., : self.n].masked_fill(known, 0), whole[..., self.n :])
 
     def decode(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if not self.states:
+            theta = self._decoded_theta(z, members) if self._transformed else z
+            return widen(take(self.background, members), len(z)), theta
         x, theta = super().decode(self.expanded(z), members)
         return self.with_known(x, members), theta
 

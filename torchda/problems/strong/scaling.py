@@ -17,9 +17,9 @@ from torchda.problems.window import Window
 
 def is_diagonal(window: Window) -> bool:
     """Whether each unknown and each misfit is only multiplied by a number."""
-    covs = [window.background_cov, *(instrument.cov for instrument in window.instruments)]
-    diagonal = all(cov is None or type(cov) is DiagonalCovariance for cov in covs)
-    return diagonal and not any(instrument.loss for instrument in window.instruments)
+    cov = window.background_cov
+    plain = all(i.variances is not None and not i.loss for i in window.instruments)
+    return plain and (cov is None or type(cov) is DiagonalCovariance)
 
 
 def prefers_sensitivities(window: Window, control: FreeControl, flow: Flow) -> bool:
