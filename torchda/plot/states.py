@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
 from torchda.core.extras import require
 from torchda.core.tensors import as_real
@@ -66,6 +67,23 @@ def _chosen(variables: Any, names: Sequence[str], seen: Measured | None) -> list
     return chosen
 
 
+def _draw_observations(ax: Axes, seen: Measured, own: Tensor, times: Any, color: Any) -> None:
+    """Draw the first member's ``own`` observations, given the time of each step."""
+    if seen.positions is None:
+        at = times[seen.steps[own].numpy()]
+    else:
+        own = own & ~seen.positions[0].isnan()
+        fractions, steps = np.modf(seen.positions[0, own].numpy())
+        before = steps.astype(int)
+        after = np.minimum(before + 1, len(times) - 1)
+        at = times[before] + fractions * (times[after] - times[before])
+    values, is_few = seen.values[0, own].numpy(), len(at) < 200
+    ax.plot(at, values, "o", color=color, markersize=4 if is_few else 1.5)
+    if seen.std is not None and (known := seen.std[0, own].isfinite().numpy()).any():
+        style: dict[str, Any] = {"ecolor": color, "elinewidth": 1 if is_few else 0.3}
+        ax.errorbar(at[known], values[known], 2 * seen.std[0, own].numpy()[known], fmt="none", **style)
+
+
 def analysis(
     solution: Solution,
     ax: Axes | None = None,
@@ -78,7 +96,8 @@ def analysis(
 ) -> Axes:
     """Draw the trajectory, a band of two standard deviations, and the observations.
 
-    An observation shows if it measures a single variable, through any invertible function.
+    An observation shows if it measures a single variable, through any invertible function. If
+    errors differ from row to row, it has a bar of two standard deviations.
 
     Args:
         solution: A solution with a trajectory.
@@ -121,8 +140,7 @@ def analysis(
             low, high = mean - 2 * std[:, j], mean + 2 * std[:, j]
             ax.fill_between(times, low, high, color=color, alpha=0.25, linewidth=0)
         if seen is not None and (own := seen.variables == j).any():
-            at, values = times[seen.steps[own].numpy()], seen.values[0, own].numpy()
-            ax.plot(at, values, "o", color=color, markersize=4 if len(at) < 200 else 1.5)
+            _draw_observations(ax, seen, own, times, color)
         if truth is not None:
             ax.plot(times, truth[first % len(truth), :, j], "--", color="black", linewidth=0.8)
     ax.set_ylabel("analysis" if std is None else "analysis ± 2 std")

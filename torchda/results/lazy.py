@@ -19,6 +19,7 @@ from torchda.engine import Backend
 from torchda.observations import as_steps
 from torchda.problems.base import Problem
 from torchda.problems.labels import Labels
+from torchda.results.given import given_data
 from torchda.solvers.base import Outcome
 from torchda.solvers.default.local_minima import implausible
 from torchda.solvers.history import History, Log
@@ -178,6 +179,25 @@ class LazyResults:
         if self._like is not self._outcome.final.cost:
             log = Log.of(log.count, {name: self._moved(log.table(name)) for name in log.names()})
         return History(log, self.batch_shape)
+
+    def _flat_given(self) -> dict[str, Tensor]:
+        if self.problem is None and hasattr(self._analysis, "given_data"):
+            return dict(self._analysis.given_data())
+        return given_data(self.problem)
+
+    @functools.cached_property
+    def given(self) -> dict[str, Tensor]:
+        """What the problem was given by member or by step, by name, with the batch axes.
+
+        The names are such as ``"inputs"``, ``"parameters.area"`` and ``"observations.times"``.
+        """
+        count, found = self.cost.numel(), {}
+        for name, tensor in self._flat_given().items():
+            # Times keep their precision, which that of the solve may not hold.
+            tensor = tensor if name.endswith(".times") else self._moved(tensor)
+            own = tensor.shape[1:]
+            found[name] = tensor.expand(count, *own).reshape((*self.batch_shape, *own))
+        return found
 
     @functools.cached_property
     def labels(self) -> Labels:

@@ -10,11 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.core.calling import owner
-from torchda.core.signature import takes_time
+from torchda.core.signature import takes_inputs
+from torchda.core.tensors import take
 from torchda.engine import Binding, Point, RowFunction
-from torchda.problems.instrument import Instrument
+from torchda.engine.binding import GIVEN, INPUTS
+from torchda.observations import operator_function
+from torchda.problems.record import Record
 from torchda.problems.window import Window
+from torchda.results.given import row_std
 from torchda.results.lazy import LazyResults
 
 #: The most entries of an operator's Jacobian, and the most of its columns, that are inverted.
@@ -25,8 +28,26 @@ class Measured(NamedTuple):
     """K observations that each measure one state variable, on the CPU."""
 
     values: Tensor  #: ``(members, K)``, in the units of the state; NaN where not observed
-    steps: Tensor  #: ``(K,)``
+    steps: Tensor  #: ``(K,)``; 0 where ``positions`` is given
     variables: Tensor  #: ``(K,)``
+    #: ``(members, K)``: their times in steps, if any lies between two or differs by member.
+    positions: Tensor | None = None
+    #: ``(members, K)``, like ``values``, if errors differ by row. NaN where they do not.
+    std: Tensor | None = None
+
+    def select(self, members: slice) -> Measured:
+        positions, std = (None if t is None else t[members] for t in (self.positions, self.std))
+        return self._replace(values=self.values[members], positions=positions, std=std)
+
+
+class _Implied(NamedTuple):
+    """What K of a record's values imply of single variables."""
+
+    values: Tensor  #: ``(members, K)``
+    slopes: Tensor  #: of the operator; it broadcasts against ``values``
+    rows: Tensor  #: ``(K,)``, as are the rest
+    columns: Tensor
+    variables: Tensor
 
 
 def measured(solution: LazyResults, members: slice = slice(None)) -> Measured | None:
@@ -34,56 +55,114 @@ def measured(solution: LazyResults, members: slice = slice(None)) -> Measured | 
     problem = solution.problem
     if not isinstance(problem, Window):
         held: Measured | None = getattr(solution._analysis, "measured", None)
-        return held and held._replace(values=held.values[members])
+        return held and held.select(members)
     trajectory = solution.trajectory.detach().reshape(problem.count, -1, problem.n)[members]
-    parts = []
+    chosen = torch.arange(problem.count, device=problem.device)[members]
+    estimates = [p.detach().reshape(problem.count, -1) for p in solution.parameters.values()]
+    theta = torch.cat([trajectory.new_zeros(problem.count, 0), *estimates], 1)[members]
+    values, variables, positions, std = [], [], [], []
     for instrument in problem.instruments[: len(problem.observations)]:
-        values = instrument.values.detach().expand(problem.count, -1, -1)[members]
-        states, variables = _as_states(problem, instrument, trajectory.to(values), values)
-        if variables:
-            lists = (torch.tensor(given, device="cpu") for given in (instrument.steps, variables))
-            parts.append((states.flatten(1).cpu(), torch.cartesian_prod(*lists)))
-    if not parts:
+        record = instrument.record.select(chosen)
+        at = record.positions
+        at = torch.tensor([record.steps], dtype=torch.float64, device="cpu") if at is None else at
+        if (found := _implied(problem, record, at, trajectory, theta, chosen)) is None:
+            continue
+        values.append(found.values.detach().cpu())
+        variables.append(found.variables)
+        positions.append(at[:, found.rows].expand(len(chosen), -1))
+        if (errors := row_std(record)) is None:
+            std.append(values[-1].new_full((1, 1), torch.nan).expand_as(values[-1]))
+        else:
+            errors = errors[:, found.rows, found.columns] / found.slopes.detach().abs()
+            std.append(errors.cpu().where(~values[-1].isnan(), torch.nan))
+    if not values:
         return None
-    steps, indices = torch.cat([places for _, places in parts]).T.contiguous()
-    return Measured(torch.cat([states for states, _ in parts], 1), steps, indices)
+    first = torch.cat([part[0] for part in positions])
+    on_grid = not first.frac().any() and all((part == part[:1]).all() for part in positions)
+    has_std = any(not part.isnan().all() for part in std)
+    return Measured(
+        torch.cat(values, 1),
+        (first if on_grid else torch.zeros_like(first)).long(),
+        torch.cat(variables),
+        None if on_grid else torch.cat(positions, 1),
+        torch.cat(std, 1) if has_std else None,
+    )
 
 
-def _as_states(
-    problem: Window, instrument: Instrument, trajectory: Tensor, values: Tensor
-) -> tuple[Tensor, list[int]]:
-    """Return what the columns that depend on one variable imply of it, and those variables."""
-    operator = instrument.operator
+def _implied(
+    problem: Window, record: Record, at: Tensor, trajectory: Tensor, theta: Tensor, members: Tensor
+) -> _Implied | None:
+    """Return what the values that depend on one variable imply of it, if there are any."""
+    operator, values = record.operator, record.values.detach().expand(len(members), -1, -1)
+    if record.matrices is not None:
+        used = (record.matrices != 0).any(0).cpu()
+        rows, columns, variables = (used & (used.sum(2, keepdim=True) == 1)).nonzero().T
+        slopes = record.matrices.detach()[:, rows, columns, variables]
+        states = (values[:, rows, columns] / slopes).where(slopes != 0, torch.nan)
+        return _Implied(states, slopes, rows, columns, variables) if len(rows) else None
     if operator is None or (isinstance(operator, Tensor) and operator.ndim == 1):
-        return values, list(range(problem.n)) if operator is None else operator.tolist()
-    module, estimated = owner(operator), set(map(id, problem.estimate.parameters))
-    if (
-        (module is not None and not estimated.isdisjoint(map(id, module.parameters())))
-        or takes_time(instrument.function())
-        or problem.state_shape
-        or values.numel() * problem.n > MAX_ENTRIES
-    ):
-        return values, []
-    x = trajectory[:, list(instrument.steps)].flatten(0, 1)
-    if not (finite := x.isfinite().all(1)).any():
-        return values, []
-    point = Point(x[finite], x[finite, :0])
-    function = RowFunction(Binding(instrument.function(), "operator", point))
-    if not function.binding.differentiable:
-        return values, []
-    used = (function.jacobian(point)[1].nan_to_num() != 0).any(0)
-    columns = (used.sum(1) == 1).nonzero()[:MAX_COLUMNS, 0].tolist()
-    variables = [int(used[column].nonzero()) for column in columns]
-    states = x.new_full((len(x), len(columns)), torch.nan)
-    for i, (column, j) in enumerate(zip(columns, variables, strict=True)):
-        states[finite, i] = _inverted(
-            function, point, column, j, values.flatten(0, 1)[finite, column]
-        )
-    return states.reshape(*values.shape[:2], len(columns)), variables
+        indices = list(range(problem.n)) if operator is None else operator.tolist()
+        return _by_column(values, values.new_ones(1, 1, 1), list(range(len(indices))), indices)
+    if problem.state_shape or values.numel() * problem.n > MAX_ENTRIES:
+        return None
+    point = _point(problem, record, at, trajectory.to(values), theta.to(values), members)
+    valid = point.x.isfinite().all(1) & point.theta.isfinite().all(1)
+    if not (valid := valid & ~values.isnan().all(2).flatten()).any():
+        return None
+    point = point.map(lambda tensor: tensor[valid])
+    estimated, given = problem.estimate.parameters, problem.given.parameters
+    binding = Binding(operator_function(operator), "operator", point, estimated, given=given)
+    if not binding.differentiable:
+        return None
+    function = RowFunction(binding)
+    point = point._replace(data={name: point.data[name] for name in binding.sample.data})
+    used = (function.jacobian(point)[1][..., : problem.n].nan_to_num() != 0).any(0)
+    if not (single := (used.sum(1) == 1).nonzero()[:MAX_COLUMNS, 0].tolist()):
+        return None
+    indices = [int(used[column].nonzero()) for column in single]
+    states, slopes = values.new_full((2, len(valid), len(single)), torch.nan)
+    for i, (column, j) in enumerate(zip(single, indices, strict=True)):
+        target = values.flatten(0, 1)[valid, column]
+        states[valid, i], slopes[valid, i] = _inverted(function, point, column, j, target)
+    shape = (*values.shape[:2], len(single))
+    return _by_column(states.reshape(shape), slopes.reshape(shape), single, indices)
 
 
-def _inverted(function: RowFunction, point: Point, column: int, j: int, target: Tensor) -> Tensor:
-    """Return the variable j that gives ``target``, by Newton's method from the analysis."""
+def _by_column(states: Tensor, slopes: Tensor, columns: list[int], indices: list[int]) -> _Implied:
+    """Flatten ``(members, S, columns)``, where each column measures the variable in ``indices``."""
+    count = states.shape[1]
+    rows = torch.arange(count, device="cpu").repeat_interleave(len(columns))
+    places = (torch.tensor(listed, device="cpu").repeat(count) for listed in (columns, indices))
+    return _Implied(states.flatten(1), slopes.flatten(1), rows, *places)
+
+
+def _point(
+    problem: Window, record: Record, at: Tensor, trajectory: Tensor, theta: Tensor, members: Tensor
+) -> Point:
+    """Return what the operator gets in each row of each member, with the state of its step."""
+    at = at.nan_to_num(0).expand(len(members), -1)
+    steps, own = at.long().to(members.device), torch.arange(len(members), device=members.device)
+
+    def rows(table: Tensor) -> Tensor:
+        return table.detach().expand(*at.shape, -1).flatten(0, 1)
+
+    data = {}
+    if record.inputs is not None:
+        data[INPUTS] = rows(record.inputs)
+    elif problem.inputs is not None and takes_inputs(operator_function(record.operator)):
+        table = take(problem.timeline.inputs_at(range(problem.steps + 1)), members)
+        table = table.expand(len(members), problem.steps + 1, -1)
+        data[INPUTS] = rows(table[own[:, None], steps])
+    if problem.given_values is not None:
+        data[GIVEN] = rows(take(problem.given_values, members)[:, None])
+    times = problem.time(at).flatten().to(trajectory)
+    return Point(rows(trajectory[own[:, None], steps]), rows(theta[:, None]), times, data)
+
+
+def _inverted(
+    function: RowFunction, point: Point, column: int, j: int, target: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the variable j that gives ``target``, by Newton's method, and the slope there."""
     implied, scale = point.x.clone(), target.nan_to_num().abs().max()
     for _ in range(30):
         y, jacobian = function.jacobian(point._replace(x=implied))
@@ -95,4 +174,4 @@ def _inverted(function: RowFunction, point: Point, column: int, j: int, target: 
         # Halving keeps the sign, which a logarithm or a root needs.
         valid = function.value(point._replace(x=trial))[:, column].isfinite()
         implied[:, j] = trial[:, j].where(valid, implied[:, j] / 2)
-    return implied[:, j].where(misfit.abs() <= 1e-4 * scale, torch.nan)
+    return implied[:, j].where(misfit.abs() <= 1e-4 * scale, torch.nan), jacobian[:, column, j]

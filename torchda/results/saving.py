@@ -41,6 +41,10 @@ VARIABLES = {
     "model_error": (("transition", "state"), "estimated model error from each step to the next"),
     "ensemble": (("realization", "time", "state"), "trajectories of the ensemble"),
     "observations": (("observation",), "observed values of single state variables"),
+    # Readers of the first release know no times between steps, and pass over this name.
+    "samples": (("observation",), "observed values of single state variables, at their own times"),
+    "observation_position": (("observation",), "time of each observation, in steps"),
+    "observation_std": (("observation",), "standard deviation of each observation"),
     "cost": ((), "cost J, with its factor 1/2"),
     "status": ((), "how the solve ended"),
     "iterations": ((), "trial steps"),
@@ -90,8 +94,10 @@ def _arrays(stored: Stored) -> Iterator[tuple[str, tuple[str, ...], Tensor, dict
     """Yield the name, the axes after the batch, the values and the attributes of each variable."""
     analysis = stored.analysis
     arrays = {"x": analysis.x, **analysis.fields, **stored.counters}
-    if analysis.measured is not None:
-        arrays["observations"] = analysis.measured.values
+    if (seen := analysis.measured) is not None:
+        arrays["observations" if seen.positions is None else "samples"] = seen.values
+        own = {"observation_position": seen.positions, "observation_std": seen.std}
+        arrays |= {name: tensor for name, tensor in own.items() if tensor is not None}
     variables = dict(VARIABLES)
     if analysis.x.ndim == 3:
         for name, alias in (("x", "trajectory"), ("std", "trajectory_std")):
@@ -106,11 +112,35 @@ def _arrays(stored: Stored) -> Iterator[tuple[str, tuple[str, ...], Tensor, dict
     }
     for group, tensors in groups.items():
         for position, (name, tensor) in enumerate(tensors.items()):
-            safe = name if re.fullmatch(r"[\w.]{1,200}", name, re.ASCII) else f"#{position}"
+            safe = _safe(name, position)
             shared = ("iteration",) if group == "history" else ()
             stem = f"{group.removesuffix('_std')}.{safe}"
             own = (f"{stem}.axis_{i}" for i in range(tensor.ndim - 1 - len(shared)))
             yield f"{group}.{safe}", (*shared, *own), tensor, {"group": group, "key": name}
+
+
+def _safe(name: str, position: int) -> str:
+    return name if re.fullmatch(r"[\w.]{1,200}", name, re.ASCII) else f"#{position}"
+
+
+def _given(stored: Stored) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]:
+    """Return the variables of ``given``. One that all members share has no batch axes."""
+    variables = {}
+    for position, (key, tensor) in enumerate(stored.analysis.given.items()):
+        name = key if key == "inputs" else f"given.{_safe(key, position)}"
+        axes = [f"{name}.axis_{i}" for i in range(tensor.ndim - 1)]
+        if key == "inputs":
+            axes = ["input_step", "input"]
+        elif key.startswith("observations"):
+            stem, _, table = key.partition(".")
+            axes[0] = f"{stem}.row"
+            if table in ("values", "std", "cov", "operator"):
+                axes[1] = f"{stem}.column"
+        shape = stored.batch_shape if len(tensor) > 1 else ()
+        values = tensor.reshape((*shape, *tensor.shape[1:])).numpy()
+        attributes = {"group": "given", "key": key}
+        variables[name] = (*_batch_axes(len(shape)), *axes), values, attributes
+    return variables
 
 
 def to_dataset(stored: Stored) -> Any:
@@ -120,6 +150,7 @@ def to_dataset(stored: Stored) -> Any:
         name: ((*batch, *axes), t.reshape((*stored.batch_shape, *t.shape[1:])).numpy(), attributes)
         for name, axes, t, attributes in _arrays(stored)
     }
+    variables |= _given(stored)
     attributes = {
         "format": FORMAT,
         "format_version": np.int32(VERSION),
@@ -147,7 +178,14 @@ def to_dataset(stored: Stored) -> Any:
         coordinates["units"] = ("state", np.array(labels.units, dtype=object))
     if (seen := stored.analysis.measured) is not None:
         for name, index in zip(PLACES, (seen.steps, seen.variables), strict=True):
-            coordinates[name] = ("observation", index.numpy().astype(np.int32))
+            if seen.positions is None or index is seen.variables:
+                coordinates[name] = ("observation", index.numpy().astype(np.int32))
+    if "input" in dataset.sizes:
+        steps = np.arange(dataset.sizes["input_step"])
+        coordinates["input_step"] = steps
+        if labels.input_names is not None and labels.input_units is not None:
+            coordinates["input"] = np.array(labels.input_names, dtype=object)
+            coordinates["input_units"] = ("input", np.array(labels.input_units, dtype=object))
     if "time" in dataset.sizes:
         clock, steps = labels.clock or Clock(), np.arange(dataset.sizes["time"])
         about = {"units": clock.units, "calendar": clock.calendar}
@@ -190,7 +228,7 @@ def _labels(dataset: Any) -> Labels:
         return tuple(map(str, dataset[name].values)) if is_text else None
 
     shape = None if window["state_shape"] is None else tuple(window["state_shape"])
-    return Labels(clock, window["steps"], texts("state"), texts("units"), shape, texts("label"))
+    return Labels(clock, window["steps"], texts("state"), texts("units"), shape, texts("label"), texts("input"), texts("input_units"))
 
 
 def _stored(dataset: Any) -> Stored:
@@ -205,6 +243,11 @@ def _stored(dataset: Any) -> Stored:
         values = torch.from_numpy(np.require(variable.values, requirements=["C", "W"]))
         return values.reshape(count, *variable.shape[len(batch) :])
 
+    def given(variable: Any) -> Tensor:
+        if batch and variable.dims[:1] == batch[:1]:
+            return flat(variable.name)
+        return torch.from_numpy(np.array(variable.values))[None]
+
     def group(kind: str) -> dict[str, Tensor]:
         return {v.attrs["key"]: flat(k) for k, v in dataset.items() if v.attrs.get("group") == kind}
 
@@ -212,9 +255,15 @@ def _stored(dataset: Any) -> Stored:
     aliases = ("trajectory", "trajectory_std") if x.ndim == 3 else ()
     fields = {name: flat(name) for name in OPTIONAL if name in dataset and name not in aliases}
     seen = None
-    if "observations" in fields:
-        places = (torch.from_numpy(dataset[name].values.astype(np.int64)) for name in PLACES)
-        seen = Measured(fields.pop("observations"), *places)
+    if "observations" in fields or "samples" in dataset:
+        indices = torch.from_numpy(dataset[PLACES[1]].values.astype(np.int64))
+        std = flat("observation_std") if "observation_std" in dataset else None
+        if "samples" in dataset:
+            positions = flat("observation_position")
+            seen = Measured(flat("samples"), torch.zeros_like(indices), indices, positions, std)
+        else:
+            steps = torch.from_numpy(dataset[PLACES[0]].values.astype(np.int64))
+            seen = Measured(fields.pop("observations"), steps, indices, None, std)
     analysis = StoredAnalysis(
         x=x,
         parameters=group("parameter"),
@@ -223,6 +272,7 @@ def _stored(dataset: Any) -> Stored:
         labels=_labels(dataset),
         omitted=tuple(attributes["omitted"].split()),
         measured=seen,
+        given={v.attrs["key"]: given(v) for v in dataset.values() if v.attrs.get("group") == "given"},
     )
     stated = ["degrees_of_freedom"] if "degrees_of_freedom" in dataset else []
     counters = {name: flat(name) for name in (*COUNTERS, *stated)}

@@ -65,8 +65,8 @@ class Solution(LazyResults):
         """Write the results as NetCDF, atomically. ``load`` reads them back.
 
         ``trajectory``, ``std``, ``trajectory_std``, ``covariance``, ``model_error``, ``ensemble``,
-        ``history`` and ``observations`` are saved where they exist and are affordable. ``include``
-        names those to save at any cost, and ``omit`` those to leave out.
+        ``history``, ``observations`` and ``given`` are saved where they exist and are affordable.
+        ``include`` names those to save at any cost, and ``omit`` those to leave out.
         """
         require_netcdf()
         writable(path)  # before any costly field is computed

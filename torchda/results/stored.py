@@ -33,6 +33,7 @@ OPTIONAL = (
     "ensemble",
     "history",
     "observations",
+    "given",
 )
 #: Unless it is asked for, a field is left out past this many numbers or operations.
 MAX_NUMBERS, MAX_OPERATIONS = 2**27, 5e10
@@ -54,6 +55,13 @@ class StoredAnalysis(Analysis):
     omitted: tuple[str, ...] = ()
     #: The field ``observations``.
     measured: Measured | None = None
+    #: The field ``given``. A tensor with one row holds for all members.
+    given: dict[str, Tensor] = field(default_factory=dict)
+
+    def given_data(self) -> dict[str, Tensor]:
+        if "given" in self.omitted:
+            self._field("given")  # raises, with the remedy
+        return self.given
 
     def _field(self, name: str) -> Tensor:
         if name in self.fields:
@@ -119,7 +127,7 @@ class Stored:
         log = Log(count)
         for iteration, members, columns in found.pop("history", log).entries:
             log.add(iteration, members.cpu(), {k: v.detach().cpu() for k, v in columns.items()})
-        seen = found.pop("observations", None)
+        seen, given = found.pop("observations", None), found.pop("given", {})
         analysis = StoredAnalysis(
             x=flat(solution.x),
             parameters=named(solution.parameters),
@@ -128,6 +136,7 @@ class Stored:
             labels=labels,
             omitted=omitted,
             measured=seen,
+            given={name: tensor.cpu() for name, tensor in given.items()},
         )
         counters = {name: flat(getattr(solution, name)) for name in COUNTERS}
         if outcome.degrees_of_freedom is not None:
@@ -138,7 +147,7 @@ class Stored:
 
     @classmethod
     def joined(cls, parts: Sequence[Stored], batch_shape: Sequence[int]) -> Stored:
-        """Lay batches end to end. Observations, and a field that one lacks, are left out."""
+        """Lay batches end to end. The problem's data, and a field that one lacks, are left out."""
         first, analyses = parts[0], [part.analysis for part in parts]
         fields = _joined([analysis.fields for analysis in analyses])
         given = {name for analysis in analyses for name in (*analysis.fields, *analysis.omitted)}
@@ -215,6 +224,8 @@ def _read(solution: LazyResults, name: str) -> Any:
         return solution.history.log
     if name == "observations":
         return measured(solution)
+    if name == "given":
+        return solution._flat_given()
     return solution.covariance() if name == "covariance" else getattr(solution, name)
 
 
