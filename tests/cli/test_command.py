@@ -182,3 +182,86 @@ def test_the_lynx_hare_example_gives_the_reference_fit(assimilate, data, monkeyp
     np.testing.assert_allclose([*found.parameters.values(), *found.x], right["estimate"], rtol=1e-5)
     np.testing.assert_allclose([*found.parameter_std.values(), *found.std], errors, rtol=1e-4)
     assert found.names == ("Hare", "Lynx")
+
+
+def test_the_infusion_example_equals_a_fit_of_its_closed_form(assimilate):
+    optimize = pytest.importorskip("scipy.optimize")
+    table = pytest.importorskip("pandas").read_csv(EXAMPLES / "infusion_samples.csv")
+    code, printed = assimilate(path=EXAMPLES / "infusion.toml")
+    assert code == 0, printed
+    assert "at 6 times, 0 missing" in printed
+    solution = da.load("infusion.nc")
+    assert solution.labels.input_units == ("mg/h",)
+    for i, (name, rate, hours) in enumerate([("ada", 100, 2), ("ben", 60, 4), ("cy", 150, 1)]):
+        t, y, std, volume = table[table.patient == name].to_numpy()[:, 1:].astype(float).T
+
+        def curve(t, k, inflow=rate / volume, hours=hours):
+            return inflow / k * (np.exp(-k * (t - hours).clip(0)) - np.exp(-k * t))
+
+        k, variance = optimize.curve_fit(curve, t, y, [0.2], std, absolute_sigma=True)
+        found = solution.parameters["elimination"][i], solution.parameter_std["elimination"][i]
+        np.testing.assert_allclose(found, [k[0], variance[0, 0] ** 0.5], rtol=1e-4)
+
+
+STORE = """
+import torch
+
+class Store(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.area = torch.nn.Parameter(torch.tensor(1.0))
+
+    def forward(self, x, u):
+        return x + self.area * u[:, :1] - u[:, 1:]
+"""
+DRIVEN = """
+[observations]
+file = "levels.csv"
+columns = "level"
+batch = "site"
+std = 0.1
+
+[[inputs]]
+columns = "rain"
+
+[[inputs]]
+file = "loss.csv"
+gaps = "interpolate"
+
+[members]
+file = "sites.csv"
+batch = "name"
+
+[model]
+name = "decay_model:Store"
+
+[problem]
+background = 0
+parameters = { area = "area" }
+
+[solver]
+backend = "eager"
+
+[output]
+plot = false
+"""
+
+
+def test_inputs_and_parameters_from_several_files(assimilate):
+    rows = "a,0,5,1\na,1,7,2\na,2,10,0\nb,0,1,2\nb,1,7,0\nb,2,6,0\n"
+    Path("levels.csv").write_text("site,day,level,rain\n" + rows)
+    Path("loss.csv").write_text("day,loss\n0,0\n4,4\n")
+    Path("sites.csv").write_text("name,area\nz,9\nb,3\na,2\n")
+    code, printed = assimilate(DRIVEN, STORE)
+    assert code == 0, printed
+    np.testing.assert_allclose(da.load("run.nc").trajectory[..., 0], [[5, 7, 10], [1, 7, 6]])
+    for old, new, message in [
+        ('gaps = "interpolate"', "", "[inputs] loss.csv, column 'loss': there is no value"),
+        ('columns = "rain"', "", "[inputs] needs columns"),
+        ('parameters = { area = "area" }', "", "no column of it is used"),
+        ("plot = false", 'result = "sites.csv"', "would overwrite"),
+        ('"sites.csv"\nbatch = "name"', '"loss.csv"', "columns names 'area'"),
+    ]:
+        code, printed = assimilate(DRIVEN.replace(old, new), STORE)
+        assert code == 1
+        assert message in printed

@@ -95,6 +95,6 @@ class Shard:
             if solution.ensemble.numel() * self.shards <= SMALL_ENSEMBLES:
                 kept, others = kept | {"ensemble", "trajectory", "trajectory_std"}, set()
         # The client has the observations.
-        stored = Stored.of(solution, kept, others - kept | {"observations"})
+        stored = Stored.of(solution, kept, others - kept | {"observations", "given"})
         stored.settings = {**stored.settings, ENSEMBLE: ensemble, "release": __version__}
         return stored

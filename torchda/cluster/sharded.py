@@ -85,7 +85,7 @@ def solve_sharded(
     # The generator moves on only at the end, so that a failed call can be repeated as it was.
     seed = draw_seed(generator and generator.clone_state())
     options["history"] = bool(history) or "history" in fields
-    sent = frozenset(fields - {"history", "observations"})
+    sent = frozenset(fields - {"history", "observations", "given"})
     sweep = Sweep(problem, solver, options, sent, size, seed)
 
     folder = None if directory is None else Directory(directory, sweep)

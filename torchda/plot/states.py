@@ -81,7 +81,9 @@ def _draw_observations(ax: Axes, seen: Measured, own: Tensor, times: Any, color:
     ax.plot(at, values, "o", color=color, markersize=4 if is_few else 1.5)
     if seen.std is not None and (known := seen.std[0, own].isfinite().numpy()).any():
         style: dict[str, Any] = {"ecolor": color, "elinewidth": 1 if is_few else 0.3}
-        ax.errorbar(at[known], values[known], 2 * seen.std[0, own].numpy()[known], fmt="none", **style)
+        ax.errorbar(
+            at[known], values[known], 2 * seen.std[0, own].numpy()[known], fmt="none", **style
+        )
 
 
 def analysis(

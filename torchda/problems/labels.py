@@ -23,6 +23,8 @@ class Labels:
         units: Of each state variable.
         state_shape: The shape of one state, for a grid.
         members: The label of each series of a file that was read with ``batch``.
+        input_names: Of each input, if they were read from a file.
+        input_units: Of each input, likewise.
     """
 
     clock: Clock | None = None
@@ -31,6 +33,8 @@ class Labels:
     units: tuple[str, ...] | None = None
     state_shape: tuple[int, ...] | None = None
     members: tuple[Any, ...] | None = None
+    input_names: tuple[str, ...] | None = None
+    input_units: tuple[str, ...] | None = None
 
     @property
     def times(self) -> np.ndarray | None:
@@ -61,7 +65,8 @@ class Labels:
             )
         series = (getattr(item, "members", None) or () for item in problem.observations)
         members = next((tuple(s) for s in series if (len(s),) == tuple(problem.batch_shape)), None)
-        return cls(clock, problem.steps, names, units, problem.state_shape, members)
+        inputs = getattr(problem, "input_labels", ())
+        return cls(clock, problem.steps, names, units, problem.state_shape, members, *inputs)
 
 
 def shared_clock(observations: Sequence[Any]) -> Clock | None:

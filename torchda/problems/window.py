@@ -116,6 +116,8 @@ class Window(Problem):
         operators = {role: o.operator for role, o in zip(self._roles, listed, strict=True)}
         if inputs is not None:
             self.inputs = as_inputs(inputs)
+            if hasattr(inputs, "clock"):  # read from a file
+                self.input_labels = tuple(inputs.names), tuple(inputs.units)
             self.timeline.require_inputs(self.steps)
             readers = [model, *(o.operator for o in listed if o.inputs is None)]
             if not any(takes_inputs(f) for f in readers if callable(f)):

@@ -228,7 +228,16 @@ def _labels(dataset: Any) -> Labels:
         return tuple(map(str, dataset[name].values)) if is_text else None
 
     shape = None if window["state_shape"] is None else tuple(window["state_shape"])
-    return Labels(clock, window["steps"], texts("state"), texts("units"), shape, texts("label"), texts("input"), texts("input_units"))
+    return Labels(
+        clock,
+        window["steps"],
+        texts("state"),
+        texts("units"),
+        shape,
+        texts("label"),
+        texts("input"),
+        texts("input_units"),
+    )
 
 
 def _stored(dataset: Any) -> Stored:
@@ -272,7 +281,9 @@ def _stored(dataset: Any) -> Stored:
         labels=_labels(dataset),
         omitted=tuple(attributes["omitted"].split()),
         measured=seen,
-        given={v.attrs["key"]: given(v) for v in dataset.values() if v.attrs.get("group") == "given"},
+        given={
+            v.attrs["key"]: given(v) for v in dataset.values() if v.attrs.get("group") == "given"
+        },
     )
     stated = ["degrees_of_freedom"] if "degrees_of_freedom" in dataset else []
     counters = {name: flat(name) for name in (*COUNTERS, *stated)}
