@@ -1,5 +1,6 @@
 """Assimilation of a long record, one observation time or one window after another.
 
 ``cycle`` checks its arguments into a ``Plan``, which runs a filter from ``solvers/ensemble`` or the
-variational ``windows``. ``Cycled`` serves the results and resumes, and ``state`` is its pickle.
+variational ``windows``. ``Cycled`` serves the results and resumes on an ``extension`` of the
+record, and ``state`` is its pickle.
 """

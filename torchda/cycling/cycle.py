@@ -72,7 +72,8 @@ def cycle(
         backend: As for ``solve``.
         generator: The only source of randomness. Without one, a private one with a fixed seed.
         differentiable: For an ensemble method, let the results carry gradients to module weights,
-            observations, background and covariances. Memory then grows with the record.
+            observations, background, covariances, inputs and parameters. Memory then grows with
+            the record.
         progress: Whether to show a bar. By default one appears after two seconds.
     """
     record = as_window(problem, "cycle")
@@ -104,7 +105,7 @@ def cycle(
             raise ValueError(f"shift is {moved}, but must not exceed window, which is {length}")
         scheme = Windows(method, length, moved)
     plan = Plan(scheme, limits, backend, keep_ensembles, differentiable, progress)
-    return Cycled(plan, plan.run(record, carry, {}), record)
+    return Cycled(plan, plan.run(record, carry), record)
 
 
 def _first_ensemble(ensemble: Any, problem: Window, size: int) -> Tensor:

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchda import diagnostics
 from torchda.core.tensors import as_count, as_real
 from torchda.cycling import state
+from torchda.cycling.extension import extended, with_future_inputs
 from torchda.cycling.plan import Plan, Results
-from torchda.cycling.windows import Windows, extended
+from torchda.cycling.windows import Windows
 from torchda.engine import Engine, Workload
 from torchda.models.integrator import flat_state
 from torchda.observations import Observations
@@ -35,7 +36,7 @@ class Cycled:
     releases load that pickle.
 
     Attributes:
-        steps: Those K model steps, in order.
+        steps: Those K model steps, in order. A time between two steps counts at the earlier.
         backend: The back end that ran the model.
     """
 
@@ -162,7 +163,8 @@ class Cycled:
         return self._table("chi2")
 
     def _by_instrument(self, departures: list[Tensor]) -> Any:
-        shaped = [self._shaped(tensor) for tensor in departures]
+        pairs = zip(self.problem.instruments, departures, strict=False)
+        shaped = [self._shaped(instrument.in_given_rows(table)) for instrument, table in pairs]
         return shaped[0] if len(shaped) == 1 else shaped
 
     @property
@@ -179,7 +181,7 @@ class Cycled:
         self, burn_in: int = 0, instrument: int = 0
     ) -> diagnostics.InnovationStatistics:
         """Sum up one instrument's innovations, without the first ``burn_in`` observation times."""
-        count = len(self.problem.instruments)
+        count = len(self._results.innovations)
         if as_count(instrument, "instrument") >= count:
             raise ValueError(f"instrument is {instrument}, but there are {count}")
         steps = self.problem.instruments[instrument].steps
@@ -215,14 +217,18 @@ class Cycled:
         states = self._truth_at_steps(truth)
         return diagnostics.rank_histogram(self.ensembles[..., first:, :], states[..., first:, :])
 
-    def forecast_ensemble(self, steps: int) -> Tensor:
-        """Run ``ensemble`` on, with model errors, and return ``(..., N, steps + 1, n)``."""
+    def forecast_ensemble(self, steps: int, *, inputs: Any = None) -> Tensor:
+        """Run ``ensemble`` on, with model errors, and return ``(..., N, steps + 1, n)``.
+
+        ``inputs`` is as for ``forecast``.
+        """
         scheme, later = self._plan.scheme, self._forecast_steps(steps)
         if isinstance(scheme, Windows):
             raise Unavailable("a variational solver keeps no ensemble: use forecast")
+        problem = with_future_inputs(self.problem, later, inputs)
         with self._plan.grad_mode():
             engine, size = Engine(self._plan.backend), len(later)
-            dynamics = scheme.dynamics(self.problem, engine, size, size, torch.is_grad_enabled())
+            dynamics = scheme.dynamics(problem, engine, size, size, torch.is_grad_enabled())
 
             def run(filter_pass: FilterPass) -> Tables:
                 states = filter_pass.forecast(later)[..., : self.problem.n]
@@ -231,11 +237,16 @@ class Cycled:
             tables, _ = assimilate(scheme.settings(), dynamics, self._results.carry, run)
         return self._shaped(tables["states"])
 
-    def forecast(self, steps: int) -> Tensor:
-        """Return the mean forecast from the last analysis, ``(..., steps + 1, n)``."""
+    def forecast(self, steps: int, *, inputs: Any = None) -> Tensor:
+        """Return the mean forecast from the last analysis, ``(..., steps + 1, n)``.
+
+        Row 0 of ``inputs``, ``(..., steps or 1, m)``, holds from the last analysis on. Without
+        them, the record's own inputs must reach far enough.
+        """
         if not isinstance(self._plan.scheme, Windows):
-            return self.forecast_ensemble(steps).mean(-3)
-        later, problem = self._forecast_steps(steps), self.problem
+            return self.forecast_ensemble(steps, inputs=inputs).mean(-3)
+        later = self._forecast_steps(steps)
+        problem = with_future_inputs(self.problem, later, inputs)
         with self._plan.grad_mode():
             work = Workload(problem.count, len(later), 0, evaluations=1)
             dynamics = Dynamics(problem, Engine(self._plan.backend), work)
@@ -245,14 +256,19 @@ class Cycled:
     def _forecast_steps(self, steps: int) -> range:
         return range(self.steps[-1], self.steps[-1] + as_count(steps, "steps") + 1)
 
-    def resume(self, observations: Observations | Sequence[Observations | None]) -> Cycled:
+    def resume(
+        self, observations: Observations | Sequence[Observations | None], *, inputs: Any = None
+    ) -> Cycled:
         """Go on with later observations, and return what one run over all of them would give.
 
         Their steps count from the record's start. They come from the same instruments, in the same
         order, with ``None`` for one that has nothing new. This object is not changed.
+
+        ``inputs`` are the rows that follow the record's, or the whole table from step 0. They are
+        not needed if the record's reach far enough.
         """
-        problem = extended(self.problem, observations)
-        results = self._plan.run(problem, self._results.carry, self._results.tables)
+        problem, first = extended(self.problem, observations, inputs)
+        results = self._plan.run(problem, self._results.carry_before(first), self._results)
         return Cycled(self._plan, results, problem)
 
     def detach(self) -> Cycled:
@@ -262,6 +278,7 @@ class Cycled:
             innovations=[tensor.detach() for tensor in self._results.innovations],
             residuals=[tensor.detach() for tensor in self._results.residuals],
             carry=self._results.carry.map(Tensor.detach),
+            restarts=tuple(carry.map(Tensor.detach) for carry in self._results.restarts),
         )
         return Cycled(self._plan, results, self.problem)
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import bisect
 import contextlib
+import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,11 +14,12 @@ import torch
 from torch import Tensor
 
 from torchda.core.progress import Progress
+from torchda.cycling.extension import may_change_at_end
 from torchda.cycling.windows import Windows
 from torchda.engine import Backend, Engine, Workload
 from torchda.problems.window import Window
 from torchda.solvers.base import Run
-from torchda.solvers.ensemble.dynamics import Dynamics, schedule
+from torchda.solvers.ensemble.dynamics import Dynamics, measured, schedule
 from torchda.solvers.ensemble.filter_pass import Carry, Tables, assimilate
 from torchda.solvers.ensemble.methods import EnsembleMethod
 from torchda.solvers.ensemble.record import mask_failures, record
@@ -38,6 +41,19 @@ class Results(NamedTuple):
     residuals: list[Tensor]
     carry: Carry  #: where a resumed run starts
     backend: Backend
+    #: Earlier carries, for later data that alter what has been assimilated. The earliest is first.
+    restarts: tuple[Carry, ...] = ()
+
+    def carry_before(self, step: int) -> Carry:
+        """Return the latest carry that has assimilated nothing at ``step`` or after it."""
+        times = bisect.bisect_left(self.steps, step)
+        for carry in (self.carry, *reversed(self.restarts)):
+            if carry.done <= times:
+                return carry
+        raise ValueError(
+            f"observations goes back to step {step}, but this run, which an earlier release "
+            f"saved, can go on only after step {self.steps[-1]}: cycle over the whole record"
+        )
 
 
 @dataclass(frozen=True)
@@ -69,28 +85,49 @@ class Plan:
         held = 1 + (times if holds_all else min(lag or 0, times))
         return scheme.dynamics(problem, engine, steps, held, torch.is_grad_enabled())
 
-    def run(self, problem: Window, carry: Carry, earlier: Tables) -> Results:
+    def run(self, problem: Window, carry: Carry, earlier: Results | None = None) -> Results:
         """Assimilate the times that ``carry`` has not seen, and append them to ``earlier``."""
         steps, scheme = [time.step for time in schedule(problem)], self.scheme
         remaining = len(steps) - carry.done
+        tables, restarts = (
+            ({}, (carry,)) if earlier is None else (earlier.tables, earlier.restarts[:1])
+        )
+        settled = len(steps) - may_change_at_end(problem)
         with self.grad_mode(), Progress(remaining, self.progress, "cycle") as bar:
             dynamics = self._dynamics(problem, steps[-1] - carry.steps[-1], remaining)
             if isinstance(scheme, Windows):
                 run = Run(dynamics.engine, self.limits, history=False)
-                tables, carry = scheme.assimilate(dynamics, carry, run, bar)
-                tables = _appended(earlier, tables, len(steps))
+                later, carry = scheme.assimilate(dynamics, carry, settled, run, bar)
+                tables = _appended(tables, later, len(steps))
             else:
-                tables, carry = assimilate(
-                    scheme.settings(),
-                    dynamics,
-                    carry,
-                    lambda filter_pass: record(filter_pass, self.keep_ensembles, bar),
-                )
-                tables = mask_failures(_appended(earlier, tables, len(steps)))
+                tables, carry = self._filter(dynamics, carry, tables, settled, bar)
+                if settled < len(steps):
+                    restarts += (carry,)
+                    tables, carry = self._filter(dynamics, carry, tables, len(steps), bar)
             innovations = _departures(dynamics, tables["prior"], steps)
             residuals = _departures(dynamics, tables["mean"], steps)
         self._warn_of_failures(tables["status"])
-        return Results(steps, tables, innovations, residuals, carry, dynamics.engine.backend)
+        return Results(
+            steps, tables, innovations, residuals, carry, dynamics.engine.backend, restarts
+        )
+
+    def _filter(
+        self,
+        dynamics: Dynamics,
+        carry: Carry,
+        earlier: Tables,
+        stop: int,
+        progress: Callable[[int], None],
+    ) -> tuple[Tables, Carry]:
+        """Run the ensemble on until ``stop`` times are done."""
+        assert isinstance(self.scheme, EnsembleMethod)
+        if carry.done >= stop:
+            return earlier, carry
+        collect = functools.partial(
+            record, stop=stop, keep_ensembles=self.keep_ensembles, progress=progress
+        )
+        tables, carry = assimilate(self.scheme.settings(), dynamics, carry, collect)
+        return mask_failures(_appended(earlier, tables, stop)), carry
 
     def _warn_of_failures(self, statuses: Tensor) -> None:
         expected = expected_ends(self.limits.max_iterations is not None)
@@ -115,9 +152,9 @@ def _departures(dynamics: Dynamics, states: Tensor, steps: list[int]) -> list[Te
     """Return y - H(x) for each instrument, in the order of its rows."""
     column = {step: k for k, step in enumerate(steps)}
     departures = []
-    for index, instrument in enumerate(dynamics.problem.instruments):
+    for index, instrument in enumerate(measured(dynamics.problem)):
         x = states[:, [column[step] for step in instrument.steps]]
         finite = x.isfinite().all(2, keepdim=True)
-        predicted = dynamics.predict(index, x.where(finite, dynamics.placeholder), instrument.steps)
+        predicted = dynamics.predict(index, x.where(finite, dynamics.placeholder))
         departures.append((instrument.values - predicted).where(finite, torch.nan))
     return departures

@@ -20,14 +20,13 @@ from torchda.solvers.ensemble.filter_pass import Carry
 from torchda.solvers.stopping import Limits
 
 State = dict[str, Any]
-VERSION = 1
+VERSION = 2
 
 
 def encode(plan: Plan, results: Results, problem: Description) -> State:
     """Return the state of a run."""
     scheme = plan.scheme
     method, window, shift = scheme if isinstance(scheme, Windows) else (scheme, None, None)
-    carry = results.carry
     return {
         "version": VERSION,
         "problem": problem,
@@ -46,14 +45,19 @@ def encode(plan: Plan, results: Results, problem: Description) -> State:
         "innovations": results.innovations,
         "residuals": results.residuals,
         "backend": (results.backend.name, results.backend.reason),
-        "carry": {
-            "generator": carry.random,
-            "states": carry.held,
-            "finite": carry.alive,
-            "steps": list(carry.steps),
-            "model_errors": dict(carry.errors),
-            "times_done": carry.done,
-        },
+        "carry": _plain(results.carry),
+        "restarts": list(map(_plain, results.restarts)),
+    }
+
+
+def _plain(carry: Carry) -> State:
+    return {
+        "generator": carry.random,
+        "states": carry.held,
+        "finite": carry.alive,
+        "steps": list(carry.steps),
+        "model_errors": dict(carry.errors),
+        "times_done": carry.done,
     }
 
 
@@ -61,6 +65,8 @@ def migrated(state: State) -> State:
     """Return the state of this or any earlier release in the present version."""
     if "_plan" in state:
         state = _from_unversioned(state)
+    if state["version"] == 1:
+        state = _from_version_1(state)
     if state["version"] > VERSION:
         raise ValueError(
             f"this Cycled was pickled in format version {state['version']}, which is newer than "
@@ -71,10 +77,17 @@ def migrated(state: State) -> State:
 
 def decode(state: State) -> tuple[Plan, Results, Description]:
     """Invert ``encode``."""
-    scheme, saved = state["method"], state["carry"]
+    scheme = state["method"]
     if state["window"] is not None:
         scheme = Windows(Default() if scheme is None else scheme, state["window"], state["shift"])
-    carry = Carry(
+    found = {name: state[name] for name in ("steps", "tables", "innovations", "residuals")}
+    carry, restarts = _carry(state["carry"]), tuple(map(_carry, state["restarts"]))
+    results = Results(**found, carry=carry, backend=Backend(*state["backend"]), restarts=restarts)
+    return Plan(scheme, Limits(**state["limits"]), **state["options"]), results, state["problem"]
+
+
+def _carry(saved: State) -> Carry:
+    return Carry(
         random=saved["generator"],
         held=saved["states"],
         alive=saved["finite"],
@@ -82,9 +95,18 @@ def decode(state: State) -> tuple[Plan, Results, Description]:
         errors=saved["model_errors"],
         done=saved["times_done"],
     )
-    found = {name: state[name] for name in ("steps", "tables", "innovations", "residuals")}
-    results = Results(**found, carry=carry, backend=Backend(*state["backend"]))
-    return Plan(scheme, Limits(**state["limits"]), **state["options"]), results, state["problem"]
+
+
+def _from_version_1(old: State) -> State:
+    """Add ``restarts``.
+
+    With bounds on the state, version 1 used the background in the first window alone. Such a run
+    keeps its results, and starts over if it is resumed.
+    """
+    carry = old["carry"]
+    if len(old["innovations"]) > len(old["problem"]["arguments"]["observations"]):
+        carry = _plain(Carry(carry["generator"]))
+    return old | {"version": 2, "carry": carry, "restarts": []}
 
 
 def _from_unversioned(old: dict[str, Any]) -> State:

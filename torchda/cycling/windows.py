@@ -1,7 +1,6 @@
 """Cycle a variational solver: each window's analysis is the background of the next.
 
-This module cuts a record into windows, solves them in turn for a ``Plan``, and lengthens the record
-when a run resumes.
+This module cuts a record into windows, and solves them in turn for a ``Plan``.
 """
 
 from __future__ import annotations
@@ -9,20 +8,18 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchda.core.draws import restored
-from torchda.core.tensors import broadcast_batch, widen
+from torchda.core.tensors import widen
 from torchda.engine.along import with_parameters
-from torchda.observations import Observations
-from torchda.problems.instrument import Instrument
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Run, Solver
-from torchda.solvers.ensemble.dynamics import Dynamics, Time, schedule
+from torchda.solvers.ensemble.dynamics import Dynamics, Time, measured, schedule
 from torchda.solvers.ensemble.filter_pass import Carry, Tables
 
 
@@ -38,12 +35,17 @@ class Windows(NamedTuple):
         return done + self.shift - 1 - self.length
 
     def assimilate(
-        self, dynamics: Dynamics, carry: Carry, run: Run, progress: Callable[[int], None]
+        self,
+        dynamics: Dynamics,
+        carry: Carry,
+        settled: int,
+        run: Run,
+        progress: Callable[[int], None],
     ) -> tuple[Tables, Carry]:
         """Solve window after window. Each table ends at the last time, ``(members, times, ...)``.
 
-        A last window that lacks some of its times is solved, but left out of the carry. A resumed
-        run then solves it again with all of them, as an unbroken run would.
+        A last window that lacks some of its times, or goes past the first ``settled``, is solved
+        but left out of the carry. A resumed run then solves it again, as an unbroken run would.
         """
         problem, times = dynamics.problem, schedule(dynamics.problem)
         generator = restored(carry.random, problem.device)
@@ -74,7 +76,7 @@ class Windows(NamedTuple):
                     "status": outcome.final.status[:, None].expand(-1, len(new)),
                 }
             )
-            if len(new) == self.shift:
+            if done + self.shift <= settled:
                 following = self.first_time(done + len(new))
                 state = states[:, 0] if following < 0 else smoothed[following]
                 step = 0 if following < 0 else times[following].step
@@ -102,74 +104,25 @@ def _chi2(outcome: Outcome) -> Tensor:
 def subwindow(problem: Window, start: int, times: Sequence[Time], background: Tensor) -> Window:
     """Return the problem from the step ``start`` and its augmented state, with these times only."""
     window = copy.copy(problem)
-    least_steps = 1 if isinstance(problem, WeakConstraint) else 0
-    window.steps = max(times[-1].step - start, least_steps)
+    window.steps = times[-1].step - start
     window.start_time, window.first_row = problem.time(start), problem.first_row + start
     window.background = background[:, : problem.n]
     window.parameter_guess = background[:, problem.n :]
     vars(window)["first_guess"] = None
     instruments = []
-    for index, instrument in enumerate(problem.instruments):
+    for index, instrument in enumerate(measured(problem)):
         rows = [row for time in times for source, row in time.readings if source == index]
-        steps = [instrument.steps[row] - start for row in rows]
-        # An instrument with no rows in this window keeps its index, with one row of NaN.
-        values = instrument.values[:, rows] if rows else instrument.values[:, :1] * torch.nan
-        instruments.append(replace(instrument, values=values, steps=steps or [window.steps]))
+        part = instrument.take_rows(rows or [0])
+        if rows:
+            instruments.append(replace(part, steps=[step - start for step in part.steps]))
+        else:  # it keeps its index, with one row of NaN
+            step = window.steps if part.fractions is None else 0
+            instruments.append(replace(part, values=part.values * torch.nan, steps=[step]))
+    for background_term in problem.instruments[len(instruments) :]:
+        instruments.append(replace(background_term, values=window.background[:, None]))
     window.instruments = tuple(instruments)
     if isinstance(window, WeakConstraint):
+        window.steps = max(1, *(instrument.end for instrument in instruments))
         cov = window.model_error_cov
         window.model_error_cov = cov.during(start, start + window.steps, window.device)
     return window
-
-
-def extended(problem: Window, later: Observations | Sequence[Observations | None]) -> Window:
-    """Return the record with later observations from the same instruments after its own."""
-    listed = list(later) if isinstance(later, Sequence) else [later]
-    if not any(listed) or not all(isinstance(item, Observations | None) for item in listed):
-        raise TypeError("observations must be an Observations, or a list of them")
-    if len(listed) != len(problem.instruments):
-        raise ValueError(
-            f"observations lists {len(listed)} instruments, but the record has "
-            f"{len(problem.instruments)}: pass None for one that has nothing new"
-        )
-    last = max(max(instrument.steps) for instrument in problem.instruments)
-    longer = copy.copy(problem)
-    longer.instruments = tuple(
-        old if new is None else _appended(problem, old, new, last)
-        for old, new in zip(problem.instruments, listed, strict=True)
-    )
-    longer.steps = max(problem.steps, *(max(i.steps) for i in longer.instruments))
-    vars(longer)["first_guess"] = None
-    if isinstance(longer, WeakConstraint):
-        longer.model_error_cov = longer.model_error_cov.during(0, longer.steps, longer.device)
-    return longer
-
-
-def _appended(problem: Window, old: Instrument, later: Observations, last: int) -> Instrument:
-    if min(later.steps) <= last:
-        raise ValueError(
-            f"observations has the step {min(later.steps)}, but the record already reaches step "
-            f"{last}. Steps count from its start"
-        )
-    batch, p = problem.batch_shape, old.values.shape[2]
-    shapes = {"the record": batch, "values": later.values.shape[:-2], "cov": later.cov.batch_shape}
-    if broadcast_batch(shapes) != batch or later.values.shape[-1] != p:
-        raise ValueError(
-            f"values has shape {tuple(later.values.shape)}, but the record has the batch shape "
-            f"{batch} and {p} columns"
-        )
-    new = Instrument.of(later, batch, problem.n).to(problem.device, problem.dtype)
-    if not _same_operator(old.operator, new.operator, problem):
-        raise ValueError("observations must have the operator that the record has had so far")
-    rows = max(len(old.values), len(new.values))
-    values = torch.cat([widen(old.values, rows), widen(new.values, rows)], 1)
-    return replace(new, values=values, steps=[*old.steps, *new.steps])
-
-
-def _same_operator(old: Any, new: Any, problem: Window) -> bool:
-    if isinstance(old, Tensor) and isinstance(new, Tensor):
-        return old.shape == new.shape and bool((old == new).all())
-    # Functions cannot be compared. Another one is refused only if it could hold the parameters.
-    if callable(old) and callable(new) and not problem.estimate.size:
-        return True
-    return old is new or (old == new) is True

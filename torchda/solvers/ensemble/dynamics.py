@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import torch
@@ -14,13 +15,17 @@ from torch import Tensor
 
 from torchda.core.tensors import widen
 from torchda.covariance.per_step import StepCovariance
-from torchda.engine import Engine, Flow, Output, RowFunction, Workload
+from torchda.engine import Engine, Flow, Output, Point, RowFunction, Workload
+from torchda.engine.along import Along
+from torchda.engine.binding import INPUTS
 from torchda.engine.function import join
 from torchda.engine.prepared import Prepared
 from torchda.problems.base import Problem
 from torchda.problems.control import Control
+from torchda.problems.instrument import EVERY, Instrument
 from torchda.problems.window import Window
-from torchda.solvers.points import point_at
+from torchda.solvers.ensemble.between import with_error
+from torchda.solvers.points import model_at, point_at, sensor_at
 
 #: Gives what is added to each member, ``(rows, N, n)``, on the way from a step to the next.
 Errors = Callable[[int], Tensor]
@@ -33,10 +38,15 @@ class Time(NamedTuple):
     readings: list[tuple[int, int]]
 
 
+def measured(problem: Window) -> tuple[Instrument, ...]:
+    """Return the user's instruments, without the one that stands for a bounded background."""
+    return problem.instruments[: len(problem.observations)]
+
+
 def schedule(problem: Window) -> list[Time]:
     """Return the steps at which anything is observed, in order."""
     found: dict[int, list[tuple[int, int]]] = {}
-    for index, instrument in enumerate(problem.instruments):
+    for index, instrument in enumerate(measured(problem)):
         for row, step in enumerate(instrument.steps):
             found.setdefault(step, []).append((index, row))
     return [Time(step, found[step]) for step in sorted(found)]
@@ -88,6 +98,17 @@ class Dynamics:
             self.functions = [RowFunction(binding) for binding in bindings]
         else:
             self.functions = engine.adopt(bindings, work)
+        #: By instrument, the operators that see a share of the model error.
+        self.between = {
+            index: RowFunction(with_error(bindings[1 + index]))
+            for index, instrument in enumerate(problem.instruments)
+            if self.model_error is not None and instrument.fractions is not None
+        }
+        self._within_step = {
+            index: fractions.any(0).tolist()
+            for index in self.between
+            if (fractions := problem.instruments[index].fractions) is not None
+        }
         self._identity = engine.function(bindings[0].identity())
         #: A finite state, ``(m,)``, to stand in for one that is not.
         self.placeholder = join(bindings[0].sample.x, bindings[0].sample.theta)[0]
@@ -97,6 +118,8 @@ class Dynamics:
         """Return these dynamics for ``problem``, which is a selection of the same one's members."""
         part = copy.copy(self)
         part.problem = problem
+        if self.functions[0].binding.sample.data:  # a flow holds its members' rows
+            part._flows = {}
         return part
 
     def select(self, members: Tensor) -> Self:
@@ -131,16 +154,23 @@ class Dynamics:
             )
         return cov.at(step, noise.device).color(noise)
 
-    def _call(
-        self, function: RowFunction, steps: Sequence[int], x: Tensor, theta: Tensor
-    ) -> Tensor:
-        point = point_at(self.problem, function, steps, x, theta)
+    def _members(self, function: RowFunction, rows: int) -> Tensor | None:
+        """Return the realization of each of ``rows``, if the function reads data of its own."""
+        if not function.binding.sample.data:
+            return None
+        count = self.problem.count
+        return torch.arange(count, device=self.problem.device).repeat_interleave(rows // count)
+
+    def _call(self, along: Along, point: Point) -> Tensor:
+        function = along.function
         return function.binding(point) if self.differentiable else function.value(point)
 
     def _flow(self, start: int, offsets: tuple[int, ...]) -> Flow:
-        model = self.functions[0]
-        if model.binding.timed or offsets not in self._flows:
-            timeline = self.problem.timeline.starting_at(start)
+        model, timeline = self.functions[0], self.problem.timeline
+        inputs = timeline.inputs if INPUTS in model.binding.sample.data else None
+        varies = model.binding.timed or (inputs is not None and inputs.shape[1] > 1)
+        if varies or offsets not in self._flows:
+            timeline = replace(timeline, inputs=inputs).starting_at(start)
             self._flows[offsets] = self.engine.flow(
                 model, [Output(self._identity, offsets)], timeline
             )
@@ -151,14 +181,17 @@ class Dynamics:
     ) -> Tensor:
         """Run from the step ``start`` to the rising ``steps``: ``(rows, N, len(steps), m)``."""
         n, rows = self.problem.n, ensemble.flatten(0, 1)
+        model, members = self.functions[0], self._members(self.functions[0], len(rows))
         x, theta = rows[:, :n], rows[:, n:]
         if errors is None and not self.differentiable:
-            states = self._flow(start, tuple(step - start for step in steps)).value(x, theta)
+            flow = self._flow(start, tuple(step - start for step in steps))
+            states = flow.value(x, theta, members)
         else:
             kept, now = [], start
+            along = model_at(self.problem, model, range(start, steps[-1]))
             for stop in steps:
                 for step in range(now, stop):
-                    x = self._call(self.functions[0], [step], x, theta)
+                    x = self._call(along, along.at(step - start, x, theta, members))
                     x = x if errors is None else x + errors(step).flatten(0, 1)
                 kept.append(x)
                 now = stop
@@ -168,28 +201,45 @@ class Dynamics:
             return states
         return join(states, ensemble[:, :, None, n:].expand(-1, -1, len(steps), -1))
 
-    def predict(self, index: int, states: Tensor, steps: Sequence[int]) -> Tensor:
-        """Apply an instrument's operator to ``(..., len(steps), m)``."""
+    def predict(
+        self, index: int, states: Tensor, times: slice = EVERY, errors: Tensor | None = None
+    ) -> Tensor:
+        """Apply an instrument's operator to ``(rows, ..., S, m)``, at its S ``times``.
+
+        ``errors``, ``(rows, ..., S, n)``, are those of the model steps from these states.
+        """
         instrument, n = self.problem.instruments[index], self.problem.n
         if instrument.operator is None:
             return states[..., :n]
-        rows = states.reshape(-1, states.shape[-1])
+        runs = states.flatten(0, -3)
         if callable(instrument.operator):
-            predicted = self._call(self.functions[1 + index], steps, rows[:, :n], rows[:, n:])
+            operator = self.functions[1 + index]
+            if errors is not None:
+                runs = torch.cat([runs[..., :n], errors.flatten(0, -3), runs[..., n:]], 2)
+                operator, n = self.between[index], 2 * n
+            sensor = sensor_at(self.problem, instrument, operator, times)
+            members = self._members(sensor.function, len(runs))
+            predicted = self._call(sensor, point_at(sensor, runs, n, members))
         else:
-            predicted = instrument.function()(rows[:, :n])
+            predicted = instrument.function()(runs.flatten(0, 1)[:, :n])
         return predicted.reshape(*states.shape[:-1], -1)
 
-    def misfit(self, index: int, states: Tensor, times: slice) -> Tensor:
+    def misfit(
+        self, index: int, states: Tensor, times: slice, errors: Tensor | None = None
+    ) -> Tensor:
         """Return R^(-1/2) (H(x) - y) for states ``(rows, S, N, m)`` at an instrument's ``times``.
 
-        It is ``(rows, S, N, p)``, and zero at gaps.
+        It is ``(rows, S, N, p)``, and zero at gaps. ``errors`` is as for ``predict``.
         """
         instrument = self.problem.instruments[index]
-        predicted = self.predict(index, states.transpose(1, 2), instrument.steps[times])
+        predicted = self.predict(index, states.transpose(1, 2), times, errors)
         departures = predicted.transpose(1, 2) - instrument.values[:, times, None]
         weighted = instrument.weighting(None, times)[0](departures)
         return weighted if instrument.loss is None else instrument.loss.apply(weighted)[0]
+
+    def sees_error(self, index: int, row: int) -> bool:
+        """Whether an instrument's row lies within a step that has a model error."""
+        return index in self.between and self._within_step[index][row]
 
     def counts(self, times: Sequence[Time]) -> Tensor:
         """Return how many values are observed at each of these times, ``(rows, len(times))``."""

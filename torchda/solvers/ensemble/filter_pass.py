@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchda.core.draws import Draws, restored
 from torchda.core.tensors import take, widen
@@ -120,6 +121,8 @@ class FilterPass:
         return tensor.where(self.alive.view(-1, *[1] * (tensor.ndim - 1)), placeholder)
 
     def _new_error(self, step: int) -> Tensor:
+        if step in self.errors:  # it was drawn for observations within this step
+            return self.errors[step] if self.settings.iterations else self.errors.pop(step)
         error = self.dynamics.color_error(step, self._noise(self.dynamics.problem.n))
         if self.settings.iterations:
             self.errors[step] = error
@@ -159,15 +162,19 @@ class FilterPass:
 
     def _misfit(self, ensemble: Tensor) -> Tensor:
         """Return the whitened misfits of all instruments at the next time, ``(rows, N, p)``."""
-        parts = [
-            self.dynamics.misfit(index, ensemble[:, None], slice(row, row + 1))[:, 0]
-            for index, row in self.times[self.done].readings
-        ]
+        dynamics, (step, readings), parts = self.dynamics, self.times[self.done], []
+        for index, row in readings:
+            error = self.errors[step][:, :, None] if dynamics.sees_error(index, row) else None
+            parts.append(
+                dynamics.misfit(index, ensemble[:, None], slice(row, row + 1), error)[:, 0]
+            )
         return self._replace_diverged(torch.cat(parts, 2) if len(parts) > 1 else parts[0], 0.0)
 
     def analyze(self) -> AnalysisStep:
         """Assimilate the next observation time, to which the ensemble has been advanced."""
-        prior = self.held[:, :, -1]
+        prior, (step, readings) = self.held[:, :, -1], self.times[self.done]
+        if any(self.dynamics.sees_error(*reading) for reading in readings):
+            self.errors[step] = self._new_error(step)
         analysis = self._iterative_update if self.settings.iterations else self._kalman_update
         self.held, chi2 = analysis(self._misfit(prior))
         self.done += 1
@@ -175,7 +182,10 @@ class FilterPass:
 
     def _kalman_update(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
         noise = self._noise(misfit.shape[2]) if self.settings.perturbed else None
-        mean, anomalies = centered(self.held)
+        held, n, error = self.held, self.dynamics.problem.n, self.errors.get(self.steps[-1])
+        if error is not None:  # it is corrected as one more state would be
+            held = torch.cat([pad(error, (0, held.shape[3] - n))[:, :, None], held], 2)
+        mean, anomalies = centered(held)
         if self.settings.localization is None:
             moved, chi2 = update(anomalies.flatten(2), misfit, noise, self.dynamics.lanes)
         else:
@@ -183,9 +193,11 @@ class FilterPass:
                 anomalies, misfit, noise, self._current_patches(), self.dynamics.lanes
             )
         present = slice(-anomalies.shape[3], None)
-        return mean + self._inflate_and_rotate(moved.flatten(2), present).view(
-            anomalies.shape
-        ), chi2
+        held = mean + self._inflate_and_rotate(moved.flatten(2), present).view(anomalies.shape)
+        if error is None:
+            return held, chi2
+        self.errors[self.steps[-1]] = held[:, :, 0, :n]
+        return held[:, :, 1:], chi2
 
     def _current_patches(self) -> list[Patch]:
         key = tuple(index for index, _ in self.times[self.done].readings)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchda.core.draws import Draws, forked
 from torchda.core.memory import pieces, require_memory
@@ -30,6 +31,7 @@ from torchda.solvers.ensemble.analysis import EnsembleAnalysis
 from torchda.solvers.ensemble.dynamics import Dynamics, as_window, require_priors
 from torchda.solvers.ensemble.update import centered, update
 from torchda.solvers.newton import GaussNewton
+from torchda.solvers.points import model_at
 from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
 from torchda.solvers.searches import require_between
 from torchda.solvers.steps.base import Step
@@ -156,27 +158,35 @@ class NoiseMap:
         if self.weak is None or cov is None:
             return z
         x, theta = self.weak.decode(z)
-        errors = cov.whiten(self.weak.model_error(x, theta))
+        problem = self.dynamics.problem
+        model = model_at(problem, self.dynamics.functions[0], range(problem.steps))
+        errors = cov.whiten(x[:, 1:] - model.value(x[:, :-1], theta))
         return torch.cat([self.dynamics.whiten(x[:, 0], theta), errors.flatten(1)], 1)
 
     def states(self, noise: Tensor) -> Tensor:
         """Run ``(rows, N, d)``, and return ``(rows, N, T + 1, m)``."""
         dynamics, problem = self.dynamics, self.dynamics.problem
-        width = problem.n + problem.estimate.size
-        errors = None
-        if dynamics.model_error is not None:
-            white = noise[..., width:].unflatten(2, (problem.steps, problem.n)).transpose(1, 2)
-            errors = dynamics.model_error.color(white.contiguous()).unbind(1).__getitem__
-        return dynamics.run(dynamics.color(noise[..., :width]), 0, range(problem.steps + 1), errors)
+        first = dynamics.color(noise[..., : problem.n + problem.estimate.size])
+        errors = None if dynamics.model_error is None else self._errors(noise).unbind(1).__getitem__
+        return dynamics.run(first, 0, range(problem.steps + 1), errors)
+
+    def _errors(self, noise: Tensor) -> Tensor:
+        """Return the model errors of ``(rows, N, d)``, as ``(rows, T, N, n)``."""
+        problem, cov = self.dynamics.problem, self.dynamics.model_error
+        assert cov is not None
+        white = noise[..., problem.n + problem.estimate.size :].unflatten(2, (-1, problem.n))
+        return cov.color(white.transpose(1, 2).contiguous())
 
     def differences(self, v: Tensor, directions: Tensor, tau: Tensor) -> tuple[Tensor, ...]:
         """Return the trajectory and r at ``v``, then U and Y along ``(rows, k, d)`` directions."""
-        tau = tau[:, None, None]
-        states = self.states(torch.cat([v[:, None], v[:, None] + tau * directions], 1))
-        misfits = [
-            self.dynamics.misfit(index, states.transpose(1, 2)[:, instrument.steps], EVERY)
-            for index, instrument in enumerate(self.dynamics.problem.instruments)
-        ]
+        tau, dynamics = tau[:, None, None], self.dynamics
+        noise = torch.cat([v[:, None], v[:, None] + tau * directions], 1)
+        states, misfits = self.states(noise), []
+        for index, instrument in enumerate(dynamics.problem.instruments):
+            steps, errors = list(instrument.steps), None
+            if index in dynamics.between:  # no step follows the last, so its error is 0
+                errors = pad(self._errors(noise).transpose(1, 2), (0, 0, 0, 1))[:, :, steps]
+            misfits.append(dynamics.misfit(index, states.transpose(1, 2)[:, steps], EVERY, errors))
         r = torch.cat([misfit.transpose(1, 2).flatten(2) for misfit in misfits], 2)
         u, y = ((runs[:, 1:] - runs[:, :1]) / tau for runs in (states.flatten(2), r))
         return states[:, 0], r[:, :1], u, y

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import as_real
-from torchda.covariance import DiagonalCovariance
 from torchda.problems.window import Window
 from torchda.solvers.ensemble.update import Patch
 
@@ -153,10 +152,11 @@ def _positions(value: Any, name: str) -> Tensor:
 def _columns(problem: Window, index: int, given: Any, state: Tensor) -> Tensor:
     """Return the position of each column of an instrument, ``(p, dimensions)``."""
     instrument = problem.instruments[index]
-    operator, wanted = instrument.operator, (instrument.values.shape[2], state.shape[1])
-    if not isinstance(instrument.cov, DiagonalCovariance):
-        matrix = instrument.cov.matrix(instrument.values)
-        if (matrix != matrix.diagonal(dim1=1, dim2=2).diag_embed()).any():
+    record, wanted = instrument.record, (instrument.values.shape[2], state.shape[1])
+    operator = record.operator if record.matrices is None else record.matrices
+    if instrument.variances is None:
+        matrices = instrument.matrices()
+        if (matrices != matrices.diagonal(dim1=2, dim2=3).diag_embed()).any():
             raise ValueError("localization needs independent observation errors: cov is correlated")
     if given is not None:
         positions = _positions(given, "observed").to(state.device)

@@ -21,6 +21,7 @@ from torchda.core.tensors import as_count, finite_rows, widen
 from torchda.engine import Engine, Workload
 from torchda.problems.base import Objective, Problem
 from torchda.problems.differentiable import differentiable_results
+from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
@@ -97,9 +98,10 @@ class EnsembleMethod(Solver):
             if isinstance(objective, WeakObjective):
                 z = objective.pack(x, theta)
                 error = objective.model_error(*objective.decode(z.detach()))
-                error = error.where(finite[:, None, None], torch.nan)
+                z, error = objective.clip(z), error.where(finite[:, None, None], torch.nan)
             else:
-                z, error = dynamics.whiten(x[:, 0], theta), None
+                assert isinstance(objective, StrongObjective)
+                z, error = objective.control.encode(x[:, 0], theta, window.count), None
             cost = _cost(objective, z, finite, run.differentiable)
             analysis = EnsembleAnalysis(window, tables["states"], error)
         run.progress(window.count)

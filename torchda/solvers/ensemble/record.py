@@ -43,14 +43,14 @@ class Moments:
 
 
 def record(
-    filter_pass: FilterPass, keep_ensembles: bool, progress: Callable[[int], None]
+    filter_pass: FilterPass, stop: int, keep_ensembles: bool, progress: Callable[[int], None]
 ) -> Tables:
-    """Assimilate what remains. Each table ends at the last time, ``(rows, times, ...)``."""
+    """Assimilate until ``stop`` times are done. Each table ends there, ``(rows, times, ...)``."""
     moments: dict[str, Moments] = defaultdict(Moments)
     columns: dict[str, list[Tensor]] = defaultdict(list)
-    counts = filter_pass.counts[:, filter_pass.done :]
+    counts = filter_pass.counts[:, filter_pass.done : stop]
     smoothing = filter_pass.settings.lag != 0
-    for time in filter_pass.remaining:
+    for time in filter_pass.times[filter_pass.done : stop]:
         released = filter_pass.advance(time.step, every_step=False)
         if smoothing and released.shape[2]:
             moments["smoothed"].add(released.clone())
@@ -70,7 +70,7 @@ def record(
     tables = {name: torch.stack(column, 1) for name, column in columns.items()}
     for name, found in moments.items():
         # Step 0 is held like any other, but is reported only if it is an observation time.
-        tables[name], tables[f"{name}_std"] = found.last(len(filter_pass.times))
+        tables[name], tables[f"{name}_std"] = found.last(stop)
     tables["chi2"] = (tables["chi2"] / counts.clamp(min=1)).where(counts > 0, torch.nan)
     # A realization stays failed from the first time at which it is not finite.
     finite = (tables.pop("alive") & tables["mean"].isfinite().all(2)).cumprod(1).bool()

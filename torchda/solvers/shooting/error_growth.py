@@ -63,7 +63,7 @@ def estimate_error_growth(recursion: Recursion) -> ErrorGrowth:
     singular.masked_fill_(~finite, -1)
     for step in singular[singular >= 0].unique().tolist():
         rows = (singular == step).nonzero()[:, 0]
-        error, _ = _inverse_error(recursion, suspect[rows], step)
+        error, _ = _inverse_error(recursion, suspect[rows], step, rows)
         singular[rows[error < _INVERSE_TOLERANCE]] = -1
     if (singular >= 0).all():
         raise _not_invertible(int(singular.min()))
@@ -76,9 +76,11 @@ def _advanced(recursion: Recursion, y: Tensor, w: Tensor, step: int) -> Tensor:
     return torch.stack([next_y, next_w], 2)
 
 
-def _inverse_error(recursion: Recursion, y: Tensor, step: int) -> tuple[Tensor, Tensor]:
+def _inverse_error(
+    recursion: Recursion, y: Tensor, step: int, members: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """Return how far the transposed solve is from undoing Aᵀ, and where the step is finite."""
-    point = recursion.point(y, [step])
+    point = recursion.point(y, [step], members)
     v = fixed_noise(point.x[:1]).expand(len(y), -1)
     w = recursion.model.linearize(point).pull(v)[:, : recursion.n]
     value, solved = recursion.inverse(point, w)
@@ -87,7 +89,7 @@ def _inverse_error(recursion: Recursion, y: Tensor, step: int) -> tuple[Tensor, 
 
 def require_inverse(recursion: Recursion) -> None:
     """Raise unless the first step can be inverted, for some member."""
-    error, finite = _inverse_error(recursion, next(recursion.first_guess())[:, None], 0)
+    error, finite = _inverse_error(recursion, next(recursion.first_guess())[:, None], 0, None)
     error = error[finite]
     if len(error) == 0 or (error < _INVERSE_TOLERANCE).any():
         return

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable, Mapping
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchda.engine import Binding, Engine, Point, RowFunction
+from torchda.engine.binding import INPUTS
 from torchda.linalg.gmres import gmres
 
 #: The largest state whose Jacobian is formed and factored.
@@ -23,6 +27,19 @@ class _OwnSolve(Binding):
         return super()._fingerprint().norm(dim=1, keepdim=True)
 
 
+def _in_order_of(solve: Callable[..., Tensor], data: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Put the inputs before or after w, as ``solve`` takes them, or leave them out."""
+    if INPUTS not in data:
+        return dict(data)
+    arguments = inspect.signature(solve).parameters
+    others = {name: values for name, values in data.items() if name != INPUTS}
+    if INPUTS not in arguments:
+        return others
+    required = [name for name, a in arguments.items() if a.default is a.empty or name == INPUTS]
+    inputs = {INPUTS: data[INPUTS]}
+    return others | inputs if required[-1] == INPUTS else inputs | others
+
+
 class Inverse:
     """Uses the model's ``solve_transposed`` if it has one, else LU or GMRES on its derivative."""
 
@@ -31,7 +48,7 @@ class Inverse:
         model = step.binding
         if (solve := getattr(model.function, "solve_transposed", None)) is not None:
             data = {**model.sample.data, "w": model.sample.x.view(1, *model.shape)}
-            sample = model.sample._replace(data=data)
+            sample = model.sample._replace(data=_in_order_of(solve, data))
             self.own = _OwnSolve(
                 solve,
                 "model.solve_transposed",

@@ -12,12 +12,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchda.core.tensors import finite_rows
+from torchda.core.tensors import finite_rows, take
 from torchda.engine.function import join
 from torchda.linalg.secant import LBFGS, Broyden, Secant
 from torchda.solvers.base import FinalState, Run
 from torchda.solvers.loop.active_set import ActiveSet, Running
 from torchda.solvers.shooting.linearization import DIFFERENCE, BlockSolve, Linearization
+from torchda.solvers.shooting.recursion import Recursion
 from torchda.solvers.shooting.segments import Segments, Units, rms
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, ended
@@ -195,7 +196,10 @@ class MultipleShooting(RootSearch):
 
 
 class SingleShooting(RootSearch):
-    """The paper's method: x_0 is the only unknown, as the control variable, and θ must vanish."""
+    """The paper's method: x_0 is the only unknown, as the control variable, and θ must vanish.
+
+    For a variable whose x_0 is known, the unknown is its w_0, times a typical model error.
+    """
 
     max_rejections = 30
     kind: ClassVar[type[Secant]]
@@ -205,28 +209,40 @@ class SingleShooting(RootSearch):
         self.control, n = segments.recursion.control, segments.recursion.n
         y = next(segments.recursion.first_guess())
         z = self.control.encode(y[:, :n], y[:, n:], len(y))
+        self.known_std = _known_std(segments.recursion, y)
         del y
         super().__init__(segments, z, run, self.fallback_on)
         scale = self._first_scale()  # before the secant's pairs take their memory
         self.secant = self.kind(z, memory)
         self.secant.scale = scale
 
+    def _pull(self, theta: Tensor, members: Tensor | None = None) -> Tensor:
+        """Return θ in the units of the unknowns."""
+        pulled = self.control.pull(theta, members)
+        return pulled if self.known_std is None else pulled + take(self.known_std, members) * theta
+
     def _first_scale(self) -> Tensor:
         """Return the inverse slope of θ along itself. Without it the first step overflows."""
         members, z = self.now.members, self.now.z
-        gradient = self.control.pull(self.mismatch)
+        gradient = self._pull(self.mismatch)
         length = DIFFERENCE * (1 + z.norm(dim=1, keepdim=True))
         step = (gradient * (length / gradient.norm(dim=1, keepdim=True))).nan_to_num_(0, 0, 0)
-        change = self.control.pull(self.evaluate(z + step, members)[0]) - gradient
+        change = self._pull(self.evaluate(z + step, members)[0]) - gradient
         scale: Tensor = length / change.norm(dim=1, keepdim=True)
         return scale.copysign((step * change).sum(1, keepdim=True))
 
     def starts(self, z: Tensor, members: Tensor) -> Tensor:
         y = join(*self.control.decode(z, members))
-        return torch.stack([y, self.segments.recursion.prior(y, members)[0]], 1)[:, None]
+        w = self.segments.recursion.prior(y, members)[0]
+        if self.known_std is not None:
+            std = take(self.known_std, members)
+            w = (z / std).where(std > 0, w)
+        return torch.stack([y, w], 1)[:, None]
 
     def evaluate(self, z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
         _, theta, cost = self.segments.sweep(self.starts(z, members), members)
+        if self.known_std is not None:
+            z = z * (take(self.known_std, members) == 0)
         return theta[:, 0], cost + 0.5 * (z * z) @ self.control.prior
 
     def full_mismatch(self, members: Tensor) -> Tensor:
@@ -234,13 +250,22 @@ class SingleShooting(RootSearch):
 
     def direction(self) -> Tensor:
         members = self.now.members
-        return self.secant.apply(members, self.control.pull(self.mismatch[members], members)).neg_()
+        return self.secant.apply(members, self._pull(self.mismatch[members], members)).neg_()
 
     def _update_secant(self, rows: Tensor, trial: Tensor, mismatch: Tensor) -> None:
         members = self.now.members[rows]
         if len(members):
-            change = self.control.pull(mismatch[rows] - self.mismatch[members], members)
+            change = self._pull(mismatch[rows] - self.mismatch[members], members)
             self.secant.update(members, trial[rows] - self.now.z[rows], change)
+
+
+def _known_std(recursion: Recursion, y: Tensor) -> Tensor | None:
+    """Return the size of the window's model error where x_0 is known, and 0 elsewhere."""
+    if recursion.known is None:
+        return None
+    problem, ones = recursion.problem, torch.ones_like(y[:, : recursion.n])
+    std = rms(problem.model_error_cov.at(0, y.device).color(ones)) * problem.steps**0.5
+    return std.where(std > 0, 1)[:, None] * recursion.known
 
 
 class SingleLBFGS(SingleShooting):

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 from torchda.core.tensors import fixed_noise
 from torchda.linalg.gmres import gmres
+from torchda.solvers.points import point_at, sensor_at
 from torchda.solvers.shooting.recursion import as_slice
 from torchda.solvers.shooting.segments import Segments, rms
 
@@ -70,7 +71,7 @@ class BlockSolve(Linearization):
             self._observe(y, dy, dw, steps, members)
             if at_end:
                 return
-            _, jacobian = self.recursion.model.jacobian(self.recursion.point(y, steps))
+            _, jacobian = self.recursion.model.jacobian(self.recursion.point(y, steps, members))
             jacobian = jacobian.unflatten(0, y.shape[:2])
             dw[..., :n] = torch.linalg.solve_ex(jacobian[..., :n], dw[..., :n], left=False).result
             dw[..., n:] -= dw[..., :n] @ jacobian[..., n:]
@@ -83,7 +84,8 @@ class BlockSolve(Linearization):
     def _observe(self, y: Tensor, dy: Tensor, dw: Tensor, steps: range, members: Tensor) -> None:
         """Add HᵀR⁻¹H dy to ``dw``."""
         for instrument, function, places, rows in self.recursion.observed_at(steps):
-            point = self.recursion.point(y[:, places], [steps[i] for i in places], function)
+            sensor = sensor_at(self.recursion.problem, instrument, function, rows)
+            point = point_at(sensor, y[:, places], self.recursion.n, members)
             predicted, jacobian = (v.unflatten(0, (len(y), -1)) for v in function.jacobian(point))
             weighted = instrument.misfit(predicted, members, rows).push(jacobian.mT)
             dw.index_add_(1, members.new_tensor(places), dy[:, places] @ weighted @ weighted.mT)
@@ -147,7 +149,7 @@ class NewtonKrylov(Linearization):
     def _rate(self, members: Tensor, index: int) -> float:
         """Estimate |A - I| from above, over all members, by a few powers."""
         state = self.middle_states[members, index]
-        pull = self.recursion.linearize(state, self.middles[index]).pull
+        pull = self.recursion.linearize(state, self.middles[index], members).pull
         v = fixed_noise(state[:1]).expand_as(state)
         for _ in range(4):
             v = pull(v) - v
@@ -155,7 +157,8 @@ class NewtonKrylov(Linearization):
 
     def _across(self, members: Tensor, index: int, v: Tensor, product: str) -> Tensor:
         """Carry ``v`` across a stretch by the ``product`` ``"push"`` or ``"pull"``."""
-        linear = self.recursion.linearize(self.middle_states[members, index], self.middles[index])
+        state = self.middle_states[members, index]
+        linear = self.recursion.linearize(state, self.middles[index], members)
         return _power(getattr(linear, product), v, len(self.stretches[index]), self.rate)
 
     def solve(self, members: Tensor, mismatch: Tensor, units: Tensor) -> Tensor:

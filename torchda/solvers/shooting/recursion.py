@@ -18,16 +18,16 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchda.core.tensors import take, widen
 from torchda.engine import Engine, Linear, Point, RowFunction, Workload
-from torchda.engine.along import Along
 from torchda.engine.function import join
 from torchda.problems.control import Control
 from torchda.problems.instrument import Instrument
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.problems.weak.residuals import inserted
-from torchda.solvers.points import point_at
+from torchda.solvers.points import model_at, point_at, sensor_at
 from torchda.solvers.shooting.inverse import DENSE, Inverse
 
 
@@ -39,6 +39,13 @@ def as_slice(steps: range) -> slice:
 def single_step(step: int) -> range:
     """Return the range of this step alone."""
     return range(step, step + 1)
+
+
+def _known(problem: WeakConstraint) -> Tensor | None:
+    cov = problem.background_cov
+    if cov is None or (exact := cov.exact) is None:
+        return None
+    return pad(torch.atleast_2d(exact).expand(-1, problem.n), (0, problem.estimate.size))
 
 
 class Recursion:
@@ -57,6 +64,8 @@ class Recursion:
             self.model, *self.operators = engine.adopt(bindings, work)
         self.inverse = Inverse(self.model, engine)
         self.n, self.width = problem.n, self.model.inputs
+        #: Where B has a variance of 0, ``(members or 1, d)``. There x_0 is fixed and w_0 is free.
+        self.known = _known(problem)
         #: For each instrument, the rows of its values at each step.
         self._rows: list[dict[int, list[int]]] = [{} for _ in problem.instruments]
         for rows, instrument in zip(self._rows, problem.instruments, strict=True):
@@ -73,19 +82,16 @@ class Recursion:
             return self
         part = copy.copy(self)
         part.problem = self.problem.select(members)
-        part.control = Control(part.problem)
+        part.control, part.known = Control(part.problem), _known(part.problem)
         return part
 
-    def point(self, y: Tensor, steps: Sequence[int], function: RowFunction | None = None) -> Point:
-        """Return the states as the rows that the model, or another function, takes."""
-        flat = y.flatten(0, 1)
-        return point_at(
-            self.problem, function or self.model, steps, flat[:, : self.n], flat[:, self.n :]
-        )
+    def point(self, y: Tensor, steps: Sequence[int], members: Tensor | None) -> Point:
+        """Return the states as the rows that the model takes."""
+        return point_at(model_at(self.problem, self.model, steps), y, self.n, members)
 
-    def linearize(self, y: Tensor, step: int) -> Linear:
+    def linearize(self, y: Tensor, step: int, members: Tensor | None) -> Linear:
         """Return the step from ``y``, ``(rows, d)``, with products from d entries to d."""
-        linear = self.model.linearize(self.point(y[:, None], [step]))
+        linear = self.model.linearize(self.point(y[:, None], [step], members))
         n = self.n
 
         def pull(w: Tensor) -> Tensor:
@@ -97,7 +103,9 @@ class Recursion:
     def prior(self, y: Tensor, members: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the gradient and value of the background and priors, at ``y``, ``(rows, d)``."""
         control, n = self.control, self.n
-        theta = (y[:, n:] - control.theta_origin) * control.prior[n:] / control.theta_std
+        theta = (
+            (y[:, n:] - take(control.theta_origin, members)) * control.prior[n:] / control.theta_std
+        )
         cost = 0.5 * theta.square().sum(1)
         if self.problem.background_cov is None:
             return join(torch.zeros_like(y[:, :n]), theta / control.theta_std), cost
@@ -129,9 +137,8 @@ class Recursion:
                 misfit = instrument.misfit(states.index_select(2, picked), members, rows)
                 gradient = states.zero_().index_add_(2, picked, misfit.pull(misfit.value))
             else:
-                linear = function.linearize(
-                    self.point(states, [steps[i] for i in places], function)
-                )
+                sensor = sensor_at(self.problem, instrument, function, rows)
+                linear = function.linearize(point_at(sensor, states, self.n, members))
                 predicted = linear.value.unflatten(0, states.shape[:2])
                 misfit = instrument.misfit(predicted, members, rows)
                 gradient = linear.pull(misfit.pull(misfit.value).flatten(0, 1)).view_as(states)
@@ -144,7 +151,7 @@ class Recursion:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return y and w one step on, and that step's share of J, ``(rows,)``."""
         w, cost = self.observe(y, w, steps, members)
-        point, n = self.point(y, steps), self.n
+        point, n = self.point(y, steps, members), self.n
         w = w.flatten(0, 1)
         if n == self.width:
             x, w = self.inverse(point, w)
@@ -170,10 +177,12 @@ class Recursion:
                 x = widen(given[:, step] if given.ndim == 3 else given, problem.count)
             if problem.insert_observations:
                 for instrument, function, _, rows in self.observed_at(single_step(step)):
-                    sensor = Along(function, [step], problem.timeline)
                     times = slice(rows[0], rows[0] + 1)
+                    sensor = sensor_at(problem, instrument, function, times)
                     x = inserted(instrument, sensor, x[:, None].clone(), theta, times)[:, 0]
+            if step == 0 and self.known is not None:
+                x = problem.background.where(self.known[:, : self.n], x)
             y = join(x, theta)
             yield y
             if given.ndim == 2 and step < problem.steps:
-                x = self.model.value(self.point(y[:, None], [step]))
+                x = self.model.value(self.point(y[:, None], [step], None))

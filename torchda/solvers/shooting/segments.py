@@ -79,6 +79,8 @@ class Segments:
         gradient, prior = self.recursion.prior(z[:, 0, 0], members)
         result = torch.stack([y.roll(1, 1) - z[:, :, 0], w], 2)
         result[:, 0, 0] = gradient - z[:, 0, 1]
+        if (known := self.recursion.known) is not None:
+            result[:, 0, 0].masked_fill_(take(known, members), 0)
         if self.count > 1:
             result[:, :-1, 1] -= z[:, 1:, 1]
             # Where two segments meet, the model error is Q w less the jump.
@@ -126,6 +128,7 @@ class Units:
         size = y.abs().mean((1, 2))
         noise = fixed_noise(y[:1, 0]).expand(len(y), -1)
         size = size.where(size > 0, rms(self.control.push(noise)))
+        size = size.where(size > 0, 1)  # a state that is known to be 0
         self.floor = 1e-3 * size[:, None]
         self.data = ((1 + recursion.problem.data_norm() ** 2) / y.shape[2])[:, None]
         state = y[:, 0].abs() + self.floor

@@ -55,6 +55,7 @@ class Shooting(Solver):
     and w_T + g_T = 0. They are run forward from the start of each segment, and the starts are
     moved until the segments meet. The problem must be in float64, and the model's step invertible.
     A model may offer ``solve_transposed(x, w)``, which returns A⁻ᵀ w for its Jacobian A at ``x``.
+    It gets the inputs too if it has an argument ``u``.
 
     Args:
         segments: The most segments that the window is cut into. ``None`` picks their number from
@@ -99,6 +100,12 @@ class Shooting(Solver):
             raise TypeError(
                 f"Shooting amplifies rounding and needs float64, but the problem is in "
                 f"{problem.dtype}: use problem.to(torch.float64)"
+            )
+        if any(instrument.fractions is not None for instrument in problem.instruments):
+            # Such a term joins x_k to x_{k+1}, and the step between them may have no solution.
+            raise ValueError(
+                "Shooting needs observations on the model's steps, but times has some between "
+                "them: use GaussNewton(step=ConjugateGradient()), or a dt that divides the times"
             )
         small = problem.n <= DENSE
         iterative = "broyden" if self.segments == 1 else "gmres"
