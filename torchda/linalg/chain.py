@@ -11,6 +11,9 @@ gets the same matrix as the difference Aᵀ (W - W (W + P)⁻¹ W) A, which lose
 larger than P. The product loses none, so a tiny L is safe. As W + P is definite, rank deficiency
 can show only in the last block, on v_0.
 
+Where L has a zero row and column, that equation is a constraint, and L⁻¹ is the pseudo-inverse.
+The gradient is then with respect to the unknowns that the constraints leave free.
+
 The weak constraint's direct step is such a problem. This is its solver in plain torch, and
 ``chain_lanes`` calls the kernels. Both work in float64, whatever the problem's precision.
 """
@@ -22,6 +25,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchda.core.tensors import finite_rows
 from torchda.linalg.direction import Direction
@@ -57,6 +61,7 @@ class Chain(NamedTuple):
     residual: Tensor  #: r, ``(rows, terms)``
     schedule: Schedule
     tolerance: float  #: for the rank of the last block, once its diagonal is scaled to 1
+    exact: bool = False  #: whether L has zeros on its diagonal
 
 
 class Request(NamedTuple):
@@ -110,8 +115,15 @@ class Posterior(NamedTuple):
             yield covariance, unseen
 
 
-def first_spread(information: Tensor, tolerance: float) -> Spread:
-    """Decompose the precision of v_0, ``(rows, m, m)``. NaN stays with its member."""
+def first_spread(information: Tensor, tolerance: float, known: Tensor | None = None) -> Spread:
+    """Decompose the precision of v_0, ``(rows, m, m)``. NaN stays with its member.
+
+    The variables of s_0 that ``known`` marks, ``(rows or 1, n)``, get no spread.
+    """
+    if known is not None:
+        known = pad(known, (0, information.shape[1] - known.shape[1]))[:, None]
+        root, null, scale = first_spread(_decoupled(information, known), tolerance)
+        return Spread(root.masked_fill(known, 0), null.masked_fill(known, 0), scale)
     diagonal = information.diagonal(dim1=1, dim2=2)[:, None]
     scale = diagonal.where(diagonal > 0, 1).rsqrt()
     finite = finite_rows(information)[:, None, None]
@@ -119,6 +131,11 @@ def first_spread(information: Tensor, tolerance: float) -> Spread:
     seen, directions = (values > tolerance)[..., None], vectors.mT * scale
     root = (directions * values[..., None].rsqrt()).where(seen, 0).where(finite, torch.nan)
     return Spread(root, directions.where(~seen & finite, 0), scale)
+
+
+def _decoupled(matrix: Tensor, marked: Tensor) -> Tensor:
+    """Give the variables that are ``marked``, ``(rows, 1, n)``, the identity's rows and columns."""
+    return matrix.masked_fill(marked | marked.mT, 0) + marked[:, 0].diag_embed()
 
 
 class ChainSolver:
@@ -129,6 +146,9 @@ class ChainSolver:
         self.rows, self.steps, self.n, self.m = links.jacobian.shape
         self.dense = chain.whitener.ndim == 4
         self.weight = chain.whitener.mT @ chain.whitener if self.dense else chain.whitener.square()
+        diagonal = self.weight.diagonal(dim1=2, dim2=3) if self.dense else self.weight
+        #: Which equations are constraints, ``(rows or 1, T, 1, n)``.
+        self.exact = (diagonal == 0).expand(-1, self.steps, -1)[:, :, None]
         order = chain.schedule.order.to(self.weight.device)
         jacobian = chain.jacobian[:, order].expand(self.rows, -1, -1)
         #: The rows (j, r), by time.
@@ -156,6 +176,15 @@ class ChainSolver:
         result[:, 0, self.n :] = vector[:, size:]
         return result
 
+    def _reduced(self, gradient: Tensor) -> Tensor:
+        """Pass the gradient on each constrained state back to the unknowns that it follows from."""
+        n, parts = self.n, self._by_time(gradient)
+        for t in reversed(range(self.steps)):
+            own = parts[:, t + 1, None, :n].where(self.exact[:, t], 0)
+            parts[:, t] += (own @ self.links.jacobian[:, t])[:, 0]
+            parts[:, t + 1, :n] -= own[:, 0]
+        return torch.cat([parts[..., :n].flatten(1), parts[..., n:].sum(1)], 1)
+
     def _backward(
         self, defect: Tensor, stiffness: Tensor, linear: Tensor, keep: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
@@ -167,13 +196,17 @@ class ChainSolver:
         for t in range(self.steps, -1, -1):
             if t < self.steps:
                 w = self.weight[:, t % self.weight.shape[1]]
-                root, info = torch.linalg.cholesky_ex(
-                    p[:, :n, :n] + (w if self.dense else w.diag_embed())
-                )
-                gain, failed = torch.cholesky_solve(p[:, :n], root), failed | info
+                total, rows = p[:, :n, :n] + (w if self.dense else w.diag_embed()), p[:, :n]
+                if self.chain.exact:
+                    exact = self.exact[:, t]
+                    total, rows = _decoupled(total, exact), rows.masked_fill(exact.mT, 0)
+                root, info = torch.linalg.cholesky_ex(total)
+                gain, failed = torch.cholesky_solve(rows, root), failed | info
                 gains.append(gain)
                 roots += [root] * keep
                 top = w @ gain if self.dense else w[..., None] * gain
+                if self.chain.exact:
+                    top = (p[:, :n] - p[:, :n, :n] @ gain).where(exact.mT, top)
                 rest = p[:, n:, n:] - p[:, n:, :n] @ gain[..., n:]
                 link = torch.cat([self.links.jacobian[:, t], defect[:, t, :, None]], 2)
                 p = link.mT @ (top[..., :n] @ link)
@@ -198,6 +231,7 @@ class ChainSolver:
         if request.force is None:
             weighted, forces = self._weigh(c), j * self.terms[..., m:]
             gradient = self._gather(-weighted, (weighted[:, :, None] @ a)[:, :, 0], forces)
+            gradient = self._reduced(gradient) if self.chain.exact else gradient
             linear = c.new_zeros(self.rows, self.steps + 1, m).index_add_(1, self.times, forces)
         else:
             c, gradient = torch.zeros_like(c), -request.force
@@ -207,6 +241,18 @@ class ChainSolver:
             stiffness = (HELD * diagonal.where(diagonal > 0, 1)).where(request.held, damping)
             gradient = gradient.masked_fill(request.held, 0)
         p, gains, _ = self._backward(c, self._by_time(stiffness), linear, keep=False)
+        if self.chain.exact:
+            # What acts through constraints alone has no diagonal of its own, but P shows it.
+            ends = torch.arange(m, device=p.device)
+            ends[n:] += self.steps * n
+            more = (
+                p.diagonal(dim1=1, dim2=2)[:, :m] - stiffness[:, ends] - diagonal[:, ends]
+            ).relu()
+            if request.held is not None:
+                more = more.masked_fill(request.held[:, ends], 0)
+            diagonal[:, ends] += more
+            damping[:, ends] += request.scaled[:, None] * more
+            p.diagonal(dim1=1, dim2=2)[:, :m] += request.scaled[:, None] * more
 
         first = first_spread(p[:, :m, :m], self.chain.tolerance)
         v = -first.root.mT @ (first.root @ p[:, :m, m:])
@@ -238,8 +284,8 @@ class ChainSolver:
         )
         return direction, p[:, :m, :m]
 
-    def posterior(self) -> Posterior:
-        """Return the Gaussian whose precision is the undamped Hessian."""
+    def posterior(self, known: Tensor | None = None) -> Posterior:
+        """Return the Gaussian whose precision is the undamped Hessian, given what is ``known``."""
         n, m, a = self.n, self.m, self.links.jacobian
         zeros = self.links.defect.new_zeros(()).expand(self.rows, self.steps + 1, m)
         p, gains, roots = self._backward(zeros[:, 1:, :n], zeros, zeros, keep=True)
@@ -248,5 +294,9 @@ class ChainSolver:
             # Unlike cholesky_inverse, this does not raise for the batch when one member has failed.
             roots[t] = torch.cholesky_solve(torch.ones_like(root[..., 0]).diag_embed(), root)
             gains[t] = roots[t] @ (w @ a[:, t] if self.dense else w[..., None] * a[:, t])
+            if self.chain.exact:
+                exact = self.exact[:, t]
+                roots[t], own = roots[t].masked_fill(exact, 0), a[:, t].where(exact.mT, 0)
+                gains[t] += own - gain[..., :n] @ own
             gains[t][..., n:] -= gain[..., n:m]
-        return Posterior(first_spread(p[:, :m, :m], self.chain.tolerance), gains, roots)
+        return Posterior(first_spread(p[:, :m, :m], self.chain.tolerance, known), gains, roots)

@@ -38,7 +38,7 @@ def solve_in_lanes(
         **request._replace(
             held=z if held is None else held.to(z.dtype), force=z if force is None else force
         )._asdict(),
-        **chain._replace(tolerance=z.new_full((1,), chain.tolerance))._asdict(),  # type: ignore[arg-type]
+        **chain._asdict() | {"tolerance": z.new_full((1,), chain.tolerance)},
         **chain.schedule._asdict(),
         **source,
         steps=steps,

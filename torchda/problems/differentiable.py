@@ -110,6 +110,8 @@ def _weak(objective: WeakObjective, z: Tensor) -> Estimates:
     # The backward of each slice fills a whole trajectory with zeros, so they are kept few.
     if not theta.numel():
         x, theta = z.view(x.shape), theta.detach()
+    if objective.exact is not None:
+        x = objective.exact.on_tape(x, theta)
     first, later = x.split([1, window.steps], 1)
     model = DifferentiableFunction(Along(objective.step, range(window.steps), window.timeline))
     residuals = _data_residuals_at(

@@ -26,6 +26,7 @@ from torchda.problems.linearized.dense import DenseObjective
 from torchda.problems.linearized.quadratic import Quadratic
 from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.system import System
+from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.newton import GaussNewton
@@ -150,6 +151,10 @@ class NoisySystem(System):
             )
         if isinstance(objective, StrongObjective):
             return objective.control.pull(gradient)
+        if isinstance(objective, WeakObjective) and (
+            tangent := objective.tangent(self.points, None)
+        ):
+            return tangent.pull(gradient)
         return gradient
 
     def drawn(self, members: Tensor, exact: Tensor) -> Tensor:
@@ -159,6 +164,8 @@ class NoisySystem(System):
             gradient = self._users_gradient(method.gradient)[members]
         else:
             gradient = exact + self.draws.normal(members, exact.shape[1]) * (method.noise or 0)
+        if isinstance(self.objective, WeakObjective):
+            gradient = self.objective.free(gradient, members)
         self._details = {}
         if not method.exact_probability:
             return gradient

@@ -26,7 +26,7 @@ from torchda.jit.llvm import Array, Builder, Kernel, Value
 from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule
 from torchda.linalg.chain_lanes import solve_in_lanes
 from torchda.linalg.direction import Direction
-from torchda.linalg.kernels.chain import chain_kernel
+from torchda.linalg.kernels.chain import chain_kernel, constrained_kernel
 from torchda.linalg.kernels.chain_links import bordered
 
 Solve = Callable[[Chain, Request, Tensor | None], tuple[Direction, Tensor]]
@@ -141,7 +141,8 @@ class NativeLinks:
         def build() -> Kernel:
             if kind == "squares":
                 return _StepWriter(self.step).squares(self.lanes)
-            return chain_kernel(_TracedLinks(self.step), kind == "dense", self.lanes)
+            make = constrained_kernel if kind == "exact" else chain_kernel
+            return make(_TracedLinks(self.step), kind == "dense", self.lanes)
 
         key = "links", kind, self.lanes, self.step.key
         check = functools.partial(self._check, kind)
@@ -192,9 +193,9 @@ class NativeLinks:
             return None
         return self._squares(kernel, z.double(), whitener, members).to(z.dtype)
 
-    def solver(self, dense: bool) -> Solve | None:
+    def solver(self, dense: bool, exact: bool = False) -> Solve | None:
         """Return what solves a chain with the model's links at z, or ``None`` with no kernel."""
-        kernel = self._kernel("dense" if dense else "diagonal")
+        kernel = self._kernel("dense" if dense else "exact" if exact else "diagonal")
         if kernel is None:
             return None
         return lambda chain, request, members: solve_in_lanes(

@@ -16,8 +16,8 @@ HELD = 1e40
 class _StepPasses(BlockOperations):
     """Writes the step's kernel: a backward pass that eliminates the states, and a forward one."""
 
-    def __init__(self, source: Source, dense: bool, lanes: int) -> None:
-        super().__init__(source.n, source.m, dense, lanes)
+    def __init__(self, source: Source, dense: bool, lanes: int, exact: bool = False) -> None:
+        super().__init__(source.n, source.m, dense, lanes, exact)
         k, n, m, d = self.k, self.n, self.m, self.d
         self.source, self.tolerance = source, k.shared("tolerance")
         self.steps, self.count = k.size("steps"), k.size("count")
@@ -133,6 +133,8 @@ class _StepPasses(BlockOperations):
             self.multiply("whitener", slots, self.work)
             self.multiply("whitener", self.work, self.pull, transposed=True)
             for i in self.loop(0, n):
+                if self.exact:  # a constraint passes the whole gradient on
+                    self.pull[i] = k.where(self.weight[i] > 0.0, self.pull[i], self.gradient[i])
                 self.gradient[i] -= self.pull[i]
                 self.diagonal[i] += self.weight[i]
             self.damp(0, n, (t + 1) * n)
@@ -147,6 +149,10 @@ class _StepPasses(BlockOperations):
                     diagonal[0] += slots[slot] * slots[slot] * self.weight[i]
                 self.gradient[j], self.diagonal[j] = gradient[0], diagonal[0]
         self.add_terms(0)
+        if self.exact:  # what acts through constraints alone has no diagonal but that of P
+            for i in self.loop(0, m):
+                own = self.diagonal[i]
+                self.diagonal[i] = k.where(self.p[i, i] > own, self.p[i, i], own)
         self.damp(0, n, 0)
         self.damp(n, m, self.steps * n)
 
@@ -249,6 +255,12 @@ class _CovariancePasses(_StepPasses):
 def chain_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
     """Build the kernel for the links that ``source`` gives, and for a ``dense`` or diagonal L."""
     return _StepPasses(source, dense, lanes).kernel()
+
+
+def constrained_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
+    """Build the same kernel for a diagonal L that has zeros."""
+    assert not dense
+    return _StepPasses(source, dense, lanes, exact=True).kernel()
 
 
 def covariance_kernel(source: Source, dense: bool, lanes: int) -> Kernel:

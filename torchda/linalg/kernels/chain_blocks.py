@@ -32,7 +32,9 @@ class BlockOperations:
     #: If set, ``add_noise`` leaves W_j - P_jj here, which it finds without taking the difference.
     slack: Array | None = None
 
-    def __init__(self, n: int, m: int, dense: bool, lanes: int) -> None:
+    def __init__(self, n: int, m: int, dense: bool, lanes: int, exact: bool = False) -> None:
+        #: Whether a weight of 0 marks an equation that has no noise.
+        self.exact = exact
         self.k = k = Builder(torch.float64, lanes)
         self.n, self.m, self.d, self.dense = n, m, m + 1, dense
         self.unrolled = self.d <= UNROLLED
@@ -192,6 +194,10 @@ class BlockOperations:
             weight = 1.0 if self.dense else self.weight[first + b]
             inverses.append(1.0 / (panel[b, first + b] + weight))
             share = inverses[b] * weight
+            if self.exact:
+                noisy = self.weight[first + b] > 0.0
+                inverses[b] = self.k.where(noisy, inverses[b], 0.0)
+                share = self.k.where(noisy, share, 1.0)
             factors = {c: panel[b, first + c] * inverses[b] for c in range(width) if c != b}
             for i in self.loop(0, self.d):
                 pivots[b, i] = entry = panel[b, i]

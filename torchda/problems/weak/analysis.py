@@ -62,7 +62,12 @@ class WeakAnalysis(Analysis):
     def sampled_std(
         self, samples: int, generator: torch.Generator | None
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        x, theta = self.objective.decode(sampled_std(self.objective, self.z, samples, generator))
+        def whole(draws: Tensor, members: Tensor) -> Tensor:
+            tangent = self.objective.tangent(self.z[members], members)
+            return draws if tangent is None else tangent.push(draws)
+
+        std = sampled_std(self.objective, self.z, samples, generator, whole)
+        x, theta = self.objective.decode(std)
         return x, self.objective.problem.estimate.unpack(theta)
 
     def trajectory_std(self) -> Tensor:

@@ -11,14 +11,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchda.core.tensors import fixed_noise, widen
+from torchda.core.tensors import fixed_noise, take, widen
+from torchda.covariance import Covariance, DiagonalCovariance
 from torchda.engine import Linear
 from torchda.engine.function import join
 from torchda.linalg.krylov import dot
+from torchda.problems.weak.exact import linear_steps
 from torchda.problems.weak.residuals import WeakResiduals
 
-#: Up to this many variables, a step's Jacobian is kept as a matrix: one call applies it.
-_MAX_DENSE = 64
 _PROBES = 8
 
 
@@ -30,12 +30,14 @@ class WeakPreconditioner:
         self.objective, self.members = objective, members
         problem = objective.problem
         self.q, background = problem.model_error_cov, problem.background_cov
+        x, theta = objective.decode(z)
         #: The covariance that precedes x_0: B, or the first Q if there is none.
         self.first = (
-            self.q.at(0, z.device, members) if background is None else background.select(members)
+            _filled(self.q.at(0, z.device, members), x[:, 0])
+            if background is None
+            else background.select(members)
         )
-        x, theta = objective.decode(z)
-        self.steps = _steps(objective, x, theta, members)
+        self.steps = linear_steps(objective.model, x, theta, members)
 
         # Information is measured against the variance that precedes a state: B, and then Q.
         signs = widen(fixed_noise(x[:1]).sign(), len(x))
@@ -50,6 +52,9 @@ class WeakPreconditioner:
         precision = torch.stack(information[::-1], 1)[..., None] + 1
         precision[:, 0] = information[-1][:, None] + (background is not None)
         self.gain = precision.reciprocal().where(precision > 0, 1)
+        if objective.exact is not None:  # a dependent entry follows the model in full
+            dependent = objective.decode(take(objective.exact.mask, members))[0]
+            self.gain = self.gain.where(~dependent, 1)
         self.theta_variance = torch.ones_like(theta)
         if theta.shape[1]:
             noises = fixed_noise(z.new_empty(_PROBES, 1, objective.outputs)).sign()
@@ -91,7 +96,7 @@ class WeakPreconditioner:
         return torch.stack(states[::-1], 1), theta
 
     def __call__(self, gradient: Tensor) -> Tensor:
-        adjoint, theta = self._backward(gradient)
+        adjoint, theta = self._backward(self.objective.free(gradient, self.members))
         first = self.first.color_transposed(adjoint[:, :1])
         white = torch.cat([first, self.q.color_transposed(adjoint[:, 1:], self.members)], 1)
         forcing, theta = self.gain * self._color(white), self.theta_variance * theta
@@ -99,20 +104,17 @@ class WeakPreconditioner:
         for index, step in enumerate(self.steps, start=1):
             carried = step.push(join(states[-1], theta))
             states.append(torch.addcmul(forcing[:, index], self.gain[:, index], carried))
-        return self.objective.pack(torch.stack(states, 1), theta)
+        return self.objective.free(self.objective.pack(torch.stack(states, 1), theta), self.members)
 
 
-def _steps(objective: WeakResiduals, x: Tensor, theta: Tensor, members: Tensor) -> list[Linear]:
-    """Linearize each model step on its own, since the runs go through them in turn."""
-    if objective.step.inputs <= _MAX_DENSE:
-        values, jacobians = objective.model.jacobian(x[:, :-1], theta, members)
-        return list(map(_by_matrix, values.unbind(1), jacobians.unbind(1)))
-    points = (objective.model.at(k, x[:, k], theta, members) for k in objective.model.steps)
-    return list(map(objective.step.linearize, points))
-
-
-def _by_matrix(value: Tensor, matrix: Tensor) -> Linear:
-    transposed = matrix.mT
-    return Linear(
-        value, lambda v: v[:, None].bmm(transposed)[:, 0], lambda w: w[:, None].bmm(matrix)[:, 0]
-    )
+def _filled(q: Covariance, like: Tensor) -> Covariance:
+    """Return Q, or if it has zeros its variances with the largest in place of those."""
+    if q.exact is None:
+        return q
+    n = like.shape[1]
+    if isinstance(q, DiagonalCovariance):
+        variance = q.variance.expand(*q.batch_shape, n)
+    else:
+        variance = q.matrix(like).diagonal(dim1=1, dim2=2)
+    largest = variance.amax(-1, keepdim=True)
+    return DiagonalCovariance(variance.where(variance > 0, largest.where(largest > 0, 1)))

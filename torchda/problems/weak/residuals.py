@@ -21,8 +21,8 @@ from torchda.engine import Binding, Engine, Linear, Output, RowFunction
 from torchda.engine.along import Along, with_parameters
 from torchda.engine.function import join
 from torchda.problems.base import Need, workload
-from torchda.problems.control import Control
 from torchda.problems.instrument import EVERY, Instrument, Misfit
+from torchda.problems.weak.exact import Exact, Tangent
 from torchda.problems.weak.window import WeakWindow
 from torchda.problems.window_objective import WindowObjective
 
@@ -46,6 +46,9 @@ class WeakResiduals(WindowObjective):
 
     The whitened residuals lie in this order: the background, if there is a B; the parameters that
     have a prior; each instrument as ``(S, p)``; and the model errors, ``(T, n)``.
+
+    With variances of 0, ``clip`` recomputes the entries of z that are ``exact``, ``cost`` expects
+    that to be done, and ``linearize`` is with respect to the other entries alone.
     """
 
     problem: WeakWindow
@@ -63,11 +66,11 @@ class WeakResiduals(WindowObjective):
         ]
         self._identity: list[RowFunction] = []  # made when first needed, and shared with copies
         self._size = problem.count, problem.steps  # of the whole solve, which the kernels suit
-        control = Control(problem)
+        variance = problem.estimate.variance.to(problem.device, problem.dtype)
         #: Which entries of theta have a prior; and their standard deviations.
-        self.with_prior = control.prior[problem.n :].nonzero()[:, 0]
-        self.theta_std = control.theta_std[self.with_prior]
-        self.definite = bool(control.prior.all())
+        self.with_prior = variance.isfinite().nonzero()[:, 0]
+        self.theta_std = variance[self.with_prior].sqrt()
+        self.definite = problem.background_cov is not None and len(self.with_prior) == len(variance)
         self._pose(problem)
 
     def _pose(self, problem: WeakWindow) -> None:
@@ -78,6 +81,7 @@ class WeakResiduals(WindowObjective):
         self.model = Along(self.step, range(problem.steps), problem.timeline)
         self.sensors = [problem.sensor(i, operator) for i, operator in enumerate(self.operators)]
         self.native = self.engine.links(self.model, *self._size)
+        self.exact = Exact.of(problem, self.model)
         self.theta_mean = problem.mean_theta()[:, self.with_prior]
         self.prior = problem.background.new_zeros(()).expand(problem.steps * n + self.step.inputs)
         #: The length of each block of residuals, in their order.
@@ -90,6 +94,9 @@ class WeakResiduals(WindowObjective):
         self.outputs, self.model_errors = sum(self.sizes), self.sizes[-1]
         if problem.bounds is not None:
             lower, upper = (join(b[:, :n].repeat(1, problem.steps), b) for b in problem.bounds)
+            if self.exact is not None:  # a dependent entry cannot be moved to its bound
+                lower = lower.where(~self.exact.mask, -torch.inf)
+                upper = upper.where(~self.exact.mask, torch.inf)
             self.bounds = lower, upper
 
     def with_scaled_q(self, factor: Tensor) -> Self:
@@ -120,9 +127,26 @@ class WeakResiduals(WindowObjective):
 
     def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
         p = self.problem
-        return self.pack(
-            widen(p.as_trajectory(x, "x"), p.count), widen(p._as_theta(parameters), p.count)
-        )
+        given = p.as_trajectory(x, "x"), p._as_theta(parameters)
+        return self.completed(self.pack(*(widen(part, p.count) for part in given)))
+
+    def completed(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        """Return ``z`` with its known variables in place, and its exact equations met."""
+        if self.exact is None:
+            return z
+        x, theta = self.decode(z)
+        return self.pack(self.exact.completed(x, theta, members), theta)
+
+    def clip(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        return self.completed(super().clip(z, members), members)
+
+    def free(self, v: Tensor, members: Tensor | None) -> Tensor:
+        """Return a vector of all unknowns with 0 for the dependent ones."""
+        return v if self.exact is None else v.masked_fill(take(self.exact.mask, members), 0)
+
+    def tangent(self, z: Tensor, members: Tensor | None) -> Tangent | None:
+        """Return the derivative of ``completed``, unless that is the identity."""
+        return self.exact and Tangent(self.exact, *self.decode(z), members)
 
     def state_gradient(self, gradient: Tensor) -> Tensor:
         return self.decode(gradient)[0]
@@ -225,7 +249,9 @@ class WeakResiduals(WindowObjective):
 
         misfits = [misfit.value for *_, misfit in sensors]
         errors = q.whiten(x[:, 1:] - model.value, members)
-        return Linear(_joined([*self.departures(x, theta, members), *misfits, errors]), push, pull)
+        whole = Linear(_joined([*self.departures(x, theta, members), *misfits, errors]), push, pull)
+        tangent = self.tangent(z, members)
+        return whole if tangent is None else tangent.reduced(whole)
 
     def product_bytes(self) -> float:
         tape = self.problem.steps * self.step.binding.profile.elements * self.prior.element_size()

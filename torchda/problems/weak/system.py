@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchda.core.errors import Unsupported
 from torchda.core.memory import require_memory
@@ -17,7 +18,7 @@ from torchda.jit.llvm import Kernel, cached, vector_lanes
 from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule, first_spread
 from torchda.linalg.chain_lanes import LANE_BLOCK, covariances_in_lanes, solve_in_lanes
 from torchda.linalg.direction import Direction
-from torchda.linalg.kernels.chain import chain_kernel, covariance_kernel
+from torchda.linalg.kernels.chain import chain_kernel, constrained_kernel, covariance_kernel
 from torchda.linalg.kernels.chain_links import Source, StoredLinks
 from torchda.linalg.rank import rank_tolerance
 from torchda.problems.system import System
@@ -38,7 +39,9 @@ def chain_bytes(objective: WeakResiduals, store: bool = False) -> float:
     """Return the memory that a member's chain takes, with the solver's copies of its unknowns."""
     p, m = objective.problem, objective.step.inputs
     stored = 2 if store or objective.native is None else 0
-    blocks = stored if _suits_lanes(objective) else 5  # of n by m numbers, for each step
+    blocks = (
+        stored if _suits_lanes(objective) and objective.exact is None else 5
+    )  # of n by m numbers, for each step
     terms = sum(objective.sizes[:-1])
     return 8.0 * (p.steps * p.n * (10 + blocks * m) + 2 * (terms + 4 * m) * (m + 2))
 
@@ -62,13 +65,16 @@ class ChainSystem(System):
         rounding = max(rank_tolerance(torch.float64), rank_tolerance(p.dtype) ** 2)
         self.tolerance = torch.finfo(torch.float64).eps if objective.definite else rounding
         self.lanes, self.dense = _suits_lanes(objective), self.roots[0].ndim == 4
+        #: Whether some equation is exact. The kernels take that only with a diagonal Q.
+        self.exact = bool(objective.exact and objective.exact.steps)
+        self.lanes = self.lanes and not (self.exact and self.dense)
         if self.lanes:
             # The members in the lanes hold their factors, however many members there are.
             needed = 32.0 * p.steps * (objective.step.inputs + 4) ** 2
             advice = "Use GaussNewton(step=ConjugateGradient()) or Shooting(), which form no matrix"
             require_memory(needed, p.device, "a direct step", advice)
         native = objective.native if self.lanes and not store else None
-        self._native_solver = native and native.solver(self.dense)
+        self._native_solver = native and native.solver(self.dense, self.exact)
         #: What ``_terms`` returns, followed by the links unless the kernel evaluates them.
         self._stored: list[Tensor] = []
         #: The precision of x_0 and theta from each member's last undamped solve, or NaN.
@@ -139,7 +145,12 @@ class ChainSystem(System):
     def _chain(self, members: Tensor) -> tuple[Chain, list[Tensor]]:
         rows = None if len(members) == self.objective.problem.count else members
         root, whitener, j, r, *links = (take(part, rows) for part in (*self.roots, *self._stored))
-        return Chain(root, whitener, j, r, self.schedule, self.tolerance), links
+        return Chain(root, whitener, j, r, self.schedule, self.tolerance, self.exact), links
+
+    def _known(self, members: Tensor) -> Tensor | None:
+        """Return which variables of x_0 are known, ``(rows or 1, n)``, if any is."""
+        exact = self.objective.exact
+        return take(exact.known, members) if exact and exact.known.any() else None
 
     def _solve_chain(
         self, members: Tensor, request: Request, elsewhere: bool = False
@@ -147,6 +158,9 @@ class ChainSystem(System):
         """Solve with the links at the request's z, which may lie ``elsewhere`` than the stored."""
         chain, links = self._chain(members)
         p = self.objective.problem
+        if (known := self._known(members)) is not None:
+            known = pad(known, (0, request.z.shape[1] - p.n))
+            request = request._replace(held=known if request.held is None else known | request.held)
         # The kernel mixes the states by a dense L, so a held one's large damping would hit all.
         held, later = request.held, slice(p.n, (p.steps + 1) * p.n)
         mixed = self.dense and held is not None and bool(held[:, later].any())
@@ -154,22 +168,25 @@ class ChainSystem(System):
             return self._native_solver(chain, request, members)
         if self._native_solver or elsewhere:
             links = [part.double() for part in self._links(request.z.to(p.dtype), members)]
-        if not mixed and (kernel := self._kernel(chain_kernel)):
+        build = constrained_kernel if self.exact else chain_kernel
+        if not mixed and (kernel := self._kernel(build)):
             return solve_in_lanes(kernel, chain, request, links=links[0], defect=links[1])
         return ChainSolver(chain, Links(*links)).solve(request)
 
     def moments(self, members: Tensor, z: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """Return the posterior as ``Posterior.moments`` does. The links must be stored."""
         chain, (links, defect) = self._chain(members)
-        if kernel := self._kernel(covariance_kernel):
+        known = self._known(members)
+        if not self.exact and (kernel := self._kernel(covariance_kernel)):
             request = _request(z, z.new_zeros(len(z)), scaled=False)
-            root, null, _ = first_spread(self._solve_chain(members, request)[1], self.tolerance)
+            precision = self._solve_chain(members, request)[1]
+            root, null, _ = first_spread(precision, self.tolerance, known)
             if not null.any():
                 first = root.mT @ root
                 return covariances_in_lanes(
                     kernel, chain, request, first, step, links=links, defect=defect
                 )
-        return ChainSolver(chain, Links(links, defect)).posterior().moments(step)
+        return ChainSolver(chain, Links(links, defect)).posterior(known).moments(step)
 
     def _data_share(self, members: Tensor) -> Tensor:
         """Return the data's share of the Hessian's diagonal, roughly, ``(rows or 1,)``.
@@ -178,6 +195,7 @@ class ChainSystem(System):
         """
         p, squares = self.objective.problem, take(self.roots[1], members).square()
         weight = (squares.sum(2) if self.dense else squares).mean(1)
+        weight = weight.where(weight > 0, weight.amax(1, keepdim=True))  # for exact equations
         observed = take(self._stored[0], members)[..., : p.n].square().sum(1)
         share = (observed / weight).mean(1) / p.steps
         return share.clamp(max=1).where(share > 0, 1)

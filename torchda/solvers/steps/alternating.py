@@ -46,7 +46,7 @@ class _AlternatingSystem(InexactSystem):
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         first = self.joint.solve_states(members, z, damping)
         _, theta = self.objective.decode(z)
-        moved = z + first.step.nan_to_num(0, 0, 0)
+        moved = self.objective.completed(z + first.step.nan_to_num(0, 0, 0), members)
         residual, jacobian = self.objective.parameter_jacobian(moved, members)
         rows = torch.arange(len(z), device=z.device)
         ridge = Ridge(theta, residual.shape[1], torch.zeros_like(theta[0]), lanes=False)

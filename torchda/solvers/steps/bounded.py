@@ -88,7 +88,8 @@ class Bounded(System):
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         direction = self._along_bounds(members, z, damping)
         target = z + direction.step
-        outside = (self.objective.clip(target, members) != target) & target.isfinite()
+        lower, upper = (take(bound, members) for bound in self.bounds)
+        outside = ((target < lower) | (target > upper)) & target.isfinite()
         rows = outside.any(1).nonzero()[:, 0]
         if not len(rows):
             return direction

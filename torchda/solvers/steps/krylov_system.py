@@ -17,6 +17,7 @@ from torchda.linalg.krylov import Iterate, Operator, conjugate_gradient, dot
 from torchda.problems.base import Objective
 from torchda.problems.linearized.dense import MEMORY
 from torchda.problems.linearized.quadratic import Quadratic, Quadratics, jacobi
+from torchda.problems.weak.objective import WeakObjective
 from torchda.solvers.steps.base import InexactSystem
 
 #: The most inner iterations, unless the user says otherwise.
@@ -205,7 +206,10 @@ class KrylovSystem(InexactSystem):
             direct = objective.direct(False)
             direct.linearize(members, z)
             return direct.singular(members, z)
-        return too_few | (quadratic.diagonal[rows] == 0).any(1)
+        idle = quadratic.diagonal[rows] == 0
+        if isinstance(objective, WeakObjective):
+            idle = objective.free(idle, members)
+        return too_few | idle.any(1)
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
         # A line search tries one direction many times. Its inner loop counts for the first.

@@ -1,0 +1,130 @@
+"""Variances of 0 in a weak constraint: known variables of x_0, and equations that are exact.
+
+The unknowns stay the whole trajectory, but these entries depend on the others. The objective
+recomputes them at each trial point, and differentiates through that: the reduced problem.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchda.core.tensors import take, widen
+from torchda.engine import Linear, Point
+from torchda.engine.along import Along
+from torchda.engine.function import join
+from torchda.problems.weak.window import WeakWindow
+
+#: Up to this many variables, a step's Jacobian is kept as a matrix: one call applies it.
+_MAX_DENSE = 64
+
+
+class Exact:
+    """Which entries of the unknowns are dependent, and how they follow from the free ones."""
+
+    def __init__(self, problem: WeakWindow, model: Along, known: Tensor, equations: Tensor) -> None:
+        self.problem, self.model = problem, model
+        #: Of x_0, ``(members or 1, n)``; and of the equations, ``(members or 1, T, n)``.
+        self.known, self.equations = known, equations.expand(-1, problem.steps, -1)
+        #: The steps that have an exact equation.
+        self.steps: list[int] = self.equations.any(2).any(0).nonzero()[:, 0].tolist()
+        rows = max(len(known), len(equations))
+        states = torch.cat([widen(known, rows), widen(self.equations, rows).flatten(1)], 1)
+        #: The dependent unknowns, ``(members or 1, unknowns)``.
+        self.mask = join(states, states.new_zeros(rows, problem.estimate.size))
+
+    @classmethod
+    def of(cls, problem: WeakWindow, model: Along) -> Exact | None:
+        """Return ``None`` if all variances are positive."""
+        q, cov = problem.model_error_cov, problem.background_cov
+        known = None if cov is None else cov.exact
+        if known is None and q.cov.exact is None:
+            return None
+        none = torch.zeros(1, problem.n, dtype=torch.bool, device=problem.device)
+        equations = none[None]
+        if q.cov.exact is not None:
+            root = q.roots(problem.background)[0]
+            equations = (root if root.ndim == 3 else root.diagonal(dim1=2, dim2=3)) == 0
+        return cls(problem, model, none if known is None else none | known, equations)
+
+    def completed(
+        self,
+        x: Tensor,
+        theta: Tensor,
+        members: Tensor | None = None,
+        step: Callable[[Point], Tensor] | None = None,
+    ) -> Tensor:
+        """Return the trajectory with its dependent entries computed, by ``step`` if given."""
+        step = step or self.model.function.value
+        states, equations = list(x.unbind(1)), take(self.equations, members).unbind(1)
+        background = take(self.problem.background, members)
+        states[0] = background.where(take(self.known, members), states[0])
+        for k in self.steps:
+            forecast = step(self.model.at(k, states[k], theta, members))
+            states[k + 1] = forecast.where(equations[k], states[k + 1])
+        return torch.stack(states, 1)
+
+    def on_tape(self, x: Tensor, theta: Tensor) -> Tensor:
+        """Return what ``completed`` does for all members, with gradients."""
+        return self.completed(x, theta, step=self.model.function.binding)
+
+
+class Tangent:
+    """The derivative of ``Exact.completed`` at a trajectory, on ``(rows, unknowns)``."""
+
+    def __init__(self, exact: Exact, x: Tensor, theta: Tensor, members: Tensor | None) -> None:
+        self.exact, self.x, self.theta, self.members = exact, x, theta, members
+        self.mask = take(exact.mask, members)
+
+    @functools.cached_property
+    def _links(self) -> list[tuple[int, Linear, Tensor]]:
+        exact = self.exact
+        if not exact.steps:
+            return []
+        steps = linear_steps(exact.model, self.x, self.theta, self.members)
+        equations = take(exact.equations, self.members).unbind(1)
+        return [(k, steps[k], equations[k]) for k in exact.steps]
+
+    def _split(self, v: Tensor) -> tuple[list[Tensor], Tensor]:
+        size = self.x[0].numel()
+        return list(v[:, :size].split(self.x.shape[2], 1)), v[:, size:]
+
+    def push(self, v: Tensor) -> Tensor:
+        """Return the change of all unknowns, given that of the free ones."""
+        states, theta = self._split(v.masked_fill(self.mask, 0))
+        for k, step, equations in self._links:
+            states[k + 1] = step.push(join(states[k], theta)).where(equations, states[k + 1])
+        return torch.cat([*states, theta], 1)
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """Return the gradient on the free unknowns, which is 0 on the others."""
+        (states, theta), n = self._split(gradient), self.x.shape[2]
+        for k, step, equations in reversed(self._links):
+            earlier = step.pull(states[k + 1].where(equations, 0))
+            states[k] = states[k] + earlier[:, :n]
+            theta = theta + earlier[:, n:] if theta.shape[1] else theta
+        return torch.cat([*states, theta], 1).masked_fill(self.mask, 0)
+
+    def reduced(self, linear: Linear) -> Linear:
+        """Return the linearization with respect to the free unknowns."""
+        return Linear(
+            linear.value, lambda v: linear.push(self.push(v)), lambda w: self.pull(linear.pull(w))
+        )
+
+
+def linear_steps(model: Along, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Linear]:
+    """Linearize each model step on its own, for runs that go through them in turn."""
+    if model.function.inputs <= _MAX_DENSE:
+        values, jacobians = model.jacobian(x[:, :-1], theta, members)
+        return list(map(_by_matrix, values.unbind(1), jacobians.unbind(1)))
+    return [model.function.linearize(model.at(k, x[:, k], theta, members)) for k in model.steps]
+
+
+def _by_matrix(value: Tensor, matrix: Tensor) -> Linear:
+    transposed = matrix.mT
+    return Linear(
+        value, lambda v: v[:, None].bmm(transposed)[:, 0], lambda w: w[:, None].bmm(matrix)[:, 0]
+    )
