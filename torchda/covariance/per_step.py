@@ -74,6 +74,8 @@ def _mixed(items: Sequence[Any], name: str) -> bool:
     """Whether a list of covariances is anything but the rows of one array."""
     if any(isinstance(item, Covariance) for item in items):
         return True
+    if all(isinstance(item, int | float) for item in items):  # such as [0.1, 0]
+        return False
     return len({(type(item), as_real(item, name).shape) for item in items}) > 1
 
 

@@ -76,7 +76,7 @@ def test_a_linear_model_gives_the_kalman_smoother(case, solver, backend):
     assert np.abs(solution.model_error.numpy()[np.einsum("...ii->...i", q) == 0]).sum() < 1e-13
     assert not solution.std[:, 0].numpy()[np.einsum("...ii->...i", b) == 0].any()
     if solver == "cg":
-        sampled = solution.sample_std(400, generator=torch.Generator().manual_seed(0))
+        sampled, _ = solution.sample_std(400, generator=torch.Generator().manual_seed(0))
         np.testing.assert_allclose(sampled, solution.std, rtol=0.2, atol=1e-12)
 
 
