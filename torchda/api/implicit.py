@@ -24,6 +24,7 @@ from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.problems.base import Objective, Problem
 from torchda.problems.differentiable import Estimates, differentiable_results
 from torchda.problems.linearized.quadratic import FEW_UNKNOWNS
+from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Solver
 from torchda.solvers.status import ConvergenceWarning, Status
@@ -60,7 +61,10 @@ def with_gradients(
     step = step if isinstance(step, Step) else step_for(problem)
     direct = step.need == "matrix" or z.shape[1] <= FEW_UNKNOWNS
     size = objective.direct_bytes() if direct else objective.product_bytes()
-    converged = (outcome.final.status == Status.CONVERGED).nonzero()[:, 0]
+    usable = outcome.final.status == Status.CONVERGED
+    if isinstance(objective, WeakObjective) and objective.exact is not None:
+        usable &= ~objective.exact.at_limit(objective.decode(z)[0])  # its multiplier is not kept
+    converged = usable.nonzero()[:, 0]
     runs = pieces(len(converged), size, z.device) if len(converged) else ()
     parts = [part for rows in runs if (part := _carriers(objective, z, converged[rows], direct))]
     if not parts:

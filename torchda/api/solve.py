@@ -107,7 +107,8 @@ def warn_of_failures(solution: Solution, left_out: int = 0) -> None:
     if left_out:
         lines.append(
             f"{left_out} of {total} members give no gradient: only one that converged, with a "
-            "finite trajectory and finite derivatives, does."
+            "finite trajectory and finite derivatives, and no bound on which an exact equation's "
+            "state rests, does."
         )
     if lines:
         warnings.warn("\n  ".join(lines), ConvergenceWarning, stacklevel=3)

@@ -16,6 +16,7 @@ from torchda.core.timeline import Timeline
 from torchda.engine import RowFunction
 from torchda.engine.along import Along
 from torchda.engine.differentiable import DifferentiableFunction, at_steps
+from torchda.engine.function import join
 from torchda.problems.base import Objective
 from torchda.problems.control import Control
 from torchda.problems.least_squares import LeastSquaresObjective
@@ -76,6 +77,9 @@ def _data_residuals_at(
     residuals = [(theta - control.theta_origin) / control.theta_std * control.theta_prior]
     for index, (instrument, operator) in enumerate(zip(window.instruments, operators, strict=True)):
         states = at_steps(x, steps, instrument.steps)
+        if operator.inputs > window.n + theta.shape[1]:  # between the steps of a weak constraint
+            later = [min(step + 1, window.steps) for step in instrument.steps]
+            states = join(states, at_steps(x, steps, later))
         if callable(instrument.operator):
             predicted = DifferentiableFunction(window.sensor(index, operator)).along(states, theta)
         elif instrument.operator is not None and instrument.operator.ndim == 1:

@@ -73,14 +73,15 @@ class RowOperator(nn.Module):
         """Return inputs, ``(rows, width)``, on which a check of the operator runs all of it."""
         return torch.cat([torch.full_like(u[:, :1], 0.5), u[:, 1:]], 1) if self.columns[0] else u
 
-    def _part(self, u: Tensor, name: str) -> Tensor | None:
+    def part(self, u: Tensor, name: str) -> Tensor | None:
+        """Return the columns of the inputs that ``Columns`` has under this name, if any."""
         index = Columns._fields.index(name)
         start, width = sum(self.columns[:index]), self.columns[index]
         return u[:, start : start + width] if width else None
 
     def advance(self, x: Tensor, t: Tensor | None, u: Tensor) -> Tensor:
         """Return the states at the rows' times. If the time is used, all rows share f."""
-        model, driving = self.model, self._part(u, "model")
+        model, driving = self.model, self.part(u, "model")
         if model is None:
             return x
         state = x.reshape(x.shape[0], *(self.state_shape or (-1,)))
@@ -98,14 +99,14 @@ class RowOperator(nn.Module):
 
     def observe(self, x: Tensor, t: Tensor | None, u: Tensor) -> Tensor:
         """Return H of states at the rows' times. ``t`` is still the time of the step."""
-        if (matrix := self._part(u, "matrix")) is not None:
+        if (matrix := self.part(u, "matrix")) is not None:
             flat = x.flatten(1)
             return (matrix.reshape(x.shape[0], -1, flat.shape[1]) * flat[:, None]).sum(2)
         if not callable(self.operator):
             return operator_function(self.operator)(x.flatten(1))
         if t is not None and self.model is not None:
             t = t + self.fractions(u)[0] * calling.time_step(self.model)
-        own = self._part(u, "operator")
+        own = self.part(u, "operator")
         return Caller(self.operator, own is not None)(x, t, own)
 
     def _together(self, x: Tensor, t: Tensor | None, u: Tensor) -> Tensor:

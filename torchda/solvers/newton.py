@@ -5,15 +5,17 @@ The default solver and the probabilistic ones call ``Iterative.minimize`` too.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
 from torchda.core.memory import pieces
 from torchda.problems.base import Objective, Problem
+from torchda.problems.weak.objective import WeakObjective
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.loop.compiled import with_kernels
 from torchda.solvers.loop.iteration import OuterLoop
+from torchda.solvers.multipliers import within_dependent_bounds
 from torchda.solvers.searches import FullStep, Search, SmoothDamping
 from torchda.solvers.steps.base import Direct, Step
 from torchda.solvers.stopping import DEFAULT_ITERATIONS
@@ -44,6 +46,17 @@ class Iterative(Solver):
         default_iterations: int = DEFAULT_ITERATIONS,
     ) -> FinalState:
         """Run the loop on pieces of the batch that fit in memory, from ``start`` if given."""
+        final = self._descend(objective, run, start, default_iterations)
+        if isinstance(objective, WeakObjective):
+            again = replace(run, progress=lambda _: run.progress(0))
+            within_dependent_bounds(
+                objective, final, lambda part, z: self._descend(part, again, z, default_iterations)
+            )
+        return final
+
+    def _descend(
+        self, objective: Objective, run: Run, start: Tensor | None, default_iterations: int
+    ) -> FinalState:
         problem, finals = objective.problem, []
         for members in pieces(problem.count, self.step.member_bytes(objective), problem.device):
             part = objective if len(members) == problem.count else objective.select(members)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 
 import torchda as da
 
@@ -95,12 +95,21 @@ class Pendulum(torch.nn.Module):
 STEPS = 17
 PUSH = 0.1 * RANDOM.normal(size=(STEPS, 1))
 ANGLES = np.cos(0.4 * np.arange(STEPS + 1))[:, None] + 0.05 * RANDOM.normal(size=(STEPS + 1, 1))
+GUESS = np.c_[ANGLES, -np.sin(0.4 * np.arange(STEPS + 1))]
 
 
 def pendulum(b=(0.0, 1.0), start=(1.0, 0.0), inputs=PUSH, std=0.1, **options):
     values = da.Observations(ANGLES, range(STEPS + 1), std**2, [0])
     return da.WeakConstraint(
-        Pendulum(), values, start, b, [0.0, 0.01], ["rate"], inputs=inputs, **options
+        Pendulum(),
+        values,
+        start,
+        b,
+        [0.0, 0.01],
+        ["rate"],
+        inputs=inputs,
+        first_guess=GUESS,
+        **options,
     )
 
 
@@ -152,6 +161,34 @@ def test_bounds_on_the_free_variables(solver, backend):
     assert solution.converged
     assert solution.x[:, 1].abs().max() == 0.7
     np.testing.assert_allclose(solution.x, states, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("solver", "backend"), [("default", "eager"), ("armijo", "native"), ("cg", "native")]
+)
+def test_bounds_on_a_variable_whose_equation_is_exact(solver, backend):
+    fit = minimize(
+        lambda z: (residuals(np.r_[1, z]) ** 2).sum() / 2,
+        np.r_[GUESS[:, 1], 0.3],
+        method="SLSQP",
+        constraints={"type": "ineq", "fun": lambda z: angles(np.r_[1, z]) + 0.8},
+        tol=1e-13,
+    )
+    solution = da.solve(pendulum(bounds=([-0.8, -9], None)), SOLVERS[solver], backend=backend)
+    assert solution.converged
+    assert -0.8 <= solution.x[:, 0].min() < -0.8 + 1e-8
+    assert solution.model_error[:, 0].abs().max() < 1e-15
+    np.testing.assert_allclose(solution.x[:, 1], fit.x[:-1], atol=1e-5)
+    np.testing.assert_allclose(solution.cost, fit.fun, rtol=1e-6)
+
+
+def test_bounds_that_cannot_be_met():
+    with pytest.raises(ValueError, match="variable 0 of background is outside bounds"):
+        pendulum(bounds=(None, 0.5))
+    observations = da.Observations([[1.0]], [2], 1.0)
+    problem = da.WeakConstraint(lambda x: x + 1, observations, [0.0], 0.0, 0.0, bounds=(0, 1.5))
+    with pytest.warns(da.ConvergenceWarning):
+        assert not da.solve(problem).converged
 
 
 @pytest.mark.parametrize("backend", ["eager", "native"])

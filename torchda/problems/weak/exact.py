@@ -11,11 +11,13 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchda.core.tensors import take, widen
 from torchda.engine import Linear, Point
 from torchda.engine.along import Along
 from torchda.engine.function import join
+from torchda.problems.bounds import Bounds
 from torchda.problems.weak.window import WeakWindow
 
 #: Up to this many variables, a step's Jacobian is kept as a matrix: one call applies it.
@@ -49,6 +51,28 @@ class Exact:
             root = q.roots(problem.background)[0]
             equations = (root if root.ndim == 3 else root.diagonal(dim1=2, dim2=3)) == 0
         return cls(problem, model, none if known is None else none | known, equations)
+
+    @functools.cached_property
+    def limits(self) -> Bounds | None:
+        """The bounds on the states that exact equations give, ``(members or 1, T + 1, n)``."""
+        if self.problem.bounds is None:
+            return None
+        given, n = pad(self.equations, (0, 0, 1, 0)), self.problem.n
+        lower, upper = (bound[:, None, :n] for bound in self.problem.bounds)
+        lower, upper = lower.where(given, -torch.inf), upper.where(given, torch.inf)
+        return (lower, upper) if (lower.isfinite() | upper.isfinite()).any() else None
+
+    @staticmethod
+    def margin(size: Tensor) -> Tensor:
+        """Return how far inside one of the ``limits`` a state of this size comes to rest."""
+        return torch.finfo(size.dtype).eps ** 0.6 * size
+
+    def at_limit(self, x: Tensor) -> Tensor:
+        """Return which members have a state that rests on one of the ``limits``."""
+        if self.limits is None:
+            return x.new_zeros(len(x), dtype=torch.bool)
+        (lower, upper), near = self.limits, self.margin(100 * x.abs().amax(1, keepdim=True))
+        return ((x <= lower + near) | (x >= upper - near)).flatten(1).any(1)
 
     def completed(
         self,

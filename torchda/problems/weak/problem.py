@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 from torch import Tensor
@@ -38,6 +37,7 @@ class WeakConstraint(WeakWindow):
         background: xb, ``(..., n)``. Leading axes are batch axes.
         background_cov: B. ``None`` drops the term, and ``background`` only starts the first guess.
         model_error_cov: Q, for one model step. ``PerStep(...)`` lets it vary in time.
+            A variance of 0 makes that equation exact; in B, it makes that variable known.
         estimate: Names of ``nn.Parameter``s of the model or operators to estimate per member, or
             a dict from names to prior variances about the modules' values.
         steps: The length T of the window, if it goes on past the last observation.
@@ -118,6 +118,14 @@ class WeakConstraint(WeakWindow):
         self.first_guess = None if first_guess is None else self._guess(first_guess)
         self.insert_observations = bool(insert_observations)
         self._set_bounds(bounds, parameter_bounds)
+        known = None if self.background_cov is None else self.background_cov.exact
+        if self.bounds is not None and known is not None:
+            lower, upper = (bound[:, : self.n] for bound in self.bounds)
+            if (outside := known & ((self.background < lower) | (self.background > upper))).any():
+                raise ValueError(
+                    f"variable {int(outside.nonzero()[0, 1])} of background is outside bounds, but "
+                    "its variance in background_cov is 0. Widen the bounds, or give it a variance"
+                )
 
     @classmethod
     def from_alpha(
@@ -160,7 +168,7 @@ class WeakConstraint(WeakWindow):
         changed.observations = tuple(_weighted(self.observations, alpha))
         changed.alpha = self._per_member(alpha)
         cov = DiagonalCovariance(1 / changed.alpha[:, None])
-        changed.instruments = tuple(replace(item, cov=cov) for item in self.instruments)
+        changed.instruments = tuple(item.with_cov(cov) for item in self.instruments)
         return changed
 
     def _per_member(self, alpha: Any) -> Tensor:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -75,7 +75,7 @@ class WeakResiduals(WindowObjective):
 
     def _pose(self, problem: WeakWindow) -> None:
         self.problem, n = problem, problem.n
-        for cached in ("roots", "times"):
+        for cached in ("roots", "times", "later"):
             vars(self).pop(cached, None)
         #: The model at the steps 0 .. T - 1, and each operator at its instrument's steps.
         self.model = Along(self.step, range(problem.steps), problem.timeline)
@@ -105,6 +105,19 @@ class WeakResiduals(WindowObjective):
         problem.model_error_cov = problem.model_error_cov.times(factor, problem.background)
         return self._posing(problem)
 
+    def with_operators(self, operators: Sequence[RowFunction]) -> Self:
+        """Return the objective with operators that are already bound."""
+        variant = copy.copy(self)
+        variant.operators = list(operators)
+        return variant._posing(self.problem)
+
+    def with_instruments(self, added: Sequence[Instrument]) -> Self:
+        """Return the objective with further instruments, whose operators are not functions."""
+        problem, variant = copy.copy(self.problem), copy.copy(self)
+        problem.instruments = (*problem.instruments, *added)
+        variant.operators = [*self.operators, *(_LinearOperator(i, self.step) for i in added)]
+        return variant._posing(problem)
+
     @functools.cached_property
     def roots(self) -> list[Tensor]:
         """The root of Q and its inverse, in float64, as ``StepCovariance.roots`` gives them."""
@@ -115,6 +128,30 @@ class WeakResiduals(WindowObjective):
     def times(self) -> list[Tensor]:
         """Each instrument's steps."""
         return [torch.from_numpy(np.array(s.steps)).to(self.problem.device) for s in self.sensors]
+
+    @functools.cached_property
+    def later(self) -> list[Tensor | None]:
+        """The step after each row, for the instruments that read two states."""
+        pairs = zip(self.problem.instruments, self.times, strict=True)
+        if any(
+            i.fractions is not None and i.end > self.problem.steps for i in self.problem.instruments
+        ):
+            raise ValueError("an observation lies after the window's last step")
+        last = self.problem.steps
+        return [None if i.fractions is None else (at + 1).clamp(max=last) for i, at in pairs]
+
+    def read(self, index: int, x: Tensor) -> Tensor:
+        """Return what an instrument's operator takes of a trajectory, ``(rows, S, n or 2 n)``."""
+        states, later = x.index_select(1, self.times[index]), self.later[index]
+        return states if later is None else join(states, x.index_select(1, later))
+
+    def _add_read(self, index: int, total: Tensor, pulled: Tensor) -> None:
+        """Add the transpose of ``read`` to ``total``. Any columns for theta come last in both."""
+        if (later := self.later[index]) is not None:
+            n = self.problem.n
+            total[..., :n].index_add_(1, later, pulled[..., n : 2 * n])
+            pulled = join(pulled[..., :n], pulled[..., 2 * n :])
+        total.index_add_(1, self.times[index], pulled)
 
     def decode(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the trajectory, ``(rows, T + 1, n)``, and of theta, ``(rows, k)``."""
@@ -160,12 +197,22 @@ class WeakResiduals(WindowObjective):
         if p.bounds is not None and x.ndim == 2:
             x, theta = join(x, theta).clamp(*p.bounds).tensor_split([p.n], 1)
         x = self.run(x, theta) if x.ndim == 2 else x.clone(memory_format=torch.contiguous_format)
-        if p.insert_observations:
-            for instrument, sensor, times in zip(
-                p.instruments, self.sensors, self.times, strict=True
-            ):
-                x[:, times] = inserted(instrument, sensor, x[:, times], theta)
+        for index in range(len(p.instruments)) if p.insert_observations else ():
+            self._insert(index, x, theta)
         return self.pack(x, theta)
+
+    def _insert(self, index: int, x: Tensor, theta: Tensor) -> None:
+        """Make a trajectory fit one instrument, in place."""
+        instrument, before = self.problem.instruments[index], self.read(index, x)
+        fitted = inserted(instrument, self.sensors[index], before.clone(), theta)
+        if instrument.source is None:
+            x[:, self.times[index]] = fitted
+            return
+        # Several rows read one state, which takes the mean of the changes that they ask for.
+        change, count = torch.zeros_like(x), torch.zeros_like(x)
+        self._add_read(index, change, fitted - before)
+        self._add_read(index, count, (fitted != before).to(x.dtype))
+        x += change / count.clamp(min=1)
 
     def run(self, x: Tensor, theta: Tensor, start: int = 0) -> Tensor:
         """Run the model from ``x`` at the step ``start``, and return the states from there on."""
@@ -190,7 +237,7 @@ class WeakResiduals(WindowObjective):
 
     def misfit(self, index: int, x: Tensor, theta: Tensor, members: Tensor | None) -> Misfit:
         """Compare a trajectory with one instrument."""
-        instrument, states = self.problem.instruments[index], x.index_select(1, self.times[index])
+        instrument, states = self.problem.instruments[index], self.read(index, x)
         if callable(instrument.operator):
             return instrument.misfit(self.sensors[index].value(states, theta, members), members)
         return instrument.misfit(instrument.predict(states), members)
@@ -222,15 +269,18 @@ class WeakResiduals(WindowObjective):
         x, theta = self.decode(z)
         q, model = p.model_error_cov, self.model.linearize(x[:, :-1], theta, members)
         sensors = []
-        for sensor, times, instrument in zip(self.sensors, self.times, p.instruments, strict=True):
-            linear = sensor.linearize(x[:, times], theta, members)
-            sensors.append((times, linear, instrument.misfit(linear.value, members)))
+        for index, (sensor, instrument) in enumerate(zip(self.sensors, p.instruments, strict=True)):
+            linear = sensor.linearize(self.read(index, x), theta, members)
+            sensors.append((index, linear, instrument.misfit(linear.value, members)))
 
         def push(v: Tensor) -> Tensor:
             dx, dtheta = self.decode(v)
             both = with_parameters(dx, dtheta)
             priors = self.whiten_priors(dx[:, 0], dtheta[:, self.with_prior], members)
-            seen = [misfit.push(linear.push(both[:, times])) for times, linear, misfit in sensors]
+            seen = [
+                misfit.push(linear.push(with_parameters(self.read(index, dx), dtheta)))
+                for index, linear, misfit in sensors
+            ]
             errors = q.whiten(dx[:, 1:] - model.push(both[:, :-1]), members)
             return _joined([*priors, *seen, errors])
 
@@ -240,8 +290,8 @@ class WeakResiduals(WindowObjective):
             both = w.new_zeros(len(w), p.steps + 1, self.step.inputs)
             both[:, :-1] -= model.pull(errors)
             both[:, 1:, :n] += errors
-            for (times, linear, misfit), part in zip(sensors, seen, strict=True):
-                both.index_add_(1, times, linear.pull(misfit.pull(part.view_as(misfit.value))))
+            for (index, linear, misfit), part in zip(sensors, seen, strict=True):
+                self._add_read(index, both, linear.pull(misfit.pull(part.view_as(misfit.value))))
             if p.background_cov is not None:
                 both[:, 0, :n] += p.background_cov.select(members).whiten_transposed(first)
             dtheta = both[..., n:].sum(1).index_add(1, self.with_prior, with_prior / self.theta_std)

@@ -16,6 +16,7 @@ from torchda.core.memory import require_memory
 from torchda.core.tensors import finite_rows, take, widen
 from torchda.jit.llvm import Kernel, cached, vector_lanes
 from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule, first_spread
+from torchda.linalg.chain_lagged import Lagged
 from torchda.linalg.chain_lanes import LANE_BLOCK, covariances_in_lanes, solve_in_lanes
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.chain import chain_kernel, constrained_kernel, covariance_kernel
@@ -28,22 +29,33 @@ from torchda.problems.weak.residuals import WeakResiduals
 NEARLY_SINGULAR = 1e-6
 
 
+def _reads_pairs(objective: WeakResiduals) -> bool:
+    return any(later is not None for later in objective.later)
+
+
+def _block_size(objective: WeakResiduals) -> int:
+    """Return the number of the chain's unknowns at one time."""
+    return objective.step.inputs + objective.problem.n * _reads_pairs(objective)
+
+
 def _suits_lanes(objective: WeakResiduals) -> bool:
     """Whether a kernel should solve the chain. It does so too for a model that runs in eager."""
     on_cpu = objective.problem.device.type == "cpu"
     allowed = objective.engine.allows_kernels(beside_any_model=True)
-    return on_cpu and allowed and objective.step.inputs <= LANE_BLOCK
+    return on_cpu and allowed and _block_size(objective) <= LANE_BLOCK
 
 
 def chain_bytes(objective: WeakResiduals, store: bool = False) -> float:
     """Return the memory that a member's chain takes, with the solver's copies of its unknowns."""
-    p, m = objective.problem, objective.step.inputs
-    stored = 2 if store or objective.native is None else 0
+    p, m = objective.problem, _block_size(objective)
+    stored = 2 if store or objective.native is None or _reads_pairs(objective) else 0
     blocks = (
         stored if _suits_lanes(objective) and objective.exact is None else 5
     )  # of n by m numbers, for each step
     terms = sum(objective.sizes[:-1])
-    return 8.0 * (p.steps * p.n * (10 + blocks * m) + 2 * (terms + 4 * m) * (m + 2))
+    return 8.0 * (
+        p.steps * (m - p.estimate.size) * (10 + blocks * m) + 2 * (terms + 4 * m) * (m + 2)
+    )
 
 
 class ChainSystem(System):
@@ -58,7 +70,12 @@ class ChainSystem(System):
         self.objective, self.scaled, self.roots = objective, scaled, objective.roots
         p = objective.problem
         priors = torch.zeros(sum(objective.sizes[:2]), dtype=torch.int64, device="cpu")
-        pairs = zip(objective.times, p.instruments, strict=True)
+        #: Set if some terms read two states. They then apply at the later one.
+        self.lagged = Lagged(p.n, p.steps) if _reads_pairs(objective) else None
+        last = (
+            a if b is None else b for a, b in zip(objective.times, objective.later, strict=True)
+        )
+        pairs = zip(last, p.instruments, strict=True)
         seen = (times.cpu().repeat_interleave(item.values.shape[2]) for times, item in pairs)
         self.schedule = Schedule.of(torch.cat([priors, *seen]), p.steps)
         # The last block is a product JᵀJ in float64, of a J that is rounded in the problem's type.
@@ -66,14 +83,14 @@ class ChainSystem(System):
         self.tolerance = torch.finfo(torch.float64).eps if objective.definite else rounding
         self.lanes, self.dense = _suits_lanes(objective), self.roots[0].ndim == 4
         #: Whether some equation is exact. The kernels take that only with a diagonal Q.
-        self.exact = bool(objective.exact and objective.exact.steps)
+        self.exact = bool(self.lagged or (objective.exact and objective.exact.steps))
         self.lanes = self.lanes and not (self.exact and self.dense)
         if self.lanes:
             # The members in the lanes hold their factors, however many members there are.
-            needed = 32.0 * p.steps * (objective.step.inputs + 4) ** 2
+            needed = 32.0 * p.steps * (_block_size(objective) + 4) ** 2
             advice = "Use GaussNewton(step=ConjugateGradient()) or Shooting(), which form no matrix"
             require_memory(needed, p.device, "a direct step", advice)
-        native = objective.native if self.lanes and not store else None
+        native = objective.native if self.lanes and not store and not self.lagged else None
         self._native_solver = native and native.solver(self.dense, self.exact)
         #: What ``_terms`` returns, followed by the links unless the kernel evaluates them.
         self._stored: list[Tensor] = []
@@ -86,7 +103,8 @@ class ChainSystem(System):
         """Return a kernel for stored links, if one suits and can be had."""
         if not self.lanes:
             return None
-        n, m = self.objective.problem.n, self.objective.step.inputs
+        m = _block_size(self.objective)
+        n = m - self.objective.problem.estimate.size
         try:
             form = self.dense, vector_lanes(torch.float64)
             return cached((build, n, m, *form), lambda: build(StoredLinks(n, m), *form))
@@ -106,8 +124,10 @@ class ChainSystem(System):
         blocks, residuals = [b.mT for b in blocks], objective.departures(x, theta, members)
         for index, instrument in enumerate(p.instruments):
             if callable(instrument.operator):
-                states = x.index_select(1, objective.times[index])
+                states = objective.read(index, x)
                 predicted, jacobian = objective.sensors[index].jacobian(states, theta, members)
+                if (later := objective.later[index]) is not None:
+                    jacobian = _later_first(jacobian, p.n, later > objective.times[index])
                 misfit, columns = instrument.misfit(predicted, members), jacobian.mT
             else:
                 misfit = objective.misfit(index, x, theta, members)
@@ -117,13 +137,16 @@ class ChainSystem(System):
                 columns = columns.expand(1 if shared else rows, len(instrument.steps), -1, -1)
             blocks.append(misfit.push(columns).mT.flatten(1, 2))
             residuals.append(misfit.value.flatten(1))
+        if lagged := self.lagged:
+            blocks = [b if b.shape[2] > identity.shape[2] else lagged.columns(b) for b in blocks]
         most = max(map(len, blocks))
         return torch.cat([widen(block, most) for block in blocks], 1), torch.cat(residuals, 1)
 
     def _links(self, z: Tensor, members: Tensor) -> Links:
         x, theta = self.objective.decode(z)
         value, jacobian = self.objective.model.jacobian(x[:, :-1], theta, members)
-        return Links(jacobian, value - x[:, 1:])
+        links = Links(jacobian, value - x[:, 1:])
+        return self.lagged.links(links) if self.lagged else links
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         x, theta = self.objective.decode(z)
@@ -145,12 +168,18 @@ class ChainSystem(System):
     def _chain(self, members: Tensor) -> tuple[Chain, list[Tensor]]:
         rows = None if len(members) == self.objective.problem.count else members
         root, whitener, j, r, *links = (take(part, rows) for part in (*self.roots, *self._stored))
+        if self.lagged:
+            root, whitener = self.lagged.root(root), self.lagged.root(whitener)
         return Chain(root, whitener, j, r, self.schedule, self.tolerance, self.exact), links
 
     def _known(self, members: Tensor) -> Tensor | None:
         """Return which variables of x_0 are known, ``(rows or 1, n)``, if any is."""
         exact = self.objective.exact
-        return take(exact.known, members) if exact and exact.known.any() else None
+        known = take(exact.known, members) if exact and exact.known.any() else None
+        if self.lagged is None:
+            return known
+        none = members.new_zeros(1, self.lagged.n, dtype=torch.bool)
+        return self.lagged.known(none if known is None else known)
 
     def _solve_chain(
         self, members: Tensor, request: Request, elsewhere: bool = False
@@ -158,20 +187,25 @@ class ChainSystem(System):
         """Solve with the links at the request's z, which may lie ``elsewhere`` than the stored."""
         chain, links = self._chain(members)
         p = self.objective.problem
-        if (known := self._known(members)) is not None:
-            known = pad(known, (0, request.z.shape[1] - p.n))
-            request = request._replace(held=known if request.held is None else known | request.held)
         # The kernel mixes the states by a dense L, so a held one's large damping would hit all.
         held, later = request.held, slice(p.n, (p.steps + 1) * p.n)
         mixed = self.dense and held is not None and bool(held[:, later].any())
+        if mixed if self._native_solver else elsewhere:
+            links = [part.double() for part in self._links(request.z.to(p.dtype), members)]
+        request = self.lagged.request(request) if self.lagged else request
+        if (known := self._known(members)) is not None:
+            known = pad(known, (0, request.z.shape[1] - known.shape[1]))
+            request = request._replace(held=known if request.held is None else known | request.held)
         if self._native_solver and not mixed:
             return self._native_solver(chain, request, members)
-        if self._native_solver or elsewhere:
-            links = [part.double() for part in self._links(request.z.to(p.dtype), members)]
-        build = constrained_kernel if self.exact else chain_kernel
-        if not mixed and (kernel := self._kernel(build)):
-            return solve_in_lanes(kernel, chain, request, links=links[0], defect=links[1])
-        return ChainSolver(chain, Links(*links)).solve(request)
+        if not mixed and (
+            kernel := self._kernel(constrained_kernel if self.exact else chain_kernel)
+        ):
+            step, first = solve_in_lanes(kernel, chain, request, links=links[0], defect=links[1])
+        else:
+            step, first = ChainSolver(chain, Links(*links)).solve(request)
+        lagged = self.lagged
+        return (lagged.direction(step), lagged.block(first)) if lagged else (step, first)
 
     def moments(self, members: Tensor, z: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """Return the posterior as ``Posterior.moments`` does. The links must be stored."""
@@ -186,7 +220,9 @@ class ChainSystem(System):
                 return covariances_in_lanes(
                     kernel, chain, request, first, step, links=links, defect=defect
                 )
-        return ChainSolver(chain, Links(links, defect)).posterior(known).moments(step)
+        variances, cov = ChainSolver(chain, Links(links, defect)).posterior(known).moments(step)
+        lagged = self.lagged
+        return (lagged.vector(variances), lagged.block(cov)) if lagged else (variances, cov)
 
     def _data_share(self, members: Tensor) -> Tensor:
         """Return the data's share of the Hessian's diagonal, roughly, ``(rows or 1,)``.
@@ -268,6 +304,12 @@ class ChainSystem(System):
         scale[:, :n] = scale[:, :n].minimum(observed)
         failed = torch.linalg.cholesky_ex(first - NEARLY_SINGULAR * scale.diag_embed()).info != 0
         return singular | (failed & finite_rows(first))
+
+
+def _later_first(jacobian: Tensor, n: int, swapped: Tensor) -> Tensor:
+    """Order a derivative by (x_k, x_{k+1}) as ``Lagged`` has it, in the rows that have a k + 1."""
+    first, second, theta = jacobian.tensor_split([n, 2 * n], 3)
+    return torch.cat([second, first, theta], 3).where(swapped[:, None, None], jacobian)
 
 
 def _request(

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.core.tensors import per_member
 from torchda.covariance.per_step import StepCovariance
 from torchda.engine import Binding
+from torchda.problems.weak.between import paired
 from torchda.problems.window import Window
 
 
@@ -32,15 +33,18 @@ class WeakWindow(Window):
         )
 
     def user_bindings(self) -> list[Binding]:
-        """Return ``bindings`` without the operators that are indices or a matrix."""
+        """Return ``bindings`` without the operators that are indices or a matrix.
+
+        An operator with rows between steps is bound to two states.
+        """
         part, given = copy.copy(self), [callable(item.operator) for item in self.instruments]
         part.instruments = tuple(itertools.compress(self.instruments, given))
         part._roles = list(itertools.compress(self._roles, given))
-        return part.bindings()
+        return list(map(paired, part.bindings()))
 
     def _until(self, step: int) -> tuple[Self, list[int]]:
-        """The window itself ends at ``step`` too, since its states are the unknowns."""
+        """The window itself ends with the last row, since its states are the unknowns."""
         part, kept = super()._until(step)
-        part.steps = step
-        part.model_error_cov = self.model_error_cov.during(0, step, self.device)
+        part.steps = max([step, *(instrument.end for instrument in part.instruments)])
+        part.model_error_cov = self.model_error_cov.during(0, part.steps, self.device)
         return part, kept

@@ -83,7 +83,8 @@ def _grow(stages: int, q_ratio: float, objective: WeakObjective, descend: Descen
     times = sorted({problem.steps, *(at for i in problem.instruments for at in i.steps if at)})
     for step in sorted({times[-1 - len(times) * i // stages] for i in range(stages)}):
         part = relaxed.until(step)
-        x = torch.cat([x[:, :-1], part.run(x[:, -1], theta, x.shape[1] - 1)], 1)
+        if part.problem.steps >= x.shape[1]:
+            x = torch.cat([x[:, :-1], part.run(x[:, -1], theta, x.shape[1] - 1)], 1)
         x, theta = part.decode(descend(part, STAGE_LIMITS, part.pack(x, theta)).z)
     return _shrink_q(objective, descend, objective.pack(x, theta), q_ratio)
 

@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from torchda.core.calling import Model
+from torchda.core.parameters import NamedTensors, find_tensors
 from torchda.core.tensors import fixed_noise
 from torchda.engine import Binding, Engine, Flow, Linear, Point, RowFunction, Workload
+from torchda.engine.along import Along
 from torchda.engine.flow import Reading
 from torchda.engine.function import join
 from torchda.engine.probe import agree
@@ -23,6 +25,7 @@ from torchda.problems.base import Objective
 from torchda.problems.estimate import Estimate
 from torchda.problems.linearized.quadratic import Quadratic, Quadratics
 from torchda.problems.strong.objective import StrongObjective
+from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 
 
@@ -70,10 +73,17 @@ class InnerFlow(Flow):
     def __init__(self, true: Flow, inner: RowFunction, grids: Grids | None):
         super().__init__(true.step, true.outputs, true.timeline)
         self.inner, self.grids, self.checkpoint = inner, grids, true.checkpoint
+        # Either model may read inputs or parameters that the other does not.
+        self.model.tables = {
+            **Along(inner, self.model.steps, self.timeline).tables,
+            **self.model.tables,
+        }
 
     def linear_step(self, point: Point) -> Linear:
         there = point if self.grids is None else point._replace(x=self.grids.restrict(point.x))
-        return self.inner.linearize(there)._replace(value=self.step.value(point))
+        linear = self.inner.linearize(there._replace(data=self.inner.binding.data_of(point)))
+        own = point._replace(data=self.step.binding.data_of(point))
+        return linear._replace(value=self.step.value(own))
 
     def linear_reading(self, reading: Reading, point: Point) -> Linear:
         linear = super().linear_reading(reading, point)
@@ -162,13 +172,20 @@ def inner_quadratics(
     grids = None
     if isinstance(objective, StrongObjective):
         true = objective.step.binding
-        sample, shape = true.sample, true.shape
+        sample, shape = objective.problem.sample(), true.shape
         if restrict is not None and prolong is not None:
             down = Transfer(restrict, "restrict", sample.x, shape)
             sample, shape = sample._replace(x=down(sample.x)), down.shape
             grids = Grids(down, Transfer(prolong, "prolong", sample.x, shape))
             _require_size("prolong", grids.prolong.outputs, true.outputs)
-        binding = Binding(model, "the inner model", sample, problem.estimate.parameters, shape)
+        binding = Binding(
+            model,
+            "the inner model",
+            sample,
+            problem.estimate.parameters,
+            shape,
+            given=problem.given.parameters,
+        )
         _require_size("the inner model", binding.outputs, sample.x.shape[1])
         (step,) = engine.adopt([binding], Workload(problem.count, max(problem.steps, 1), 10))
         cheap: Any = copy.copy(objective)
@@ -179,6 +196,8 @@ def inner_quadratics(
     else:
         cheap = problem.bind(engine, "products")
         _require_size("the inner model", cheap.outputs, objective.outputs)
+        if isinstance(objective, WeakObjective):  # between steps, these hold the true model
+            cheap = cheap.with_operators(objective.operators)
     return functools.partial(InnerQuadratic, objective, cheap, grids and grids.prolong, exact)
 
 
@@ -206,4 +225,17 @@ def _with_model(problem: Any, model: Model) -> Any:
         )
     changed.model, changed.estimate = model, copy.copy(problem.estimate)
     changed.estimate.parameters = found.parameters
+    changed.given = NamedTensors(
+        {name: _counterpart(name, tensor, model) for name, tensor in problem.given.named.items()}
+    )
     return changed
+
+
+def _counterpart(name: str, tensor: Tensor, model: Model) -> Tensor:
+    """Return the inner model's tensor that gets a given value. A surrogate need not have one."""
+    try:
+        own = find_tensors([name], {"model": model}, "parameters", buffers=True)[name]
+    except ValueError:
+        return tensor
+    _require_size(f"the inner model's {name!r}", own.numel(), tensor.numel())
+    return own
