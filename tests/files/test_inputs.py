@@ -127,3 +127,14 @@ def test_a_problem_takes_inputs_on_its_own_axes_only():
         problem(step=0.5, gaps="hold")
     with pytest.raises(ValueError, match="inputs have the members"):
         problem(text.replace(",a,", ",c,"))
+
+
+def test_a_mistyped_label_does_not_lose_rows_silently():
+    like = observed("time,who,y\n0,ada,1\n1,ben,1\n", step=1, batch="who")
+    options = {"like": like, "batch": "who", "gaps": "hold"}
+    text = "time,who,rate\n0,Ada,5\n0,ben,3\n1,Ada,0\n"
+    assert column(text, **options) == [[5, 0], [3, 3]]
+    with pytest.warns(UserWarning, match="two series"), pytest.raises(ValueError, match="all fit"):
+        inputs(text.replace("1,Ada", "1,ada."), **options)
+    with pytest.warns(UserWarning, match="row 5, column 'who': 'Total' was read as a series"):
+        observed(text + "1,Total,8\n", step=1, batch="who")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from torchda.core.clock import Clock
 from torchda.files.numerals import number
 from torchda.files.reading import LabeledObservations
-from torchda.files.records import Records
+from torchda.files.records import Records, plain_label
 from torchda.files.table import abridged
 from torchda.files.time import model_steps
 from torchda.files.time.durations import Duration, unit_duration
@@ -117,20 +118,32 @@ def member_order(
         return [0], None
     if like is None or like.members is None:
         return list(range(len(own))), own
-    as_text = {str(label): i for i, label in enumerate(own)}
-    # One file may write 7 where another has 07 or 7.0.
-    values = [number(str(label), ".") for label in own]
-    as_number = {value: i for i, value in enumerate(values) if value is not None}
-    if len(as_number) < len(values) - values.count(None):
-        as_number = {}
-    order = []
+    alike: dict[str | float, list[int]] = {}
+    for i, label in enumerate(own):
+        alike.setdefault(_loosely(label), []).append(i)
+    order, wanted = [], set(map(str, like.members))
     for label in like.members:
-        value = number(str(label), ".")
-        found = as_text.get(str(label), None if value is None else as_number.get(value))
-        if found is None:
+        near = alike.get(_loosely(label), [])
+        # A spelling that another member has exactly is that member's.
+        found = [i for i in near if str(own[i]) == str(label) or str(own[i]) not in wanted]
+        if len(found) > 1:
+            raise ValueError(
+                f"{records.table.source} has the series {[own[i] for i in found]}, which all fit "
+                f"the member {label!r}: spell them alike if they are one, or else rename the others"
+            )
+        if not found:
             raise ValueError(
                 f"{records.table.source} has no rows for {label!r}, a member of the observations. "
-                f"Its series are {abridged(list(as_text), 12)}"
+                f"Its series are {abridged(list(map(str, own)), 12)}"
             )
-        order.append(found)
+        order += found
     return order, list(like.members)
+
+
+def _loosely(label: Any) -> str | float:
+    """One file may write 7 where another has 07 or 7.0, and Ada where it has ada."""
+    text = plain_label(label)
+    if text.isdecimal():
+        return int(text)  # a long one would lose digits as a float
+    value = None if re.search("[a-z]", text) else number(text, ".")
+    return text if value is None else value

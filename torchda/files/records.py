@@ -18,11 +18,13 @@ from torchda.core.clock import Clock
 from torchda.files.numerals import Numerals, blank, is_number, warn_of_fills
 from torchda.files.opening import opened
 from torchda.files.sources import DatasetVariables, frame_table
-from torchda.files.table import SAMPLE, Column, Key, Table, as_keys
+from torchda.files.table import SAMPLE, Column, Key, Table, as_keys, folded
 from torchda.files.text.reader import read_text
 from torchda.files.time import model_steps
 from torchda.files.time.durations import Duration, unit_duration
 from torchda.files.time.times import TimeReader, Times, guess_time
+
+_SUMMARIES = frozenset(["total", "totals", "grand total", "sum", "summe", "gesamt", "average"])
 
 
 @dataclass(frozen=True)
@@ -287,6 +289,25 @@ def _without_empty_rows(
     return rows, kept
 
 
+def plain_label(label: Any) -> str:
+    """Return what is left of a member's label when slips of typing are ignored."""
+    return "".join(filter(str.isprintable, folded(str(label)))).rstrip(".")
+
+
+def _warn_of_labels(column: Column, labels: list[Any]) -> None:
+    """Warn of the first label that is probably no series of its own."""
+    seen: dict[str, str] = {}
+    for label in (label for label in labels if isinstance(label, str)):
+        if (other := seen.setdefault(plain := plain_label(label), label)) != label:
+            problem = f"and {other!r} were read as two series. If they are one, spell them alike"
+        elif plain in _SUMMARIES and len(labels) > 1:
+            problem = "was read as a series. If it sums up the others, leave it out with skip="
+        else:
+            continue
+        warnings.warn(str(column.error(column.cells == label, problem)), stacklevel=5)
+        return
+
+
 def _members(columns: list[Column], rows: int) -> tuple[np.ndarray, list[Any] | None]:
     """Return each row's member, and the members' labels. They are sorted, as rows may not be."""
     if not columns:
@@ -299,5 +320,6 @@ def _members(columns: list[Column], rows: int) -> tuple[np.ndarray, list[Any] | 
     labels = sorted(set(cells))
     if all(isinstance(label, str) and label.isdecimal() for label in labels):
         labels.sort(key=int)
+    _warn_of_labels(columns[0], labels)
     number = {label: i for i, label in enumerate(labels)}
     return np.array([number[cell] for cell in cells]), labels
