@@ -41,7 +41,8 @@ def test_ends_of_the_record():
         inputs(late, like=observed(), gaps="hold")
     with pytest.raises(ValueError, match="needs a later value"):
         inputs(short, like=observed(), gaps="interpolate")
-    assert column(short, like=observed(), gaps="hold") == [1, 2, 2]
+    assert column(short, like=observed(), gaps="hold") == [1, 2, 2, 2]
+    assert column(short, like=observed(), gaps="zero") == [1, 2, 0, 0]
     assert column(short, like=observed(), gaps="hold", steps=5) == [1, 2, 2, 2, 2]
     # A gap after the last observation ends the table.
     longer = short + "2024-01-04,3\n2024-01-05,4\n2024-01-06,5\n2024-01-09,6\n"

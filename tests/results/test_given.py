@@ -71,15 +71,16 @@ def test_given_data_come_back_and_are_drawn(kind, tmp_path):
             np.testing.assert_allclose(bars[..., 1].T, [y - 2 * spread, y + 2 * spread])
 
 
-def test_a_covariance_by_row_comes_back(tmp_path):
+def test_matrices_by_row_and_exact_equations(tmp_path):
     cov = torch.tensor([[[2.0, 1], [1, 2]], [[4, 1], [1, 9]]]).double()
     observations = da.Observations(torch.ones(2, 2).double(), [0, 2], da.PerStep(cov))
-    problem = da.StrongConstraint(lambda x: x, observations, [0.0, 0.0], 1.0)
+    problem = da.WeakConstraint(lambda x: x, observations, [0.0, 0.0], 1.0, [0.0, 4.0])
     solution = da.solve(problem, backend="eager")
     solution.save(tmp_path / "a.nc")
     given = da.load(tmp_path / "a.nc").given
     assert torch.equal(given["observations.cov"], cov)
     assert given["observations.steps"].tolist() == [0, 2]
+    assert given["model_error_std"].tolist() == [0, 2]
     solution.save(tmp_path / "a.nc", omit=["given"])
     with pytest.raises(AttributeError, match=r"include=\['given'\]"):
         _ = da.load(tmp_path / "a.nc").given

@@ -144,7 +144,8 @@ def read_inputs(
             )
     is_constant = records.times is None and not at.any()
     needed = steps or (1 if is_constant else _needed_rows(like, at))
-    count = int(steps or max(needed, at.max() // 1 + 1))
+    last = 0 if like is None or is_constant else alignment.last_step(like)
+    count = int(steps or max(at.max(), last, 0) // 1 + 1)
     if count > MAX_STEPS:
         problem = (
             f"is {count:,} steps on, past the limit of {MAX_STEPS:,}: check it, or pass steps="
@@ -169,7 +170,7 @@ def read_inputs(
                 at[own], record, count, rule, merge, expected, clock
             )
 
-    unfilled = np.isnan(values).any((0, 2))
+    unfilled = np.asarray(np.isnan(values).any((0, 2)))
     if unfilled[:needed].any():
         row = int(unfilled.argmax())
         i, j = np.argwhere(np.isnan(values[:, row]))[0]

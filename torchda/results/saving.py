@@ -96,8 +96,8 @@ def _arrays(stored: Stored) -> Iterator[tuple[str, tuple[str, ...], Tensor, dict
     arrays = {"x": analysis.x, **analysis.fields, **stored.counters}
     if (seen := analysis.measured) is not None:
         arrays["observations" if seen.positions is None else "samples"] = seen.values
-        own = {"observation_position": seen.positions, "observation_std": seen.std}
-        arrays |= {name: tensor for name, tensor in own.items() if tensor is not None}
+        extra = {"observation_position": seen.positions, "observation_std": seen.std}
+        arrays |= {name: tensor for name, tensor in extra.items() if tensor is not None}
     variables = dict(VARIABLES)
     if analysis.x.ndim == 3:
         for name, alias in (("x", "trajectory"), ("std", "trajectory_std")):
