@@ -5,15 +5,21 @@ It keeps no record, so its memory does not grow with the window. ``SensitivityFl
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import torch
 
 from torchda.engine.native.flow_kernels import COLUMN, OUTPUT, ROW, SORTED, STEP
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.stepping import DoubleBuffer, Hoisted, MemberRows, StepInputs
+from torchda.jit.codegen.emit import Emitter
 from torchda.jit.codegen.layout import AcrossMembers, Routine
 from torchda.jit.ir.graph import ONE
 from torchda.jit.ir.sensitivities import sensitivities
-from torchda.jit.llvm import Array, Kernel, Value
+from torchda.jit.llvm import Array, Builder, Kernel, Value, vector_lanes
+
+#: The most operations in a step whose values are computed two registers at a time.
+MAX_INTERLEAVED = 2000
 
 
 def _routine(function: TracedFunction, columns: Sequence[int]) -> tuple[Routine, Hoisted]:
@@ -29,6 +35,28 @@ def _routine(function: TracedFunction, columns: Sequence[int]) -> tuple[Routine,
     return Routine(graph, stores, hoisted.places), hoisted
 
 
+class _Interleaved(AcrossMembers):
+    """Two registers of members, whose instructions alternate.
+
+    One step is a chain of dependent operations, too long for the processor to overlap with the
+    next register's by itself. Tangents are independent of each other, and gain little from this.
+    """
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        self.k = Builder(dtype, 2 * vector_lanes(dtype))
+        self.together = self.k.lanes
+
+    def run(self, routine: Routine, arrays: Mapping[str, Array]) -> None:
+        graph, stores, given, _ = routine
+
+        def cell(place: int) -> tuple[Array, int]:
+            name, position = graph.place(place)
+            return arrays[name], position
+
+        emitter = Emitter(self.k, graph, arrays, {node: cell(at) for node, at in given.items()})
+        emitter.write([(node, cell(at)) for at, node in stores.items()])
+
+
 class SensitivityWriter:
     """Writes r = weight (outputs - target), |r|² / 2, and ∂r/∂(x0, theta)[columns] times spread.
 
@@ -41,7 +69,9 @@ class SensitivityWriter:
         self.routines, self.hoisted = zip(*(_routine(f, columns) for f in functions), strict=True)
         self.n, self.parameters, d = step.outputs, step.inputs - step.outputs, len(columns)
         size = step.graph.size(self.routines[0].stores.values())
-        self.layout = layout = AcrossMembers(step.dtype, size)
+        interleaved = not columns and size <= MAX_INTERLEAVED
+        layout = _Interleaved(step.dtype) if interleaved else AcrossMembers(step.dtype, size)
+        self.layout = layout
         self.k = k = layout.k
         self.count, self.keep = k.size("count"), k.size("keep")
         self.readings = k.table("readings", self.count, SORTED + 1)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchda.core.memory import pieces, require_memory
 from torchda.core.tensors import take
+from torchda.engine import Linear
 from torchda.linalg.direction import Direction
 from torchda.linalg.rank import Spread, spread
 from torchda.linalg.ridge import Ridge
@@ -23,6 +24,15 @@ from torchda.problems.system import System
 MEMORY = 0.5
 #: With this many rows per entry of JᵀJ, that product is the fastest way to its diagonal.
 TALL = 16
+
+
+def products(residual: Tensor, jacobian: Tensor) -> Linear:
+    """Return residuals with the products of their Jacobian, ``(rows, outputs, unknowns)``."""
+    return Linear(
+        residual,
+        lambda v: (jacobian @ v[..., None])[..., 0],
+        lambda w: (w[:, None] @ jacobian)[:, 0],
+    )
 
 
 class DenseObjective(Objective):
@@ -116,6 +126,14 @@ class DenseSystem(System):
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         self.objective.store(z, members, self.ridge)
+        self.rescale(members)
+
+    def stored(self, members: Tensor) -> Linear:
+        """Return these members' residuals, and products with their stored Jacobian."""
+        return products(self.ridge.residual[members], self.ridge.jacobian.index_select(0, members))
+
+    def rescale(self, members: Tensor) -> None:
+        """Take note of the column norms of these members' new Jacobians."""
         if self.scaled or self.held is not None:
             diagonal, scale = self._diagonal(members), self.ridge.scale
             self._diagonals.index_copy_(0, members, diagonal)

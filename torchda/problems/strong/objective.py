@@ -18,7 +18,7 @@ from torchda.linalg.ridge import Ridge
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, workload
 from torchda.problems.instrument import Misfit
-from torchda.problems.linearized.dense import DenseObjective
+from torchda.problems.linearized.dense import DenseObjective, products
 from torchda.problems.strong.analysis import StrongAnalysis
 from torchda.problems.strong.control import FreeControl, free_variables
 from torchda.problems.strong.scaling import (
@@ -167,12 +167,7 @@ class StrongObjective(WindowObjective, DenseObjective):
 
     def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
         if self._carried:  # the matrix costs no more than a record would, and is far smaller
-            residual, matrix = self.jacobian(z, members)
-            return Linear(
-                residual,
-                lambda v: (matrix @ v[..., None])[..., 0],
-                lambda w: (w[:, None] @ matrix)[:, 0],
-            )
+            return products(*self.jacobian(z, members))
         linear = self.flow.linearize(*self.control.decode(z, members), members)
         misfits = self._misfits(linear.value, members)
 

@@ -13,6 +13,7 @@ from torchda.core.tensors import finite_rows, take
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective
 from torchda.problems.bounds import Bounds
+from torchda.problems.linearized.dense import DenseSystem
 from torchda.problems.linearized.quadratic import Quadratic
 from torchda.problems.system import System
 
@@ -27,6 +28,8 @@ class Bounded(System):
         if not system.holds:
             raise ValueError("this solver cannot keep to bounds: use LevenbergMarquardt()")
         self.objective, self.bounds, self.system = objective, bounds, system
+        #: The system, if its stored Jacobian can serve here too.
+        self._dense = system if type(system) is DenseSystem else None
         self.noisy, self.trials = system.noisy, system.trials
         self._active = torch.zeros_like(z, dtype=torch.bool)
         system.held = self._held = self._active.clone()
@@ -41,13 +44,25 @@ class Bounded(System):
         lower, upper = (take(bound, members) for bound in self.bounds)
         return z - near <= lower, z + near >= upper
 
+    def _gradient(self, members: Tensor, z: Tensor) -> Tensor:
+        if self._dense is None:
+            return Quadratic(self.objective, z, members).gradient
+        linear = self._dense.stored(members)
+        return torch.addcmul(linear.pull(linear.value), self.objective.prior, z)
+
+    def _store(self, members: Tensor, z: Tensor) -> None:
+        if self._dense is not None:
+            self._dense.objective.store(z, members, self._dense.ridge)
+
     def linearize(self, members: Tensor, z: Tensor) -> None:
-        self._active[members], self._gradient_norm[members] = False, torch.nan
-        self._inward[members] = 0
+        self._active.index_fill_(0, members, False)
+        self._gradient_norm.index_fill_(0, members, torch.nan)
+        self._inward.index_fill_(0, members, 0)
+        self._store(members, z)
         low, high = self._touching(members, z)
         rows = (low | high).any(1).nonzero()[:, 0]
         if len(rows):
-            gradient = Quadratic(self.objective, z[rows], members[rows]).gradient
+            gradient = self._gradient(members[rows], z[rows])
             if not (finite := finite_rows(gradient)).all():
                 undefined, eps = rows[~finite], torch.finfo(z.dtype).eps
                 inward = (
@@ -56,21 +71,23 @@ class Bounded(System):
                     * (1 + 4 * z[undefined].abs())
                 )
                 self._inward[members[undefined]] = inward
-                gradient[~finite] = Quadratic(
-                    self.objective, z[undefined] + inward, members[undefined]
-                ).gradient
+                self._store(members[undefined], z[undefined] + inward)
+                gradient[~finite] = self._gradient(members[undefined], z[undefined] + inward)
             active = (low[rows] & (gradient >= 0)) | (high[rows] & (gradient <= 0))
             self._active[members[rows]] = active
             self._gradient_norm[members[rows]] = gradient.masked_fill(active, 0).norm(dim=1)
-        self.system.linearize(members, z + self._inward[members])
+        if self._dense is None:
+            self.system.linearize(members, z + self._inward[members])
+        else:
+            self._dense.rescale(members)
 
     def _along_bounds(self, members: Tensor, z: Tensor, damping: Tensor | float) -> Direction:
         """Solve with the active bounds held. A ``damping`` that is a number asks to ``inspect``."""
-        held = self._active[members]
+        held = self._active.index_select(0, members)
         low, high = self._touching(members, z)
-        z = z + self._inward[members]
+        z = z + self._inward.index_select(0, members)
         for _ in range(MAX_RESOLVES):
-            self._held[members] = held
+            self._held.index_copy_(0, members, held)
             if isinstance(damping, Tensor):
                 direction = self.system.solve(members, z, damping)
             else:
@@ -80,7 +97,7 @@ class Bounded(System):
             if not leaving.any():
                 break
             held = held | leaving
-        norm = self._gradient_norm[members]
+        norm = self._gradient_norm.index_select(0, members)
         return direction._replace(
             step=step, gradient_norm=direction.gradient_norm.where(norm.isnan(), norm)
         )
@@ -104,7 +121,10 @@ class Bounded(System):
     def _projected(self, members: Tensor, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the best of a few lengths of the projected step, with its slope and decrease."""
         objective = self.objective
-        linear = objective.linearize(z + self._inward[members], members)
+        if self._dense is None:
+            linear = objective.linearize(z + self._inward[members], members)
+        else:
+            linear = self._dense.stored(members)
         lower, upper = (take(bound, members) - z for bound in self.bounds)
         # Up to the first bound that it meets, a step is sure to descend.
         first = (upper.where(step > 0, lower) / step).where(step != 0, 1).amin(1, keepdim=True)
