@@ -1,0 +1,85 @@
+"""Fit a one-compartment model to 12 subjects in one call, each with its own dose and times."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import torchda as da
+from experiments.common import Experiment, data_folder, panels, print_table
+
+NAMES = ["log_ke", "log_ka", "log_clearance"]
+SUBJECTS, SAMPLES, DT = 12, 11, 0.02
+
+
+class Absorption(nn.Module):
+    """The tendency of the dose left in the gut, and of the concentration in the blood."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name, value in zip(NAMES, [-2.5, 0.5, -3.0], strict=True):
+            self.register_parameter(name, nn.Parameter(torch.tensor(value, dtype=torch.float64)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        gut, blood = x.unbind(-1)
+        ke, ka, clearance = self.log_ke.exp(), self.log_ka.exp(), self.log_clearance.exp()
+        return torch.stack([-ka * gut, ka * ke / clearance * gut - ke * blood], -1)
+
+
+def read(folder: Path) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the doses, ``(12,)``, and the hours and concentrations, ``(12, 11)``."""
+    table = np.loadtxt(folder / "Theoph.csv", delimiter=",", skiprows=1, usecols=(3, 4, 5))
+    doses, hours, levels = torch.tensor(table).view(SUBJECTS, SAMPLES, 3).unbind(-1)
+    return doses[:, 0], hours, levels
+
+
+def problem(
+    doses: Tensor, hours: Tensor, levels: Tensor, std: Tensor | float
+) -> da.StrongConstraint:
+    """The initial state is known: the whole dose is in the gut."""
+    observations = da.Observations(levels[..., None], times=hours, std=std, operator=[1])
+    start = torch.stack([doses, torch.zeros_like(doses)], -1)
+    model = da.Integrator(Absorption(), DT)
+    return da.StrongConstraint(model, observations, start, 0.0, estimate=NAMES)
+
+
+def columns(values: dict[str, Tensor]) -> Tensor:
+    return torch.stack([values[name] for name in NAMES], -1)
+
+
+def main() -> None:
+    experiment, folder = Experiment(__doc__), data_folder("theophylline")
+    doses, hours, levels = read(folder)
+    reference = json.loads((folder / "reference.json").read_text())["R"]["subjects"]
+    theirs, their_errors = (levels.new_tensor([s[key] for s in reference]) for key in ("x", "se"))
+
+    # As R's nls does, take each subject's error from its residuals.
+    fit = experiment.solve(problem(doses, hours, levels, 1.0))
+    std = (2 * fit.cost / (SAMPLES - len(NAMES))).sqrt()
+    fit = experiment.solve(problem(doses, hours, levels, std[:, None, None]))
+    ours, errors = columns(fit.parameters), columns(fit.parameter_std)
+    header = ["subject", *(label for name in NAMES for label in (name, "std"))]
+    rows = torch.stack([ours, errors], -1).flatten(1)
+    print_table("Estimates", header, ([i + 1, *row] for i, row in enumerate(rows)))
+    print(f"\n{int(fit.converged.sum())} of {SUBJECTS} converged, on {fit.backend}")
+    print(f"Largest gap to R's estimates: {(ours - theirs).abs().max():.1e}")
+    print(f"Largest relative gap to R's errors: {(errors / their_errors - 1).abs().max():.1e}")
+
+    figure, axes = panels(3, 4, sharex=True, sharey=True)
+    curves = fit.trajectory[..., 1]
+    for i, panel in enumerate(axes.flat):
+        panel.plot(DT * torch.arange(curves.shape[1]), curves[i], label="fit")
+        panel.errorbar(hours[i], levels[i], std[i].item(), fmt="k.", label="samples ± 1 std")
+        panel.set_title(f"subject {i + 1}: {doses[i]:.2f} mg/kg")
+    axes[0, 0].legend()
+    figure.supxlabel("hours after the dose")
+    figure.supylabel("concentration (mg/l)")
+    experiment.save(figure, "theophylline")
+
+
+if __name__ == "__main__":
+    main()
