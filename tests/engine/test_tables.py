@@ -217,3 +217,20 @@ def test_kernels_are_checked_where_no_input_is_zero():
     sample = Point(LINE[None, :1], LINE[None, :0], 0.0, {"u": torch.zeros(1, 2).double()})
     function = da.engine.RowFunction(da.engine.Binding(lambda x, u: x * u[:, :1], "model", sample))
     assert function.check_points().data["u"].all()
+
+
+def test_a_short_table_raises_before_a_compiled_kernel_reads_it(monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: pytest.fail("it would end the process"))
+    problem = posed(Switched(), 3, inputs=CODES[..., None], parameters={"shift": [0, 3]})
+    with pytest.raises(IndexError, match="index 6 is out of bounds"):
+        da.solve(problem, backend="compile")
+
+
+def test_each_stage_and_a_sample_between_steps_read_the_table(form):
+    def start(push):
+        model = da.Integrator(lambda x, t: push(t) - x.sin(), 0.2)
+        seen = da.Observations(ROWS[:2, :1], times=[0.3, 0.8], std=0.5)
+        return solved(da.StrongConstraint(model, seen, [0.0], 1.0), form).x
+
+    table = (0.05 * torch.arange(17, dtype=torch.float64)).cos()
+    torch.testing.assert_close(start(lambda t: table[(20 * t).round().long()]), start(torch.cos))

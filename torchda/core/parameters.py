@@ -24,7 +24,7 @@ def find_tensors(
     for role, function in functions.items():
         if (module := owner(function)) is not None:
             with lock(module):
-                held = [*module.named_parameters(remove_duplicate=False)]
+                held: list[tuple[str, Tensor]] = [*module.named_parameters(remove_duplicate=False)]
                 held += module.named_buffers(remove_duplicate=False) if buffers else ()
             known |= {f"{role}.{name}": tensor for name, tensor in held}
     names = list(names)

@@ -50,7 +50,8 @@ class Along:
         for members in torch.arange(count, device=sample.x.device).split(together):
             x = sample.x.expand(len(members), len(self.steps), -1)
             theta = sample.theta.expand(len(members), -1)
-            failed = ~self.value(x, theta, members).isfinite().all(2)
+            values = function.guarded_value(self.point(x, theta, members))
+            failed = ~values.isfinite().all(1).view(len(members), -1)
             for i, row in failed.nonzero()[:1].tolist():
                 try:
                     function.binding(self.at(row, sample.x, sample.theta, members[i : i + 1]))

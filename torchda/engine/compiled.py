@@ -16,6 +16,8 @@ from torchda.core.errors import Unsupported
 from torchda.engine.accelerated import AcceleratedFunction, Fallback
 from torchda.engine.binding import Binding, Point
 from torchda.engine.function import join
+from torchda.jit.ir.dispatch import tensors_in
+from torchda.jit.ir.tables import READS
 
 #: Numbers per operand in one call: what stays in a core's cache, or what fills a device.
 CPU_CHUNK, DEVICE_CHUNK = 2**13, 2**20
@@ -54,9 +56,16 @@ class CompiledFunction(AcceleratedFunction):
         self._graphs = {
             operation: self._trace(operation) for operation in ("value", "push", "pull")
         }
+        # A compiled kernel ends the process at an index out of range, so eager looks first.
+        self.indexed_by = _behind_indices(
+            self._graphs["value"][0], ["x", "t", *binding.sample.data]
+        )
         shapes = [(v.shape, v.dtype, v.device) for v in self._inputs(binding.sample, None)]
         held = [(v.shape, v.dtype) for _, values in self._graphs.values() for v in values]
         self.key = (repr((shapes, held)), *(graph.code for graph, _ in self._graphs.values()))
+
+    def guarded_value(self, point: Point) -> Tensor:
+        return self.eager.value(point)
 
     def _inputs(self, point: Point, vector: Tensor | None) -> list[Tensor]:
         t = self.binding.time(point).expand(len(point.x))
@@ -114,6 +123,19 @@ class CompiledFunction(AcceleratedFunction):
             inputs = self._inputs(point.rows(start, stop), part)
             result[start:stop] = kernel(*inputs, *held)[0][: stop - start]
         return (result,)
+
+
+def _behind_indices(traced: Any, names: list[str]) -> frozenset[str]:
+    """Return the inputs, but for the first, that indices depend on if they do not on the first."""
+    inputs = zip(traced.graph.find_nodes(op="placeholder"), names, strict=False)
+    sources = {node: {name} for node, name in inputs}
+    found: set[str] = set()
+    for node in traced.graph.nodes:
+        sources.setdefault(node, set()).update(*(sources[a] for a in node.all_input_nodes))
+        if getattr(node.target, "__name__", "").partition(".")[0] in READS:
+            behind = set().union(*(sources[a] for a in tensors_in(node.args[1:], torch.fx.Node)))
+            found |= set() if names[0] in behind else behind
+    return frozenset(found)
 
 
 def _with_tensors_as_inputs(traced: Any) -> tuple[Any, list[Tensor]]:

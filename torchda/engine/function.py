@@ -62,6 +62,10 @@ class RowFunction:
         with torch.no_grad():
             return self.binding(point)
 
+    def guarded_value(self, point: Point) -> Tensor:
+        """As ``value``, but an index out of range is sure to raise or to give NaN."""
+        return self.value(point)
+
     def linearize(self, point: Point) -> Linear:
         """Evaluate once, for any number of products with the derivative."""
         linear = self._by_autograd(point)

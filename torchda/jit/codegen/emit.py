@@ -81,10 +81,8 @@ class Emitter:
             start = int(self.graph.nodes[operands[1]][1])
             values = [self.arrays["shared"].at(start), values[0], values[2]]
         instructions: Instructions = k
-        fused, k.fused_rounding = (
-            k.fused_rounding,
-            k.fused_rounding and node not in self.graph.unfused,
-        )
+        fused = k.fused_rounding
+        k.fused_rounding = fused and node not in self.graph.unfused
         result: Value = primitive.kernel(instructions, *values)
         k.fused_rounding = fused
         return result

@@ -60,6 +60,6 @@ class ScalarIndices(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
     def __exit__(self, kind: Any, *details: Any) -> None:
-        super().__exit__(kind, *details)  # type: ignore[no-untyped-call]
+        super().__exit__(kind, *details)
         if kind is None and any(_version(tensor) != version for tensor, version in self._read):
             raise RuntimeError("it writes to a view whose index varies")
