@@ -78,7 +78,8 @@ def test_matrices_by_row_and_exact_equations(tmp_path):
     solution = da.solve(problem, backend="eager")
     solution.save(tmp_path / "a.nc")
     given = da.load(tmp_path / "a.nc").given
-    assert torch.equal(given["observations.cov"], cov)
+    # A covariance holds its Cholesky factor only, so the matrix comes back to rounding.
+    torch.testing.assert_close(given["observations.cov"], cov, rtol=1e-14, atol=0)
     assert given["observations.steps"].tolist() == [0, 2]
     assert given["model_error_std"].tolist() == [0, 2]
     solution.save(tmp_path / "a.nc", omit=["given"])
