@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torchda as da
 from tests.driven import F64, KINDS, B, Case, Q, Stores
 
-METHODS = ("direct", "gmres", "broyden", "lbfgs")
+METHODS = ("direct", "gmres", "broyden")
 SMALL_Q = [0.002, 0.001]
 
 
@@ -37,6 +37,20 @@ def test_shooting_with_variances_of_zero(method, b, q):
 class Growth(torch.nn.Module):
     def forward(self, x, u):
         return x * (1 + 0.1 * u)
+
+
+@pytest.mark.parametrize(("b", "q"), [(B, SMALL_Q), ([0, 0], SMALL_Q), ([0.5, 0], [0.002, 0.0])])
+def test_lbfgs_on_a_model_near_the_identity(b, q):
+    case = Case("std", b, q)
+    case.parameters = None
+    problem = case.problem(model=Growth())
+    found = da.solve(problem, da.Shooting(method="lbfgs")).x
+    assert_close(found, da.solve(problem, da.GaussNewton()).x, atol=1e-6, rtol=0)
+
+
+def test_shooting_refuses_times_between_steps():
+    with pytest.raises(ValueError, match="times has some between them: use GaussNewton"):
+        da.solve(Case("times", q=Q).problem(), da.Shooting())
 
 
 class InputsFirst(Growth):
