@@ -96,6 +96,7 @@ def test_each_member_has_its_own_prior_mean(solver):
         ("times", [0, 0], [0.5, 1.0]),
         ("std", [0, 0.8], None),
         ("std", [0, 0], None),
+        ("u", [0.5, 0], None),
         ("per_step", [0, 0.8], [0.3, 0.0]),
     ],
 )
@@ -104,6 +105,19 @@ def test_ensembles(kind, b, q, solver, error):
     case = Case(kind, b, q)
     solution = da.solve(case.problem(), solver, backend="eager")
     assert_close(solution.trajectory, case.smoothed(), atol=error, rtol=0)
+
+
+def test_a_known_variable_beside_an_estimated_parameter():
+    problem = Case("std", [0, 0.8]).problem(estimate={"drift": 0.5})
+    expected = da.solve(problem, da.GaussNewton()).trajectory
+    assert_close(da.solve(problem, da.LMEnKS(20)).trajectory, expected, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("solver", [da.GaussNewton(), da.LMEnKS(20)], ids=type)
+def test_a_weak_window_observes_between_its_steps(solver):
+    case = Case("member_times", q=[0.5, 1.0])
+    run = da.cycle(case.problem(), solver, window=9, backend="eager")
+    assert_close(run.mean, case.smoothed()[:, run.steps], atol=0.02, rtol=0)
 
 
 def test_the_iterative_smoother_observes_a_share_of_the_model_error():

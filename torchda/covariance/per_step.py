@@ -150,10 +150,15 @@ class StepCovariance:
         cov = self._part(members, EVERY, members.device)
         return replace(self, cov=cov, batch_shape=(len(members),))
 
-    def _part(self, members: Tensor | None, times: slice, device: torch.device) -> Covariance:
+    def _part(
+        self, members: Tensor | None, times: slice | list[int], device: torch.device
+    ) -> Covariance:
         if not self.varies:
             return self.cov.select(members)
-        index = torch.arange(*times.indices(self.steps), device=device)
+        if isinstance(times, slice):
+            index = torch.arange(*times.indices(self.steps), device=device)
+        else:
+            index = torch.tensor(times, device=device)
         if not self.shared:
             rows = torch.arange(self.batch_shape[0], device=device) if members is None else members
             index = (rows[:, None] * self.steps + index).flatten()

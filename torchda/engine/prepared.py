@@ -13,11 +13,21 @@ from torchda.engine.function import RowFunction
 
 
 class Prepared(Engine):
-    """Hands every problem the ``functions`` that ``engine`` has already adopted."""
+    """Hands every problem the ``functions`` that ``engine`` has already adopted.
 
-    def __init__(self, engine: Engine, functions: Sequence[RowFunction]) -> None:
+    ``paired`` are operators on two states. One serves a binding of its name and width.
+    """
+
+    def __init__(
+        self, engine: Engine, functions: Sequence[RowFunction], paired: Sequence[RowFunction] = ()
+    ) -> None:
         vars(self).update(vars(engine), bindings=list(engine.bindings))
         self._functions = functions
+        self._paired = {(f.binding.name, f.inputs): f for f in paired}
 
     def adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
-        return list(self._functions)
+        functions = list(self._functions)
+        for index, binding in enumerate(bindings):
+            if (binding.name, binding.inputs) in self._paired:
+                functions[index : index + 1] = [self._paired[binding.name, binding.inputs]]
+        return functions

@@ -23,8 +23,8 @@ from torchda.engine.prepared import Prepared
 from torchda.problems.base import Problem
 from torchda.problems.control import Control
 from torchda.problems.instrument import EVERY, Instrument
+from torchda.problems.weak.between import paired
 from torchda.problems.window import Window
-from torchda.solvers.ensemble.between import with_error
 from torchda.solvers.points import model_at, point_at, sensor_at
 
 #: Gives what is added to each member, ``(rows, N, n)``, on the way from a step to the next.
@@ -86,7 +86,13 @@ class Dynamics:
         self.problem, self.engine, self.differentiable = problem, engine, differentiable
         #: Whether the linear algebra may use native kernels, whatever the model can use.
         self.lanes = engine.allows_kernels(beside_any_model=True)
+        self._within_step = {
+            index: fractions.any(0).tolist()
+            for index, instrument in enumerate(problem.instruments)
+            if self.model_error is not None and (fractions := instrument.fractions) is not None
+        }
         bindings = problem.bindings()
+        bindings += [paired(bindings[1 + index]) for index in self._within_step]
         if differentiable:
             if engine.requested != "eager":
                 engine.fall_back("gradients go through every model step")
@@ -95,20 +101,12 @@ class Dynamics:
                     "differentiable=True, but autograd cannot follow model from its input to its "
                     "output. Write it in torch operations, without detach or NumPy"
                 )
-            self.functions = [RowFunction(binding) for binding in bindings]
+            functions = [RowFunction(binding) for binding in bindings]
         else:
-            self.functions = engine.adopt(bindings, work)
-        #: By instrument, the operators that see a share of the model error.
-        self.between = {
-            index: RowFunction(with_error(bindings[1 + index]))
-            for index, instrument in enumerate(problem.instruments)
-            if self.model_error is not None and instrument.fractions is not None
-        }
-        self._within_step = {
-            index: fractions.any(0).tolist()
-            for index in self.between
-            if (fractions := problem.instruments[index].fractions) is not None
-        }
+            functions = engine.adopt(bindings, work)
+        self.functions = functions[: len(bindings) - len(self._within_step)]
+        #: By instrument, the operators on x_k and x_{k+1}, which see a share of the model error.
+        self.between = dict(zip(self._within_step, functions[len(self.functions) :], strict=True))
         self._identity = engine.function(bindings[0].identity())
         #: A finite state, ``(m,)``, to stand in for one that is not.
         self.placeholder = join(bindings[0].sample.x, bindings[0].sample.theta)[0]
@@ -128,7 +126,7 @@ class Dynamics:
 
     def prepared(self) -> Engine:
         """Return an engine that binds the problem, or a part of it, to these same functions."""
-        return Prepared(self.engine, self.functions)
+        return Prepared(self.engine, self.functions, list(self.between.values()))
 
     @property
     def model_error(self) -> StepCovariance | None:
@@ -202,11 +200,11 @@ class Dynamics:
         return join(states, ensemble[:, :, None, n:].expand(-1, -1, len(steps), -1))
 
     def predict(
-        self, index: int, states: Tensor, times: slice = EVERY, errors: Tensor | None = None
+        self, index: int, states: Tensor, times: slice = EVERY, later: Tensor | None = None
     ) -> Tensor:
         """Apply an instrument's operator to ``(rows, ..., S, m)``, at its S ``times``.
 
-        ``errors``, ``(rows, ..., S, n)``, are those of the model steps from these states.
+        ``later`` holds the states one step on, for an operator in ``between``.
         """
         instrument, n = self.problem.instruments[index], self.problem.n
         if instrument.operator is None:
@@ -214,8 +212,8 @@ class Dynamics:
         runs = states.flatten(0, -3)
         if callable(instrument.operator):
             operator = self.functions[1 + index]
-            if errors is not None:
-                runs = torch.cat([runs[..., :n], errors.flatten(0, -3), runs[..., n:]], 2)
+            if later is not None:
+                runs = torch.cat([runs[..., :n], later.flatten(0, -3)], 2)
                 operator, n = self.between[index], 2 * n
             sensor = sensor_at(self.problem, instrument, operator, times)
             members = self._members(sensor.function, len(runs))
@@ -225,14 +223,14 @@ class Dynamics:
         return predicted.reshape(*states.shape[:-1], -1)
 
     def misfit(
-        self, index: int, states: Tensor, times: slice, errors: Tensor | None = None
+        self, index: int, states: Tensor, times: slice, later: Tensor | None = None
     ) -> Tensor:
         """Return R^(-1/2) (H(x) - y) for states ``(rows, S, N, m)`` at an instrument's ``times``.
 
-        It is ``(rows, S, N, p)``, and zero at gaps. ``errors`` is as for ``predict``.
+        It is ``(rows, S, N, p)``, and zero at gaps. ``later`` is as for ``predict``.
         """
         instrument = self.problem.instruments[index]
-        predicted = self.predict(index, states.transpose(1, 2), times, errors)
+        predicted = self.predict(index, states.transpose(1, 2), times, later)
         departures = predicted.transpose(1, 2) - instrument.values[:, times, None]
         weighted = instrument.weighting(None, times)[0](departures)
         return weighted if instrument.loss is None else instrument.loss.apply(weighted)[0]

@@ -163,10 +163,13 @@ class FilterPass:
     def _misfit(self, ensemble: Tensor) -> Tensor:
         """Return the whitened misfits of all instruments at the next time, ``(rows, N, p)``."""
         dynamics, (step, readings), parts = self.dynamics, self.times[self.done], []
+        following = None
+        if step in self.errors:
+            following = self._run(ensemble, step, [step + 1], self.errors.__getitem__)
         for index, row in readings:
-            error = self.errors[step][:, :, None] if dynamics.sees_error(index, row) else None
+            later = following if dynamics.sees_error(index, row) else None
             parts.append(
-                dynamics.misfit(index, ensemble[:, None], slice(row, row + 1), error)[:, 0]
+                dynamics.misfit(index, ensemble[:, None], slice(row, row + 1), later)[:, 0]
             )
         return self._replace_diverged(torch.cat(parts, 2) if len(parts) > 1 else parts[0], 0.0)
 

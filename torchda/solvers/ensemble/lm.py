@@ -14,7 +14,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchda.core.draws import Draws, forked
 from torchda.core.memory import pieces, require_memory
@@ -24,6 +23,7 @@ from torchda.engine.function import join
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective, Problem
 from torchda.problems.instrument import EVERY
+from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.system import System
 from torchda.problems.weak.objective import WeakObjective
 from torchda.solvers.base import Outcome, Run, Solver
@@ -151,6 +151,7 @@ class NoiseMap:
     def __init__(self, dynamics: Dynamics, objective: Objective) -> None:
         self.dynamics = dynamics
         self.weak = objective if isinstance(objective, WeakObjective) else None
+        self.strong = objective if isinstance(objective, StrongObjective) else None
 
     def of(self, z: Tensor) -> Tensor:
         """Return the noise behind these unknowns, ``(rows, d)``."""
@@ -166,27 +167,23 @@ class NoiseMap:
     def states(self, noise: Tensor) -> Tensor:
         """Run ``(rows, N, d)``, and return ``(rows, N, T + 1, m)``."""
         dynamics, problem = self.dynamics, self.dynamics.problem
-        first = dynamics.color(noise[..., : problem.n + problem.estimate.size])
-        errors = None if dynamics.model_error is None else self._errors(noise).unbind(1).__getitem__
-        return dynamics.run(first, 0, range(problem.steps + 1), errors)
-
-    def _errors(self, noise: Tensor) -> Tensor:
-        """Return the model errors of ``(rows, N, d)``, as ``(rows, T, N, n)``."""
-        problem, cov = self.dynamics.problem, self.dynamics.model_error
-        assert cov is not None
-        white = noise[..., problem.n + problem.estimate.size :].unflatten(2, (-1, problem.n))
-        return cov.color(white.transpose(1, 2).contiguous())
+        width, errors = problem.n + problem.estimate.size, None
+        if self.strong is not None:  # its unknowns leave out the variables that are known
+            noise = self.strong.control.expanded(noise)
+        if dynamics.model_error is not None:
+            white = noise[..., width:].unflatten(2, (problem.steps, problem.n)).transpose(1, 2)
+            errors = dynamics.model_error.color(white.contiguous()).unbind(1).__getitem__
+        return dynamics.run(dynamics.color(noise[..., :width]), 0, range(problem.steps + 1), errors)
 
     def differences(self, v: Tensor, directions: Tensor, tau: Tensor) -> tuple[Tensor, ...]:
         """Return the trajectory and r at ``v``, then U and Y along ``(rows, k, d)`` directions."""
-        tau, dynamics = tau[:, None, None], self.dynamics
-        noise = torch.cat([v[:, None], v[:, None] + tau * directions], 1)
-        states, misfits = self.states(noise), []
+        tau, dynamics, misfits = tau[:, None, None], self.dynamics, []
+        states = self.states(torch.cat([v[:, None], v[:, None] + tau * directions], 1))
         for index, instrument in enumerate(dynamics.problem.instruments):
-            steps, errors = list(instrument.steps), None
-            if index in dynamics.between:  # no step follows the last, so its error is 0
-                errors = pad(self._errors(noise).transpose(1, 2), (0, 0, 0, 1))[:, :, steps]
-            misfits.append(dynamics.misfit(index, states.transpose(1, 2)[:, steps], EVERY, errors))
+            steps, later = list(instrument.steps), None
+            if index in dynamics.between:
+                later = states[:, :, [min(step + 1, dynamics.problem.steps) for step in steps]]
+            misfits.append(dynamics.misfit(index, states.transpose(1, 2)[:, steps], EVERY, later))
         r = torch.cat([misfit.transpose(1, 2).flatten(2) for misfit in misfits], 2)
         u, y = ((runs[:, 1:] - runs[:, :1]) / tau for runs in (states.flatten(2), r))
         return states[:, 0], r[:, :1], u, y
