@@ -5,6 +5,12 @@ import pytest
 import torch
 
 import torchda as da
+from torchda.engine import Engine
+from torchda.solvers.base import Run
+from torchda.solvers.default.restarts import Descents
+from torchda.solvers.default.weak_restarts import WeakStrategy
+from torchda.solvers.steps.base import Direct
+from torchda.solvers.stopping import Limits
 
 T, DT, RATE = 4, 0.5, -0.8
 RANDOM = np.random.default_rng(0)
@@ -106,3 +112,24 @@ def test_gradients_equal_finite_differences(backend):
     with torch.no_grad():
         expected = (total(std + change) - total(std - change)) / 2
     torch.testing.assert_close((gradient * change).sum(), expected, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("q", ["dense", "exact"])
+@torch.no_grad()
+def test_every_restart_reaches_the_minimum(q):
+    run, counts = Run(Engine("native"), Limits()), torch.zeros(2, 2, dtype=torch.long)
+    objective = problem(q).bind(run.engine, "matrix").select(torch.tensor([1, 0]))
+    for restart in WeakStrategy(Direct()).restarts(objective):
+        found = restart(objective, Descents(da.LevenbergMarquardt(), run, *counts))
+        np.testing.assert_allclose(found.cost, [dense(i, COVS[q], True)[2] for i in (1, 0)])
+
+
+@pytest.mark.parametrize("q", COVS)
+def test_bounds_are_met_alike_with_and_without_a_matrix(q):
+    posed = problem(q, bounds=([-9, -0.2], [9, 0.2]))
+    direct = da.solve(posed, backend="native")
+    products = da.solve(
+        posed, da.GaussNewton(da.Armijo(), da.ConjugateGradient()), backend="native"
+    )
+    assert direct.x[..., 1].abs().max() == 0.2
+    torch.testing.assert_close(direct.x, products.x, atol=1e-6, rtol=0)

@@ -70,7 +70,9 @@ class WeakPreconditioner:
         objective = self.objective
         image = linear.push(objective.pack(self._color(signs), torch.zeros_like(theta)))
         total = signs.new_zeros(signs.shape[:2])
-        for times, part in zip(objective.times, image.split(objective.sizes, 1)[2:], strict=False):
+        # Instruments past the user's stand for bounds, and their large weights would mislead.
+        measured = objective.times[: len(objective.problem.observations)]
+        for times, part in zip(measured, image.split(objective.sizes, 1)[2:], strict=False):
             total.index_add_(1, times, part.unflatten(1, (len(times), -1)).square().sum(2))
         return total / signs.shape[2]
 
