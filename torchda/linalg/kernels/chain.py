@@ -151,8 +151,8 @@ class _StepPasses(BlockOperations):
         self.add_terms(0)
         if self.exact:  # what acts through constraints alone has no diagonal but that of P
             for i in self.loop(0, m):
-                own = self.diagonal[i]
-                self.diagonal[i] = k.where(self.p[i, i] > own, self.p[i, i], own)
+                plain = self.diagonal[i]
+                self.diagonal[i] = k.where(self.p[i, i] > plain, self.p[i, i], plain)
         self.damp(0, n, 0)
         self.damp(n, m, self.steps * n)
 

@@ -183,7 +183,7 @@ class WeakResiduals(WindowObjective):
 
     def tangent(self, z: Tensor, members: Tensor | None) -> Tangent | None:
         """Return the derivative of ``completed``, unless that is the identity."""
-        return self.exact and Tangent(self.exact, *self.decode(z), members)
+        return None if self.exact is None else Tangent(self.exact, *self.decode(z), members)
 
     def state_gradient(self, gradient: Tensor) -> Tensor:
         return self.decode(gradient)[0]
