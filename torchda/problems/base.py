@@ -137,7 +137,7 @@ class Objective(ABC):
     #: If true, a failed member with a rank-deficient Jacobian is reported as SINGULAR.
     rank_explains_failure: ClassVar[bool] = False
     #: Whether steps below the cost's rounding can still add digits to unknowns with no prior.
-    worth_polishing: ClassVar[bool] = True
+    worth_polishing: bool = True
     #: How many of the last residuals are model errors. Their rounding is weighted by 1/Q, so the
     #: cost may fail to show the decrease from a step that is still accurate.
     model_errors: int = 0

@@ -98,3 +98,57 @@ def test_new_inputs_and_values_build_no_kernel(monkeypatch, no_deferred_builds):
     monkeypatch.setattr(Host, "compile", lambda *_: pytest.fail("a kernel was built"))
     problem = posed(0.0, seed=1, parameters={"rate": [0.5, 0.1]})[0]
     assert da.solve(problem, backend="native").converged.all()
+
+
+def test_sampled_std_is_zero_where_the_state_is_known(generator):
+    fit = da.solve(posed(DENSE)[0], backend="eager")
+    assert_close(fit.sample_std(400, generator=generator)[0], fit.std, rtol=0.2, atol=0)
+
+
+class Oscillator(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.angle = nn.Parameter(torch.tensor(9.0, dtype=F))
+
+    def forward(self, x, u):
+        a, b = x.unbind(1)
+        cos, sin = self.angle.cos(), self.angle.sin()
+        return torch.stack([cos * a - sin * b + u[:, 0], sin * a + cos * b], 1)
+
+
+@pytest.mark.parametrize("off_grid", [False, True])
+def test_restarts_find_each_members_frequency_in_a_long_record(off_grid, generator):
+    truth, start = torch.tensor([0.2, 0.5], dtype=F), torch.tensor([1.0, 0.0], dtype=F)
+    inputs = 0.01 * torch.randn(2, 1000, 1, generator=generator, dtype=F)
+    x = da.rollout(Oscillator(), start, 1000, inputs=inputs, parameters={"angle": truth}).detach()
+    share = 0.25 * off_grid
+    values = torch.lerp(x[:, :-1, :1], x[:, 1:, :1], share)
+    values = da.perturb(values, 0.05**2, generator=generator)
+    times = torch.arange(1000, dtype=F) + share
+    observations = da.Observations(values, times=times, std=0.05 + 0 * values, operator=[0])
+    options = {"inputs": inputs, "parameters": {"angle": 1.2 * truth}}
+    problem = da.StrongConstraint(Oscillator(), observations, start, 0.0, ["angle"], **options)
+    stuck = da.solve(problem, da.LevenbergMarquardt(), backend="native", ftol=1e-8)
+    assert ((stuck.parameters["angle"] - truth).abs() > 0.01).all()
+    fit = da.solve(problem, backend="native")
+    assert fit.converged.all()
+    assert_close(fit.parameters["angle"], truth, rtol=1e-3, atol=0)
+
+
+class Tank(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rate = nn.Parameter(torch.tensor(0.2, dtype=F))
+
+    def forward(self, x, u):
+        return x + u - self.rate * x.sqrt()
+
+
+@pytest.mark.parametrize("backend", ["native", "eager"])
+def test_a_tank_that_is_known_to_be_empty_is_fitted(backend):
+    level, values = 0.0, []
+    for _ in range(20):
+        values.append([level := level + 1 - 0.3 * level**0.5])
+    observations = da.Observations(torch.tensor(values, dtype=F), range(1, 21), 1.0)
+    problem = da.StrongConstraint(Tank(), observations, [0.0], 0.0, ["rate"], inputs=[[1.0]])
+    assert da.solve(problem, backend=backend).parameters["rate"].item() == pytest.approx(0.3)

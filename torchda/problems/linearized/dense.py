@@ -22,8 +22,10 @@ from torchda.problems.system import System
 
 #: The share of its squared scale that an unknown keeps from one linearization to the next.
 MEMORY = 0.5
-#: With this many rows per entry of JᵀJ, that product is the fastest way to its diagonal.
+#: A Jacobian is tall if it has more than this many rows per entry of JᵀJ.
 TALL = 16
+#: Tall Jacobians are formed for about this many entries at a time, to stay in the cache.
+CACHED_ENTRIES = 2**18
 
 
 def products(residual: Tensor, jacobian: Tensor) -> Linear:
@@ -38,6 +40,9 @@ def products(residual: Tensor, jacobian: Tensor) -> Linear:
 class DenseObjective(Objective):
     """An objective that can form its whole Jacobian."""
 
+    #: Whether a tall Jacobian is reduced to a triangle as soon as it is formed.
+    condenses = False
+
     @abstractmethod
     def jacobian(self, z: Tensor, members: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the residuals and their Jacobian, ``(rows, outputs, unknowns)``."""
@@ -47,7 +52,8 @@ class DenseObjective(Objective):
         ridge.store(members, *self.jacobian(z, members))
 
     def direct(self, scaled: bool) -> System:
-        return DenseSystem(self, scaled)
+        tall = self.condenses and self.outputs > TALL * len(self.prior) ** 2
+        return (CondensedSystem if tall else DenseSystem)(self, scaled)
 
     def direct_bytes(self) -> float:
         n = len(self.prior)
@@ -112,20 +118,25 @@ class DenseSystem(System):
         self.objective, self.scaled = objective, scaled and not objective.definite
         like = objective.prior.expand(objective.problem.count, -1)
         lanes = objective.engine.allows_kernels()
-        self.ridge = Ridge(like, objective.outputs, objective.prior, lanes)
+        self.ridge = Ridge(like, self._rows(), objective.prior, lanes)
         #: The diagonal of each member's Hessian, kept where damping or bounds need it.
         self._diagonals = torch.zeros_like(like, memory_format=torch.contiguous_format)
         if self.scaled:
             self.ridge.scale = torch.zeros_like(like, memory_format=torch.contiguous_format)
 
+    def _rows(self) -> int:
+        return self.objective.outputs
+
+    def store(self, members: Tensor, z: Tensor) -> None:
+        """Keep these members' residuals and Jacobians at ``z``."""
+        self.objective.store(z, members, self.ridge)
+
     def _diagonal(self, members: Tensor) -> Tensor:
         jacobian = self.ridge.jacobian.index_select(0, members)
-        if jacobian.shape[1] > TALL * jacobian.shape[2] ** 2:
-            return (jacobian.mT @ jacobian).diagonal(dim1=1, dim2=2) + self.objective.prior
         return jacobian.square().sum(1) + self.objective.prior
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
-        self.objective.store(z, members, self.ridge)
+        self.store(members, z)
         self.rescale(members)
 
     def stored(self, members: Tensor) -> Linear:
@@ -164,3 +175,23 @@ class DenseSystem(System):
             stiff = diagonal.where(diagonal > 0, 1) / torch.finfo(z.dtype).eps ** 2
             scale, damping = stiff.where(held, weight), torch.ones_like(damping)
         return self.ridge.solve(members, z, damping, scale, residual)
+
+
+class CondensedSystem(DenseSystem):
+    """Keeps only R of [J r] = Q R, since |r + J s| does not change under Q.
+
+    Solving again, for another damping or other bounds, then does not depend on the record's length.
+    """
+
+    def _rows(self) -> int:
+        return len(self.objective.prior) + 1
+
+    def store(self, members: Tensor, z: Tensor) -> None:
+        together = max(1, CACHED_ENTRIES // (self.objective.outputs * self._rows()))
+        # Whole registers of members for every thread.
+        together = -(-together // 16) * 16 * torch.get_num_threads()
+        for rows, part in zip(members.split(together), z.split(together), strict=True):
+            residual, jacobian = self.objective.jacobian(part, rows)
+            columns = torch.cat([jacobian.mT, residual[:, None]], 1)
+            triangle = torch.geqrf(columns.mT).a[:, : self._rows()].triu()
+            self.ridge.store(rows, triangle[..., -1], triangle[..., :-1])

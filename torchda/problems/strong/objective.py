@@ -30,6 +30,9 @@ from torchda.problems.strong.scaling import (
 from torchda.problems.window import Window
 from torchda.problems.window_objective import WindowObjective
 
+#: A driven run of this many steps rounds so much that steps below the cost's rounding gain little.
+LONG_RECORD = 1000
+
 
 class StrongObjective(WindowObjective, DenseObjective):
     """The unknowns z are those of ``FreeControl``, so the background term is |prior z|² / 2.
@@ -69,6 +72,9 @@ class StrongObjective(WindowObjective, DenseObjective):
                 self._carried = sensitivity_flow(problem, control, self.flow)
             else:
                 self._scaled = scaled_flow(problem, control, self.flow)
+        self.condenses = self._carried is not None
+        long_record = problem.inputs is not None and self.flow.steps >= LONG_RECORD
+        self.worth_polishing = not long_record
         #: ``_carried``, where it also weights the misfits.
         self._weighted = self._carried if self._carried and is_diagonal(problem) else None
 

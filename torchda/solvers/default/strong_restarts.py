@@ -20,6 +20,8 @@ from torchda.solvers.stopping import Limits
 
 #: The numbers of stages in which a window is grown, one attempt after another.
 STAGES = (16, 64, 256)
+#: A calibration's record can be of any length, so its stages double from at most this many times.
+FIRST_STAGE = 16
 #: The attempts from a background that is moved, and by how many of its standard deviations.
 OTHER_STARTS, SHIFT = 5, 0.5
 #: While the window grows, a parameter with no prior gets one of this share of its value.
@@ -64,7 +66,12 @@ def _schedules(objective: StrongObjective, stages: tuple[int, ...]) -> list[list
     # A stage needs more values than there are unknowns with no prior.
     times = steps.sort().values[int((objective.prior == 0).sum()) :].unique().tolist()
     counts = sorted({min(count, len(times)) for count in stages} - {0, 1})
-    return [[times[len(times) * i // count - 1] for i in range(1, count)] for count in counts]
+    ends = [[len(times) * i // count for i in range(1, count)] for count in counts]
+    if objective.problem.inputs is not None or objective.free is not None:
+        for schedule in ends:
+            while schedule[0] > FIRST_STAGE:
+                schedule.insert(0, schedule[0] // 2)
+    return [[times[end - 1] for end in schedule] for schedule in ends]
 
 
 def _grow(

@@ -13,12 +13,14 @@ from torchda.core.tensors import finite_rows, take
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective
 from torchda.problems.bounds import Bounds
-from torchda.problems.linearized.dense import DenseSystem
+from torchda.problems.linearized.dense import CondensedSystem, DenseSystem
 from torchda.problems.linearized.quadratic import Quadratic
 from torchda.problems.system import System
 
 #: How often a step is solved again because it leaves through a bound that it starts on.
 MAX_RESOLVES = 8
+#: The systems whose ``linearize`` is just ``store`` and ``rescale``.
+_PLAIN = (DenseSystem, CondensedSystem)
 
 
 class Bounded(System):
@@ -29,7 +31,7 @@ class Bounded(System):
             raise ValueError("this solver cannot keep to bounds: use LevenbergMarquardt()")
         self.objective, self.bounds, self.system = objective, bounds, system
         #: The system, if its stored Jacobian can serve here too.
-        self._dense = system if type(system) is DenseSystem else None
+        self._dense = system if isinstance(system, DenseSystem) and type(system) in _PLAIN else None
         self.noisy, self.trials = system.noisy, system.trials
         self._active = torch.zeros_like(z, dtype=torch.bool)
         system.held = self._held = self._active.clone()
@@ -52,7 +54,7 @@ class Bounded(System):
 
     def _store(self, members: Tensor, z: Tensor) -> None:
         if self._dense is not None:
-            self._dense.objective.store(z, members, self._dense.ridge)
+            self._dense.store(members, z)
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         self._active.index_fill_(0, members, False)
