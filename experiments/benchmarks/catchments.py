@@ -64,7 +64,7 @@ def main() -> None:
 
     def ours(starts: Tensor, ftol: float | None) -> Tensor:
         problem = gr4j.problem(weather, flow, starts[:, None])
-        return da.solve(problem, da.LevenbergMarquardt(), ftol=ftol).cost
+        return da.solve(problem, da.LevenbergMarquardt(), ftol=ftol, progress=False).cost
 
     rows = []
     for count in (1,) if experiment.quick else (1, 32):
@@ -74,6 +74,8 @@ def main() -> None:
         expected = torch.from_numpy(theirs()).amin(0)
         for ftol in (FTOL, None):
             own = functools.partial(ours, starts, ftol)
+            for _ in range(3 if count == 1 else 0):  # later calls build the loop's own kernels
+                own()
             excess = (own().amin(0) / expected - 1).max()
             seconds, other = in_turns(own, theirs, 1 if experiment.quick or count > 1 else 5)
             rows.append([19 * count, ftol or "none", seconds, other, other / seconds, excess])
