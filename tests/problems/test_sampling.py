@@ -174,3 +174,25 @@ def test_bad_arguments_are_named(arguments, message):
     given = {"times": [0, 0.5, 1], "std": 1.0} | arguments
     with pytest.raises(ValueError, match=message):
         da.StrongConstraint(lambda x: x, da.Observations(np.ones((3, 1)), **given), [0.0])
+
+
+def test_gradients_pass_through_partial_steps():
+    def estimate(inputs, gain):
+        observations = da.Observations(np.ones((2, 2, 1)), times=[[0.3, 1.2], [0.7, 0.1]], std=1.0)
+        model = da.Integrator(Infusion(), 0.5, "rk2")
+        problem = da.StrongConstraint(
+            model, observations, [0.0], inputs=inputs, parameters={"gain": gain}
+        )
+        return da.solve(problem, differentiable=True, backend="eager").x
+
+    given = [torch.tensor(v).double().requires_grad_() for v in ([[1], [2], [0.5]], [1, 2])]
+    assert torch.autograd.gradcheck(estimate, given, fast_mode=True)
+
+
+def test_a_grid_model_is_observed_between_steps():
+    on_grid = da.Observations([[1.5]], times=[1.5], std=1.0, operator=lambda x: x[:, 1, 1:])
+    flat = da.Observations([[3.0]], times=[0.5], std=1.0, operator=[0])
+    problem = da.StrongConstraint(
+        lambda x: 0.5 * x.mT, [on_grid, flat], np.ones(4), 1e8, state_shape=(2, 2)
+    )
+    np.testing.assert_allclose(da.solve(problem, backend="eager").x, [4, 1, 1, 4], rtol=1e-6)

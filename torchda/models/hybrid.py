@@ -76,25 +76,36 @@ class Hybrid(Stepper):
         with calling.working_like(self.correction, x):
             return super().partial_step(x, t, u, fraction)
 
-    def _corrected(
-        self, physics: calling.Model, x: Tensor, t: Tensor | float, u: Tensor | None
-    ) -> Tensor:
-        # Either part may work in place, and the other must not see that.
-        known = Caller(physics, u is not None, declared_time(self.physics))(x.clone(), t, u)
-        learned = Caller(self.correction, u is not None)(x.clone(), t, u)
-        if not isinstance(learned, Tensor) or learned.shape != known.shape:
-            came = tuple(learned.shape) if isinstance(learned, Tensor) else type(learned).__name__
-            raise ValueError(
-                f"correction must return the shape of the physics, {tuple(known.shape)}, but it "
-                f"returned {came}"
-            )
-        return known + learned
+    def _corrected(self, physics: calling.Model, driven: bool) -> calling.Model:
+        """Return ``physics`` plus the correction, as a function of ``x``, ``t`` and ``u``."""
+        first = Caller(physics, driven, declared_time(self.physics))
+        second = Caller(self.correction, driven)
+
+        def total(x: Tensor, t: Tensor | float, u: Tensor | None) -> Tensor:
+            # Either part may work in place, and the other must not see that.
+            known, learned = first(x.clone(), t, u), second(x.clone(), t, u)
+            if not isinstance(learned, Tensor) or learned.shape != known.shape:
+                came = (
+                    tuple(learned.shape) if isinstance(learned, Tensor) else type(learned).__name__
+                )
+                raise ValueError(
+                    f"correction must return the shape of the physics, {tuple(known.shape)}, but "
+                    f"it returned {came}"
+                )
+            return known + learned
+
+        return total
+
+    def _rate(self, driven: bool) -> calling.Model:
+        if type(self).tendency is not Hybrid.tendency or "tendency" in vars(self):
+            return Caller(self.tendency, driven, takes_time(self, driven))
+        return self._corrected(self.physics.tendency, driven)  # type: ignore[attr-defined]
 
     def tendency(self, x: Tensor, t: Tensor | float = 0.0, u: Tensor | None = None) -> Tensor:
         """Return f(x) + c(x)."""
         if self.on != "tendency":
             raise ValueError("this Hybrid corrects the step, so it has no tendency")
-        return self._corrected(self.physics.tendency, x, t, u)  # type: ignore[attr-defined]
+        return self._corrected(self.physics.tendency, u is not None)(x, t, u)  # type: ignore[attr-defined]
 
     def forward(self, x: Tensor, t: Tensor | float = 0.0, u: Tensor | None = None) -> Tensor:
         """Return the states at ``t + dt``, given those at ``t``."""
@@ -103,7 +114,7 @@ class Hybrid(Stepper):
                 return super().forward(x, t, u)
             if takes_time(self, driven=u is not None):
                 t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
-            return self._corrected(self.physics, x, t, u)
+            return self._corrected(self.physics, u is not None)(x, t, u)
 
     def extra_repr(self) -> str:
         return f"on={self.on!r}"

@@ -90,11 +90,15 @@ class Stepper(nn.Module):
         """
         return self._integrate(x, 0.0 if t is None else t, u, fraction)
 
+    def _rate(self, driven: bool) -> Callable[[Tensor, Any, Tensor | None], Tensor]:
+        """Return the tendency as a function of ``x``, ``t`` and ``u``, for all stages of a step."""
+        return Caller(self.tendency, driven, declared_time(self))
+
     def _integrate(
         self, x: Tensor, t: Tensor | float, u: Tensor | None, fraction: Tensor | None
     ) -> Tensor:
         h = self.dt / self.substeps
-        tendency = Caller(self.tendency, u is not None, declared_time(self))
+        tendency = self._rate(u is not None)
         if timed := takes_time(self, driven=u is not None):
             t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
         pace = fraction.reshape(()) if timed and fraction is not None else 1.0

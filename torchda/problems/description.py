@@ -75,7 +75,7 @@ def _window_arguments(problem: Window) -> dict[str, Any]:
 
 
 def _parameters(problem: Window) -> dict[str, Tensor]:
-    found = {}
+    found: dict[str, Tensor] = {}
     if problem.given_values is not None:
         found |= problem.given.unpack(problem.given_values)
     if problem.parameter_means is not None:

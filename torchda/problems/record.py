@@ -52,7 +52,7 @@ class Record:
         count, p = observations.values.shape[-2:]
         operator, matrices = observations.operator, None
         if isinstance(operator, PerStep):
-            operator, matrices = None, operator.covariances
+            matrices, operator = observations.operator.covariances, None
             _require_columns(matrices, n)
         else:
             operator = _checked(operator, p, n)

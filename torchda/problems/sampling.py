@@ -14,10 +14,10 @@ from torch import Tensor
 from torchda.core.calling import Model
 from torchda.core.memory import require_memory
 from torchda.core.signature import check_without_inputs, takes_inputs
-from torchda.core.tensors import widen
+from torchda.core.tensors import as_count, widen
 from torchda.core.timeline import Timeline
 from torchda.covariance.per_step import StepCovariance
-from torchda.observations import MAX_STEPS
+from torchda.observations import MAX_STEPS, Observations
 from torchda.problems.instrument import Instrument
 from torchda.problems.record import Record
 from torchda.problems.row_operator import AT_END, Columns, RowOperator
@@ -113,3 +113,22 @@ def _union(record: Record, counted: Tensor) -> tuple[Record, list[int], Tensor, 
     inputs, matrices = gathered(record.inputs), gathered(record.matrices)
     placed = Record(values, None, cov, record.operator, inputs=inputs, matrices=matrices)
     return placed, steps.tolist(), fractions, places.where(places < rows, -1).to(like.device)
+
+
+def _last_step(observations: Observations, timeline: Timeline) -> int:
+    if observations.steps is not None:
+        return int(max(observations.steps))
+    positions = observations.positions(timeline.dt, timeline.start_time)
+    return int(positions.nan_to_num(0).max().ceil())
+
+
+def window_length(listed: Sequence[Observations], steps: int | None, timeline: Timeline) -> int:
+    """Return the user's ``steps``, or else the fewest that hold all observations."""
+    last = max(_last_step(item, timeline) for item in listed)
+    length = last if steps is None else as_count(steps, "steps")
+    if length < last:
+        reach = "at" if all(item.steps is not None for item in listed) else "whose times need"
+        raise ValueError(f"steps is {length}, but there are observations {reach} step {last}")
+    if length > MAX_STEPS:
+        raise ValueError(f"steps is {length:,}, past the limit of {MAX_STEPS:,}")
+    return length

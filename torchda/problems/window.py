@@ -17,7 +17,6 @@ from torchda.core.member_tensors import refuse_per_member, trial
 from torchda.core.parameters import NamedTensors, as_values, find_tensors
 from torchda.core.signature import takes_inputs
 from torchda.core.tensors import (
-    as_count,
     as_real,
     broadcast_batch,
     common_type,
@@ -34,7 +33,7 @@ from torchda.engine.function import join
 from torchda.engine.probe import Impure
 from torchda.models.integrator import flat_state
 from torchda.models.running import with_batch_axes
-from torchda.observations import MAX_STEPS, Observations
+from torchda.observations import Observations
 from torchda.problems.base import Problem, first_finite
 from torchda.problems.bounds import as_bounds
 from torchda.problems.estimate import Estimate, Names
@@ -42,7 +41,7 @@ from torchda.problems.instrument import Instrument
 from torchda.problems.labels import require_same_axes, shared_clock
 from torchda.problems.record import Record
 from torchda.problems.row_operator import RowOperator
-from torchda.problems.sampling import as_instrument
+from torchda.problems.sampling import as_instrument, window_length
 
 
 class Window(Problem):
@@ -103,7 +102,7 @@ class Window(Problem):
         self.state_shape = None if state_shape is None else tuple(state_shape)
         self.background = self._flat_state(background, "background")
         self.n = self.background.shape[-1]
-        self.steps = _window_length(listed, steps, self.timeline)
+        self.steps = window_length(listed, steps, self.timeline)
         self.background_cov = (
             None
             if background_cov is None
@@ -360,21 +359,3 @@ class Window(Problem):
         free = int(self.estimate.variance.isinf().sum()) + self.n * (self.background_cov is None)
         counts = torch.broadcast_tensors(*(i.observed() for i in self.instruments))
         return torch.stack(counts).sum(0) - free
-
-
-def _last_step(observations: Observations, timeline: Timeline) -> int:
-    if observations.steps is not None:
-        return int(max(observations.steps))
-    positions = observations.positions(timeline.dt, timeline.start_time)
-    return int(positions.nan_to_num(0).max().ceil())
-
-
-def _window_length(listed: Sequence[Observations], steps: int | None, timeline: Timeline) -> int:
-    last = max(_last_step(item, timeline) for item in listed)
-    length = last if steps is None else as_count(steps, "steps")
-    if length < last:
-        reach = "at" if all(item.steps is not None for item in listed) else "whose times need"
-        raise ValueError(f"steps is {length}, but there are observations {reach} step {last}")
-    if length > MAX_STEPS:
-        raise ValueError(f"steps is {length:,}, past the limit of {MAX_STEPS:,}")
-    return length
