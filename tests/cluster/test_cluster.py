@@ -229,6 +229,7 @@ def test_workers_that_are_threads_leave_the_users_classes_alone():
     exec(NOTEBOOK, namespace := {"__name__": "__main__"})
     problem = da.LeastSquares(namespace["Model"](), torch.linspace(0.1, 0.2, 8).double().view(4, 2))
     where = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    where["worker_dashboard_address"] = "127.0.0.1:0"
     with (
         LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **where) as cluster,
         Client(cluster, set_as_default=False) as threads,

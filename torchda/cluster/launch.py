@@ -80,6 +80,7 @@ def _local_cluster(workers: int | None) -> Any:
             host=HOST,
             # Dask serves HTTP even with no dashboard, and by default on every interface.
             dashboard_address=f"{HOST}:0",
+            worker_dashboard_address=f"{HOST}:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.ERROR,
         )
