@@ -118,12 +118,12 @@ class Posterior(NamedTuple):
 def first_spread(information: Tensor, tolerance: float, known: Tensor | None = None) -> Spread:
     """Decompose the precision of v_0, ``(rows, m, m)``. NaN stays with its member.
 
-    The variables of s_0 that ``known`` marks, ``(rows or 1, n)``, get no spread.
+    The entries that ``known`` marks, ``(rows or 1, n or m)``, get no spread.
     """
     if known is not None:
         known = pad(known, (0, information.shape[1] - known.shape[1]))[:, None]
-        root, null, scale = first_spread(_decoupled(information, known), tolerance)
-        return Spread(root.masked_fill(known, 0), null.masked_fill(known, 0), scale)
+        decoupled = first_spread(_decoupled(information, known), tolerance)
+        return Spread._make(part.masked_fill(known, 0) for part in decoupled)
     diagonal = information.diagonal(dim1=1, dim2=2)[:, None]
     scale = diagonal.where(diagonal > 0, 1).rsqrt()
     finite = finite_rows(information)[:, None, None]
@@ -167,6 +167,12 @@ class ChainSolver:
         total[:, 1:, : self.n] += own
         total.index_add_(1, self.times, terms)
         return torch.cat([total[..., : self.n].flatten(1), total[..., self.n :].sum(1)], 1)
+
+    def _diagonal(self) -> Tensor:
+        """Return the Hessian's diagonal, as a vector of all unknowns."""
+        w = self.weight.diagonal(dim1=2, dim2=3) if self.dense else self.weight
+        through = (w[:, :, None] @ self.links.jacobian.square())[:, :, 0]
+        return self._gather(w, through, self.terms[..., :-1].square())
 
     def _by_time(self, vector: Tensor) -> Tensor:
         """Lay a vector of all unknowns out as ``(rows, T + 1, m)``, with u at time 0 alone."""
@@ -225,8 +231,7 @@ class ChainSolver:
         """Return the step, and the precision of v_0."""
         n, m = self.n, self.m
         a, c, j = self.links.jacobian, self.links.defect, self.terms[..., :-1]
-        w = self.weight.diagonal(dim1=2, dim2=3) if self.dense else self.weight
-        diagonal = self._gather(w, (w[:, :, None] @ a.square())[:, :, 0], j.square())
+        diagonal = self._diagonal()
         damping = request.plain[:, None] + request.scaled[:, None] * diagonal
         if request.force is None:
             weighted, forces = self._weigh(c), j * self.terms[..., m:]
@@ -284,11 +289,22 @@ class ChainSolver:
         )
         return direction, p[:, :m, :m]
 
-    def posterior(self, known: Tensor | None = None) -> Posterior:
-        """Return the Gaussian whose precision is the undamped Hessian, given what is ``known``."""
+    def posterior(self, known: Tensor | None = None, fixed: Tensor | None = None) -> Posterior:
+        """Return the Gaussian whose precision is the undamped Hessian.
+
+        It is conditional on the ``known`` variables of s_0, and on what ``fixed`` marks in a vector
+        of all unknowns.
+        """
         n, m, a = self.n, self.m, self.links.jacobian
         zeros = self.links.defect.new_zeros(()).expand(self.rows, self.steps + 1, m)
-        p, gains, roots = self._backward(zeros[:, 1:, :n], zeros, zeros, keep=True)
+        stiffness = zeros
+        if fixed is not None:
+            diagonal = self._diagonal()
+            stiffness = self._by_time((HELD * diagonal.where(diagonal > 0, 1)).where(fixed, 0))
+            fixed = self._by_time(fixed)
+            first = fixed[:, 0]
+            known = first if known is None else first | pad(known, (0, m - n))
+        p, gains, roots = self._backward(zeros[:, 1:, :n], stiffness, zeros, keep=True)
         for t, (gain, root) in enumerate(zip(gains, roots, strict=True)):
             w = self.weight[:, t % self.weight.shape[1]]
             # Unlike cholesky_inverse, this does not raise for the batch when one member has failed.
@@ -299,4 +315,9 @@ class ChainSolver:
                 roots[t], own = roots[t].masked_fill(exact, 0), a[:, t].where(exact.mT, 0)
                 gains[t] += own - gain[..., :n] @ own
             gains[t][..., n:] -= gain[..., n:m]
+            if fixed is not None:
+                after = fixed[:, t + 1, :n, None]
+                before = torch.cat([fixed[:, t, :n], fixed[:, 0, n:]], 1)[:, None]
+                gains[t] = gains[t].masked_fill(after | before, 0)
+                roots[t] = roots[t].masked_fill(after | after.mT, 0)
         return Posterior(first_spread(p[:, :m, :m], self.chain.tolerance, known), gains, roots)

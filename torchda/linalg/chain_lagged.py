@@ -39,17 +39,16 @@ class Lagged:
         """Add the copy to the variables of s_0 that are held."""
         return pad(known, (0, self.n), value=True)
 
-    def _longer(self, vector: Tensor, copied: bool = False) -> Tensor:
+    def longer(self, vector: Tensor, copied: bool = False) -> Tensor:
+        """Make room for the copies in a vector of all unknowns: zeros, unless ``copied``."""
         size = (self.steps + 1) * self.n
         states = vector[:, :size].unflatten(1, (-1, self.n))
         copies = pad(states[:, :-1], (0, 0, 1, 0)) if copied else torch.zeros_like(states)
         return torch.cat([torch.cat([states, copies], 2).flatten(1), vector[:, size:]], 1)
 
     def request(self, request: Request) -> Request:
-        held, force = (
-            None if v is None else self._longer(v) for v in (request.held, request.force)
-        )
-        return request._replace(z=self._longer(request.z, copied=True), held=held, force=force)
+        held, force = (None if v is None else self.longer(v) for v in (request.held, request.force))
+        return request._replace(z=self.longer(request.z, copied=True), held=held, force=force)
 
     def direction(self, direction: Direction) -> Direction:
         """Drop the copies from a step."""

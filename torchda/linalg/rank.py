@@ -23,12 +23,17 @@ class Spread(NamedTuple):
 
     root: Tensor  #: rootᵀ root is the covariance of what J determines
     null: Tensor  #: the directions that J does not see, and zero rows
-    scale: Tensor  #: ``(batch, 1, n)``, the natural size of each unknown
+    scale: Tensor  #: ``(batch, 1, n)``, the natural size of each unknown, or 0 if it is fixed
+
+    def _by_free(self, through: Tensor) -> Tensor:
+        # The derivative by a fixed unknown may be infinite, as a square root's is at 0.
+        return through.where(self.scale != 0, 0)
 
     def std(self, through: Tensor | None = None) -> Tensor:
         """Return the standard deviations, of ``through @ unknowns`` if given; inf if unknown."""
         root, null, scale = self
         if through is not None:
+            through = self._by_free(through)
             root, null = root @ through.mT, null @ through.mT
             scale = (scale.square() @ through.mT.square()).sqrt()
         unseen = null.norm(dim=1) > torch.finfo(root.dtype).eps ** 0.5 * scale[:, 0]
@@ -36,7 +41,7 @@ class Spread(NamedTuple):
 
     def covariance(self, through: Tensor | None = None) -> Tensor:
         """Return the matrix. An undetermined unknown has inf on the diagonal and NaN beside it."""
-        root = self.root if through is None else self.root @ through.mT
+        root = self.root if through is None else self.root @ self._by_free(through).mT
         std = self.std(through)
         unseen = std.isinf()
         matrix = (root.mT @ root).masked_fill(unseen[:, None] | unseen[..., None], torch.nan)
@@ -44,16 +49,23 @@ class Spread(NamedTuple):
         return matrix
 
 
-def spread(jacobian: Tensor, prior: Tensor) -> Spread:
-    """Decompose ``(batch, m, n)`` stacked on the diagonal ``prior``. NaN stays with its member."""
-    stacked = torch.cat([jacobian, torch.diag(prior).expand(len(jacobian), -1, -1)], 1)
+def spread(jacobian: Tensor, prior: Tensor, fixed: Tensor | None = None) -> Spread:
+    """Decompose ``(batch, m, n)`` stacked on the diagonal ``prior``. NaN stays with its member.
+
+    The result is conditional on the unknowns that ``fixed`` marks, ``(batch or 1, n)``.
+    """
+    if fixed is not None:
+        columns = fixed[:, None]
+        decoupled = spread(jacobian.masked_fill(columns, 0), prior.where(~fixed, 1))
+        return Spread._make(part.masked_fill(columns, 0) for part in decoupled)
+    stacked = torch.cat([jacobian, prior.diag_embed().expand(len(jacobian), -1, -1)], 1)
     norms = stacked.norm(dim=1, keepdim=True)
     finite = finite_rows(norms)[:, None, None]
     scale = 1 / norms.where(norms > 0, 1)
     _, values, directions = torch.linalg.svd(
         (stacked * scale).where(finite, 0), full_matrices=False
     )
-    seen = ((values > rank_tolerance(values.dtype)) | prior.all())[..., None]
+    seen = ((values > rank_tolerance(values.dtype)) | prior.all(-1, keepdim=True))[..., None]
     directions = (directions * scale).where(finite, torch.nan)
     root = (directions / values[..., None]).where(seen | ~finite, 0)
     return Spread(root, directions.where(~seen, 0), scale)

@@ -205,6 +205,13 @@ class Objective(ABC):
         """Return the mean of 2 J at the minimum, ``(members or 1,)``, if errors are stated."""
         return None
 
+    def fixed(self, members: Tensor | None = None) -> Tensor | None:
+        """Return which unknowns have equal bounds, ``(rows or 1, unknowns)``, if any has."""
+        if self.bounds is None:
+            return None
+        fixed = take(self.bounds[0] == self.bounds[1], members)
+        return fixed if fixed.any() else None
+
     def clip(self, z: Tensor, members: Tensor | None = None) -> Tensor:
         """Return the nearest point within the bounds."""
         if self.bounds is None:

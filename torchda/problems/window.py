@@ -358,4 +358,16 @@ class Window(Problem):
             return None
         free = int(self.estimate.variance.isinf().sum()) + self.n * (self.background_cov is None)
         counts = torch.broadcast_tensors(*(i.observed() for i in self.instruments))
-        return torch.stack(counts).sum(0) - free
+        return torch.stack(counts).sum(0) - free + self._fixed_count()
+
+    def _fixed_count(self) -> Tensor | int:
+        """Return the degrees of freedom that equal bounds give back, ``(members or 1,)``."""
+        if self.bounds is None:
+            return 0
+        lower, upper = self.bounds
+        means = self.mean_theta().masked_fill(self.estimate.variance.to(lower).isinf(), torch.nan)
+        has_prior = self.background_cov is not None or self._roles[-1] == "background"
+        # Fixed at the mean of its prior, an unknown takes that term out of the cost with it.
+        state = (lower[:, : self.n] != self.background) | (not has_prior)
+        fixed = (lower == upper).tensor_split([self.n], 1)
+        return (fixed[0] & state).sum(1) + (fixed[1] & (lower[:, self.n :] != means)).sum(1)

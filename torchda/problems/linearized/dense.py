@@ -97,12 +97,11 @@ class DenseObjective(Objective):
         what = f"the posterior covariance of {n:,} unknowns"
         require_memory(needed, z.device, what, "Use solution.sample_std(), which forms no matrix")
         self.engine.require_unchanged()
-        return torch.cat(
-            [
-                read(spread(self.jacobian(z[members], members)[1], self.prior), members)
-                for members in pieces(len(z), needed, z.device)
-            ]
-        )
+        results = []
+        for members in pieces(len(z), needed, z.device):
+            jacobian = self.jacobian(z[members], members)[1]
+            results.append(read(spread(jacobian, self.prior, self.fixed(members)), members))
+        return torch.cat(results)
 
 
 class DenseSystem(System):

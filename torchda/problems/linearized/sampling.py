@@ -35,7 +35,8 @@ def sampled_std(
 
     A draw is H⁻¹ (Jᵀ a + prior b) for white noises a and b, and so has the covariance H⁻¹. All
     members get the same noises. ``to_user`` is the linear map, given rows of unknowns and their
-    members, to what is reported. What the data do not determine gets infinity.
+    members, to what is reported. What the data do not determine gets infinity. Draws leave the
+    unknowns with equal bounds in place.
     """
     objective.engine.require_unchanged()
     seed = draw_seed(generator)
@@ -63,11 +64,15 @@ class _Sampler:
     def __init__(self, quadratic: Quadratic, copies: int, seed: int) -> None:
         self.quadratic, self.copies, self.prior = quadratic, copies, quadratic.objective.prior
         self.generator = torch.Generator(quadratic.z.device).manual_seed(seed)
+        self.fixed = quadratic.objective.fixed(quadratic.members)
         self.precondition = quadratic.preconditioner
         #: Whether every unknown has a white prior, so that H needs no preconditioner.
         self.whitened = self.precondition is None and quadratic.objective.definite
         if self.precondition is None and not self.whitened:
             self.precondition = jacobi(quadratic.diagonal)
+
+    def _free(self, v: Tensor) -> Tensor:
+        return v if self.fixed is None else v.masked_fill(self.fixed, 0)
 
     def _noise(self, width: int) -> Tensor:
         z = self.quadratic.z
@@ -80,12 +85,13 @@ class _Sampler:
         return inner.norm <= torch.finfo(inner.x.dtype).eps ** 0.6 * inner.first_norm
 
     def _solve(self, rhs: Tensor) -> Iterate:
+        precondition = self.precondition
         end = conjugate_gradient(
-            lambda v: self.quadratic.product(v, self.prior),
-            rhs,
+            lambda v: self._free(self.quadratic.product(v, self.prior)),
+            self._free(rhs),
             self._done,
             _MAX_ITERATIONS,
-            self.precondition,
+            None if precondition is None else lambda v: self._free(precondition(v)),
             natural_norm=True,
         )
         if end.unfinished.any():
@@ -103,7 +109,7 @@ class _Sampler:
 
     def null_component(self) -> Tensor:
         """Return the part of a random vector in the Hessian's null space, or zero."""
-        probe = self._noise(len(self.prior))
+        probe = self._free(self._noise(len(self.prior)))
         diagonal = self.quadratic.diagonal
         unit = diagonal.rsqrt().where(diagonal > 0, 1)
         end = self._solve(self.quadratic.product(probe * unit, self.prior))

@@ -40,6 +40,8 @@ class WeakAnalysis(Analysis):
     def _moments(self, step: int) -> list[Tensor]:
         """Return the variances of the state and theta at each step, and their covariance at one."""
         needed = chain_bytes(self.objective, store=True)
+        if self.objective.fixed() is not None:  # no kernel serves, and torch keeps more blocks
+            needed *= 2.5
         advice = "Use solution.sample_std(), which forms no matrix"
         require_memory(needed, self.z.device, "the posterior covariance", advice)
         self.objective.engine.require_unchanged()

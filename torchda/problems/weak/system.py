@@ -210,8 +210,10 @@ class ChainSystem(System):
     def moments(self, members: Tensor, z: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """Return the posterior as ``Posterior.moments`` does. The links must be stored."""
         chain, (links, defect) = self._chain(members)
-        known = self._known(members)
-        if not self.exact and (kernel := self._kernel(covariance_kernel)):
+        known, fixed = self._known(members), self.objective.fixed(members)
+        if fixed is not None and self.lagged:
+            fixed = self.lagged.longer(fixed)
+        if fixed is None and not self.exact and (kernel := self._kernel(covariance_kernel)):
             request = _request(z, z.new_zeros(len(z)), scaled=False)
             precision = self._solve_chain(members, request)[1]
             root, null, _ = first_spread(precision, self.tolerance, known)
@@ -220,7 +222,8 @@ class ChainSystem(System):
                 return covariances_in_lanes(
                     kernel, chain, request, first, step, links=links, defect=defect
                 )
-        variances, cov = ChainSolver(chain, Links(links, defect)).posterior(known).moments(step)
+        posterior = ChainSolver(chain, Links(links, defect)).posterior(known, fixed)
+        variances, cov = posterior.moments(step)
         lagged = self.lagged
         return (lagged.vector(variances), lagged.block(cov)) if lagged else (variances, cov)
 

@@ -42,6 +42,17 @@ class WeakWindow(Window):
         part._roles = list(itertools.compress(self._roles, given))
         return list(map(paired, part.bindings()))
 
+    def _fixed_count(self) -> Tensor | int:
+        """Equal bounds hold at every step, and make each of their model errors a residual."""
+        if self.bounds is None:
+            return 0
+        fixed = (self.bounds[0] == self.bounds[1])[:, None, : self.n]
+        if not fixed.any():
+            return super()._fixed_count()
+        root = self.model_error_cov.roots(self.background)[0]
+        inexact = (root if root.ndim == 3 else root.diagonal(dim1=2, dim2=3)) != 0
+        return super()._fixed_count() + (fixed & inexact.expand(-1, self.steps, -1)).sum((1, 2))
+
     def _until(self, step: int) -> tuple[Self, list[int]]:
         """The window itself ends with the last row, since its states are the unknowns."""
         part, kept = super()._until(step)

@@ -67,11 +67,8 @@ class Bounded(System):
             gradient = self._gradient(members[rows], z[rows])
             if not (finite := finite_rows(gradient)).all():
                 undefined, eps = rows[~finite], torch.finfo(z.dtype).eps
-                inward = (
-                    (low[undefined].int() - high[undefined].int())
-                    * eps
-                    * (1 + 4 * z[undefined].abs())
-                )
+                side = low.int() - (high & ~low).int()  # between equal bounds, upward
+                inward = side[undefined] * eps * (1 + 4 * z[undefined].abs())
                 self._inward[members[undefined]] = inward
                 self._store(members[undefined], z[undefined] + inward)
                 gradient[~finite] = self._gradient(members[undefined], z[undefined] + inward)
@@ -142,6 +139,13 @@ class Bounded(System):
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
         return self._along_bounds(members, z, damping)
+
+    def singular(self, members: Tensor, z: Tensor) -> Tensor:
+        # The inspection also tells the system which unknowns are held.
+        singular = self.inspect(members, z, 0.0).singular > 0
+        if self._dense is not None:
+            return singular
+        return singular | self.system.singular(members, z + self._inward[members])
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
         return self.system.details(members)

@@ -199,14 +199,16 @@ class KrylovSystem(InexactSystem):
         """Among many unknowns, this finds only too few data, or an unknown that has no effect."""
         objective = self.objective
         quadratic, rows = self._find(members, z)
-        too_few = objective.outputs < (objective.prior == 0).sum()
+        free = torch.ones_like(z, dtype=torch.bool) if self.held is None else ~self.held[members]
+        too_few = objective.outputs < (free & (objective.prior == 0)).sum(1)
         if type(quadratic) is not Quadratic:  # another model's Jacobian says nothing of this one's
-            return too_few.expand(len(members))
+            return too_few
         if quadratic.small:
             direct = objective.direct(False)
+            direct.held = self.held
             direct.linearize(members, z)
             return direct.singular(members, z)
-        idle = quadratic.diagonal[rows] == 0
+        idle = free & (quadratic.diagonal[rows] == 0)
         if isinstance(objective, WeakObjective):
             idle = objective.free(idle, members)
         return too_few | idle.any(1)
