@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.core.angles import Period, as_period
 from torchda.core.calling import Model
 from torchda.core.signature import takes_inputs
 from torchda.core.tensors import as_real, broadcast_batch
@@ -44,6 +45,8 @@ class Observations:
         std: In place of ``cov``: standard deviations that broadcast against ``values``. Those of
             gaps are ignored.
         inputs: ``(..., S, m)``, which the operator gets as ``u`` in place of the problem's.
+        period: For angles, such as 360: one number, or one per column with ``None`` for none.
+            Each misfit is then wrapped to within half a period of 0.
 
     Example:
         Variables 0 and 2 are observed at two steps, and one value is missing.
@@ -58,6 +61,7 @@ class Observations:
     model_times: Tensor | None = None
     times: Any = None
     inputs: Tensor | None = None
+    period: Period | None = None
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class Observations:
         times: Any = None,
         std: Any = None,
         inputs: Any = None,
+        period: Any = None,
     ) -> None:
         _require_one(steps=steps, times=times)
         _require_one(cov=cov, std=std)
@@ -95,6 +100,8 @@ class Observations:
         if inputs is not None:
             self.inputs = _as_row_inputs(inputs, self.values, self.operator)
         self.loss = as_loss(loss)
+        if period is not None:
+            self.period = as_period(period, self.values.shape[-1])
 
     def positions(self, dt: float, start_time: float) -> Tensor:
         """Return each row's time counted in steps, in float64. It is whole if so to rounding."""

@@ -66,11 +66,12 @@ def observe(
     generator: torch.Generator,
     std: Any = None,
     inputs: Any = None,
+    period: Any = None,
 ) -> Observations:
     """Return noisy ``Observations`` of ``trajectory``, ``(..., T + 1, n)``, at ``steps``.
 
     The other arguments are as for ``Observations``, so ``inputs`` has a row for each of ``steps``.
-    The operator gets flat states and no time.
+    The operator gets flat states and no time. Values with a ``period`` are not wrapped.
 
     Example:
         >>> truth = da.rollout(da.models.Lorenz63(), [1.0, 1.0, 20.0], 10)
@@ -85,7 +86,7 @@ def observe(
         )
     with torch.no_grad():
         exact = _measured(states[..., steps, :], operator, inputs)
-    found = Observations(exact, steps, cov, operator, std=std, inputs=inputs)
+    found = Observations(exact, steps, cov, operator, std=std, inputs=inputs, period=period)
     require_generator(generator)
     batch, errors = broadcast_batch(found.batch_shapes()), found.cov
     exact = exact.expand(*batch, *exact.shape[-2:])

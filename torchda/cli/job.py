@@ -282,6 +282,8 @@ class Job:
         """Apply a function to the observed values and to the operator, in place."""
         if name not in TRANSFORMS:
             raise self._error("observations", f"transform must be one of {list(TRANSFORMS)}")
+        if found.period is not None:
+            raise self._error("observations", "has both transform and period: keep one")
         operator = found.operator
         if not (operator is None or isinstance(operator, Tensor)):
             raise self._error("observations", "transform needs an operator of indices or a matrix")

@@ -156,5 +156,5 @@ def _departures(dynamics: Dynamics, states: Tensor, steps: list[int]) -> list[Te
         x = states[:, [column[step] for step in instrument.steps]]
         finite = x.isfinite().all(2, keepdim=True)
         predicted = dynamics.predict(index, x.where(finite, dynamics.placeholder))
-        departures.append((instrument.values - predicted).where(finite, torch.nan))
+        departures.append((-instrument.departure(predicted)).where(finite, torch.nan))
     return departures

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.core.angles import Period, as_period
 from torchda.core.clock import Clock
 from torchda.files import deviations
 from torchda.files.records import Format, Records, check_switches, read_records
@@ -66,6 +67,7 @@ def read_observations(
     std: Any = None,
     operator: Any = None,
     loss: Loss | str | None = None,
+    period: Any = None,
     batch: Key | None = None,
     start: Any = None,
     snap: bool = False,
@@ -100,6 +102,7 @@ def read_observations(
             deviation, or a number. A list or a dict gives one of either for each column.
         operator: What of the state the columns measure.
         loss: A robust loss.
+        period: For angles, as for ``Observations``, or a dict by column of those that have one.
         batch: The column, or NetCDF dimension, that tells series apart. Each becomes a member.
         start: The time of step 0. By default the earliest in the file.
         snap: Whether a time between steps moves to the nearest one.
@@ -157,7 +160,12 @@ def read_observations(
         array, rows = model_steps.sort_by_step(times, slots, array, records.member, merge)
         return array if batch is not None else array[0], rows
 
-    values, rows = arranged(records.values(), repeats)
+    values = records.values()
+    period = as_period(_by_column(records, period), values.shape[-1])
+    if period is not None and repeats == "mean":
+        values = _gathered(values, np.stack([records.member, slots], 1), period)
+    values, rows = arranged(values, repeats)
+    options = {"operator": operator, "loss": loss, "period": period}
     errors = _errors(records, cov, std)
     if "std" in errors and repeats == "mean":
         counts = arranged(np.isfinite(errors["std"]).astype(float), "sum")[0]
@@ -166,7 +174,7 @@ def read_observations(
         errors["std"] = arranged(errors["std"], repeats)[0]
 
     if exact is None:
-        result = LabeledObservations(values, slots[rows], operator=operator, loss=loss, **errors)
+        result = LabeledObservations(values, slots[rows], **options, **errors)
         result.times = times.values[rows]
     else:
         absent = np.zeros(len(rows), bool)
@@ -175,12 +183,41 @@ def read_observations(
             own = arranged(numbered, "keep" if repeats == "keep" else "first")[0][..., 0]
             absent, rows = np.isnan(own), np.nan_to_num(own).astype(int)
         at = np.where(absent, np.nan, exact[rows])
-        result = LabeledObservations(values, times=at, operator=operator, loss=loss, **errors)
+        result = LabeledObservations(values, times=at, **options, **errors)
         result.fractional_steps, result.times = torch.from_numpy(at), times.values[rows]
         result.times[absent] = "NaT" if times.values.dtype.kind == "M" else np.nan
     result.names, result.units = records.headings()
     result.clock, result.members = clock, records.members
     return result
+
+
+def _by_column(records: Records, period: Any) -> Any:
+    """Return a dict of periods as a list, and any other form as it is."""
+    if not isinstance(period, Mapping):
+        return period
+    table, chosen = records.table, records.chosen
+    given = {table.find(key, "period"): length for key, length in period.items()}
+    if unread := [table.names[i] for i in given if i not in chosen]:
+        raise ValueError(f"period names {unread[0]!r}, which is not among columns")
+    return [given.get(i) for i in chosen for _ in records.names[i]]
+
+
+def _gathered(values: np.ndarray, keys: np.ndarray, period: Period) -> np.ndarray:
+    """Move the angles of rows with equal ``keys`` to within half a period of their mean."""
+    group = np.unique(keys, axis=0, return_inverse=True)[1].reshape(-1)
+    values = values.copy()
+    for column, length in enumerate(period):
+        if length is None:
+            continue
+        for angles in values[..., column]:
+            highest, resultant = np.full(len(group), np.nan), np.zeros(len(group), complex)
+            np.fmax.at(highest, group, angles)
+            turns = (angles - highest[group]) / length
+            np.add.at(
+                resultant, group, np.exp(2j * np.pi * np.nan_to_num(turns)) * ~np.isnan(turns)
+            )
+            angles -= length * np.round(turns - np.angle(resultant[group]) / (2 * np.pi))
+    return values
 
 
 def _errors(records: Records, cov: Any, std: Any) -> dict[str, Any]:

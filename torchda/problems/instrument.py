@@ -1,6 +1,6 @@
 """One instrument inside a problem: its operator, and its misfits weighted by R^(-1/2).
 
-A ``Window`` makes one from each ``Observations``. Gaps and robust losses are handled here.
+A ``Window`` makes one from each ``Observations``. Gaps, periods and losses are handled here.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.angles import Period, gathered, whole_periods, wrapped
 from torchda.core.calling import Model
 from torchda.core.memory import require_memory
 from torchda.core.tensors import take, widen
@@ -52,6 +53,7 @@ class Instrument:
     source: Record | None = None
     #: If members have their own times: the row of each of the user's, ``(members, S')``, or -1.
     places: Tensor | None = None
+    period: Period | None = None
 
     @classmethod
     def of(cls, observations: Observations, batch_shape: Sequence[int], n: int) -> Instrument:
@@ -59,9 +61,13 @@ class Instrument:
         record = Record.of(observations, batch_shape, n, Timeline())
         if record.steps is None or record.matrices is not None:
             raise ValueError("observations with times or a PerStep operator need a problem")
-        return cls(
-            record.values, record.steps, record.cov, record.operator, record.loss, record.inputs
-        )
+        return cls.on_steps(record, record.steps)
+
+    @classmethod
+    def on_steps(cls, record: Record, steps: Sequence[int]) -> Instrument:
+        """Return a record whose rows lie on these steps, and share one operator."""
+        rest = record.cov, record.operator, record.loss, record.inputs
+        return cls(record.values, steps, *rest, period=record.period)
 
     @property
     def record(self) -> Record:
@@ -69,7 +75,8 @@ class Instrument:
         return self.source or self._own_rows()
 
     def _own_rows(self) -> Record:
-        return Record(self.values, self.steps, self.cov, self.operator, self.loss, self.inputs)
+        rest = self.cov, self.operator, self.loss, self.inputs
+        return Record(self.values, self.steps, *rest, period=self.period)
 
     def _with(self, rows: Record, source: Record | None, places: Tensor | None) -> Instrument:
         changed = replace(self, values=rows.values, cov=rows.cov, operator=rows.operator)
@@ -239,12 +246,32 @@ class Instrument:
             lambda w: masked(times_matrix(w, weights)),
         )
 
+    def departure(
+        self, predicted: Tensor, members: Tensor | None = None, times: slice = EVERY
+    ) -> Tensor:
+        """Return H(x) - y, ``(rows, S, p)``, wrapped if there is a period."""
+        return wrapped(predicted - take(self.values[:, times], members), self.period)
+
+    def ensemble_departures(self, predicted: Tensor, times: slice, about_first: bool) -> Tensor:
+        """Return H(x) - y for ensembles ``(rows, S, N, p)``.
+
+        With a period, it is their mean that is wrapped, or else their first member. Wrapping each
+        member would split an ensemble that lies about half a period from y.
+        """
+        departures = predicted - self.values[:, times, None]
+        if self.period is None:
+            return departures
+        if callable(self.record.operator):  # it may itself wrap, as atan2 does
+            departures = gathered(departures, self.period, 2)
+        center = departures[:, :, :1] if about_first else departures.mean(2, keepdim=True)
+        return departures - whole_periods(center, self.period)
+
     def misfit(
         self, predicted: Tensor, members: Tensor | None = None, times: slice = EVERY
     ) -> Misfit:
         """Compare ``predicted``, ``(rows, S, p)``, with the values."""
         push, pull = self.weighting(members, times)
-        value = push(predicted - take(self.values[:, times], members))
+        value = push(self.departure(predicted, members, times))
         if self.loss is None:
             return Misfit(value, push, pull)
         value, gain = self.loss.apply(value)

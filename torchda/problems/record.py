@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.core.angles import Period
 from torchda.core.calling import Model, converted
 from torchda.core.tensors import flatten_batch, take, widen
 from torchda.core.timeline import Timeline
@@ -39,6 +40,7 @@ class Record:
     times: Tensor | None = None  #: ``(members or 1, S)``, as given
     positions: Tensor | None = None  #: those times counted in steps, in float64
     matrices: Tensor | None = None  #: ``(members or 1, S, p, n)``, in place of ``operator``
+    period: Period | None = None
 
     @classmethod
     def of(
@@ -72,6 +74,7 @@ class Record:
             times=flat(observations.model_times, 1),
             positions=flat(positions, 1),
             matrices=flat(matrices, 3),
+            period=observations.period,
         )
 
     def _tables(
@@ -109,10 +112,16 @@ class Record:
             "loss": self.loss,
             "inputs": self.inputs,
             "times": self.times,
+            "period": self.period,
         }
 
     def followed_by(self, later: Record) -> Record:
         """Return the rows of both, each with its own errors. Both have steps, or both times."""
+        if later.period != self.period:
+            raise ValueError(
+                f"observations has period={later.period}, but must keep the record's: pass "
+                f"period={self.period}"
+            )
         tables: dict[str, Any] = {}
         for name in (*TABLES, *TIMES):
             old, new = getattr(self, name), getattr(later, name)

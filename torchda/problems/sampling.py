@@ -28,9 +28,7 @@ def as_instrument(
 ) -> Instrument:
     """Return the record as solvers read it."""
     if record.steps is not None and record.matrices is None:
-        return Instrument(
-            record.values, record.steps, record.cov, record.operator, record.loss, record.inputs
-        )
+        return Instrument.on_steps(record, record.steps)
     placed, steps, fractions, places = record, record.steps or (), None, None
     if (counted := record.positions) is not None:
         if len(counted) > 1:
@@ -47,7 +45,15 @@ def as_instrument(
         rows = max(map(len, parts.values()))
         inputs = torch.cat([part.expand(rows, len(steps), -1) for part in parts.values()], 2)
     return Instrument(
-        placed.values, steps, placed.cov, operator, record.loss, inputs, record, places
+        placed.values,
+        steps,
+        placed.cov,
+        operator,
+        record.loss,
+        inputs,
+        record,
+        places,
+        record.period,
     )
 
 

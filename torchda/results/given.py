@@ -46,7 +46,7 @@ def _parameters(problem: Window) -> Iterator[tuple[str, Tensor]]:
 
 
 def _rows(problem: Window, record: Record) -> dict[str, Tensor | None]:
-    """Return an instrument's tables, if anything but the values differs from row to row."""
+    """Return an instrument's tables, if it has a period or more than its values varies."""
     cov, positions = record.cov, record.positions
     tables = {
         "times": None if positions is None else problem.time(positions),
@@ -54,6 +54,9 @@ def _rows(problem: Window, record: Record) -> dict[str, Tensor | None]:
         "inputs": record.inputs,
         "operator": record.matrices,
     }
+    if record.period is not None:
+        lengths = [length or torch.nan for length in record.period]
+        tables["period"] = torch.tensor([lengths], dtype=torch.float64, device="cpu")
     if all(table is None for table in tables.values()):
         return {}
     std = tables["std"]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.angles import Period, whole_periods, wrapped
 from torchda.core.signature import takes_inputs
 from torchda.core.tensors import take
 from torchda.engine import Binding, Point, RowFunction
@@ -94,6 +95,8 @@ def _implied(
 ) -> _Implied | None:
     """Return what the values that depend on one variable imply of it, if there are any."""
     operator, values = record.operator, record.values.detach().expand(len(members), -1, -1)
+    if record.period is not None and not callable(operator):
+        values = values - whole_periods(values - _linear(record, at, trajectory), record.period)
     if record.matrices is not None:
         used = (record.matrices != 0).any(0).cpu()
         rows, columns, variables = (used & (used.sum(2, keepdim=True) == 1)).nonzero().T
@@ -123,9 +126,19 @@ def _implied(
     states, slopes = values.new_full((2, len(valid), len(single)), torch.nan)
     for i, (column, j) in enumerate(zip(single, indices, strict=True)):
         target = values.flatten(0, 1)[valid, column]
-        states[valid, i], slopes[valid, i] = _inverted(function, point, column, j, target)
+        period = record.period and record.period[column : column + 1]
+        states[valid, i], slopes[valid, i] = _inverted(function, point, column, j, target, period)
     shape = (*values.shape[:2], len(single))
     return _by_column(states.reshape(shape), slopes.reshape(shape), single, indices)
+
+
+def _linear(record: Record, at: Tensor, trajectory: Tensor) -> Tensor:
+    """Return H x at each row's nearest step, for an operator that is not a function."""
+    steps = at.nan_to_num(0).round().long().to(trajectory.device)[..., None]
+    states = trajectory.take_along_dim(steps, 1).to(record.values)
+    if record.matrices is not None:
+        return (record.matrices.detach() @ states[..., None])[..., 0]
+    return operator_function(record.operator)(states.flatten(0, 1)).unflatten(0, states.shape[:2])
 
 
 def _by_column(states: Tensor, slopes: Tensor, columns: list[int], indices: list[int]) -> _Implied:
@@ -160,13 +173,13 @@ def _point(
 
 
 def _inverted(
-    function: RowFunction, point: Point, column: int, j: int, target: Tensor
+    function: RowFunction, point: Point, column: int, j: int, target: Tensor, period: Period | None
 ) -> tuple[Tensor, Tensor]:
     """Return the variable j that gives ``target``, by Newton's method, and the slope there."""
     implied, scale = point.x.clone(), target.nan_to_num().abs().max()
     for _ in range(30):
         y, jacobian = function.jacobian(point._replace(x=implied))
-        misfit = target - y[:, column]
+        misfit = wrapped(target - y[:, column], period)
         if not (misfit.abs() > 16 * torch.finfo(misfit.dtype).eps * scale).any():
             break
         trial = implied.clone()

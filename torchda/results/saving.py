@@ -133,7 +133,7 @@ def _given(stored: Stored) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[
             axes = ["input_step", "input"]
         elif key.startswith("observations"):
             stem, _, table = key.partition(".")
-            axes[0] = f"{stem}.row"
+            axes[0] = f"{stem}.column" if table == "period" else f"{stem}.row"
             if table in ("values", "std", "cov", "operator"):
                 axes[1] = f"{stem}.column"
         shape = stored.batch_shape if len(tensor) > 1 else ()

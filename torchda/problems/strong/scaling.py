@@ -18,7 +18,7 @@ from torchda.problems.window import Window
 def is_diagonal(window: Window) -> bool:
     """Whether each unknown and each misfit is only multiplied by a number."""
     cov = window.background_cov
-    plain = all(i.variances is not None and not i.loss for i in window.instruments)
+    plain = all(i.variances is not None and not (i.loss or i.period) for i in window.instruments)
     return plain and (cov is None or type(cov) is DiagonalCovariance)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.core.angles import unwrapped
 from torchda.core.memory import require_memory
 from torchda.core.tensors import take, widen
 from torchda.covariance import DiagonalCovariance
@@ -329,6 +330,12 @@ def inserted(
 ) -> Tensor:
     """Return the nearest states that fit an instrument, to first order in its operator."""
     values, operator = instrument.values[:, times], instrument.operator
+    if instrument.period is not None:
+        # In order of time, so that the states do not jump by a period where the guess strays.
+        guess = sensor.value(x, theta) if callable(operator) else instrument.predict(x)
+        order = torch.from_numpy(np.argsort(instrument.steps[times], kind="stable")).to(x.device)
+        change = unwrapped((values - guess)[:, order], instrument.period)
+        values = guess + change[:, order.argsort()]
     if operator is None:
         return x.where(values.isnan(), values)
     if isinstance(operator, Tensor) and operator.ndim == 1:

@@ -223,15 +223,21 @@ class Dynamics:
         return predicted.reshape(*states.shape[:-1], -1)
 
     def misfit(
-        self, index: int, states: Tensor, times: slice, later: Tensor | None = None
+        self,
+        index: int,
+        states: Tensor,
+        times: slice,
+        later: Tensor | None = None,
+        about_first: bool = False,
     ) -> Tensor:
         """Return R^(-1/2) (H(x) - y) for states ``(rows, S, N, m)`` at an instrument's ``times``.
 
-        It is ``(rows, S, N, p)``, and zero at gaps. ``later`` is as for ``predict``.
+        It is ``(rows, S, N, p)``, and zero at gaps. ``later`` is as for ``predict``, and
+        ``about_first`` as for ``Instrument.ensemble_departures``.
         """
         instrument = self.problem.instruments[index]
         predicted = self.predict(index, states.transpose(1, 2), times, later)
-        departures = predicted.transpose(1, 2) - instrument.values[:, times, None]
+        departures = instrument.ensemble_departures(predicted.transpose(1, 2), times, about_first)
         weighted = instrument.weighting(None, times)[0](departures)
         return weighted if instrument.loss is None else instrument.loss.apply(weighted)[0]
 

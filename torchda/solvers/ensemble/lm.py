@@ -183,7 +183,8 @@ class NoiseMap:
             steps, later = list(instrument.steps), None
             if index in dynamics.between:
                 later = states[:, :, [min(step + 1, dynamics.problem.steps) for step in steps]]
-            misfits.append(dynamics.misfit(index, states.transpose(1, 2)[:, steps], EVERY, later))
+            seen = states.transpose(1, 2)[:, steps]
+            misfits.append(dynamics.misfit(index, seen, EVERY, later, about_first=True))
         r = torch.cat([misfit.transpose(1, 2).flatten(2) for misfit in misfits], 2)
         u, y = ((runs[:, 1:] - runs[:, :1]) / tau for runs in (states.flatten(2), r))
         return states[:, 0], r[:, :1], u, y
