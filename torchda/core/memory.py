@@ -5,6 +5,7 @@ Problems and solvers ask here before they allocate anything that grows with the 
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Iterator
 
@@ -12,18 +13,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.core import cgroup
+
 #: The working memory that one piece of a batch may take, on the CPU and elsewhere.
 CPU_PIECE, DEVICE_PIECE = 2**28, 2**31
 
 
 def capacity(device: torch.device) -> int:
-    """Return the bytes of memory that a device has."""
+    """Return the bytes of memory that a device has, or that this process may use of it."""
     if device.type == "cuda":
         return int(torch.cuda.get_device_properties(device).total_memory)
+    return _host_capacity()
+
+
+@functools.cache
+def _host_capacity() -> int:
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return 2**34
+        total = 2**34
+    return min(total, cgroup.memory_limit() or total)
 
 
 def require_memory(needed: float, device: torch.device, what: str, alternative: str) -> None:
