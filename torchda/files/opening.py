@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from torchda.files.text.compression import require_size, unpacked
-from torchda.results.disk import is_netcdf, open_netcdf
+from torchda.results.disk import NETCDF_LOCK, is_netcdf, open_netcdf
 
 
 def opened(path: Any, stack: contextlib.ExitStack) -> tuple[Any, str]:
     """Return a dataset, a frame or the content of a text, and its name in messages."""
+    if hasattr(path, "coords"):  # it may read its file only now
+        stack.enter_context(NETCDF_LOCK)
     if hasattr(path, "coords") or hasattr(path, "iloc"):
         return path, "the dataset"
     if isinstance(path, str | os.PathLike):

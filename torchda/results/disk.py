@@ -10,6 +10,7 @@ import errno
 import math
 import os
 import shutil
+import threading
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,6 +20,15 @@ from torchda.core.extras import require
 
 PathLike = str | os.PathLike[str]
 HDF5, CLASSIC = b"\x89HDF\r\n\x1a\n", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+#: Held for every use of the NetCDF and HDF5 libraries, which are not safe from threads even on
+#: different files. xarray's own locks leave out attributes and the definition of variables.
+NETCDF_LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):  # or a child could start with the lock held by no thread
+    os.register_at_fork(
+        before=NETCDF_LOCK.acquire,
+        after_in_parent=NETCDF_LOCK.release,
+        after_in_child=NETCDF_LOCK.release,
+    )
 
 
 def writable(path: PathLike) -> Path:
@@ -65,7 +75,16 @@ def is_netcdf(head: bytes) -> bool:
 
 @contextlib.contextmanager
 def open_netcdf(path: PathLike, name: str | None = None, **options: Any) -> Iterator[Any]:
-    """Yield a local file as a lazy ``xarray.Dataset``. A damaged one raises ``ValueError``."""
+    """Yield a local file as a lazy ``xarray.Dataset``. A damaged one raises ``ValueError``.
+
+    Other threads wait to use NetCDF until the block ends.
+    """
+    with NETCDF_LOCK, _opened(path, name, options) as dataset:
+        yield dataset
+
+
+@contextlib.contextmanager
+def _opened(path: PathLike, name: str | None, options: dict[str, Any]) -> Iterator[Any]:
     xarray = require_netcdf()
     file, path = Path(path).expanduser().resolve(), name or path
     size = file.stat().st_size

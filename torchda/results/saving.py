@@ -21,7 +21,7 @@ from torchda.core.memory import require_memory
 from torchda.core.version import __version__
 from torchda.engine import Backend
 from torchda.problems.labels import Labels
-from torchda.results.disk import PathLike, atomic, open_netcdf
+from torchda.results.disk import NETCDF_LOCK, PathLike, atomic, open_netcdf
 from torchda.results.measured import Measured
 from torchda.results.stored import COUNTERS, OPTIONAL, Stored, StoredAnalysis
 from torchda.solvers.history import Log
@@ -58,7 +58,7 @@ def write(stored: Stored, path: PathLike) -> None:
     """Write stored results, with a checksum on every array."""
     dataset = to_dataset(stored)
     encoding = {name: {"fletcher32": True} for name, v in dataset.items() if v.ndim and v.size}
-    with atomic(path) as scratch:
+    with NETCDF_LOCK, atomic(path) as scratch:
         try:
             dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
         except RuntimeError as error:

@@ -15,6 +15,7 @@ from torchda.files.numerals import NO_VALUE, Numerals, blank, is_number
 from torchda.files.table import Column, folded
 from torchda.files.time import dates
 from torchda.files.time.durations import DAY, Duration, unit_duration
+from torchda.results.disk import NETCDF_LOCK
 
 _PARTS = {
     name: part
@@ -205,7 +206,8 @@ class TimeReader:
         """Read numbers in units such as "days since 1800-01-01", where they fit real dates."""
         coder = require("xarray", "files").coding.times
         if self.calendar in ("", "standard", "gregorian", "proleptic_gregorian"):
-            with warnings.catch_warnings():
+            # The filters are global: two threads in here could leave all warnings ignored.
+            with NETCDF_LOCK, warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # Dates that do not fit stay numbers.
                 try:
                     found = coder.decode_cf_datetime(
