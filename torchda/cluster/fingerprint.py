@@ -25,7 +25,7 @@ import warnings
 import weakref
 from collections import ChainMap
 from collections.abc import Iterator
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda.cluster.origin import is_own, is_own_file
+from torchda.cluster.values import canonical_parts
 
 #: Packages whose code counts by its name.
 TRUSTED = sys.stdlib_module_names | {"torch", "numpy", "torchda"}
@@ -75,6 +76,8 @@ class _Digester:
         if type(value) in CONSTANTS:
             return hashlib.sha256(repr(value).encode()).digest()
         if type(value) is np.ndarray and not value.dtype.hasobject:
+            if not value.dtype.isnative:
+                value = value.astype(value.dtype.newbyteorder("="))
             header = hashlib.sha256(repr((value.dtype, value.shape)).encode())
             header.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
             return header.digest()
@@ -100,8 +103,6 @@ class _Digester:
             return [value.dtype, tuple(value.shape), flat.view(torch.uint8).numpy()]
         if isinstance(value, IGNORED):
             return []
-        if isinstance(value, PurePath):  # its pickle tells how it was put together
-            return ["path", str(value)]
         if isinstance(value, enum.Enum):
             return [kind.__qualname__, value.name, value.value]
         if isinstance(value, weakref.ref):
@@ -113,7 +114,7 @@ class _Digester:
             return self.module(value, sorted(n for n in vars(value) if not n.startswith("__")))
         if isinstance(value, type):
             return self.cls(value)
-        return self.callable(value) or self.instance(value)
+        return canonical_parts(value) or self.callable(value) or self.instance(value)
 
     def callable(self, value: Any) -> list[Any]:
         """Return the parts of a function or of a wrapper around one, else nothing."""
