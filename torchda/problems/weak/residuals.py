@@ -189,7 +189,8 @@ class WeakResiduals(WindowObjective):
     def state_gradient(self, gradient: Tensor) -> Tensor:
         return self.decode(gradient)[0]
 
-    def start(self) -> Tensor:
+    def start(self, insert: bool = False) -> Tensor:
+        """Return the first guess. ``insert`` puts the observations in, asked for or not."""
         p = self.problem
         needed = 4.0 * p.count * len(self.prior) * self.prior.element_size()
         require_memory(needed, p.device, "the trajectory", "Use Shooting(), which holds none")
@@ -198,7 +199,7 @@ class WeakResiduals(WindowObjective):
         if p.bounds is not None and x.ndim == 2:
             x, theta = join(x, theta).clamp(*p.bounds).tensor_split([p.n], 1)
         x = self.run(x, theta) if x.ndim == 2 else x.clone(memory_format=torch.contiguous_format)
-        for index in range(len(p.instruments)) if p.insert_observations else ():
+        for index in range(len(p.instruments)) if insert or p.insert_observations else ():
             self._insert(index, x, theta)
         return self.pack(x, theta)
 

@@ -39,6 +39,8 @@ class WeakStrategy(Strategy):
 
     def restarts(self, objective: WeakObjective) -> Iterator[Restart]:
         """Shrink a large Q, then grow the window, and last take full steps from the start."""
+        if any(instrument.period for instrument in objective.problem.instruments):
+            yield _from_observations
         if self.direct or isinstance(objective.problem.model_error_cov.cov, DiagonalCovariance):
             yield _from_constant
         for stages, q_ratio in GROWTH if self.direct else ():
@@ -61,6 +63,11 @@ def _q_ratio(objective: WeakObjective, z: Tensor) -> Tensor:
 def _with_larger_q(objective: WeakObjective, factor: Tensor) -> WeakObjective:
     """Multiply each member's Q by its factor, but never make it smaller."""
     return objective.with_scaled_q(factor.nan_to_num(1, 1).clamp(min=1))
+
+
+def _from_observations(objective: WeakObjective, descend: Descents) -> FinalState:
+    """Angles that are unwrapped in order of time have not slipped by a turn, as a descent may."""
+    return descend(objective, FINAL_LIMITS, objective.start(insert=True))
 
 
 def _from_constant(objective: WeakObjective, descend: Descents) -> FinalState:
