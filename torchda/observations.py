@@ -5,6 +5,7 @@ What needs no model is checked here. A problem checks the rest when it makes an 
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchda.core.angles import Period, as_period
 from torchda.core.calling import Model
 from torchda.core.signature import takes_inputs
-from torchda.core.tensors import as_real, broadcast_batch
+from torchda.core.tensors import as_real, broadcast_batch, is_masked
 from torchda.core.timeline import as_inputs
 from torchda.covariance import Covariance, DiagonalCovariance, as_covariance
 from torchda.covariance.per_step import PerStep
@@ -274,18 +275,38 @@ def _as_row_inputs(value: Any, values: Tensor, operator: Any) -> Tensor:
 
 def as_steps(steps: Any, name: str) -> list[int]:
     """Return a non-empty sequence of model steps as a list."""
-    array = np.asarray(steps.cpu() if isinstance(steps, Tensor) else steps)
+    array = np.asarray(steps.detach().cpu() if isinstance(steps, Tensor) else steps)
+    if array.ndim == 1 and (array.dtype.kind == "O" or is_masked(steps)):
+        with contextlib.suppress(TypeError):
+            array = as_real(steps, name).numpy()
     if array.ndim != 1 or array.size == 0:
         raise ValueError(
             f"{name} must be a non-empty list of model steps, but has shape {array.shape}"
         )
-    if array.dtype.kind not in "iuf" or not np.isfinite(array).all() or (array % 1 != 0).any():
+    if array.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be whole numbers of model steps (integers), but got {array}")
+    if array.dtype.kind == "f":
+        array = _rounded(array, name)
     if array.min() < 0:
         raise ValueError(f"{name} must not be negative, but one is {array.min()}")
     if array.max() > MAX_STEPS:
         raise ValueError(f"{name} reaches {array.max()}, past the limit of {MAX_STEPS:,} steps")
     return list(array.astype(np.int64).tolist())
+
+
+def _rounded(steps: np.ndarray, name: str) -> np.ndarray:
+    """Return steps that are whole to rounding, such as times divided by dt, as whole numbers."""
+    exact = np.nan_to_num(steps.astype(np.float64), nan=0.5, posinf=0.5, neginf=0.5)
+    nearest = exact.round()
+    rounding = np.minimum(4 * np.finfo(steps.dtype).eps * np.abs(nearest), 0.01) + ON_GRID
+    if (wrong := np.abs(exact - nearest) > rounding).any():
+        index = int(wrong.argmax())
+        raise ValueError(
+            f"{name} must be whole numbers of model steps (integers), but has "
+            f"{float(steps[index])!r} at the index {index}. Round them, or give Observations "
+            "times= for samples between steps, with NaN for a row that has none"
+        )
+    return nearest
 
 
 def as_operator(operator: Any, p: int | None = None) -> Tensor | Model | None:
@@ -306,7 +327,9 @@ def as_operator(operator: Any, p: int | None = None) -> Tensor | Model | None:
         raise ValueError("operator holds NaN or infinity")
     if tensor.ndim == 2:
         return tensor
-    given = operator if isinstance(operator, Tensor) else torch.from_numpy(np.array(operator))
+    given = operator
+    if not isinstance(given, Tensor):  # by way of a list, since pandas may give an array of objects
+        given = torch.from_numpy(np.array(np.asarray(given).tolist()))
     if given.is_floating_point() or given.dtype == torch.bool:
         raise ValueError(
             f"operator as a list must hold integer indices, but it holds {given.dtype}"

@@ -6,6 +6,7 @@ Every layer uses these. A tensor with one row stands for all members, and is lef
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import numbers
 import sys
@@ -22,22 +23,20 @@ LONG_ROW = 64
 
 def as_real(value: Any, name: str) -> Tensor:
     """Return a copy as float32 if it is that or narrower, else as float64. Gradients carry over."""
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
-        value = torch.stack(list(value))
     if isinstance(value, Tensor):
         tensor = value.clone()
+    elif isinstance(value, list | tuple) and _holds_arrays(value):
+        parts = [as_real(item, name) for item in value]
+        if len(shapes := {tuple(part.shape) for part in parts}) > 1:
+            raise TypeError(
+                f"{name} must be an array of real numbers, but its entries have the shapes "
+                f"{sorted(shapes)}"
+            )
+        dtype, device = common_type(*parts)
+        tensor = torch.stack([part.to(device, dtype) for part in parts])
     else:
         try:
-            # Masked values become NaN. If nothing has imported numpy.ma, which is slow, none are.
-            masks = "numpy.ma" in sys.modules
-            array = np.ma.asanyarray(value) if masks else np.asarray(value)
-            if array.dtype.kind not in "biufO":
-                raise TypeError(f"its type is {array.dtype}")
-            narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
-            real = array.astype(np.float32 if narrow else np.float64)
-            tensor = torch.from_numpy(
-                np.array(np.ma.filled(real, np.nan) if masks else real, order="C")
-            )
+            tensor = torch.from_numpy(_real_array(value))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if tensor.is_complex():
@@ -46,9 +45,40 @@ def as_real(value: Any, name: str) -> Tensor:
     return tensor.to(torch.float32 if narrow else torch.float64)
 
 
+def is_masked(value: Any) -> bool:
+    """Whether this is a NumPy array with masked entries."""
+    # If nothing has imported numpy.ma, which is slow, there are none.
+    masks = "numpy.ma" in sys.modules and isinstance(value, np.ma.MaskedArray)
+    return masks and bool(np.ma.is_masked(value))
+
+
+def _holds_arrays(items: Sequence[Any]) -> bool:
+    """Whether nested lists hold what NumPy would strip of its gradient or of its mask."""
+    while kinds := set(map(type, items)) - {float, int}:
+        if any(issubclass(kind, Tensor) or hasattr(kind, "mask") for kind in kinds):
+            return True
+        items = list(itertools.chain.from_iterable(v for v in items if isinstance(v, list | tuple)))
+    return False
+
+
+def _real_array(value: Any) -> np.ndarray:
+    """Return a new array in which masked entries and pandas' NA are NaN."""
+    array = np.asanyarray(value)  # a NetCDF variable gives a masked array
+    if array.dtype.kind not in "biufO":
+        raise TypeError(f"its type is {array.dtype}")
+    if array.dtype.kind == "O" and (pandas := sys.modules.get("pandas")):
+        array = array.copy()
+        np.asarray(array)[pandas.isna(np.asarray(array))] = np.nan
+    narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+    real = np.array(array, np.float32 if narrow else np.float64, order="C")
+    if is_masked(array):
+        real[np.ma.getmaskarray(array)] = np.nan
+    return real
+
+
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
     """Return a whole number that is at least ``minimum``."""
-    if isinstance(value, Tensor) and value.ndim == 0:
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 and not is_masked(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
         raise TypeError(f"{name} must be a whole number, but it is {value!r}")

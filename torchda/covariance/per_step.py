@@ -74,9 +74,9 @@ def _mixed(items: Sequence[Any], name: str) -> bool:
     """Whether a list of covariances is anything but the rows of one array."""
     if any(isinstance(item, Covariance) for item in items):
         return True
-    if all(isinstance(item, int | float) for item in items):  # such as [0.1, 0]
+    if all(isinstance(item, int | float) for item in items):  # spares a tensor for each
         return False
-    return len({(type(item), as_real(item, name).shape) for item in items}) > 1
+    return len({as_real(item, name).shape for item in items}) > 1
 
 
 def _stack(covs: Sequence[Covariance], n: int, name: str) -> Covariance:

@@ -14,7 +14,16 @@ import torch
 from torch import Tensor, nn
 
 from torchda.core.calling import Model, owner
-from torchda.core.tensors import as_real, broadcast_batch, common_type, per_member, take, widen
+from torchda.core.promotion import IntegersToDouble
+from torchda.core.tensors import (
+    as_real,
+    broadcast_batch,
+    common_type,
+    is_masked,
+    per_member,
+    take,
+    widen,
+)
 from torchda.engine import Binding, Engine, Linear, Point
 from torchda.losses import Loss, as_loss
 from torchda.models.integrator import flat_state
@@ -106,9 +115,9 @@ class LeastSquares(Problem):
 
 
 def _as_argument(arg: Any, name: str) -> Any:
-    """Arrays of reals follow the problem's precision. Indices and masks keep their type."""
-    if isinstance(arg, np.ndarray) and arg.dtype.kind in "biu":
-        return torch.from_numpy(arg.astype(bool if arg.dtype.kind == "b" else np.int64))
+    """Arrays of reals follow the problem's precision. Integers with no gaps keep their type."""
+    if isinstance(arg, np.ndarray) and arg.dtype.kind in "biu" and not is_masked(arg):
+        return torch.from_numpy(np.array(arg, bool if arg.dtype.kind == "b" else np.int64))
     if isinstance(arg, Tensor):
         if arg.ndim == 0 or not arg.is_floating_point():
             return arg.clone()
@@ -118,10 +127,14 @@ def _as_argument(arg: Any, name: str) -> Any:
 
 
 class _WithConstants(nn.Module):
-    """Calls a residual with the arrays it is given set among its other arguments."""
+    """Calls a residual with the arrays it is given set among its other arguments.
 
-    def __init__(self, function: Model, args: Sequence[Any]) -> None:
+    With ``promotes``, its arithmetic on integers is in float64.
+    """
+
+    def __init__(self, function: Model, args: Sequence[Any], promotes: bool = False) -> None:
         super().__init__()
+        self.promotes = promotes
         self.function, self.owner = function, owner(function)
         self.constants = {i: arg for i, arg in enumerate(args) if not isinstance(arg, Tensor)}
 
@@ -129,7 +142,10 @@ class _WithConstants(nn.Module):
         args: list[Any] = list(arrays)
         for position, constant in self.constants.items():
             args.insert(position, constant)
-        return self.function(x, *args)
+        if not self.promotes:
+            return self.function(x, *args)
+        with IntegersToDouble():
+            return self.function(x, *args)
 
 
 class LeastSquaresObjective(DenseObjective):
@@ -142,8 +158,10 @@ class LeastSquaresObjective(DenseObjective):
         n = problem.x0.shape[1]
         self.prior, self.definite = problem.x0.new_zeros(n), False
         function = problem.residual
-        if not all(isinstance(arg, Tensor) for arg in problem.args):
-            function = _WithConstants(function, problem.args)
+        arrays = [arg for arg in problem.args if isinstance(arg, Tensor)]
+        promotes = problem.dtype == torch.float64 and not all(map(torch.is_floating_point, arrays))
+        if promotes or len(arrays) < len(problem.args):
+            function = _WithConstants(function, problem.args, promotes)
         start = self.clip(self.start())
         typical = first_finite(start)
         sample = self.point(start[typical].nan_to_num(1, 1, 1), typical)
