@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchda import diagnostics
 from torchda.core.tensors import as_count, as_real
 from torchda.cycling import state
 from torchda.cycling.extension import extended, with_future_inputs
+from torchda.cycling.instruments import parts, with_positions
 from torchda.cycling.plan import Plan, Results
 from torchda.cycling.windows import Windows
 from torchda.engine import Engine, Workload
@@ -164,7 +166,9 @@ class Cycled:
 
     def _by_instrument(self, departures: list[Tensor]) -> Any:
         pairs = zip(self.problem.instruments, departures, strict=False)
-        shaped = [self._shaped(instrument.in_given_rows(table)) for instrument, table in pairs]
+        tables = [instrument.in_given_rows(table) for instrument, table in pairs]
+        groups = parts(self._results.sources)
+        shaped = [self._shaped(torch.cat([tables[i] for i in group], 1)) for group in groups]
         return shaped[0] if len(shaped) == 1 else shaped
 
     @property
@@ -181,15 +185,16 @@ class Cycled:
         self, burn_in: int = 0, instrument: int = 0
     ) -> diagnostics.InnovationStatistics:
         """Sum up one instrument's innovations, without the first ``burn_in`` observation times."""
-        count = len(self._results.innovations)
-        if as_count(instrument, "instrument") >= count:
-            raise ValueError(f"instrument is {instrument}, but there are {count}")
-        steps = self.problem.instruments[instrument].steps
+        results, groups = self._results, parts(self._results.sources)
+        if as_count(instrument, "instrument") >= len(groups):
+            raise ValueError(f"instrument is {instrument}, but there are {len(groups)}")
+        group = groups[instrument]
+        steps = [step for index in group for step in self.problem.instruments[index].steps]
         first = self.steps[self._checked_burn_in(burn_in)]
         rows = sorted((r for r, step in enumerate(steps) if step >= first), key=steps.__getitem__)
         return diagnostics.innovation_statistics(
-            self._shaped(self._results.innovations[instrument][:, rows]),
-            self._shaped(self._results.residuals[instrument][:, rows]),
+            self._shaped(torch.cat([results.innovations[i] for i in group], 1)[:, rows]),
+            self._shaped(torch.cat([results.residuals[i] for i in group], 1)[:, rows]),
         )
 
     def _checked_burn_in(self, burn_in: int) -> int:
@@ -262,14 +267,20 @@ class Cycled:
         """Go on with later observations, and return what one run over all of them would give.
 
         Their steps count from the record's start. They come from the same instruments, in the same
-        order, with ``None`` for one that has nothing new. This object is not changed.
+        order, with ``None`` for one that has nothing new. Their errors, their loss and an operator
+        that is a function apply to the new rows alone. This object is not changed.
 
         ``inputs`` are the rows that follow the record's, or the whole table from step 0. They are
         not needed if the record's reach far enough.
         """
-        problem, first = extended(self.problem, observations, inputs)
-        results = self._plan.run(problem, self._results.carry_before(first), self._results)
-        return Cycled(self._plan, results, problem)
+        plan, earlier = self._plan, self._results
+        problem, sources, first = extended(
+            self.problem, observations, inputs, earlier.sources, earlier.tables["mean"]
+        )
+        if (added := sources[len(earlier.sources) :]) and not isinstance(plan.scheme, Windows):
+            plan = replace(plan, scheme=with_positions(plan.scheme, self.problem, added))
+        results = plan.run(problem, earlier.carry_before(first), earlier)
+        return Cycled(plan, results._replace(sources=sources), problem)
 
     def detach(self) -> Cycled:
         """Return the results with no gradient: a backward pass after ``resume`` ends here."""

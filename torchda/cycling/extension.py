@@ -12,6 +12,7 @@ from torch import Tensor
 from torchda.core.signature import takes_inputs
 from torchda.core.tensors import broadcast_batch, per_member, widen
 from torchda.core.timeline import as_inputs
+from torchda.cycling.instruments import Sources, add_instrument, continues, parts
 from torchda.observations import Observations
 from torchda.problems.labels import require_same_axes, shared_clock
 from torchda.problems.record import Record
@@ -41,12 +42,18 @@ def may_change_at_end(problem: Window) -> bool:
 
 
 def extended(
-    problem: Window, later: Observations | Sequence[Observations | None], inputs: Any
-) -> tuple[Window, int]:
-    """Return the record with later observations and inputs, and the first step that they alter."""
-    listed = _by_instrument(problem, later)
+    problem: Window,
+    later: Observations | Sequence[Observations | None],
+    inputs: Any,
+    sources: Sources,
+    analyses: Tensor,
+) -> tuple[Window, Sources, int]:
+    """Return the longer record, its sources, and the first step that the later data alter."""
+    groups = parts(sources)
+    listed = _by_instrument(problem, later, len(groups))
     shared_clock([*problem.observations, *listed])
-    records = {i: _checked(problem, i, new) for i, new in enumerate(listed) if new is not None}
+    given = {i: new for i, new in enumerate(listed) if new is not None}
+    records = {i: _checked(problem, groups[i], new) for i, new in given.items()}
     counted = [_counted(record) for record in records.values()]
     known = torch.cat([steps[~steps.isnan()] for steps in counted])
     longer, first = copy.copy(problem), int(known.min())
@@ -60,20 +67,24 @@ def extended(
             f"the record's inputs end at step {rows:,}, but observations reaches step "
             f"{longer.steps:,}: pass inputs= with the {longer.steps - rows:,} rows that follow"
         )
-    instruments = [longer.appended(index, new) for index, new in enumerate(listed)]
-    longer.instruments = (*instruments, *problem.instruments[len(listed) :])
+    changed = [i for i in given if not continues(problem, groups[i][-1], records[i], analyses)]
+    following = {groups[i][-1]: new for i, new in given.items() if i not in changed}
+    instruments = [longer.appended(index, following.get(index)) for index in range(len(sources))]
+    longer.instruments = (*instruments, *problem.instruments[len(sources) :])
+    for source in changed:
+        add_instrument(longer, given[source])
     vars(longer)["first_guess"] = None
     if isinstance(longer, WeakConstraint):
         longer.model_error_cov = longer.model_error_cov.during(0, longer.steps, longer.device)
-    return longer, first
+    return longer, (*sources, *changed), first
 
 
-def _by_instrument(problem: Window, later: Any) -> list[Observations | None]:
+def _by_instrument(problem: Window, later: Any, count: int) -> list[Observations | None]:
     listed = list(later) if isinstance(later, Sequence) else [later]
     if not any(listed) or not all(isinstance(item, Observations | None) for item in listed):
         raise TypeError("observations must be an Observations, or a list of them")
-    count = len(measured(problem))
-    if len(listed) == len(problem.instruments) > count and listed[-1] is None:
+    bounded = len(problem.instruments) > len(measured(problem))
+    if bounded and len(listed) == count + 1 and listed[-1] is None:
         listed.pop()  # release 0.1.0 asked for this entry, for a bounded background
     if len(listed) != count:
         raise ValueError(
@@ -90,9 +101,9 @@ def _counted(record: Record) -> Tensor:
     return record.positions
 
 
-def _checked(problem: Window, index: int, later: Observations) -> Record:
-    """Return the record of ``later``, if it can follow that of an instrument."""
-    old, batch = problem.instruments[index].record, problem.batch_shape
+def _checked(problem: Window, group: Sequence[int], later: Observations) -> Record:
+    """Return the record of ``later``, if it can follow the parts of one instrument."""
+    old, batch = problem.instruments[group[-1]].record, problem.batch_shape
     p, shapes = old.values.shape[2], later.batch_shapes()
     if broadcast_batch({"the record": batch, **shapes}) != batch or later.values.shape[-1] != p:
         raise ValueError(
@@ -101,7 +112,11 @@ def _checked(problem: Window, index: int, later: Observations) -> Record:
         )
     new = problem._record(later)
     if not _same_operator(old.operator, new.operator, problem):
-        raise ValueError("observations must have the operator that the record has had so far")
+        raise ValueError(
+            "observations must have the operator that the record has had so far: pass "
+            f"operator=run.problem.observations[{group[-1]}].operator, or give matrices that "
+            "change as PerStep from the start"
+        )
     if new.steps is not None:
         if min(new.steps) <= (last := _last_step(problem)):
             raise ValueError(
@@ -109,7 +124,8 @@ def _checked(problem: Window, index: int, later: Observations) -> Record:
                 f"{last}. Steps count from its start"
             )
         return new
-    reached = _counted(old).nan_to_num(-1).amax(1, keepdim=True)
+    ends = [_counted(problem.instruments[index].record).nan_to_num(-1).amax(1) for index in group]
+    reached = torch.stack(torch.broadcast_tensors(*ends), 1).amax(1, keepdim=True)
     counted, reached = torch.broadcast_tensors(_counted(new), reached)
     if (early := counted <= reached).any():
         time, end = (float(problem.time(steps[early][0])) for steps in (counted, reached))

@@ -43,6 +43,8 @@ class Results(NamedTuple):
     backend: Backend
     #: Earlier carries, for later data that alter what has been assimilated. The earliest is first.
     restarts: tuple[Carry, ...] = ()
+    #: The user's number for each of the record's instruments.
+    sources: tuple[int, ...] = ()
 
     def carry_before(self, step: int) -> Carry:
         """Return the latest carry that has assimilated nothing at ``step`` or after it."""
@@ -107,9 +109,8 @@ class Plan:
             innovations = _departures(dynamics, tables["prior"], steps)
             residuals = _departures(dynamics, tables["mean"], steps)
         self._warn_of_failures(tables["status"])
-        return Results(
-            steps, tables, innovations, residuals, carry, dynamics.engine.backend, restarts
-        )
+        backend, sources = dynamics.engine.backend, tuple(range(len(innovations)))
+        return Results(steps, tables, innovations, residuals, carry, backend, restarts, sources)
 
     def _filter(
         self,

@@ -20,7 +20,7 @@ from torchda.solvers.ensemble.filter_pass import Carry
 from torchda.solvers.stopping import Limits
 
 State = dict[str, Any]
-VERSION = 2
+VERSION = 3
 
 
 def encode(plan: Plan, results: Results, problem: Description) -> State:
@@ -47,6 +47,7 @@ def encode(plan: Plan, results: Results, problem: Description) -> State:
         "backend": (results.backend.name, results.backend.reason),
         "carry": _plain(results.carry),
         "restarts": list(map(_plain, results.restarts)),
+        "sources": results.sources,
     }
 
 
@@ -67,6 +68,9 @@ def migrated(state: State) -> State:
         state = _from_unversioned(state)
     if state["version"] == 1:
         state = _from_version_1(state)
+    if state["version"] == 2:
+        count = len(state["problem"]["arguments"]["observations"])
+        state = state | {"version": 3, "sources": tuple(range(count))}
     if state["version"] > VERSION:
         raise ValueError(
             f"this Cycled was pickled in format version {state['version']}, which is newer than "
@@ -80,7 +84,8 @@ def decode(state: State) -> tuple[Plan, Results, Description]:
     scheme = state["method"]
     if state["window"] is not None:
         scheme = Windows(Default() if scheme is None else scheme, state["window"], state["shift"])
-    found = {name: state[name] for name in ("steps", "tables", "innovations", "residuals")}
+    names = ("steps", "tables", "innovations", "residuals", "sources")
+    found = {name: state[name] for name in names}
     carry, restarts = _carry(state["carry"]), tuple(map(_carry, state["restarts"]))
     results = Results(**found, carry=carry, backend=Backend(*state["backend"]), restarts=restarts)
     return Plan(scheme, Limits(**state["limits"]), **state["options"]), results, state["problem"]

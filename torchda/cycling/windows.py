@@ -117,7 +117,9 @@ def subwindow(problem: Window, start: int, times: Sequence[Time], background: Te
             instruments.append(replace(part, steps=[step - start for step in part.steps]))
         else:  # it keeps its index, with one row of NaN
             step = window.steps if part.fractions is None else 0
-            instruments.append(replace(part, values=part.values * torch.nan, steps=[step]))
+            instruments.append(
+                replace(part, values=part.values * torch.nan, steps=[step], loss=None)
+            )
     for background_term in problem.instruments[len(instruments) :]:
         instruments.append(replace(background_term, values=window.background[:, None]))
     window.instruments = tuple(instruments)
