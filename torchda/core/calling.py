@@ -6,15 +6,21 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import numbers
+import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchda.core.signature import Model
+from torchda.core.rows import map_rows as map_rows
+from torchda.core.signature import Model, forwarded_to
+from torchda.core.wrappers import Borrower, children, is_compiled, layers, reachable
 
 #: Where a module keeps a parameter or buffer: the dict, and the key in it.
 Slot = tuple[dict[str, Any], str]
@@ -22,18 +28,46 @@ Slot = tuple[dict[str, Any], str]
 _locks: weakref.WeakKeyDictionary[nn.Module, Any] = weakref.WeakKeyDictionary()
 
 
+def declared_step(model: Model) -> Any:
+    """The attribute ``dt`` of a model, or of what it wraps or is a method of, or ``None``."""
+    for layer in layers(model):
+        if (dt := getattr(layer, "dt", None)) is not None and not callable(dt):
+            return dt
+    inner = forwarded_to(model) if callable(model) else None
+    return None if inner is None else declared_step(inner)
+
+
 def time_step(model: Model) -> float:
-    """The time that one step advances: the model's attribute ``dt``, or 1 if it has none."""
-    dt = getattr(model, "dt", 1.0)
-    if isinstance(dt, Tensor) and dt.numel() == 1:
-        return float(dt.detach())
-    return float(dt) if isinstance(dt, int | float) else 1.0
+    """The time that one step advances: the model's ``dt``, or 1 if that is not one number."""
+    dt = declared_step(model)
+    if isinstance(dt, Tensor):
+        return float(dt.detach()) if dt.numel() == 1 else 1.0
+    if isinstance(dt, np.ndarray | np.generic):
+        return float(dt.item()) if dt.size == 1 and dt.dtype.kind in "fiu" else 1.0
+    return float(dt) if isinstance(dt, numbers.Number) else 1.0  # type: ignore[arg-type]
 
 
 def owner(function: Any) -> nn.Module | None:
-    """The module that a callable is, or is a method of."""
-    found = getattr(function, "__self__", function)
-    return found if isinstance(found, nn.Module) else None
+    """The module that a callable is, wraps, or is a method of."""
+    found, bound = None, []
+    for layer in layers(function):
+        if isinstance(layer, nn.Module):
+            found = layer
+        elif isinstance(layer, functools.partial):
+            bound += [*layer.args, *layer.keywords.values()]
+    if found is None:
+        found = next((value for value in bound if isinstance(value, nn.Module)), None)
+    return found.holder() if isinstance(found, Borrower) else found
+
+
+def is_built_in(function: Any) -> bool:
+    """Whether this is one of the ready-made models, with no code of a user's in it."""
+    return (
+        type(function).__module__.startswith("torchda.models.")
+        and not isinstance(function, Borrower)
+        and not (function._forward_hooks or function._forward_pre_hooks)
+        and not any(map(callable, vars(function).values()))
+    )
 
 
 def lock(function: Any) -> contextlib.AbstractContextManager[Any]:
@@ -41,7 +75,8 @@ def lock(function: Any) -> contextlib.AbstractContextManager[Any]:
     module = owner(function)
     if module is None:
         return contextlib.nullcontext()
-    borrowed = module._modules.get("borrowed")  # by an operator that steps the user's model
+    held = children(module)  # an operator that steps the user's model borrows it
+    borrowed = held["borrowed"] if "borrowed" in held else None  # noqa: SIM401 - a script has no get
     if isinstance(borrowed, nn.ModuleList) and len(borrowed):
         return _all_locks(list(borrowed))
     return _locks.setdefault(module, threading.RLock())
@@ -55,12 +90,37 @@ def _all_locks(modules: Sequence[nn.Module]) -> Iterator[None]:
         yield
 
 
-def map_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """Apply a function to each row of the tensors: by ``vmap``, or else one after another."""
-    with contextlib.suppress(Exception):  # a real fault is raised again by the loop
-        result: Tensor = torch.vmap(function)(*tensors)
-        return result
-    return torch.stack([function(*row) for row in zip(*tensors, strict=True)])
+class _Uncompiled:
+    """Switches ``torch.compile`` off, which holds for all threads, until the last user leaves."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._stance = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+            self._users += 1
+
+    def __exit__(self, *error: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._stance.close()
+
+
+_uncompiled = _Uncompiled()
+
+
+def uncompiled(needed: bool = True) -> contextlib.AbstractContextManager[Any]:
+    """Run what a user compiled as it was written, so that it can be watched, traced and mapped."""
+    if needed and "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
+        return _uncompiled
+    return contextlib.nullcontext()
+
+
+def has_compiled_parts(function: Model) -> bool:
+    return "torch._dynamo" in sys.modules and any(map(is_compiled, reachable(function)))
 
 
 def slots(function: Model) -> list[Slot]:

@@ -5,17 +5,23 @@ Whatever calls a model, a tendency, a correction or an operator does so through 
 
 from __future__ import annotations
 
+import dis
+import functools
 import inspect
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
+
+from torchda.core.wrappers import enclosed, layers, referred_to
 
 Model = Callable[..., Tensor]
 
 _TIME_NAMES = ("t", "time")
+_STATE_NAMES = ("x", "y", "z", "state")
 _known: weakref.WeakKeyDictionary[Any, dict[bool, _Arguments]] = weakref.WeakKeyDictionary()
 
 
@@ -25,6 +31,10 @@ class _Arguments(NamedTuple):
     time: inspect.Parameter | None = None
     inputs: inspect.Parameter | None = None
     second: inspect.Parameter | None = None
+    #: Whether it is ``f(t, x)``, as SciPy has it.
+    time_first: bool = False
+    #: Whether it only passes ``*args`` or ``**kwargs`` on, so that another signature counts.
+    forwards: bool = False
 
     @property
     def needs_inputs(self) -> bool:
@@ -36,32 +46,139 @@ class _Arguments(NamedTuple):
         return self.needs_inputs and self.inputs is self.second and self.time is None
 
 
-def _read(target: Any) -> _Arguments:
+def _parameters(target: Any) -> list[inspect.Parameter]:
+    if not isinstance(target, torch.ScriptMethod | torch.jit.ScriptFunction):
+        return list(inspect.signature(target).parameters.values())
+    kind = inspect.Parameter
+    return [
+        kind(
+            a.name,
+            kind.KEYWORD_ONLY if a.kwarg_only else kind.POSITIONAL_OR_KEYWORD,
+            default=a.default_value if a.has_default_value() else kind.empty,
+        )
+        for a in target.schema.arguments[isinstance(target, torch.ScriptMethod) :]
+    ]
+
+
+def _variadic(target: Any, parameters: Sequence[inspect.Parameter]) -> _Arguments:
+    """Read from its code what a function does with ``*args`` and ``**kwargs``."""
+    kind = inspect.Parameter
+    names = {p.kind: p.name for p in parameters}
+    code = getattr(inspect.unwrap(target), "__code__", None)
+    if code is None or not {kind.VAR_POSITIONAL, kind.VAR_KEYWORD} & set(names):
+        return _Arguments()
+    keys = code.co_consts if kind.VAR_KEYWORD in names else ()
+    time, inputs = (
+        next((kind(key, kind.KEYWORD_ONLY, default=None) for key in group if key in keys), None)
+        for group in (_TIME_NAMES, ("u",))
+    )
+    if time or inputs:
+        return _Arguments(time, inputs)
+    instructions = list(dis.get_instructions(code))
+    if any(i.opname == "CALL_FUNCTION_EX" for i in instructions):
+        return _Arguments(forwards=True)
+    loads = (i.argval for i in instructions if i.opname.startswith(("LOAD_FAST", "LOAD_DEREF")))
+    read = {name for load in loads for name in (load if isinstance(load, tuple) else (load,))}
+    if parameters[0].kind != kind.VAR_POSITIONAL and names.get(kind.VAR_POSITIONAL) in read:
+        time = kind("t", kind.POSITIONAL_ONLY, default=None)
+    return _Arguments(time, None, time)
+
+
+def _read(target: Any, positional: int = 0, fixed: Sequence[str] = ()) -> _Arguments:
+    """Read a signature, of which a ``partial`` may have bound some arguments."""
     try:
-        _, *later = inspect.signature(target).parameters.values()
+        parameters = _parameters(target)
+        first, *later = parameters[positional:]
     except (TypeError, ValueError):
         return _Arguments()
     named = [p for p in later if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     second = next((p for p in named if p.kind != p.KEYWORD_ONLY), None)
+    second = None if second is None or second.name in fixed else second
+    named = [p for p in named if p.name not in fixed]
     inputs = next((p for p in named if p.name == "u"), None)
-    if second is None:
-        return _Arguments(None, inputs)
-    if second is inputs:
-        return _Arguments(next((p for p in named if p.name in _TIME_NAMES), None), inputs, second)
-    timed = second.default is second.empty or second.name in _TIME_NAMES
-    return _Arguments(second if timed else None, inputs, second)
+    time = next((p for p in named if p.name in _TIME_NAMES), None)
+    if second is not None and second is not inputs and second.default is second.empty:
+        swapped = first.name in _TIME_NAMES and second.name in _STATE_NAMES
+        return _Arguments(second, inputs, second, swapped)
+    if time or inputs or second or fixed:
+        return _Arguments(time, inputs, second)
+    return _variadic(target, parameters[positional:])
 
 
-def _arguments(function: Model) -> _Arguments:
-    target = function.forward if isinstance(function, nn.Module) else function
+def _unwrapped(function: Model) -> Model:
+    """Return the module or function inside wrappers that leave its arguments as they are."""
+    while (inner := enclosed(function)) is not None:
+        if inspect.ismethod(function):
+            if not isinstance(inner, nn.Module) or function != inner.__call__:
+                break
+        elif isinstance(function, functools.partial):
+            if function.args or function.keywords:
+                break
+        elif not isinstance(function, nn.Module) and not isinstance(inner, nn.Module):
+            break  # inspect follows a decorator by itself
+        function = inner
+    return function
+
+
+def _target(function: Model) -> Any:
+    function = _unwrapped(function)
+    if isinstance(function, nn.Module):
+        return function.forward
+    method = getattr(function, "__call__", None)  # noqa: B004 - to read it, not to test for it
+    return method if inspect.ismethod(method) and enclosed(function) is None else function
+
+
+def _own_arguments(target: Any) -> _Arguments:
+    if isinstance(target, functools.partial):
+        return _read(_target(target.func), len(target.args), tuple(target.keywords))
     plain = getattr(target, "__func__", target)
     if not inspect.isfunction(plain):
         return _read(target)
     if (by_binding := _known.get(plain)) is None:
         by_binding = _known[plain] = {}
     if (bound := plain is not target) not in by_binding:
-        by_binding[bound] = _read(target)
+        found = _read(target)
+        if hasattr(plain, "__wrapped__"):  # a decorator may name other arguments than it passes on
+            code = plain.__code__
+            if not code.co_flags & inspect.CO_VARARGS and code.co_argcount == 1 + bound:
+                found = (
+                    found
+                    if code.co_kwonlyargcount or code.co_flags & inspect.CO_VARKEYWORDS
+                    else _Arguments()
+                )
+        by_binding[bound] = found
     return by_binding[bound]
+
+
+def forwarded_to(function: Model) -> Model | None:
+    """Return the model to which a function passes its ``*args`` or ``**kwargs``, if any."""
+    target = _target(function)
+    if not _own_arguments(target).forwards:
+        return None
+    seen, waiting = {id(function)}, referred_to(target)
+    while waiting:
+        if id(inner := waiting.pop(0)) in seen or inspect.isbuiltin(inner):
+            continue
+        seen.add(id(inner))
+        arguments = _own_arguments(_target(inner))
+        if arguments.forwards:
+            waiting += referred_to(_target(inner))
+        elif arguments.inputs or (arguments.time and arguments.time.name in _TIME_NAMES):
+            found: Model = inner
+            return found
+    return None
+
+
+def _arguments(function: Model) -> _Arguments:
+    target = _target(function)
+    arguments = _own_arguments(target)
+    if not arguments.forwards or (inner := forwarded_to(function)) is None:
+        return arguments
+    arguments = _own_arguments(_target(inner))
+    kinds = {p.kind for p in _parameters(getattr(target, "func", target))}
+    if inspect.Parameter.VAR_POSITIONAL in kinds:
+        return arguments
+    return arguments._replace(second=None)  # it passes on keywords only
 
 
 def _is_own(method: Any) -> bool:
@@ -73,22 +190,29 @@ def _wrapped(function: Model) -> Sequence[Model] | None:
 
     A wrapper is called as ``f(x, t, u)``, and lists what it calls in a method ``wrapped``.
     """
+    function = _unwrapped(function)
     method = getattr(type(function), "wrapped", None)
     return method(function) if method is not None and _is_own(method) else None
 
 
 def _overridden(wrapper: Model) -> bool:
     """Whether a user's subclass has its own ``forward``, whose signature then counts too."""
+    wrapper = _unwrapped(wrapper)
     return isinstance(wrapper, nn.Module) and not _is_own(type(wrapper).forward)
 
 
 def declared_time(function: Model) -> bool | None:
     """Return the attribute ``takes_time``, if it has been set."""
-    if _wrapped(function) is None:
-        declared = getattr(function, "takes_time", None)
-    else:
-        declared = vars(function).get("takes_time")
-    return declared if isinstance(declared, bool) else None
+    for layer in layers(function):
+        if _wrapped(layer) is None:
+            declared = getattr(layer, "takes_time", None)
+        else:
+            declared = getattr(layer, "__dict__", {}).get("takes_time")
+        if isinstance(declared, bool):
+            return declared
+        if inspect.ismethod(layer) and layer.__name__ != "forward":
+            break
+    return None
 
 
 def takes_inputs(function: Model) -> bool:
@@ -102,8 +226,8 @@ def takes_inputs(function: Model) -> bool:
 def takes_time(function: Model, driven: bool = False) -> bool:
     """Whether the function gets the time, if it is ``driven`` by inputs or if it is not.
 
-    It does if its second argument is required and is not ``u``, or is named ``t`` or ``time``. An
-    attribute ``takes_time`` overrules its signature.
+    It does if its second argument is required and is not ``u``, or if one is named ``t`` or
+    ``time``. An attribute ``takes_time`` overrules its signature.
     """
     if (declared := declared_time(function)) is not None:
         return declared
@@ -152,9 +276,14 @@ class Caller:
         self.driven = driven and takes_inputs(function)
         self.timed = takes_time(function, driven) if timed is None or self.driven else timed
         self._arguments = _arguments(function) if self.timed or self.driven else _Arguments()
+        if self._arguments.time_first and declared_time(function) is None:
+            raise ValueError(
+                "a model or tendency gets the state first and then the time, but this one is "
+                "f(t, x). Swap its arguments, or pass lambda x, t: f(t, x)"
+            )
 
     def __call__(self, x: Tensor, t: Tensor | float | None, u: Tensor | None) -> Tensor:
-        time, inputs, second = self._arguments
+        time, inputs, second = self._arguments[:3]
         if not self.driven:
             if self.timed and time is not None and time is not second:
                 return self.function(x, **{time.name: t})
@@ -164,6 +293,8 @@ class Caller:
             return self.function(x, u, **later)
         if not self.timed:
             return self.function(x, u=u)
+        if time is not None and time is not second:
+            return self.function(x, u=u, **{time.name: t})
         if inputs is not None and inputs.kind == inputs.POSITIONAL_ONLY:
             return self.function(x, t, u)
         return self.function(x, t, u=u)

@@ -16,8 +16,10 @@ import torch
 from torch import Tensor
 
 from torchda.core import calling
+from torchda.core.references import Redirect, Watch
+from torchda.core.rows import KeptWrites, MixesRows
 from torchda.core.signature import Caller, check_without_inputs
-from torchda.engine.probe import Profile, agree, nearby, profile
+from torchda.engine.probe import Impure, Profile, agree, nearby, profile, require_independent_rows
 
 #: The names in a point's data of the inputs, and of the parameters that are given per member.
 INPUTS, GIVEN = "u", "given"
@@ -100,21 +102,21 @@ class Binding:
         if self._caller is not None and INPUTS not in sample.data:
             check_without_inputs(function, name)
         self._vmap, self._like = True, sample.x.new_empty(0)
-        self._cast: list[calling.Slot]
-        with calling.lock(self.function):
+        self._writes_checked = built_in = trusted or calling.is_built_in(function)
+        #: The ``id`` of estimated and given tensors that it reaches by a closure or a container.
+        self._reached: set[int] = set()
+        self._compiled = not built_in and calling.has_compiled_parts(function)
+        with calling.lock(self.function), calling.uncompiled(self._compiled):
             self._find_slots()
+            sample = sample.rows(0, 1).map(lambda v: v.detach().clone())
+            self.profile = self._first_call(sample, watched=not built_in)
+            self._find_uses()
             used = {key: values for key, values in sample.data.items() if self._reads(key)}
             #: Its data are those that the function reads.
-            self.sample = sample._replace(data=used).rows(0, 1).map(lambda v: v.detach().clone())
-            # Once on the module's own parameters, where it can be watched one operation at a time.
-            # Converted tensors stand in from outside, so that a write to one of them shows.
-            cast, self._cast = self._cast, []
-            with calling.substituted(cast, calling.casts(cast, self.sample.x)):
-                self.profile: Profile = profile(
-                    self._probe, self.sample.x, name, calling.slots(function), trusted
-                )
-            self._cast = cast
+            self.sample = sample._replace(data=used)
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
+        if not built_in:
+            self._require_independent_rows()
         self._reference = None if trusted else self._fingerprint()
 
     def identity(self) -> Binding:
@@ -129,19 +131,65 @@ class Binding:
         self._given = [(store, key) for store, key in slots if id(store[key]) in given]
         self._cast = calling.mismatched(self.function, self._like)
 
+    def _find_uses(self) -> None:
+        self._uses_theta = bool(self._replaced or self._reached & set(map(id, self.estimated)))
+        self._uses_given = bool(self._given or self._reached & set(map(id, self.given)))
+
+    def _first_call(self, sample: Point, watched: bool) -> Profile:
+        """Call the function where it can be watched one operation at a time."""
+        values, replaced = {}, self._replaced + self._given
+        if self.estimated:
+            values |= calling.stand_ins(self.estimated, sample.theta[0].clone())
+        if self.given and GIVEN in sample.data:
+            values |= calling.stand_ins(self.given, sample.data[GIVEN][0].clone())
+        own = {id(store[key]) for store, key in replaced}
+        t, data = self.time(sample), self._shared_data(2, sample)
+
+        def call(x: Tensor) -> Tensor:
+            return self._apply(x, t, {name: rows.clone() for name, rows in data.items()})
+
+        if watched and values:
+            originals = [p for p in (*self.estimated, *self.given) if id(p) in values]
+            watch = Watch(self.name, originals, values, own)
+            call, self._reached = functools.partial(watch.run, call), watch.reached
+        # Tensors stand in from outside, so that a write to one of them shows.
+        with calling.substituted(
+            self._cast + replaced, calling.casts(self._cast, sample.x) | values
+        ):
+            return profile(call, sample.x, self.name, calling.slots(self.function))
+
+    def _require_independent_rows(self) -> None:
+        def check(t: Tensor, data: Mapping[str, Tensor]) -> None:
+            def call(x: Tensor, rows: slice) -> Tensor:
+                return self._call(x, theta, t, {k: v[rows].clone() for k, v in data.items()})
+
+            require_independent_rows(call, self.sample.x, self.name)
+
+        theta = self.sample.theta[0] if self._uses_theta else None
+        check(self.time(self.sample), self._shared_data(2))
+        if self._caller is None or not (self.timed or self.sample.data):
+            return
+        # A term may vanish at the sample, and rows may be mixed through their inputs.
+        data = self._shared_data(2, self.varied)
+        if INPUTS in data:
+            data[INPUTS] = nearby(data[INPUTS][:1], 2)
+        try:
+            check(self.time(self.sample._replace(t=self.other_time)), data)
+        except (Impure, MixesRows):
+            raise
+        except Exception:  # noqa: BLE001 - a user's function may refuse a made-up point in any way
+            return
+
     def _reads(self, name: str) -> bool:
         if name == INPUTS:
             return self._caller is None or self._caller.driven
-        return name != GIVEN or bool(self._given)
+        return name != GIVEN or self._uses_given
 
     def _shared_data(self, rows: int, point: Point | None = None) -> dict[str, Tensor]:
         """Return the data of a point of one row, by default the sample, for so many rows."""
         return {
             k: v.expand(rows, *v.shape[1:]).clone() for k, v in (point or self.sample).data.items()
         }
-
-    def _probe(self, x: Tensor) -> Tensor:
-        return self._call(x, None, self.time(self.sample), self._shared_data(len(x)))
 
     def time(self, point: Point) -> Tensor:
         return point.t if isinstance(point.t, Tensor) else point.x.new_full((), point.t)
@@ -150,20 +198,26 @@ class Binding:
         self, x: Tensor, theta: Tensor | None, t: Tensor | None, data: Mapping[str, Tensor]
     ) -> Tensor:
         """Call the function on rows that share ``theta`` ``(k,)``, the time and what is given."""
+        with calling.lock(self.function), calling.uncompiled(self._compiled):
+            values = {} if theta is None else calling.stand_ins(self.estimated, theta)
+            if self._uses_given:
+                values |= calling.stand_ins(self.given, data[GIVEN][0])
+            places = self._cast + self._replaced + self._given
+            with calling.substituted(places, calling.casts(self._cast, x) | values):
+                if not self._reached:
+                    return self._apply(x, t, data)
+                with Redirect(values):
+                    return self._apply(x, t, data)
+
+    def _apply(self, x: Tensor, t: Tensor | None, data: Mapping[str, Tensor]) -> Tensor:
         # The copies protect the caller from a function that works in place.
         state = x.reshape(x.shape[0], *self.shape).clone()
-        with calling.lock(self.function):
-            values = calling.casts(self._cast, x)
-            if theta is not None:
-                values |= calling.stand_ins(self.estimated, theta)
-            if self._given:
-                values |= calling.stand_ins(self.given, data[GIVEN][0])
-            with calling.substituted(self._cast + self._replaced + self._given, values):
-                if self._caller is None:
-                    later = [values for name, values in data.items() if name != GIVEN]
-                    y = self.function(state, *([t] if self.timed else []), *later)
-                else:
-                    y = self._caller(state, t, data[INPUTS].clone() if INPUTS in data else None)
+        if self._caller is None:
+            later = [values for name, values in data.items() if name != GIVEN]
+            y = self.function(state, *([t] if self.timed else []), *later)
+        else:
+            u = data[INPUTS].clone() if self._caller.driven else None
+            y = self._caller(state, t.clone() if self.timed and t is not None else t, u)
         if not isinstance(y, Tensor):
             raise TypeError(f"{self.name} must return a tensor, but returned {type(y).__name__}")
         if y.ndim == 0 or y.shape[0] != x.shape[0] or y.numel() == 0 or y.is_complex():
@@ -176,7 +230,7 @@ class Binding:
     def single(self, x: Tensor, theta: Tensor, t: Tensor, *data: Tensor) -> Tensor:
         """Evaluate one row, given without its leading axis. ``data`` is in the sample's order."""
         rows = {name: v.unsqueeze(0) for name, v in zip(self.sample.data, data, strict=True)}
-        return self._call(x.unsqueeze(0), theta if self._replaced else None, t, rows)[0]
+        return self._call(x.unsqueeze(0), theta if self._uses_theta else None, t, rows)[0]
 
     def data_of(self, point: Point) -> dict[str, Tensor]:
         """Return those of a point's data that the function reads, in the sample's order."""
@@ -194,7 +248,7 @@ class Binding:
     def _rows(self, point: Point) -> Tensor:
         t = self.time(point) if self.timed else None
         data = self.data_of(point)
-        if not self._replaced and not self._given and (t is None or not t.ndim):
+        if not self._uses_theta and not self._uses_given and (t is None or not t.ndim):
             return self._call(point.x, None, t, data)
         # Modules expect one set of parameters and one time, so rows that differ are mapped over.
         t = self.time(point)
@@ -202,7 +256,12 @@ class Binding:
         if self._vmap and several:
             axes = (0, 0, 0 if t.ndim else None, *[0] * len(data))
             with contextlib.suppress(Exception):  # a real fault is raised again by the loop below
-                y: Tensor = torch.vmap(self.single, axes)(point.x, point.theta, t, *data.values())
+                with contextlib.nullcontext() if self._writes_checked else KeptWrites():
+                    y: Tensor = torch.vmap(self.single, axes)(
+                        point.x, point.theta, t, *data.values()
+                    )
+                # With one time for all, an index that follows the time has not yet varied.
+                self._writes_checked |= not self.timed or t.ndim > 0
                 return y
         rows = zip(point.x, point.theta, t.expand(len(point.x)), *data.values(), strict=True)
         y = torch.stack([self.single(*row) for row in rows])
@@ -246,7 +305,7 @@ class Binding:
 
         def at(t: Tensor) -> Tensor:
             data = self._shared_data(2, self.varied)
-            return self._call(x, theta if self._replaced else None, t, data)
+            return self._call(x, theta if self._uses_theta else None, t, data)
 
         values = [at(t)]
         if self.timed:
@@ -256,7 +315,7 @@ class Binding:
 
     def freeze(self) -> None:
         """Switch to a private copy of the module, so that later changes to it do not show."""
-        if calling.owner(self.function) is None:
+        if calling.owner(self.function) is None or self._reached:
             return
         try:
             frozen = copy.copy(self)
@@ -267,9 +326,10 @@ class Binding:
                 frozen._caller = Caller(frozen.function, self._caller.driven)
             frozen._find_slots()
             # A closure would still read the original's parameters, and miss the estimated ones.
-            moved = self.sample._replace(theta=1.01 * self.sample.theta + 0.01)
+            moved = self.varied._replace(theta=1.01 * self.sample.theta + 0.01)
             with torch.no_grad():
-                faithful = not self._replaced or agree(frozen(moved), self(moved), 1e-6)
+                same = not (self._uses_theta or self._uses_given)
+                faithful = same or agree(frozen(moved), self(moved), 1e-6)
         except Exception:  # noqa: BLE001 - what cannot be copied is guarded by require_unchanged
             return
         if faithful:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.calling import Slot
+from torchda.core.rows import mixes_rows, mixing_error
 from torchda.core.tensors import fixed_noise
 from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
 
@@ -90,10 +91,8 @@ def nearby(x: Tensor, rows: int) -> Tensor:
 
 
 @torch.no_grad()
-def profile(
-    call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[Slot], trusted: bool = False
-) -> Profile:
-    """Run ``call`` near the row ``x``. Raise if it is impure or mixes rows, and change nothing."""
+def profile(call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[Slot]) -> Profile:
+    """Run ``call`` near the row ``x``. Raise if it is impure, and change nothing."""
     held = [store[key] for store, key in slots]
     pair = nearby(x, 2)
     try:
@@ -107,22 +106,18 @@ def profile(
             store[key] = old
     if rebound:
         raise Impure(f"{name} changes its own buffer {rebound[0]!r} when it is called. {_ADVICE}")
-    if not trusted:
-        _require_pure_rows(call, pair, together, name)
     return Profile(together.shape[1], guard.operations, guard.elements // 2, guard.products // 2)
 
 
-def _require_pure_rows(
-    call: Callable[[Tensor], Tensor], pair: Tensor, together: Tensor, name: str
-) -> None:
-    alone, tight = call(pair[1:]), 10 * torch.finfo(pair.dtype).eps
-    if agree(alone, together[1:], tight):
+@torch.no_grad()
+def require_independent_rows(call: Callable[[Tensor, slice], Tensor], x: Tensor, name: str) -> None:
+    """Raise if rows near ``x`` affect each other. ``call`` is told which of two rows it gets."""
+    pair, both = nearby(x, 2), slice(2)
+    together = call(pair, both)
+    first, second = (call(pair[row], row) for row in (slice(1), slice(1, 2)))
+    if torch.equal(first, together[:1]) and torch.equal(second, together[1:]):
         return
-    if not agree(call(pair), together, tight):
+    if not agree(call(pair, both), together, 10 * torch.finfo(pair.dtype).eps):
         raise Impure(f"{name} is random or keeps state: two calls on the same input differ")
-    # Loose, since a function may iterate until all its rows have converged.
-    if not agree(alone, together[1:], 1e-3):
-        raise ValueError(
-            f"{name} must treat rows independently, but a row's result depends on the others. "
-            "Its input is (batch, n): index and reduce along the last axis"
-        )
+    if mixes_rows(lambda x: call(x, both), pair, together, torch.cat([first, second])):
+        raise mixing_error(name)

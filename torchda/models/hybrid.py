@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchda.core import calling
 from torchda.core.signature import Caller, declared_time, takes_time
+from torchda.core.wrappers import Borrower
 from torchda.models.integrator import Stepper
 
 PLACES = ("tendency", "step")
@@ -21,7 +22,7 @@ def _integrates(model: calling.Model) -> bool:
     return isinstance(model, Stepper) and model.integrates
 
 
-class Hybrid(Stepper):
+class Hybrid(Stepper, Borrower):
     """A model whose physics is corrected by another module, usually a network.
 
     On the tendency it integrates dx/dt = f(x) + c(x), with the ``dt``, scheme and substeps that

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torchda.core import calling
 from torchda.core.signature import Caller, declared_time, takes_time
 from torchda.core.tensors import as_count, as_real
+from torchda.core.wrappers import Borrower
 
 # The tendency at a state, this long after the start of the substep.
 Slope = Callable[[Tensor, float], Tensor]
@@ -116,7 +117,7 @@ class Stepper(nn.Module):
         return f"dt={self.dt}, scheme={self.scheme!r}, substeps={self.substeps}"
 
 
-class Integrator(Stepper):
+class Integrator(Stepper, Borrower):
     """Turn a tendency dx/dt into a model whose step advances ``dt``.
 
     Args:

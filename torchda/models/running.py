@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,10 +13,13 @@ from torch import Tensor
 from torchda.core import calling
 from torchda.core.member_tensors import for_one_member, trial
 from torchda.core.parameters import NamedTensors, as_values, find_tensors
+from torchda.core.references import Redirect, Stale, Watch
+from torchda.core.rows import AcrossRows, mixes_rows, mixing_error
 from torchda.core.signature import Caller, check_without_inputs, takes_inputs
-from torchda.core.tensors import as_count, as_real, broadcast_batch, per_member, widen
+from torchda.core.tensors import as_count, as_real, broadcast_batch, fixed_noise, per_member, widen
 from torchda.core.timeline import Timeline, as_inputs
 from torchda.models.integrator import flat_state
+from torchda.models.timing import check_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,8 @@ class Run:
     state_shape: Sequence[int] | None
     timeline: Timeline
     given: NamedTensors  #: the tensors that ``timeline.given`` replaces
+    #: Whether the model also reaches them by a closure or a container.
+    redirected: bool = False
 
     @classmethod
     def of(
@@ -66,9 +72,47 @@ class Run:
         packed = (
             given.pack(values, "parameters", batch, x.new_zeros(1, given.size)) if values else None
         )
-        timeline = Timeline(calling.time_step(model), start_time, inputs, packed)
+        timeline = Timeline(calling.time_step(model), float(start_time), inputs, packed)
         x = x.expand(*batch, -1).reshape(-1, x.shape[-1])
-        return cls(model, x, batch, state_shape, timeline, given)
+        run = cls(model, x, batch, state_shape, timeline, given)
+        return run if calling.is_built_in(model) or not steps else run._checked(steps)
+
+    @torch.no_grad()
+    def _checked(self, steps: int) -> Run:
+        """Return the run, once it is known how the model gets its time and its parameters."""
+        model, timeline = self.model, self.timeline
+        x = self.x0[:1].detach().reshape(1, *(self.state_shape or (-1,)))
+        u = None if timeline.inputs is None else timeline.inputs[:1, 0].detach()
+        check_time(model, "model", x, u, timeline, range(steps), self.given.parameters)
+        if timeline.given is None:
+            return self
+        values = calling.stand_ins(self.given.parameters, timeline.given[0].detach().clone())
+        watch, call = (
+            Watch("model", self.given.parameters, values, values),
+            Caller(model, u is not None),
+        )
+        t, u = x.new_full((), timeline.start_time), None if u is None else u.clone()
+        try:
+            with self._holding(values), calling.uncompiled(), torch.random.fork_rng([]):
+                watch.run(lambda x: call(x.clone(), t, u), x)
+        except Stale:
+            raise
+        except Exception:  # noqa: BLE001 - it may need its whole batch; the run raises a real fault
+            return replace(self, redirected=True)
+        return replace(self, redirected=bool(watch.reached))
+
+    @contextlib.contextmanager
+    def _holding(self, values: Mapping[int, Tensor]) -> Iterator[None]:
+        """Let the model have these values, and the precision of the states."""
+        with calling.lock(self.model):
+            places = [(d, k) for d, k in calling.slots(self.model) if id(d[k]) in values]
+            with (
+                calling.substituted(places, values),
+                calling.working_like(self.model, self.x0),
+                calling.uncompiled(self.redirected),
+                Redirect(values) if self.redirected else contextlib.nullcontext(),
+            ):
+                yield
 
     def after(self, steps: int) -> Run:
         """Return the run that starts where this one is after ``steps`` steps."""
@@ -88,27 +132,23 @@ class Run:
         def alone(values: Tensor, *rows: Tensor) -> Tensor:
             return self._sharing(steps, values, *(row[None] for row in rows))[0]
 
-        return calling.map_rows(alone, widen(given, members), self.x0, *driving)
+        with calling.uncompiled():
+            return calling.map_rows(alone, widen(given, members), self.x0, *driving)
 
     def _sharing(
         self, steps: int, given: Tensor | None, x0: Tensor, u: Tensor | None = None
     ) -> Tensor:
         """Run members that share the ``given`` values."""
-        model, call = self.model, Caller(self.model, u is not None)
+        call = Caller(self.model, u is not None)
         states = [x0.reshape(-1, *(self.state_shape or x0.shape[-1:]))]
         rows = () if u is None else u.unbind(1)
         values = {} if given is None else calling.stand_ins(self.given.parameters, given)
-        with (
-            calling.lock(model),
-            calling.substituted(
-                [(d, k) for d, k in calling.slots(model) if id(d[k]) in values], values
-            ),
-            calling.working_like(model, x0),
-        ):
+        with self._holding(values):
             for step in range(steps):
                 t = self.x0.new_full((), self.timeline.time(step)) if call.timed else None
                 # The model may work in place.
-                x = call(states[-1].clone(), t, rows[step].clone() if rows else None)
+                arguments = states[-1].clone(), t, rows[step].clone() if rows else None
+                x = call(*arguments) if step else _first_step(call, *arguments)
                 if x.shape != states[0].shape:
                     raise ValueError(
                         f"model returned shape {tuple(x.shape)} for states of shape "
@@ -116,6 +156,39 @@ class Run:
                     )
                 states.append(x.to(x0.dtype))
         return torch.stack(states, 1).flatten(2)
+
+
+def _first_step(call: Caller, x: Tensor, t: Tensor | None, u: Tensor | None) -> Tensor:
+    """Take a step, and raise if the model mixes members.
+
+    A plain run may be random or keep state, so further calls are made only on a suspicion.
+    """
+    model = call.function
+    if len(x) == 1 or calling.is_built_in(model) or torch.compiler.is_compiling():
+        return call(x, t, u)
+    pair, shape = x.detach()[:2].flatten(1).clone(), x.shape[1:]
+    driving = None if u is None else u.detach()[:2].clone()
+    with calling.uncompiled(calling.has_compiled_parts(model)), AcrossRows(x, u) as watch:
+        y = call(x, t, u)
+    if not watch.suspicious:
+        return y
+
+    def rows(x: Tensor, part: slice = slice(2)) -> Tensor:
+        u = None if driving is None else driving[part].clone()
+        return call(x.reshape(-1, *shape).clone(), t, u).reshape(len(x), -1)
+
+    mixed = False
+    # A model that is made for the whole batch need not run on two rows.
+    failures = contextlib.suppress(RuntimeError, IndexError, ValueError)
+    with failures, torch.no_grad(), torch.random.fork_rng([]), calling.uncompiled():
+        pair = pair * (0.05 * fixed_noise(pair)).exp()
+        together = rows(pair)
+        if torch.equal(together, rows(pair)):
+            alone = torch.cat([rows(pair[part], part) for part in (slice(1), slice(1, 2))])
+            mixed = mixes_rows(rows, pair, together, alone)
+    if mixed:
+        raise mixing_error("model")
+    return y
 
 
 def with_batch_axes(

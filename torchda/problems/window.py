@@ -15,6 +15,7 @@ from torch import Tensor
 from torchda.core.calling import Model, time_step
 from torchda.core.member_tensors import refuse_per_member, trial
 from torchda.core.parameters import NamedTensors, as_values, find_tensors
+from torchda.core.references import Stale
 from torchda.core.signature import takes_inputs
 from torchda.core.tensors import (
     as_real,
@@ -33,6 +34,7 @@ from torchda.engine.function import join
 from torchda.engine.probe import Impure
 from torchda.models.integrator import flat_state
 from torchda.models.running import with_batch_axes
+from torchda.models.timing import check_time
 from torchda.observations import Observations
 from torchda.problems.base import Problem, first_finite
 from torchda.problems.bounds import as_bounds
@@ -289,8 +291,18 @@ class Window(Problem):
         step = self._bound(self.model, "model", sample, self.state_shape)
         if step.outputs != self.n:
             raise ValueError(f"model returns {step.outputs} variables, but the state has {self.n}")
-        pairs = zip(self.instruments, self._roles, strict=False)
-        return [step, *(self._operator(instrument, role, sample) for instrument, role in pairs)]
+        self._check_time(step, range(self.steps))
+        bindings = [step]
+        for instrument, role in zip(self.instruments, self._roles, strict=False):
+            bindings.append(operator := self._operator(instrument, role, sample))
+            if operator.timed:
+                self._check_time(operator, instrument.steps)
+        return bindings
+
+    def _check_time(self, binding: Binding, steps: Sequence[int]) -> None:
+        x, u = binding.sample.x.reshape(1, *binding.shape), binding.sample.data.get(INPUTS)
+        replaced = *binding.estimated, *binding.given
+        check_time(binding.function, binding.name, x, u, self.timeline, steps, replaced)
 
     def _bound(
         self, function: Model, role: str, sample: Point, shape: Sequence[int] | None, **options: Any
@@ -298,7 +310,7 @@ class Window(Problem):
         estimated, given = self.estimate.parameters, self.given.parameters
         try:
             return Binding(function, role, sample, estimated, shape, given=given, **options)
-        except Impure:
+        except (Impure, Stale):
             raise
         except (RuntimeError, ValueError, IndexError):
             u = sample.data[INPUTS][0] if INPUTS in sample.data else None
@@ -330,7 +342,7 @@ class Window(Problem):
         # An operator gets the grid, as the model does, unless it is written for flat states.
         try:
             return bind(self.state_shape)
-        except Impure:
+        except (Impure, Stale):
             raise
         except (RuntimeError, ValueError, IndexError) as on_grid:
             try:
