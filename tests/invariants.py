@@ -194,6 +194,7 @@ class Posed:
         self.unit, self.drift_unit, self.value_unit = units[:N], units[N], units[N + 1 :]
         self.members = np.roll(np.arange(case.members), "members" in changes)
         self.columns = np.roll(np.arange(COLUMNS), "columns" in changes)
+        self.parts = np.split(self.columns, [1] if "split" in changes else [])
         self.epoch = random.uniform(-2000, 2000) * ("clock" in changes)
         self.problem = self._least_squares() if case.static else self._window()
 
@@ -216,12 +217,11 @@ class Posed:
         if "padding" in self.changes:  # empty rows among the others, and after the last
             at = np.append(at, [1, case.steps + 3])
             values, std = (np.hstack([a, np.full_like(a[:, :2], np.nan)]) for a in (values, std))
-        parts = np.split(self.columns, [1]) if "split" in self.changes else [self.columns]
         timed = case.between or "clock" in self.changes
         when = {"times": self.epoch + DT * at} if timed else {"steps": at.astype(int)}
         return [
             da.Observations(values[..., part], std=std[..., part], operator=operator[part], **when)
-            for part in parts
+            for part in self.parts
         ]
 
     def _window(self):
@@ -252,6 +252,7 @@ class Posed:
         return result.detach().numpy()[np.argsort(self.members)]
 
     def answer(self, solution, std=False):
+        """Undo the changes in a solution."""
         case, cost = self.case, self.restore(solution.cost)
 
         def states(result):
