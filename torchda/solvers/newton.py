@@ -19,6 +19,7 @@ from torchda.solvers.multipliers import within_dependent_bounds
 from torchda.solvers.searches import FullStep, Search, SmoothDamping
 from torchda.solvers.steps.base import Direct, Step
 from torchda.solvers.stopping import DEFAULT_ITERATIONS
+from torchda.solvers.tails import minimize_without_tails
 
 
 class Iterative(Solver):
@@ -36,7 +37,7 @@ class Iterative(Solver):
 
     def run(self, problem: Problem, run: Run) -> Outcome:
         objective = problem.bind(run.engine, self.step.need)
-        return Outcome.of(objective, self.minimize(objective, run))
+        return Outcome.of(objective, minimize_without_tails(objective, run, self.minimize))
 
     def minimize(
         self,

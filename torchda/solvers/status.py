@@ -32,8 +32,10 @@ _ADVICE = {
     Status.MAX_ITERATIONS: "The iterations ran out: raise max_iterations, or start closer.",
     Status.MAX_EVALUATIONS: "The evaluations ran out: raise max_evaluations, or start closer.",
     Status.STALLED: (
-        "No step lowers the cost, yet the gradient is not small enough: check the model with "
-        "taylor_test, use float64, or ask for a looser gtol."
+        "No step lowers the cost, yet the gradient is not small enough: the fit may rest on a "
+        "kink of the model, as from clamp, abs or where, and can then still be a minimum; or an "
+        "unknown may be running off to infinity, and needs bounds or a prior. Otherwise check the "
+        "model with taylor_test, use float64, or ask for a looser gtol."
     ),
     Status.DIVERGED: (
         "The cost or its derivative stopped being finite, and the best iterate was kept: use "

@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchda.core.tensors import as_count, widen
+from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective
+from torchda.problems.linearized.quadratic import Quadratic
 from torchda.problems.system import System
 from torchda.solvers.status import RUNNING, Status
 
@@ -22,6 +25,11 @@ DEFAULT_ITERATIONS = 500
 PATIENCE = 8
 #: The fall of the cost that a step of a tenth of a posterior standard deviation gives.
 NEGLIGIBLE_DECREASE = 0.005
+#: The least level of a long record, as a share of its cost. With m values, a step that gains this
+#: much is about √(m / 1e11) posterior standard deviations long.
+LONG_RECORD_LEVEL = 1e-11
+#: The factor by which the undamped step may miss an ``ftol`` or ``xtol`` that the step taken met.
+TOLERANCE_MARGIN = 100
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,8 @@ class Limits:
     ftol: float | None = None
     gtol: float | None = None
     xtol: float | None = None
+    #: Whether the undamped step must bear out ``ftol`` and ``xtol``.
+    confirms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name, minimum in (("max_iterations", 0), ("max_evaluations", 1)):
@@ -66,6 +76,29 @@ class Limits:
             small = small | (step_norm <= self.xtol * (self.xtol + z.norm(dim=1)))
         return small
 
+    def little_remains(self, full: Direction, z: Tensor, cost: Tensor, unit: Tensor) -> Tensor:
+        """Return where the undamped step from ``z`` nearly meets ``ftol`` or ``xtol`` too.
+
+        Damping, a bound or a short inner loop can make a step small anywhere. ``unit`` stands in
+        for the 1 of 1 + J, which a problem in small units would never exceed.
+        """
+        little = torch.zeros_like(cost, dtype=torch.bool)
+        if self.ftol is not None:
+            share = min(TOLERANCE_MARGIN * self.ftol, max(self.ftol, self.ftol**0.5))
+            little = full.decrease <= share * (unit + cost)
+        if self.xtol is not None:
+            share = min(TOLERANCE_MARGIN * self.xtol, max(self.xtol, self.xtol**0.5))
+            short = full.step_norm <= share * (self.xtol + z.norm(dim=1))
+            # The same with each unknown weighted by its effect, which does not depend on units.
+            little = little | (short & ((2 * full.decrease).sqrt() <= share * full.magnitude))
+        return little
+
+
+class StageLimits(Limits):
+    """The limits of a descent that only prepares another, so that any small step may end it."""
+
+    confirms = False
+
 
 def ended(status: Tensor, where: Tensor, code: Status) -> Tensor:
     """Give ``code`` to the members in ``where`` that are still running."""
@@ -82,13 +115,17 @@ class RoundingTest:
     def __init__(
         self, objective: Objective, system: System, limits: Limits, z: Tensor, cost: Tensor
     ):
-        self.system, self.by_gradient = system, limits.gtol is not None
+        self.objective, self.system = objective, system
+        self.by_gradient = limits.gtol is not None
         self.eps = torch.finfo(z.dtype).eps
         self._scales = [widen(objective.data_norm(), len(z))]
         if not objective.definite:
             self._scales += [self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1)]
         self.refine = objective.worth_polishing and not objective.definite
         self.has_model_errors = objective.model_errors > 0
+        long_record = not (objective.worth_polishing or self.has_model_errors or self.by_gradient)
+        #: The part of the level that is a share of the cost.
+        self.share = max(4 * self.eps, LONG_RECORD_LEVEL * long_record)
         #: The factor by which rounding may exceed its estimated level.
         self.slack = 4.0 if self.has_model_errors else float(self.eps**-0.25)
         self.least_gradient = torch.full_like(cost, torch.inf)
@@ -113,7 +150,7 @@ class RoundingTest:
         With no prior, J and |z| count as zero below ``zero_cost`` and ``zero_norm``.
         """
         error = (magnitude + data_norm) * self.eps
-        level = cost * (4 * self.eps) + error * ((cost + cost).sqrt() + error)
+        level = cost * self.share + error * ((cost + cost).sqrt() + error)
         if zero_cost is None or zero_norm is None:
             return level
         # Where the unknowns and the cost both go to zero, only the first guess gives a scale.
@@ -147,11 +184,32 @@ class RoundingTest:
         status = ended(status, (full.decrease <= level) & refined, Status.CONVERGED)
         stuck = (stuck | (stagnant > 8 * PATIENCE)) & (status == RUNNING)
         if stuck.any():
-            # A long model run rounds more than the estimate. And at a minimum with a large
-            # residual the Jacobian may lose rank, so that only a damped step is telling.
-            damped = self.system.inspect(members, z, self.eps**0.25)
-            stationary = damped.decrease <= self.eps**0.5 * cost + self.slack * level
+            # A long model run rounds more than the estimate.
+            hidden = self.eps**0.5 * cost + self.slack * level
+            stationary = full.decrease <= hidden
+            if (doubtful := stuck & ~stationary).any():
+                # At a minimum with a large residual the Jacobian may lose rank, so that only a
+                # damped step is telling. But damping also hides the fall along a flat valley.
+                step = full.step.clone()
+                doubtful &= self.system.inspect(members, z, self.eps**0.25).decrease <= hidden
+                if len(rows := doubtful.nonzero()[:, 0]):
+                    stationary[rows] = self._curves_up(
+                        members[rows], z[rows], step[rows], cost[rows], level[rows]
+                    )
             status = ended(
                 ended(status, stuck & stationary, Status.CONVERGED), stuck, Status.STALLED
             )
         return status
+
+    def _curves_up(
+        self, members: Tensor, z: Tensor, step: Tensor, cost: Tensor, level: Tensor
+    ) -> Tensor:
+        """Return where the cost rises a short way along the undamped step, as past a minimum.
+
+        With the unknowns scaled by their effect, the squared distance is √(level J) / 4. Curvature
+        that the Jacobian lacks shows there, and the quartic rise from a valley's bend does not.
+        """
+        diagonal = Quadratic(self.objective, z, members).diagonal
+        length = ((level * cost).sqrt() / 4 / (diagonal * step.square()).sum(1)).sqrt()
+        probe = self.objective.clip(z + (length[:, None] * step).nan_to_num(0, 0, 0), members)
+        return self.objective.cost(probe, members) - cost > 2 * level

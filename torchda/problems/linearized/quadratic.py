@@ -19,6 +19,8 @@ from torchda.problems.base import Objective
 #: Up to this many unknowns, a product for each of them is affordable.
 FEW_UNKNOWNS = 32
 _PROBES = 8
+#: Unknowns whose curvatures differ by more than this factor are scaled for conjugate gradients.
+BADLY_SCALED = 1e4
 
 
 def jacobi(diagonal: Tensor) -> Operator:
@@ -34,6 +36,8 @@ class Quadratic:
 
     def __init__(self, objective: Objective, z: Tensor, members: Tensor) -> None:
         self.objective, self.z, self.members = objective, z, members
+        #: Whether the inner loop's unknowns are the objective's.
+        self.same_unknowns = True
         #: Whether ``diagonal`` is exact, and that of the inner loop's own unknowns.
         self.small = z.shape[1] <= FEW_UNKNOWNS
 
@@ -70,6 +74,21 @@ class Quadratic:
         """An approximate inverse Hessian, where the unknowns are not a natural scale."""
         return self.objective.preconditioner(self.z, self.members)
 
+    def equilibration(self, damping: Tensor) -> Operator | None:
+        """Return a diagonal preconditioner that undoes the units of the unknowns with no prior.
+
+        It leaves alone a member that is well scaled as it is. Whitened unknowns keep one common
+        scale, since their Hessian is the identity in most directions.
+        """
+        if self.objective.definite or not self.same_unknowns:
+            return None
+        diagonal, prior = self.diagonal + damping, self.objective.prior
+        common = (diagonal * prior).sum(1, keepdim=True) / prior.sum()
+        diagonal = diagonal.where(prior == 0, common)
+        least = diagonal.where(diagonal > 0, torch.inf).amin(1, keepdim=True)
+        uneven = diagonal.amax(1, keepdim=True) > BADLY_SCALED * least
+        return jacobi(diagonal.where(uneven, 1)) if uneven.any() else None
+
     def _signs(self, count: int, width: int) -> Tensor:
         # The same for every member, whose result must not depend on its place in the batch.
         return fixed_noise(self.z.new_empty(count, 1, width)).sign()
@@ -83,7 +102,9 @@ class Quadratic:
             columns = [self.linear.push(widen(unit, rows)).square().sum(1) for unit in units]
             return torch.stack(columns, 1) + self.objective.prior
         total = torch.zeros_like(self.z)
-        for signs in self._signs(_PROBES, self.objective.outputs):
+        noise = fixed_noise(self.z.new_empty(_PROBES, 1, self.objective.outputs))
+        # Not exactly ±1, or a column with two equal entries could cancel in every probe.
+        for signs in noise.sign() * 0.95 + noise / 16:
             total += self.linear.pull(widen(signs, rows)).square()
         return total / _PROBES + self.objective.prior
 

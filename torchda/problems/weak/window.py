@@ -58,4 +58,6 @@ class WeakWindow(Window):
         part, kept = super()._until(step)
         part.steps = max([step, *(instrument.end for instrument in part.instruments)])
         part.model_error_cov = self.model_error_cov.during(0, part.steps, self.device)
+        if self.first_guess is not None and self.first_guess.ndim == 3:
+            part.first_guess = self.first_guess[:, : part.steps + 1]
         return part, kept

@@ -22,10 +22,10 @@ from torchda.solvers.status import Status
 from torchda.solvers.steps.base import Direct, Step
 from torchda.solvers.steps.curvature import Curved
 from torchda.solvers.steps.geodesic import Geodesic
-from torchda.solvers.stopping import DEFAULT_ITERATIONS, Limits
+from torchda.solvers.stopping import DEFAULT_ITERATIONS, Limits, StageLimits
 
 #: What a restart gets on the whole problem, after any stages.
-FINAL_LIMITS = Limits(max_iterations=30, ftol=1e-5)
+FINAL_LIMITS = StageLimits(max_iterations=30, ftol=1e-5)
 #: More rejected steps than this show a window to be far from linear.
 MAX_REJECTIONS = 3
 

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import torch
@@ -20,6 +21,7 @@ from torchda.solvers.default.weak_restarts import WeakStrategy
 from torchda.solvers.newton import LevenbergMarquardt
 from torchda.solvers.status import Status
 from torchda.solvers.steps.sizing import step_for
+from torchda.solvers.tails import minimize_without_tails
 
 #: The strategy for each kind of problem. The first that fits is taken.
 STRATEGIES: dict[type, type[Strategy]] = {
@@ -44,20 +46,27 @@ class Default(Solver):
     def run(self, problem: Problem, run: Run) -> Outcome:
         kind = next(kind for kind in STRATEGIES if isinstance(problem, kind))
         strategy = STRATEGIES[kind](step_for(problem))
-        solver = LevenbergMarquardt(step=strategy.step)
-        most = run.limits.iterations(strategy.max_iterations)
         objective = problem.bind(run.engine, strategy.step.need)
-        if run.limits.max_evaluations is not None or most <= strategy.first_iterations:
-            return Outcome.of(objective, solver.minimize(objective, run))
-        final = solver.minimize(objective, _limited(run, strategy.first_iterations))
-        moved = _restart(objective, final, strategy, solver, run)
-        rows = (moved | (final.status == Status.MAX_ITERATIONS)).nonzero()[:, 0]
-        if len(rows):
-            run.progress(-len(rows))
-            solver = LevenbergMarquardt(step=strategy.last_step)
-            rest = _limited(run, int(most) - strategy.first_iterations)
-            final.extend(rows, solver.minimize(objective.select(rows), rest, final.z[rows]))
-        return Outcome.of(objective, final)
+        minimize = functools.partial(_minimize, strategy)
+        return Outcome.of(objective, minimize_without_tails(objective, run, minimize))
+
+
+def _minimize(
+    strategy: Strategy, objective: Objective, run: Run, start: Tensor | None
+) -> FinalState:
+    solver = LevenbergMarquardt(step=strategy.step)
+    most = run.limits.iterations(strategy.max_iterations)
+    if run.limits.max_evaluations is not None or most <= strategy.first_iterations:
+        return solver.minimize(objective, run, start)
+    final = solver.minimize(objective, _limited(run, strategy.first_iterations), start)
+    moved = _restart(objective, final, strategy, solver, run)
+    rows = (moved | (final.status == Status.MAX_ITERATIONS)).nonzero()[:, 0]
+    if len(rows):
+        run.progress(-len(rows))
+        solver = LevenbergMarquardt(step=strategy.last_step)
+        rest = _limited(run, int(most) - strategy.first_iterations)
+        final.extend(rows, solver.minimize(objective.select(rows), rest, final.z[rows]))
+    return final
 
 
 def _limited(run: Run, iterations: int) -> Run:

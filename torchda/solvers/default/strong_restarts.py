@@ -16,7 +16,7 @@ from torchda.problems.strong.objective import StrongObjective
 from torchda.solvers.base import FinalState
 from torchda.solvers.default.local_minima import autocorrelated
 from torchda.solvers.default.restarts import FINAL_LIMITS, Descents, Restart, Strategy
-from torchda.solvers.stopping import Limits
+from torchda.solvers.stopping import StageLimits
 
 #: The numbers of stages in which a window is grown, one attempt after another.
 STAGES = (16, 64, 256)
@@ -26,7 +26,7 @@ FIRST_STAGE = 16
 OTHER_STARTS, SHIFT = 5, 0.5
 #: While the window grows, a parameter with no prior gets one of this share of its value.
 PRIOR_WIDTH = 0.25
-STAGE_LIMITS = Limits(max_iterations=4, ftol=1e-3)
+STAGE_LIMITS = StageLimits(max_iterations=4, ftol=1e-3)
 
 
 class StrongStrategy(Strategy):

@@ -19,15 +19,15 @@ from torchda.solvers.base import FinalState
 from torchda.solvers.default.restarts import FINAL_LIMITS, Descents, Restart, Strategy
 from torchda.solvers.searches import FullStep
 from torchda.solvers.status import Status
-from torchda.solvers.stopping import Limits
+from torchda.solvers.stopping import StageLimits
 
 #: Q R⁻¹ per step and variable, roughly, in each stage of a descent that starts with a large Q.
 Q_RATIOS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
 #: The numbers of stages in which a window is grown, each with its Q R⁻¹.
 GROWTH = ((32, 1e-3), (128, 1e-4), (128, 1e-2))
 STAGE_LIMITS, FULL_STEP_LIMITS = (
-    Limits(max_iterations=10, ftol=1e-3),
-    Limits(max_iterations=15, ftol=1e-7),
+    StageLimits(max_iterations=10, ftol=1e-3),
+    StageLimits(max_iterations=15, ftol=1e-7),
 )
 
 

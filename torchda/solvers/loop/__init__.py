@@ -1,5 +1,6 @@
 """The outer loop that all minimizing solvers share.
 
 ``iteration`` is the algorithm. It uses ``acceptance`` to judge a trial step, ``correction`` to
-improve one, and ``active_set`` to track the batch. ``compiled`` only makes it faster.
+improve one, ``kinks`` to end a descent that no step helps, and ``active_set`` to track the batch.
+``compiled`` only makes it faster.
 """

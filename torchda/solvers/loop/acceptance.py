@@ -16,6 +16,10 @@ from torchda.solvers.searches import Search, Trial
 from torchda.solvers.status import RUNNING, Status
 from torchda.solvers.stopping import Limits, RoundingTest, ended
 
+#: A rejected step is examined for a kink if it predicted less than this share of the cost, and the
+#: cost rose by more than this many times the level of rounding.
+KINK_DECREASE, KINK_RISE = 1e-6, 100
+
 
 class Attempt(NamedTuple):
     """A trial point of each running member. ``z`` is the old point where the step is not finite."""
@@ -38,6 +42,7 @@ class StepResult(NamedTuple):
     level: Tensor  #: the change of the cost that rounding alone can cause
     below_rounding: Tensor  #: whether the predicted decrease is that small: ``RoundingTest`` is due
     stuck: Tensor  #: whether such a member makes no progress, and must end
+    kink_suspected: Tensor  #: whether ``KinkTest`` is due
 
 
 @dataclass
@@ -92,9 +97,20 @@ class StepAcceptance:
             status = ended(status, exhausted, Status.MAX_DAMPING)
         if not search.monotone:
             status = ended(status, ~accept, Status.DIVERGED)
+        suspected = (now.rejections == 0) & (predicted <= KINK_DECREASE * cost)
+        suspected = suspected & ~accept & (-decrease > KINK_RISE * level)
         rejections = (now.rejections + 1).masked_fill_(accept, 0)
         new = Running(now.members, z, cost, control, rejections, now.after(self.trials))
         status = self.limits.within_budget(status, new.after(self.trials))
         return StepResult(
-            z, cost, control, rejections, new.evaluations, status, level, below_rounding, stuck
+            z,
+            cost,
+            control,
+            rejections,
+            new.evaluations,
+            status,
+            level,
+            below_rounding,
+            stuck,
+            suspected,
         )

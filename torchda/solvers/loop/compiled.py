@@ -38,8 +38,8 @@ def with_kernels(loop: OuterLoop) -> OuterLoop:
         direction = Direction._make(islice(rest, len(Direction._fields)))
         return judge(attempt, now, direction, scales=tuple(rest), iteration=0)
 
-    slack = None if loop.system.noisy else loop.rounding.slack
-    key = (loop.search, limits.ftol, limits.xtol, limits.max_evaluations, loop.trials, slack)
+    rounding = None if loop.system.noisy else (loop.rounding.slack, loop.rounding.share)
+    key = (loop.search, limits.ftol, limits.xtol, limits.max_evaluations, loop.trials, rounding)
     fused_judge = Fused(judge_columns, key)
     loop.judge = lambda attempt, now, direction, scales, iteration: StepResult._make(
         fused_judge(*attempt, *now, *direction, *scales)

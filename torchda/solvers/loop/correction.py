@@ -15,7 +15,6 @@ from torch import Tensor
 from torchda.core.tensors import finite_rows
 from torchda.problems.base import Objective
 from torchda.problems.system import System
-from torchda.solvers.base import FinalState
 from torchda.solvers.loop.acceptance import Attempt
 from torchda.solvers.loop.active_set import Running
 from torchda.solvers.searches import Search
@@ -48,11 +47,6 @@ class Corrector:
         taken = self._newton_steps(now, attempt, allowed)
         self.counts[now.members] += taken
         return now._replace(evaluations=now.evaluations + 2 * taken)
-
-    def recount(self, final: FinalState) -> None:
-        """Split the corrections' evaluations by kind. The loop took all for the Jacobian's."""
-        final.function_evaluations.add_(self.counts)
-        final.jacobian_evaluations.sub_(self.counts)
 
     def _newton_steps(self, now: Running, attempt: Attempt, allowed: Tensor) -> Tensor:
         """Take at most ``allowed`` steps from each trial point, and return how many were taken."""

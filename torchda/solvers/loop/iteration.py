@@ -18,6 +18,7 @@ from torchda.solvers.base import FinalState, Run
 from torchda.solvers.loop.acceptance import Attempt, StepAcceptance, StepResult
 from torchda.solvers.loop.active_set import ActiveSet, Running
 from torchda.solvers.loop.correction import corrector_for
+from torchda.solvers.loop.kinks import KinkTest
 from torchda.solvers.searches import Search
 from torchda.solvers.status import RUNNING, Status
 from torchda.solvers.steps.base import Undamped
@@ -57,6 +58,14 @@ class OuterLoop(ActiveSet):
         fallback = () if search.monotone else (Status.DIVERGED,)
         super().__init__(z, cost, search.initial, run, default_iterations, fallback)
         self.corrector = corrector_for(objective, system, search, self.rounding, run.limits)
+        # The papers' searches keep their counts, and corrections bend a weak constraint's step.
+        examined = search.scaled and not (system.noisy or objective.model_errors)
+        self.kinks = KinkTest(objective, inspected, cost) if examined else None
+        tolerant = run.limits.ftol is not None or run.limits.xtol is not None
+        #: Each member's first cost, if the undamped step is to bear out ``ftol`` and ``xtol``.
+        self._first_cost = (
+            cost.clone() if tolerant and run.limits.confirms and not system.noisy else None
+        )
         self.advance: Callable[..., Tensor] = advance
         self.judge: Callable[..., StepResult] = StepAcceptance(
             search, run.limits, self.trials, None if system.noisy else self.rounding
@@ -73,8 +82,10 @@ class OuterLoop(ActiveSet):
             if self.now.members.shape[0]:
                 self._retire(self._try(direction))
         final = self._ending()
-        if self.corrector:
-            self.corrector.recount(final)
+        for part in (self.corrector, self.kinks):
+            if part:  # ``_ending`` took their function evaluations for the Jacobian's
+                final.function_evaluations.add_(part.counts)
+                final.jacobian_evaluations.sub_(part.counts)
         self._flag_singular(final)
         return final
 
@@ -114,6 +125,10 @@ class OuterLoop(ActiveSet):
         before = self.now
         scales = () if self.system.noisy else self.rounding.scales(before.members)
         result = self.judge(attempt, before, direction, scales, self.iteration)
+        if self._first_cost is not None:
+            self._confirm_tolerances(before, result, self._first_cost)
+        if self.kinks and (suspected := result.kink_suspected.nonzero()).shape[0]:
+            self._end_on_kinks(self.kinks, suspected[:, 0], before, attempt, direction, result)
         self.now = Running(
             before.members,
             result.z,
@@ -138,6 +153,38 @@ class OuterLoop(ActiveSet):
             )
             result.status[rows] = status.where(status != RUNNING, result.status[rows])
         return result.status
+
+    def _confirm_tolerances(self, before: Running, result: StepResult, first_cost: Tensor) -> None:
+        """Let those members go on whose step met ``ftol`` or ``xtol`` far from a minimum."""
+        rows = (result.status == Status.CONVERGED).nonzero()[:, 0]
+        if not len(rows):
+            return
+        members, z = before.members[rows], before.z[rows]
+        full = self.rounding.system.inspect(members, z, 0.0)
+        unit = first_cost[members].clamp(max=1)
+        rows = rows[~self.limits.little_remains(full, z, before.cost[rows], unit)]
+        if len(rows):
+            needed = result.evaluations[rows] + 1 + self.trials
+            result.status[rows] = self.limits.within_budget(torch.full_like(rows, RUNNING), needed)
+
+    def _end_on_kinks(
+        self,
+        kinks: KinkTest,
+        rows: Tensor,
+        before: Running,
+        attempt: Attempt,
+        direction: Direction,
+        result: StepResult,
+    ) -> None:
+        """Examine the rejected steps of these rows, as far as the budget allows."""
+        needed = result.evaluations[rows] + 1 + self.trials
+        rows = rows[self.limits.within_budget(result.status[rows], needed) == RUNNING]
+        if not len(rows):
+            return
+        # An accelerated step's slope is not known. Taking 0 for it makes the test stricter.
+        slope = direction.slope * (self.trials == 1)
+        result.evaluations[rows] += 1
+        result.status[rows[kinks.at_rest(rows, before, attempt, slope)]] = Status.STALLED
 
     def _record(self, before: Running, attempt: Attempt, direction: Direction) -> None:
         """Add the trial that was just judged to the history."""

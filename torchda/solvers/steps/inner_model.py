@@ -121,7 +121,8 @@ class InnerQuadratic(Quadratic):
     ) -> None:
         super().__init__(objective, z, members)
         self.cheap, self.prolong = Quadratic(cheap, z, members), prolong
-        self.small = self.small and prolong is None
+        self.same_unknowns = prolong is None
+        self.small = self.small and self.same_unknowns
         self.true = Quadratic(objective, z, members) if exact else None
 
     @functools.cached_property

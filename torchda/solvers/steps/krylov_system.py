@@ -82,6 +82,7 @@ class KrylovSystem(InexactSystem):
             self._largest_diagonal[quadratic.members], damping = scale, damping * scale
             if precondition is None and quadratic.small:
                 precondition = jacobi(scale)
+        precondition = precondition or quadratic.equilibration(damping)
         costs: list[Tensor] = []
         norms: list[Tensor] = []
 
@@ -135,7 +136,9 @@ class KrylovSystem(InexactSystem):
         precondition, ridge = quadratic.preconditioner, z.new_zeros(())
         if precondition is None:
             ridge = damping * quadratic.diagonal if damping else ridge
-            precondition = jacobi(quadratic.diagonal) if quadratic.small else None
+            precondition = (
+                jacobi(quadratic.diagonal) if quadratic.small else quadratic.equilibration(ridge)
+            )
         minimize = functools.partial(
             conjugate_gradient,
             stop=self._tight_tolerance(quadratic) or 0.1,
