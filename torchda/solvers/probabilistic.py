@@ -31,12 +31,15 @@ from torchda.problems.weak.problem import WeakConstraint
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.newton import GaussNewton
 from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
+from torchda.solvers.scales import prior_std
 from torchda.solvers.searches import require_between
 from torchda.solvers.steps.base import Direct, Step
 
 STEPS = ("exact", "cauchy", "cg", "inexact")
 #: Steps of the power method for |J| in each iteration. It goes on from where it last stood.
 POWER_STEPS = 3
+#: A ``LeastSquares`` keeps its variables, as in the paper, where J's columns have such norms.
+WELL_SCALED = 1.0, 100.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,9 @@ class ProbabilisticLM(Rule, Solver):
     Each iteration draws a new g and minimizes gᵀs + |J s|² / 2 + γ² |s|² / 2. After a success γ is
     divided by λ^((1 - p) / p), and after a failure multiplied by λ. A member ends with the status
     ``MAX_DAMPING`` once γ passes its limit. ``history.damping`` is γ².
+
+    So that units do not matter, s and g are in the solver's variables: prior standard deviations,
+    or for an unknown with no prior a scale from J at the first guess.
 
     Args:
         gradient: ``gradient(x, *args, generator=...)`` returns a noisy gradient of J shaped like
@@ -129,10 +135,37 @@ class NoisySystem(System):
         problem = objective.problem
         self.draws = Draws(forked(generator, problem.device), problem.count, problem.dtype)
         self.points = objective.prior.new_zeros(problem.count, len(objective.prior))
+        #: The size of each of the solver's variables, in the objective's unknowns.
+        self.scale = torch.ones_like(self.points)
+        self._started = False
         self._details: dict[str, Tensor] = {}
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         self.points[members] = z
+        if not self._started and not self.objective.prior.all():
+            scale = self._first_scale(members, z)
+            self.scale[members] = scale.where(scale.isfinite() & (scale > 0), 1)
+        self._started = True
+
+    def _first_scale(self, members: Tensor, z: Tensor) -> Tensor:
+        objective = self.objective
+        if isinstance(objective, WeakObjective):
+            problem, n = objective.problem, objective.problem.n
+            std = prior_std(problem)[members]
+            if not objective.definite:
+                estimated = objective.preconditioner(z, members).std()
+                std = estimated.where(std == 0, std)
+                if problem.background_cov is None:
+                    std[:, :n] = std[:, :n].maximum(estimated[:, :n])
+            return join(std[:, :n].repeat(1, problem.steps), std)
+        norms = self.column_norms(members, z)
+        wanted = norms.clamp(*WELL_SCALED) if isinstance(objective, LeastSquaresObjective) else 1
+        # An unknown that has no effect yet can only be measured by itself.
+        return (wanted / norms).where(norms > 0, z.abs()).where(objective.prior == 0, 1)
+
+    @abstractmethod
+    def column_norms(self, members: Tensor, z: Tensor) -> Tensor:
+        """Return the norms of J's columns, or an estimate, ``(rows, unknowns)``."""
 
     def _users_gradient(self, function: Callable[..., Tensor]) -> Tensor:
         objective, x = self.objective, self.points.clone()
@@ -158,10 +191,11 @@ class NoisySystem(System):
         return gradient
 
     def drawn(self, members: Tensor, exact: Tensor) -> Tensor:
-        """Return a random gradient g, ``(rows, unknowns)``, given the ``exact`` one."""
-        method = self.method
+        """Return a random gradient g, ``(rows, unknowns)``, in the solver's variables."""
+        method, scale = self.method, self.scale[members]
+        exact = exact * scale
         if method.gradient is not None:
-            gradient = self._users_gradient(method.gradient)[members]
+            gradient = self._users_gradient(method.gradient)[members] * scale
         else:
             gradient = exact + self.draws.normal(members, exact.shape[1]) * (method.noise or 0)
         if isinstance(self.objective, WeakObjective):
@@ -180,6 +214,7 @@ class NoisySystem(System):
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         gradient, step = self.step(members, z, damping)
         slope, zeros = dot(gradient, step), torch.zeros_like(damping)
+        step = step * self.scale[members]
         return Direction(
             step,
             slope,
@@ -208,16 +243,21 @@ class FactoredSystem(NoisySystem):
         self.exact = torch.empty_like(self.points)
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
-        super().linearize(members, z)
         residual, jacobian = self.objective.jacobian(z, members)
         self.exact[members] = (residual[:, None] @ jacobian)[:, 0] + self.objective.prior * z
         tall = jacobian.shape[1] > jacobian.shape[2]
         self.factor[members] = torch.linalg.qr(jacobian, mode="r").R if tall else jacobian
+        super().linearize(members, z)
+
+    def column_norms(self, members: Tensor, z: Tensor) -> Tensor:
+        norms: Tensor = self.factor[members].norm(dim=1)
+        return norms
 
     def step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
         gradient = self.drawn(members, self.exact[members])
         weights = (self.objective.prior + damping[:, None]).sqrt().diag_embed()
-        triangle = torch.linalg.qr(torch.cat([self.factor[members], weights], 1), mode="r").R
+        factor = self.factor[members] * self.scale[members, None]
+        triangle = torch.linalg.qr(torch.cat([factor, weights], 1), mode="r").R
         return gradient, -torch.cholesky_solve(gradient[..., None], triangle, upper=True)[..., 0]
 
 
@@ -228,6 +268,9 @@ class NoisyKrylovSystem(NoisySystem):
     def dominant(self) -> Tensor:
         """Each member's estimate of the Hessian's dominant eigenvector."""
         return fixed_noise(self.points[:1]).repeat(len(self.points), 1)
+
+    def column_norms(self, members: Tensor, z: Tensor) -> Tensor:
+        return Quadratic(self.objective, z, members).diagonal.sqrt()
 
     def _squared_norm(self, members: Tensor, hessian: Callable[[Tensor], Tensor]) -> Tensor:
         """Estimate |J|² by the power method."""
@@ -242,7 +285,11 @@ class NoisyKrylovSystem(NoisySystem):
         method, prior = self.method, self.objective.prior
         quadratic = Quadratic(self.objective, z, members)
         gradient = self.drawn(members, quadratic.gradient)
-        hessian = functools.partial(quadratic.product, ridge=prior)
+        scale = self.scale[members]
+
+        def hessian(v: Tensor) -> Tensor:
+            return scale * quadratic.product(scale * v, prior)
+
         tolerance: Tensor | float = torch.finfo(z.dtype).eps ** 0.75
         most = 10 * len(prior)
         if method.step == "cauchy":

@@ -75,7 +75,9 @@ class Rule:
 class ProbabilisticSearch(Search):
     """Algorithm 3.1. Its control is the damping γ².
 
-    p is at least ``floor``. A step that gains no more than ``negligible`` is taken, but raises γ.
+    p is at least ``floor``. A step that gains no more than ``negligible`` is taken, but raises γ,
+    unless the damping is what kept it short. To tell, a direction's ``magnitude`` holds the
+    decrease that the undamped step predicts, or 0.
     """
 
     rule: Rule
@@ -103,7 +105,10 @@ class ProbabilisticSearch(Search):
         p = self._probability(trial.iteration, control)
         shrink = ((1 - 1 / p) * (2 * math.log(rule.growth))).exp()
         lower = (control * shrink).clamp(min=rule.min_regularization**2)
-        good = accept & large_gradient & (trial.decrease > self.negligible)
+        # Where the damping outweighs the curvature, the gain is twice the predicted one.
+        overdamped = trial.decrease > 1.5 * direction.decrease
+        overdamped &= direction.magnitude > self.negligible
+        good = accept & large_gradient & ((trial.decrease > self.negligible) | overdamped)
         return accept, lower.where(good, control * rule.growth**2)
 
     def exhausted(self, control: Tensor) -> Tensor:

@@ -118,7 +118,8 @@ def test_as_printed_with_little_damping_a_step_is_the_smoothers(weak):
 def test_the_printed_step_damps_only_u_and_the_amended_one_all(amended):
     case, guess = Case(), np.full((8, 3), 4.0)
     mean = case.posterior()[0][:-1]
-    shrink = np.linalg.inv(np.eye(24) + 9 * case.posterior_cov[:-1, :-1])
+    variance = np.tile(np.diag(case.b + 7 * case.q), 8)  # the scale of the damping
+    shrink = np.linalg.inv(np.eye(24) + 9 * case.posterior_cov[:-1, :-1] / variance)
     center = guess.ravel() if amended else case.prior_mean[:-1]
     given = case.problem().model, case.observations(), case.xb, case.b, case.q
     solver = da.LMEnKS(5000, amended=amended, regularization=3.0)

@@ -8,6 +8,8 @@ from model errors to states. For a large Q, or a long chaotic window, it keeps t
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -33,7 +35,7 @@ class WeakPreconditioner:
         x, theta = objective.decode(z)
         #: The covariance that precedes x_0: B, or the first Q if there is none.
         self.first = (
-            _filled(self.q.at(0, z.device, members), x[:, 0])
+            self._filled(self.q.at(0, z.device, members), linear, z)
             if background is None
             else background.select(members)
         )
@@ -57,10 +59,27 @@ class WeakPreconditioner:
             self.gain = self.gain.where(~dependent, 1)
         self.theta_variance = torch.ones_like(theta)
         if theta.shape[1]:
-            noises = fixed_noise(z.new_empty(_PROBES, 1, objective.outputs)).sign()
-            pulled = [self._backward(linear.pull(widen(noise, len(z))))[1] for noise in noises]
+            pulled = [self._backward(probe)[1] for probe in self._probes(linear, z)]
             curvature = torch.stack(pulled).square().mean(0)
             self.theta_variance = curvature.reciprocal().where(curvature > 0, 0)
+
+    def _probes(self, linear: Linear, z: Tensor) -> Iterator[Tensor]:
+        """Yield Jᵀ times random signs, whose mean square is the Hessian's diagonal."""
+        for noise in fixed_noise(z.new_empty(_PROBES, 1, self.objective.outputs)).sign():
+            yield linear.pull(widen(noise, len(z)))
+
+    def _filled(self, q: Covariance, linear: Linear, z: Tensor) -> Covariance:
+        """Return Q, or if it has zeros its variances with x_0's inverse curvature for those."""
+        if q.exact is None:
+            return q
+        n = self.objective.problem.n
+        if isinstance(q, DiagonalCovariance):
+            variance = q.variance.expand(*q.batch_shape, n)
+        else:
+            variance = q.matrix(z[:, :n]).diagonal(dim1=1, dim2=2)
+        curvature = torch.stack([p[:, :n].square() for p in self._probes(linear, z)]).mean(0)
+        inverse = curvature.reciprocal().nan_to_num(1, 1)
+        return DiagonalCovariance(variance.where(variance > 0, inverse.where(inverse > 0, 1)))
 
     def _color(self, v: Tensor) -> Tensor:
         return torch.cat([self.first.color(v[:, :1]), self.q.color(v[:, 1:], self.members)], 1)
@@ -102,21 +121,23 @@ class WeakPreconditioner:
         first = self.first.color_transposed(adjoint[:, :1])
         white = torch.cat([first, self.q.color_transposed(adjoint[:, 1:], self.members)], 1)
         forcing, theta = self.gain * self._color(white), self.theta_variance * theta
+        return self.objective.free(self._forward(forcing, theta), self.members)
+
+    def std(self) -> Tensor:
+        """Estimate each variable's spread under T Tᵀ over the window, ``(rows, n + k)``."""
+        theta, n = self.theta_variance, self.objective.problem.n
+        noises = fixed_noise(theta.new_empty(_PROBES, 1, len(self.steps) + 1, n))
+        total = theta.new_zeros(len(theta), n)
+        for noise in noises:
+            forcing = self.gain.sqrt() * self._color(widen(noise, len(theta)))
+            x, _ = self.objective.decode(self._forward(forcing, torch.zeros_like(theta)))
+            total += x.square().mean(1)
+        return join(total / _PROBES, theta).sqrt()
+
+    def _forward(self, forcing: Tensor, theta: Tensor) -> Tensor:
+        """Run the tangent model with the gain, and return all unknowns."""
         states = [forcing[:, 0]]
         for index, step in enumerate(self.steps, start=1):
             carried = step.push(join(states[-1], theta))
             states.append(torch.addcmul(forcing[:, index], self.gain[:, index], carried))
-        return self.objective.free(self.objective.pack(torch.stack(states, 1), theta), self.members)
-
-
-def _filled(q: Covariance, like: Tensor) -> Covariance:
-    """Return Q, or if it has zeros its variances with the largest in place of those."""
-    if q.exact is None:
-        return q
-    n = like.shape[1]
-    if isinstance(q, DiagonalCovariance):
-        variance = q.variance.expand(*q.batch_shape, n)
-    else:
-        variance = q.matrix(like).diagonal(dim1=1, dim2=2)
-    largest = variance.amax(-1, keepdim=True)
-    return DiagonalCovariance(variance.where(variance > 0, largest.where(largest > 0, 1)))
+        return self.objective.pack(torch.stack(states, 1), theta)

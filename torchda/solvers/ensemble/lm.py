@@ -33,6 +33,7 @@ from torchda.solvers.ensemble.update import centered, update
 from torchda.solvers.newton import GaussNewton
 from torchda.solvers.points import model_at
 from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
+from torchda.solvers.scales import prior_std
 from torchda.solvers.searches import require_between
 from torchda.solvers.steps.base import Step
 
@@ -40,6 +41,8 @@ from torchda.solvers.steps.base import Step
 MAX_TAU, INEXACT_SCALE, INEXACT_SHARE = 1e-3, 1.0, 0.5
 #: J is a log-probability, so a gain this small means nothing, whatever the problem's units.
 NEGLIGIBLE = 1e-4
+#: The most that the ensemble may spread, in the scale by which a variable's step is damped.
+MAX_SPREAD = 100.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,8 @@ class LMEnKS(Rule, Solver):
 
     Each iteration draws a new ensemble, and steps by the weights w of its members that minimize
     gᵀw + (|w|² + |Yᵀw|² + γ² |Uᵀw|²) / 2. U and Y are finite differences of the trajectory and the
-    whitened misfits, g is the gradient of J in the weights, and γ is the regularization.
+    whitened misfits, g is the gradient of J in the weights, and γ is the regularization. U is in
+    each variable's prior standard deviations, so that units do not matter.
 
     A member of the batch ends with the status ``MAX_DAMPING``.
     The solution's ensemble is the posterior linearized about the estimate.
@@ -195,6 +199,14 @@ class NoiseMap:
         return join(states[..., :n].flatten(1), states[:, 0, n:])
 
 
+def _minimizer(gram: Tensor, gradient: Tensor) -> Tensor:
+    """Return -g (I + G)⁻¹ for rows g, ``(rows, 1, k)``. It overwrites G."""
+    # Under heavy damping, rounding in the product would outweigh the identity.
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(1)
+    root = torch.linalg.cholesky_ex(gram).L
+    return -torch.cholesky_solve(gradient.mT.double(), root).mT.to(gradient.dtype)
+
+
 class EnsembleSystem(System):
     """Finds the weights w of the members' directions, with no matrix of the trajectory's size."""
 
@@ -219,7 +231,8 @@ class EnsembleSystem(System):
         self.min_tau = torch.finfo(problem.dtype).eps ** 0.4
         #: |g|, |Y|² and |U|² of each member's last ensemble, which choose the next τ.
         self.sizes = self.noise.new_tensor([torch.inf, 0, 0]).repeat(problem.count, 1)
-        self._tau = self.noise.new_empty(0)
+        self.prior_std = prior_std(problem)
+        self._tau = self._undamped_decrease = self.noise.new_empty(0)
 
     def _noise_map(self, members: Tensor) -> NoiseMap:
         return NoiseMap(self.dynamics.select(members), self.objective)
@@ -237,18 +250,25 @@ class EnsembleSystem(System):
         bound = tolerance * gradient / (1 + observed + damping * spread)
         return bound.nan_to_num(0).clamp(max=MAX_TAU).clamp(min=self.min_tau)
 
+    def _standardized(self, members: Tensor, u: Tensor) -> Tensor:
+        """Divide U by each variable's prior standard deviation, or by what others pass on to it."""
+        std = self.prior_std[members, None, None]
+        u = u.unflatten(2, (-1, std.shape[-1]))
+        spread = u.norm(dim=(1, 2), keepdim=True) / u.shape[2] ** 0.5
+        std = std.maximum(spread / MAX_SPREAD).where(std > 0, spread)
+        return (u / std.where(std > 0, 1)).flatten(2)
+
     def _weights(
         self, members: Tensor, gradient: Tensor, y: Tensor, u: Tensor, damping: Tensor
     ) -> Tensor:
         """Minimize gᵀw + (|w|² + |Yᵀw|² + γ² |Uᵀw|²) / 2. Vectors are rows, ``(rows, 1, k)``."""
+        u = self._standardized(members, u)
         g_norm, y_norm, u_norm = (part.norm(dim=(1, 2)) for part in (gradient, y, u))
         self.sizes[members] = torch.stack([g_norm, y_norm**2, u_norm**2], 1)
-        both = torch.cat([y, damping.sqrt()[:, None, None] * u], 2).double()
-        hessian = both @ both.mT
-        # Under heavy damping, rounding in the product would outweigh the identity.
-        hessian.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13).add_(1)
-        root = torch.linalg.cholesky_ex(hessian).L
-        return -torch.cholesky_solve(gradient.mT.double(), root).mT.to(y.dtype)
+        observed, spread = (part @ part.mT for part in (y.double(), u.double()))
+        weights = _minimizer(observed + damping[:, None, None] * spread, gradient)
+        self._undamped_decrease = -(gradient * _minimizer(observed, gradient)).sum((1, 2)) / 2
+        return weights
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         self._tau = self.tau(members, damping)
@@ -264,7 +284,7 @@ class EnsembleSystem(System):
             decrease=-slope / 2,
             gradient_norm=gradient.norm(dim=(1, 2)),
             step_norm=norm,
-            magnitude=zeros,
+            magnitude=self._undamped_decrease,  # as `ProbabilisticSearch` reads it
             singular=zeros,
         )
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.core.tensors import finite_rows, fixed_noise
+from torchda.core.tensors import finite_rows, fixed_noise, take
 from torchda.solvers.shooting.recursion import Recursion, single_step
 from torchda.solvers.shooting.segments import Units, rms
 
@@ -81,10 +81,11 @@ def _inverse_error(
 ) -> tuple[Tensor, Tensor]:
     """Return how far the transposed solve is from undoing Aᵀ, and where the step is finite."""
     point = recursion.point(y, [step], members)
-    v = fixed_noise(point.x[:1]).expand(len(y), -1)
+    scale = take(recursion.scale, members)[:, : recursion.n]
+    v = fixed_noise(point.x[:1]) / scale
     w = recursion.model.linearize(point).pull(v)[:, : recursion.n]
-    value, solved = recursion.inverse(point, w)
-    return rms(solved - v), finite_rows(value) & finite_rows(w)
+    value, solved = recursion.inverse(point, w, scale)
+    return rms((solved - v) * scale), finite_rows(value) & finite_rows(w)
 
 
 def require_inverse(recursion: Recursion) -> None:

@@ -40,6 +40,11 @@ def _in_order_of(solve: Callable[..., Tensor], data: Mapping[str, Tensor]) -> di
     return others | inputs if required[-1] == INPUTS else inputs | others
 
 
+def rescaled(jacobian: Tensor, scale: Tensor) -> Tensor:
+    """Return S⁻¹ A S, so that the choice of pivots does not depend on the variables' units."""
+    return jacobian * (scale[..., None, :] / scale[..., None])
+
+
 class Inverse:
     """Uses the model's ``solve_transposed`` if it has one, else LU or GMRES on its derivative."""
 
@@ -61,28 +66,38 @@ class Inverse:
             self.own.sample = sample  # no copy, which would add to single shooting's few states
             engine.bindings.append(self.own)
 
-    def __call__(self, point: Point, w: Tensor) -> tuple[Tensor, Tensor]:
-        """Return M(x) and A⁻ᵀ w, both ``(rows, n)``. Where A is singular, it is not finite."""
+    def __call__(self, point: Point, w: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """Return M(x) and A⁻ᵀ w, both ``(rows, n)``. Where A is singular, it is not finite.
+
+        The solve is in units of ``scale``, which has as many entries as ``w``.
+        """
         if self.own is not None:
             w = self.own(
                 point._replace(data={**point.data, "w": w.reshape(len(w), *self.own.shape)})
             )
             return self.step.value(point), w
         n, k = point.x.shape[1], point.theta.shape[1]
+        scale = scale.reshape(w.shape)
+        w = w * scale
         if n <= DENSE:
             value, jacobian = self.step.jacobian(point)
-            return value, torch.linalg.solve_ex(jacobian[..., :n].mT, w[..., None]).result[..., 0]
+            matrix = rescaled(jacobian[..., :n], scale).mT
+            return value, torch.linalg.solve_ex(matrix, w[..., None]).result[..., 0] / scale
 
         linear = self.step.linearize(point)
-        solved = gmres(lambda v: linear.pull(v)[:, :n], w, TOLERANCE, 10, 5)
+
+        def pull(v: Tensor) -> Tensor:
+            return linear.pull(v / scale)[:, :n] * scale
+
+        solved = gmres(pull, w, TOLERANCE, 10, 5)
         failed = ~(solved.residual <= TOLERANCE)[:, None]
         if not failed.any():
-            return linear.value, solved.x
+            return linear.value, solved.x / scale
 
         # Restarts stagnate if A turns vectors far, as transport does. On AᵀA they cannot.
         def push(v: Tensor) -> Tensor:
-            return linear.push(pad(v, (0, k)))
+            return linear.push(pad(v * scale, (0, k))) / scale
 
-        normal = gmres(lambda v: linear.pull(push(v))[:, :n], w * failed, TOLERANCE, 10, 200)
+        normal = gmres(lambda v: pull(push(v)), w * failed, TOLERANCE, 10, 200)
         second = push(normal.x).where(normal.residual[:, None] <= TOLERANCE, torch.nan)
-        return linear.value, second.where(failed, solved.x)
+        return linear.value, second.where(failed, solved.x) / scale

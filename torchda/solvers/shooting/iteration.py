@@ -18,7 +18,6 @@ from torchda.linalg.secant import LBFGS, Broyden, Secant
 from torchda.solvers.base import FinalState, Run
 from torchda.solvers.loop.active_set import ActiveSet, Running
 from torchda.solvers.shooting.linearization import DIFFERENCE, BlockSolve, Linearization
-from torchda.solvers.shooting.recursion import Recursion
 from torchda.solvers.shooting.segments import Segments, Units, rms
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import DEFAULT_ITERATIONS, ended
@@ -199,6 +198,7 @@ class SingleShooting(RootSearch):
     """The paper's method: x_0 is the only unknown, as the control variable, and θ must vanish.
 
     For a variable whose x_0 is known, the unknown is its w_0, times a typical model error.
+    One with no prior is in units of its scale.
     """
 
     max_rejections = 30
@@ -209,7 +209,12 @@ class SingleShooting(RootSearch):
         self.control, n = segments.recursion.control, segments.recursion.n
         y = next(segments.recursion.first_guess())
         z = self.control.encode(y[:, :n], y[:, n:], len(y))
-        self.known_std = _known_std(segments.recursion, y)
+        recursion, self.known_std, self.free_std = segments.recursion, None, None
+        if recursion.known is not None:
+            self.known_std = recursion.scale * recursion.known
+        if not self.control.prior.all():
+            self.free_std = recursion.scale.where(self.control.prior == 0, 1)
+            z = z / self.free_std
         del y
         super().__init__(segments, z, run, self.fallback_on)
         scale = self._first_scale()  # before the secant's pairs take their memory
@@ -219,7 +224,13 @@ class SingleShooting(RootSearch):
     def _pull(self, theta: Tensor, members: Tensor | None = None) -> Tensor:
         """Return θ in the units of the unknowns."""
         pulled = self.control.pull(theta, members)
+        if self.free_std is not None:
+            pulled = pulled * take(self.free_std, members)
         return pulled if self.known_std is None else pulled + take(self.known_std, members) * theta
+
+    def _norm(self, theta: Tensor) -> Tensor:
+        """Return the norm of the running members' θ, which no change of units alters."""
+        return rms(theta * self.segments.recursion.scale_of(self.now.members))
 
     def _first_scale(self) -> Tensor:
         """Return the inverse slope of θ along itself. Without it the first step overflows."""
@@ -232,7 +243,8 @@ class SingleShooting(RootSearch):
         return scale.copysign((step * change).sum(1, keepdim=True))
 
     def starts(self, z: Tensor, members: Tensor) -> Tensor:
-        y = join(*self.control.decode(z, members))
+        control = z if self.free_std is None else z * self.free_std[members]
+        y = join(*self.control.decode(control, members))
         w = self.segments.recursion.prior(y, members)[0]
         if self.known_std is not None:
             std = take(self.known_std, members)
@@ -259,15 +271,6 @@ class SingleShooting(RootSearch):
             self.secant.update(members, trial[rows] - self.now.z[rows], change)
 
 
-def _known_std(recursion: Recursion, y: Tensor) -> Tensor | None:
-    """Return the size of the window's model error where x_0 is known, and 0 elsewhere."""
-    if recursion.known is None:
-        return None
-    problem, ones = recursion.problem, torch.ones_like(y[:, : recursion.n])
-    std = rms(problem.model_error_cov.at(0, y.device).color(ones)) * problem.steps**0.5
-    return std.where(std > 0, 1)[:, None] * recursion.known
-
-
 class SingleLBFGS(SingleShooting):
     """L-BFGS that takes θ for the gradient of J, and backtracks on J."""
 
@@ -280,7 +283,7 @@ class SingleLBFGS(SingleShooting):
         members, before = self.now.members, self.now.cost
         # Once rounding hides the fall of J, the residual still shows progress.
         hidden = (cost - before).abs() <= 1e-13 * before
-        smaller = mismatch.norm(dim=1) < self.mismatch[members].norm(dim=1)
+        smaller = self._norm(mismatch) < self._norm(self.mismatch[members])
         accept = smaller.where(hidden, cost < before) & finite_rows(mismatch)
         self._update_secant(accept, trial, mismatch)
         return accept
@@ -293,7 +296,7 @@ class SingleBroyden(SingleShooting):
     fallback_on = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STALLED)
 
     def accepts(self, trial: Tensor, mismatch: Tensor, cost: Tensor) -> Tensor:
-        before = self.mismatch[self.now.members].norm(dim=1)
-        accept = (mismatch.norm(dim=1) < 10 * before) & cost.isfinite()
+        before = self._norm(self.mismatch[self.now.members])
+        accept = (self._norm(mismatch) < 10 * before) & cost.isfinite()
         self._update_secant(accept, trial, mismatch)
         return accept

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torchda.core.tensors import fixed_noise
 from torchda.linalg.gmres import gmres
 from torchda.solvers.points import point_at, sensor_at
+from torchda.solvers.shooting.inverse import rescaled
 from torchda.solvers.shooting.recursion import as_slice
 from torchda.solvers.shooting.segments import Segments, rms
 
@@ -62,6 +63,7 @@ class BlockSolve(Linearization):
     def linearize(self, members: Tensor, z: Tensor) -> None:
         n, d = self.recursion.n, self.recursion.width
         errors = self.recursion.problem.model_error_cov
+        scale = self.recursion.scale[members, None, :n]
         # Row j holds the change of (y, w) that a unit change of the start's entry j has caused.
         blocks = torch.diag_embed(torch.ones_like(z).flatten(2))
 
@@ -73,7 +75,8 @@ class BlockSolve(Linearization):
                 return
             _, jacobian = self.recursion.model.jacobian(self.recursion.point(y, steps, members))
             jacobian = jacobian.unflatten(0, y.shape[:2])
-            dw[..., :n] = torch.linalg.solve_ex(jacobian[..., :n], dw[..., :n], left=False).result
+            matrix, given = rescaled(jacobian[..., :n], scale), dw[..., :n] * scale[:, None]
+            dw[..., :n] = torch.linalg.solve_ex(matrix, given, left=False).result / scale[:, None]
             dw[..., n:] -= dw[..., :n] @ jacobian[..., n:]
             white = errors.color_transposed(dw[..., :n], members, as_slice(steps))
             dy[..., :n] = dy @ jacobian.mT + errors.color(white, members, as_slice(steps))
@@ -91,7 +94,8 @@ class BlockSolve(Linearization):
             dw.index_add_(1, members.new_tensor(places), dy[:, places] @ weighted @ weighted.mT)
 
     def solve(self, members: Tensor, mismatch: Tensor, units: Tensor) -> Tensor:
-        blocks = self.blocks[members]
+        # Each equation is put in units of cost, which decides the pivots.
+        blocks, scale = self.blocks[members], self.recursion.scale[members, :, None]
         rows, count, _, d = mismatch.shape
         # A last column of 1 in dy carries the constant terms: dw_k = gains[k] (dy_k, 1).
         jumps = pad(mismatch[:, 1:, 0], (0, 0, 0, 1))
@@ -102,12 +106,12 @@ class BlockSolve(Linearization):
             slope, offset = gains[-1][..., :d], pad(gains[-1][..., d:], (d, 0))
             matrix = of_multiplier[:, k, d:] - slope @ of_multiplier[:, k, :d]
             given = offset + slope @ of_state[:, k, :d] - of_state[:, k, d:]
-            gains.append(torch.linalg.solve_ex(matrix, given).result)
+            gains.append(torch.linalg.solve_ex(scale * matrix, scale * given).result)
         gains.reverse()
 
         # In the control variables, the precision of every prior is 1.
         control = self.recursion.control
-        root = control.matrix(members)
+        root = control.matrix(members) * scale.mT.where(control.prior == 0, 1)
         hessian = torch.diag(control.prior) - root.mT @ gains[0][..., :d] @ root
         given = root.mT @ (gains[0][..., d:] + mismatch[:, 0, 0, :, None])
         dy = root @ torch.linalg.solve_ex(hessian, given).result
@@ -150,10 +154,11 @@ class NewtonKrylov(Linearization):
         """Estimate |A - I| from above, over all members, by a few powers."""
         state = self.middle_states[members, index]
         pull = self.recursion.linearize(state, self.middles[index], members).pull
-        v = fixed_noise(state[:1]).expand_as(state)
+        scale = self.recursion.scale[members]
+        v = fixed_noise(state[:1]) / scale
         for _ in range(4):
             v = pull(v) - v
-        return 1.5 * float(rms(v).nan_to_num(0, 0).max()) ** 0.25
+        return 1.5 * float(rms(v * scale).nan_to_num(0, 0).max()) ** 0.25
 
     def _across(self, members: Tensor, index: int, v: Tensor, product: str) -> Tensor:
         """Carry ``v`` across a stretch by the ``product`` ``"push"`` or ``"pull"``."""

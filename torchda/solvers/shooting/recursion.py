@@ -66,6 +66,8 @@ class Recursion:
         self.n, self.width = problem.n, self.model.inputs
         #: Where B has a variance of 0, ``(members or 1, d)``. There x_0 is fixed and w_0 is free.
         self.known = _known(problem)
+        #: The size of each variable's errors, ``(members, d)``. ``Shooting`` sets it.
+        self.scale = problem.background.new_ones(()).expand(problem.count, self.width)
         #: For each instrument, the rows of its values at each step.
         self._rows: list[dict[int, list[int]]] = [{} for _ in problem.instruments]
         for rows, instrument in zip(self._rows, problem.instruments, strict=True):
@@ -83,7 +85,13 @@ class Recursion:
         part = copy.copy(self)
         part.problem = self.problem.select(members)
         part.control, part.known = Control(part.problem), _known(part.problem)
+        part.scale = self.scale[members]
         return part
+
+    def scale_of(self, members: Tensor | None) -> Tensor:
+        """Return the scales of these members, given in order. All of them need no copy."""
+        every = members is None or len(members) == len(self.scale)
+        return self.scale if every else self.scale[members]
 
     def point(self, y: Tensor, steps: Sequence[int], members: Tensor | None) -> Point:
         """Return the states as the rows that the model takes."""
@@ -152,11 +160,11 @@ class Recursion:
         """Return y and w one step on, and that step's share of J, ``(rows,)``."""
         w, cost = self.observe(y, w, steps, members)
         point, n = self.point(y, steps, members), self.n
-        w = w.flatten(0, 1)
+        w, scale = w.flatten(0, 1), self.scale_of(members)[:, None, :n].expand(*y.shape[:2], n)
         if n == self.width:
-            x, w = self.inverse(point, w)
+            x, w = self.inverse(point, w, scale)
         else:
-            x, state = self.inverse(point, w[:, :n])
+            x, state = self.inverse(point, w[:, :n], scale)
             w = join(state, w[:, n:] - self.model.linearize(point).pull(state)[:, n:])
         w = w.view(y.shape)
         errors, times = self.problem.model_error_cov, as_slice(steps)

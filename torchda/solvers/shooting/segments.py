@@ -124,14 +124,14 @@ class Units:
     """
 
     def __init__(self, recursion: Recursion, y: Tensor) -> None:
-        self.control = recursion.control
-        size = y.abs().mean((1, 2))
+        self.control, self.scale_of, scale = recursion.control, recursion.scale_of, recursion.scale
+        self.definite = bool(self.control.prior.all())
         noise = fixed_noise(y[:1, 0]).expand(len(y), -1)
-        size = size.where(size > 0, rms(self.control.push(noise)))
-        size = size.where(size > 0, 1)  # a state that is known to be 0
-        self.floor = 1e-3 * size[:, None]
+        # A variable near 0 is measured by its errors, or by less if all are small beside theirs.
+        ratio = (y.abs().mean(1) / scale).mean(1, keepdim=True)
+        self.floor = 1e-3 * ratio.clamp(1e-3, 1e3).where(ratio > 0, 1)
         self.data = ((1 + recursion.problem.data_norm() ** 2) / y.shape[2])[:, None]
-        state = y[:, 0].abs() + self.floor
+        state = y[:, 0].abs() + self.floor * scale
         here, moved = (recursion.prior(at, None)[0] for at in (y[:, 0], y[:, 0] + state * noise))
         self.prior = rms((moved - here) * state)[:, None]
 
@@ -139,7 +139,7 @@ class Units:
         """Return the units of the unknowns ``z``, ``(rows, 1, 2, d)``."""
         units = z.norm(torch.inf, dim=1, keepdim=True)
         state, multiplier = units[:, 0].unbind(1)
-        state += self.floor[members]
+        state.addcmul_(self.floor[members], self.scale_of(members))
         level = take(self.data, members) + rms(multiplier.mul_(state))[:, None]
         torch.div(level, state, out=multiplier)
         return units
@@ -149,8 +149,12 @@ class Units:
 
         They are the largest relative jump of the state; that of the multiplier; and the latter in
         the background's standard deviations, which precise data on other variables do not hide.
+        What has no prior counts there by its scale.
         """
-        white = rms(self.control.pull(mismatch[:, :, 1], members) * self.control.prior)
+        white = self.control.pull(mismatch[:, :, 1], members)
+        if not self.definite:
+            white = white * self.scale_of(members)[:, None].where(self.control.prior == 0, 1)
+        white = rms(white)
         units = self.of(z, members)
         first = rms(mismatch[:, 0, 0] / units[:, 0, 1].addcdiv(self.prior[members], units[:, 0, 0]))
         states, multipliers = (rms(mismatch[:, :, i] / units[:, :, i]) for i in range(2))

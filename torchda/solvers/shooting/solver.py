@@ -34,6 +34,7 @@ from torchda.solvers.shooting.iteration import (
 )
 from torchda.solvers.shooting.linearization import BlockSolve, NewtonKrylov
 from torchda.solvers.shooting.recursion import Recursion
+from torchda.solvers.shooting.scales import variable_scales
 from torchda.solvers.shooting.segments import Segments
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import Limits
@@ -111,6 +112,7 @@ class Shooting(Solver):
         iterative = "broyden" if self.segments == 1 else "gmres"
         method = self.method or ("direct" if small else iterative)
         recursion = Recursion(problem, run.engine, low_memory=method in SINGLE and not small)
+        recursion.scale = variable_scales(recursion)
         require_inverse(recursion)
         grouped = _GroupedSolve(
             recursion, run, method, self.memory or (4 if method in SINGLE else 10)
