@@ -5,6 +5,7 @@ The ``Engine`` takes it for long solves of models that do not lower, and on CUDA
 
 from __future__ import annotations
 
+import textwrap
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from torch import Tensor
 from torchda.core.errors import Unsupported
 from torchda.engine.accelerated import AcceleratedFunction, Fallback
 from torchda.engine.binding import Binding, Point
-from torchda.engine.function import join
+from torchda.engine.function import RowFunction, join
 from torchda.jit.ir.dispatch import tensors_in
 from torchda.jit.ir.tables import READS
 
@@ -30,6 +31,16 @@ def _rows_last(tensor: Tensor, rows: int) -> Tensor:
     if len(tensor) < rows:
         result[len(tensor) :] = tensor[:1]
     return result
+
+
+def _cause(error: BaseException) -> str:
+    """Return one line on why torch failed. Its own first line often names only the stage."""
+    while inner := getattr(error, "inner_exception", None) or error.__cause__:
+        error = inner
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    # A compiler's diagnosis comes after its command line.
+    details = [line for line in lines[1:] if "error:" in line.lower()] or lines[1:2]
+    return textwrap.shorten(" ".join([f"{type(error).__name__}:", *lines[:1], *details[:1]]), 600)
 
 
 def _require_compiler() -> None:
@@ -77,12 +88,14 @@ class CompiledFunction(AcceleratedFunction):
         from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
         sample, n = self.binding.sample, self.binding.sample.x.shape[1]
+        eager = RowFunction(self.binding)
+        eager.traced = True
 
         def function(z: Tensor, t: Tensor, *rest: Tensor) -> Tensor:
             point = Point(z[:, :n], z[:, n:], t, dict(zip(sample.data, rest, strict=False)))
             if operation == "value":
-                return self.eager.value(point)
-            product: Tensor = getattr(self.eager.linearize(point), operation)(rest[-1])
+                return eager.value(point)
+            product: Tensor = getattr(eager.linearize(point), operation)(rest[-1])
             return product
 
         width = self.inputs if operation == "push" else self.outputs
@@ -91,7 +104,7 @@ class CompiledFunction(AcceleratedFunction):
         try:
             graph = make_fx(lambda values: function(*values))(inputs)
         except Exception as error:
-            raise Unsupported(f"tracing it failed ({str(error).splitlines()[0]})") from error
+            raise Unsupported(f"tracing it failed ({_cause(error)})") from error
         return _with_tensors_as_inputs(graph)
 
     def build(self, operation: str) -> Callable[..., Any]:
@@ -106,9 +119,7 @@ class CompiledFunction(AcceleratedFunction):
                     warnings.simplefilter("ignore", DeprecationWarning)  # raised inside torch
                     return compiled(*inputs)
             except torch._dynamo.exc.TorchDynamoException as error:
-                raise Unsupported(
-                    f"torch could not build it ({str(error).splitlines()[0]})"
-                ) from error
+                raise Unsupported(f"torch could not build it ({_cause(error)})") from error
 
         return kernel
 

@@ -16,6 +16,7 @@ from torchda.core.tensors import fixed_noise, widen
 from torchda.engine.accelerated import all_agree
 from torchda.engine.along import Along
 from torchda.engine.binding import GIVEN, INPUTS, made_up_points
+from torchda.engine.double_backward import keep_zeros
 from torchda.engine.native.derivative_kernels import Kernels, build
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.operation import KernelOperation
@@ -128,6 +129,7 @@ class DifferentiableFunction:
             x = z[:, :n] if chained else z[:, None, :n].expand(-1, len(steps), -1)
             y = apply([0, 2] if chained else None, x, z[:, n:], *args)
             (g,) = torch.autograd.grad(y, z, y + fixed_noise(y), create_graph=True)
+            keep_zeros(g)
             return y, g, *torch.autograd.grad(g, z, fixed_noise(g, seed=1))
 
         try:

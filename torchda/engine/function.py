@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchda.core.tensors import fixed_noise
 from torchda.core.timeline import Timeline
 from torchda.engine.binding import GIVEN, INPUTS, Binding, Point
+from torchda.engine.double_backward import keep_zeros, may_be_singular
 from torchda.engine.probe import agree, nearby
 
 #: About how many intermediate numbers one evaluation may hold, on the CPU and elsewhere.
@@ -50,6 +52,8 @@ class RowFunction:
 
     #: What its tables' indices depend on, if it would not itself raise for one out of range.
     indexed_by: frozenset[str] = frozenset()
+    #: Whether its products are recorded by ``make_fx``, and so must not branch on their values.
+    traced = False
 
     def __init__(self, binding: Binding) -> None:
         self.binding = binding
@@ -96,7 +100,22 @@ class RowFunction:
             w = torch.zeros_like(y, requires_grad=True)
             return _gradient(y, z, w, create_graph=True), w
 
-        return Linear(y.detach(), lambda v: _gradient(*adjoint(), v), lambda w: _gradient(y, z, w))
+        guarded = False
+
+        def push(v: Tensor) -> Tensor:
+            nonlocal guarded
+            if not guarded:
+                # Hooks are slow, so they wait for a NaN. A trace cannot look at the values.
+                if not self.traced:
+                    result = _gradient(*adjoint(), v)
+                    if not math.isnan(result.sum()):
+                        return result
+                if not self.traced or may_be_singular(y):
+                    keep_zeros(adjoint()[0])
+                guarded = True
+            return _gradient(*adjoint(), v)
+
+        return Linear(y.detach(), push, lambda w: _gradient(y, z, w))
 
     def check_points(self, rows: int = 3) -> Point:
         """Return the sample and points around it, for comparing two ways to compute a thing."""

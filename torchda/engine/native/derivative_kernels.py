@@ -61,7 +61,9 @@ class _DerivativeWriter:
         graph, x, outputs = self.graph, self.function.x, self.function.trace.outputs
         if self.kind == "curve":
             changes = graph.inputs("v", self.n) + graph.inputs("v_theta", self.own["theta"])
-            outputs = derivatives.tangent(graph, outputs, self.function.unknowns, changes)
+            outputs = derivatives.tangent(
+                graph, outputs, self.function.unknowns, changes, again=True
+            )
         stores = {} if self.kind == "pull" else self._placed("y", self.m, outputs)
         if self.kind == "value":
             return stores

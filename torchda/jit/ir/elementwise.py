@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from torchda.jit.ir.kinks import CLAMPS
 from torchda.jit.ir.primitives import PRIMITIVES
 from torchda.jit.ir.term import Term
 
@@ -40,11 +41,6 @@ def _divide(a: Term, b: Term, rounding_mode: str | None = None) -> Term:
 def _remainder(a: Term, b: Term) -> Term:
     rest = a.apply("fmod", b)
     return (rest * b < 0).where(rest + b, rest)
-
-
-def _clamp(a: Term, min: Term | None = None, max: Term | None = None) -> Term:
-    a = a if min is None else (a < min).where(min, a)
-    return a if max is None else (a > max).where(max, a)
 
 
 def _hardtanh(a: Term, min_val: Term | float = -1, max_val: Term | float = 1) -> Term:
@@ -111,9 +107,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "sgn": lambda a: (a > 0) - (a < 0),
     "maximum": maximum,
     "minimum": lambda a, b: -maximum(-a, -b),
-    "clamp": _clamp,
-    "clamp_min": _clamp,
-    "clamp_max": lambda a, max: _clamp(a, max=max),
+    **CLAMPS,
     "hardtanh": _hardtanh,
     "relu": lambda a: (a <= 0).where(0, a),
     "leaky_relu": lambda a, negative_slope=0.01: (a > 0).where(a, negative_slope * a),

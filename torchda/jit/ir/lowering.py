@@ -33,6 +33,9 @@ OVERLOADS = {
     "min.default": "amin",
     "max.dim": "max_along",
     "min.dim": "min_along",
+    "clamp.Tensor": "clamp_by_tensors",
+    "clamp_min.Tensor": "clamp_by_tensors",
+    "clamp_max.Tensor": "clamp_max_by_tensor",
 }
 #: These return more than one tensor. Only the first has a rule, and a use of another is refused.
 FIRST_ONLY = frozenset({"max_along", "min_along", "native_layer_norm", "native_batch_norm"})

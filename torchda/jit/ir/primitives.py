@@ -101,6 +101,13 @@ def _simplify_where(graph: Nodes, condition: int, a: int, b: int) -> int | None:
     return a if a == b else None
 
 
+def _atan2_partials(y: Term, a: Term, b: Term) -> tuple[Term, Term]:
+    """Both are 0 at the origin, as is the slope of the direction of a wind that is calm."""
+    squares = a * a + b * b
+    squares = squares.where(squares, math.inf)
+    return b / squares, -a / squares
+
+
 def _library(name: str, partials: Partials, operands: int = 1) -> dict[str, Primitive]:
     """The entry of a function that has one name in C, Python and ATen."""
     python = f"math.{name}({', '.join(['{}'] * operands)})"
@@ -205,7 +212,7 @@ PRIMITIVES: dict[str, Primitive] = {
     **_library("asin", lambda y, a: (1 / (1 - a * a).apply("sqrt"),)),
     **_library("acos", lambda y, a: (-1 / (1 - a * a).apply("sqrt"),)),
     **_library("atan", lambda y, a: (1 / (1 + a * a),)),
-    **_library("atan2", lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), operands=2),
+    **_library("atan2", _atan2_partials, operands=2),
     **_library("sinh", lambda y, a: (a.apply("cosh"),)),
     **_library("cosh", lambda y, a: (a.apply("sinh"),)),
     **_library("tanh", lambda y, a: (1 - y * y,)),

@@ -1,0 +1,57 @@
+"""Keep double backward finite behind a guard, as in ``x.clamp(min=0).sqrt()`` at a negative x.
+
+The first backward pass divides by the root, and the clamp drops the infinity. The second pass
+meets them in the other order, and divides 0 by 0. ``jit.ir.singularities`` is the same for kernels.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+#: The names of the backward nodes whose factors can be infinite at a finite point.
+_SINGULAR = re.compile(
+    "Sqrt|Rsqrt|Pow|Log|Xlogy|Div|Addcdiv|Reciprocal|Asin|Acos|Atan|Erfinv|Hypot|Std|.*(Norm|dist)"
+)
+#: Backward formulas apply their factors with these.
+_PRODUCTS = re.compile("(Mul|Div|Pow|Reciprocal|Sqrt|Rsqrt|Exp|Log|Sigmoid|Tanh)(Backward)+[0-9]")
+
+Gradients = tuple[Tensor | None, ...]
+
+
+def _nodes(tensor: Tensor) -> Iterator[Any]:
+    seen, stack = set(), [tensor.grad_fn]
+    while stack:
+        node = stack.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            stack.extend(parent for parent, _ in node.next_functions)
+            yield node
+
+
+def may_be_singular(value: Tensor) -> bool:
+    """Whether an operation behind ``value`` has a root or a pole."""
+    return any(_SINGULAR.match(node.name()) for node in _nodes(value))
+
+
+def _zero_stays_zero(results: Gradients, given: Gradients) -> Gradients | None:
+    if given[0] is None:
+        return None
+    zero = given[0] == 0
+
+    def kept(result: Tensor) -> Tensor:
+        # An operand that was broadcast gets a sum, which is zero if all of its terms are.
+        same = result.shape == zero.shape
+        return result.masked_fill(zero if same else (~zero).sum_to_size(result.shape) == 0, 0)
+
+    return tuple(result if result is None else kept(result) for result in results)
+
+
+def keep_zeros(gradient: Tensor) -> None:
+    """Make 0 × ∞ zero in later backward passes through ``gradient``. They give no graph to use."""
+    for node in _nodes(gradient):
+        if _PRODUCTS.match(node.name()):
+            node.register_hook(_zero_stays_zero)
