@@ -68,6 +68,7 @@ ELEMENTWISE = {
         lambda a, b: torch.where((a > 0) & (b > 0) | ~(a < 1) ^ (b < -1), a * b, 2.0),
         lambda a, b: a.masked_fill(b > 0, 3.0),
         lambda a, b: a.clamp(-0.5, 0.5) + a.clamp(min=b) + a.clamp_min(0) + a.clamp_max(0.2),
+        lambda a, b: a.clamp_max(b) + a.clamp_min(-b) + a.clamp(b - 1, b * b),
         *(lambda a, b, f=f: f(a) for f in (F.relu, F.leaky_relu, F.elu, F.gelu, F.silu, F.mish)),
         *(lambda a, b, f=f: f(a) for f in (F.hardtanh, F.softplus, F.selu, F.softsign)),
         lambda a, b: F.softplus(a, 3, 2) + F.gelu(a, approximate="tanh"),

@@ -19,6 +19,7 @@ from torchda.core.calling import lock, owner
 from torchda.core.memory import pieces
 from torchda.core.tensors import row_sums
 from torchda.engine import Engine
+from torchda.engine.double_backward import keep_zeros
 from torchda.linalg.elimination import eliminate
 from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.problems.base import Objective, Problem
@@ -90,7 +91,9 @@ def _leaf(z: Tensor) -> Tensor:
 def _on_tape(objective: Objective, z: Tensor, at_bound: Tensor | None) -> tuple[Estimates, Tensor]:
     """Return the results at the leaf ``z``, and the gradient of the cost there."""
     results = differentiable_results(objective, z, at_bound)
-    return results, torch.autograd.grad(results.cost.sum(), z, create_graph=True)[0]
+    (gradient,) = torch.autograd.grad(results.cost.sum(), z, create_graph=True)
+    keep_zeros(gradient, results.cost)
+    return results, gradient
 
 
 def _vjp(outputs: Sequence[Tensor], weights: Sequence[Tensor], z: Tensor) -> Tensor:

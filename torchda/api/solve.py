@@ -104,6 +104,7 @@ def warn_of_failures(solution: Solution, left_out: int = 0) -> None:
     if failed:
         lines = [f"{sum(failed.values())} of {total} members did not converge."]
         lines += [f"{count} {status.name}: {status.advice}" for status, count in failed.items()]
+        lines += [solution.backend.caveat] if solution.backend.caveat else []
     if left_out:
         lines.append(
             f"{left_out} of {total} members give no gradient: only one that converged, with a "

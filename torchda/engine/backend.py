@@ -61,6 +61,8 @@ class Backend(str):
     """The back end that ran. It equals its name, and prints with the ``reason`` for it."""
 
     reason: str
+    #: What this back end does that could explain a member's failure.
+    caveat = ""
 
     def __new__(cls, name: str, reason: str = "") -> Backend:
         backend = super().__new__(cls, name)
@@ -75,6 +77,18 @@ class Backend(str):
         return f"{self.name} ({self.reason})" if self.reason else self.name
 
     __repr__ = __str__
+
+
+def _caveat(functions: Sequence[RowFunction]) -> str:
+    """An index that depends on the estimate cannot be checked before the solve."""
+    for function in functions:
+        if "theta" in function.indexed_by:
+            return (
+                f"{function.binding.name} reads a table at an index that depends on an estimated "
+                'parameter, and gives NaN where that is out of range. backend="eager" raises '
+                "there. Extend the table, clamp the index, or bound the parameter."
+            )
+    return ""
 
 
 class Engine:
@@ -167,6 +181,7 @@ class Engine:
                 refusals[other] for other in refusals if _FORMS[other] not in (name, "eager")
             )
             self.backend = Backend(name, next(refused, why))
+            self.backend.caveat = _caveat(functions)
             self.accelerated = form != "eager"
             return functions
         self.fall_back("; ".join(dict.fromkeys(refusals.values())))

@@ -129,7 +129,7 @@ class DifferentiableFunction:
             x = z[:, :n] if chained else z[:, None, :n].expand(-1, len(steps), -1)
             y = apply([0, 2] if chained else None, x, z[:, n:], *args)
             (g,) = torch.autograd.grad(y, z, y + fixed_noise(y), create_graph=True)
-            keep_zeros(g)
+            keep_zeros(g, y)
             return y, g, *torch.autograd.grad(g, z, fixed_noise(g, seed=1))
 
         try:

@@ -14,7 +14,8 @@ from torch import Tensor
 
 #: The names of the backward nodes whose factors can be infinite at a finite point.
 _SINGULAR = re.compile(
-    "Sqrt|Rsqrt|Pow|Log|Xlogy|Div|Addcdiv|Reciprocal|Asin|Acos|Atan|Erfinv|Hypot|Std|.*(Norm|dist)"
+    "Sqrt|Rsqrt|Pow|Log|Xlogy|Addcdiv|Reciprocal|Asin|Acos|Atan|Erfinv|Hypot|Std|Special"
+    "|.*(Norm|dist|gamma)"
 )
 #: Backward formulas apply their factors with these.
 _PRODUCTS = re.compile("(Mul|Div|Pow|Reciprocal|Sqrt|Rsqrt|Exp|Log|Sigmoid|Tanh)(Backward)+[0-9]")
@@ -32,9 +33,12 @@ def _nodes(tensor: Tensor) -> Iterator[Any]:
             yield node
 
 
-def may_be_singular(value: Tensor) -> bool:
-    """Whether an operation behind ``value`` has a root or a pole."""
-    return any(_SINGULAR.match(node.name()) for node in _nodes(value))
+def _is_singular(node: Any) -> bool:
+    if node.name() == "PowBackward0":  # a constant exponent
+        return bool(node._saved_exponent < 0 or node._saved_exponent % 1)
+    if node.name().startswith("DivBackward"):
+        return len(node.next_functions) > 1 and node.next_functions[1][0] is not None
+    return _SINGULAR.match(node.name()) is not None
 
 
 def _zero_stays_zero(results: Gradients, given: Gradients) -> Gradients | None:
@@ -50,8 +54,13 @@ def _zero_stays_zero(results: Gradients, given: Gradients) -> Gradients | None:
     return tuple(result if result is None else kept(result) for result in results)
 
 
-def keep_zeros(gradient: Tensor) -> None:
-    """Make 0 × ∞ zero in later backward passes through ``gradient``. They give no graph to use."""
-    for node in _nodes(gradient):
-        if _PRODUCTS.match(node.name()):
-            node.register_hook(_zero_stays_zero)
+def keep_zeros(gradient: Tensor, value: Tensor) -> None:
+    """Make 0 × ∞ zero in later backward passes through ``gradient``, which is that of ``value``.
+
+    The graph of ``value`` itself may be the user's, and is left alone.
+    """
+    forward = set(_nodes(value))
+    if any(map(_is_singular, forward)):
+        for node in _nodes(gradient):
+            if node not in forward and _PRODUCTS.match(node.name()):
+                node.register_hook(_zero_stays_zero)

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchda.core.tensors import fixed_noise
 from torchda.core.timeline import Timeline
 from torchda.engine.binding import GIVEN, INPUTS, Binding, Point
-from torchda.engine.double_backward import keep_zeros, may_be_singular
+from torchda.engine.double_backward import keep_zeros
 from torchda.engine.probe import agree, nearby
 
 #: About how many intermediate numbers one evaluation may hold, on the CPU and elsewhere.
@@ -110,8 +110,7 @@ class RowFunction:
                     result = _gradient(*adjoint(), v)
                     if not math.isnan(result.sum()):
                         return result
-                if not self.traced or may_be_singular(y):
-                    keep_zeros(adjoint()[0])
+                keep_zeros(adjoint()[0], y)
                 guarded = True
             return _gradient(*adjoint(), v)
 
