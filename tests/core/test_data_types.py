@@ -96,3 +96,28 @@ def test_steps_are_whole_to_rounding(steps):
 def test_a_step_that_is_not_whole_is_shown_in_full(steps, shown):
     with pytest.raises(ValueError, match=f"{shown} at the index 1"):
         da.Observations(np.ones((2, 1)), steps, 1.0)
+
+
+def test_promoted_values_still_mix_with_float32_data():
+    def residual(x, t):
+        filled = torch.zeros(len(t), 2).index_add_(1, torch.tensor([1, 0]), t / 4)
+        return x - (t / 2) @ torch.eye(2) - filled
+
+    found = da.solve(da.LeastSquares(residual, [0, 0], (np.array([1, 2]),)), backend="eager")
+    assert found.x.tolist() == pytest.approx([1, 1.25])
+
+
+def test_a_float32_problem_warns_of_integers_that_it_rounds():
+    with pytest.warns(UserWarning, match=r"args\[0\] has integers up to 1,700,000,054"):
+        da.LeastSquares(lambda x, t: x - t / 60, torch.zeros(10), (TIMES,))
+
+
+@pytest.mark.parametrize("bounds", [pd.Series([0, 2], [1, 0]), np.array([[None], [2]])])
+def test_bounds_are_read_by_position(bounds):
+    assert da.solve(da.LeastSquares(lambda x: x - 5, [1], bounds=bounds)).x == 2
+
+
+@pytest.mark.parametrize("members", [pd.Series([0, 2], [7, 8]), np.array([True, False, True])])
+def test_members_are_selected_as_in_numpy(members):
+    problem = da.LeastSquares(lambda x: x, [[5], [6], [7]])
+    assert problem.select(members).x0.tolist() == [[5], [7]]

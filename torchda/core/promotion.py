@@ -33,7 +33,7 @@ class IntegersToDouble(TorchFunctionMode):
         only_whole = len(whole) == len(tensors)
         refused = name in NEED_REALS and (len(tensors) == 1 or not only_whole)
         if not (whole and refused and "dtype" not in kwargs):
-            result = func(*args, **kwargs)
+            result = _call(func, args, kwargs, tensors)
             narrow = isinstance(result, Tensor) and result.dtype in (torch.float32, torch.complex64)
             if not (whole and only_whole and narrow):
                 return result
@@ -45,3 +45,22 @@ class IntegersToDouble(TorchFunctionMode):
             return arg.double()
 
         return func(*map(promoted, args), **{key: promoted(v) for key, v in kwargs.items()})
+
+
+def _call(
+    func: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any], tensors: list[Tensor]
+) -> Any:
+    """Call ``func``. If it refuses a promoted value beside float32 data, give both one type."""
+    try:
+        return func(*args, **kwargs)
+    except RuntimeError:
+        if not {torch.float32, torch.float64} <= {t.dtype for t in tensors} or "out" in kwargs:
+            raise
+    name = getattr(func, "__name__", "")
+    in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+    dtype = tensors[0].dtype if in_place else torch.float64
+
+    def cast(arg: Any) -> Any:
+        return arg.to(dtype) if isinstance(arg, Tensor) and arg.is_floating_point() else arg
+
+    return func(*map(cast, args), **{key: cast(value) for key, value in kwargs.items()})

@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -81,7 +82,10 @@ class Problem(ABC):
 
     def select(self, members: Tensor) -> Self:
         """Return the problem of these members, which index the flattened batch."""
-        members = torch.as_tensor(members, device=self.device)
+        given = members if isinstance(members, Tensor) else np.array(members)
+        members = torch.as_tensor(given, device=self.device)
+        if members.dtype == torch.bool:
+            members = torch.arange(self.count, device=self.device)[members]
         part = self._map(lambda v: take(v, members) if isinstance(v, Tensor) else v.select(members))
         part.batch_shape = (len(members),)
         return part

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,10 +22,14 @@ def as_ends(pair: Any, name: str) -> tuple[Any, Any]:
         pair = None, None
     elif hasattr(pair, "lb") and hasattr(pair, "ub"):  # scipy.optimize.Bounds
         pair = pair.lb, pair.ub
+    elif hasattr(pair, "iloc"):  # by position, not by label
+        pair = pair.to_numpy()
     if isinstance(pair, str | dict) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), but it is {pair!r}")
 
     def filled(end: Any, default: float) -> Any:
+        if isinstance(end, np.ndarray) and end.dtype.kind == "O":
+            end = end.tolist()
         if isinstance(end, list | tuple):
             return [filled(item, default) for item in end]
         return default if end is None else end

@@ -6,6 +6,7 @@ It has no time and no prior, so it is the shortest example of what ``base.py`` a
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -84,6 +85,8 @@ class LeastSquares(Problem):
         self.batch_shape = broadcast_batch({"x0": start.shape[:-1], **shapes})
         reals = [array for array in arrays.values() if array.is_floating_point()]
         self.dtype, self.device = common_type(start, *reals)
+        for name, array in arrays.items() if self.dtype == torch.float32 else ():
+            _warn_of_rounding(array, name)
 
         def flat(arg: Any) -> Any:
             if not isinstance(arg, Tensor):
@@ -124,6 +127,16 @@ def _as_argument(arg: Any, name: str) -> Any:
     elif not isinstance(arg, list) and not np.ndim(arg if hasattr(arg, "__array__") else 0):
         return arg
     return as_real(arg, name)
+
+
+def _warn_of_rounding(array: Tensor, name: str) -> None:
+    """Warn of integers, such as Unix times, that float32 cannot hold."""
+    if array.dtype in (torch.int32, torch.int64) and (array.abs() > 2**24).any():
+        warnings.warn(
+            f"{name} has integers up to {int(array.abs().max()):,}, which this float32 problem "
+            "rounds in arithmetic with reals. Subtract an offset first, or pass x0 in float64",
+            stacklevel=3,
+        )
 
 
 class _WithConstants(nn.Module):
