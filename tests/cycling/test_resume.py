@@ -93,3 +93,9 @@ def test_the_user_may_reuse_the_arrays_of_an_earlier_piece():
     run = da.cycle(problem, da.GaussNewton(), window=2, backend="eager")
     run = run.resume(da.Observations(values.fill_(4), [2], cov.fill_(2)))
     assert run.mean[-1].item() == pytest.approx((1 + 4 / 2) / (1 + 1 + 1 / 2))
+
+
+def test_a_random_solver_goes_on_with_its_draws():
+    method, options = da.ProbabilisticLM(noise=0.5), {"window": 2, "max_iterations": 2}
+    run = cycled(piece(PIECES[0]), U, method, options, weak=False).resume(piece(PIECES[1]))
+    assert_close(run.mean, cycled(piece(slice(4)), U, method, options, weak=False).mean)

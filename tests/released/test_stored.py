@@ -54,7 +54,20 @@ def test_a_pickled_run_opens_whole_and_resumes(name):
     assert repr(run).startswith("Cycled")
     assert_as_released(cases.run_contents(run), f"{name}.pickle")
     again = pickle.loads(pickle.dumps(run))
-    assert_as_released(cases.run_contents(again.resume(cases.later(name))), f"{name}.resumed")
+    resumed = cases.run_contents(again.resume(cases.later(name)))
+    if name != "alpha":
+        assert_as_released(resumed, f"{name}.resumed")
+        return
+    # The release put the later cov in place of 1 / α, which is right only where the two are equal.
+    with np.load(FOLDER / "expected.npz") as archive:
+        np.testing.assert_allclose(resumed[".mean"][0], archive["alpha.resumed:.mean"][0], 1e-6)
+    observed, posed, options = cases.RUNS[name]
+    whole = da.cycle(posed(observed(cases.EARLY + cases.LATE)), backend="eager", **options)
+    for field, value in cases.run_contents(whole).items():
+        if value.dtype.kind == "f":
+            np.testing.assert_allclose(resumed[field], value, rtol=1e-6, atol=1e-7, err_msg=field)
+        else:
+            np.testing.assert_array_equal(resumed[field], value, err_msg=field)
 
 
 @pytest.mark.parametrize("name", stored("*.pt"))

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchda.core.signature import takes_inputs
 from torchda.core.tensors import broadcast_batch, per_member, widen
 from torchda.core.timeline import as_inputs
+from torchda.covariance import DiagonalCovariance
 from torchda.cycling.instruments import Sources, add_instrument, continues, parts
 from torchda.observations import Observations
 from torchda.problems.labels import require_same_axes, shared_clock
@@ -52,7 +53,7 @@ def extended(
     groups = parts(sources)
     listed = _by_instrument(problem, later, len(groups))
     shared_clock([*problem.observations, *listed])
-    given = {i: new for i, new in enumerate(listed) if new is not None}
+    given = {i: _weighted(problem, new) for i, new in enumerate(listed) if new is not None}
     records = {i: _checked(problem, groups[i], new) for i, new in given.items()}
     counted = [_counted(record) for record in records.values()]
     known = torch.cat([steps[~steps.isnan()] for steps in counted])
@@ -92,6 +93,15 @@ def _by_instrument(problem: Window, later: Any, count: int) -> list[Observations
             "for one that has nothing new"
         )
     return listed
+
+
+def _weighted(problem: Window, later: Observations) -> Observations:
+    """Return the observations, with R = I / α if the record is from ``from_alpha``."""
+    if not isinstance(problem, WeakConstraint) or (alpha := problem.alpha) is None:
+        return later
+    weighted, batch = copy.copy(later), problem.batch_shape if len(alpha) > 1 else ()
+    weighted.cov = DiagonalCovariance(1 / alpha.reshape(*batch, 1), name="1 / alpha")
+    return weighted
 
 
 def _counted(record: Record) -> Tensor:
