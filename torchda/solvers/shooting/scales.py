@@ -24,7 +24,9 @@ def variable_scales(recursion: Recursion) -> Tensor:
     problem, n = recursion.problem, recursion.n
     scale, errors = prior_std(problem), model_error_std(problem)
     scale = scale.minimum(VAGUE * errors).where(errors > 0, scale)
-    unknown = (scale == 0) & (recursion.control.prior == 0)
+    unknown = scale == 0
+    if problem.background_cov is not None:  # a 0 then means that the variable is known
+        unknown[:, :n] = False
     y = next(recursion.first_guess())
     # A variable is as uncertain as those that drive it, however small its own errors are.
     here = recursion.model.value(recursion.point(y[:, None], [0], None))
