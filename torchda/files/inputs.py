@@ -52,7 +52,7 @@ class LabeledInputs:
         return (self.clock or Clock()).times(np.arange(self.shape[-2]))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.values.numpy(), dtype, copy=True if copy else None)
+        return (np.array if copy else np.asarray)(self.values.numpy(), dtype)
 
     def __getitem__(self, index: Any) -> Tensor:
         return self.values[index]
