@@ -107,6 +107,10 @@ def test_the_time_arrives(route):
     torch.testing.assert_close(da.solve(problem).trajectory, truth)
 
 
+def test_a_scripted_function_gets_the_time():
+    torch.testing.assert_close(da.rollout(torch.jit.script(forced), [1.0], 6), expected(dt=1))
+
+
 def test_a_time_that_partial_has_fixed_stays_fixed():
     model = functools.partial(forced, t=torch.tensor(0.0))
     assert da.rollout(model, [1.0], 2)[-1] == pytest.approx(0.81)
@@ -133,9 +137,22 @@ def test_float32_is_refused_only_where_it_loses_the_time():
     torch.testing.assert_close(states, expected(1.7e9, 60.0))
 
 
+def test_every_window_of_a_cycle_has_its_time():
+    truth, model = expected(5.0), Forced(np.int64(2)).forward
+    seen = da.Observations(truth, range(7), 1.0)
+    cycled = da.cycle(da.StrongConstraint(model, seen, [1.0], 1.0, start_time=5), window=2)
+    torch.testing.assert_close(cycled.mean, truth)
+
+
+def test_a_step_that_sets_the_time_cannot_be_replaced():
+    assert_refused("another name", Forced(nn.Parameter(torch.ones(()))), parameters={"dt": 2.0})
+
+
 def test_a_time_that_cannot_be_right_is_refused():
     inner = da.Integrator(lambda x, t: t + 0 * x, 0.5)
     assert_refused("gives it none", nn.Sequential(inner))
+    assert_refused("gives it none", nn.Sequential(Forced()))
+    assert_refused("model.dt = 0.5", lambda x, t: inner.forward(x, t))
     assert_refused("total_seconds", Forced(datetime.timedelta(hours=1)))
     assert_refused("Swap its arguments", da.Integrator(lambda t, y: -y, 0.1))
 

@@ -51,7 +51,7 @@ class KeptWrites(TorchFunctionMode):
         return result
 
     def __exit__(self, *error: Any) -> None:
-        super().__exit__(*error)  # type: ignore[no-untyped-call]
+        super().__exit__(*error)
         if any(_version(copy) != version for copy, version in self._copies.values()):
             raise RuntimeError("vmap drops a write at an index that varies by row")
 

@@ -50,13 +50,14 @@ def _parameters(target: Any) -> list[inspect.Parameter]:
     if not isinstance(target, torch.ScriptMethod | torch.jit.ScriptFunction):
         return list(inspect.signature(target).parameters.values())
     kind = inspect.Parameter
+    schema: Any = target.schema
     return [
         kind(
             a.name,
             kind.KEYWORD_ONLY if a.kwarg_only else kind.POSITIONAL_OR_KEYWORD,
             default=a.default_value if a.has_default_value() else kind.empty,
         )
-        for a in target.schema.arguments[isinstance(target, torch.ScriptMethod) :]
+        for a in schema.arguments[isinstance(target, torch.ScriptMethod) :]
     ]
 
 
@@ -124,6 +125,8 @@ def _target(function: Model) -> Any:
     function = _unwrapped(function)
     if isinstance(function, nn.Module):
         return function.forward
+    if isinstance(function, torch.ScriptMethod | torch.jit.ScriptFunction):
+        return function
     method = getattr(function, "__call__", None)  # noqa: B004 - to read it, not to test for it
     return method if inspect.ismethod(method) and enclosed(function) is None else function
 
@@ -240,6 +243,12 @@ def takes_time(function: Model, driven: bool = False) -> bool:
         if needed or (own.time_in_place_of_inputs and not driven):
             return True
     return any(takes_time(part, driven) for part in parts)
+
+
+def time_argument(function: Model) -> str | None:
+    """Return the name of the argument that takes the time, if the signature has one."""
+    time = _arguments(function).time
+    return None if time is None else time.name
 
 
 def _needing_inputs(function: Model) -> list[_Arguments]:

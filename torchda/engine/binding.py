@@ -109,14 +109,14 @@ class Binding:
         with calling.lock(self.function), calling.uncompiled(self._compiled):
             self._find_slots()
             sample = sample.rows(0, 1).map(lambda v: v.detach().clone())
-            self.profile = self._first_call(sample, watched=not built_in)
+            self.profile, first_values = self._first_call(sample, watched=not built_in)
             self._find_uses()
             used = {key: values for key, values in sample.data.items() if self._reads(key)}
             #: Its data are those that the function reads.
             self.sample = sample._replace(data=used)
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
         if not built_in:
-            self._require_independent_rows()
+            self._require_independent_rows(first_values)
         self._reference = None if trusted else self._fingerprint()
 
     def identity(self) -> Binding:
@@ -135,9 +135,10 @@ class Binding:
         self._uses_theta = bool(self._replaced or self._reached & set(map(id, self.estimated)))
         self._uses_given = bool(self._given or self._reached & set(map(id, self.given)))
 
-    def _first_call(self, sample: Point, watched: bool) -> Profile:
+    def _first_call(self, sample: Point, watched: bool) -> tuple[Profile, Tensor]:
         """Call the function where it can be watched one operation at a time."""
-        values, replaced = {}, self._replaced + self._given
+        values: dict[int, Tensor] = {}
+        replaced = self._replaced + self._given
         if self.estimated:
             values |= calling.stand_ins(self.estimated, sample.theta[0].clone())
         if self.given and GIVEN in sample.data:
@@ -158,15 +159,15 @@ class Binding:
         ):
             return profile(call, sample.x, self.name, calling.slots(self.function))
 
-    def _require_independent_rows(self) -> None:
-        def check(t: Tensor, data: Mapping[str, Tensor]) -> None:
+    def _require_independent_rows(self, first_values: Tensor) -> None:
+        def check(t: Tensor, data: Mapping[str, Tensor], known: Tensor | None = None) -> None:
             def call(x: Tensor, rows: slice) -> Tensor:
                 return self._call(x, theta, t, {k: v[rows].clone() for k, v in data.items()})
 
-            require_independent_rows(call, self.sample.x, self.name)
+            require_independent_rows(call, self.sample.x, self.name, known)
 
         theta = self.sample.theta[0] if self._uses_theta else None
-        check(self.time(self.sample), self._shared_data(2))
+        check(self.time(self.sample), self._shared_data(2), first_values)
         if self._caller is None or not (self.timed or self.sample.data):
             return
         # A term may vanish at the sample, and rows may be mixed through their inputs.

@@ -91,8 +91,10 @@ def nearby(x: Tensor, rows: int) -> Tensor:
 
 
 @torch.no_grad()
-def profile(call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[Slot]) -> Profile:
-    """Run ``call`` near the row ``x``. Raise if it is impure, and change nothing."""
+def profile(
+    call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[Slot]
+) -> tuple[Profile, Tensor]:
+    """Return the profile and the values of ``call`` on two rows near ``x``, or raise if impure."""
     held = [store[key] for store, key in slots]
     pair = nearby(x, 2)
     try:
@@ -106,14 +108,20 @@ def profile(call: Callable[[Tensor], Tensor], x: Tensor, name: str, slots: list[
             store[key] = old
     if rebound:
         raise Impure(f"{name} changes its own buffer {rebound[0]!r} when it is called. {_ADVICE}")
-    return Profile(together.shape[1], guard.operations, guard.elements // 2, guard.products // 2)
+    counts = guard.operations, guard.elements // 2, guard.products // 2
+    return Profile(together.shape[1], *counts), together
 
 
 @torch.no_grad()
-def require_independent_rows(call: Callable[[Tensor, slice], Tensor], x: Tensor, name: str) -> None:
-    """Raise if rows near ``x`` affect each other. ``call`` is told which of two rows it gets."""
+def require_independent_rows(
+    call: Callable[[Tensor, slice], Tensor], x: Tensor, name: str, together: Tensor | None = None
+) -> None:
+    """Raise if rows near ``x`` affect each other.
+
+    ``call`` is told which of two rows it gets. ``together`` is its result on both, if known.
+    """
     pair, both = nearby(x, 2), slice(2)
-    together = call(pair, both)
+    together = call(pair, both) if together is None else together
     first, second = (call(pair[row], row) for row in (slice(1), slice(1, 2)))
     if torch.equal(first, together[:1]) and torch.equal(second, together[1:]):
         return

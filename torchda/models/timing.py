@@ -7,6 +7,9 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import functools
+import inspect
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -15,10 +18,10 @@ import torch
 from torch import Tensor, nn
 
 from torchda.core import calling
-from torchda.core.signature import Caller, Model, takes_time
+from torchda.core.signature import Caller, Model, takes_time, time_argument
 from torchda.core.tensors import fixed_noise
 from torchda.core.timeline import Timeline
-from torchda.core.wrappers import enclosed, reachable
+from torchda.core.wrappers import enclosed, layers, reachable
 from torchda.models.integrator import Stepper
 
 #: A function's values at a fixed state and a given time, or ``None`` if it has none there.
@@ -72,16 +75,29 @@ def _require_resolved(at: AtTime, name: str, x: Tensor, times: Iterable[float]) 
 
 @contextlib.contextmanager
 def _times_given(inner: nn.Module, shift: float) -> Iterator[list[float | None]]:
-    """Note the time of each call of a module. An integrator that gets none gets ``shift``."""
+    """Note the time of each call of a module. Where it is given none, it gets ``shift``."""
     found: list[float | None] = []
+    name, thread = time_argument(inner), threading.get_ident()
 
-    def note(_: nn.Module, args: Any, kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        t = next(iter([*(kwargs[key] for key in ("t", "time") if key in kwargs), *args[1:]]), None)
+    # A hook would miss a direct call of ``forward``.
+    def noting(*args: Any, **kwargs: Any) -> Any:
+        if threading.get_ident() != thread:
+            return forward(*args, **kwargs)
+        given = inspect.signature(forward).bind(*args, **kwargs).arguments
+        t = given.get(name or "")
         found.append(None if t is None else float(t) if np.ndim(t) == 0 else np.nan)
-        return args, kwargs | ({"t": shift} if t is None and isinstance(inner, Stepper) else {})
+        if t is None and name not in given:
+            kwargs[name or "t"] = args[0].new_full((), shift)
+        return forward(*args, **kwargs)
 
-    with calling.lock(inner), inner.register_forward_pre_hook(note, with_kwargs=True):
-        yield found
+    with calling.lock(inner):
+        forward, own = inner.forward, vars(inner).get("forward")
+        vars(inner)["forward"] = functools.wraps(forward)(noting)
+        try:
+            yield found
+        finally:
+            del vars(inner)["forward"]
+            vars(inner).update({} if own is None else {"forward": own})
 
 
 def _require_passed_on(model: Model, at: AtTime, inner: nn.Module, start: float) -> None:
@@ -98,7 +114,7 @@ def _require_passed_on(model: Model, at: AtTime, inner: nn.Module, start: float)
                     raise ValueError(
                         f"model calls a {label} that depends on the time, but gives it none, so "
                         "every step would start at 0. Write forward(x, t), pass t on, and give "
-                        "the model an attribute dt"
+                        "the model an attribute dt. If the time is meant to stand still, pass t=0"
                     )
     elif calling.declared_step(model) is None and dt != 1:
         with _times_given(inner, 0.0) as later:
@@ -157,10 +173,11 @@ def _has_own_time(part: Any, model: Model) -> bool:
     """Whether a part of a model is another model, with a time and a step of its own."""
     return (
         isinstance(part, nn.Module)
-        and part is not model
-        and not isinstance(part, torch.jit.ScriptModule)  # which takes no hooks
+        and not any(part is layer for layer in layers(model))
+        and not isinstance(part, torch.jit.ScriptModule)  # whose forward is fixed
         and enclosed(part) is None
-        and hasattr(part, "dt")
+        and (hasattr(part, "dt") or isinstance(model, nn.Sequential))
+        and time_argument(part) is not None
         and takes_time(part, driven=True)
         and not (isinstance(model, Stepper) and any(part is p for p in model.wrapped()))
     )
