@@ -89,7 +89,7 @@ def assert_minimizes(units, priors, solver, status, error, weak=True, **options)
     [
         (da.Shooting(2, "direct"), "mixed"),
         (da.Shooting(), "reversed"),
-        (da.Shooting(2, "gmres", 20), "reversed"),
+        (da.Shooting(2, "gmres", 16), "reversed"),
         (da.Shooting(1, "broyden", 20), "mixed"),
         (da.GaussNewton(step=da.ConjugateGradient()), "mixed"),
     ],
@@ -152,3 +152,43 @@ def test_an_ensemble_is_the_same_draw_for_draw(solver, priors):
     assert_close(y, x, rtol=0, atol=1e-6)
     std = other.trajectory_std / tensor(UNITS["mixed"][0])
     assert_close(std, one.trajectory_std, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("limit", ["ftol", "xtol"])
+@pytest.mark.parametrize("weak", [False, True])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        da.LMEnKS(30, regularization=1e2, probability=0.5),
+        da.ProbabilisticLM(noise=1e-6, regularization=1e3, probability=0.1),
+    ],
+    ids=["LMEnKS", "ProbabilisticLM"],
+)
+def test_a_step_that_damping_keeps_short_is_no_convergence(solver, weak, limit):
+    options = {limit: 1e-5 if limit == "ftol" else 1e-4, "max_iterations": 30}
+    assert_minimizes(ONES, "full", solver, da.Status.CONVERGED, 0.01, weak, **options)
+
+
+@pytest.mark.parametrize("variance", [1e-16, 0.0])
+def test_lm_enks_moves_a_precise_variable_that_others_drive(variance):
+    seen = da.Observations([[3.0]], [1], 1.0, [0])
+    cov = da.DiagonalCovariance([variance, 1.0])
+    problem = da.StrongConstraint(lambda x: x + x.flip(1), seen, [0.0, 0.0], cov)
+    assert_close(da.solve(problem, da.LMEnKS(10)).x, tensor([0.0, 1.5]), rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize("method", ["direct", "gmres", "broyden"])
+def test_shooting_does_not_take_a_tiny_first_guess_for_the_minimum(method):
+    seen = da.Observations([[1.0], [1.0]], [0, 2], 1.0)
+    problem = da.WeakConstraint(lambda x: x, seen, tensor([1e-14]), None, 0.1)
+    fit = da.solve(problem, da.Shooting(1, method))
+    assert fit.converged
+    assert_close(fit.x, torch.ones_like(fit.x))
+
+
+@pytest.mark.parametrize("method", [da.IEnKS(8, iterations=2), da.GaussNewton()], ids=type)
+def test_cycling_is_the_same(method):
+    one, other = (
+        da.cycle(posed(u, "full"), method, backend="eager") for u in (ONES, UNITS["mixed"])
+    )
+    assert_close(other.mean / tensor(UNITS["mixed"][0]), one.mean, rtol=0, atol=1e-3)

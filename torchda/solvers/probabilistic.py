@@ -41,6 +41,8 @@ POWER_STEPS = 3
 #: A ``LeastSquares`` keeps its variables, as in the paper, where J's columns have such norms.
 WELL_SCALED = 1.0, 100.0
 
+GradientAndStep = tuple[Tensor, Tensor]
+
 
 @dataclass(frozen=True)
 class ProbabilisticLM(Rule, Solver):
@@ -191,9 +193,8 @@ class NoisySystem(System):
         return gradient
 
     def drawn(self, members: Tensor, exact: Tensor) -> Tensor:
-        """Return a random gradient g, ``(rows, unknowns)``, in the solver's variables."""
+        """Return a random gradient g, given the ``exact`` one. Both are in units of ``scale``."""
         method, scale = self.method, self.scale[members]
-        exact = exact * scale
         if method.gradient is not None:
             gradient = self._users_gradient(method.gradient)[members] * scale
         else:
@@ -208,12 +209,23 @@ class NoisySystem(System):
         return exact.where(use_exact[:, None], gradient)
 
     @abstractmethod
-    def step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a drawn gradient, and a step that minimizes the model along its own line."""
+    def step(self, members: Tensor, z: Tensor, damping: Tensor, exact: bool) -> GradientAndStep:
+        """Return a drawn gradient, and a step that minimizes the model along its own line.
+
+        With ``exact``, nothing is drawn and the step is solved for in full.
+        """
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
-        gradient, step = self.step(members, z, damping)
-        slope, zeros = dot(gradient, step), torch.zeros_like(damping)
+        return self._direction(members, *self.step(members, z, damping, exact=False))
+
+    def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
+        least = z.new_full(members.shape, max(damping, torch.finfo(z.dtype).eps))
+        direction = self._direction(members, *self.step(members, z, least, exact=True))
+        weights = self.column_norms(members, z).hypot(self.objective.prior)
+        return direction._replace(magnitude=(weights * z).norm(dim=1))
+
+    def _direction(self, members: Tensor, gradient: Tensor, step: Tensor) -> Direction:
+        slope, zeros = dot(gradient, step), torch.zeros_like(step[:, 0])
         step = step * self.scale[members]
         return Direction(
             step,
@@ -253,8 +265,9 @@ class FactoredSystem(NoisySystem):
         norms: Tensor = self.factor[members].norm(dim=1)
         return norms
 
-    def step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
-        gradient = self.drawn(members, self.exact[members])
+    def step(self, members: Tensor, z: Tensor, damping: Tensor, exact: bool) -> GradientAndStep:
+        gradient = self.exact[members] * self.scale[members]
+        gradient = gradient if exact else self.drawn(members, gradient)
         weights = (self.objective.prior + damping[:, None]).sqrt().diag_embed()
         factor = self.factor[members] * self.scale[members, None]
         triangle = torch.linalg.qr(torch.cat([factor, weights], 1), mode="r").R
@@ -281,22 +294,23 @@ class NoisyKrylovSystem(NoisySystem):
         self.dominant[members] = vector.where(norm > 0, self.dominant[members])
         return norm[:, 0]
 
-    def step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
+    def step(self, members: Tensor, z: Tensor, damping: Tensor, exact: bool) -> GradientAndStep:
         method, prior = self.method, self.objective.prior
         quadratic = Quadratic(self.objective, z, members)
-        gradient = self.drawn(members, quadratic.gradient)
-        scale = self.scale[members]
+        scale, kind = self.scale[members], "exact" if exact else method.step
+        gradient = quadratic.gradient * scale
+        gradient = gradient if exact else self.drawn(members, gradient)
 
         def hessian(v: Tensor) -> Tensor:
             return scale * quadratic.product(scale * v, prior)
 
         tolerance: Tensor | float = torch.finfo(z.dtype).eps ** 0.75
         most = 10 * len(prior)
-        if method.step == "cauchy":
+        if kind == "cauchy":
             most = 1
-        elif method.step == "cg":
+        elif kind == "cg":
             tolerance, most = method.cg_tolerance, int(method.cg_iterations)
-        elif method.step == "inexact":
+        elif kind == "inexact":
             share = damping / (self._squared_norm(members, hessian) + damping)
             bound = method.inexact_scale * damping ** (-method.exponent / 2)
             tolerance = bound.minimum((method.inexact_share * share).sqrt())
@@ -306,7 +320,8 @@ class NoisyKrylovSystem(NoisySystem):
             lambda now: now.norm <= tolerance * now.first_norm,
             most,
         )
-        self._details["inner_iterations"] = found.iterations
+        if not exact:
+            self._details["inner_iterations"] = found.iterations
         return gradient, found.x
 
 

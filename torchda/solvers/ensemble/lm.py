@@ -232,7 +232,9 @@ class EnsembleSystem(System):
         #: |g|, |Y|² and |U|² of each member's last ensemble, which choose the next τ.
         self.sizes = self.noise.new_tensor([torch.inf, 0, 0]).repeat(problem.count, 1)
         self.prior_std = prior_std(problem)
-        self._tau = self._undamped_decrease = self.noise.new_empty(0)
+        #: What each member's last step would gain without damping, and about how long it would be.
+        self.undamped = self.noise.new_zeros(problem.count, 2)
+        self._tau = self.noise.new_empty(0)
 
     def _noise_map(self, members: Tensor) -> NoiseMap:
         return NoiseMap(self.dynamics.select(members), self.objective)
@@ -267,7 +269,7 @@ class EnsembleSystem(System):
         self.sizes[members] = torch.stack([g_norm, y_norm**2, u_norm**2], 1)
         observed, spread = (part @ part.mT for part in (y.double(), u.double()))
         weights = _minimizer(observed + damping[:, None, None] * spread, gradient)
-        self._undamped_decrease = -(gradient * _minimizer(observed, gradient)).sum((1, 2)) / 2
+        self.undamped[members, 0] = -(gradient * _minimizer(observed, gradient)).sum((1, 2)) / 2
         return weights
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
@@ -277,15 +279,32 @@ class EnsembleSystem(System):
         slope, norm = (gradient * weights).sum((1, 2)), step.norm(dim=1)
         # A step along which the model overflows is only too long: a zero step gets it rejected.
         step, norm = step.where(norm.isfinite()[:, None], 0), norm.nan_to_num(0, 0)
-        zeros = torch.zeros_like(norm)
+        gain = self.undamped[members, 0]
+        self.undamped[members, 1] = (norm * 2 * gain / -slope).nan_to_num(0)
         return Direction(
             step,
             slope,
             decrease=-slope / 2,
             gradient_norm=gradient.norm(dim=(1, 2)),
             step_norm=norm,
-            magnitude=self._undamped_decrease,  # as `ProbabilisticSearch` reads it
-            singular=zeros,
+            magnitude=gain,  # as `ProbabilisticSearch` reads it
+            singular=torch.zeros_like(norm),
+        )
+
+    def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
+        """Give the size of the last step without damping. It draws nothing, and has no ``step``."""
+        v = self.noise[members]
+        # A few random directions hold only their share of what all would gain.
+        share = min(1, (self.method.members + 1) / v.shape[1])
+        gain, norm = (self.undamped[members] / share).unbind(1)
+        return Direction(
+            torch.zeros_like(z),
+            slope=-2 * gain,
+            decrease=gain,
+            gradient_norm=self.sizes[members, 0],
+            step_norm=norm,
+            magnitude=v.norm(dim=1),
+            singular=torch.zeros_like(gain),
         )
 
     def _amended_step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, ...]:

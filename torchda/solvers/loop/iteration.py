@@ -63,9 +63,7 @@ class OuterLoop(ActiveSet):
         self.kinks = KinkTest(objective, inspected, cost) if examined else None
         tolerant = run.limits.ftol is not None or run.limits.xtol is not None
         #: Each member's first cost, if the undamped step is to bear out ``ftol`` and ``xtol``.
-        self._first_cost = (
-            cost.clone() if tolerant and run.limits.confirms and not system.noisy else None
-        )
+        self._first_cost = cost.clone() if tolerant and run.limits.confirms else None
         self.advance: Callable[..., Tensor] = advance
         self.judge: Callable[..., StepResult] = StepAcceptance(
             search, run.limits, self.trials, None if system.noisy else self.rounding
