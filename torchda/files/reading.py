@@ -20,6 +20,9 @@ from torchda.files.time.durations import as_step
 from torchda.losses import Loss
 from torchda.observations import Observations
 
+#: The default of ``cov``. Its identity tells it from a 1.0 that the caller gave.
+UNIT_VARIANCE = 1.0
+
 
 class LabeledObservations(Observations):
     """``Observations`` that keep what their file said of them. Rows are in order of time.
@@ -62,7 +65,7 @@ def read_observations(
     time: Key | Sequence[Key] | bool | None = None,
     step: Any = None,
     missing: Any = None,
-    cov: Any = None,
+    cov: Any = UNIT_VARIANCE,
     *,
     std: Any = None,
     operator: Any = None,
@@ -132,7 +135,7 @@ def read_observations(
     if repeats is not None and repeats not in model_steps.REPEATS:
         raise ValueError(f"repeats must be one of {model_steps.REPEATS}, but it is {repeats!r}")
     check_switches(snap=snap, exact_times=exact_times)
-    if cov is not None and std is not None:
+    if std is not None and cov is not None and cov is not UNIT_VARIANCE:
         raise ValueError("cov and std both state the errors: keep one")
     if exact_times and snap:
         raise ValueError("snap moves times to steps and exact_times leaves them: keep one")
