@@ -64,6 +64,7 @@ class Inverse:
                 given=model.given,
             )
             self.own.sample = sample  # no copy, which would add to single shooting's few states
+            vars(self.own).pop("varied", None)  # it holds that copy too
             engine.bindings.append(self.own)
 
     def __call__(self, point: Point, w: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
