@@ -156,6 +156,11 @@ class RoundingTest:
         # Where the unknowns and the cost both go to zero, only the first guess gives a scale.
         return level.where((cost > zero_cost) | (z.norm(dim=1) > zero_norm), cost + cost)
 
+    def most_rounding(self, level: Tensor, cost: Tensor) -> Tensor:
+        """Return the level with its slack. What a long record adds to it gets no slack."""
+        added = cost * (self.share - 4 * self.eps)
+        return (level - added) * self.slack + added
+
     def status(
         self,
         members: Tensor,
@@ -185,7 +190,7 @@ class RoundingTest:
         stuck = (stuck | (stagnant > 8 * PATIENCE)) & (status == RUNNING)
         if stuck.any():
             # A long model run rounds more than the estimate.
-            hidden = self.eps**0.5 * cost + self.slack * level
+            hidden = self.eps**0.5 * cost + self.most_rounding(level, cost)
             stationary = full.decrease <= hidden
             if (doubtful := stuck & ~stationary).any():
                 # At a minimum with a large residual the Jacobian may lose rank, so that only a

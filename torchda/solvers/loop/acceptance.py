@@ -72,7 +72,7 @@ class StepAcceptance:
         level, below_rounding = torch.zeros_like(predicted), torch.zeros_like(stuck)
         if self.rounding:
             level = self.rounding.level(now.z, now.cost, direction.magnitude, *scales)
-            threshold = level if search.monotone else level * self.rounding.slack
+            threshold = level if search.monotone else self.rounding.most_rounding(level, now.cost)
             # An overflow is no sign of convergence.
             below_rounding = (predicted <= threshold) & finite & level.isfinite()
             # Here the gradient is more exact than the cost, so the prediction stands in for it.
