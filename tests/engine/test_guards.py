@@ -42,8 +42,10 @@ KINKED = [
     lambda a, b, c: a.clamp(torch.zeros_like(a), c),
     lambda a, b, c: a.maximum(b) + 3 * a.minimum(c) + 9 * torch.stack([a, b, c]).amax(0),
     lambda a, b, c: a.abs() + 3 * F.hardtanh(b) + 9 * F.relu6(c) + F.leaky_relu(a) + F.selu(b),
-    lambda a, b, c: a.atan2(b),
 ]
+ORIGIN = torch.zeros((), requires_grad=True)
+if torch.autograd.grad(ORIGIN.atan2(ORIGIN), ORIGIN)[0].isfinite():  # NaN in older versions
+    KINKED.append(lambda a, b, c: a.atan2(b))
 
 
 def grid(values, columns):
