@@ -61,14 +61,18 @@ class Case:
     """A problem of the ``kind`` "strong", "weak" or "least_squares". It is linear if ``bend`` is 0.
 
     With ``between``, observations lie between steps. With ``exact``, B and Q each have a 0.
+    A small ``turn`` brings the model's matrix near the identity.
     """
 
-    def __init__(self, kind, seed, bend=0.1, members=3, steps=4, between=False, exact=False):
+    def __init__(
+        self, kind, seed, bend=0.1, members=3, steps=4, between=False, exact=False, turn=1.0
+    ):
         self.kind, self.seed, self.bend, self.members = kind, seed, bend, members
         self.static, self.between = kind == "least_squares", between
         self.steps = 0 if self.static else steps
         random = np.random.default_rng(seed)
-        self.matrix = 0.9 * np.linalg.qr(random.normal(size=(N, N)))[0]
+        rotation = np.linalg.qr(random.normal(size=(N, N)))[0]
+        self.matrix = (1 - turn) * np.eye(N) + turn * 0.9 * rotation
         self.operator = random.normal(size=(COLUMNS, N))
         self.background = random.normal(size=(members, N))
         self.inputs = random.normal(size=(members, steps, N))

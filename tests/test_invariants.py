@@ -19,11 +19,10 @@ FILTERS = {
     "EnKF": da.EnKF(8, inflation=1.1),
     "LETKF": None,  # its taper needs the places of the columns
     "EnKS": da.EnKS(8),
-    "IEnKS": da.IEnKS(8, lag=8, iterations=2),
+    "IEnKS": da.IEnKS(8, lag=None, iterations=2),  # a lag counts empty rows too
 }
 NOISY = {"LMEnKS": da.LMEnKS(24), "ProbabilisticLM": da.ProbabilisticLM(noise=1e-6)}
 MINIMIZERS = [(name, kind) for name, kind in PAIRS if name not in FILTERS | NOISY]
-MINIMIZERS = [pair for pair in MINIMIZERS if not pair[0].startswith("Shooting")]
 WINDOWS = ("strong", "weak")
 
 
@@ -41,6 +40,14 @@ def backend(request):
 def solve(posed, solver, backend, **options):
     generator = torch.Generator().manual_seed(0)
     return da.solve(posed.problem, solver, backend=backend, generator=generator, **options)
+
+
+def pose(name, kind, seed, changes=CHANGES, bend=0.1, **options):
+    """L-BFGS shooting needs a model near the identity, and a short window: padding lengthens it."""
+    if name == "Shooting-lbfgs":
+        case = Case(kind, seed, bend / 20, turn=0.05, **options)
+        return Posed(case, set(changes) - {"padding"})
+    return Posed(Case(kind, seed, bend, **options), changes)
 
 
 def assert_minimum(posed, solution, std=False):
@@ -62,7 +69,7 @@ def test_one_change_keeps_the_minimum_and_its_spread(change, kind, seed):
 
 @pytest.mark.parametrize(("name", "kind"), MINIMIZERS)
 def test_all_changes_together_keep_the_minimum(name, kind, backend, seed):
-    posed = Posed(Case(kind, seed), CHANGES)
+    posed = pose(name, kind, seed)
     assert_minimum(posed, solve(posed, SOLVERS[name][0], backend))
 
 
@@ -79,6 +86,13 @@ def test_changes_keep_the_minimum_on_traced_graphs(kind, seed, monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda graph, **_: graph)
     posed = Posed(Case(kind, seed), CHANGES)
     assert_minimum(posed, solve(posed, None, "compile"))
+
+
+@pytest.mark.parametrize(("name", "kind"), [pair for pair in PAIRS if pair[0] in NOISY])
+def test_changes_keep_the_minimum_of_noisy_solvers(name, kind, seed):
+    posed = Posed(Case(kind, seed), CHANGES)
+    solution = solve(posed, NOISY[name], "native", max_iterations=30)
+    assert posed.case.gradient_norm(posed.answer(solution)).max() < 0.05
 
 
 @pytest.mark.parametrize("kind", WINDOWS)
@@ -108,7 +122,7 @@ def kalman(case, smoothed=True):
 
 @pytest.mark.parametrize(("name", "kind"), [pair for pair in MINIMIZERS if pair[1] in WINDOWS])
 def test_a_linear_problem_equals_the_kalman_smoother(name, kind, backend, seed):
-    posed = Posed(Case(kind, seed, bend=0.0))
+    posed = pose(name, kind, seed, changes=(), bend=0.0)
     has_std = not name.startswith("Shooting")
     found = posed.answer(solve(posed, SOLVERS[name][0], backend), has_std)
     mean, std = kalman(posed.case)
@@ -121,8 +135,8 @@ def test_a_linear_problem_equals_the_kalman_smoother(name, kind, backend, seed):
 @pytest.mark.parametrize("kind", WINDOWS)
 @pytest.mark.parametrize(
     "solver",
-    [da.EnKF(4000), da.EnKS(4000), da.EnKS(4000, update="perturbed")],
-    ids=["EnKF", "EnKS", "EnKS-perturbed"],
+    [da.EnKF(4000), da.EnKS(4000), da.EnKS(4000, update="perturbed"), da.LMEnKS(4000)],
+    ids=["EnKF", "EnKS", "EnKS-perturbed", "LMEnKS"],
 )
 def test_a_large_ensemble_is_near_the_kalman_estimate(solver, kind, seed):
     posed = Posed(Case(kind, seed, bend=0.0), CHANGES)
@@ -137,7 +151,7 @@ def test_a_large_ensemble_is_near_the_kalman_estimate(solver, kind, seed):
 @pytest.mark.parametrize(("name", "kind"), MINIMIZERS)
 def test_whatever_converged_has_a_small_gradient(name, kind, seed):
     """The model bends enough that members end in several ways."""
-    posed = Posed(Case(kind, seed, bend=0.6, members=16), CHANGES)
+    posed = pose(name, kind, seed, bend=0.6, members=16)
     solution = solve(posed, SOLVERS[name][0], "native", max_iterations=120 if name == "REG" else 25)
     converged = posed.restore(solution.converged)
     assert converged.any()
