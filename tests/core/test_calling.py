@@ -129,6 +129,14 @@ def assert_refused(message, *args, **options):
             run()
 
 
+def assert_mixes_rows(*args, **options):
+    rollout, solve = both_ways(*args, **options)
+    with pytest.warns(UserWarning, match="independently"):
+        rollout()
+    with pytest.raises(ValueError, match="independently"):
+        solve()
+
+
 def test_float32_is_refused_only_where_it_loses_the_time():
     assert_refused("Use float64", Forced(60.0), torch.ones(1), start_time=1.7e9)
     for run in both_ways(lambda x, t: 0.9 * x, torch.ones(1), start_time=1.7e9):
@@ -236,16 +244,16 @@ def test_a_copy_is_a_constant():
     "slip", [torch.mean, torch.max, lambda x: x[0], lambda x: x.roll(1), lambda x: x.sum(0)]
 )
 def test_mixing_is_refused_at_any_step(slip, dt):
-    assert_refused("independently", da.Integrator(lambda x: slip(x) - x, dt), [1.0, 2.0, 3.0])
+    assert_mixes_rows(da.Integrator(lambda x: slip(x) - x, dt), [1.0, 2.0, 3.0])
 
 
 def test_mixing_is_refused_in_a_small_variable_and_in_the_inputs():
     def small(x):
         return torch.stack([0.5 * x[:, 0], x[:, 1] + 0.01 * x[:, 1].mean()], 1)
 
-    assert_refused("independently", small, [1e9, 1e-9])
+    assert_mixes_rows(small, [1e9, 1e-9])
     inputs = torch.arange(12.0).reshape(2, 6, 1)
-    assert_refused("independently", lambda x, u: x + 0.01 * u[0], inputs=inputs)
+    assert_mixes_rows(lambda x, u: x + 0.01 * u[0], inputs=inputs)
 
 
 def test_what_only_looks_like_mixing_is_accepted():

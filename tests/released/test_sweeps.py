@@ -126,7 +126,7 @@ def test_stamps_are_those_that_directories_on_disk_hold():
         stamp = stamp_of(Sweep(problem, solver, {"backend": "auto"}, frozenset(["std"]), 1, 0))
         found.append(" ".join(str(part)[:8] for part in stamp.values()))
     assert found == [
-        "5075e3b3 ca6bc564 1db4bc5d 75de2f76 1 0",
-        "26495f66 7ad9fa6c b70d5060 75de2f76 1 0",
+        "5075e3b3 ceb1340e 1db4bc5d 75de2f76 1 0",
+        "26495f66 dd670db4 b70d5060 75de2f76 1 0",
         "b55bfc65 b06ee7e5 f2249a31 75de2f76 1 0",
     ]

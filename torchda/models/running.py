@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -159,7 +160,7 @@ class Run:
 
 
 def _first_step(call: Caller, x: Tensor, t: Tensor | None, u: Tensor | None) -> Tensor:
-    """Take a step, and raise if the model mixes members.
+    """Take a step, and warn if the model mixes members, which a plain run may do on purpose.
 
     A plain run may be random or keep state, so further calls are made only on a suspicion.
     """
@@ -187,7 +188,7 @@ def _first_step(call: Caller, x: Tensor, t: Tensor | None, u: Tensor | None) -> 
             alone = torch.cat([rows(pair[part], part) for part in (slice(1), slice(1, 2))])
             mixed = mixes_rows(rows, pair, together, alone)
     if mixed:
-        raise mixing_error("model")
+        warnings.warn(str(mixing_error("model")), stacklevel=3)
     return y
 
 
