@@ -49,7 +49,10 @@ def test_each_shard_opens():
 
 
 @pytest.mark.parametrize("name", stored("*.pickle.gz"))
-def test_a_pickled_run_opens_whole_and_resumes(name):
+def test_a_pickled_run_opens_whole_and_resumes(name, monkeypatch):
+    # The release damped LMEnKS in the user's units. Its case ends after two steps, which differ.
+    method = "torchda.solvers.ensemble.lm.EnsembleSystem._standardized"
+    monkeypatch.setattr(method, lambda self, members, u: u)
     run = unpickled(name)
     assert repr(run).startswith("Cycled")
     assert_as_released(cases.run_contents(run), f"{name}.pickle")
