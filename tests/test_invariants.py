@@ -140,7 +140,7 @@ def test_a_linear_problem_equals_the_kalman_smoother(name, kind, backend, seed):
 )
 def test_a_large_ensemble_is_near_the_kalman_estimate(solver, kind, seed):
     posed = Posed(Case(kind, seed, bend=0.0), CHANGES)
-    options = {"max_iterations": 4} if isinstance(solver, da.LMEnKS) else {}
+    options = {"max_iterations": 12} if isinstance(solver, da.LMEnKS) else {}
     found = posed.answer(solve(posed, solver, "eager", **options), std=True)
     mean, std = (a[..., :N] for a in kalman(posed.case, type(solver) is not da.EnKF))
     assert (abs(found.states - mean) < 0.25 * std).all()
