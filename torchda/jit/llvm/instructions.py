@@ -7,13 +7,15 @@ llvmlite's own builder takes longer than LLVM does on large kernels.
 from __future__ import annotations
 
 import copy
+import hashlib
 import itertools
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 
 INDEX, FLAG = "i64", "i1"
@@ -246,6 +248,22 @@ class FunctionBuilder:
             number = self.emit(self.scalar, f"load {self.scalar}, {cell.pointer}")
             vector = self.emit(self.real, f"insertelement {vector}, {number}, i32 {lane}")
         return vector
+
+    def shuffle(self, a: Value, b: Value, lanes: Iterable[int]) -> Value:
+        """Return the vector of these ``lanes`` of ``a`` followed by ``b``."""
+        listed = ", ".join(f"i32 {lane}" for lane in lanes)
+        return self.emit(self.real, f"shufflevector {a}, {b}, <{self.lanes} x i32> <{listed}>")
+
+    def constants(self, values: Any) -> Array:
+        """Return whole or real numbers that are known now as an array of the module."""
+        numbers = np.asarray(values)
+        element = INDEX if numbers.dtype.kind == "i" else self.scalar
+        kind = np.int64 if element == INDEX else f"f{self.dtype.itemsize}"
+        data = np.append(numbers, 0).astype(kind).tobytes()  # no array may be empty
+        symbol = "@constants." + hashlib.sha256(data).hexdigest()[:16]
+        text = "\\" + data.hex("\\")
+        self.definitions[symbol] = f'{symbol} = internal constant [{len(data)} x i8] c"{text}", align 64'
+        return Array(Value(self, "ptr", symbol), element)
 
     def sum_of_lanes(self, value: Value) -> Value:
         zero = self.like(0.0, self.scalar)

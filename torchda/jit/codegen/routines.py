@@ -1,0 +1,88 @@
+"""Call the function that computes an ``ArrayOperation``, and write it if the kernel has none yet.
+
+``loops`` calls this between its loops. The code itself is in ``products`` and ``fourier``.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+
+from torchda.jit.codegen import fourier
+from torchda.jit.codegen.products import Strided, correlation, inner_products
+from torchda.jit.ir.array_operations import (
+    ArrayOperation,
+    Correlation,
+    Fourier,
+    Product,
+    RealFourier,
+)
+from torchda.jit.llvm.instructions import INDEX, Array, FunctionBuilder, Size, Value
+
+
+def _call(
+    k: FunctionBuilder, key: object, write: Callable[..., None], *arguments: Array | Size
+) -> None:
+    """Call ``write(builder, *arguments)`` as a function that is defined once for each ``key``."""
+    values = [a.pointer if isinstance(a, Array) else k.like(a, INDEX) for a in arguments]
+    symbol = "@routine." + hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+    if symbol not in k.definitions:
+        helper = k.helper()
+        formal = [Value(helper, value.type, f"%a{i}") for i, value in enumerate(values)]
+        write(helper, *(Array(a, k.scalar) if a.type == "ptr" else a for a in formal))
+        signature = f"internal void {symbol}({', '.join(map(str, formal))}) noinline"
+        k.definitions[symbol] = helper.function(signature)
+    k.lines.append(f"call void {symbol}({', '.join(map(str, values))})")
+
+
+def work_size(operation: ArrayOperation) -> int:
+    """Return how many numbers of working memory an operation takes."""
+    return fourier.work_size(operation) if isinstance(operation, Fourier | RealFourier) else 0
+
+
+def call(
+    k: FunctionBuilder,
+    operation: ArrayOperation,
+    operands: Sequence[Array],
+    result: Array,
+    work: Array,
+) -> None:
+    """Compute an operation for one member."""
+
+    def write(k: FunctionBuilder, result: Array, work: Array, *operands: Array) -> None:
+        if isinstance(operation, Product):
+            _product(k, operation, operands[0], operands[1], result)
+        elif isinstance(operation, Fourier):
+            fourier.complex_transform(k, operation, operands[0], operands[1], result, work)
+        elif isinstance(operation, RealFourier) and operation.inverse:
+            fourier.real_transform(k, operation, result, fourier.Split(*operands), work)
+        else:
+            assert isinstance(operation, RealFourier)
+            modes = fourier.Split(result, result.at(operation.modes))
+            fourier.real_transform(k, operation, operands[0], modes, work)
+
+    _call(k, operation, write, result, work, *operands)
+
+
+def _product(k: FunctionBuilder, shape: Product, first: Array, x: Array, result: Array) -> None:
+    taps, each = len(shape.offsets), {key: n // shape.groups for key, n in shape.sizes.items()}
+    w, y = (first, result) if isinstance(shape, Correlation) else (result, first)
+    with k.range(shape.groups) as group:
+        filters = Strided(w.at(group * each["W"]), taps if shape.transposed else taps * shape.inner)
+        rows, x = Strided(y.at(group * each["Y"]), shape.width), x.at(group * each["X"])
+        if isinstance(shape, Correlation):
+            correlation(k, shape, shape.rows, filters, x, rows)
+        else:
+            inner_products(k, shape, shape.rows, rows, x, filters)
+
+
+def call_for_members(
+    k: FunctionBuilder, shape: Product, members: int, first: Strided, x: Array, result: Strided
+) -> None:
+    """Compute a product of one row for several members, which share its second operand."""
+
+    def write(k: FunctionBuilder, a: Array, a_step: Value, x: Array, b: Array, b_step: Value) -> None:
+        code = correlation if isinstance(shape, Correlation) else inner_products
+        code(k, shape, members, Strided(a, a_step), x, Strided(b, b_step))
+
+    _call(k, (shape, members), write, *first, x, *result)
