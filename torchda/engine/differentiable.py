@@ -81,7 +81,7 @@ class DifferentiableFunction:
         if GIVEN in self.at.tables:
             args = (widen(self.at.tables[GIVEN], len(x)),)
         own = torch.cat([theta, *(arg.reshape(len(x), -1).to(x.dtype) for arg in args)], 1)
-        held = (w.tensor[tuple(map(slice, w.held.own))].flatten() for w in function.trace.weights)
+        held = (weight.values() for weight in function.trace.weights)
         table = None if picks is None else torch.tensor(picks, device="cpu")
         inputs = StepInputs.arguments(self.at) | StepInputs.tables(self.at, None)
         operation = KernelOperation(function, kernels, len(self.steps), inputs, table)

@@ -37,7 +37,11 @@ class _DerivativeWriter:
 
     def __init__(self, function: TracedFunction, kind: str) -> None:
         self.function, self.kind, self.graph = function, kind, function.graph
-        self.n, self.m, self.layout = function.widths["x"], function.outputs, function.layout()
+        self.n, self.m, self.layout = (
+            function.widths["x"],
+            function.outputs,
+            function.layout(in_blocks=False),
+        )
         self.own = {
             name: size for name, size in function.widths.items() if name not in ("x", "t", INPUTS)
         }
@@ -200,4 +204,4 @@ def build(function: TracedFunction, chained: bool) -> Kernels:
     kind = _RunWriter if chained else _DerivativeWriter
     # The largest comes first, so that one past the limit is refused before any is compiled.
     curve, pull, value = (kind(function, name).write() for name in ("curve", "pull", "value"))
-    return Kernels(value, pull, curve, function.layout().together)
+    return Kernels(value, pull, curve, function.layout(in_blocks=False).together)

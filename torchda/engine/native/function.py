@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchda.engine.accelerated import AcceleratedFunction, Fallback
 from torchda.engine.binding import Binding, Point
+from torchda.jit.codegen.blocks import InBlocks, suits_blocks
 from torchda.jit.codegen.layout import AcrossMembers, Layout, Routine, require_small
 from torchda.jit.codegen.loops import AlongState
 from torchda.jit.ir import derivatives
@@ -73,8 +74,8 @@ class TracedFunction(AcceleratedFunction):
         #: The input nodes that derivatives are taken with respect to.
         self.unknowns = self.x + self.graph.inputs("theta", self.widths["theta"])
 
-    def layout(self) -> Layout:
-        """Return an empty kernel that suits this function's graph."""
+    def layout(self, in_blocks: bool = True) -> Layout:
+        """Return an empty kernel that suits the graph. Looped members may run ``in_blocks``."""
         raise NotImplementedError
 
     def shaped(self, name: str) -> list[int]:
@@ -131,7 +132,7 @@ class UnrolledFunction(TracedFunction):
 
     kind = Graph
 
-    def layout(self) -> Layout:
+    def layout(self, in_blocks: bool = True) -> Layout:
         return AcrossMembers(self.dtype, self.trace.size)
 
     def sparse_jacobian(self) -> list[dict[int, int]]:
@@ -158,5 +159,6 @@ class LoopedFunction(TracedFunction):
 
     kind = ArrayGraph
 
-    def layout(self) -> Layout:
-        return AlongState(self.dtype)
+    def layout(self, in_blocks: bool = True) -> Layout:
+        blocks = in_blocks and suits_blocks(self.graph, self.trace.outputs)
+        return InBlocks(self.dtype) if blocks else AlongState(self.dtype)

@@ -174,7 +174,9 @@ def _pass(k: FunctionBuilder, x: Memory, y: Memory, radix: int, left: int, run: 
             first, *later = _butterfly([x.load(v, j + q * left) for q in range(radix)])
             out = [first, *(z.times(*twiddles.load(v, j + p * left)) for p, z in enumerate(later))]
             for p in range(0, radix, v.lanes):
-                parts = (_transposed(v, list(part)) for part in zip(*out[p : p + v.lanes], strict=True))
+                parts = (
+                    _transposed(v, list(part)) for part in zip(*out[p : p + v.lanes], strict=True)
+                )
                 for lane, value in enumerate(map(Pair, *parts)):
                     y.store(v, j * radix + (lane * radix + p), value)
         return

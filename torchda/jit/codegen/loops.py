@@ -11,10 +11,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import torch
 
-from torchda.jit.codegen import tiling
+from torchda.jit.codegen import routines, tiling
 from torchda.jit.codegen.emit import Emitter
 from torchda.jit.codegen.layout import Layout, Routine
-from torchda.jit.codegen.schedule import Loop, Phase, schedule
+from torchda.jit.codegen.schedule import Call, Loop, Phase, schedule
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.moves import ARRAY, BITS, Integers, Move
 from torchda.jit.llvm import INDEX, Array, Builder, Rows, Size, Value, vector_lanes
@@ -63,12 +63,35 @@ class AlongState(Layout):
     def run(self, routine: Routine, arrays: Mapping[str, Array]) -> None:
         k, graph = self.k, routine.graph
         assert isinstance(graph, ArrayGraph)
-        phases, spilled = schedule(graph, routine.stores, routine.given)
-        spilled = (spilled // k.lanes + 1) * k.lanes
-        for phase in phases:
-            writer = _PhaseWriter(self, graph, phase, {**arrays, "spill": self._work})
-            k.bound["work"] = max(k.bound["work"], spilled + writer.write(self._work.at(spilled)))
+        plan = schedule(graph, routine.stores, routine.given, k.lanes)
+        arrays = {**arrays, **{name: self._work.at(start) for name, start in plan.spills.items()}}
+        work = self._work.at(plan.spill_size)
+        for phase in plan.phases:
+            sizes = [routines.work_size(graph.nodes[call.node][0]) for call in phase.calls]
+            for call in phase.calls:
+                self._call(graph, call, arrays, work)
+            if phase.loops:
+                sizes.append(self._loops(graph, phase, arrays, work))
+            k.bound["work"] = max(k.bound["work"], plan.spill_size + max(sizes))
         k.bound["tables"] = torch.from_numpy(np.concatenate(self._contents))
+
+    def _call(
+        self, graph: ArrayGraph, call: Call, arrays: Mapping[str, Array], work: Array
+    ) -> None:
+        operands = [located(graph, arrays, place).at(start) for place, start in call.operands]
+        result = located(graph, arrays, call.result)
+        routines.call(self.k, graph.nodes[call.node][0], operands, result, work)
+
+    def _loops(
+        self, graph: ArrayGraph, phase: Phase, arrays: Mapping[str, Array], work: Array
+    ) -> int:
+        return _PhaseWriter(self, graph, phase, arrays).write(work)
+
+
+def located(graph: ArrayGraph, arrays: Mapping[str, Array], place: int) -> Array:
+    """Return the memory of an input node."""
+    name, start = graph.place(place)
+    return arrays[name].at(start)
 
 
 class _LoopEmitter(Emitter):
@@ -105,8 +128,7 @@ class _PhaseWriter:
         self.sums = {store: self.k.cell(0.0) for store in stores if store.summed}
 
     def _place(self, place: int) -> Array:
-        name, start = self.graph.place(place)
-        return self.arrays[name].at(start)
+        return located(self.graph, self.arrays, place)
 
     def _source(self, node: int) -> Array:
         return self.temporaries.get(node) or self._place(self.phase.places[node])
@@ -130,12 +152,17 @@ class _PhaseWriter:
         k, loops = self.k, self.phase.loops
         segments, bounds, temporary_size = tiling.tile(loops, k.lanes)
         count = self._assign_temporaries(work, temporary_size)
+        self.tiled = len(bounds[0]) > 2
         with k.range(len(bounds[0]) - 1) as tile:
             for loop, rows, edges in zip(loops, segments, bounds, strict=True):
-                table, limits = self.layout.table(rows), self.layout.table(edges)
                 locators = [self._locator(read.sources) for read in loop.reads.values()]
+                if len(rows) == 1 and not self.tiled:  # LLVM folds its constants into addresses
+                    self._segment(loop, [k.like(entry, INDEX) for entry in rows[0]], locators)
+                    continue
+                table, limits = self.layout.table(rows), self.layout.table(edges)
                 with k.range(limits[tile], limits[tile + 1]) as segment:
-                    self._segment(loop, table.at(segment), locators)
+                    row = table.at(segment)
+                    self._segment(loop, [row[i] for i in range(rows.shape[1])], locators)
         for store, total in self.sums.items():
             self._place(store.place)[0] = k.sum_of_lanes(total[0])
         return count * temporary_size
@@ -167,9 +194,11 @@ class _PhaseWriter:
             return lambda i: first
         return lambda i: k.where(stride > 0, start.vector(i * stride), first)
 
-    def _segment(self, loop: Loop, row: Array, locators: list[Callable[[Value], Array]]) -> None:
+    def _segment(
+        self, loop: Loop, row: list[Value], locators: list[Callable[[Value], Array]]
+    ) -> None:
         k = self.k
-        length, owned, position, local = (row[column] for column in range(tiling.READS))
+        length, owned, position, local = row[: tiling.READS]
         loaders = {
             node: self._loader(read.move, locators[index], row[tiling.READS + index], position)
             for index, (node, read) in enumerate(loop.reads.items())
@@ -186,12 +215,15 @@ class _PhaseWriter:
                 self.sums[store][0] += k.where(mask, emitter.value(store.node), 0.0)
             return {array: emitter.value(store.node) for store, array in targets.items()}
 
-        # The vectors that the tile owns whole come first, and need no mask.
-        whole = k.minimum(length + (k.lanes - 1), owned) & -k.lanes if targets else length
+        # The vectors that the tile owns whole come first, and need no mask. Nor does the last one
+        # of an array in the working memory, which is padded.
+        names = (self.graph.place(store.place)[0] for store in targets)
+        masked = any(self.tiled or not name.startswith("spill") for name in names)
+        whole = k.minimum(length + (k.lanes - 1), owned) & -k.lanes if masked else length
         with k.range(0, whole, k.lanes) as i:
             for array, value in compute(i).items():
                 array.set_vector(i, value)
-        if targets:
+        if masked:
             with k.range(whole, length, k.lanes) as i:
                 values = compute(i)
                 with k.when(i < owned):

@@ -8,12 +8,15 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from torchda.jit.codegen import fourier
 from torchda.jit.codegen.products import Strided, correlation, inner_products
 from torchda.jit.ir.array_operations import (
     ArrayOperation,
     Correlation,
     Fourier,
+    Literal,
     Product,
     RealFourier,
 )
@@ -50,7 +53,11 @@ def call(
     """Compute an operation for one member."""
 
     def write(k: FunctionBuilder, result: Array, work: Array, *operands: Array) -> None:
-        if isinstance(operation, Product):
+        if isinstance(operation, Literal):
+            source = k.constants(np.frombuffer(operation.data))
+            size = f"i64 {operation.length * k.dtype.itemsize}"
+            k.call("llvm.memcpy.p0.p0.i64", result.pointer, source.pointer, size, "i1 false")
+        elif isinstance(operation, Product):
             _product(k, operation, operands[0], operands[1], result)
         elif isinstance(operation, Fourier):
             fourier.complex_transform(k, operation, operands[0], operands[1], result, work)
@@ -81,7 +88,9 @@ def call_for_members(
 ) -> None:
     """Compute a product of one row for several members, which share its second operand."""
 
-    def write(k: FunctionBuilder, a: Array, a_step: Value, x: Array, b: Array, b_step: Value) -> None:
+    def write(
+        k: FunctionBuilder, a: Array, a_step: Value, x: Array, b: Array, b_step: Value
+    ) -> None:
         code = correlation if isinstance(shape, Correlation) else inner_products
         code(k, shape, members, Strided(a, a_step), x, Strided(b, b_step))
 

@@ -1,13 +1,13 @@
 """A graph whose nodes are whole arrays, so that its size does not grow with the state.
 
-Elementwise operations are those of the scalar graph, and a node of length 1 broadcasts. Two linear
-operations join them: a ``Move`` of its operands' elements, and the ``Total`` of an array.
+Elementwise operations are those of the scalar graph, and a node of length 1 broadcasts. Linear
+operations join them: a ``Move`` of elements, the ``Total`` of an array, and ``array_operations``.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
-from torchda.jit.ir.graph import ZERO, Graph
+from torchda.jit.ir.array_operations import ArrayOperation, InnerProducts, Literal
+from torchda.jit.ir.graph import ONE, ZERO, Graph
 from torchda.jit.ir.moves import ARRAY, BITS, NEXT, Integers, Move, without_repeats
 from torchda.jit.ir.term import Node
 
@@ -51,7 +52,7 @@ class ArrayGraph(Graph):
         found = super()._intern(node)
         if found == len(self.lengths):
             operation = node[0]
-            if isinstance(operation, Move):
+            if isinstance(operation, Move | ArrayOperation):
                 self.lengths.append(operation.length)
             elif operation == "input":
                 self.lengths.append(node[3])
@@ -70,6 +71,42 @@ class ArrayGraph(Graph):
     def constants(self, values: Tensor) -> list[int] | None:
         equal = len(values) and bool((values == values[0]).all())
         return [self.constant(float(values[0]))] if equal else None
+
+    def literal(self, values: Tensor) -> Tensor:
+        nodes = self.constants(values.flatten())
+        literal = Literal(values.double().contiguous().numpy().tobytes())
+        return self.ids_of(nodes or [self.apply(literal)], values.shape)
+
+    def size(self, outputs: Iterable[int]) -> int:
+        operations = [self.nodes[node][0] for node in self.needed(outputs)]
+        routines = sum(op.work for op in operations if isinstance(op, ArrayOperation))
+        return super().size(outputs) + routines
+
+    def _elements(self, node: int, length: int) -> Integers:
+        """Return the ids of a node's elements: those of its sources, if it only moves them."""
+        move = self.nodes[node][0]
+        if not isinstance(move, Move) or move.length != length:
+            return self.ids_of([node], (length,)).numpy()
+        ids = move.elements()
+        return np.asarray(ids & ~ARRAY | np.array(self.operands(node))[ids & ARRAY])
+
+    def part(self, node: int, start: int, length: int) -> int:
+        """Return the node of ``length`` neighboring elements of another.
+
+        The gradient on an array that is read in parts is a sum of those parts, each padded with
+        zeros. Taking it apart again here leaves nothing of that to compute.
+        """
+        operation, operands = self.nodes[node][0], self.operands(node)
+        if self.lengths[node] == 1:
+            return node
+        if operation in ("add", "sub", "neg"):
+            return self.apply(operation, *(self.part(a, start, length) for a in operands))
+        return self._gather(self._elements(node, self.lengths[node])[start : start + length])
+
+    def padded(self, node: int, rows: int, width: int, margin: int) -> int:
+        """Return the node of a matrix with ``margin`` zeros before and after each row."""
+        ids = self._elements(node, rows * width).reshape(rows, width)
+        return self._gather(np.pad(ids, ((0, 0), (margin, margin))).ravel())
 
     def nodes_of(self, ids: Tensor) -> list[int]:
         return [self._gather(ids.reshape(-1).numpy())] if ids.numel() else []
@@ -90,6 +127,8 @@ class ArrayGraph(Graph):
     def apply(self, operation: Any, *operands: int) -> int:
         if isinstance(operation, Move):
             return self._move(operation, operands)
+        if isinstance(operation, ArrayOperation):
+            return ZERO if operation.vanishes(operands) else self._intern((operation, *operands))
         if not isinstance(operation, Total):
             return super().apply(operation, *operands)
         if self.lengths[operands[0]] == 1:
@@ -116,10 +155,21 @@ class ArrayGraph(Graph):
 
     def totals(self, groups: Tensor) -> Tensor | None:
         count, terms = groups.shape
+        if terms > 16 and count > 4 and (terms > MAX_TERMS or groups[0, 1] - groups[0, 0] == NEXT):
+            return self.ids_of([self._row_sums(groups.numpy())], (count,))
         if terms <= max(16, count) or count > MAX_TERMS:
             return None
         nodes = [self.apply(Total(terms), *self.nodes_of(group)) for group in groups]
         return super().ids_of(nodes, (count,))
+
+    def _row_sums(self, ids: Integers) -> int:
+        return self.apply(InnerProducts(1, 1, *ids.shape), ONE, self._gather(ids.ravel()))
+
+    def linear_tangent(self, node: int, changes: Sequence[int]) -> int:
+        operation = self.nodes[node][0]
+        if isinstance(operation, ArrayOperation):
+            return operation.tangent(self, self.operands(node), changes)
+        return self.apply(operation, *changes)
 
     def unbroadcast(self, change: int, length: int, operand: int) -> int:
         return self.apply(Total(length), change) if self.lengths[operand] < length else change
@@ -128,12 +178,18 @@ class ArrayGraph(Graph):
         operation, source = self.nodes[node][0], self.operands(node)[index]
         if isinstance(operation, Total):
             return weight
+        if isinstance(operation, ArrayOperation):
+            gradient = operation.adjoint(self, self.operands(node), index, weight)
+            return self.unbroadcast(gradient, operation.operand_lengths[index], source)
         key = operation, index, self.lengths[source]
         if key not in self._transposes:
             ids = operation.elements()
             readers = np.flatnonzero(ids & ARRAY == index)
             positions = ids[readers] >> BITS
             most = int(np.bincount(positions).max())
+            even = len(np.unique(positions)) * most <= 4 * len(readers)
+            if most > 16 and self.lengths[source] > 4 and even:
+                return self._sums_of_readers(readers, positions, self.lengths[source], weight)
             if most > 16 and self.lengths[source] <= min(most, MAX_TERMS):
                 return self._sums_by_position(readers, positions, self.lengths[source], weight)
             if most > MAX_TERMS:
@@ -149,6 +205,18 @@ class ArrayGraph(Graph):
             for move in self._transposes[key]
         )
 
+    def _sums_of_readers(
+        self, readers: Integers, positions: Integers, length: int, weight: int
+    ) -> int:
+        """Gather the weights of each position's readers into a row, and add the rows up."""
+        read, counts = np.unique(positions, return_counts=True)
+        rows = np.zeros((len(read), counts.max()), np.int64)
+        in_order = readers[np.argsort(positions, kind="stable")]
+        rows[np.arange(counts.max()) < counts[:, None]] = in_order << BITS | weight
+        sums = np.zeros(length, np.int64)
+        sums[read] = self.ids_of([self._row_sums(rows)], read.shape).numpy()
+        return self._gather(sums)
+
     def _sums_by_position(
         self, readers: Integers, positions: Integers, length: int, weight: int
     ) -> int:
@@ -159,10 +227,15 @@ class ArrayGraph(Graph):
         ]
         return self._gather(np.array(sums))
 
+    def _is_weight(self, node: int) -> bool:
+        return self.nodes[node][:2] in (("input", "shared"), ("input", "theta"))
+
     def recomputed(self, node: int) -> bool:
         # A shift of a stored array, or the difference of two, is cheaper than one more array.
         operation = self.nodes[node][0]
         if isinstance(operation, Move):
-            return not operation.scattered
+            return not operation.scattered or all(map(self._is_weight, self.operands(node)))
+        if isinstance(operation, Literal):
+            return True
         cheap = operation in ("add", "sub", "neg")
         return cheap and all(isinstance(self.nodes[a][0], Move) for a in self.operands(node))

@@ -58,6 +58,31 @@ class ArrayOperation(ABC):
 
 
 @dataclass(frozen=True)
+class Literal(ArrayOperation):
+    """Numbers that are known when the kernel is written, as the bytes of float64."""
+
+    data: bytes
+
+    @property
+    def length(self) -> int:
+        return len(self.data) // 8
+
+    @property
+    def operand_lengths(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def work(self) -> int:
+        return self.length
+
+    def vanishes(self, operands: Sequence[int]) -> bool:
+        return False
+
+    def adjoint(self, graph: Arrays, operands: Sequence[int], index: int, weight: int) -> int:
+        raise IndexError("a literal has no operands")
+
+
+@dataclass(frozen=True)
 class Product(ArrayOperation):
     """A derivative of the form Σ W[g, i, j, t] X[g, j, p + offsets[t]] Y[g, i, p].
 

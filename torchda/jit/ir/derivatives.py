@@ -80,7 +80,7 @@ def tangent(
         if not any(a in change for a in operands):
             continue
         if not isinstance(operation, str):  # a linear operation on arrays
-            change[node] = graph.apply(operation, *(change.get(a, ZERO) for a in operands))
+            change[node] = graph.linear_tangent(node, [change.get(a, ZERO) for a in operands])
         else:
             change[node] = graph.total(
                 carry(change[a]) for a, carry in edges(graph, node, singular, again) if a in change

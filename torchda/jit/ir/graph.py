@@ -83,6 +83,16 @@ class Graph:
         self.require_within_limit(len(values))
         return [self.constant(value) for value in values.tolist()]
 
+    def literal(self, values: Tensor) -> Tensor:
+        """Return the ids of numbers that a lowering rule has computed."""
+        nodes = self.constants(values.flatten())
+        assert nodes is not None
+        return self.ids_of(nodes, values.shape)
+
+    def linear_tangent(self, node: int, changes: Sequence[int]) -> int:
+        """Return the change of an operation on arrays, given those of its operands."""
+        raise NotImplementedError
+
     def totals(self, groups: Tensor) -> Tensor | None:
         """Return the ids of the sums of the rows, or ``None`` to have them added term by term."""
         return None

@@ -6,9 +6,8 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,8 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
+from torchda.jit.ir import layers
+from torchda.jit.ir.broadcasting import elementwise, first_largest, sum_of, terms_along
 from torchda.jit.ir.elementwise import FORMULAS, norm
 from torchda.jit.ir.graph import ZERO, Graph
 from torchda.jit.ir.moves import without_repeats
@@ -25,7 +26,7 @@ from torchda.jit.ir.term import Term
 # These only move data, so they run on the ids themselves, where 0 is the node for zero.
 MOVES = frozenset(
     "clone cat stack roll flip repeat index index_select gather tril triu diag_embed slice_scatter "
-    "select_scatter index_copy take embedding".split()
+    "select_scatter index_copy take embedding pixel_shuffle pixel_unshuffle".split()
 )
 #: Overloads that have a rule under another name.
 OVERLOADS = {
@@ -38,7 +39,10 @@ OVERLOADS = {
     "clamp_max.Tensor": "clamp_max_by_tensor",
 }
 #: These return more than one tensor. Only the first has a rule, and a use of another is refused.
-FIRST_ONLY = frozenset({"max_along", "min_along", "native_layer_norm", "native_batch_norm"})
+FIRST_ONLY = frozenset(
+    "max_along min_along native_layer_norm native_batch_norm native_group_norm "
+    "max_pool2d_with_indices max_pool3d_with_indices".split()
+)
 
 
 @dataclass(frozen=True)
@@ -49,27 +53,6 @@ class IndexArgument:
 
     def __repr__(self) -> str:
         return f"IndexArgument({self.values.dtype}, {self.values.shape})"
-
-
-def elementwise(graph: Graph, formula: Callable[..., Term], *args: Any, **kwargs: Any) -> Tensor:
-    """Apply a formula to broadcast ids. Numbers become constants; other arguments pass through."""
-    shape = torch.broadcast_tensors(*(a for a in args if isinstance(a, Tensor)))[0].shape
-
-    def column(value: Any) -> Iterable[Any]:
-        if isinstance(value, Tensor):
-            return [Term(graph, node) for node in graph.nodes_of(value.expand(shape))]
-        if isinstance(value, int | float):
-            value = Term(graph, graph.constant(value))
-        return itertools.repeat(value)
-
-    rows = zip(*map(column, args), strict=False)
-    return graph.ids_of([formula(*row, **kwargs).node for row in rows], shape)
-
-
-def _terms(graph: Graph, ids: Tensor, dim: int) -> Sequence[Tensor]:
-    if not 0 < ids.shape[dim] <= graph.max_terms:
-        raise Unsupported(f"it combines {ids.shape[dim]:,} terms along one axis")
-    return ids.unbind(dim)
 
 
 def _reduce(
@@ -85,27 +68,20 @@ def _reduce(
     kept = [d for d in range(ids.ndim) if d not in axes]
     shape = [1 if d in axes else size for d, size in enumerate(ids.shape) if keepdim or d in kept]
     groups = ids.permute([*kept, *axes]).reshape(math.prod(shape), -1)
-    result = graph.totals(groups) if combine is _total else None
+    result = graph.totals(groups) if combine is sum_of else None
     if result is None:
-        result = elementwise(graph, lambda *terms: combine(list(terms)), *_terms(graph, groups, 1))
+        result = elementwise(
+            graph, lambda *terms: combine(list(terms)), *terms_along(graph, groups, 1)
+        )
     return result.reshape(shape)
-
-
-def _total(terms: list[Term]) -> Term:
-    return functools.reduce(Term.__add__, terms)
 
 
 def _largest(terms: list[Term]) -> Term:
     """The maximum, with the derivative shared equally among ties, as in ``torch.amax``."""
     top = functools.reduce(lambda a, b: (a > b).where(a, b), terms)
     below = [term < top for term in terms]
-    ties = _total([1 - flag for flag in below])
-    return _total([flag.where(0, term) for flag, term in zip(below, terms, strict=True)]) / ties
-
-
-def _first_largest(terms: list[Term]) -> Term:
-    """The maximum, with the derivative of the first among ties, as in ``torch.max``."""
-    return functools.reduce(lambda a, b: ((b > a) + 1 - b.apply("eq", b)).where(b, a), terms)
+    ties = sum_of([1 - flag for flag in below])
+    return sum_of([flag.where(0, term) for flag, term in zip(below, terms, strict=True)]) / ties
 
 
 def _reduction(combine: Callable[[list[Term]], Term]) -> Callable[..., Tensor]:
@@ -113,7 +89,7 @@ def _reduction(combine: Callable[[list[Term]], Term]) -> Callable[..., Tensor]:
 
 
 def _mean(graph: Graph, ids: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-    total = _reduce(graph, _total, ids, *args, **kwargs)
+    total = _reduce(graph, sum_of, ids, *args, **kwargs)
     return elementwise(graph, Term.__truediv__, total, ids.numel() // total.numel())
 
 
@@ -121,7 +97,7 @@ def _variance(
     graph: Graph, ids: Tensor, dim: Any = None, correction: float = 1, keepdim: bool = False
 ) -> Tensor:
     squares = elementwise(graph, lambda a, b: (a - b) * (a - b), ids, _mean(graph, ids, dim, True))
-    total = _reduce(graph, _total, squares, dim, keepdim)
+    total = _reduce(graph, sum_of, squares, dim, keepdim)
     return elementwise(graph, Term.__truediv__, total, ids.numel() // total.numel() - correction)
 
 
@@ -164,77 +140,33 @@ def _batch_norm(
     return _normalized(graph, ids, mean, variance, weight, bias, eps)
 
 
+def _group_norm(graph: Graph, ids: Tensor, weight: Any, bias: Any, *sizes: Any) -> Tensor:
+    rows, channels, _, groups, eps = sizes
+    grouped = ids.reshape(rows, groups, channels // groups, -1)
+    mean, variance = _mean(graph, grouped, [2, 3], True), _variance(graph, grouped, [2, 3], 0, True)
+    weight, bias = (a if a is None else a.reshape(groups, -1, 1) for a in (weight, bias))
+    return _normalized(graph, grouped, mean, variance, weight, bias, eps)
+
+
 def _vector_norm(graph: Graph, ids: Tensor, ord: float = 2, *args: Any, **kwargs: Any) -> Tensor:
     if ord not in (1, 2):
         raise Unsupported(f"it takes a norm of order {ord}")
     powers = elementwise(graph, lambda a: a * a if ord == 2 else a.apply("fabs"), ids)
-    total = _reduce(graph, _total, powers, *args, **kwargs)
+    total = _reduce(graph, sum_of, powers, *args, **kwargs)
     return elementwise(graph, norm, total) if ord == 2 else total
 
 
 def _softmax(graph: Graph, ids: Tensor, dim: int, half_to_float: bool) -> Tensor:
     top = _reduce(graph, lambda x: _largest(x).apply("stop"), ids, dim, True)
     weights = elementwise(graph, lambda a, b: (a - b).apply("exp"), ids, top)
-    return elementwise(graph, Term.__truediv__, weights, _reduce(graph, _total, weights, dim, True))
+    return elementwise(graph, Term.__truediv__, weights, _reduce(graph, sum_of, weights, dim, True))
 
 
 def _cumsum(graph: Graph, ids: Tensor, dim: int, **_: Any) -> Tensor:
-    sums = list(_terms(graph, ids, dim))
+    sums = list(terms_along(graph, ids, dim))
     for i in range(1, len(sums)):
         sums[i] = elementwise(graph, Term.__add__, sums[i - 1], sums[i])
     return torch.stack(sums, dim)
-
-
-def _matmul(graph: Graph, a: Tensor, b: Tensor) -> Tensor:
-    """The product of matrices, batches of them or vectors, flattened."""
-    b = b.unsqueeze(-1) if b.ndim == 1 else b
-    a = a.unsqueeze(0) if a.ndim == 1 else a
-    if a.shape[-2] == b.shape[-1] == 1:
-        return _reduce(graph, _total, elementwise(graph, Term.__mul__, a, b.mT), -1, True)
-    columns, rows = _terms(graph, a.unsqueeze(-1), -2), _terms(graph, b.unsqueeze(-3), -2)
-
-    def inner(*terms: Term) -> Term:
-        return _total([p * q for p, q in zip(terms, terms[len(rows) :], strict=False)])
-
-    return elementwise(graph, inner, *columns, *rows)
-
-
-def _affine(
-    graph: Graph, bias: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: float = 1
-) -> Tensor:
-    product = _matmul(graph, a, b)
-    product = product.squeeze(-1) if b.ndim == 1 else product
-    return elementwise(graph, lambda c, p: beta * c + alpha * p, bias, product)
-
-
-def _convolution(
-    graph: Graph,
-    x: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    stride: list[int],
-    padding: list[int],
-    dilation: list[int],
-    transposed: bool,
-    output_padding: list[int],
-    groups: int,
-) -> Tensor:
-    if transposed:
-        raise Unsupported("it uses a transposed convolution")
-    # Convolving the ids with one-hot filters lists the inputs under each tap.
-    channels, taps = x.shape[1], weight[0, 0].numel()
-    one_hot = torch.eye(taps, dtype=torch.float64, device="cpu").repeat(channels, 1)
-    filters = one_hot.reshape(channels * taps, 1, *weight.shape[2:])
-    patches = torch.convolution(
-        x.double(), filters, None, stride, padding, dilation, False, [0] * len(stride), channels
-    ).long()
-    positions = patches.shape[2:].numel()
-    result = _matmul(
-        graph,
-        weight.reshape(groups, len(weight) // groups, -1),
-        patches.reshape(len(x), groups, -1, positions),
-    ).reshape(len(x), len(weight), positions)
-    return result if bias is None else elementwise(graph, Term.__add__, result, bias[:, None])
 
 
 def _positions(ids: Tensor) -> Tensor:
@@ -265,10 +197,6 @@ def _index_add(
     return _accumulate(graph, ids, _positions(ids).index_select(dim, index), scaled)
 
 
-def _edge_pad(name: str) -> Callable[..., Tensor]:
-    return lambda graph, ids, pad: getattr(torch.ops.aten, name)(ids.double(), pad).long()
-
-
 def _cross(graph: Graph, a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
     return elementwise(
         graph,
@@ -282,7 +210,7 @@ def _cross(graph: Graph, a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
 
 #: The operators that are not elementwise: ``rule(graph, *args, **kwargs)`` gives the ids.
 RULES: dict[str, Callable[..., Tensor]] = {
-    "sum": _reduction(_total),
+    "sum": _reduction(sum_of),
     "mean": _mean,
     "var": _variance,
     "std": lambda graph, *args, **kwargs: elementwise(
@@ -291,26 +219,21 @@ RULES: dict[str, Callable[..., Tensor]] = {
     "prod": _reduction(lambda x: functools.reduce(Term.__mul__, x)),
     "amax": _reduction(_largest),
     "amin": _reduction(lambda x: -_largest([-a for a in x])),
-    "max_along": _reduction(_first_largest),
-    "min_along": _reduction(lambda x: -_first_largest([-a for a in x])),
+    "max_along": _reduction(first_largest),
+    "min_along": _reduction(lambda x: -first_largest([-a for a in x])),
     "native_layer_norm": _layer_norm,
     "native_batch_norm": _batch_norm,
     "linalg_vector_norm": _vector_norm,
     "linalg_cross": _cross,
     "_softmax": _softmax,
     "cumsum": _cumsum,
-    **dict.fromkeys(("mm", "bmm", "mv", "dot"), _matmul),
-    **dict.fromkeys(("addmm", "baddbmm", "addmv"), _affine),
-    "convolution": _convolution,
+    "native_group_norm": _group_norm,
+    **layers.RULES,
     "index_put": _index_put,
     "index_add": _index_add,
     "constant_pad_nd": lambda graph, ids, pad, value=0: torch.constant_pad_nd(
         ids, pad, graph.constant(value)
     ),
-    **{
-        name: _edge_pad(name)
-        for name in (f"{kind}_pad{d}d" for kind in ("reflection", "replication") for d in (1, 2))
-    },
     "_to_copy": lambda graph, ids, **_: ids,
     "copy": lambda graph, ids, source, *_: source.expand(ids.shape),
     "zero": lambda graph, ids: torch.full_like(ids, ZERO),

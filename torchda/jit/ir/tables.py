@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
+from torchda.jit.ir.broadcasting import elementwise
 from torchda.jit.ir.graph import Graph
-from torchda.jit.ir.lowering import RULES, elementwise
+from torchda.jit.ir.lowering import RULES
 from torchda.jit.ir.term import Term
 
 READS = frozenset({"index", "index_select", "gather", "take", "embedding"})

@@ -20,7 +20,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 
 from torchda.core.errors import Unsupported
-from torchda.jit.ir import lowering, tables
+from torchda.jit.ir import complex_rules, lowering, tables
 from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
 from torchda.jit.ir.indexing import ScalarIndices
 
@@ -32,7 +32,11 @@ _FACTORIES = frozenset(
     "zeros_like ones_like empty_like full_like new_zeros new_ones new_empty new_full "
     "new_empty_strided".split()
 )
-_RESHAPES = frozenset({"_unsafe_view", "squeeze", "unsqueeze", "t", "transpose", "detach"})
+_RESHAPES = frozenset(
+    "_unsafe_view squeeze unsqueeze t transpose detach unsafe_split unsafe_split_with_sizes".split()
+)
+_REINTERPRETS = frozenset({"view_as_real", "view_as_complex"})
+_COMPLEX = frozenset({"complex", "polar", "_fft_r2c"})  # from real numbers
 _BYPASSES = frozenset({"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "register_hook"})
 
 
@@ -45,6 +49,10 @@ class Tracked:
     stride: tuple[int, ...]
     offset: int
     detached: bool
+    #: A complex tensor is a view of its storage's real numbers, with a last axis for its two parts.
+    is_complex: bool = False
+    #: Whether torch has put off a negation: of the imaginary part if it is complex, or else of all.
+    negated: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,12 +65,27 @@ class Held:
     literal: bool  #: written in the code, and so part of the key, unlike a weight or a buffer
 
 
+@dataclass(frozen=True)
+class HeldParts:
+    """A complex tensor independent of the inputs. A part that is zero and fixed is ``None``."""
+
+    re: Held | None
+    im: Held | None
+    shape: tuple[int, ...]
+
+
 class Weight(NamedTuple):
     """A held tensor that takes gradients, with its autograd history."""
 
     held: Held
     tensor: Tensor
     version: int  #: its version when it was read
+    part: str | None = None  #: ``"real"`` or ``"imag"``, if the tensor is complex
+
+    def values(self) -> Tensor:
+        """Return the numbers that ``held`` stands for, with their history."""
+        tensor = self.tensor if self.part is None else getattr(self.tensor, self.part)
+        return tensor[tuple(map(slice, self.held.own))].flatten()
 
 
 class AtenCall(NamedTuple):
@@ -73,6 +96,7 @@ class AtenCall(NamedTuple):
     kwargs: dict[str, Any]
     result: Tracked
     rounding: str | None  #: the formula that rounds as storing the result does
+    is_complex: bool = False  #: whether it reads or gives complex numbers
 
 
 @dataclass(frozen=True)
@@ -89,6 +113,12 @@ class Tape:
     looks_up_weights: bool  #: whether one of ``weights`` is read at an index that varies
 
 
+def _is_complex(value: Any) -> bool:
+    if isinstance(value, Tensor | torch.dtype):
+        return (value.dtype if isinstance(value, Tensor) else value).is_complex
+    return isinstance(value, complex)
+
+
 class _Recorder(Observer):
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()
@@ -100,6 +130,7 @@ class _Recorder(Observer):
         self.weights: list[Weight] = []
         self.digest = hashlib.sha256()
         self.looks_up_weights = False
+        self._resolved: dict[int, Tensor] = {}
         self.from_state: set[int] = set()  # the storages that depend on the state
         self._numbers: dict[int, int] = {}
         self._literal: set[int] = set()
@@ -114,35 +145,53 @@ class _Recorder(Observer):
     def track(self, tensor: Tensor) -> Tracked:
         if not self.tracks(tensor):
             self._numbers[storage_of(tensor)] = len(self.storages)
-            self.storages.append(tensor.untyped_storage().nbytes() // tensor.element_size())
+            self.storages.append(
+                tensor.untyped_storage().nbytes() // tensor.dtype.to_real().itemsize
+            )
             self._seen.append(StorageWeakRef(tensor.untyped_storage()))
-        detached = tensor.is_floating_point() and not (
+        detached = (tensor.is_floating_point() or tensor.is_complex()) and not (
             tensor.requires_grad and torch.is_grad_enabled()
         )
-        return Tracked(
-            storage=self._numbers[storage_of(tensor)],
-            shape=tuple(tensor.shape),
-            stride=tensor.stride(),
-            offset=int(tensor.storage_offset()),
-            detached=detached,
-        )
+        shape, stride, offset = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
+        number = self._numbers[storage_of(tensor)]
+        if not tensor.is_complex():
+            return Tracked(number, shape, stride, offset, detached, negated=tensor.is_neg())
+        if tensor.is_neg():
+            raise Unsupported("it uses a complex view whose negation is put off")
+        stride = (*(2 * step for step in stride), 1)
+        return Tracked(number, (*shape, 2), stride, 2 * offset, detached, True, tensor.is_conj())
 
-    def _hold(self, tensor: Tensor) -> Held:
-        if tensor.is_complex() or tensor.layout != torch.strided:
-            raise Unsupported("it uses a complex or sparse tensor")
+    def _hold_parts(self, tensor: Tensor) -> HeldParts:
+        """A factor such as 1j * k then costs half the products."""
+        live = tensor.requires_grad and torch.is_grad_enabled()
+        re, im = (
+            self._hold(tensor, part) if live or getattr(tensor, part).any() else None
+            for part in ("real", "imag")
+        )
+        return HeldParts(re, im, tuple(tensor.shape))
+
+    def _hold(self, tensor: Tensor, part: str | None = None) -> Held:
+        if tensor.layout != torch.strided:
+            raise Unsupported("it uses a sparse tensor")
         storage, shape = storage_of(tensor), tuple(tensor.shape)
         version = 0 if tensor.is_inference() else tensor._version
         live = tensor.requires_grad and torch.is_grad_enabled()
-        key = (storage, shape, tensor.stride(), tensor.storage_offset(), version, live)
+        view = tensor.stride(), tensor.storage_offset(), tensor.is_conj(), tensor.is_neg(), part
+        key = (storage, shape, view, version, live)
         if key not in self._held:
             own = tuple(n if s else min(n, 1) for n, s in zip(shape, tensor.stride(), strict=True))
-            values = tensor.detach()[tuple(map(slice, own))].to(self.dtype, copy=True).flatten()
+            numbers = tensor.detach()[tuple(map(slice, own))].resolve_conj().resolve_neg()
+            numbers = numbers if part is None else getattr(numbers, part)
+            values = numbers.to(self.dtype, copy=True).flatten()
+            if len(values) >= 4 * OVERRUN:  # so that no vector of a matrix straddles a cache line
+                self.shared.append(values.new_zeros(-self._held_count % OVERRUN))
+                self._held_count += -self._held_count % OVERRUN
             self._held[key] = Held(self._held_count, own, shape, storage in self._literal)
             self._held_count += len(values)
             self.shared.append(values)
             self._seen.append(StorageWeakRef(tensor.untyped_storage()))
             if live:
-                self.weights.append(Weight(self._held[key], tensor, version))
+                self.weights.append(Weight(self._held[key], tensor, version, part))
             if storage in self._literal:
                 self.digest.update(values.numpy().tobytes())
         return self._held[key]
@@ -152,18 +201,21 @@ class _Recorder(Observer):
             return [self.operand(item, index) for item in value]
         if not isinstance(value, Tensor):
             return value
+        if self._resolved and not value.requires_grad:
+            value = self._resolved.get(storage_of(value), value)
         if index:
             copy = value.numpy().copy()
             self.digest.update(copy.tobytes())
             return lowering.IndexArgument(copy)
         if not self.tracks(value):
-            return self._hold(value)
+            return self._hold_parts(value) if value.is_complex() else self._hold(value)
         place = self.track(value)
         if place.storage in self._extra_results:
             raise Unsupported(f"it uses a later result of {self._extra_results[place.storage]}")
         return place
 
     def _rounding(self, target: torch.dtype, sources: list[Tensor]) -> str | None:
+        target = target.to_real()
         if target == torch.bool:
             return "truth"
         if target == torch.float32 and self.dtype == torch.float64:
@@ -179,12 +231,25 @@ class _Recorder(Observer):
     def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         self.busy = True
         try:
-            return self._record(func, args, kwargs)
+            result = self._record(func, args, kwargs)
+            self._note_copy(func, args, result)
+            return result
         except Unsupported as failure:
             self.failure = str(failure)  # in case the function catches it
             raise
         finally:
             self.busy = False
+
+    def _note_copy(self, func: Any, args: Sequence[Any], result: Any) -> None:
+        """Before most operations torch copies a conjugate view, below autograd.
+
+        The copy would look detached, so the next operation is recorded with the view itself.
+        """
+        if func is not torch.ops.aten.clone.default:
+            self._resolved.clear()
+        elif args[0].is_conj() or args[0].is_neg():
+            self._resolved[storage_of(result)] = args[0]
+            self._seen.append(StorageWeakRef(result.untyped_storage()))
 
     def _compute(self, name: str, result: Any, sources: list[Tensor]) -> Any:
         """Note whether the result of an operation that does not see the inputs is a literal."""
@@ -209,13 +274,16 @@ class _Recorder(Observer):
             raise Unsupported("it reads a value into Python (`if`, `float` or `item` on a tensor)")
         if func.is_view or name in _RESHAPES:
             result = func(*args, **kwargs)
-            if all(view.dtype == args[0].dtype for view in tensors_in(result)):
+            same = all(view.dtype == args[0].dtype for view in tensors_in(result))
+            if same or name in _REINTERPRETS:
                 return result
         if name.startswith("bitwise") and all(source.dtype == torch.bool for source in sources):
             name = name.replace("bitwise", "logical")
         overload = f"{name}.{func._overloadname}"
         name = lowering.OVERLOADS.get(overload, name)
+        is_complex = name in _COMPLEX or any(map(_is_complex, (*sources, *args, *kwargs.values())))
         known = lowering.supported(name) or name in tables.SEARCHES
+        known = complex_rules.supported(name) if is_complex else known
         if func.namespace != "aten" or not known or tensors_in(kwargs):
             raise Unsupported(f"it uses {func}")
 
@@ -236,16 +304,18 @@ class _Recorder(Observer):
         if in_place and not self.tracks(args[0]):
             size = args[0].untyped_storage().nbytes() // args[0].element_size()
             whole = args[0].detach().as_strided((size,), (1,), 0)
-            self.operations.append(
-                AtenCall("clone", [self._hold(whole)], {}, self.track(whole), None)
-            )
+            before = [self.operand(whole)]
+            copy = AtenCall("clone", before, {}, self.track(whole), None, whole.is_complex())
+            self.operations.append(copy)
         result = func(*args, **kwargs)
         first, *others = result if name in lowering.FIRST_ONLY else [result]
         self._extra_results.update({self.track(other).storage: func for other in others})
         if self._sees_state(sources):
             self.from_state.update(map(storage_of, (first, *others)))
         rounding = self._rounding(first.dtype, sources)
-        self.operations.append(AtenCall(name, operands, options, self.track(first), rounding))
+        self.operations.append(
+            AtenCall(name, operands, options, self.track(first), rounding, is_complex)
+        )
         return result
 
     def _sees_state(self, value: Any) -> bool:
@@ -264,6 +334,8 @@ class _Recorder(Observer):
         """Return the operands of ``tables.read``."""
         if self._sees_state(args[1:]):
             raise Unsupported(f"it uses {func} with an index that depends on the state")
+        if args[0].is_complex():
+            raise Unsupported("it reads a complex table at an index that varies")
         table = self.operand(args[0])
         own = table.own if isinstance(table, Held) else table.shape
         positions = torch.arange(math.prod(own), device="cpu").reshape(own).expand(table.shape)

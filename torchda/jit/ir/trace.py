@@ -14,10 +14,12 @@ from torch import Tensor
 
 from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
-from torchda.jit.ir import lowering, tables
+from torchda.jit.ir import complex_rules, lowering, tables
+from torchda.jit.ir.broadcasting import elementwise
 from torchda.jit.ir.dispatch import tensors_in
 from torchda.jit.ir.graph import Graph
-from torchda.jit.ir.tape import Held, Tape, Tracked, Weight
+from torchda.jit.ir.spectral import ComplexIds
+from torchda.jit.ir.tape import AtenCall, Held, HeldParts, Tape, Tracked, Weight
 from torchda.jit.ir.term import Term
 
 
@@ -71,10 +73,34 @@ class _Replay:
             return torch.from_numpy(value.values)
         if isinstance(value, Held):
             return self._held(value).expand(value.shape)
+        if isinstance(value, HeldParts):
+            zero = torch.zeros(value.shape, dtype=torch.int64, device="cpu")
+            return ComplexIds(*(zero if p is None else self.ids(p) for p in (value.re, value.im)))
         if not isinstance(value, Tracked):
             return value
         ids = self._view(value)
+        if value.is_complex:
+            z = self._as_stored(ComplexIds(*ids.unbind(-1)), value)
+            return complex_rules.lower(self.graph, "stop", [z], {}) if value.detached else z
+        ids = elementwise(self.graph, Term.__neg__, ids) if value.negated else ids
         return lowering.lower(self.graph, "stop", [ids], {}) if value.detached else ids
+
+    def _as_stored(self, z: ComplexIds, place: Tracked) -> ComplexIds:
+        return z.conjugate(self.graph) if place.negated else z
+
+    def _run(self, call: AtenCall) -> Tensor:
+        """Return the ids that an operation leaves in the storage of its result."""
+        graph, args, result = self.graph, self.ids(call.args), call.result
+        if call.is_complex:
+            z = complex_rules.lower(graph, call.name, args, call.kwargs)
+            if result.is_complex:
+                z = complex_rules.lower(graph, call.rounding, [z], {}) if call.rounding else z
+                return torch.stack([part.flatten() for part in self._as_stored(z, result)], 1)
+            ids = z.re
+        else:
+            ids = self._lower(call.name, args, call.kwargs)
+        ids = lowering.lower(graph, call.rounding, [ids], {}) if call.rounding else ids
+        return elementwise(graph, Term.__neg__, ids) if result.negated else ids
 
     def _lower(self, name: str, args: list[Any], kwargs: dict[str, Any]) -> Tensor:
         if name == "search":
@@ -91,9 +117,9 @@ class _Replay:
             return ids
         total = self.guards[0]
         for guard in self.guards[1:]:
-            total = lowering.elementwise(self.graph, Term.__add__, total, guard)
+            total = elementwise(self.graph, Term.__add__, total, guard)
         self.graph.unfused = frozenset(self.graph.needed(self.graph.nodes_of(total)))
-        return lowering.elementwise(self.graph, Term.__add__, ids, total)
+        return elementwise(self.graph, Term.__add__, ids, total)
 
     def outputs(self) -> list[int]:
         tape, graph = self.tape, self.graph
@@ -102,11 +128,9 @@ class _Replay:
         uses = [[*tensors_in(step.args, Tracked), step.result] for step in tape.operations]
         last = {place.storage: at for at, places in enumerate(uses) for place in places}
         last |= {place.storage: len(uses) for place in tensors_in(tape.output, Tracked)}
-        for at, (name, args, kwargs, result, rounding) in enumerate(tape.operations):
-            if math.prod(result.shape):
-                ids = self._lower(name, self.ids(args), kwargs)
-                ids = lowering.lower(graph, rounding, [ids], {}) if rounding else ids
-                self._view(result).copy_(ids.reshape(result.shape).clone())
+        for at, call in enumerate(tape.operations):
+            if math.prod(call.result.shape):
+                self._view(call.result).copy_(self._run(call).reshape(call.result.shape).clone())
             for place in uses[at]:
                 if last[place.storage] == at:
                     self.storages.pop(place.storage, None)

@@ -262,7 +262,9 @@ class FunctionBuilder:
         data = np.append(numbers, 0).astype(kind).tobytes()  # no array may be empty
         symbol = "@constants." + hashlib.sha256(data).hexdigest()[:16]
         text = "\\" + data.hex("\\")
-        self.definitions[symbol] = f'{symbol} = internal constant [{len(data)} x i8] c"{text}", align 64'
+        self.definitions[symbol] = (
+            f'{symbol} = internal constant [{len(data)} x i8] c"{text}", align 64'
+        )
         return Array(Value(self, "ptr", symbol), element)
 
     def sum_of_lanes(self, value: Value) -> Value:

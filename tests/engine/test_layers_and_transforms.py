@@ -1,0 +1,174 @@
+"""Networks and Fourier transforms in kernels, against autograd."""
+
+import pytest
+import torch
+from torch import fft, nn
+from torch.nn import functional
+
+from torchda.core.tensors import fixed_noise
+from torchda.engine import Point
+
+
+class Applied(nn.Module):
+    def __init__(self, shape, function, *layers):
+        super().__init__()
+        self.shape, self.function, self.layers = shape, function, nn.ModuleList(layers)
+
+    def forward(self, x):
+        return self.function(x.unflatten(1, self.shape), *self.layers)
+
+
+def chain(shape, *layers):
+    return Applied(shape, lambda x, net: net(x), nn.Sequential(*layers))
+
+
+def each(shape, *layers):
+    return Applied(shape, lambda x, *layers: joined(*(f(x) for f in layers)), *layers)
+
+
+def joined(*parts):
+    real = (torch.view_as_real(p.resolve_conj()) if p.is_complex() else p for p in parts)
+    return torch.cat([part.flatten(1) for part in real], 1)
+
+
+def unet(x, down, middle, up, out):
+    skip = down(x).relu()
+    low = middle(functional.max_pool2d(skip, 2)).tanh()
+    return out(torch.cat([up(low), skip, functional.interpolate(low, scale_factor=2)], 1))
+
+
+def complex_arithmetic(x):
+    z, w = torch.complex(x[:, 0], x[:, 1]), torch.polar(x[:, 1].abs(), x[:, 0])
+    k = 1j * torch.arange(x.shape[2], dtype=x.dtype)
+    edited = z.clone()
+    edited[:, 2:5] = w[:, :3].conj()
+    edited.imag.mul_(2)
+    return joined(
+        z * w.conj() + k * z - 2j,
+        (1 - z) / w + z.conj().imag,
+        z**3 + w**-2 + z.sqrt() + (k * x[:, 0]).exp() + z.sin() * w.cos(),
+        z.abs() + w.angle() + z.log().real,
+        torch.where(x[:, 0] > 0, z, w).roll(1, -1).mean(-1, keepdim=True),
+        torch.cat([edited, x[:, 0]], 1),
+    )
+
+
+class Spectral(nn.Module):
+    """A layer of a Fourier neural operator, with complex weights."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(3, 4, 5, 2))
+
+    def forward(self, x):
+        modes = fft.rfft(x)[..., :5]
+        mixed = torch.einsum("bik,iok->bok", modes, torch.view_as_complex(self.weight).conj())
+        return fft.irfft(mixed, x.shape[-1])
+
+
+def transforms(n):
+    def apply(x):
+        z, h = torch.complex(x[:, 0], x[:, 1]), fft.rfft(x, norm="ortho")
+        return joined(fft.fft(z), fft.ifft(x), h, fft.irfft(h * h, n), fft.irfft(z, n + 2))
+
+    return lambda: Applied((2, n), apply)
+
+
+def planar(x):
+    h = fft.rfft2(x)
+    shifted = fft.fftshift(fft.fft2(x * x), (1, 2))
+    return joined(h, fft.irfft2(h * (1 + 2j), x.shape[1:]), fft.ifft2(shifted), fft.rfft(x, dim=1))
+
+
+MODES = ("zeros", "circular", "reflect", "replicate")
+CASES = {
+    "mlp": lambda: chain((70,), nn.Linear(70, 37), nn.Tanh(), nn.Linear(37, 66), nn.Linear(66, 1)),
+    "pointwise": lambda: chain((9, 7), nn.Linear(7, 18), nn.GELU(), nn.Linear(18, 3)),
+    "matmul": lambda: Applied(
+        (2, 6, 7),
+        lambda x: joined(x @ x.mT, x.mT @ x, x[:, 0] @ x[:, 1, 0, :, None], x.sum((1, 2))),
+    ),
+    "conv1d": lambda: each(
+        (4, 19),
+        *(nn.Conv1d(4, 6, 3, padding=2, padding_mode=mode) for mode in MODES),
+        nn.Conv1d(4, 6, 5, stride=3, dilation=2, groups=2),
+        nn.ConvTranspose1d(4, 6, 3, stride=2, padding=1, output_padding=1),
+    ),
+    "conv2d": lambda: each(
+        (4, 7, 9),
+        nn.Conv2d(4, 5, 3, padding=1, padding_mode="circular"),
+        nn.Conv2d(4, 4, (3, 4), stride=(2, 3), padding=(1, 2), dilation=(2, 1), groups=4),
+        nn.Conv2d(4, 9, 1, stride=2),
+        nn.ConvTranspose2d(4, 6, 3, stride=2, padding=1, dilation=2, groups=2),
+    ),
+    "conv of a batch": lambda: Applied(
+        (3, 2, 8), lambda x, f: f(x.flatten(0, 1)).view(len(x), -1), nn.Conv1d(2, 7, 3)
+    ),
+    "pooling": lambda: each(
+        (2, 7, 8),
+        nn.MaxPool2d(3, 2, 1, ceil_mode=True),
+        nn.AvgPool2d(3, 2, 1, count_include_pad=False),
+        nn.AvgPool2d(2),
+        nn.AdaptiveAvgPool2d((3, 5)),
+        nn.Upsample(scale_factor=2, mode="bilinear"),
+        nn.Upsample(size=(9, 11), mode="bicubic", align_corners=True),
+        nn.GroupNorm(2, 2),
+    ),
+    "unet": lambda: Applied(
+        (1, 8, 12),
+        unet,
+        nn.Conv2d(1, 4, 3, padding=1),
+        nn.Conv2d(4, 6, 3, padding=1),
+        nn.ConvTranspose2d(6, 4, 2, 2),
+        nn.Conv2d(14, 1, 3, padding=1),
+    ),
+    "cells": lambda: Applied(
+        (3, 20),
+        lambda x, gru, lstm: joined(gru(x[:, 0], x[:, 1]), *lstm(x[:, 0], (x[:, 1], x[:, 2]))),
+        nn.GRUCell(20, 20),
+        nn.LSTMCell(20, 20),
+    ),
+    "complex": lambda: Applied((2, 9), complex_arithmetic),
+    "operator": lambda: chain((3, 16), Spectral()),
+    **{f"fft {n}": transforms(n) for n in (2, 15, 37, 96)},
+    "fft2": lambda: Applied((6, 10), planar),
+}
+
+
+def compare(lowered, case, form, dtype, estimated):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        model = CASES[case]().to(dtype)
+    x = fixed_noise(torch.empty(6, torch.Size(model.shape).numel(), dtype=dtype))
+    weights = list(model.parameters()) if estimated else []
+    theta = torch.cat([x.new_zeros(0), *(w.detach().flatten() for w in weights)])
+    point = Point(x, theta + 0.1 * fixed_noise(theta.expand(len(x), -1)))
+    ours, theirs = (lowered(model, f, x, weights).linearize(point) for f in (form, "eager"))
+    v, w = fixed_noise(torch.cat([x, point.theta], 1), 1), fixed_noise(theirs.value, 2)
+    pairs = (
+        (ours.value, theirs.value),
+        (ours.push(v), theirs.push(v)),
+        (ours.pull(w), theirs.pull(w)),
+    )
+    for found, expected in pairs:
+        assert (found - expected).abs().max() < 200 * torch.finfo(dtype).eps * expected.abs().max()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_values_tangents_and_adjoints(lowered, case):
+    compare(lowered, case, "looped", torch.float64, estimated=False)
+
+
+@pytest.mark.parametrize("case", ["mlp", "conv2d", "complex", "fft 37", "fft 96", "fft2"])
+def test_single_precision(lowered, case):
+    compare(lowered, case, "looped", torch.float32, estimated=False)
+
+
+@pytest.mark.parametrize("case", ["mlp", "pointwise", "conv1d", "unet", "cells", "operator"])
+def test_estimated_weights(lowered, case):
+    compare(lowered, case, "looped", torch.float64, estimated=True)
+
+
+@pytest.mark.parametrize("case", ["conv1d", "complex"])
+def test_the_unrolled_form(lowered, case):
+    compare(lowered, case, "unrolled", torch.float64, estimated=False)
