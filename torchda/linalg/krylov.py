@@ -34,6 +34,12 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a[0], b[0])[None] if len(a) == len(b) == 1 else row_sums(a * b)
 
 
+def power_of_two(rhs: Tensor) -> Tensor:
+    """Return a scale of each row. bᵀA b soon leaves the range of float32, and this loses no digit."""
+    largest = rhs.detach().amax(1).maximum(-rhs.detach().amin(1))
+    return largest.log2().floor().exp2().where(largest > 0, 1)
+
+
 def conjugate_gradient(
     product: Operator,
     rhs: Tensor,
@@ -73,9 +79,7 @@ def conjugate_gradient(
         squared = energy if natural_norm or precondition is None else dot(residual, residual)
         return preconditioned, energy, squared.clamp(min=0).sqrt() * unit
 
-    # bᵀA b soon leaves the range of float32. Dividing by a power of two changes no digit.
-    largest = rhs.detach().amax(1).maximum(-rhs.detach().amin(1))
-    unit = largest.log2().floor().exp2().where(largest > 0, 1)
+    unit = power_of_two(rhs)
     residual = raw_direction = rhs / unit[:, None]  # raw_direction is P⁻¹ times the direction
     direction, energy, norm = measured(residual)
     broken, zeros = ~energy.isfinite(), torch.zeros_like(energy)

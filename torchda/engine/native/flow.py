@@ -13,14 +13,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchda.core.errors import Unsupported
 from torchda.core.memory import capacity, large_empty
 from torchda.core.tensors import fixed_noise
 from torchda.core.timeline import Timeline
-from torchda.engine.accelerated import all_agree, checked_kernel
+from torchda.engine.accelerated import all_agree, checked_kernel, verified
 from torchda.engine.flow import TAPE_SHARE, Flow, Output
 from torchda.engine.function import Linear, join
+from torchda.engine.native import inner_loop
 from torchda.engine.native.flow_kernels import COLUMN, SORTED, FlowKernel, WindowWriter
-from torchda.engine.native.function import TracedFunction
+from torchda.engine.native.function import LoopedFunction, TracedFunction
+from torchda.engine.native.inner_loop import InnerLoopWriter, Minimize, NormalEquations
 from torchda.engine.native.stepping import StepInputs
 from torchda.jit.ir.tape import OVERRUN
 
@@ -199,17 +202,50 @@ class NativeFlow(Flow):
         tables = self.tables(None if members is None else members.clone())
         record = large_empty(x0, self._record_size(built[0], rows))
 
+        kept = {"theta": theta, "record": record, **tables}
+
         def product(which: FlowKernel, size: int, vector: Tensor) -> Tensor:
             result = record.new_empty(rows, size)
-            arguments = {"theta": theta, "record": record, "vector": vector, "result": result}
-            which.kernel(rows, which.work, **arguments, **tables)
+            which.kernel(rows, which.work, vector=vector, result=result, **kept)
             return result
 
+        looped = isinstance(self.step, LoopedFunction)
         return Linear(
             self._value(built[0], x0, theta, members, record=record),
             functools.partial(product, built[1], self.size),
             functools.partial(product, built[2], self.step.inputs),
+            functools.partial(self._inner_loop, kept) if looped else None,
         )
+
+    def _inner_loop(self, kept: dict[str, Any]) -> Minimize | None:
+        """Return conjugate gradients on the linearization whose arguments are ``kept``."""
+        if ("inner",) not in self._kernels:
+            functions = [self.step, *self.functions]
+            key = "inner loop", *(f.key for f in functions)
+
+            def write() -> FlowKernel:
+                return InnerLoopWriter(functions).write()
+
+            try:
+                built = [verified(key, write, self._check_inner_loop)]
+            except Unsupported:
+                built = []
+            self._kernels["inner",] = self._bound(["inner"], built) if built else None
+        found = self._kernels["inner",]
+        return functools.partial(inner_loop.minimize, found[0], kept) if found else None
+
+    def _check_inner_loop(self, built: FlowKernel) -> bool:
+        """One iteration goes along the right-hand side, as far as the checked products say."""
+        native, _, x, theta = self.short_window()
+        native._kernels["inner",] = native._bound(["inner"], [built])
+        linear, rhs = native.linearize(x, theta), fixed_noise(join(x, theta))
+        assert linear.inner_loop is not None
+        spread, weight = fixed_noise(rhs, 1), fixed_noise(linear.value, 2).abs()
+        image = spread * linear.pull(weight * linear.push(spread * rhs)) + spread.abs() * rhs
+        length = (rhs * rhs).sum(1, keepdim=True) / (rhs * image).sum(1, keepdim=True)
+        end = linear.inner_loop()(NormalEquations(spread, weight, spread.abs(), rhs), 0 * length, 1)
+        energy = (rhs - length * image).square().sum(1, keepdim=True)
+        return all_agree((end.x, end.energies[:, 1:]), (length * rhs, energy))
 
     def linearize(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Linear:
         built = self._built("record", "push", "pull")

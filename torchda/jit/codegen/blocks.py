@@ -15,7 +15,7 @@ from torchda.jit.codegen.products import Strided
 from torchda.jit.codegen.schedule import Call, Phase
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.array_operations import Product
-from torchda.jit.llvm import Array, Rows, Size, Value
+from torchda.jit.llvm import INDEX, Array, Rows, Size, Value
 
 MEMBERS = 4
 #: The weights, in all, from which blocks gain more than their larger working memory loses.
@@ -84,6 +84,12 @@ class InBlocks(AlongState):
     def write(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
         with self.k.range(self._present()) as member:
             self._copy(rows.row(self.k.first + member).at(column), _own(array, member), count)
+
+    def any(self, array: Array) -> Value:
+        found = self.k.cell(0, INDEX)
+        with self.k.range(self._present()) as member:
+            found[0] = self.k.where(super().any(_own(array, member)), 1, found[0])
+        return found[0] > 0
 
     def clear(self, array: Array, count: int) -> None:
         size = f"i64 {count * self.k.dtype.itemsize}"

@@ -16,7 +16,7 @@ from torchda.core.errors import Unsupported
 from torchda.jit.codegen.emit import Emitter
 from torchda.jit.codegen.emit_linear import LinearEmitter
 from torchda.jit.ir.graph import Graph
-from torchda.jit.llvm import HOST, Array, Builder, Rows, Size, Target
+from torchda.jit.llvm import HOST, Array, Builder, Rows, Size, Target, Value
 
 #: The most scalar operations that a kernel is unrolled to. LLVM's time grows faster than this.
 MAX_KERNEL_SIZE = 120_000
@@ -75,6 +75,10 @@ class Layout(ABC):
     @abstractmethod
     def run(self, routine: Routine, arrays: Mapping[str, Array]) -> None:
         """Write the code of a routine. What it stores must not overlap what it reads."""
+
+    def any(self, array: Array) -> Value:
+        """Return whether the first entry is positive for some current member."""
+        return self.k.any(array[0] > 0.0)
 
     def clear(self, array: Array, count: int) -> None:
         size = count * self.together * self.k.dtype.itemsize

@@ -7,6 +7,7 @@ misfits of the instruments.
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchda.engine import Engine, Linear
+from torchda.engine.native.inner_loop import NormalEquations
 from torchda.linalg.ridge import Ridge
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, workload
@@ -185,7 +187,21 @@ class StrongObjective(WindowObjective, DenseObjective):
             parts = [m.pull(part) for m, part in zip(misfits, self.split(w), strict=True)]
             return self.control.pull(linear.pull(_joined(parts)), members)
 
-        return Linear(_joined([misfit.value for misfit in misfits]), push, pull)
+        inner_loop = None
+        if linear.inner_loop is not None and self.free is None and is_diagonal(self.problem):
+            inner_loop = functools.partial(self._inner_loop, linear, misfits, members)
+        return Linear(_joined([misfit.value for misfit in misfits]), push, pull, inner_loop)
+
+    def _inner_loop(self, linear: Linear, misfits: list[Misfit], members: Tensor | None) -> Any:
+        """Return the kernel's ``minimize(ridge, rhs, limit, most)`` for this objective, if it has one."""
+        assert linear.inner_loop is not None
+        if (minimize := linear.inner_loop()) is None:
+            return None
+        spread = self.control.push(self.prior.new_ones(len(linear.value), len(self.prior)), members)
+        weight = _joined([m.pull(m.push(torch.ones_like(m.value))) for m in misfits])
+        return lambda ridge, rhs, *stop: minimize(
+            NormalEquations(spread, weight, ridge, rhs), *stop
+        )
 
     def product_bytes(self) -> float:
         return super().product_bytes() + self.flow.tape_bytes()

@@ -115,12 +115,14 @@ class ConjugateGradient(Step):
 
     def done(self, cost: Tensor, inner: Iterate) -> Tensor:
         """Return which members meet the rule, where J̃ started at ``cost``."""
-        if self.criterion == "absolute_gradient":
-            return inner.norm < self.tolerance
         if self.criterion == "relative_cost":
             before = cost - (inner.decrease - inner.last_decrease)
             return inner.last_decrease < self.tolerance * (1 + before)
-        return inner.norm < self.tolerance * inner.first_norm
+        return inner.norm < self._final_norm(inner.first_norm)
+
+    def _final_norm(self, first: Tensor) -> Tensor:
+        absolute = self.criterion == "absolute_gradient"
+        return self.tolerance * (torch.ones_like(first) if absolute else first)
 
     def system(
         self, objective: Objective, scaled: bool, generator: torch.Generator | None
@@ -137,7 +139,8 @@ class ConjugateGradient(Step):
                 objective, self.model, self.restrict, self.prolong, self.exact_gradient
             )
         preconditioner = self.preconditioner and functools.partial(_checked, self.preconditioner)
-        rule = InnerLoop(self.done, self.max_iterations, preconditioner)
+        final_norm = None if self.criterion == "relative_cost" else self._final_norm
+        rule = InnerLoop(self.done, self.max_iterations, preconditioner, final_norm)
         return KrylovSystem(objective, quadratics, rule, scaled)
 
 

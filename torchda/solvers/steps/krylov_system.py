@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchda.linalg.direction import Direction
-from torchda.linalg.krylov import Iterate, Operator, conjugate_gradient, dot
+from torchda.linalg.krylov import Iterate, Operator, conjugate_gradient, dot, power_of_two
 from torchda.problems.base import Objective
 from torchda.problems.linearized.dense import MEMORY
 from torchda.problems.linearized.quadratic import Quadratic, Quadratics, jacobi
@@ -30,6 +30,8 @@ class InnerLoop(NamedTuple):
     done: Callable[[Tensor, Iterate], Tensor]  #: which members stop, given their first cost
     max_iterations: int | None
     preconditioner: Operator | None
+    #: Gives the norm at which each member stops from its first norm, if the rule is only that.
+    final_norm: Callable[[Tensor], Tensor] | None = None
 
 
 class KrylovSystem(InexactSystem):
@@ -100,6 +102,10 @@ class KrylovSystem(InexactSystem):
             shift=shift,
             watch=watch,
         )
+        plain = precondition is None and self.held is None and type(quadratic) is Quadratic
+        if plain and (kernel := self._kernel(quadratic)):
+            ridge = self.objective.prior + damping
+            minimize = functools.partial(self._in_kernel, kernel, quadratic, ridge, costs, norms)
         direction, end = self._direction(quadratic, rows, damping, minimize)
         columns = {
             "inner_iterations": end.iterations,
@@ -111,6 +117,40 @@ class KrylovSystem(InexactSystem):
             "members": members
         }
         return direction
+
+    def _kernel(self, quadratic: Quadratic) -> Any:
+        """Return what runs the whole inner loop in a kernel, if the rule to stop allows that."""
+        if self.inner.final_norm is None or self._tight_tolerance(quadratic) is not None:
+            return None
+        return quadratic.linear.inner_loop and quadratic.linear.inner_loop()
+
+    def _in_kernel(
+        self,
+        kernel: Any,
+        quadratic: Quadratic,
+        ridge: Tensor,
+        costs: list[Tensor],
+        norms: list[Tensor],
+        product: Operator,
+        rhs: Tensor,
+    ) -> Iterate:
+        """As ``conjugate_gradient``, with the inner costs and norms added to the lists."""
+        assert self.inner.final_norm is not None
+        unit = power_of_two(rhs)[:, None]
+        scaled = rhs / unit
+        first_norm = dot(scaled, scaled).sqrt() * unit[:, 0]
+        limit = (self.inner.final_norm(first_norm) / unit[:, 0]).square()
+        x, decreases, energies = kernel(
+            ridge, scaled, limit, self.inner.max_iterations or self.limit
+        )
+        iterations = (~energies[:, 1:].isnan()).sum(1, keepdim=True)
+        ran = slice(int(iterations.max()) + 1)
+        decreases, lengths = decreases[:, ran] * unit * unit, energies[:, ran].sqrt() * unit
+        costs += (quadratic.cost[:, None] - decreases).unbind(1)
+        norms += lengths.unbind(1)
+        decrease, norm = (column.gather(1, iterations)[:, 0] for column in (decreases, lengths))
+        x = (x * unit).where(first_norm.isfinite()[:, None], torch.nan)
+        return Iterate(x, iterations[:, 0], norm, first_norm, decrease, decrease, norm < 0)
 
     def _tight_tolerance(self, quadratic: Quadratic) -> float | None:
         """Return a tolerance that misses little of the decrease, unless any will do."""
