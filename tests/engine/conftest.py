@@ -3,7 +3,7 @@ import torch
 
 from torchda.engine import Binding, Engine, Point, RowFunction
 from torchda.engine.interpreted import InterpretedFunction
-from torchda.engine.native.function import LoopedFunction, UnrolledFunction, tape_of
+from torchda.engine.native.function import LoopedFunction, UnrolledFunction
 
 KINDS = {"eager": RowFunction, "unrolled": UnrolledFunction, "looped": LoopedFunction}
 
@@ -18,7 +18,7 @@ def lowered():
         if form == "eager":
             return RowFunction(binding)
         if form == "interpreted":
-            return InterpretedFunction(binding, tape_of(binding))
+            return InterpretedFunction(binding, binding.tape())
         engine = Engine("native")
         engine.accelerated = True
         return KINDS[form](binding, engine)

@@ -5,7 +5,6 @@ import torch
 from torch.nn import functional as F
 
 from torchda.engine import Point
-from torchda.engine.native.function import tape_of
 from torchda.jit.ir import lowering
 
 N = 24
@@ -168,7 +167,7 @@ def test_the_groups_cover_every_rule(lowered):
     for name in (*ELEMENTWISE, *STRUCTURAL):
         function, n = group(name)
         binding = lowered(function, "eager", torch.linspace(1, 2, n).double()[None]).binding
-        for operation in tape_of(binding).operations:
+        for operation in binding.tape().operations:
             used |= {operation.name, operation.rounding}
     assert {*lowering.MOVES, *lowering.RULES, *lowering.FORMULAS} - used <= {"stop"}
 

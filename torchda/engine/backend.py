@@ -20,7 +20,7 @@ from torchda.engine.flow import Flow, Output
 from torchda.engine.function import RowFunction
 from torchda.engine.interpreted import InterpretedFlow, InterpretedFunction
 from torchda.engine.native.flow import NativeFlow
-from torchda.engine.native.function import LoopedFunction, TracedFunction, UnrolledFunction, tape_of
+from torchda.engine.native.function import LoopedFunction, TracedFunction, UnrolledFunction
 from torchda.engine.native.links import NativeLinks
 from torchda.jit.codegen.layout import require_small
 from torchda.jit.ir.tape import Tape
@@ -102,7 +102,6 @@ class Engine:
         self.accelerated = False
         self.bindings: list[Binding] = []
         self._form = "eager"
-        self._tapes: dict[Binding, Tape] = {}
 
     def fall_back(self, reason: str) -> None:
         """Go on in eager, or raise if the user asked for this back end by name."""
@@ -130,9 +129,7 @@ class Engine:
     def _tape(self, binding: Binding) -> Tape:
         if not binding.sample.x.is_cpu:
             raise Unsupported(f"its data is on {binding.sample.x.device}, not the CPU")
-        if binding not in self._tapes:
-            self._tapes[binding] = tape_of(binding)
-        return self._tapes[binding]
+        return binding.tape()
 
     def _candidates(self, binding: Binding, work: Workload) -> list[str]:
         """Return the forms to try, the fastest first. Small solves in a row add up to a build."""

@@ -20,6 +20,9 @@ from torchda.core.references import Redirect, Watch
 from torchda.core.rows import KeptWrites, MixesRows
 from torchda.core.signature import Caller, check_without_inputs
 from torchda.engine.probe import Impure, Profile, agree, nearby, profile, require_independent_rows
+from torchda.jit.ir import recognition
+from torchda.jit.ir.dispatch import storage_of
+from torchda.jit.ir.tape import Tape
 
 #: The names in a point's data of the inputs, and of the parameters that are given per member.
 INPUTS, GIVEN = "u", "given"
@@ -109,15 +112,55 @@ class Binding:
         with calling.lock(self.function), calling.uncompiled(self._compiled):
             self._find_slots()
             sample = sample.rows(0, 1).map(lambda v: v.detach().clone())
-            self.profile, first_values = self._first_call(sample, watched=not built_in)
-            self._find_uses()
-            used = {key: values for key, values in sample.data.items() if self._reads(key)}
-            #: Its data are those that the function reads.
-            self.sample = sample._replace(data=used)
+            known = self._recognize(sample)
+            if known is None:
+                self.profile, first_values = self._first_call(sample, watched=not built_in)
+                self._adopt(sample)
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
-        if not built_in:
+        if not built_in and known is None:
             self._require_independent_rows(first_values)
-        self._reference = None if trusted else self._fingerprint()
+        #: Whether its fingerprint is the one row by which it was recognized.
+        self._one_row = known is not None and not (self.timed or self.sample.data)
+        self._reference = known.result[None] if known and self._one_row and not trusted else None
+        if self._reference is None and not trusted:
+            self._reference = self._fingerprint()
+
+    def _adopt(self, sample: Point) -> None:
+        self._find_uses()
+        used = {key: values for key, values in sample.data.items() if self._reads(key)}
+        #: Its data are those that the function reads.
+        self.sample = sample._replace(data=used)
+
+    def _row(self, moved: bool) -> dict[str, Tensor]:
+        """Return the arguments of ``single`` by name: at the sample, or ``moved`` a little."""
+        x, theta = self.sample.x[0], self.sample.theta[0]
+        if moved:
+            x, theta = 1.03 * x + 0.01 * (x == 0), 1.03 * theta + 0.01 * (theta == 0)
+        data = {name: values[0] for name, values in self.sample.data.items()}
+        return {"x": x, "theta": theta, "t": self.time(self.sample).reshape(()), **data}
+
+    def _context(self) -> recognition.Context:
+        kind = type(self), self._writes_checked, self.shape, *self.sample.data
+        return recognition.Context(kind, set(map(storage_of, (*self.estimated, *self.given))))
+
+    def _recognize(self, sample: Point) -> recognition.Recognized | None:
+        """Take over the checks and the tape of an earlier function that made the same calls."""
+        self._adopt(sample)
+        self._kind, self._tape = self._context(), None
+        if self._compiled or not sample.x.is_cpu:
+            return None
+        with calling.substituted(calling.slots(self.function), {}):  # undoes any assignment
+            known = recognition.recognize(self.single, self._row(moved=True), self._kind)
+        if known is not None:
+            self.profile, self._tape = known.note, known.tape
+        return known
+
+    def tape(self) -> Tape:
+        """Return the operations that the function performs on a row, or raise ``Unsupported``."""
+        if self._tape is None:
+            kind = None if self._reached or self._compiled else self._kind
+            self._tape = recognition.recorded(self.single, self._row(False), kind, self.profile)
+        return self._tape
 
     def identity(self) -> Binding:
         """Return the function that reads the whole state, at the same kind of point."""
@@ -301,6 +344,8 @@ class Binding:
     @torch.no_grad()
     def _fingerprint(self) -> Tensor:
         """Return values near the sample. At the sample alone, a zero could hide a factor."""
+        if self._one_row:
+            return self.single(*self._row(moved=True).values())[None]
         x, theta = nearby(self.sample.x, 2), nearby(self.sample.theta, 2)[1]
         t = self.time(self.sample)
 

@@ -35,7 +35,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def power_of_two(rhs: Tensor) -> Tensor:
-    """Return a scale of each row. bᵀA b soon leaves the range of float32, and this loses no digit."""
+    """Return a scale of each row that loses no digit. bᵀA b soon leaves the range of float32."""
     largest = rhs.detach().amax(1).maximum(-rhs.detach().amin(1))
     return largest.log2().floor().exp2().where(largest > 0, 1)
 

@@ -23,8 +23,8 @@ def _positive(value: float, name: str) -> float:
 class KuramotoSivashinsky(nn.Module):
     """u_t = -u u_x - u_xx - u_xxxx, at ``n`` points of a ring of this ``length``.
 
-    A step of ``dt`` is one of Cox and Matthews' ETDRK4, whose coefficients are contour integrals, as
-    in Kassam and Trefethen. The defaults are chaotic.
+    A step of ``dt`` is one of Cox and Matthews' ETDRK4, whose coefficients are contour integrals,
+    as in Kassam and Trefethen. The defaults are chaotic.
 
     Example:
         >>> model = da.models.KuramotoSivashinsky()

@@ -19,7 +19,7 @@ from torchda.jit.codegen.loops import AlongState
 from torchda.jit.ir import derivatives
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.graph import ZERO, Graph
-from torchda.jit.ir.tape import Tape, record
+from torchda.jit.ir.tape import Tape
 from torchda.jit.ir.trace import trace
 from torchda.jit.llvm import Kernel
 
@@ -51,13 +51,6 @@ def map_kernel(
     return _kernel(layout, Routine(graph, stores), widths, [len(nodes) for nodes in outputs])
 
 
-def tape_of(binding: Binding) -> Tape:
-    sample = binding.sample
-    inputs = {"x": sample.x[0], "theta": sample.theta[0], "t": binding.time(sample).reshape(())}
-    inputs |= {name: values[0] for name, values in sample.data.items()}
-    return record(binding.single, inputs, sample.x.dtype)
-
-
 class TracedFunction(AcceleratedFunction):
     """A function as a graph. It is recorded anew for each solve, so it is never stale."""
 
@@ -65,7 +58,7 @@ class TracedFunction(AcceleratedFunction):
 
     def __init__(self, binding: Binding, engine: Fallback, tape: Tape | None = None) -> None:
         super().__init__(binding, engine)
-        tape = tape or tape_of(binding)
+        tape = tape or binding.tape()
         self.dtype, self.trace = binding.sample.x.dtype, trace(tape, self.kind)
         self.key, self.graph = self.trace.key, self.trace.graph
         self.indexed_by = self.trace.indexed_by

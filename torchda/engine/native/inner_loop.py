@@ -22,7 +22,7 @@ from torchda.jit.llvm import INDEX, Array, Kernel, Value
 
 
 class NormalEquations(NamedTuple):
-    """(S Jᵀ W J S + diag(ridge)) x = rhs, for diagonal S and W. Each has a row per member, or one."""
+    """(S Jᵀ W J S + diag(ridge)) x = rhs, for diagonal S and W. Each has a row per member."""
 
     spread: Tensor  #: S
     weight: Tensor  #: W. Where it is 0, so is the product, whatever J is.

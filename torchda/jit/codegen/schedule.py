@@ -44,7 +44,7 @@ class Loop:
 
 
 class Call(NamedTuple):
-    """An ``ArrayOperation``. Each operand is a place and a position in it, and its result a place."""
+    """An ``ArrayOperation``. An operand is a place and a position in it; the result a place."""
 
     node: int
     operands: list[tuple[int, int]]

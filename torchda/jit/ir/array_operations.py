@@ -28,7 +28,7 @@ class Arrays(Protocol):
 
 
 class ArrayOperation(ABC):
-    """An operation that reads whole arrays. As written here, it is linear in all of them at once."""
+    """An operation that reads whole arrays. By default it is linear in all of them at once."""
 
     @property
     @abstractmethod
@@ -210,7 +210,7 @@ class Fourier(ArrayOperation):
 class RealFourier(ArrayOperation):
     """Y_k = c_k Σ_j x_j exp(-2πi j k / n) for k = 0 .. n / 2, of ``outer`` rows of even length.
 
-    c_k is ``edge`` at both ends and ``interior`` between. Y is the real and then the imaginary part.
+    c_k is ``edge`` at both ends and ``interior`` between. Y is its real, then its imaginary part.
     The ``inverse`` is the transpose of this map, from two operands to real rows.
     """
 

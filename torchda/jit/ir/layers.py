@@ -89,7 +89,7 @@ def _each_axis(value: int | Sequence[int], axes: int) -> list[int]:
 
 
 class _Filter:
-    """Where each tap of a filter falls on the last axes of an array that is padded with ``fill``."""
+    """Where each tap of a filter falls on the last axes of an array, padded with ``fill``."""
 
     def __init__(
         self,
@@ -121,7 +121,7 @@ class _Filter:
         return self.padded[(..., *(slice(i, i + (n - 1) * s + 1, s) for i, n, s in steps))]
 
     def phases(self) -> Iterator[tuple[list[int], Tensor, Tensor]]:
-        """Yield each set of taps that read the same subgrid, that subgrid, and their shifts on it."""
+        """Yield each set of taps that read one subgrid, that subgrid, and their shifts on it."""
         taps, stride = (
             torch.tensor(self.taps, device="cpu"),
             torch.tensor(self.stride, device="cpu"),
@@ -134,7 +134,7 @@ class _Filter:
 
 
 def _correlate(graph: Graph, window: _Filter, weight: Tensor, groups: int) -> Tensor:
-    """Apply ``(out, in / groups, taps)`` to the flattened grid, and drop what wraps around a row."""
+    """Apply ``(out, in / groups, taps)`` to the flattened grid, and drop what wraps around."""
     parts = []
     for taps, grid, shifts in window.phases():
         grid = grid.transpose(0, 1).contiguous()
@@ -247,7 +247,7 @@ def _resample(name: str, axes: int, graph: Graph, x: Tensor, *args: Any) -> Tens
 
 
 def _selection(name: str) -> Callable[..., Tensor]:
-    """The rule of an operator that only picks elements, but that torch has for real numbers only."""
+    """The rule of an operator that only picks elements, but that takes only real numbers."""
     return lambda graph, ids, *args: getattr(torch.ops.aten, name)(ids.double(), *args).long()
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchda.core.errors import Unsupported
 from torchda.jit.ir import complex_rules, lowering, tables
+from torchda.jit.ir.call_log import CallLog, View, layout_of
 from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
 from torchda.jit.ir.indexing import ScalarIndices
 
@@ -88,6 +90,15 @@ class Weight(NamedTuple):
         return tensor[tuple(map(slice, self.held.own))].flatten()
 
 
+class Read(NamedTuple):
+    """Numbers that a tape took from a tensor of a log: into ``target``, or else into its key."""
+
+    view: View | None
+    version: int
+    target: Held | None
+    part: str | None = None
+
+
 class AtenCall(NamedTuple):
     """One call of an ATen operator."""
 
@@ -111,6 +122,8 @@ class Tape:
     weights: list[Weight]
     key: str  #: equal for two tapes that the same kernels serve
     looks_up_weights: bool  #: whether one of ``weights`` is read at an index that varies
+    weight_starts: frozenset[int]
+    reads: list[Read]  #: empty unless it was recorded with a log
 
 
 def _is_complex(value: Any) -> bool:
@@ -120,8 +133,11 @@ def _is_complex(value: Any) -> bool:
 
 
 class _Recorder(Observer):
-    def __init__(self, dtype: torch.dtype) -> None:
+    def __init__(self, dtype: torch.dtype, log: CallLog | None) -> None:
         super().__init__()
+        self.log = log
+        self.reads: list[Read] = []
+        self.written_out: set[int] = set()  # the storages that have ever been literal
         self.dtype, self.busy = dtype, False
         self.failure = ""
         self.operations: list[AtenCall] = []
@@ -161,6 +177,22 @@ class _Recorder(Observer):
         stride = (*(2 * step for step in stride), 1)
         return Tracked(number, (*shape, 2), stride, 2 * offset, detached, True, tensor.is_conj())
 
+    def _note_read(self, tensor: Tensor, target: Held | None, part: str | None = None) -> None:
+        """Literals need no note: they follow from the calls, and from what ``finish_log`` adds."""
+        if self.log is not None and storage_of(tensor) not in self._literal:
+            version = 0 if tensor.is_inference() else tensor._version
+            self.log.complete &= not tensor.is_inference()
+            self.reads.append(Read(self.log.view(tensor), version, target, part))
+
+    def finish_log(self, log: CallLog) -> None:
+        """Account for the tensors that reached the function by another way than a torch call."""
+        for number in log.outside:
+            tensor = log.tensors[number]
+            log.complete &= not self.tracks(tensor) and not tensor.is_inference()
+            if log.complete and storage_of(tensor) in self.written_out:
+                view = View(number, layout_of(tensor), layout_of(tensor)[:3])
+                self.reads.append(Read(view, 0, None))
+
     def _hold_parts(self, tensor: Tensor) -> HeldParts:
         """A factor such as 1j * k then costs half the products."""
         live = tensor.requires_grad and torch.is_grad_enabled()
@@ -168,6 +200,9 @@ class _Recorder(Observer):
             self._hold(tensor, part) if live or getattr(tensor, part).any() else None
             for part in ("real", "imag")
         )
+        for part, held in (("real", re), ("imag", im)):
+            if held is None:
+                self._note_read(tensor, None, part)
         return HeldParts(re, im, tuple(tensor.shape))
 
     def _hold(self, tensor: Tensor, part: str | None = None) -> Held:
@@ -188,6 +223,7 @@ class _Recorder(Observer):
                 self._held_count += -self._held_count % OVERRUN
             self._held[key] = Held(self._held_count, own, shape, storage in self._literal)
             self._held_count += len(values)
+            self._note_read(tensor, self._held[key], part)
             self.shared.append(values)
             self._seen.append(StorageWeakRef(tensor.untyped_storage()))
             if live:
@@ -206,6 +242,7 @@ class _Recorder(Observer):
         if index:
             copy = value.numpy().copy()
             self.digest.update(copy.tobytes())
+            self._note_read(value, None)
             return lowering.IndexArgument(copy)
         if not self.tracks(value):
             return self._hold_parts(value) if value.is_complex() else self._hold(value)
@@ -261,6 +298,9 @@ class _Recorder(Observer):
             if tensor.layout == torch.strided:
                 (self._literal.add if literal else self._literal.discard)(storage_of(tensor))
                 self._seen.append(StorageWeakRef(tensor.untyped_storage()))
+                self.written_out.update([storage_of(tensor)] * literal)
+        if name == "_local_scalar_dense" and self.log is not None:
+            self.log.complete = False  # torch may have read the number inside one call
         return result
 
     def _record(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -393,24 +433,46 @@ def _reject_custom_derivatives(output: Tensor) -> None:
             stack.extend(parent for parent, _ in node.next_functions)
 
 
-def record(call: Callable[..., Tensor], inputs: dict[str, Tensor], dtype: torch.dtype) -> Tape:
+def as_leaves(inputs: dict[str, Tensor]) -> list[Tensor]:
+    return [x.detach().clone().requires_grad_(x.is_floating_point()) for x in inputs.values()]
+
+
+def record(
+    call: Callable[..., Tensor],
+    inputs: dict[str, Tensor],
+    dtype: torch.dtype,
+    log: CallLog | None = None,
+) -> Tape:
     """Record ``call(*inputs.values())`` at these example values, or raise ``Unsupported``.
 
-    The first input is the state.
+    The first input is the state. The torch calls are noted in ``log``.
     """
-    recorder = _Recorder(dtype)
     with torch.enable_grad():
-        leaves = [x.detach().clone().requires_grad_(x.is_floating_point()) for x in inputs.values()]
+        leaves = as_leaves(inputs)
+        recorder = _Recorder(dtype, log)
+        if log is not None:
+            log.start(leaves)
+            log.ignores = lambda: recorder.busy
         named = dict(zip(inputs, map(recorder.track, leaves), strict=True))
         recorder.from_state.update(map(storage_of, leaves[:1]))
         try:
-            with ScalarIndices(recorder.tracks), _BypassGuard(recorder), recorder:
+            with (
+                ScalarIndices(recorder.tracks),
+                _BypassGuard(recorder),
+                recorder,
+                log or nullcontext(),
+            ):
                 result = call(*leaves)
         except Exception as error:  # noqa: BLE001 - the function has just run in eager
             recorder.failure = recorder.failure or f"tracing it failed ({error})"
+        if log is not None:
+            log.ignores = bool  # or the log and the recorder would keep each other's tensors
         if recorder.failure:
             raise Unsupported(recorder.failure)
         _reject_custom_derivatives(result)
+        if log is not None:
+            log.finish(result)
+            recorder.finish_log(log)
         output = recorder.operand(result)
     recorder.digest.update(repr((dtype, named, recorder.operations, output)).encode())
     shared = torch.cat([*recorder.shared, torch.zeros(OVERRUN, dtype=dtype, device="cpu")])
@@ -423,4 +485,6 @@ def record(call: Callable[..., Tensor], inputs: dict[str, Tensor], dtype: torch.
         weights=recorder.weights,
         key=recorder.digest.hexdigest(),
         looks_up_weights=recorder.looks_up_weights,
+        weight_starts=frozenset(weight.held.start for weight in recorder.weights),
+        reads=recorder.reads,
     )

@@ -193,7 +193,7 @@ class StrongObjective(WindowObjective, DenseObjective):
         return Linear(_joined([misfit.value for misfit in misfits]), push, pull, inner_loop)
 
     def _inner_loop(self, linear: Linear, misfits: list[Misfit], members: Tensor | None) -> Any:
-        """Return the kernel's ``minimize(ridge, rhs, limit, most)`` for this objective, if it has one."""
+        """Return the kernel's ``minimize(ridge, rhs, limit, most)``, if there is one."""
         assert linear.inner_loop is not None
         if (minimize := linear.inner_loop()) is None:
             return None
