@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchda as da
-from torchda.engine import Engine, RowFunction, backend, expecting_solves
+from torchda.engine import Binding, Engine, Point, RowFunction, backend, expecting_solves
 from torchda.engine.interpreted import InterpretedFunction
 from torchda.engine.native.function import LoopedFunction, UnrolledFunction
 
@@ -48,3 +48,46 @@ def test_the_benchmarks_pose_the_same_problem_to_the_peer():
     theirs = strong.peers.scipy_loop(case._replace(background_var=0.01))(*rows)
     torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
     assert backends.solver(backends.twin(10, 2), "eager")()[0] == "eager"
+
+
+def network(x, weight=torch.ones(40, 64) / 64):  # noqa: B008
+    return x + (x @ weight).tanh() @ weight.T
+
+
+def spectral(x):
+    return torch.fft.irfft(0.9 * torch.fft.rfft(x.tanh()), x.shape[1])
+
+
+@pytest.mark.parametrize("model", [network, spectral])
+@pytest.mark.parametrize("need", ["values", "products", "matrix"])
+def test_networks_and_transforms_are_looped(model, need):
+    seen, x = da.Observations(torch.ones(1, 40), [20], 1.0), torch.ones(8, 40)
+    strong, weak = da.StrongConstraint(model, seen, x, 1.0), da.WeakConstraint(model, seen, x, 1, 1)
+    for problem in (strong, weak):
+        assert type(problem.bind(Engine("native"), need).step) is LoopedFunction
+    assert type(da.LeastSquares(model, x).bind(Engine("native"), need).function) is LoopedFunction
+
+
+def test_a_profile_counts_transforms():
+    x = torch.ones(1, 64)
+    assert Binding(spectral, "model", Point(x, x[:, :0])).profile.transforms == 2 * 64 * 6
+
+
+def test_no_build_starts_that_the_limits_or_the_operators_cannot_pay_for(monkeypatch):
+    def first_choice(instruments, inner, **limits):
+        monkeypatch.setattr(backend, "_paid", OrderedDict())
+        steps = range(60, 0, -60 // instruments)
+        seen = [da.Observations(torch.ones(1, k), [k], 1.0, range(k)) for k in steps]
+        problem = da.StrongConstraint(lambda x: x - 0.1 * x.roll(1, 1), seen, torch.ones(999), 1.0)
+        solver = da.GaussNewton(step=da.ConjugateGradient(max_iterations=inner))
+        with pytest.raises(StopIteration) as stop:
+            da.solve(problem, solver, **limits)
+        return stop.value.value
+
+    def adopt(self, bindings, work):
+        raise StopIteration(self._candidates(bindings, work)[0])
+
+    monkeypatch.setattr(Engine, "adopt", adopt)
+    assert first_choice(1, None) == "looped"
+    assert first_choice(1, 5, max_iterations=2) == "eager"
+    assert first_choice(60, None, ftol=1e-4) == "eager"

@@ -9,6 +9,7 @@ import contextlib
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
+from dataclasses import replace
 
 from torchda.core.errors import Unsupported
 from torchda.core.timeline import Timeline
@@ -37,9 +38,9 @@ _FORMS = {
     "eager": "eager",
 }
 
-# For each function seen lately and each native form, the seconds of its build that are amortized:
-# all once it is built, and before that the time that solves without it have lost.
-_paid: OrderedDict[tuple[str, str, bool], float] = OrderedDict()
+# For each set of functions seen lately and each native form, the seconds of its build that are
+# amortized: all once it is built, and before that the time that solves without it have lost.
+_paid: OrderedDict[tuple[tuple[str, ...], str, bool], float] = OrderedDict()
 _REMEMBERED = 256
 _repeats: ContextVar[int | None] = ContextVar("repeats", default=None)
 
@@ -94,6 +95,9 @@ def _caveat(functions: Sequence[RowFunction]) -> str:
 class Engine:
     """Puts the functions of one problem on one back end, and records which and why."""
 
+    #: How many evaluations the solver expects to make, if it knows better than a ``Workload``.
+    evaluations: int | None = None
+
     def __init__(self, requested: str = "auto") -> None:
         if requested not in BACKENDS:
             raise ValueError(f"backend must be one of {BACKENDS}, but it is {requested!r}")
@@ -131,11 +135,11 @@ class Engine:
             raise Unsupported(f"its data is on {binding.sample.x.device}, not the CPU")
         return binding.tape()
 
-    def _candidates(self, binding: Binding, work: Workload) -> list[str]:
+    def _candidates(self, bindings: Sequence[Binding], work: Workload) -> list[str]:
         """Return the forms to try, the fastest first. Small solves in a row add up to a build."""
         if self.requested in ("eager", "compile"):
             return [self.requested]
-        cost = costs(binding, work)
+        cost = costs(bindings, replace(work, evaluations=self.evaluations or work.evaluations))
         forms = [form for form in cost if self.requested in ("auto", _FORMS[form])] or ["unrolled"]
         times = _repeats.get()
         if times is not None or self.requested != "auto":
@@ -143,7 +147,7 @@ class Engine:
             return sorted(forms, key=lambda form: total.get(form, 0))
         seconds = {form: sum(cost[form]) for form in forms}
         try:
-            key = self._tape(binding).key
+            key = tuple(self._tape(binding).key for binding in bindings)
         except Unsupported:
             return sorted(forms, key=seconds.__getitem__)
         entries = {f: (key, f, work.vectors > 0) for f in forms if _FORMS[f] == "native"}
@@ -160,7 +164,7 @@ class Engine:
     def adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
         """Choose the back end by ``work``, which describes the first function, and convert all."""
         self.bindings, refusals = list(bindings), {}
-        for form in self._candidates(bindings[0], work):
+        for form in self._candidates(bindings, work):
             self._form, name = form, _FORMS[form]
             try:
                 functions = [self._converted(bindings[0], derived=work.vectors > 0)]

@@ -6,7 +6,8 @@ choose, run ``python -m experiments.benchmarks.backends``.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torchda.engine.binding import Binding
@@ -34,34 +35,67 @@ class Cost(NamedTuple):
     run: float
 
 
-def costs(binding: Binding, work: Workload) -> dict[str, Cost]:
-    """Return the cost of each form that could run the function."""
-    profile = binding.profile
+def costs(bindings: Sequence[Binding], work: Workload) -> dict[str, Cost]:
+    """Return the cost of each form that could run a function and the operators that follow it.
+
+    ``work`` describes the first. The operators are taken to share a call at every second step.
+    """
+    first, *operators = bindings
+    shared = replace(work, calls=max(1, work.calls // max(1, 2 * len(operators))))
+    parts = [_costs(first, work), *(_costs(operator, shared) for operator in operators)]
+    total = {}
+    for form in parts[0]:
+        if all(form in part for part in parts):
+            build, run = map(sum, zip(*(part[form] for part in parts), strict=True))
+            fixed = _fixed_cost(form, work)
+            total[form] = Cost(fixed.build + build, fixed.run + run)
+    if "unrolled" in total and not work.flow and _size(first) <= ALWAYS_UNROLLED:
+        del total["looped"]
+    return total
+
+
+def _size(binding: Binding) -> int:
+    return binding.profile.elements + binding.profile.products
+
+
+def _fixed_cost(form: str, work: Workload) -> Cost:
+    """Return what a solve takes in this form, whatever its functions are."""
+    derived = work.vectors > 0
+    if form in ("unrolled", "looped"):
+        return Cost(0.35 if derived else 0.2, work.evaluations * 40e-6 * work.flow)
+    # Small systems are factored far faster in a native kernel than by LAPACK.
+    algebra = work.evaluations * (3e-4 + work.rows * 4e-6) * derived
+    return Cost({"compile": 25, "interpreted": 0.01, "eager": 0}[form], algebra)
+
+
+def _costs(binding: Binding, work: Workload) -> dict[str, Cost]:
+    """Return what one function adds to the cost of each form that can hold it."""
+    profile, size = binding.profile, _size(binding)
     operations, elements, products = profile.operations, profile.elements, profile.products
     steps, derived = work.evaluations * work.calls, work.vectors > 0
     passes = steps * (0.4 + work.vectors)  # of a derivative, for each row
+    row_passes = passes * work.rows / (1 if binding.sample.x.is_cpu else 50)
     overhead = steps * operations * (15e-6 if derived else 4e-6)
-    arithmetic = passes * work.rows * (elements + products / 20) * 2.6e-9
-    if not binding.sample.x.is_cpu:
-        arithmetic /= 50
-    # Small systems are factored far faster in a native kernel than by LAPACK.
-    algebra = work.evaluations * (3e-4 + work.rows * 4e-6) if derived else 0
-    found = {"eager": Cost(0, overhead + arithmetic + algebra)}
-    found["compile"] = Cost(35, overhead / 4 + arithmetic / 3 + algebra)
+    elementwise = row_passes * elements * 2.6e-9
+    # torch.compile calls the same library for these as eager does.
+    library = row_passes * (products * 1.3e-10 + profile.transforms * 4e-10)
+    found = {"eager": Cost(0, overhead + elementwise + library)}
+    found["compile"] = Cost(10, overhead / 4 + elementwise / 3 + library)
     if not binding.sample.x.is_cpu:
         return found
 
-    size = elements + products
-    fixed, effort = (0.4, 1) if derived else (0.2, 0.25)
+    effort = 1 if derived else 0.25
+    launches = 0 if work.flow else steps * 40e-6
+    # The elements of a short state are too few to fill loops.
+    each = operations * 4e-9 + (elements + profile.transforms) * 1.3e-10 + products * 8e-11
+    found["looped"] = Cost(effort * (0.05 + operations * 2e-3), launches + row_passes * each)
+    if profile.transforms:
+        return found
     if work.whole and work.flow:
         each = 3e-6 + size * (2 + binding.inputs) * 3e-8
-        found["interpreted"] = Cost(0.01 + size * 5e-5, steps * work.rows * each + algebra)
-    launches = (work.evaluations if work.flow else steps) * 40e-6
-    build = fixed + effort * size * 3.3e-4 * (1 + size / 8_000)
-    found["unrolled"] = Cost(build, launches + passes * max(work.rows, 4) * size * 5e-11)
-    if work.flow or size > ALWAYS_UNROLLED:
-        # A product's terms, and the elements of a short state, are too few to fill loops.
-        each = operations * 4e-9 + elements * 1.3e-10 + products * 5e-10
-        build = fixed + effort * (operations * 3e-3 + products / max(elements, 1) * 0.1)
-        found["looped"] = Cost(build, launches + passes * work.rows * each)
+        found["interpreted"] = Cost(size * 5e-5, steps * work.rows * each)
+    # The code of a long product does not fit in the cache of instructions.
+    each = size * 5e-11 * (1 + products / 10_000)
+    build = effort * size * 3.3e-4 * (1 + size / 8_000)
+    found["unrolled"] = Cost(build, launches + passes * max(work.rows, 4) * each)
     return found

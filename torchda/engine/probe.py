@@ -5,6 +5,7 @@ A ``Binding`` runs this when it is made. ``costs`` reads the measurements.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
 
 _ADVICE = "If it has dropout or batch norm, call .eval() on it first"
 _PRODUCTS = ("mm", "addmm", "bmm", "mv", "convolution")
+_TRANSFORMS = ("_fft_r2c", "_fft_c2r", "_fft_c2c")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Profile:
     operations: int  #: tensor operations, views included
     elements: int  #: numbers written
     products: int  #: multiplications inside matrix products and convolutions
+    transforms: int = 0  #: the sum of n log₂ n over Fourier transforms of n real numbers
 
 
 class Impure(ValueError):
@@ -41,7 +44,7 @@ class _Guard(Observer):
     def __init__(self, name: str) -> None:
         super().__init__()
         self.name = name
-        self.operations = self.elements = self.products = 0
+        self.operations = self.elements = self.products = self.transforms = 0
         self._own: set[int] = set()
 
     def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -69,6 +72,11 @@ class _Guard(Observer):
             if name in _PRODUCTS:
                 inner = args[1].shape[1:].numel() if "weight" in given else args[-2].shape[-1]
                 self.products += size * inner
+            elif name in _TRANSFORMS:
+                signal = result if name == "_fft_c2r" else args[0]
+                length = math.prod(signal.shape[axis] for axis in given["dim"])
+                numbers = signal.numel() * (1 + signal.is_complex())
+                self.transforms += numbers * max(length - 1, 1).bit_length()
         return result
 
 
@@ -108,7 +116,7 @@ def profile(
             store[key] = old
     if rebound:
         raise Impure(f"{name} changes its own buffer {rebound[0]!r} when it is called. {_ADVICE}")
-    counts = guard.operations, guard.elements // 2, guard.products // 2
+    counts = guard.operations, guard.elements // 2, guard.products // 2, guard.transforms // 2
     return Profile(together.shape[1], *counts), together
 
 

@@ -30,6 +30,8 @@ NEGLIGIBLE_DECREASE = 0.005
 LONG_RECORD_LEVEL = 1e-11
 #: The factor by which the undamped step may miss an ``ftol`` or ``xtol`` that the step taken met.
 TOLERANCE_MARGIN = 100
+#: An ``ftol`` or ``xtol`` of at least this ends a descent long before the default test.
+LOOSE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,12 @@ class Limits:
         if self.max_iterations is not None:
             return self.max_iterations
         return default if self.max_evaluations is None else math.inf
+
+    def expected_iterations(self) -> int:
+        """Return about how many iterations an easy problem takes, to choose a back end by."""
+        loose = max(self.ftol or 0, self.xtol or 0) >= LOOSE_TOLERANCE
+        affordable = math.inf if self.max_evaluations is None else self.max_evaluations // 2
+        return int(max(1, min(6 if loose else 20, self.iterations(), affordable)))
 
     def within_budget(self, status: Tensor, evaluations: Tensor) -> Tensor:
         """End the running members that cannot afford to reach so many ``evaluations``."""

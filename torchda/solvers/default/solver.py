@@ -46,6 +46,7 @@ class Default(Solver):
     def run(self, problem: Problem, run: Run) -> Outcome:
         kind = next(kind for kind in STRATEGIES if isinstance(problem, kind))
         strategy = STRATEGIES[kind](step_for(problem))
+        run.engine.evaluations = run.limits.expected_iterations() * strategy.step.evaluations()
         objective = problem.bind(run.engine, strategy.step.need)
         minimize = functools.partial(_minimize, strategy)
         return Outcome.of(objective, minimize_without_tails(objective, run, minimize))

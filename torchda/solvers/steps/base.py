@@ -50,6 +50,10 @@ class Step(ABC):
         """
         return objective.product_bytes()
 
+    def evaluations(self) -> int:
+        """Return about how many passes over the model a step takes, to choose a back end by."""
+        return 20 if self.need == "products" else 1
+
 
 @dataclass(frozen=True)
 class Direct(Step):

@@ -124,6 +124,10 @@ class ConjugateGradient(Step):
         absolute = self.criterion == "absolute_gradient"
         return self.tolerance * (torch.ones_like(first) if absolute else first)
 
+    def evaluations(self) -> int:
+        usual = super().evaluations() * (1 if self.tolerance >= 0.01 else 3)
+        return 1 + min(usual, self.max_iterations or usual)
+
     def system(
         self, objective: Objective, scaled: bool, generator: torch.Generator | None
     ) -> System:
