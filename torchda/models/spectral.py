@@ -107,7 +107,8 @@ class Vorticity(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         shape, h = (self.n, self.n), self.dt
-        require_size(self, x.flatten(1), self.n**2)
+        if x.shape[-2:] != shape:
+            require_size(self, x, self.n**2)
         kx, ky, kept = self.kx.to(x), self.ky.to(x), self.kept.to(x)
         squared = kx**2 + ky**2
         inverse = kept / squared.clamp(min=1)
