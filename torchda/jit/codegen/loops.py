@@ -13,8 +13,9 @@ import torch
 
 from torchda.jit.codegen import routines, tiling
 from torchda.jit.codegen.emit import Emitter
+from torchda.jit.codegen.fusion import Loop
 from torchda.jit.codegen.layout import Layout, Routine
-from torchda.jit.codegen.schedule import Call, Loop, Phase, schedule
+from torchda.jit.codegen.schedule import Call, Phase, schedule
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.moves import ARRAY, BITS, Integers, Move
 from torchda.jit.llvm import INDEX, Array, Builder, Rows, Size, Value, vector_lanes

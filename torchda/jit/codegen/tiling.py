@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchda.jit.codegen.schedule import Loop
+from torchda.jit.codegen.fusion import Loop
 from torchda.jit.ir.moves import ARRAY, BITS, Integers, Move
 
 TILE_SIZES = (1024, 4096, 16384, 65536)
