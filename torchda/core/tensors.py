@@ -185,6 +185,11 @@ def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
     return torch.from_numpy(values).to(like.device, like.dtype)
 
 
+def fixed_signs(like: Tensor, width: int) -> Tensor:
+    """Return a row of ±1 for all members, whose results must not depend on their places."""
+    return fixed_noise(like.new_empty(1, width)).sign()
+
+
 def row_sums(tensor: Tensor) -> Tensor:
     """Sum along the last axis. On short rows a product is several times faster than ``sum``."""
     width = tensor.shape[-1]

@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,8 +29,6 @@ class Linear(NamedTuple):
     value: Tensor
     push: Callable[[Tensor], Tensor]  #: J v, from ``(rows, n + k)`` to ``(rows, m)``
     pull: Callable[[Tensor], Tensor]  #: Jᵀ w, from ``(rows, m)`` to ``(rows, n + k)``
-    #: Where a kernel can run a whole inner loop on J, this returns what calls it, or ``None``.
-    inner_loop: Callable[[], Any] | None = None
 
 
 def join(x: Tensor, theta: Tensor) -> Tensor:

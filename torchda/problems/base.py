@@ -21,6 +21,7 @@ from torch import Tensor
 from torchda.core.calling import converted
 from torchda.core.tensors import row_sums, take
 from torchda.engine import Engine, Linear, Workload
+from torchda.engine.native.whitened_flow import WhitenedFlow
 from torchda.problems.analysis import Analysis
 from torchda.problems.bounds import Bounds
 from torchda.problems.system import System
@@ -147,6 +148,8 @@ class Objective(ABC):
     model_errors: int = 0
     #: The lowest and highest ``z``, each ``(members or 1, unknowns)``.
     bounds: Bounds | None = None
+    #: The cost and a whole inner loop as kernels, if the objective has that form.
+    whitened: WhitenedFlow | None = None
 
     @abstractmethod
     def start(self) -> Tensor:

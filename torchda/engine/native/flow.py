@@ -13,17 +13,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchda.core.errors import Unsupported
 from torchda.core.memory import capacity, large_empty
 from torchda.core.tensors import fixed_noise
 from torchda.core.timeline import Timeline
-from torchda.engine.accelerated import all_agree, checked_kernel, verified
+from torchda.engine.accelerated import all_agree, checked_kernel
 from torchda.engine.flow import TAPE_SHARE, Flow, Output
 from torchda.engine.function import Linear, join
-from torchda.engine.native import inner_loop
 from torchda.engine.native.flow_kernels import COLUMN, SORTED, FlowKernel, WindowWriter
-from torchda.engine.native.function import LoopedFunction, TracedFunction
-from torchda.engine.native.inner_loop import InnerLoopWriter, Minimize, NormalEquations
+from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.stepping import StepInputs
 from torchda.jit.ir.tape import OVERRUN
 
@@ -79,9 +76,9 @@ class NativeFlow(Flow):
         return self._kernels[kinds]
 
     def _bound(self, kinds: Sequence[str], kernels: list[FlowKernel]) -> list[FlowKernel]:
-        return list(map(self._bind, kinds, kernels))
+        return list(map(self.bind, kinds, kernels))
 
-    def _bind(self, kind: str, built: FlowKernel) -> FlowKernel:
+    def bind(self, kind: str, built: FlowKernel) -> FlowKernel:
         """Fix the window, and for a Jacobian the blocks in which its vectors go through it."""
         arguments, work = self.arguments, (self.steps + 1) * self.step.trace.size
         if kind in ("forward", "reverse"):
@@ -135,7 +132,7 @@ class NativeFlow(Flow):
         length = self.steps * built.per_step + len(self.table) * built.per_reading
         return -(-members // built.together) * built.together * length + OVERRUN
 
-    def _fits(self, built: FlowKernel, members: int) -> bool:
+    def fits(self, built: FlowKernel, members: int) -> bool:
         """Whether there is room for the record. If not, the loop over time runs in Python."""
         needed = self._record_size(built, members) * self.step.dtype.itemsize
         return needed < 2**24 or needed < TAPE_SHARE * capacity(torch.device("cpu"))
@@ -183,7 +180,7 @@ class NativeFlow(Flow):
     def _jacobian_kernel(self) -> FlowKernel | None:
         if self._chosen is None:
             built = self._built(self._direction)
-            if built and self._fits(built[0], built[0].together * torch.get_num_threads()):
+            if built and self.fits(built[0], built[0].together * torch.get_num_threads()):
                 self._chosen = built[0]
         return self._chosen
 
@@ -209,46 +206,14 @@ class NativeFlow(Flow):
             which.kernel(rows, which.work, vector=vector, result=result, **kept)
             return result
 
-        looped = isinstance(self.step, LoopedFunction)
         return Linear(
             self._value(built[0], x0, theta, members, record=record),
             functools.partial(product, built[1], self.size),
             functools.partial(product, built[2], self.step.inputs),
-            functools.partial(self._inner_loop, kept) if looped else None,
         )
-
-    def _inner_loop(self, kept: dict[str, Any]) -> Minimize | None:
-        """Return conjugate gradients on the linearization whose arguments are ``kept``."""
-        if ("inner",) not in self._kernels:
-            functions = [self.step, *self.functions]
-            key = "inner loop", *(f.key for f in functions)
-
-            def write() -> FlowKernel:
-                return InnerLoopWriter(functions).write()
-
-            try:
-                built = [verified(key, write, self._check_inner_loop)]
-            except Unsupported:
-                built = []
-            self._kernels["inner",] = self._bound(["inner"], built) if built else None
-        found = self._kernels["inner",]
-        return functools.partial(inner_loop.minimize, found[0], kept) if found else None
-
-    def _check_inner_loop(self, built: FlowKernel) -> bool:
-        """One iteration goes along the right-hand side, as far as the checked products say."""
-        native, _, x, theta = self.short_window()
-        native._kernels["inner",] = native._bound(["inner"], [built])
-        linear, rhs = native.linearize(x, theta), fixed_noise(join(x, theta))
-        assert linear.inner_loop is not None
-        spread, weight = fixed_noise(rhs, 1), fixed_noise(linear.value, 2).abs()
-        image = spread * linear.pull(weight * linear.push(spread * rhs)) + spread.abs() * rhs
-        length = (rhs * rhs).sum(1, keepdim=True) / (rhs * image).sum(1, keepdim=True)
-        end = linear.inner_loop()(NormalEquations(spread, weight, spread.abs(), rhs), 0 * length, 1)
-        energy = (rhs - length * image).square().sum(1, keepdim=True)
-        return all_agree((end.x, end.energies[:, 1:]), (length * rhs, energy))
 
     def linearize(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Linear:
         built = self._built("record", "push", "pull")
-        if not built or not self._fits(built[0], x0.shape[0]):
+        if not built or not self.fits(built[0], x0.shape[0]):
             return super().linearize(x0, theta, members)
         return self._linear(built, x0, theta, members)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchda.core.tensors import fixed_noise, widen
+from torchda.core.tensors import fixed_noise, fixed_signs, widen
 from torchda.engine import Linear
 from torchda.linalg.krylov import Operator, dot
 from torchda.problems.base import Objective
@@ -89,10 +89,6 @@ class Quadratic:
         uneven = diagonal.amax(1, keepdim=True) > BADLY_SCALED * least
         return jacobi(diagonal.where(uneven, 1)) if uneven.any() else None
 
-    def _signs(self, count: int, width: int) -> Tensor:
-        # The same for every member, whose result must not depend on its place in the batch.
-        return fixed_noise(self.z.new_empty(count, 1, width)).sign()
-
     @functools.cached_property
     def diagonal(self) -> Tensor:
         """The Hessian's diagonal: exact for few unknowns, and otherwise the mean of (Jᵀ ±1)²."""
@@ -113,7 +109,7 @@ class Quadratic:
         """An estimate of |diag(H)^(1/2) z|."""
         if "diagonal" in vars(self) or self.z.shape[1] <= 4:
             return dot(self.diagonal, self.z.square()).sqrt()
-        image = self.linear.push(self.z * self._signs(1, self.z.shape[1])[0])
+        image = self.linear.push(self.z * fixed_signs(self.z, self.z.shape[1]))
         return (dot(image, image) + dot(self.z, self.objective.prior * self.z)).sqrt()
 
 

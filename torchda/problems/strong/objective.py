@@ -7,7 +7,6 @@ misfits of the instruments.
 from __future__ import annotations
 
 import copy
-import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -15,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchda.engine import Engine, Linear
-from torchda.engine.native.inner_loop import NormalEquations
 from torchda.linalg.ridge import Ridge
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, workload
@@ -28,6 +26,7 @@ from torchda.problems.strong.scaling import (
     prefers_sensitivities,
     scaled_flow,
     sensitivity_flow,
+    whitened_flow,
 )
 from torchda.problems.window import Window
 from torchda.problems.window_objective import WindowObjective
@@ -74,6 +73,9 @@ class StrongObjective(WindowObjective, DenseObjective):
                 self._carried = sensitivity_flow(problem, control, self.flow)
             else:
                 self._scaled = scaled_flow(problem, control, self.flow)
+        self.whitened = None
+        if self.need == "products" and self.definite:
+            self.whitened = whitened_flow(problem, control, self.flow)
         self.condenses = self._carried is not None
         long_record = problem.inputs is not None and self.flow.steps >= LONG_RECORD
         self.worth_polishing = not long_record
@@ -140,6 +142,8 @@ class StrongObjective(WindowObjective, DenseObjective):
         return _joined([misfit.value for misfit in self._misfits(value, members)])
 
     def cost(self, z: Tensor, members: Tensor | None = None) -> Tensor:
+        if self.whitened and (cost := self.whitened.cost(z, members)) is not None:
+            return cost
         if self._weighted:
             cost = self._weighted.cost(*self.control.decode(z, members), members)
             if cost is not None:
@@ -187,21 +191,7 @@ class StrongObjective(WindowObjective, DenseObjective):
             parts = [m.pull(part) for m, part in zip(misfits, self.split(w), strict=True)]
             return self.control.pull(linear.pull(_joined(parts)), members)
 
-        inner_loop = None
-        if linear.inner_loop is not None and self.free is None and is_diagonal(self.problem):
-            inner_loop = functools.partial(self._inner_loop, linear, misfits, members)
-        return Linear(_joined([misfit.value for misfit in misfits]), push, pull, inner_loop)
-
-    def _inner_loop(self, linear: Linear, misfits: list[Misfit], members: Tensor | None) -> Any:
-        """Return the kernel's ``minimize(ridge, rhs, limit, most)``, if there is one."""
-        assert linear.inner_loop is not None
-        if (minimize := linear.inner_loop()) is None:
-            return None
-        spread = self.control.push(self.prior.new_ones(len(linear.value), len(self.prior)), members)
-        weight = _joined([m.pull(m.push(torch.ones_like(m.value))) for m in misfits])
-        return lambda ridge, rhs, *stop: minimize(
-            NormalEquations(spread, weight, ridge, rhs), *stop
-        )
+        return Linear(_joined([misfit.value for misfit in misfits]), push, pull)
 
     def product_bytes(self) -> float:
         return super().product_bytes() + self.flow.tape_bytes()

@@ -9,8 +9,11 @@ from torchda.covariance import DiagonalCovariance
 from torchda.engine import Flow
 from torchda.engine.function import join
 from torchda.engine.native.flow import NativeFlow
+from torchda.engine.native.function import LoopedFunction
 from torchda.engine.native.scaled_flow import MAX_ENTRIES, ScaledFlow, Scaling
 from torchda.engine.native.sensitivity_flow import SensitivityFlow, Weighting
+from torchda.engine.native.whitened_flow import WhitenedFlow
+from torchda.problems.linearized.quadratic import FEW_UNKNOWNS
 from torchda.problems.strong.control import FreeControl, known_variables
 from torchda.problems.window import Window
 
@@ -53,6 +56,15 @@ def scaled_flow(window: Window, control: FreeControl, flow: Flow) -> ScaledFlow 
     if window.bounds is not None or control.states < window.n or not is_diagonal(window):
         return None
     return ScaledFlow.of(flow, lambda: _scaling(window, control), control.prior)
+
+
+def whitened_flow(window: Window, control: FreeControl, flow: Flow) -> WhitenedFlow | None:
+    """Return kernels for the cost and the inner loop, given that every unknown has a prior."""
+    if window.bounds is not None or control.states < window.n or len(control.prior) <= FEW_UNKNOWNS:
+        return None
+    if not (isinstance(flow, NativeFlow) and isinstance(flow.step, LoopedFunction)):
+        return None
+    return WhitenedFlow(flow, _scaling(window, control)) if is_diagonal(window) else None
 
 
 def _targets(window: Window) -> tuple[Tensor, Tensor]:

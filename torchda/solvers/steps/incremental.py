@@ -118,11 +118,8 @@ class ConjugateGradient(Step):
         if self.criterion == "relative_cost":
             before = cost - (inner.decrease - inner.last_decrease)
             return inner.last_decrease < self.tolerance * (1 + before)
-        return inner.norm < self._final_norm(inner.first_norm)
-
-    def _final_norm(self, first: Tensor) -> Tensor:
         absolute = self.criterion == "absolute_gradient"
-        return self.tolerance * (torch.ones_like(first) if absolute else first)
+        return inner.norm < self.tolerance * (1 if absolute else inner.first_norm)
 
     def evaluations(self) -> int:
         usual = super().evaluations() * (1 if self.tolerance >= 0.01 else 3)
@@ -143,8 +140,10 @@ class ConjugateGradient(Step):
                 objective, self.model, self.restrict, self.prolong, self.exact_gradient
             )
         preconditioner = self.preconditioner and functools.partial(_checked, self.preconditioner)
-        final_norm = None if self.criterion == "relative_cost" else self._final_norm
-        rule = InnerLoop(self.done, self.max_iterations, preconditioner, final_norm)
+        norms = {"relative_gradient": (self.tolerance, 0), "absolute_gradient": (0, self.tolerance)}
+        plain = self.model is None and preconditioner is None and not self.checkpoint
+        tolerances = norms.get(self.criterion) if plain else None
+        rule = InnerLoop(self.done, self.max_iterations, preconditioner, tolerances)
         return KrylovSystem(objective, quadratics, rule, scaled)
 
 

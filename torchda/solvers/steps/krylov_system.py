@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchda.engine.native.whitened_flow import InnerResult, InnerRule
 from torchda.linalg.direction import Direction
-from torchda.linalg.krylov import Iterate, Operator, conjugate_gradient, dot, power_of_two
+from torchda.linalg.krylov import Iterate, Operator, conjugate_gradient, dot
 from torchda.problems.base import Objective
 from torchda.problems.linearized.dense import MEMORY
 from torchda.problems.linearized.quadratic import Quadratic, Quadratics, jacobi
@@ -22,6 +23,9 @@ from torchda.solvers.steps.base import InexactSystem
 
 #: The most inner iterations, unless the user says otherwise.
 MAX_INNER = 1000
+#: The relative tolerance in a test of convergence, where priors bound the Hessian below.
+INSPECTED_TOLERANCE = 0.1
+_COLUMNS = ("inner_iterations", "inner_ratio", "inner_cost", "inner_gradient_norm")
 
 
 class InnerLoop(NamedTuple):
@@ -30,8 +34,8 @@ class InnerLoop(NamedTuple):
     done: Callable[[Tensor, Iterate], Tensor]  #: which members stop, given their first cost
     max_iterations: int | None
     preconditioner: Operator | None
-    #: Gives the norm at which each member stops from its first norm, if the rule is only that.
-    final_norm: Callable[[Tensor], Tensor] | None = None
+    #: If a kernel may run the loop: the relative and the absolute tolerance of its gradient.
+    tolerances: tuple[float, float] | None = None
 
 
 class KrylovSystem(InexactSystem):
@@ -52,8 +56,8 @@ class KrylovSystem(InexactSystem):
         self.objective, self.quadratics, self.inner = objective, quadratics, inner
         self.scaled, self.limit = scaled, min(10 * len(objective.prior), MAX_INNER)
         self._quadratic: Quadratic | None = None
-        #: The history's columns about the last inner loop, with its ``members``.
-        self._record: dict[str, Tensor] = {}
+        #: The members of the last inner loop, and what gives the history's columns about it.
+        self._last: tuple[Tensor, Callable[[], dict[str, Tensor]]] | None = None
 
     @functools.cached_property
     def _largest_diagonal(self) -> Tensor:
@@ -73,6 +77,11 @@ class KrylovSystem(InexactSystem):
         return self._quadratic, torch.arange(len(members), device=members.device)
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        most = self.inner.max_iterations or self.limit
+        rule = InnerRule(*(self.inner.tolerances or (0, 0)), most, self.gtol)
+        if result := self._in_kernel(members, z, damping, rule):
+            self._last = members, functools.partial(_history, result.iterations, result.reports)
+            return result.direction
         quadratic, rows = self._find(members, z)
         damping = z.new_zeros(len(quadratic.z), 1).index_copy_(0, rows, damping[:, None])
         precondition = self.inner.preconditioner or quadratic.preconditioner
@@ -96,61 +105,30 @@ class KrylovSystem(InexactSystem):
         minimize = functools.partial(
             conjugate_gradient,
             stop=functools.partial(self._done, quadratic),
-            max_iterations=self.inner.max_iterations or self.limit,
+            max_iterations=most,
             precondition=precondition,
             natural_norm=self.inner.preconditioner is None,
             shift=shift,
             watch=watch,
         )
-        plain = precondition is None and self.held is None and type(quadratic) is Quadratic
-        if plain and (kernel := self._kernel(quadratic)):
-            ridge = self.objective.prior + damping
-            minimize = functools.partial(self._in_kernel, kernel, quadratic, ridge, costs, norms)
         direction, end = self._direction(quadratic, rows, damping, minimize)
-        columns = {
-            "inner_iterations": end.iterations,
-            "inner_ratio": end.norm / end.first_norm,
-            "inner_cost": torch.stack(costs, 1),
-            "inner_gradient_norm": torch.stack(norms, 1),
-        }
-        self._record = {name: column[rows] for name, column in columns.items()} | {
-            "members": members
-        }
+        iterations, ratio = end.iterations, end.norm / end.first_norm
+
+        def history() -> dict[str, Tensor]:
+            columns = iterations, ratio, torch.stack(costs, 1), torch.stack(norms, 1)
+            return {name: column[rows] for name, column in zip(_COLUMNS, columns, strict=True)}
+
+        self._last = members, history
         return direction
 
-    def _kernel(self, quadratic: Quadratic) -> Any:
-        """Return what runs the whole inner loop in a kernel, if the rule to stop allows that."""
-        if self.inner.final_norm is None or self._tight_tolerance(quadratic) is not None:
-            return None
-        return quadratic.linear.inner_loop and quadratic.linear.inner_loop()
-
     def _in_kernel(
-        self,
-        kernel: Any,
-        quadratic: Quadratic,
-        ridge: Tensor,
-        costs: list[Tensor],
-        norms: list[Tensor],
-        product: Operator,
-        rhs: Tensor,
-    ) -> Iterate:
-        """As ``conjugate_gradient``, with the inner costs and norms added to the lists."""
-        assert self.inner.final_norm is not None
-        unit = power_of_two(rhs)[:, None]
-        scaled = rhs / unit
-        first_norm = dot(scaled, scaled).sqrt() * unit[:, 0]
-        limit = (self.inner.final_norm(first_norm) / unit[:, 0]).square()
-        x, decreases, energies = kernel(
-            ridge, scaled, limit, self.inner.max_iterations or self.limit
-        )
-        iterations = (~energies[:, 1:].isnan()).sum(1, keepdim=True)
-        ran = slice(int(iterations.max()) + 1)
-        decreases, lengths = decreases[:, ran] * unit * unit, energies[:, ran].sqrt() * unit
-        costs += (quadratic.cost[:, None] - decreases).unbind(1)
-        norms += lengths.unbind(1)
-        decrease, norm = (column.gather(1, iterations)[:, 0] for column in (decreases, lengths))
-        x = (x * unit).where(first_norm.isfinite()[:, None], torch.nan)
-        return Iterate(x, iterations[:, 0], norm, first_norm, decrease, decrease, norm < 0)
+        self, members: Tensor, z: Tensor, damping: Tensor, rule: InnerRule
+    ) -> InnerResult | None:
+        """Linearize and run the inner loop in one kernel, if the objective has one."""
+        whitened = self.objective.whitened
+        if whitened is None or self.inner.tolerances is None:
+            return None
+        return whitened.minimize(z, members, damping, rule)
 
     def _tight_tolerance(self, quadratic: Quadratic) -> float | None:
         """Return a tolerance that misses little of the decrease, unless any will do."""
@@ -172,6 +150,9 @@ class KrylovSystem(InexactSystem):
         return done & (above_rounding | (inner.norm < tight * inner.first_norm))
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
+        rule = InnerRule(INSPECTED_TOLERANCE, 0, self.limit, self.gtol)
+        if not damping and (result := self._in_kernel(members, z, z.new_zeros(1), rule)):
+            return result.direction
         quadratic, rows = self._find(members, z)
         precondition, ridge = quadratic.preconditioner, z.new_zeros(())
         if precondition is None:
@@ -181,7 +162,7 @@ class KrylovSystem(InexactSystem):
             )
         minimize = functools.partial(
             conjugate_gradient,
-            stop=self._tight_tolerance(quadratic) or 0.1,
+            stop=self._tight_tolerance(quadratic) or INSPECTED_TOLERANCE,
             max_iterations=self.limit,
             precondition=precondition or self.inner.preconditioner,
             natural_norm=True,
@@ -258,14 +239,24 @@ class KrylovSystem(InexactSystem):
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
         # A line search tries one direction many times. Its inner loop counts for the first.
-        record, self._record = self._record, {}
-        if not record:
+        last, self._last = self._last, None
+        if last is None:
             return {}
-        rows = _positions(members, record.pop("members"))
-        table = {name: column[rows] for name, column in record.items()}
+        rows = _positions(members, last[0])
+        table = {name: column[rows] for name, column in last[1]().items()}
         for column in table.values():
             column[rows < 0] = torch.nan if column.is_floating_point() else 0
         return table
+
+
+def _history(iterations: Tensor, reports: Tensor) -> dict[str, Tensor]:
+    """Return the history's columns for the fields of an ``InnerResult``."""
+    counts = iterations.long()[:, None]
+    reports = reports[:, : int(counts.max()) + 1]
+    ran = torch.arange(reports.shape[1], device=counts.device) <= counts
+    costs, norms = reports.where(ran[..., None], torch.nan).unbind(2)
+    columns = counts[:, 0], norms.gather(1, counts)[:, 0] / norms[:, 0], costs, norms
+    return dict(zip(_COLUMNS, columns, strict=True))
 
 
 def _positions(members: Tensor, among: Tensor) -> Tensor:
