@@ -138,7 +138,7 @@ def test_estimated_parameters_with_priors(launches):
     ids=["loss", "period", "bounds", "no prior"],
 )
 def test_other_costs_stay_in_torch(options, launches):
-    compare(problem(2, **options), max_iterations=1)
+    compare(problem(2, **options), da.GaussNewton(step=da.ConjugateGradient(max_iterations=3)))
     assert not launches
 
 
