@@ -12,33 +12,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from torchda.engine.native.flow_kernels import COLUMN, FlowKernel, WindowWriter
+from torchda.engine.native.formulas import Formulas, Terms, next_direction, step_along, step_length
 from torchda.engine.native.function import TracedFunction
 from torchda.jit.codegen.layout import Routine
-from torchda.jit.ir.array_graph import ArrayGraph, Total
-from torchda.jit.ir.term import Term
 from torchda.jit.llvm import INDEX, Array, Kernel, Value
 
 #: What an inner loop returns for each member besides its step: the numbers of a ``Direction``, and
 #: the iterations that it took.
 NUMBERS = ("slope", "decrease", "gradient_norm", "step_norm", "magnitude", "singular", "iterations")
-
-Formulas = dict[str, Term]
-
-
-class _Terms:
-    """The kernel's arrays by name, as terms of one graph."""
-
-    def __init__(self, lengths: dict[str, int]) -> None:
-        self.graph, self._lengths = ArrayGraph(), lengths
-
-    def __getattr__(self, name: str) -> Term:
-        return Term(self.graph, *self.graph.inputs(name, self._lengths[name]))
-
-    def sum(self, a: Term) -> Term:
-        return Term(self.graph, self.graph.apply(Total(self.graph.length(a.node)), a.node))
-
-    def dot(self, a: Term, b: Term) -> Term:
-        return self.sum(a * b)
 
 
 class CostWriter(WindowWriter):
@@ -62,7 +43,7 @@ class CostWriter(WindowWriter):
 
     def _set(self, formulas: Callable[[Any], Formulas], size: int = 1, **more: Array) -> None:
         """Store each formula in the array of its name. Those in ``more`` have this ``size``."""
-        terms = _Terms(self.lengths | dict.fromkeys(more, size))
+        terms = Terms(self.lengths | dict.fromkeys(more, size))
         stores = {getattr(terms, name).node: term.node for name, term in formulas(terms).items()}
         arrays = self.arrays | {"now": self.state.now()} | more
         self.layout.run(Routine(terms.graph, stores), arrays)
@@ -146,7 +127,7 @@ class InnerLoopWriter(CostWriter):
             for formulas in (_gradient, _unit, _scaled, _norm, _start, _limit):
                 self._set(formulas)
         with k.when(self.done[0] > 0):
-            for formulas in (_image, _length, _step, _progress, _direction):
+            for formulas in (_image, step_length, step_along, _progress, next_direction):
                 self._set(formulas)
 
     def write(self) -> FlowKernel:
@@ -213,31 +194,12 @@ def _image(v: Any) -> Formulas:
     return {"image": image, "curvature": v.dot(v.d, image)}
 
 
-def _length(v: Any) -> Formulas:
-    """A member stops at a direction with no positive curvature, and gets NaN at one that is NaN."""
-    finite = v.curvature.apply("fabs") < math.inf
-    moving = v.active * finite * (v.curvature > 0)
-    broken = v.active * (1 - finite)
-    length = moving.where(v.energy / v.curvature, broken.where(math.nan, 0))
-    return {"moving": moving, "length": length}
-
-
-def _step(v: Any) -> Formulas:
-    x = v.active.where(v.x + v.length * v.d, v.x)
-    return {"x": x, "r": v.moving.where(v.r - v.length * v.image, v.r)}
-
-
 def _progress(v: Any) -> Formulas:
     return {
         "decrease": v.moving.where(v.decrease + 0.5 * v.length * v.energy, v.decrease),
         "iterations": v.iterations + v.moving,
         "new_energy": v.dot(v.r, v.r),
     }
-
-
-def _direction(v: Any) -> Formulas:
-    active = v.moving * (v.new_energy >= v.limit) * (v.new_energy > 0)
-    return {"active": active, "d": active.where(v.r + v.new_energy / v.energy * v.d, 0)}
 
 
 def _report(v: Any) -> Formulas:
