@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
+import numpy as np
 import torch
 
 from torchda.jit.llvm.instructions import FunctionBuilder, Value
@@ -105,6 +106,33 @@ def _tanh(x: Value) -> Value:
     return expm1 / (expm1 + 2.0)
 
 
+def _expm1(x: Value) -> Value:
+    n, p = _reduce(x, 40.0)
+    scale = _power_of_two(n)
+    return _or_library(~(x > 40.0), scale * p + (scale - 1.0), "expm1", x)
+
+
+@functools.cache
+def _scaled_erfc(degree: int) -> list[float]:
+    """Return exp(x²) erfc(x) on [1/2, 6] as a polynomial in t = (25 x - 49) / (11 x + 35)."""
+    t = np.cos(np.pi * (np.arange(200) + 0.5) / 200)
+    values = [math.exp(x * x) * math.erfc(x) for x in (35 * t + 49) / (25 - 11 * t)]
+    fit = np.polynomial.Chebyshev.fit(t, values, degree, domain=(-1, 1))
+    return list(np.polynomial.chebyshev.cheb2poly(fit.coef))
+
+
+def _erf(x: Value) -> Value:
+    k = x.builder
+    wide, size = k.dtype == torch.float64, k.intrinsic("fabs", x)
+    terms = [(-1) ** i / math.factorial(i) / (2 * i + 1) for i in range(13 if wide else 7)]
+    near = x * _polynomial(x * x, [2 / math.sqrt(math.pi) * term for term in terms])
+    a = k.where(size > 6.0, 6.0, size)  # where it is 1 to rounding
+    n, p = _reduce(-a * a, 40.0)
+    scaled = _polynomial((25.0 * a - 49.0) / (11.0 * a + 35.0), _scaled_erfc(16 if wide else 8))
+    far = 1.0 - (1.0 + p) * _power_of_two(n) * scaled
+    return k.where(size < 0.5, near, k.where(x < 0.0, -far, far))
+
+
 def _or_library(usual: Value, result: Value, name: str, x: Value) -> Value:
     """Return ``result``, but what the C library gives in lanes that are not ``usual``."""
     k = x.builder
@@ -130,6 +158,14 @@ def _log(x: Value) -> Value:
     return _or_library(usual, n * _LN2_LOW + rest + n * _LN2_HIGH, "log", x)
 
 
+def _log1p(x: Value) -> Value:
+    k = x.builder
+    rounded = 1.0 + x
+    # The quotient restores what rounding the sum lost.
+    result = _log(rounded) + (x - (rounded - 1.0)) / rounded
+    return _or_library((x > -1.0) & (x <= torch.finfo(k.dtype).max), result, "log1p", x)
+
+
 def _sine_or_cosine(name: str, x: Value) -> Value:
     """The sine or cosine, from its series within a quarter turn of the nearest zero."""
     k = x.builder
@@ -148,7 +184,10 @@ def _sine_or_cosine(name: str, x: Value) -> Value:
 _VECTOR: dict[str, Callable[..., Value]] = {
     "exp": _exp,
     "tanh": _tanh,
+    "expm1": _expm1,
+    "erf": _erf,
     "log": _log,
+    "log1p": _log1p,
     "sin": functools.partial(_sine_or_cosine, "sin"),
     "cos": functools.partial(_sine_or_cosine, "cos"),
 }
