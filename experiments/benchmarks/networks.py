@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchda as da
 from experiments.benchmarks import timing
@@ -97,30 +98,76 @@ def theirs(name: str, members: int, layout: str) -> Callable[[], np.ndarray]:
     return peers.incremental(model, *data, STD, OUTER, INNER, layout)
 
 
-def compare(name: str, members: int, seconds: float) -> list[object]:
+def _fft_flops(shape: torch.Size, dims: list[int], per_point: float) -> int:
+    return round(per_point * shape.numel() * math.log2(math.prod(shape[d] for d in dims)))
+
+
+def flops(name: str) -> int:
+    """Count the operations of one member's solve in products, and in FFTs at 5 n log2(n)."""
+    case, aten = CASES[name], torch.ops.aten
+    transforms = {
+        aten._fft_r2c: lambda x, dims, *_, out_shape: _fft_flops(x, dims, 2.5),
+        aten._fft_c2r: lambda x, dims, *_, out_shape: _fft_flops(out_shape, dims, 2.5),
+        aten._fft_c2c: lambda x, dims, *_, out_shape: _fft_flops(x, dims, 5),
+    }
+    model, state = case.model(), torch.zeros(1, case.n, dtype=torch.float64)
+    with FlopCounterMode(display=False, custom_mapping=transforms) as counter:
+        model(state)
+    sweeps = 1 + OUTER * (2 + 2 * INNER)  # of the model, its tangent or its adjoint
+    return counter.get_total_flops() * case.steps * sweeps
+
+
+def compare(name: str, members: int, seconds: float, peak: float) -> list[object]:
     run, forms = ours(name, members), {}
-    first, cost = timing.timed(run)
+    cost = run()
     for layout in ("map", "vmap") if members > 1 else ("map",):
         peer = theirs(name, members, layout)
-        their_first, their_cost = timing.timed(peer)
-        np.testing.assert_allclose(cost, their_cost, rtol=1e-6)
-        forms[layout] = timing.timed(peer)[0], their_first, peer
+        np.testing.assert_allclose(cost, peer(), rtol=1e-6)
+        forms[layout] = timing.timed(peer)[0], peer
     layout = min(forms, key=lambda form: forms[form][0])
-    each, their_first, peer = forms[layout]
-    own, other = timing.in_turns(run, peer, max(1, round(seconds / each)))
-    return [name, members, own, other, layout, other / own, first, their_first]
+    each, peer = forms[layout]
+    turns = max(1, round(seconds / each))
+    run()
+    own, other = timing.in_turns(run, peer, turns)
+    with timing.kernel_clock() as kernels:
+        total = sum(timing.timed(run)[0] for _ in range(turns))
+    inside = sum(kernels.values())
+    shares = inside / total, flops(name) * members * turns / inside / peak
+    return [name, members, own, other, layout, other / own, *(f"{share:.0%}" for share in shares)]
+
+
+def first_call(name: str, members: int, peer: bool) -> float:
+    timing.use_cores(1)
+    return timing.timed(theirs(name, members, "map") if peer else ours(name, members))[0]
+
+
+def on_threads(name: str, members: int, cores: list[int]) -> float:
+    one, two = timing.on_threads(ours(name, members), cores, 6)
+    return one / two
+
+
+def first_calls_and_threads(name: str, cores: list[int]) -> list[object]:
+    module, members = "experiments.benchmarks.networks", max(CASES[name].members)
+    own, other = (timing.in_new_process(module, "first_call", name, members, p) for p in (0, 1))
+    gain = timing.in_new_process(module, "on_threads", name, members, cores)
+    return [name, members, own, other, other / own, gain]
 
 
 def main() -> None:
-    experiment = Experiment(__doc__)
+    quick, cores = Experiment(__doc__).quick, timing.available_cores()
     timing.use_cores(1)
+    names, peak = list(CASES)[: 1 if quick else None], timing.peak_flops()
     rows = [
-        compare(name, members, 0.01 if experiment.quick else 2.0)
-        for name, case in list(CASES.items())[: 1 if experiment.quick else None]
-        for members in case.members
+        compare(name, members, 0.01 if quick else 1.5, peak)
+        for name in names
+        for members in CASES[name].members
     ]
-    header = ["model", "members", "torchda, s", "JAX, s", "form", "ratio", "first", "JAX's first"]
+    header = ["model", "members", "torchda, s", "JAX, s", "form", "ratio", "in kernels", "of peak"]
     print_table(f"{OUTER} outer and {INNER} inner loops, on one core", header, rows)
+    if not quick:
+        rows = [first_calls_and_threads(name, cores) for name in names[:4]]
+        header = ["model", "members", "first call, s", "JAX's", "ratio", "one thread over two"]
+        print_table("In a new process", header, rows)
 
 
 if __name__ == "__main__":

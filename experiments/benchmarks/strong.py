@@ -10,7 +10,6 @@ from __future__ import annotations
 import argparse
 import functools
 import importlib.util
-import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -77,60 +76,20 @@ def first_call(name: str, members: int, form: list[str] | None) -> float:
 
 def on_threads(name: str, members: int, cores: list[int]) -> list[float]:
     """Time our solve on one thread and on two."""
-    if cores:
-        os.sched_setaffinity(0, cores)
     model, *rows = twin(CASES[name], members)
     run = ours(CASES[name], model, "native")
-
-    def on(threads: int) -> None:
-        torch.set_num_threads(threads)
-        run(*rows)
-
-    on(2)
-    return list(timing.in_turns(lambda: on(1), lambda: on(2), 12))
-
-
-def peak_flops() -> float:
-    """Return this core's rate on independent fused multiply-adds in float64."""
-    from torchda.jit.llvm import Builder, Kernel, vector_lanes
-
-    k, chains, turns = Builder(torch.float64, vector_lanes(torch.float64)), 12, 10**6
-    rows, numbers = k.rows("rows"), k.scratch(chains)
-    with k.members():
-        rows.read(numbers, chains)
-        cells, factor = [k.cell(numbers[i]) for i in range(chains)], numbers[0]
-        with k.range(turns):
-            for cell in cells:
-                cell[0] = cell[0] * factor + factor
-        for i, cell in enumerate(cells):
-            numbers[i] = cell[0]
-        rows.write(numbers, chains)
-    kernel, start = Kernel(k), torch.full((1, chains), 0.5, dtype=torch.float64)
-    seconds = timing.best_time(lambda: kernel(1, rows=start.clone()), 20)[0]
-    return 2 * chains * turns * k.lanes / seconds
+    return list(timing.on_threads(lambda: run(*rows), cores, 12))
 
 
 def kernel_report(name: str, problem: da.StrongConstraint) -> list[Any]:
     """Return the shares of the solve in the model's kernels and in QR, and the former's rate."""
-    from torchda.jit.llvm import Kernel
-
-    launch, spent = Kernel._launch, [0.0, 0.0]
-
-    def clocked(kernel: Kernel, *arguments: Any) -> None:
-        seconds = timing.timed(lambda: launch(kernel, *arguments))[0]
-        names = {name for name, _ in kernel.arguments}
-        spent[0] += seconds * ("clock" in names)
-        spent[1] += seconds * ("damping" in names)
-
-    Kernel._launch = clocked
-    try:
+    with timing.kernel_clock() as kernels:
         seconds, solution = timing.timed(lambda: solve(problem, "native"))
-    finally:
-        Kernel._launch = launch
+    spent = [sum(t for names, t in kernels.items() if key in names) for key in ("clock", "damping")]
     step, adjoint = FLOPS[name]
     jacobian = step + len(CASES[name].observed) * adjoint
     work = step * solution.function_evaluations + jacobian * solution.jacobian_evaluations
-    rate, peak = peers.STEPS * float(work.sum()) / spent[0], peak_flops()
+    rate, peak = peers.STEPS * float(work.sum()) / spent[0], timing.peak_flops()
     shares = [f"{part / seconds:.0%}" for part in spent]
     return [name, *shares, rate / 1e9, peak / 1e9, f"{rate / peak:.0%}"]
 
@@ -193,7 +152,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, for a check")
     quick = parser.parse_args().quick
-    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    cores = timing.available_cores()
     timing.use_cores(1)
     members = {name: count // 32 if quick else count for name, count in MEMBERS.items()}
     forms = {name: compare(name, members[name], quick) for name in CASES}

@@ -8,14 +8,22 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean
 from typing import Any, TypeVar
 
 import torch
 
+from torchda.jit.llvm import Builder, Kernel, vector_lanes
+
 T = TypeVar("T")
+
+
+def available_cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
 def use_cores(count: int) -> None:
@@ -24,7 +32,7 @@ def use_cores(count: int) -> None:
         os.environ[name] = str(count)
     torch.set_num_threads(count)
     if hasattr(os, "sched_setaffinity"):  # JAX takes every core that it may run on
-        cores = sorted(os.sched_getaffinity(0))[-count:]
+        cores = available_cores()[-count:]
         for thread in os.listdir("/proc/self/task"):
             os.sched_setaffinity(int(thread), cores)
 
@@ -57,6 +65,53 @@ def in_turns(
     """
     times = [([timed(first)[0] for _ in range(share)], timed(second)[0]) for _ in range(turns)]
     return fmean(t for own, _ in times for t in own), fmean(t for _, t in times)
+
+
+def on_threads(function: Callable[[], Any], cores: list[int], turns: int) -> tuple[float, float]:
+    """Time a call on one thread and on two. Call it in a new process, which gets the ``cores``."""
+    if cores:
+        os.sched_setaffinity(0, cores)
+
+    def on(threads: int) -> None:
+        torch.set_num_threads(threads)
+        function()
+
+    on(2)
+    return in_turns(lambda: on(1), lambda: on(2), turns)
+
+
+@contextmanager
+def kernel_clock() -> Iterator[dict[frozenset[str], float]]:
+    """Collect the seconds spent in kernels, by the names of their arguments."""
+    launch, spent = Kernel.__call__, defaultdict(float)
+
+    def clocked(kernel: Kernel, *counts: float, **values: Any) -> None:
+        seconds = timed(lambda: launch(kernel, *counts, **values))[0]
+        spent[frozenset(name for name, _ in kernel.arguments)] += seconds
+
+    Kernel.__call__ = clocked
+    try:
+        yield spent
+    finally:
+        Kernel.__call__ = launch
+
+
+def peak_flops() -> float:
+    """Return this core's rate on independent fused multiply-adds in float64."""
+    k, chains, turns = Builder(torch.float64, vector_lanes(torch.float64)), 12, 10**6
+    rows, numbers = k.rows("rows"), k.scratch(chains)
+    with k.members():
+        rows.read(numbers, chains)
+        cells, factor = [k.cell(numbers[i]) for i in range(chains)], numbers[0]
+        with k.range(turns):
+            for cell in cells:
+                cell[0] = cell[0] * factor + factor
+        for i, cell in enumerate(cells):
+            numbers[i] = cell[0]
+        rows.write(numbers, chains)
+    kernel, start = Kernel(k), torch.full((1, chains), 0.5, dtype=torch.float64)
+    seconds = best_time(lambda: kernel(1, rows=start.clone()), 20)[0]
+    return 2 * chains * turns * k.lanes / seconds
 
 
 def peak_bytes() -> int:
