@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch import nn
 
+from torchda.core.errors import Unsupported
 from torchda.engine import Binding, Point
 from torchda.jit.ir import recognition
 
@@ -31,7 +32,7 @@ class Model(nn.Module):
 def tape(model, estimated=()):
     theta = torch.cat([X[0, :0], *(p.detach().flatten() for p in estimated)])[None]
     binding = Binding(model, "model", Point(X, theta), estimated)
-    return binding._tape is not None, binding.tape()
+    return "tape" in binding._known, binding.tape()
 
 
 CHANGES = {
@@ -92,3 +93,57 @@ def test_an_estimated_parameter_does_not_pass_for_a_constant():
     other = nn.Parameter(rate.detach().clone())
     constant = tape(lambda x: x * other, [rate])[1]
     assert tape(lambda x: x * rate, [rate])[1].key != constant.key
+
+
+def test_a_custom_derivative_does_not_pass_for_a_detached_term():
+    class Rounded(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            return x.floor()
+
+        @staticmethod
+        def backward(ctx, gradient):
+            return gradient
+
+    tape(lambda x: x + torch.no_grad()(lambda: x.floor())())
+    with pytest.raises(Unsupported, match="its own derivative"):
+        tape(lambda x: x + Rounded.apply(x))
+
+
+def test_the_default_precision_sets_a_literal():
+    def model(x):
+        return x * torch.tensor([0.1])
+
+    before, keys = torch.get_default_dtype(), []
+    try:
+        for dtype in (torch.float32, torch.float64):
+            torch.set_default_dtype(dtype)
+            keys.append(tape(model)[1].key)
+    finally:
+        torch.set_default_dtype(before)
+    assert keys[0] != keys[1]
+
+
+def test_a_mask_that_only_sets_a_size():
+    mask = torch.tensor([True, False] * 3)
+    first = tape(lambda x: x * torch.ones_like(X[0][mask]).sum())[1]
+    mask[1] = True
+    second = tape(lambda x: x * torch.ones_like(X[0][mask]).sum())[1]
+    assert (first.shared[0], second.shared[0]) == (3, 4)
+
+
+def double_in_place(x):
+    x.mul_(2)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_script_is_always_recorded():
+    script = torch.jit.script(double_in_place)
+
+    def model(x):
+        script(x)
+        return x.sin()
+
+    plain = tape(lambda x: x.sin())[1]
+    assert tape(model)[1].key != plain.key
+    assert tape(lambda x: x.sin())[1].key == plain.key

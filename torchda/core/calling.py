@@ -133,11 +133,17 @@ def slots(function: Model) -> list[Slot]:
 
 def mismatched(function: Model, like: Tensor) -> list[Slot]:
     """The slots whose tensors differ from ``like`` in precision or device."""
+    return unlike(slots(function), like)
+
+
+def unlike(places: list[Slot], like: Tensor) -> list[Slot]:
+    """Those of these slots that are ``mismatched``."""
+    dtype, device = like.dtype, like.device
     return [
         (store, key)
-        for store, key in slots(function)
-        if store[key].device != like.device
-        or (store[key].is_floating_point() and store[key].dtype != like.dtype)
+        for store, key in places
+        if store[key].device != device
+        or ((own := store[key].dtype) != dtype and own.is_floating_point)
     ]
 
 

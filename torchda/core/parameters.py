@@ -20,6 +20,8 @@ def find_tensors(
     names: Iterable[str], functions: Mapping[str, Any], argument: str, buffers: bool = False
 ) -> dict[str, Tensor]:
     """Return the parameters, and perhaps ``buffers``, of these names in ``functions``, by role."""
+    if not (names := list(names)):
+        return {}
     known: dict[str, Tensor] = {}
     for role, function in functions.items():
         if (module := owner(function)) is not None:
@@ -27,7 +29,6 @@ def find_tensors(
                 held: list[tuple[str, Tensor]] = [*module.named_parameters(remove_duplicate=False)]
                 held += module.named_buffers(remove_duplicate=False) if buffers else ()
             known |= {f"{role}.{name}": tensor for name, tensor in held}
-    names = list(names)
     kinds = "parameters and buffers" if buffers else "nn.Parameters"
     found = {name: _find(name, known, argument, kinds) for name in names}
     if len({id(tensor) for tensor in found.values()}) < len(names):

@@ -11,7 +11,10 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import nn
+
+_SCRIPTS = (torch.jit.ScriptModule, torch.jit.ScriptFunction, torch.ScriptMethod)
 
 
 def children(module: nn.Module) -> Any:
@@ -71,7 +74,11 @@ def reachable(function: Any, limit: int = 256) -> list[Any]:
         parts = [enclosed(item)]
         if isinstance(item, nn.Module):
             parts += [child for _, child in children(item).items()]
-            parts += [value for value in vars(item).values() if inspect.isroutine(value)]
+            parts += [
+                value
+                for value in vars(item).values()
+                if callable(value) and inspect.isroutine(value)
+            ]
         if not str(getattr(item, "__module__", "")).startswith(("torch.", "torchda.", "numpy")):
             parts += referred_to(item)
         for part in parts:
@@ -87,6 +94,11 @@ def is_compiled(function: Any) -> bool:
     if isinstance(function, nn.Module) and "_orig_mod" in children(function):
         return True
     return "_torchdynamo_orig_callable" in held or held.get("_compiled_call_impl") is not None
+
+
+def is_script(function: Any) -> bool:
+    """Whether this is TorchScript, whose operations no ``TorchFunctionMode`` sees."""
+    return isinstance(function, _SCRIPTS)
 
 
 def contains(module: nn.Module, part: nn.Module) -> bool:

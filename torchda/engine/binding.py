@@ -8,68 +8,45 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextvars import ContextVar
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchda.core import calling
-from torchda.core.references import Redirect, Watch
-from torchda.core.rows import KeptWrites, MixesRows
-from torchda.core.signature import Caller, check_without_inputs
+from torchda.core.cache import cached
+from torchda.core.copying import copied
+from torchda.core.references import Watch
+from torchda.core.rows import MixesRows
+from torchda.core.signature import Caller
+from torchda.core.wrappers import is_compiled, is_script, reachable
 from torchda.engine.probe import Impure, Profile, agree, nearby, profile, require_independent_rows
+from torchda.engine.row_call import (
+    GIVEN,
+    INPUTS,
+    OUT_OF_RANGE,
+    Point,
+    RowCall,
+    at_made_up_points,
+    made_up_points,
+)
 from torchda.jit.ir import recognition
 from torchda.jit.ir.dispatch import storage_of
 from torchda.jit.ir.tape import Tape
 
-#: The names in a point's data of the inputs, and of the parameters that are given per member.
-INPUTS, GIVEN = "u", "given"
-#: What a function raises at a point for which it was not made, as past the end of its table.
-OUT_OF_RANGE = (LookupError, ValueError, RuntimeError)
-
-_checking: ContextVar[bool] = ContextVar("checking", default=False)
-
-
-@contextlib.contextmanager
-def made_up_points() -> Iterator[None]:
-    """Let functions give NaN where they would raise, while a kernel is compared with them."""
-    token = _checking.set(True)
-    try:
-        yield
-    finally:
-        _checking.reset(token)
+__all__ = [
+    "GIVEN",
+    "INPUTS",
+    "OUT_OF_RANGE",
+    "Binding",
+    "Point",
+    "at_made_up_points",
+    "made_up_points",
+]
 
 
-def at_made_up_points() -> bool:
-    return _checking.get()
-
-
-def _is_about_an_index(error: Exception) -> bool:
-    return isinstance(error, LookupError) or "out of" in str(error)
-
-
-class Point(NamedTuple):
-    """Where a function is evaluated. Derivatives are with respect to ``x``, then ``theta``."""
-
-    x: Tensor  #: ``(rows, n)``
-    theta: Tensor  #: ``(rows, k)`` estimated parameters
-    t: Tensor | float = 0.0  #: one time for all, or ``(rows,)``
-    #: Known values with a row per row of ``x``: ``INPUTS``, ``GIVEN``, or a residual's arguments.
-    data: Mapping[str, Tensor] = {}
-
-    def map(self, change: Callable[[Tensor], Tensor]) -> Point:
-        """Apply ``change`` to everything that has rows."""
-        t = change(self.t) if isinstance(self.t, Tensor) and self.t.ndim else self.t
-        data = {name: change(values) for name, values in self.data.items()}
-        return Point(change(self.x), change(self.theta), t, data)
-
-    def rows(self, start: int, stop: int) -> Point:
-        return self.map(lambda tensor: tensor[start:stop])
-
-
-class Binding:
+class Binding(RowCall):
     """Calls a module or function on ``(rows, n)`` under plain autograd, and returns ``(rows, m)``.
 
     Args:
@@ -82,6 +59,7 @@ class Binding:
             as further arguments. By default the function's signature says what it gets.
         trusted: Whether it is the package's own, and so is pure and cannot change.
         given: The parameters and buffers that the data ``GIVEN`` replace, flattened in this order.
+        key: For a trusted function that reads only the state, what is equal for equal functions.
     """
 
     def __init__(
@@ -94,89 +72,82 @@ class Binding:
         timed: bool | None = None,
         trusted: bool = False,
         given: Sequence[Tensor] = (),
+        key: Hashable = None,
     ) -> None:
-        if not callable(function):
-            raise TypeError(f"{name} must be a module or a function, not {type(function).__name__}")
-        self.function, self.name, self.estimated = function, name, tuple(estimated)
-        self.given = tuple(given)
-        self.shape = tuple(shape or sample.x.shape[1:])
-        self._caller = Caller(function, INPUTS in sample.data) if timed is None else None
-        self.timed = bool(timed) if self._caller is None else self._caller.timed
-        if self._caller is not None and INPUTS not in sample.data:
-            check_without_inputs(function, name)
-        self._vmap, self._like = True, sample.x.new_empty(0)
+        super().__init__(function, name, sample, estimated, shape, timed, given)
         self._writes_checked = built_in = trusted or calling.is_built_in(function)
-        #: The ``id`` of estimated and given tensors that it reaches by a closure or a container.
-        self._reached: set[int] = set()
-        self._compiled = not built_in and calling.has_compiled_parts(function)
+        parts = [] if built_in else reachable(function)
+        self._compiled = any(map(is_compiled, parts))
+        #: Whether its torch calls show all that it does.
+        self._transparent = not (self._compiled or any(map(is_script, parts)))
+        sample = sample.map(lambda v: v.detach()[:1].clone())
+        #: What is known of it, which all functions with its ``key`` share.
+        self._known: dict[str, Any] = {}
+        if key is not None:
+            sizes = sample.x.shape, sample.theta.shape, sample.x.dtype, sample.x.device
+            self._known = cached(("binding", key, self.shape, *sizes), dict)
+        result = first_values = None
         with calling.lock(self.function), calling.uncompiled(self._compiled):
             self._find_slots()
-            sample = sample.rows(0, 1).map(lambda v: v.detach().clone())
-            known = self._recognize(sample)
-            if known is None:
-                self.profile, first_values = self._first_call(sample, watched=not built_in)
+            self._adopt(sample)
+            if key is None:
+                result = self._recognize()
+            if "profile" not in self._known:
+                self._known["profile"], first_values = self._first_call(sample, not built_in)
                 self._adopt(sample)
+        self.profile: Profile = self._known["profile"]
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
-        if not built_in and known is None:
+        if not built_in and first_values is not None:
             self._require_independent_rows(first_values)
         #: Whether its fingerprint is the one row by which it was recognized.
-        self._one_row = known is not None and not (self.timed or self.sample.data)
-        self._reference = known.result[None] if known and self._one_row and not trusted else None
+        self._one_row = result is not None and not (self.timed or self.sample.data)
+        self._reference = result[None] if result is not None and self._one_row else None
         if self._reference is None and not trusted:
             self._reference = self._fingerprint()
 
     def _adopt(self, sample: Point) -> None:
         self._find_uses()
         used = {key: values for key, values in sample.data.items() if self._reads(key)}
-        #: Its data are those that the function reads.
         self.sample = sample._replace(data=used)
 
     def _row(self, moved: bool) -> dict[str, Tensor]:
         """Return the arguments of ``single`` by name: at the sample, or ``moved`` a little."""
         x, theta = self.sample.x[0], self.sample.theta[0]
         if moved:
-            x, theta = 1.03 * x + 0.01 * (x == 0), 1.03 * theta + 0.01 * (theta == 0)
+            x, theta = ((1.03 * v).masked_fill_(v == 0, 0.01) if len(v) else v for v in (x, theta))
         data = {name: values[0] for name, values in self.sample.data.items()}
         return {"x": x, "theta": theta, "t": self.time(self.sample).reshape(()), **data}
 
-    def _context(self) -> recognition.Context:
-        kind = type(self), self._writes_checked, self.shape, *self.sample.data
-        return recognition.Context(kind, set(map(storage_of, (*self.estimated, *self.given))))
+    def _recognize(self) -> Tensor | None:
+        """Take over the checks and the tape of an earlier function that made the same calls.
 
-    def _recognize(self, sample: Point) -> recognition.Recognized | None:
-        """Take over the checks and the tape of an earlier function that made the same calls."""
-        self._adopt(sample)
-        self._kind, self._tape = self._context(), None
-        if self._compiled or not sample.x.is_cpu:
+        Returns its values at the moved row, if there was such a function.
+        """
+        if not (self._transparent and self.sample.x.is_cpu):
             return None
-        with calling.substituted(calling.slots(self.function), {}):  # undoes any assignment
-            known = recognition.recognize(self.single, self._row(moved=True), self._kind)
-        if known is not None:
-            self.profile, self._tape = known.note, known.tape
-        return known
+        kind = type(self), self._writes_checked, self.shape, *self.sample.data
+        marked = set(map(storage_of, (*self.estimated, *self.given)))
+        context = self._known["context"] = recognition.Context(kind, marked)
+        with calling.substituted(self._slots, {}):  # undoes any assignment
+            known = recognition.recognize(self.single, self._row(moved=True), context)
+        if known is None:
+            return None
+        self._known |= {"profile": known.note, "tape": known.tape}
+        return known.result
 
     def tape(self) -> Tape:
         """Return the operations that the function performs on a row, or raise ``Unsupported``."""
-        if self._tape is None:
-            kind = None if self._reached or self._compiled else self._kind
-            self._tape = recognition.recorded(self.single, self._row(False), kind, self.profile)
-        return self._tape
+        if "tape" not in self._known:
+            context = None if self._reached else self._known.get("context")
+            row = self._row(moved=False)
+            self._known["tape"] = recognition.recorded(self.single, row, context, self.profile)
+        tape: Tape = self._known["tape"]
+        return tape
 
     def identity(self) -> Binding:
         """Return the function that reads the whole state, at the same kind of point."""
         sample = self.sample._replace(data={})
-        return Binding(lambda x: x, "the state", sample, self.estimated, trusted=True)
-
-    def _find_slots(self) -> None:
-        slots = calling.slots(self.function)
-        estimated, given = set(map(id, self.estimated)), set(map(id, self.given))
-        self._replaced = [(store, key) for store, key in slots if id(store[key]) in estimated]
-        self._given = [(store, key) for store, key in slots if id(store[key]) in given]
-        self._cast = calling.mismatched(self.function, self._like)
-
-    def _find_uses(self) -> None:
-        self._uses_theta = bool(self._replaced or self._reached & set(map(id, self.estimated)))
-        self._uses_given = bool(self._given or self._reached & set(map(id, self.given)))
+        return Binding(lambda x: x, "the state", sample, self.estimated, trusted=True, key="all")
 
     def _first_call(self, sample: Point, watched: bool) -> tuple[Profile, Tensor]:
         """Call the function where it can be watched one operation at a time."""
@@ -200,7 +171,7 @@ class Binding:
         with calling.substituted(
             self._cast + replaced, calling.casts(self._cast, sample.x) | values
         ):
-            return profile(call, sample.x, self.name, calling.slots(self.function))
+            return profile(call, sample.x, self.name, self._slots)
 
     def _require_independent_rows(self, first_values: Tensor) -> None:
         def check(t: Tensor, data: Mapping[str, Tensor], known: Tensor | None = None) -> None:
@@ -224,101 +195,11 @@ class Binding:
         except Exception:  # noqa: BLE001 - a user's function may refuse a made-up point in any way
             return
 
-    def _reads(self, name: str) -> bool:
-        if name == INPUTS:
-            return self._caller is None or self._caller.driven
-        return name != GIVEN or self._uses_given
-
     def _shared_data(self, rows: int, point: Point | None = None) -> dict[str, Tensor]:
         """Return the data of a point of one row, by default the sample, for so many rows."""
         return {
             k: v.expand(rows, *v.shape[1:]).clone() for k, v in (point or self.sample).data.items()
         }
-
-    def time(self, point: Point) -> Tensor:
-        return point.t if isinstance(point.t, Tensor) else point.x.new_full((), point.t)
-
-    def _call(
-        self, x: Tensor, theta: Tensor | None, t: Tensor | None, data: Mapping[str, Tensor]
-    ) -> Tensor:
-        """Call the function on rows that share ``theta`` ``(k,)``, the time and what is given."""
-        with calling.lock(self.function), calling.uncompiled(self._compiled):
-            values = {} if theta is None else calling.stand_ins(self.estimated, theta)
-            if self._uses_given:
-                values |= calling.stand_ins(self.given, data[GIVEN][0])
-            places = self._cast + self._replaced + self._given
-            with calling.substituted(places, calling.casts(self._cast, x) | values):
-                if not self._reached:
-                    return self._apply(x, t, data)
-                with Redirect(values):
-                    return self._apply(x, t, data)
-
-    def _apply(self, x: Tensor, t: Tensor | None, data: Mapping[str, Tensor]) -> Tensor:
-        # The copies protect the caller from a function that works in place.
-        state = x.reshape(x.shape[0], *self.shape).clone()
-        if self._caller is None:
-            later = [values for name, values in data.items() if name != GIVEN]
-            y = self.function(state, *([t] if self.timed else []), *later)
-        else:
-            u = data[INPUTS].clone() if self._caller.driven else None
-            y = self._caller(state, t.clone() if self.timed and t is not None else t, u)
-        if not isinstance(y, Tensor):
-            raise TypeError(f"{self.name} must return a tensor, but returned {type(y).__name__}")
-        if y.ndim == 0 or y.shape[0] != x.shape[0] or y.numel() == 0 or y.is_complex():
-            raise ValueError(
-                f"{self.name} must return real values with a row per input row, but for shape "
-                f"{(x.shape[0], *self.shape)} it returned {y.dtype} of shape {tuple(y.shape)}"
-            )
-        return y.reshape(x.shape[0], -1).to(x.dtype)
-
-    def single(self, x: Tensor, theta: Tensor, t: Tensor, *data: Tensor) -> Tensor:
-        """Evaluate one row, given without its leading axis. ``data`` is in the sample's order."""
-        rows = {name: v.unsqueeze(0) for name, v in zip(self.sample.data, data, strict=True)}
-        return self._call(x.unsqueeze(0), theta if self._uses_theta else None, t, rows)[0]
-
-    def data_of(self, point: Point) -> dict[str, Tensor]:
-        """Return those of a point's data that the function reads, in the sample's order."""
-        return {name: point.data[name] for name in self.sample.data}
-
-    def __call__(self, point: Point) -> Tensor:
-        try:
-            return self._rows(point)
-        except OUT_OF_RANGE as error:
-            if not at_made_up_points() or not _is_about_an_index(error):
-                raise
-        unknowns = torch.cat([point.x, point.theta], 1)
-        return (unknowns.square().sum(1, keepdim=True) * torch.nan).expand(-1, self.outputs)
-
-    def _rows(self, point: Point) -> Tensor:
-        t = self.time(point) if self.timed else None
-        data = self.data_of(point)
-        if not self._uses_theta and not self._uses_given and (t is None or not t.ndim):
-            return self._call(point.x, None, t, data)
-        # Modules expect one set of parameters and one time, so rows that differ are mapped over.
-        t = self.time(point)
-        several = len(point.x) > 1
-        if self._vmap and several:
-            axes = (0, 0, 0 if t.ndim else None, *[0] * len(data))
-            with contextlib.suppress(Exception):  # a real fault is raised again by the loop below
-                with contextlib.nullcontext() if self._writes_checked else KeptWrites():
-                    y: Tensor = torch.vmap(self.single, axes)(
-                        point.x, point.theta, t, *data.values()
-                    )
-                # With one time for all, an index that follows the time has not yet varied.
-                self._writes_checked |= not self.timed or t.ndim > 0
-                return y
-        rows = zip(point.x, point.theta, t.expand(len(point.x)), *data.values(), strict=True)
-        y = torch.stack([self.single(*row) for row in rows])
-        self._vmap = self._vmap and not several
-        return y
-
-    @torch.no_grad()
-    def accepts(self, point: Point) -> bool:
-        """Whether the function gives finite values at a made-up point."""
-        try:
-            return bool(self._rows(point).isfinite().all())
-        except Exception:  # noqa: BLE001 - a user's function may refuse a point in any way
-            return False
 
     @functools.cached_property
     def varied(self) -> Point:
@@ -361,21 +242,22 @@ class Binding:
 
     def freeze(self) -> None:
         """Switch to a private copy of the module, so that later changes to it do not show."""
-        if calling.owner(self.function) is None or self._reached:
+        if (module := calling.owner(self.function)) is None or self._reached:
             return
         try:
             frozen = copy.copy(self)
             with calling.lock(self.function):
                 originals = self.function, self.estimated, self.given
-                frozen.function, frozen.estimated, frozen.given = copy.deepcopy(originals)
+                frozen.function, frozen.estimated, frozen.given = copied(originals, module)
             if self._caller is not None:
                 frozen._caller = Caller(frozen.function, self._caller.driven)
             frozen._find_slots()
-            # A closure would still read the original's parameters, and miss the estimated ones.
-            moved = self.varied._replace(theta=1.01 * self.sample.theta + 0.01)
-            with torch.no_grad():
-                same = not (self._uses_theta or self._uses_given)
-                faithful = same or agree(frozen(moved), self(moved), 1e-6)
+            faithful = True
+            if self._uses_theta or self._uses_given:
+                # A closure would still read the original's parameters, and miss the estimated ones.
+                moved = self.varied._replace(theta=1.01 * self.sample.theta + 0.01)
+                with torch.no_grad():
+                    faithful = agree(frozen(moved), self(moved), 1e-6)
         except Exception:  # noqa: BLE001 - what cannot be copied is guarded by require_unchanged
             return
         if faithful:

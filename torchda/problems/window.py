@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.calling import Model, time_step
-from torchda.core.member_tensors import refuse_per_member, trial
 from torchda.core.parameters import NamedTensors, as_values, find_tensors
-from torchda.core.references import Stale
 from torchda.core.signature import takes_inputs
 from torchda.core.tensors import (
     as_real,
@@ -31,18 +29,16 @@ from torchda.engine import Binding, Output, Point, RowFunction
 from torchda.engine.along import Along
 from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.function import join
-from torchda.engine.probe import Impure
 from torchda.models.integrator import flat_state
 from torchda.models.running import with_batch_axes
-from torchda.models.timing import check_time
 from torchda.observations import Observations
 from torchda.problems.base import Problem, first_finite
+from torchda.problems.binder import Binder
 from torchda.problems.bounds import as_bounds
 from torchda.problems.estimate import Estimate, Names
 from torchda.problems.instrument import Instrument
 from torchda.problems.labels import require_same_axes, shared_clock
 from torchda.problems.record import Record
-from torchda.problems.row_operator import RowOperator
 from torchda.problems.sampling import as_instrument, window_length
 
 
@@ -287,68 +283,12 @@ class Window(Problem):
 
     def bindings(self) -> list[Binding]:
         """Check the model and each instrument's operator, and return them in that order."""
-        sample = self.sample()
-        step = self._bound(self.model, "model", sample, self.state_shape)
-        if step.outputs != self.n:
-            raise ValueError(f"model returns {step.outputs} variables, but the state has {self.n}")
-        self._check_time(step, range(self.steps))
-        bindings = [step]
-        for instrument, role in zip(self.instruments, self._roles, strict=False):
-            bindings.append(operator := self._operator(instrument, role, sample))
-            if operator.timed:
-                self._check_time(operator, instrument.steps)
-        return bindings
-
-    def _check_time(self, binding: Binding, steps: Sequence[int]) -> None:
-        x, u = binding.sample.x.reshape(1, *binding.shape), binding.sample.data.get(INPUTS)
-        replaced = *binding.estimated, *binding.given
-        check_time(binding.function, binding.name, x, u, self.timeline, steps, replaced)
-
-    def _bound(
-        self, function: Model, role: str, sample: Point, shape: Sequence[int] | None, **options: Any
-    ) -> Binding:
         estimated, given = self.estimate.parameters, self.given.parameters
-        try:
-            return Binding(function, role, sample, estimated, shape, given=given, **options)
-        except (Impure, Stale):
-            raise
-        except (RuntimeError, ValueError, IndexError):
-            u = sample.data[INPUTS][0] if INPUTS in sample.data else None
-            runs = trial(function, sample.x[0], self.start_time, u, shape)
-            refuse_per_member(function, role, runs, self.count)
-            raise
-
-    def _operator(self, instrument: Instrument, role: str, sample: Point) -> Binding:
-        if len(instrument.steps):  # at other times it need have no value
-            sample = sample._replace(t=self.time(instrument.steps[0]))
-        if instrument.inputs is not None:
-            row = instrument.inputs[:1, 0]
-            if isinstance(instrument.operator, RowOperator):
-                row = instrument.operator.typical(row)
-            sample = sample._replace(data={**sample.data, INPUTS: row})
-
-        def bind(shape: Sequence[int] | None) -> Binding:
-            trusted = not callable(instrument.operator)
-            binding = self._bound(instrument.function(), role, sample, shape, trusted=trusted)
-            p = instrument.values.shape[-1]
-            if binding.outputs != p:
-                raise ValueError(
-                    f"{role} returns {binding.outputs} values, but values has {p} columns"
-                )
-            return binding
-
-        if self.state_shape is None or not callable(instrument.operator):
-            return bind(None)
-        # An operator gets the grid, as the model does, unless it is written for flat states.
-        try:
-            return bind(self.state_shape)
-        except (Impure, Stale):
-            raise
-        except (RuntimeError, ValueError, IndexError) as on_grid:
-            try:
-                return bind(None)
-            except (RuntimeError, ValueError, IndexError):
-                raise on_grid from None
+        binder = Binder(
+            self.sample(), self.timeline, self.state_shape, estimated, given, self.count
+        )
+        step = binder.model(self.model, self.steps)
+        return [step, *map(binder.operator, self.instruments, self._roles)]
 
     def _until(self, step: int) -> tuple[Self, list[int]]:
         """Return the problem of the observations up to ``step``, and which instruments are left."""

@@ -14,6 +14,9 @@ from torch import Tensor
 from torchda.engine.native.deferred import Deferred
 from torchda.jit.llvm import INDEX, Array, Builder, Kernel, Value
 
+#: Up to this many keys are read in Python, to see whether anything is to be done.
+FEW_ROWS = 64
+
 
 class Sieve:
     """Keeps the rows whose key is ``wanted``. Every call must bring tensors of the same kinds.
@@ -33,6 +36,8 @@ class Sieve:
     def __call__(self, keys: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
         """``keys`` is ``(rows,)`` of int64. The tensors are real or int64, and may be returned."""
         rows = keys.shape[0]
+        if self._native and rows <= FEW_ROWS and keys.tolist().count(self.wanted) == rows:
+            return tensors
         if self._native and self._kernel is None:
             self._prepare(rows, tensors)
         kept = self._in_kernel(keys, tensors) if self._kernel else self._in_torch(keys, tensors)

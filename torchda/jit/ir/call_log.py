@@ -22,6 +22,12 @@ _NAMED = frozenset(
 )
 _SEQUENCES = frozenset({tuple, list, torch.Size})
 
+#: These compute nothing. What a function makes of their answers shows in its later calls.
+_METADATA = frozenset(
+    {Tensor.size, Tensor.dim, Tensor.numel, Tensor.is_complex, Tensor.is_floating_point}
+    | {getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device")}
+)
+
 #: A tree of calls. Each leads to the calls that have followed it.
 Calls = dict[Hashable, Any]
 
@@ -64,6 +70,8 @@ class CallLog(TorchFunctionMode):
         self.outside: list[int] = []
         #: Whether the calls say all that the function did.
         self.complete = True
+        #: Whether a call was made without autograd, as those inside a custom derivative are.
+        self.left_autograd = False
         #: Whether a call is the recorder's own, as it looks at an operation that no call shows.
         self.ignores: Callable[[], bool] = bool
         self.known, self._marked = known, marked
@@ -107,7 +115,7 @@ class CallLog(TorchFunctionMode):
             return object()
         storage = storage_of(tensor)
         alias = self._storages.setdefault(storage, len(self._storages))
-        return layout_of(tensor), tensor.device, alias, storage in self._marked
+        return layout_of(tensor), tensor.device, tensor.is_leaf, alias, storage in self._marked
 
     def note(self, call: Hashable) -> None:
         if self.known is None:
@@ -118,18 +126,30 @@ class CallLog(TorchFunctionMode):
             raise Unknown
 
     def finish(self, result: Tensor) -> None:
-        self.note(self._described(result))
+        # Numbers can set a shape, as a mask's do, and no later call need show it.
+        self.note((self._described(result), *[tensor.shape for tensor in self.tensors]))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if self.ignores():
+        if func in _METADATA or self.ignores():
             return func(*args, **(kwargs or {}))
-        self._arguments.clear()
-        named = (tuple(kwargs), *map(self._described, kwargs.values())) if kwargs else None
-        self.note((func, torch.is_grad_enabled(), named, *map(self._described, args)))
+        numbers, grad = self._numbers, torch.is_grad_enabled()
+        self.left_autograd |= not grad
+        call = [func, grad, torch.get_default_dtype(), torch.is_autocast_enabled("cpu")]
+        arguments = self._arguments = []
+        for value in args:
+            if (number := numbers.get(id(value))) is None:
+                call.append(self._described(value))
+            else:
+                call.append(number)
+                arguments.append(number)
+        if kwargs:
+            call.append((dict, *kwargs, *map(self._described, kwargs.values())))
+        self.note(tuple(call))
         result = func(*args, **kwargs) if kwargs else func(*args)
-        for item in result if isinstance(result, tuple | list) else (result,):
-            if isinstance(item, Tensor) and id(item) not in self._numbers:
-                self._add(item)
+        for item in result if isinstance(result, (tuple, list)) else (result,):
+            if isinstance(item, Tensor) and id(item) not in numbers:
+                numbers[id(item)] = len(self.tensors)
+                self.tensors.append(item)
         return result
 
     def view(self, tensor: Tensor) -> View | None:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchda.jit.ir.call_log import CallLog, Calls, Unknown, View
-from torchda.jit.ir.tape import Held, Tape, Weight, as_leaves, record
+from torchda.jit.ir.tape import Held, Tape, Weight, as_leaves, record, reject_custom_derivatives
 
 #: The most functions that are remembered. After that all are forgotten.
 REMEMBERED = 256
@@ -117,6 +117,8 @@ def recognize(
             with log:
                 result = call(*leaves)
             log.finish(result)
+            if log.left_autograd:
+                reject_custom_derivatives(result)
             if log.known is None or (template := log.known.get(None)) is None:
                 return None
             return Recognized(_refilled(template, log.tensors), template.note, result.detach())

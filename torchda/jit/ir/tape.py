@@ -24,7 +24,7 @@ from torchda.jit.ir.indexing import ScalarIndices
 from torchda.jit.ir.operands import OVERRUN, Held, Read, Tracked, Weight
 from torchda.jit.ir.recorder import AtenCall, Recorder
 
-__all__ = ["OVERRUN", "Held", "Tape", "Weight", "as_leaves", "record"]
+__all__ = ["OVERRUN", "Held", "Tape", "Weight", "as_leaves", "record", "reject_custom_derivatives"]
 
 _BYPASSES = frozenset({"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "register_hook"})
 
@@ -65,7 +65,7 @@ class _BypassGuard(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _reject_custom_derivatives(output: Tensor) -> None:
+def reject_custom_derivatives(output: Tensor) -> None:
     seen, stack = set(), [output.grad_fn]
     while stack:
         node = stack.pop()
@@ -112,7 +112,7 @@ def record(
             log.ignores = bool  # or the log and the recorder would keep each other's tensors
         if recorder.failure:
             raise Unsupported(recorder.failure)
-        _reject_custom_derivatives(result)
+        reject_custom_derivatives(result)
         if log is not None:
             log.finish(result)
             recorder.finish_log(log)

@@ -45,6 +45,21 @@ class StepResult(NamedTuple):
     kink_suspected: Tensor  #: whether ``KinkTest`` is due
 
 
+@dataclass(frozen=True)
+class Confirmation:
+    """Gives the status of members that met ``ftol`` or ``xtol``, by their undamped step."""
+
+    limits: Limits
+    trials: int
+
+    def __call__(
+        self, z: Tensor, cost: Tensor, unit: Tensor, evaluations: Tensor, *full: Tensor
+    ) -> list[Tensor]:
+        little = self.limits.little_remains(Direction._make(full), z, cost, unit)
+        status = torch.full_like(evaluations, RUNNING).masked_fill_(little, Status.CONVERGED)
+        return [self.limits.within_budget(status, evaluations + 1 + self.trials)]
+
+
 @dataclass
 class StepAcceptance:
     """Applies a search and the user's limits. ``rounding`` is ``None`` for a noisy gradient.

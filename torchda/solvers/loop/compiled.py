@@ -20,16 +20,22 @@ from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDam
 COMPILABLE = (FullStep, Armijo, Regularization, SmoothDamping)
 
 
+def _settings(loop: OuterLoop) -> tuple[float | None, ...]:
+    limits = loop.limits
+    return limits.ftol, limits.xtol, limits.max_evaluations, loop.trials
+
+
 def with_kernels(loop: OuterLoop) -> OuterLoop:
-    """Replace the loop's ``advance`` and ``judge`` by fused forms where allowed, and return it."""
+    """Replace the loop's elementwise parts by fused forms where allowed, and return it."""
     if not loop.native:
         return loop
     fused_advance = Fused(lambda *columns: [advance(*columns)], key=advance)
     loop.advance = lambda *columns: fused_advance(*columns)[0]
+    loop.confirm = Fused(loop.confirm, key=_settings(loop))
     if type(loop.search) not in COMPILABLE:
         return loop
     # No closure may hold the loop: the cycle would keep its linearizations until it is collected.
-    judge, limits = loop.judge, loop.limits
+    judge = loop.judge
 
     def judge_columns(*columns: Tensor) -> StepResult:
         rest = iter(columns)
@@ -39,7 +45,7 @@ def with_kernels(loop: OuterLoop) -> OuterLoop:
         return judge(attempt, now, direction, scales=tuple(rest), iteration=0)
 
     rounding = None if loop.system.noisy else (loop.rounding.slack, loop.rounding.share)
-    key = (loop.search, limits.ftol, limits.xtol, limits.max_evaluations, loop.trials, rounding)
+    key = (loop.search, _settings(loop), rounding)
     fused_judge = Fused(judge_columns, key)
     loop.judge = lambda attempt, now, direction, scales, iteration: StepResult._make(
         fused_judge(*attempt, *now, *direction, *scales)

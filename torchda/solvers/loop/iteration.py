@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective
 from torchda.problems.system import System
 from torchda.solvers.base import FinalState, Run
-from torchda.solvers.loop.acceptance import Attempt, StepAcceptance, StepResult
+from torchda.solvers.loop.acceptance import Attempt, Confirmation, StepAcceptance, StepResult
 from torchda.solvers.loop.active_set import ActiveSet, Running
 from torchda.solvers.loop.correction import corrector_for
 from torchda.solvers.loop.kinks import KinkTest
@@ -62,8 +62,9 @@ class OuterLoop(ActiveSet):
         examined = search.scaled and not (system.noisy or objective.model_errors)
         self.kinks = KinkTest(objective, inspected, cost) if examined else None
         tolerant = run.limits.ftol is not None or run.limits.xtol is not None
-        #: Each member's first cost, if the undamped step is to bear out ``ftol`` and ``xtol``.
-        self._first_cost = cost.clone() if tolerant and run.limits.confirms else None
+        #: Each member's first cost up to 1, if the undamped step must bear out the tolerances.
+        self._units = cost.clamp(max=1) if tolerant and run.limits.confirms else None
+        self.confirm: Callable[..., Sequence[Tensor]] = Confirmation(run.limits, self.trials)
         self.advance: Callable[..., Tensor] = advance
         self.judge: Callable[..., StepResult] = StepAcceptance(
             search, run.limits, self.trials, None if system.noisy else self.rounding
@@ -123,8 +124,8 @@ class OuterLoop(ActiveSet):
         before = self.now
         scales = () if self.system.noisy else self.rounding.scales(before.members)
         result = self.judge(attempt, before, direction, scales, self.iteration)
-        if self._first_cost is not None:
-            self._confirm_tolerances(before, result, self._first_cost)
+        if self._units is not None:
+            self._confirm_tolerances(before, result, self._units)
         if self.kinks and (suspected := result.kink_suspected.nonzero()).shape[0]:
             self._end_on_kinks(self.kinks, suspected[:, 0], before, attempt, direction, result)
         self.now = Running(
@@ -152,18 +153,16 @@ class OuterLoop(ActiveSet):
             result.status[rows] = status.where(status != RUNNING, result.status[rows])
         return result.status
 
-    def _confirm_tolerances(self, before: Running, result: StepResult, first_cost: Tensor) -> None:
+    def _confirm_tolerances(self, before: Running, result: StepResult, units: Tensor) -> None:
         """Let those members go on whose step met ``ftol`` or ``xtol`` far from a minimum."""
-        rows = (result.status == Status.CONVERGED).nonzero()[:, 0]
-        if not len(rows):
+        (rows,) = result.status.eq(int(Status.CONVERGED)).nonzero(as_tuple=True)
+        if not rows.shape[0]:
             return
-        members, z = before.members[rows], before.z[rows]
+        columns = before.members, before.z, before.cost, result.evaluations
+        members, z, cost, evaluations = (column.index_select(0, rows) for column in columns)
         full = self.rounding.system.inspect(members, z, 0.0)
-        unit = first_cost[members].clamp(max=1)
-        rows = rows[~self.limits.little_remains(full, z, before.cost[rows], unit)]
-        if len(rows):
-            needed = result.evaluations[rows] + 1 + self.trials
-            result.status[rows] = self.limits.within_budget(torch.full_like(rows, RUNNING), needed)
+        (status,) = self.confirm(z, cost, units.index_select(0, members), evaluations, *full)
+        result.status.index_copy_(0, rows, status)
 
     def _end_on_kinks(
         self,

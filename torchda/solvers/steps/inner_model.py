@@ -190,7 +190,7 @@ def inner_quadratics(
         _require_size("the inner model", binding.outputs, sample.x.shape[1])
         (step,) = engine.adopt([binding], Workload(problem.count, max(problem.steps, 1), 10))
         cheap: Any = copy.copy(objective)
-        cheap.flow = InnerFlow(objective.flow, step, grids)
+        cheap.flow, cheap.whitened = InnerFlow(objective.flow, step, grids), None
     elif restrict is not None:
         kind = type(problem).__name__
         raise ValueError(f"restrict and prolong need a StrongConstraint, but this is a {kind}")
