@@ -19,11 +19,13 @@ from torchda.core.calling import lock, owner
 from torchda.core.memory import pieces
 from torchda.core.tensors import row_sums
 from torchda.engine import Engine
+from torchda.engine.accelerated import all_agree
 from torchda.engine.double_backward import keep_zeros
+from torchda.engine.native.operation import HessianRecords
 from torchda.linalg.elimination import eliminate
 from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.problems.base import Objective, Problem
-from torchda.problems.differentiable import Estimates, differentiable_results
+from torchda.problems.differentiable import Estimates, diagonal_terms, differentiable_results
 from torchda.problems.linearized.quadratic import FEW_UNKNOWNS
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
@@ -38,6 +40,9 @@ MAX_PRODUCTS = 2000
 SMALL_BATCH = 4096
 #: With up to this many unknowns, forming the Hessian takes no more products than iterating does.
 MAX_DENSE = 4
+
+#: A solution of H x = b, the norm of its residual, and that of b.
+Iterated = tuple[Tensor, Tensor, Tensor]
 
 
 @torch.enable_grad()
@@ -184,6 +189,7 @@ class _Hessian:
         self.all_z = z
         #: The point and the gradient of the members on the tape.
         self.z, self.gradient = z, gradient
+        self.records = HessianRecords()
         #: The members that are still iterating, and those on the tape. ``None`` is all.
         self.active: Tensor | None = None
         self.taped: Tensor | None = None
@@ -195,14 +201,15 @@ class _Hessian:
         self.active = rows if len(rows) < len(now.x) else None
         # Once most members are done, a smaller tape soon pays for itself.
         if 0 < 3 * len(rows) <= len(self.z) and self.z.numel() > SMALL_BATCH:
-            self.taped, self.z = rows, _leaf(self.all_z[rows])
+            self.taped, self.z, self.records = rows, _leaf(self.all_z[rows]), HessianRecords()
             at_bound = None if self.at_bound is None else self.at_bound[rows]
             self.gradient = _on_tape(self.objective.select(rows), self.z, at_bound)[1]
 
     def _product(self, v: Tensor) -> Tensor:
-        if self.taped is None:
-            return _vjp([self.gradient], [v], self.z)
-        product = _vjp([self.gradient], [v[self.taped]], self.z)
+        with self.records.product():
+            if self.taped is None:
+                return _vjp([self.gradient], [v], self.z)
+            product = _vjp([self.gradient], [v[self.taped]], self.z)
         return torch.zeros_like(v).index_copy_(0, self.taped, product)
 
     def solve(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
@@ -216,25 +223,47 @@ class _Hessian:
         return self._iterated(rhs, tolerance)
 
     def _iterated(self, rhs: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        # A loss may have any scale, and its square must not overflow or vanish.
+        scale = row_sums(rhs.abs())[:, None]
+        given = (
+            rhs / scale.where(scale > 0, 1),
+            tolerance,
+            min(20 + 10 * rhs.shape[1], MAX_PRODUCTS),
+        )
+        x, norm, first_norm = self._in_kernel(*given) or self._in_torch(*given)
+        solved = (norm <= 30 * tolerance * first_norm) & row_sums(x).isfinite()
+        return x * scale, ~solved & scale[:, 0].isfinite()
+
+    def _in_kernel(self, rhs: Tensor, tolerance: float, most: int) -> Iterated | None:
+        """Run all iterations in one kernel, where there is one and nothing preconditions them."""
+        if self.direct or self.at_bound is not None or self.objective.engine.backend != "native":
+            return None
+        if (terms := diagonal_terms(self.objective)) is None:
+            return None
+        expected = self._product(rhs)  # this also makes the record
+        if (run := self.records.only_run()) is None:
+            return None
+        energy = row_sums(rhs * rhs)
+        x, left, found = run.solve(*terms, rhs, tolerance**2 * energy, most)
+        return (x, left.sqrt(), energy.sqrt()) if all_agree((found,), (expected,)) else None
+
+    def _in_torch(self, rhs: Tensor, tolerance: float, most: int) -> Iterated:
         inverse = self.objective.gauss_newton_inverse(self.z.detach(), self.at_bound, self.direct)
 
         def precondition(residual: Tensor) -> Tensor:
             step = inverse(residual, self.active)
             return step if self.at_bound is None else step.masked_fill(self.at_bound, 0)
 
-        # A loss may have any scale, and its square must not overflow or vanish.
-        scale = row_sums(rhs.abs())[:, None]
         end = conjugate_gradient(
             self._product,
-            rhs / scale.where(scale > 0, 1),
+            rhs,
             tolerance,
-            min(20 + 10 * rhs.shape[1], MAX_PRODUCTS),
+            most,
             precondition,
             natural_norm=True,
             watch=self._drop_finished,
         )
-        solved = (end.norm <= 30 * tolerance * end.first_norm) & row_sums(end.x).isfinite()
-        return end.x * scale, ~solved & scale[:, 0].isfinite()
+        return end.x, end.norm, end.first_norm
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:

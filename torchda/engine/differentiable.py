@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 
@@ -17,11 +18,14 @@ from torchda.engine.accelerated import all_agree
 from torchda.engine.along import Along
 from torchda.engine.binding import GIVEN, INPUTS, made_up_points
 from torchda.engine.double_backward import keep_zeros
-from torchda.engine.native.derivative_kernels import Kernels, build
+from torchda.engine.native import derivative_kernels, hessian_kernels
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.operation import KernelOperation
+from torchda.engine.native.operation import HessianRecords, KernelOperation
 from torchda.engine.native.stepping import StepInputs
 from torchda.jit.llvm import cached
+
+#: A function's kernels, and those for repeated products with the Hessian if it has any.
+Kernels = tuple[derivative_kernels.Kernels, hessian_kernels.HessianKernels | None]
 
 
 def at_steps(states: Tensor, held: Sequence[int], wanted: Sequence[int]) -> Tensor:
@@ -51,12 +55,14 @@ class DifferentiableFunction:
     def run(self, x0: Tensor, theta: Tensor, picks: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Step from ``x0``. Return all S + 1 states, and those at the ascending ``picks``."""
         every = range(len(self.steps) + 1)
-        if kernels := self._kernels(chained=True):
+        kernels = self._kernels(chained=True)
+        if kernels and kernels[1] is None:
             # A run of their own spares each product with the Hessian the states in between.
             picked = self._in_kernels(kernels, picks, x0, theta)
             whole = len(picks) == len(every)
             return picked if whole else self._in_kernels(kernels, every, x0, theta), picked
-        states = self._in_eager(every, x0, theta)
+        apply = functools.partial(self._in_kernels, kernels) if kernels else self._in_eager
+        states = apply(every, x0, theta)
         return states, at_steps(states, every, picks)
 
     def _in_eager(
@@ -84,7 +90,7 @@ class DifferentiableFunction:
         held = (weight.values() for weight in function.trace.weights)
         table = None if picks is None else torch.tensor(picks, device="cpu")
         inputs = StepInputs.arguments(self.at) | StepInputs.tables(self.at, None)
-        operation = KernelOperation(function, kernels, len(self.steps), inputs, table)
+        operation = KernelOperation(function, *kernels, len(self.steps), inputs, table)
         return operation(x.contiguous(), own, torch.cat([x.new_zeros(0), *held]).to(x.dtype))
 
     def _kernels(self, chained: bool) -> Kernels | None:
@@ -93,11 +99,14 @@ class DifferentiableFunction:
 
         def checked(traced: TracedFunction) -> Kernels | None:
             try:
-                built = build(traced, chained)
+                plain, hessian = derivative_kernels.build(traced, chained), None
             except Unsupported:
                 return None
+            if hessian_kernels.worth_recording(traced):
+                with contextlib.suppress(Unsupported):
+                    hessian = hessian_kernels.build(traced, chained)
             with made_up_points():
-                return built if self._check(built, chained) else None
+                return (plain, hessian) if self._check((plain, hessian), chained) else None
 
         inputs = self.at.tables.get(INPUTS)
         if isinstance(function, TracedFunction) and not (
@@ -130,7 +139,10 @@ class DifferentiableFunction:
             y = apply([0, 2] if chained else None, x, z[:, n:], *args)
             (g,) = torch.autograd.grad(y, z, y + fixed_noise(y), create_graph=True)
             keep_zeros(g, y)
-            return y, g, *torch.autograd.grad(g, z, fixed_noise(g, seed=1))
+            product = functools.partial(torch.autograd.grad, g, z, fixed_noise(g, seed=1))
+            with HessianRecords().product():
+                recorded = product(retain_graph=True)
+            return y, g, *recorded, *product()
 
         try:
             expected = derivatives(short._in_eager)

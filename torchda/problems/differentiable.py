@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchda.core.tensors import row_sums
@@ -22,6 +23,7 @@ from torchda.problems.control import Control
 from torchda.problems.least_squares import LeastSquaresObjective
 from torchda.problems.strong.control import FreeControl
 from torchda.problems.strong.objective import StrongObjective
+from torchda.problems.strong.scaling import is_diagonal
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 
@@ -45,6 +47,30 @@ def differentiable_results(objective: Objective, z: Tensor, held: Tensor | None)
     if isinstance(objective, LeastSquaresObjective):
         return _least_squares(objective, z)
     raise TypeError(f"differentiable=True is not possible for {type(objective.problem).__name__}")
+
+
+def diagonal_terms(objective: Objective) -> tuple[Tensor, Tensor] | None:
+    """Return B^(1/2), ``(members, n)``, and HᵀR⁻¹H, ``(members, steps + 1, n)``, as diagonals.
+
+    It is ``None`` unless they and the model's run make up the whole of a strong constraint's cost.
+    """
+    if not isinstance(objective, StrongObjective) or objective.free is not None:
+        return None
+    window = objective.problem
+    if window.estimate.size or window.background_cov is None or not is_diagonal(window):
+        return None
+    spread = objective.control.push(objective.prior.expand(window.count, -1))
+    weight = spread.new_zeros(window.count, window.steps + 1, window.n)
+    positions = torch.arange(weight[0].numel(), device=window.device).view(-1, window.n)
+    for instrument in window.instruments:
+        operator, seen = instrument.operator, positions[list(instrument.steps)]
+        if callable(operator) or (operator is not None and operator.ndim != 1):
+            return None
+        seen = seen if operator is None else seen[:, operator]
+        push, pull = instrument.weighting()
+        precision = pull(push(spread.new_ones(window.count, *seen.shape)))
+        weight.flatten(1).index_add_(1, seen.flatten(), precision.flatten(1))
+    return spread, weight
 
 
 def _detach_held(tensor: Tensor, held: Tensor | None) -> Tensor:

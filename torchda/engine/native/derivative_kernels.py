@@ -32,6 +32,11 @@ class Kernels(NamedTuple):
     together: int  #: the members that they take at a time
 
 
+def own_widths(function: TracedFunction) -> dict[str, int]:
+    """Return the parts of ``own``, in order."""
+    return {name: size for name, size in function.widths.items() if name not in ("x", "t", INPUTS)}
+
+
 class _DerivativeWriter:
     """Writes the kernel of one ``kind``, a field of ``Kernels``."""
 
@@ -42,9 +47,7 @@ class _DerivativeWriter:
             function.outputs,
             function.layout(in_blocks=False),
         )
-        self.own = {
-            name: size for name, size in function.widths.items() if name not in ("x", "t", INPUTS)
-        }
+        self.own = own_widths(function)
         spans = [(name, size, 0) for name, size in self.own.items()]
         spans += [("shared", math.prod(w.held.own), w.held.start) for w in function.trace.weights]
         self.constants = [node for span in spans for node in self.graph.inputs(*span)]

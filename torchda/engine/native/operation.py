@@ -1,18 +1,24 @@
 """Native kernels as operations that autograd differentiates twice, and by the weights as well.
 
-``engine.differentiable`` applies them. ``derivative_kernels`` writes them.
+``engine.differentiable`` applies them. ``derivative_kernels`` and ``hessian_kernels`` write them.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchda.core.memory import capacity, large_empty
+from torchda.engine.flow import TAPE_SHARE
 from torchda.engine.native.derivative_kernels import Kernels
 from torchda.engine.native.function import TracedFunction
+from torchda.engine.native.hessian_kernels import HessianKernels
 from torchda.jit.ir.tape import OVERRUN
 
 
@@ -21,6 +27,7 @@ class KernelOperation(NamedTuple):
 
     function: TracedFunction
     kernels: Kernels
+    hessian: HessianKernels | None
     steps: int
     inputs: dict[str, Any]  #: the arguments of its ``StepInputs``
     picks: Tensor | None
@@ -61,6 +68,106 @@ class KernelOperation(NamedTuple):
         return record
 
 
+def _fits(size: int, like: Tensor) -> bool:
+    needed = size * like.element_size()
+    return needed < 2**24 or needed < TAPE_SHARE * capacity(like.device)
+
+
+class Recorded:
+    """An operation's second derivatives at one point, for a ``push`` and then a ``pull``."""
+
+    def __init__(
+        self, operation: KernelOperation, kernels: HessianKernels, own: Tensor, sizes: list[int]
+    ) -> None:
+        self.operation, self.kernels, self.own = operation, kernels, own
+        self.arguments = {"own": own, "steps": operation.steps, **operation.inputs}
+        for name, size in zip(kernels.sizes, sizes, strict=True):
+            self.arguments[name] = large_empty(own, size)
+        self.work = 2 * operation.steps * operation.function.trace.size
+
+    @classmethod
+    def at(cls, operation: KernelOperation, x: Tensor, own: Tensor, w: Tensor) -> Recorded | None:
+        """Record the point, if there are kernels for that and there is room."""
+        if (kernels := operation.hessian) is None:
+            return None
+        rows, steps = len(own), operation.steps
+        padded = -(-rows // kernels.together) * kernels.together
+        sizes = [padded * steps * size + OVERRUN for size in kernels.sizes.values()]
+        if not _fits(sum(sizes), own):
+            return None
+        if operation.picks is not None:
+            x, w = (record[:-OVERRUN].view(rows, steps + 1, -1) for record in (x, w))
+            w = w[:, 1:]
+        recorded = cls(operation, kernels, own, sizes)
+        kernels.record(rows, recorded.work, x=x, w=w, **recorded.arguments)
+        return recorded
+
+    def _at_all_steps(self) -> tuple[int, int, int]:
+        operation = self.operation
+        times = operation.steps + (operation.picks is not None)
+        return len(self.own), times, operation.function.outputs
+
+    def push(self, v: Tensor, v_own: Tensor) -> Tensor:
+        y, picks = v.new_empty(self._at_all_steps()), self.operation.picks
+        self.arguments["v_theta"], self.shape = v_own, v.shape
+        self.kernels.push(len(v), self.work, v=v, y=y, **self.arguments)
+        return y if picks is None else y.index_select(1, picks)
+
+    def pull(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        if (picks := self.operation.picks) is not None:
+            u = u.new_zeros(self._at_all_steps()).index_copy_(1, picks, u)
+        g, summed = u.new_empty(self.shape), u.new_empty(self.own.shape)
+        self.kernels.pull(len(u), self.work, u=u, g=g, summed=summed, **self.arguments)
+        return g, summed
+
+    def solve(
+        self, spread: Tensor, weight: Tensor, rhs: Tensor, limit: Tensor, most: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return H⁻¹ ``rhs``, the square of its residual, and H ``rhs``. See ``_SolveWriter``."""
+        assert self.kernels.solve is not None
+        x, energy, first = (
+            rhs.new_empty(rhs.shape),
+            rhs.new_empty(len(rhs)),
+            rhs.new_zeros(rhs.shape),
+        )
+        given = {"spread": spread, "weight": weight, "r": rhs, "limit": limit, "most": most}
+        results = {"x": x, "energy": energy, "first": first}
+        self.kernels.solve(len(rhs), most * self.work, **given, **results, **self.arguments)
+        return x, energy, first
+
+
+class HessianRecords:
+    """What the kernel operations of a tape keep from one product with its Hessian to the next."""
+
+    def __init__(self) -> None:
+        #: By the autograd node of an operation's adjoint.
+        self.recorded: dict[Any, Recorded | None] = {}
+        #: By an operation's ``id``, those that have been pushed and not yet pulled.
+        self.pushed: dict[int, Recorded] = {}
+
+    def only_run(self) -> Recorded | None:
+        """Return the record of a model run, if the products have met no other operation."""
+        found = list(self.recorded.values())
+        return found[0] if len(found) == 1 and found[0] and found[0].kernels.solve else None
+
+    @contextmanager
+    def product(self) -> Iterator[None]:
+        """Mark a backward pass through a gradient in which no weight's gradient is wanted.
+
+        The gradient on each operation's result must depend on that result, as in a sum of squares.
+        """
+        token = _records.set(self)
+        try:
+            yield
+        finally:
+            _records.reset(token)
+        if self.pushed:
+            raise RuntimeError("a product with the Hessian did not reach an operation's value")
+
+
+_records: ContextVar[HessianRecords | None] = ContextVar("records", default=None)
+
+
 class _Value(torch.autograd.Function):
     """A run also returns its record, through which second derivatives come back."""
 
@@ -81,10 +188,14 @@ class _Value(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, w: Tensor | None, forcing: Tensor | None) -> Any:
-        if w is None and forcing is None:
+        records = _records.get()
+        pushed = None if records is None else records.pushed.pop(id(ctx.operation), None)
+        if w is None and forcing is None and pushed is None:
             return None, None, None, None
         x, own, weights = ctx.saved_tensors
         w = ctx.operation.outputs(own).zero_() if w is None else w
+        if pushed is not None:
+            return None, *pushed.pull(w), None
         return None, *_Pull.apply(ctx.operation, x, own, weights, w, forcing)
 
 
@@ -115,6 +226,13 @@ class _Pull(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, v: Tensor, v_own: Tensor, _: Tensor) -> Any:
         operation, (x, own, weights, w) = ctx.operation, ctx.saved_tensors
+        if (records := _records.get()) is not None:
+            if ctx not in records.recorded:
+                records.recorded[ctx] = Recorded.at(operation, x, own, w)
+            if (recorded := records.recorded[ctx]) is not None:
+                # The terms on x and own come later, in one sweep with the adjoint of ``_Value``.
+                records.pushed[id(operation)] = recorded
+                return None, None, None, None, recorded.push(v, v_own), None
         y, g = operation.outputs(own), operation.states(own)
         sums = operation.gradients("curve", own, weights, x=x, w=w, v=v, v_theta=v_own, y=y, g=g)
         return None, g, *sums, y, None
