@@ -18,8 +18,8 @@ from tests.invariants import CHANGES, Case, N, Posed
 FILTERS = {
     "EnKF": da.EnKF(8, inflation=1.1),
     "LETKF": None,  # its taper needs the places of the columns
-    "EnKS": da.EnKS(8),
-    "IEnKS": da.IEnKS(8, lag=None, iterations=2),  # a lag counts empty rows too
+    "EnKS": da.EnKS(8, lag=1, rotate=True),
+    "IEnKS": da.IEnKS(8, iterations=2),
 }
 NOISY = {"LMEnKS": da.LMEnKS(24), "ProbabilisticLM": da.ProbabilisticLM(noise=1e-6)}
 MINIMIZERS = [(name, kind) for name, kind in PAIRS if name not in FILTERS | NOISY]
@@ -43,10 +43,9 @@ def solve(posed, solver, backend, **options):
 
 
 def pose(name, kind, seed, changes=CHANGES, bend=0.1, **options):
-    """L-BFGS shooting needs a model near the identity, and a short window: padding lengthens it."""
+    """L-BFGS shooting needs a model near the identity."""
     if name == "Shooting-lbfgs":
-        case = Case(kind, seed, bend / 20, turn=0.05, **options)
-        return Posed(case, set(changes) - {"padding"})
+        return Posed(Case(kind, seed, bend / 20, turn=0.05, **options), changes)
     return Posed(Case(kind, seed, bend, **options), changes)
 
 

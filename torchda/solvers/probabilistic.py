@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.draws import Draws, forked
-from torchda.core.tensors import as_count, as_real, fixed_noise
+from torchda.core.tensors import as_count, fixed_noise
 from torchda.engine.function import join
 from torchda.linalg.direction import Direction
 from torchda.linalg.krylov import conjugate_gradient, dot
@@ -24,16 +24,18 @@ from torchda.problems.base import Objective, Problem
 from torchda.problems.least_squares import LeastSquaresObjective
 from torchda.problems.linearized.dense import DenseObjective
 from torchda.problems.linearized.quadratic import Quadratic
+from torchda.problems.scales import prior_std
 from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.system import System
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.weak.problem import WeakConstraint
-from torchda.solvers.base import Outcome, Run, Solver
+from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.newton import GaussNewton
 from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
-from torchda.solvers.scales import prior_std
 from torchda.solvers.searches import require_between
 from torchda.solvers.steps.base import Direct, Step
+from torchda.solvers.tails import minimize_without_tails
+from torchda.solvers.users_gradient import call_gradient, minimize_with_gradient
 
 STEPS = ("exact", "cauchy", "cg", "inexact")
 #: Steps of the power method for |J| in each iteration. It goes on from where it last stood.
@@ -114,15 +116,30 @@ class ProbabilisticLM(Rule, Solver):
         as_count(self.cg_iterations, "cg_iterations", minimum=1)
 
     def run(self, problem: Problem, run: Run) -> Outcome:
-        factored = self.step == "exact" and not isinstance(problem, WeakConstraint)
-        step = FactoredStep(self) if factored else KrylovStep(self)
+        step = self._step(problem)
         objective = problem.bind(run.engine, step.need)
+        run = dataclasses.replace(run, generator=forked(run.generator, problem.device))
+        if self.gradient is None:
+            return Outcome.of(objective, minimize_without_tails(objective, run, self._minimize))
+        final = minimize_with_gradient(
+            objective,
+            run,
+            self.gradient,
+            lambda gradient: dataclasses.replace(self, gradient=gradient)._minimize,
+            step.member_bytes(objective),
+        )
+        return Outcome.of(objective, final)
+
+    def _step(self, problem: Problem) -> Step:
+        factored = self.step == "exact" and not isinstance(problem, WeakConstraint)
+        return FactoredStep(self) if factored else KrylovStep(self)
+
+    def _minimize(self, objective: Objective, run: Run, start: Tensor | None) -> FinalState:
         guess = self.guess(len(objective.prior), self.noise)
         search = ProbabilisticSearch(self, guess, floor=self.exact_probability)
-        run = dataclasses.replace(run, generator=forked(run.generator, problem.device))
+        solver = GaussNewton(search, self._step(objective.problem))
         # Noisy steps are short, and most of them fail.
-        final = GaussNewton(search, step).minimize(objective, run, default_iterations=20_000)
-        return Outcome.of(objective, final)
+        return solver.minimize(objective, run, start, default_iterations=20_000)
 
 
 class NoisySystem(System):
@@ -177,13 +194,7 @@ class NoisySystem(System):
         elif isinstance(objective, LeastSquaresObjective):
             arrays = iter(objective.point(x, None).data.values())
             args = [next(arrays) if isinstance(a, Tensor) else a for a in objective.problem.args]
-        with torch.enable_grad():  # the function may well use autograd
-            given = function(x, *args, generator=self.draws.generator)
-        gradient = as_real(given, "the result of gradient").detach().to(self.points)
-        if gradient.shape != x.shape:
-            raise ValueError(
-                f"gradient returned shape {tuple(gradient.shape)} for x of shape {tuple(x.shape)}"
-            )
+        gradient = call_gradient(function, x, *args, generator=self.draws.generator)
         if isinstance(objective, StrongObjective):
             return objective.control.pull(gradient)
         if isinstance(objective, WeakObjective) and (

@@ -2,12 +2,12 @@
 
 The model's own run costs nothing there, so the minimum is that of the shorter window, followed by a
 forecast. Kept as unknowns, those states would tie every step to the forecast's growth of errors.
-The default solver and the Gauss-Newton ones call ``minimize_without_tails``.
+Solvers with an objective call ``minimize_without_tails``, and ``Shooting`` calls ``last_observed``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from torchda.core.tensors import finite_rows, widen
 from torchda.problems.base import Objective
 from torchda.problems.weak.objective import WeakObjective
+from torchda.problems.weak.window import WeakWindow
 from torchda.solvers.base import FinalState, Run
 from torchda.solvers.status import Status
 
@@ -27,24 +28,28 @@ def minimize_without_tails(objective: Objective, run: Run, minimize: Minimize) -
     """Minimize together the members whose data end at the same step, and forecast from there."""
     if not isinstance(objective, WeakObjective) or run.limits.max_iterations == 0:
         return minimize(objective, run, None)
-    ends = _last_observed(objective)
+    ends = last_observed(objective.problem)
     if ends is None:
         return minimize(objective, run, None)
     groups, finals = [], []
     for end in ends.unique().tolist():
         groups.append((ends == end).nonzero()[:, 0])
         part = objective if len(groups[-1]) == len(ends) else objective.select(groups[-1])
-        finals.append(_with_forecast(part, end, run, minimize))
-    members = torch.cat(groups)
+        finals.append(with_forecast(part, end, run, minimize))
+    return in_order(groups, finals)
+
+
+def in_order(groups: Sequence[Tensor], finals: Sequence[FinalState]) -> FinalState:
+    """Join the results of groups of members, in the order of the batch."""
+    members = torch.cat(list(groups))
     *fields, log = FinalState.joined(finals)
     log.entries = [(iteration, members[rows], values) for iteration, rows, values in log.entries]
     order = members.argsort()
     return FinalState._make([*(field[order] for field in fields), log])
 
 
-def _last_observed(objective: WeakObjective) -> Tensor | None:
+def last_observed(problem: WeakWindow) -> Tensor | None:
     """Return the last state that each member's data read, or ``None`` if none has a tail."""
-    problem = objective.problem
     if any(item.gaps is None and max(item.steps) == problem.steps for item in problem.instruments):
         return None
     # A window needs one step and one row, even for a member with no data.
@@ -60,7 +65,7 @@ def _last_observed(objective: WeakObjective) -> Tensor | None:
     return ends if (ends < problem.steps).any() else None
 
 
-def _with_forecast(objective: WeakObjective, end: int, run: Run, minimize: Minimize) -> FinalState:
+def with_forecast(objective: WeakObjective, end: int, run: Run, minimize: Minimize) -> FinalState:
     """Minimize up to the step ``end``, and let the model run on from there."""
     if end >= objective.problem.steps:
         return minimize(objective, run, None)

@@ -23,6 +23,7 @@ from torchda.engine.along import Along, with_parameters
 from torchda.engine.function import join
 from torchda.problems.base import Need, workload
 from torchda.problems.instrument import EVERY, Instrument, Misfit
+from torchda.problems.scales import prior_std
 from torchda.problems.weak.exact import Exact, Tangent
 from torchda.problems.weak.window import WeakWindow
 from torchda.problems.window_objective import WindowObjective
@@ -206,7 +207,8 @@ class WeakResiduals(WindowObjective):
     def _insert(self, index: int, x: Tensor, theta: Tensor) -> None:
         """Make a trajectory fit one instrument, in place."""
         instrument, before = self.problem.instruments[index], self.read(index, x)
-        fitted = inserted(instrument, self.sensors[index], before.clone(), theta)
+        std = prior_std(self.problem)[:, : self.problem.n]
+        fitted = inserted(instrument, self.sensors[index], before.clone(), theta, std)
         if instrument.source is None:
             x[:, self.times[index]] = fitted
             return
@@ -327,9 +329,18 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 def inserted(
-    instrument: Instrument, sensor: Along, x: Tensor, theta: Tensor, times: slice = EVERY
+    instrument: Instrument,
+    sensor: Along,
+    x: Tensor,
+    theta: Tensor,
+    std: Tensor,
+    times: slice = EVERY,
 ) -> Tensor:
-    """Return the nearest states that fit an instrument, to first order in its operator."""
+    """Return the nearest states that fit an instrument, to first order in its operator.
+
+    So that units do not matter, the misfit is weighted by R, and the distance is in each variable's
+    ``std``, ``(members, n)``. Where that is 0, it is in the change that the instrument would show.
+    """
     values, operator = instrument.values[:, times], instrument.operator
     if instrument.period is not None:
         # In order of time, so that the states do not jump by a period where the guess strays.
@@ -345,4 +356,10 @@ def inserted(
     predicted, jacobian = sensor.jacobian(x, theta)
     miss, jacobian = (values - predicted)[..., None], jacobian[..., : x.shape[2]]
     usable = miss.isfinite() & jacobian.isfinite().all(3, keepdim=True)
-    return x + (torch.linalg.pinv(jacobian.where(usable, 0)) @ miss.where(usable, 0))[..., 0]
+    whiten = instrument.weighting(None, times)[0]
+    miss = whiten(miss.where(usable, 0)[..., 0]).double()
+    jacobian = whiten(jacobian.where(usable, 0).mT).mT.double()
+    std, norms = std.repeat(1, x.shape[2] // std.shape[1])[:, None], jacobian.norm(dim=2)
+    scale = std.double().where(std > 0, 1 / norms.where(norms > 0, 1))
+    change = (torch.linalg.pinv(jacobian * scale[:, :, None]) @ miss[..., None])[..., 0]
+    return x + (scale * change).to(x.dtype)

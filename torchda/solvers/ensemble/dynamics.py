@@ -124,6 +124,14 @@ class Dynamics:
         """Return the dynamics of these realizations."""
         return self.with_problem(self.problem.select(members))
 
+    def with_instruments(self, problem: Window, kept: Sequence[int]) -> Self:
+        """Return these dynamics for a shorter window, which has the ``kept`` instruments."""
+        part = self.with_problem(problem)
+        part.functions = [self.functions[0], *(self.functions[1 + index] for index in kept)]
+        part.between = {i: self.between[old] for i, old in enumerate(kept) if old in self.between}
+        part._within_step = {i: self._within_step[kept[i]] for i in part.between}
+        return part
+
     def prepared(self) -> Engine:
         """Return an engine that binds the problem, or a part of it, to these same functions."""
         return Prepared(self.engine, self.functions, list(self.between.values()))

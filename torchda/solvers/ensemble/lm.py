@@ -9,6 +9,7 @@ differences the anomalies U of the trajectory and Y of the whitened misfits r. T
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
@@ -19,23 +20,21 @@ from torchda.core.draws import Draws, forked
 from torchda.core.memory import pieces, require_memory
 from torchda.core.tensors import as_count
 from torchda.engine import Workload
-from torchda.engine.function import join
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective, Problem
-from torchda.problems.instrument import EVERY
-from torchda.problems.strong.objective import StrongObjective
+from torchda.problems.scales import prior_std
 from torchda.problems.system import System
 from torchda.problems.weak.objective import WeakObjective
-from torchda.solvers.base import Outcome, Run, Solver
+from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.ensemble.analysis import EnsembleAnalysis
 from torchda.solvers.ensemble.dynamics import Dynamics, as_window, require_priors
+from torchda.solvers.ensemble.noise_map import NoiseMap
 from torchda.solvers.ensemble.update import centered, update
 from torchda.solvers.newton import GaussNewton
-from torchda.solvers.points import model_at
 from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
-from torchda.solvers.scales import prior_std
 from torchda.solvers.searches import require_between
 from torchda.solvers.steps.base import Step
+from torchda.solvers.tails import minimize_without_tails
 
 #: The largest τ, and θ and β of the rule for it, as in the paper.
 MAX_TAU, INEXACT_SCALE, INEXACT_SHARE = 1e-3, 1.0, 0.5
@@ -107,12 +106,9 @@ class LMEnKS(Rule, Solver):
         what = f"LMEnKS with {self.members:,} members for {window.count:,} problems"
         require_memory(needed, window.device, what, "Use fewer members, or a smaller batch")
 
-        observed = sum(instrument.values[0].numel() for instrument in window.instruments)
-        guess = self.guess(observed, self.members**-0.5)
-        search = ProbabilisticSearch(self, guess, negligible=NEGLIGIBLE * self.amended)
+        minimize = functools.partial(self._minimize, dynamics, objective)
         run = dataclasses.replace(run, generator=generator)
-        # A small ensemble searches a few directions at a time.
-        final = GaussNewton(search, step).minimize(objective, run, default_iterations=2_000)
+        final = minimize_without_tails(objective, run, minimize)
         parts = [
             step.system(objective.select(rows), False, generator).posterior(final.z[rows])
             for rows in pieces(window.count, size, window.device)
@@ -123,6 +119,22 @@ class LMEnKS(Rule, Solver):
             error = objective.model_error(*objective.decode(final.z.nan_to_num(1, 1, 1)))
         analysis = EnsembleAnalysis(window, states, error, estimate)
         return Outcome(analysis, final, objective.degrees_of_freedom())
+
+    def _minimize(
+        self, dynamics: Dynamics, whole: Objective, part: Objective, run: Run, start: Tensor | None
+    ) -> FinalState:
+        """Minimize ``part``, which is ``whole`` or some of its members on a shorter window."""
+        window = as_window(part.problem, "LMEnKS")
+        if isinstance(whole, WeakObjective) and isinstance(part, WeakObjective):
+            kept = [i for i, operator in enumerate(whole.operators) if operator in part.operators]
+            dynamics = dynamics.with_instruments(window, kept)
+        tables = (instrument.values for instrument in window.instruments)
+        observed = sum(int((~y.isnan()).any(2).any(0).sum()) * y.shape[2] for y in tables)
+        guess = self.guess(max(observed, 1), self.members**-0.5)
+        search = ProbabilisticSearch(self, guess, negligible=NEGLIGIBLE * self.amended)
+        solver = GaussNewton(search, EnsembleStep(self, dynamics))
+        # A small ensemble searches a few directions at a time.
+        return solver.minimize(part, run, start, default_iterations=2_000)
 
 
 @dataclass(frozen=True)
@@ -147,56 +159,6 @@ class EnsembleStep(Step):
     def member_bytes(self, objective: Objective) -> float:
         members = self.method.members
         return 64.0 * members * (self.width + objective.outputs + min(members, self.width))
-
-
-class NoiseMap:
-    """Maps between the noise, trajectories and the objective's unknowns, for some members."""
-
-    def __init__(self, dynamics: Dynamics, objective: Objective) -> None:
-        self.dynamics = dynamics
-        self.weak = objective if isinstance(objective, WeakObjective) else None
-        self.strong = objective if isinstance(objective, StrongObjective) else None
-
-    def of(self, z: Tensor) -> Tensor:
-        """Return the noise behind these unknowns, ``(rows, d)``."""
-        cov = self.dynamics.model_error
-        if self.weak is None or cov is None:
-            return z
-        x, theta = self.weak.decode(z)
-        problem = self.dynamics.problem
-        model = model_at(problem, self.dynamics.functions[0], range(problem.steps))
-        errors = cov.whiten(x[:, 1:] - model.value(x[:, :-1], theta))
-        return torch.cat([self.dynamics.whiten(x[:, 0], theta), errors.flatten(1)], 1)
-
-    def states(self, noise: Tensor) -> Tensor:
-        """Run ``(rows, N, d)``, and return ``(rows, N, T + 1, m)``."""
-        dynamics, problem = self.dynamics, self.dynamics.problem
-        width, errors = problem.n + problem.estimate.size, None
-        if self.strong is not None:  # its unknowns leave out the variables that are known
-            noise = self.strong.control.expanded(noise)
-        if dynamics.model_error is not None:
-            white = noise[..., width:].unflatten(2, (problem.steps, problem.n)).transpose(1, 2)
-            errors = dynamics.model_error.color(white.contiguous()).unbind(1).__getitem__
-        return dynamics.run(dynamics.color(noise[..., :width]), 0, range(problem.steps + 1), errors)
-
-    def differences(self, v: Tensor, directions: Tensor, tau: Tensor) -> tuple[Tensor, ...]:
-        """Return the trajectory and r at ``v``, then U and Y along ``(rows, k, d)`` directions."""
-        tau, dynamics, misfits = tau[:, None, None], self.dynamics, []
-        states = self.states(torch.cat([v[:, None], v[:, None] + tau * directions], 1))
-        for index, instrument in enumerate(dynamics.problem.instruments):
-            steps, later = list(instrument.steps), None
-            if index in dynamics.between:
-                later = states[:, :, [min(step + 1, dynamics.problem.steps) for step in steps]]
-            seen = states.transpose(1, 2)[:, steps]
-            misfits.append(dynamics.misfit(index, seen, EVERY, later, about_first=True))
-        r = torch.cat([misfit.transpose(1, 2).flatten(2) for misfit in misfits], 2)
-        u, y = ((runs[:, 1:] - runs[:, :1]) / tau for runs in (states.flatten(2), r))
-        return states[:, 0], r[:, :1], u, y
-
-    def unknowns(self, states: Tensor) -> Tensor:
-        """Return a weak constraint's unknowns for one trajectory per row, or for a change of it."""
-        n = self.dynamics.problem.n
-        return join(states[..., :n].flatten(1), states[:, 0, n:])
 
 
 def _minimizer(gram: Tensor, gradient: Tensor) -> Tensor:

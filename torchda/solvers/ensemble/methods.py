@@ -89,7 +89,8 @@ class EnsembleMethod(Solver):
             dynamics = self.dynamics(
                 window, run.engine, window.steps, window.steps + 1, run.differentiable
             )
-            tables, _ = assimilate(self.settings(), dynamics, carry, _whole_window)
+            settings = self.settings()._replace(skip_gaps=True)
+            tables, _ = assimilate(settings, dynamics, carry, _whole_window)
             objective = window.bind(dynamics.prepared(), "values")
             mean = tables["states"].mean(1)
             finite = finite_rows(mean)

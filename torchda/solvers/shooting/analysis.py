@@ -22,6 +22,28 @@ class Group(NamedTuple):
     segments: Segments
     z: Tensor  #: ``(rows, K, 2, d)``
 
+    def states(self, steps: Sequence[int]) -> Tensor:
+        """Return y at ``steps``. Past the segments' end it is a forecast."""
+        end = self.segments.steps
+        result = self.segments.states(self.z, [min(step, end) for step in steps])
+        later: dict[int, list[int]] = {}
+        for place, step in enumerate(steps):
+            if step > end:
+                later.setdefault(step, []).append(place)
+        if later:
+            last = max(later)
+            y = result[:, later[last][0]].clone()
+            for step, state in enumerate(self.segments.recursion.forecast(y, range(end, last))):
+                for place in later.get(end + step + 1, ()):
+                    result[:, place] = state
+        return result
+
+    def stream(self, last: int) -> Iterator[Tensor]:
+        """Yield y at each step up to ``last``."""
+        for y in self.segments.stream(self.z):
+            yield y
+        yield from self.segments.recursion.forecast(y, range(self.segments.steps, last))
+
 
 class ShootingAnalysis(Analysis):
     """What ``Shooting`` returns. Every request for states runs the recursion again."""
@@ -49,11 +71,12 @@ class ShootingAnalysis(Analysis):
         needed = len(steps) * self.start.numel() * self.start.element_size()
         require_memory(needed, self.start.device, "the trajectory", "Use solution.stream()")
         self.recursion.engine.require_unchanged()
-        return self._merged([g.segments.states(g.z, steps)[..., : self.n] for g in self.groups])
+        return self._merged([g.states(steps)[..., : self.n] for g in self.groups])
 
     def stream(self) -> Iterator[Tensor]:
         self.recursion.engine.require_unchanged()
-        streams = zip(*(group.segments.stream(group.z) for group in self.groups), strict=True)
+        last = self.recursion.problem.steps
+        streams = zip(*(group.stream(last) for group in self.groups), strict=True)
         return (self._merged(parts)[:, : self.n].clone() for parts in streams)
 
     def model_error(self) -> Tensor:

@@ -65,8 +65,6 @@ def estimate_error_growth(recursion: Recursion) -> ErrorGrowth:
         rows = (singular == step).nonzero()[:, 0]
         error, _ = _inverse_error(recursion, suspect[rows], step, rows)
         singular[rows[error < _INVERSE_TOLERANCE]] = -1
-    if (singular >= 0).all():
-        raise _not_invertible(int(singular.min()))
     return ErrorGrowth(growth, finite, singular)
 
 
@@ -95,14 +93,15 @@ def require_inverse(recursion: Recursion) -> None:
     if len(error) == 0 or (error < _INVERSE_TOLERANCE).any():
         return
     if recursion.inverse.own is None or not error.isfinite().any():
-        raise _not_invertible(0)
+        raise not_invertible(0)
     raise ValueError(
         "model.solve_transposed(x, w) must return the v with Aᵀ v = w, for the Jacobian A of the "
         f"step at x, but its relative error is {error.nan_to_num(torch.inf).min():.1e}"
     )
 
 
-def _not_invertible(step: int) -> ValueError:
+def not_invertible(step: int) -> ValueError:
+    """Return the error for a step that no member can invert."""
     return ValueError(
         f"Shooting needs an invertible model, but the Jacobian of step {step} cannot be inverted "
         "along the first guess. Use GaussNewton(step=ConjugateGradient()), which needs no inverse"

@@ -28,6 +28,8 @@ TIGHT_RELATIVE, TIGHT_WHITENED = 1e-11, 1e-8
 LOOSE_RELATIVE, LOOSE_WHITENED = 1e-9, 1e-4
 #: A relative mismatch that is rounding alone.
 ROUNDING = 1e-13
+#: The share of 1 + J by which a minimum may lie above a point that was visited.
+COST_MARGIN = 1e-6
 
 
 class RootSearch(ActiveSet, ABC):
@@ -46,6 +48,7 @@ class RootSearch(ActiveSet, ABC):
         self.units = Units(segments.recursion, self.starts(z, members)[:, :, 0])
         self.mismatch, cost = self.evaluate(z, members)
         super().__init__(z, cost, 1.0, run, DEFAULT_ITERATIONS, fallback)
+        self.lowest_cost = torch.full_like(cost, torch.inf)
         self._log(members, {})
 
     @abstractmethod
@@ -127,7 +130,18 @@ class RootSearch(ActiveSet, ABC):
         if self.limits.gtol is not None:
             small = (self._gradient_norm(members) <= self.limits.gtol) & (states <= LOOSE_RELATIVE)
         enough = ((error <= LOOSE_RELATIVE) & (white <= LOOSE_WHITENED)) | (error <= ROUNDING)
-        return ended(status, small | (settled & enough), Status.CONVERGED)
+        done, above = small | (settled & enough), self._above_lowest_cost()
+        status = ended(status, done & ~above, Status.CONVERGED)
+        return ended(status, done & enough, Status.STALLED)
+
+    def _above_lowest_cost(self) -> Tensor:
+        """Return who has been at a lower J. The mismatch vanishes at a maximum or a saddle too."""
+        members, cost = self.now.members, self.now.cost
+        errors = self.segments.recursion.problem.model_error_cov
+        # A jump in an exact equation costs nothing, so there J can fall below its minimum.
+        if self.segments.count == 1 or errors.cov.exact is None:
+            self.lowest_cost[members] = self.lowest_cost[members].fmin(cost)
+        return cost - self.lowest_cost[members] > COST_MARGIN * (1 + cost)
 
     def _log(self, members: Tensor, columns: dict[str, Tensor]) -> None:
         if self.run.history:

@@ -25,6 +25,7 @@ from torchda.engine import Engine, Linear, Point, RowFunction, Workload
 from torchda.engine.function import join
 from torchda.problems.control import Control
 from torchda.problems.instrument import Instrument
+from torchda.problems.scales import prior_std
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.problems.weak.residuals import inserted
 from torchda.solvers.points import model_at, point_at, sensor_at
@@ -48,6 +49,13 @@ def _known(problem: WeakConstraint) -> Tensor | None:
     return pad(torch.atleast_2d(exact).expand(-1, problem.n), (0, problem.estimate.size))
 
 
+def _rows_by_step(instrument: Instrument) -> dict[int, list[int]]:
+    rows: dict[int, list[int]] = {}
+    for row, step in enumerate(instrument.steps):
+        rows.setdefault(step, []).append(row)
+    return rows
+
+
 class Recursion:
     """A weak constraint on a back end. ``members`` says whose rows these are; ``None`` is all."""
 
@@ -68,11 +76,7 @@ class Recursion:
         self.known = _known(problem)
         #: The size of each variable's errors, ``(members, d)``. ``Shooting`` sets it.
         self.scale = problem.background.new_ones(()).expand(problem.count, self.width)
-        #: For each instrument, the rows of its values at each step.
-        self._rows: list[dict[int, list[int]]] = [{} for _ in problem.instruments]
-        for rows, instrument in zip(self._rows, problem.instruments, strict=True):
-            for row, step in enumerate(instrument.steps):
-                rows.setdefault(step, []).append(row)
+        self._rows = [_rows_by_step(instrument) for instrument in problem.instruments]
 
     @functools.cached_property
     def control(self) -> Control:
@@ -87,6 +91,20 @@ class Recursion:
         part.control, part.known = Control(part.problem), _known(part.problem)
         part.scale = self.scale[members]
         return part
+
+    def until(self, step: int) -> Self:
+        """Return the recursion of the window up to ``step``, on the same kernels."""
+        part = copy.copy(self)
+        part.problem, kept = self.problem._until(step)
+        part.operators = [self.operators[index] for index in kept]
+        part._rows = [_rows_by_step(instrument) for instrument in part.problem.instruments]
+        return part
+
+    def forecast(self, y: Tensor, steps: range) -> Iterator[Tensor]:
+        """Run the model alone from ``y``, ``(members, d)``, and yield the state after each step."""
+        for step in steps:
+            y = join(self.model.value(self.point(y[:, None], [step], None)), y[:, self.n :])
+            yield y
 
     def scale_of(self, members: Tensor | None) -> Tensor:
         """Return the scales of these members, given in order. All of them need no copy."""
@@ -180,14 +198,15 @@ class Recursion:
         problem = self.problem
         given = problem.background if problem.first_guess is None else problem.first_guess
         theta = widen(problem.first_theta(), problem.count)
+        std = prior_std(problem)[:, : self.n] if problem.insert_observations else None
         for step in range(problem.steps + 1):
             if given.ndim == 3 or step == 0:
                 x = widen(given[:, step] if given.ndim == 3 else given, problem.count)
-            if problem.insert_observations:
+            if std is not None:
                 for instrument, function, _, rows in self.observed_at(single_step(step)):
                     times = slice(rows[0], rows[0] + 1)
                     sensor = sensor_at(problem, instrument, function, times)
-                    x = inserted(instrument, sensor, x[:, None].clone(), theta, times)[:, 0]
+                    x = inserted(instrument, sensor, x[:, None].clone(), theta, std, times)[:, 0]
             if step == 0 and self.known is not None:
                 x = problem.background.where(self.known[:, : self.n], x)
             y = join(x, theta)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import fixed_noise
+from torchda.problems.scales import model_error_std, prior_std
 from torchda.solvers.points import point_at, sensor_at
-from torchda.solvers.scales import model_error_std, prior_std
 from torchda.solvers.shooting.recursion import Recursion, single_step
 
 #: A background this many times wider than the model errors says nothing of a variable's size.

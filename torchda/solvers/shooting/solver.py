@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -23,6 +24,7 @@ from torchda.solvers.shooting.analysis import Group, ShootingAnalysis
 from torchda.solvers.shooting.error_growth import (
     ErrorGrowth,
     estimate_error_growth,
+    not_invertible,
     require_inverse,
 )
 from torchda.solvers.shooting.inverse import DENSE
@@ -38,6 +40,7 @@ from torchda.solvers.shooting.scales import variable_scales
 from torchda.solvers.shooting.segments import Segments
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import Limits
+from torchda.solvers.tails import in_order, last_observed
 
 SINGLE = {"lbfgs": SingleLBFGS, "broyden": SingleBroyden}
 METHODS = (*SINGLE, "gmres", "direct")
@@ -114,23 +117,42 @@ class Shooting(Solver):
         recursion = Recursion(problem, run.engine, low_memory=method in SINGLE and not small)
         recursion.scale = variable_scales(recursion)
         require_inverse(recursion)
-        grouped = _GroupedSolve(
-            recursion, run, method, self.memory or (4 if method in SINGLE else 10)
-        )
-        if self.segments is None and method not in SINGLE:
-            grouped.choose_segments()
-        else:
-            grouped.solve(grouped.everyone, self.segments or 1, retries=0)
-        analysis = ShootingAnalysis(recursion, grouped.groups)
-        return Outcome(analysis, grouped.final, problem.degrees_of_freedom())
+        memory = self.memory or (4 if method in SINGLE else 10)
+        parts, finals, groups = [], [], []
+        for members, part in _without_tails(recursion):
+            grouped = _GroupedSolve(part, run, method, memory, len(members) == problem.count)
+            if self.segments is None and method not in SINGLE:
+                grouped.choose_segments()
+            else:
+                grouped.solve(grouped.everyone, self.segments or 1, retries=0)
+            parts.append(members)
+            finals.append(grouped.final)
+            groups += [group._replace(members=members[group.members]) for group in grouped.groups]
+        analysis = ShootingAnalysis(recursion, groups)
+        return Outcome(analysis, in_order(parts, finals), problem.degrees_of_freedom())
+
+
+def _without_tails(recursion: Recursion) -> Iterator[tuple[Tensor, Recursion]]:
+    """Yield the members whose data end at the same step, and their recursion up to there."""
+    problem = recursion.problem
+    if (ends := last_observed(problem)) is None:
+        yield torch.arange(problem.count, device=problem.device), recursion
+        return
+    for end in ends.unique().tolist():
+        members = (ends == end).nonzero()[:, 0]
+        part = recursion.select(members).until(end)
+        part.scale = variable_scales(part)
+        yield members, part
 
 
 class _GroupedSolve:
     """Solves groups of members, each on its own segments, and puts their results together."""
 
-    def __init__(self, recursion: Recursion, run: Run, method: str, memory: int) -> None:
+    def __init__(
+        self, recursion: Recursion, run: Run, method: str, memory: int, whole_batch: bool
+    ) -> None:
         self.recursion, self.run, self.method, self.memory = recursion, run, method, memory
-        self.problem = recursion.problem
+        self.problem, self.whole_batch = recursion.problem, whole_batch
         self.everyone = torch.arange(self.problem.count, device=self.problem.device)
         self.groups: list[Group] = []
         count, like = self.problem.count, self.problem.background
@@ -148,7 +170,10 @@ class _GroupedSolve:
     @functools.cached_property
     def error_growth(self) -> ErrorGrowth:
         """Computed only if the segments are to be chosen, or a member fails."""
-        return estimate_error_growth(self.recursion)
+        found = estimate_error_growth(self.recursion)
+        if self.whole_batch and (found.singular >= 0).all():
+            raise not_invertible(int(found.singular.min()))
+        return found
 
     def choose_segments(self) -> None:
         """Solve on a power of two of segments, so that like members stay in one batch."""

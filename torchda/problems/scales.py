@@ -1,6 +1,7 @@
 """The standard deviation that the priors give each variable: a scale that follows its units.
 
 LM-EnKS, probabilistic LM and shooting divide by it wherever they take a norm across variables.
+So does the first guess that is fitted to the observations.
 """
 
 from __future__ import annotations
