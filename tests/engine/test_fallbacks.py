@@ -105,9 +105,7 @@ REFUSED = {
     "while": (iterated, "reads a value into Python"),
     "numpy": (lambda x: x + 0.2 * Sine.apply(x.flip(1)), "calls `numpy`"),
     "own backward": (lambda x: x - 0.1 * Square.apply(x), "its own derivative, SquareBackward"),
-    "fft": (lambda x: x + 0.1 * torch.fft.rfft(x).real, "_fft_r2c"),
-    "sort": (lambda x: x + 0.01 * x.sort(1).values, "aten.sort"),
-    "argmax": (lambda x: x + 0.01 * x.gather(1, x.max(1, True).indices), "depends on the state"),
+    "mask": (lambda x: x + 0.01 * x[x > -99].view_as(x), "depends on the state"),
 }
 
 
@@ -118,6 +116,33 @@ def test_what_cannot_be_lowered_falls_back_or_raises(model, reason, native_first
     assert reason in backend.reason
     with pytest.raises(RuntimeError, match=f'backend="native" is not possible: model .*{reason}'):
         da.solve(problem_of(model), backend="native")
+
+
+IN_TORCH = {
+    "sort": (lambda x: x + 0.01 * x.sort(1).values, "aten.sort"),
+    "argmax": (lambda x: x + 0.01 * x.gather(1, x.max(1, True).indices), "aten.gather"),
+}
+
+
+@pytest.mark.parametrize(("model", "operation"), IN_TORCH.values(), ids=IN_TORCH)
+def test_an_operation_with_no_rule_runs_in_torch_and_is_named(model, operation):
+    backend = assert_solves(model, backend="native").backend
+    assert backend == "native"
+    assert "model calls torch for" in backend.reason and operation in backend.reason
+
+
+@pytest.mark.parametrize(("members", "expected"), [(1, "native"), (300, "eager")])
+def test_auto_calls_torch_from_kernels_only_for_few_members(members, expected):
+    lorenz = nn.Sequential(*[da.models.Lorenz96(8, dt=0.01)] * 4)
+    x0 = torch.linspace(0, 1, 8, dtype=torch.float64).expand(members, -1)
+    observations = da.Observations(x0[:1], [4], 1.0)
+    problem = da.StrongConstraint(
+        lambda x: lorenz(x + 0.1 * x.sort().values), observations, x0, 1.0
+    )
+    with backends.expecting_solves(10):
+        backend = da.solve(problem, da.GaussNewton()).backend
+    assert backend == expected
+    assert "model calls torch for aten.sort" in backend.reason
 
 
 class Awkward(nn.Module):
@@ -262,14 +287,16 @@ def test_compile_gives_the_same_answer_and_serves_new_weights(monkeypatch):
     assert len(built) == count > 0
 
 
-def test_a_wide_matrix_operator_leaves_a_large_model_native(generator):
+@pytest.mark.parametrize("lowers", [True, False])
+def test_a_wide_operator_leaves_a_large_model_native(generator, lowers):
     model = da.models.Lorenz96(300)
     x0, *rows = torch.randn(4, 300, generator=generator, dtype=torch.float64)
-    observations = da.Observations([[1.0, 2.0, 3.0]], [2], 1.0, torch.stack(rows))
+    operator = torch.stack(rows) if lowers else lambda x, t: x[:, t.long() + torch.arange(3)]
+    observations = da.Observations([[1.0, 2.0, 3.0]], [2], 1.0, operator)
     problem = da.StrongConstraint(model, observations, x0, 1.0)
     native, eager = (da.solve(problem, backend=backend) for backend in ("native", "eager"))
     assert native.backend == "native"
-    assert "operators too large" in native.backend.reason
+    assert ("operators too large" in native.backend.reason) != lowers
     torch.testing.assert_close(native.trajectory, eager.trajectory)
     torch.testing.assert_close(native.std, eager.std)
 

@@ -1,10 +1,13 @@
 """Networks and Fourier transforms in kernels, against autograd."""
 
+from collections import OrderedDict
+
 import pytest
 import torch
 from torch import fft, nn
 from torch.nn import functional
 
+import torchda as da
 from torchda.core.tensors import fixed_noise
 from torchda.engine import Point
 
@@ -80,6 +83,27 @@ def planar(x):
     return joined(h, fft.irfft2(h * (1 + 2j), x.shape[1:]), fft.ifft2(shifted), fft.rfft(x, dim=1))
 
 
+def attention(x, layer, norm):
+    return joined(layer(x, x, x)[0], norm(x.mT).log_softmax(2), x.logsumexp((1, 2), True))
+
+
+def fused_attention(x):
+    attend, window = functional.scaled_dot_product_attention, torch.ones(7, 7).bool().triu(-2)
+    return joined(attend(x, x.sin(), x, is_causal=True), attend(x, x, x, window, scale=0.3))
+
+
+def ties(x):
+    level = x.round().detach() + (x - x.detach())
+    return joined(level.relu(), functional.max_pool2d(level, 2), level.amax((2, 3)), level.amin(3))
+
+
+def conjugates(x):
+    held = torch.polar(x.new_ones(9), torch.arange(9, dtype=x.dtype))
+    total = held.conj().clone()[None].repeat(len(x), 1)
+    total += fft.fft(x) * held.conj()
+    return joined(total, held.conj().imag * x)
+
+
 MODES = ("zeros", "circular", "reflect", "replicate")
 CASES = {
     "mlp": lambda: chain((70,), nn.Linear(70, 37), nn.Tanh(), nn.Linear(37, 66), nn.Linear(66, 1)),
@@ -128,6 +152,18 @@ CASES = {
         nn.GRUCell(20, 20),
         nn.LSTMCell(20, 20),
     ),
+    "attention": lambda: Applied(
+        (67, 4), attention, nn.MultiheadAttention(4, 2, batch_first=True), nn.LayerNorm(67)
+    ),
+    "fused attention": lambda: Applied((2, 7, 3), fused_attention),
+    "activations": lambda: each(
+        (2, 5, 4),
+        *(nn.PReLU(2), nn.Hardswish(), nn.LogSigmoid(), nn.Threshold(0.1, 2), nn.GLU()),
+        *(nn.InstanceNorm2d(2, affine=True), nn.Unfold(2, padding=1)),
+    ),
+    "ties": lambda: Applied((2, 4, 20), ties),
+    "uneven reads": lambda: Applied((90,), lambda x: x[:, [0] * 100 + [5] * 9 + list(range(80))]),
+    "held conjugates": lambda: Applied((9,), conjugates),
     "complex": lambda: Applied((2, 9), complex_arithmetic),
     "operator": lambda: chain((3, 16), Spectral()),
     **{f"fft {n}": transforms(n) for n in (2, 15, 37, 96)},
@@ -167,6 +203,43 @@ def test_single_precision(lowered, case):
 @pytest.mark.parametrize("case", ["mlp", "pointwise", "conv1d", "unet", "cells", "operator"])
 def test_estimated_weights(lowered, case):
     compare(lowered, case, "looped", torch.float64, estimated=True)
+
+
+@pytest.mark.parametrize("lanes", [2, 8, 16])
+@pytest.mark.parametrize("case", ["mlp", "conv1d", "fft2"])
+def test_the_vectors_of_other_processors(lowered, monkeypatch, case, lanes):
+    monkeypatch.setattr("torchda.jit.codegen.loops.vector_lanes", lambda dtype: lanes)
+    monkeypatch.setattr("torchda.core.cache._cache", OrderedDict())
+    compare(lowered, case, "looped", torch.float64, estimated=False)
+
+
+def under_no_grad(z, w):
+    view = w.conj()
+    with torch.no_grad():
+        copy = view.resolve_conj()
+    return z * copy + z * w
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda z, w: z.conj() * w.conj() + w.conj().imag * z + z @ torch.outer(w, w).mH,
+        under_no_grad,
+    ],
+)
+def test_gradients_of_a_held_complex_weight(product):
+    parts = fixed_noise(torch.empty(4, 6, dtype=torch.float64))
+    w = torch.complex(*parts[:2]).requires_grad_()
+
+    def model(x):
+        return x + 0.05 * fft.ifft(product(fft.fft(x), w)).imag
+
+    problem = da.StrongConstraint(model, da.Observations(parts[2:3], [2], 1.0), parts[3], 1.0)
+    ours, theirs = (
+        torch.autograd.grad(da.solve(problem, backend=b, differentiable=True).x.sin().sum(), w)
+        for b in ("native", "eager")
+    )
+    torch.testing.assert_close(ours, theirs)
 
 
 @pytest.mark.parametrize("case", ["conv1d", "complex"])

@@ -17,6 +17,7 @@ from torchda.engine.binding import Binding, Point, made_up_points
 from torchda.engine.function import Linear, RowFunction, join
 from torchda.engine.probe import agree
 from torchda.jit.llvm import cached
+from torchda.jit.llvm.python_calls import came_from_a_call
 
 K = TypeVar("K")
 
@@ -35,8 +36,14 @@ def verified(key: Hashable, build: Callable[[], K], check: Callable[[K], bool]) 
     def build_and_check() -> K:
         kernel = build()
         with made_up_points():
-            if not check(kernel):
-                raise Unsupported("its kernel does not reproduce what autograd gives")
+            try:
+                agrees = check(kernel)
+            except Exception as error:
+                if came_from_a_call(error):  # the solve itself may never come to such a point
+                    raise Unsupported(f"its kernel could not be checked ({error})") from None
+                raise
+        if not agrees:
+            raise Unsupported("its kernel does not reproduce what autograd gives")
         return kernel
 
     return cached(key, build_and_check)

@@ -16,7 +16,7 @@ from torchda.core.timeline import Timeline
 from torchda.engine.along import Along
 from torchda.engine.binding import Binding
 from torchda.engine.compiled import CompiledFunction
-from torchda.engine.costs import Workload, costs
+from torchda.engine.costs import Workload, costs, seconds_in_torch
 from torchda.engine.flow import Flow, Output
 from torchda.engine.function import RowFunction
 from torchda.engine.interpreted import InterpretedFlow, InterpretedFunction
@@ -24,6 +24,7 @@ from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.function import LoopedFunction, TracedFunction, UnrolledFunction
 from torchda.engine.native.links import NativeLinks
 from torchda.jit.codegen.layout import require_small
+from torchda.jit.ir.callbacks import TorchValue
 from torchda.jit.ir.tape import Tape
 from torchda.jit.llvm import cached, vector_lanes
 from torchda.linalg.chain_lanes import lanes_for
@@ -92,6 +93,17 @@ def _caveat(functions: Sequence[RowFunction]) -> str:
     return ""
 
 
+def _in_torch(function: RowFunction) -> Sequence[TorchValue]:
+    return function.trace.in_torch if isinstance(function, TracedFunction) else ()
+
+
+def _calls_to_torch(functions: Sequence[RowFunction]) -> str:
+    """Name the operations that kernels leave to torch, if there are any."""
+    names = [dict.fromkeys(str(call.operator.func) for call in _in_torch(f)) for f in functions]
+    pairs = zip(functions, names, strict=True)
+    return "; ".join(f"{f.binding.name} calls torch for {', '.join(n)}" for f, n in pairs if n)
+
+
 class Engine:
     """Puts the functions of one problem on one back end, and records which and why."""
 
@@ -139,23 +151,28 @@ class Engine:
         """Return the forms to try, the fastest first. Small solves in a row add up to a build."""
         if self.requested in ("eager", "compile"):
             return [self.requested]
-        cost = costs(bindings, replace(work, evaluations=self.evaluations or work.evaluations))
+        cost = costs(bindings, work)
         forms = [form for form in cost if self.requested in ("auto", _FORMS[form])] or ["unrolled"]
+        if self.requested == "native" and "looped" not in forms:
+            return [*forms, "looped"]  # which alone can call torch
         times = _repeats.get()
         if times is not None or self.requested != "auto":
             total = {form: price.build + (times or 1) * price.run for form, price in cost.items()}
             return sorted(forms, key=lambda form: total.get(form, 0))
         seconds = {form: sum(cost[form]) for form in forms}
         try:
-            key = tuple(self._tape(binding).key for binding in bindings)
+            tapes = list(map(self._tape, bindings))
         except Unsupported:
             return sorted(forms, key=seconds.__getitem__)
+        key = tuple(tape.key for tape in tapes)
         entries = {f: (key, f, work.vectors > 0) for f in forms if _FORMS[f] == "native"}
         for form, entry in entries.items():
             seconds[form] -= min(cost[form].build, _paid.get(entry, 0))
         forms.sort(key=seconds.__getitem__)
+        scalar = ("unrolled", "interpreted") if any(tape.lacks_rules for tape in tapes) else ()
+        first = next(form for form in forms if form not in scalar)
         for form, entry in entries.items():
-            lost = cost[form].build if form == forms[0] else cost[forms[0]].run - cost[form].run
+            lost = cost[form].build if form == first else cost[first].run - cost[form].run
             _paid[entry] = _paid.pop(entry, 0) + max(lost, 0)
         while len(_paid) > _REMEMBERED:
             _paid.popitem(last=False)
@@ -164,22 +181,29 @@ class Engine:
     def adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
         """Choose the back end by ``work``, which describes the first function, and convert all."""
         self.bindings, refusals = list(bindings), {}
+        work = replace(work, evaluations=self.evaluations or work.evaluations)
         for form in self._candidates(bindings, work):
             self._form, name = form, _FORMS[form]
             try:
                 functions = [self._converted(bindings[0], derived=work.vectors > 0)]
                 functions += [self._converted(binding, optional=True) for binding in bindings[1:]]
+                if calls := _calls_to_torch(functions):
+                    self._require_gain(functions, work, calls)
             except Unsupported as error:
                 refusals[form] = str(error)
                 continue
             why = "as requested" if self.requested == name else "predicted to be the fastest"
             if name == "native" and not all(isinstance(f, TracedFunction) for f in functions):
                 why += "; operators too large for its loops run in eager"
+            if calls:
+                why += f"; {calls}"
             if form == "interpreted":
                 why += ", with its traced steps on Python's numbers"
             # That a faster back end refused the model tells the user more than the prediction.
             refused = (
-                refusals[other] for other in refusals if _FORMS[other] not in (name, "eager")
+                refusals[other]
+                for other in reversed(refusals)
+                if _FORMS[other] not in (name, "eager")
             )
             self.backend = Backend(name, next(refused, why))
             self.backend.caveat = _caveat(functions)
@@ -187,6 +211,15 @@ class Engine:
             return functions
         self.fall_back("; ".join(dict.fromkeys(refusals.values())))
         return [RowFunction(binding) for binding in bindings]
+
+    def _require_gain(self, functions: Sequence[RowFunction], work: Workload, calls: str) -> None:
+        """Refuse kernels that ``"auto"`` chose, if their calls to torch take half of their gain."""
+        if self.requested != "auto":
+            return
+        cost = costs([function.binding for function in functions], work)
+        lost = seconds_in_torch(list(map(_in_torch, functions)), work)
+        if 2 * lost > cost["eager"].run - cost["looped"].run:
+            raise Unsupported(f"in a kernel, {calls}, member by member, which would not pay here")
 
     def _looped(self, binding: Binding, tape: Tape, derived: bool, optional: bool) -> RowFunction:
         try:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torchda.engine.binding import Binding
+from torchda.jit.ir.callbacks import TorchValue
 
 #: Up to this many operations, a function is unrolled unless it is only used through a ``Flow``.
 ALWAYS_UNROLLED = 4_000
@@ -40,9 +41,7 @@ def costs(bindings: Sequence[Binding], work: Workload) -> dict[str, Cost]:
 
     ``work`` describes the first. The operators are taken to share a call at every second step.
     """
-    first, *operators = bindings
-    shared = replace(work, calls=max(1, work.calls // max(1, 2 * len(operators))))
-    parts = [_costs(first, work), *(_costs(operator, shared) for operator in operators)]
+    first, parts = bindings[0], list(map(_costs, bindings, _shares(work, len(bindings))))
     total = {}
     for form in parts[0]:
         if all(form in part for part in parts):
@@ -51,6 +50,26 @@ def costs(bindings: Sequence[Binding], work: Workload) -> dict[str, Cost]:
             total[form] = Cost(fixed.build + build, fixed.run + run)
     if "unrolled" in total and not work.flow and _size(first) <= ALWAYS_UNROLLED:
         del total["looped"]
+    return total
+
+
+def _shares(work: Workload, functions: int) -> list[Workload]:
+    operators = functions - 1
+    return [work, *[replace(work, calls=max(1, work.calls // max(1, 2 * operators)))] * operators]
+
+
+def seconds_in_torch(calls: Sequence[Sequence[TorchValue]], work: Workload) -> float:
+    """Return what looped kernels spend in torch, row by row, given each function's ``calls``."""
+    total = 0.0
+    for own, share in zip(calls, _shares(work, len(calls)), strict=True):
+        again = 1 if work.flow else 1 + work.vectors  # only a flow records its linearization
+        each = len(own) * again * 6e-5
+        for call in own:
+            for i in filter(call.operator.depends_smoothly_on, range(len(call.operand_lengths))):
+                each += (
+                    min(again, work.vectors) if call.keeps_derivative(i) else work.vectors
+                ) * 3e-4
+        total += share.evaluations * share.calls * share.rows * each
     return total
 
 

@@ -20,7 +20,10 @@ from torchda.jit.ir.array_operations import (
     Product,
     RealFourier,
 )
+from torchda.jit.ir.callbacks import Callback
+from torchda.jit.llvm.builder import Builder
 from torchda.jit.llvm.instructions import INDEX, Array, FunctionBuilder, Size, Value
+from torchda.jit.llvm.python_calls import PythonCall
 
 
 def _call(
@@ -44,13 +47,18 @@ def work_size(operation: ArrayOperation) -> int:
 
 
 def call(
-    k: FunctionBuilder,
+    k: Builder,
     operation: ArrayOperation,
     operands: Sequence[Array],
     result: Array,
     work: Array,
 ) -> None:
     """Compute an operation for one member."""
+    if isinstance(operation, Callback):
+        lengths = operation.length, *operation.operand_lengths
+        k.python_calls.append(PythonCall(operation.run, lengths, k.dtype))
+        k.python_calls[-1].write(k, [result, *operands])
+        return
 
     def write(k: FunctionBuilder, result: Array, work: Array, *operands: Array) -> None:
         if isinstance(operation, Literal):

@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.core.errors import Unsupported
 from torchda.jit.ir.array_operations import ArrayOperation, InnerProducts, Literal
 from torchda.jit.ir.graph import ONE, ZERO, Graph
 from torchda.jit.ir.moves import ARRAY, BITS, NEXT, Integers, Move, without_repeats
@@ -193,7 +192,14 @@ class ArrayGraph(Graph):
             if most > 16 and self.lengths[source] <= min(most, MAX_TERMS):
                 return self._sums_by_position(readers, positions, self.lengths[source], weight)
             if most > MAX_TERMS:
-                raise Unsupported(f"it reads one element {most:,} times in one operation")
+                # Positions with like numbers of readers go together, so that little is padded.
+                sizes = np.log2(np.bincount(positions)[positions]).astype(np.int64) // 2
+                return self.total(
+                    self._sums_of_readers(
+                        readers[own], positions[own], self.lengths[source], weight
+                    )
+                    for own in (sizes == size for size in np.unique(sizes))
+                )
             moves = []
             for group in without_repeats(positions):
                 inverse = np.ones(self.lengths[source], np.int64)  # source 1 is zero

@@ -118,7 +118,8 @@ class _Filter:
         """Return the inputs under a tap, for every output and ``more`` along each axis."""
         counts = [n + extra for n, extra in itertools.zip_longest(self.shape, more, fillvalue=0)]
         steps = zip(tap, counts, self.stride, strict=True)
-        return self.padded[(..., *(slice(i, i + (n - 1) * s + 1, s) for i, n, s in steps))]
+        index: tuple[Any, ...] = ..., *(slice(i, i + (n - 1) * s + 1, s) for i, n, s in steps)
+        return self.padded[index]
 
     def phases(self) -> Iterator[tuple[list[int], Tensor, Tensor]]:
         """Yield each set of taps that read one subgrid, that subgrid, and their shifts on it."""
@@ -265,6 +266,7 @@ RULES: dict[str, Callable[..., Tensor]] = {
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), matmul),
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), affine),
     "convolution": convolution,
+    "im2col": _selection("im2col"),
     **{f"max_pool{d}d_with_indices": functools.partial(max_pool, d) for d in (2, 3)},
     **{f"avg_pool{d}d": functools.partial(average_pool, d) for d in (2, 3)},
     **{f"{kind}{d}d": _selection(f"{kind}{d}d") for kind in _SELECTIONS for d in (1, 2, 3)},

@@ -145,8 +145,9 @@ class Operands:
     def _hold_parts(self, tensor: Tensor) -> HeldParts:
         """A factor such as 1j * k then costs half the products."""
         live = tensor.requires_grad and torch.is_grad_enabled()
+        values = tensor.detach().resolve_conj()
         re, im = (
-            self._hold(tensor, part) if live or getattr(tensor, part).any() else None
+            self._hold(tensor, part) if live or getattr(values, part).any() else None
             for part in ("real", "imag")
         )
         for part, held in (("real", re), ("imag", im)):
@@ -204,9 +205,15 @@ class Operands:
         """
         if func is not torch.ops.aten.clone.default:
             self._resolved.clear()
-        elif args[0].is_conj() or args[0].is_neg():
+        elif (args[0].is_conj() or args[0].is_neg()) and torch.is_grad_enabled():
             self._resolved[storage_of(result)] = args[0]
             self._seen.append(StorageWeakRef(result.untyped_storage()))
+
+    def _note_write(self, tensor: Tensor) -> None:
+        """To write to a conjugate view, torch writes to its copy, and copies that back unseen."""
+        view = self._resolved.pop(storage_of(tensor), None)
+        if view is not None and view.requires_grad and not tensor.requires_grad:
+            raise Unsupported("it writes in place to a conjugate view")
 
     def _compute(self, name: str, result: Any, sources: list[Tensor]) -> Any:
         """Note whether the result of an operation that does not see the inputs is a literal."""

@@ -14,12 +14,23 @@ from torchda.jit.ir import complex_rules, lowering, tables
 from torchda.jit.ir.call_log import CallLog
 from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
 from torchda.jit.ir.operands import FACTORIES, Held, Operands, Tracked
+from torchda.jit.ir.torch_operator import can_call_back
 
 _RESHAPES = frozenset(
     "_unsafe_view squeeze unsqueeze t transpose detach unsafe_split unsafe_split_with_sizes".split()
 )
+_INDICES = "index", "indices"
 _REINTERPRETS = frozenset({"view_as_real", "view_as_complex"})
 _COMPLEX = frozenset({"complex", "polar", "_fft_r2c"})  # from real numbers
+
+
+class Original(NamedTuple):
+    """What torch needs to make a call itself, beside its arguments."""
+
+    func: Any
+    dtypes: list[torch.dtype]  #: of the tensors that it reads, and then of those that it gives
+    #: The position of a result that torch then checks for LAPACK's errors, and how it does so.
+    status: tuple[int, list[Any], dict[str, Any]] | None = None
 
 
 class AtenCall(NamedTuple):
@@ -31,6 +42,9 @@ class AtenCall(NamedTuple):
     result: Tracked
     rounding: str | None  #: the formula that rounds as storing the result does
     is_complex: bool = False  #: whether it reads or gives complex numbers
+    others: tuple[Tracked, ...] = ()  #: its further results, which no rule gives
+    lacks_rule: str = ""  #: the operator as a refusal names it, if it has no rule
+    original: Original | None = None  #: unless torch cannot make this call for a kernel
 
 
 def _is_complex(value: Any) -> bool:
@@ -47,13 +61,6 @@ class Recorder(Observer, Operands):
         self.operations: list[AtenCall] = []
         self.looks_up_weights = False
         self.from_state: set[int] = set()  # the storages that depend on the state
-        self._extra_results: dict[int, Any] = {}
-
-    def track(self, tensor: Tensor) -> Tracked:
-        place = super().track(tensor)
-        if place.storage in self._extra_results:
-            raise Unsupported(f"it uses a later result of {self._extra_results[place.storage]}")
-        return place
 
     def _rounding(self, target: torch.dtype, sources: list[Tensor]) -> str | None:
         target = target.to_real()
@@ -90,35 +97,34 @@ class Recorder(Observer, Operands):
             return self._compute(name, func(*args, **kwargs), sources)
         if name == "_local_scalar_dense":
             raise Unsupported("it reads a value into Python (`if`, `float` or `item` on a tensor)")
+        if name == "_linalg_check_errors":
+            self._note_check(self.track(args[0]), list(args[1:]), kwargs)
+            return func(*args, **kwargs)
         if func.is_view or name in _RESHAPES:
             result = func(*args, **kwargs)
             same = all(view.dtype == args[0].dtype for view in tensors_in(result))
             if same or name in _REINTERPRETS:
                 return result
+        if in_place and isinstance(args[0], Tensor):
+            self._note_write(args[0])
         if name.startswith("bitwise") and all(source.dtype == torch.bool for source in sources):
             name = name.replace("bitwise", "logical")
         overload = f"{name}.{func._overloadname}"
         name = lowering.OVERLOADS.get(overload, name)
         is_complex = name in _COMPLEX or any(map(_is_complex, (*sources, *args, *kwargs.values())))
-        known = lowering.supported(name) or name in tables.SEARCHES
-        known = complex_rules.supported(name) if is_complex else known
-        if func.namespace != "aten" or not known or tensors_in(kwargs):
-            raise Unsupported(f"it uses {func}")
-
-        options = kwargs
-        if name in tables.SEARCHES:
-            name, operands, options = "search", self._search(name, args, kwargs), {}
-        elif name in tables.READS and any(map(self.tracks, tensors_in(args[1:]))):
-            name, operands, options = "read", self._read(func, name, args), {}
-        elif name == "index_put" and self._fills_by_mask(*args):
-            name, operands = "masked_fill", self.operand([args[0], args[1][0], args[2]])
+        lacks_rule = self._lack_of_rule(func, name, args, kwargs, is_complex)
+        by_torch = can_call_back(func, sources) and not self._selects_by_mask(name, args)
+        if lacks_rule and not by_torch:
+            raise Unsupported(f"it uses {lacks_rule}")
+        rewritten = None if lacks_rule else self._rewritten(name, args, kwargs)
+        if rewritten is None:
+            pairs = zip(func._schema.arguments, args, strict=False)
+            operands = [
+                self.operand(a, s.name in _INDICES and not self._varies(a)) for s, a in pairs
+            ]
+            options = {key: self.operand(value) for key, value in kwargs.items()}
         else:
-            operands = []
-            for schema, value in zip(func._schema.arguments, args, strict=False):
-                index = schema.name in ("index", "indices")
-                if index and any(map(self.tracks, tensors_in(value))):
-                    raise Unsupported(f"it uses {func} with an index that {self._why(value)}")
-                operands.append(self.operand(value, index))
+            name, operands, options, by_torch = *rewritten, {}, False
         if in_place and not self.tracks(args[0]):
             size = args[0].untyped_storage().nbytes() // args[0].element_size()
             whole = args[0].detach().as_strided((size,), (1,), 0)
@@ -126,21 +132,71 @@ class Recorder(Observer, Operands):
             copy = AtenCall("clone", before, {}, self.track(whole), None, whole.is_complex())
             self.operations.append(copy)
         result = func(*args, **kwargs)
-        first, *others = result if name in lowering.FIRST_ONLY else [result]
-        self._extra_results.update({self.track(other).storage: func for other in others})
+        results = list(result) if isinstance(result, tuple | list) else [result]
+        if lacks_rule and not self._are_own(results[in_place:]):
+            raise Unsupported(f"it uses {lacks_rule}")
         if self._sees_state(sources):
-            self.from_state.update(map(storage_of, (first, *others)))
-        rounding = self._rounding(first.dtype, sources)
-        self.operations.append(
-            AtenCall(name, operands, options, self.track(first), rounding, is_complex)
-        )
+            self.from_state.update(map(storage_of, results))
+        rounding = None if lacks_rule else self._rounding(results[0].dtype, sources)
+        first, *others = map(self.track, results)
+        original = Original(func, [t.dtype for t in (*sources, *results)]) if by_torch else None
+        call = AtenCall(name, operands, options, first, rounding, is_complex, tuple(others))
+        self.operations.append(call._replace(lacks_rule=lacks_rule, original=original))
         return result
+
+    def _are_own(self, results: list[Any]) -> bool:
+        """Whether these are dense tensors, none of which is a view of another that is known."""
+        dense = all(isinstance(t, Tensor) and t.layout == torch.strided for t in results)
+        return dense and not any(map(self.tracks, results))
+
+    def _note_check(self, status: Tracked, args: list[Any], kwargs: dict[str, Any]) -> None:
+        """Have the latest operation raise as torch does, as for a singular matrix."""
+        call = self.operations[-1]
+        if call.original is None or status not in call.others:
+            raise Unsupported("it checks the status of a factorization in a separate step")
+        checked = call.original._replace(status=(1 + call.others.index(status), args, kwargs))
+        self.operations[-1] = call._replace(original=checked)
+
+    def _lack_of_rule(
+        self, func: Any, name: str, args: Sequence[Any], kwargs: dict[str, Any], is_complex: bool
+    ) -> str:
+        known = lowering.supported(name) or name in tables.SEARCHES
+        known = complex_rules.supported(name) if is_complex else known
+        by_keyword = [value for key, value in kwargs.items() if key != "attn_mask"]
+        if func.namespace != "aten" or not known or tensors_in(by_keyword):
+            return str(func)
+        pairs = zip(func._schema.arguments, args, strict=False)
+        indices = [value for schema, value in pairs if schema.name in _INDICES]
+        if not self._varies(indices) or (name == "index_put" and self._fills_by_mask(*args)):
+            return ""
+        if self._sees_state(indices):
+            return f"{func} with an index that depends on the state"
+        return (
+            "" if name in tables.READS and not is_complex else f"{func} with an index that varies"
+        )
+
+    def _rewritten(
+        self, name: str, args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> tuple[str, list[Any]] | None:
+        """Return the rule and its operands, if these are not the operator's own."""
+        if name in tables.SEARCHES:
+            return "search", self._search(name, args, kwargs)
+        if name in tables.READS and self._varies(args[1:]):
+            return "read", self._read(name, args)
+        if name == "index_put" and self._fills_by_mask(*args):
+            return "masked_fill", self.operand([args[0], args[1][0], args[2]])
+        return None
+
+    def _selects_by_mask(self, name: str, args: Sequence[Any]) -> bool:
+        """Whether a mask that varies decides how many elements are read or written."""
+        indices = tensors_in(args[1]) if name in ("index", "index_put") else []
+        return self._varies([i for i in indices if i.dtype in (torch.bool, torch.uint8)])
+
+    def _varies(self, value: Any) -> bool:
+        return any(map(self.tracks, tensors_in(value)))
 
     def _sees_state(self, value: Any) -> bool:
         return any(storage_of(tensor) in self.from_state for tensor in tensors_in(value))
-
-    def _why(self, index: Any) -> str:
-        return "depends on the state" if self._sees_state(index) else "varies"
 
     def _table(self, held: Held) -> tables.Table:
         length = math.prod(held.own)
@@ -148,12 +204,8 @@ class Recorder(Observer, Operands):
             raise Unsupported(f"its table has more entries than {self.dtype} can count")
         return tables.Table(held.start, length)
 
-    def _read(self, func: Any, name: str, args: Sequence[Any]) -> list[Any]:
+    def _read(self, name: str, args: Sequence[Any]) -> list[Any]:
         """Return the operands of ``tables.read``."""
-        if self._sees_state(args[1:]):
-            raise Unsupported(f"it uses {func} with an index that depends on the state")
-        if args[0].is_complex():
-            raise Unsupported("it reads a complex table at an index that varies")
         table = self.operand(args[0])
         own = table.own if isinstance(table, Held) else table.shape
         positions = torch.arange(math.prod(own), device="cpu").reshape(own).expand(table.shape)

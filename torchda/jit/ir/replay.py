@@ -6,20 +6,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchda.core.errors import Unsupported
 from torchda.jit.ir import complex_rules, lowering, tables
+from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.broadcasting import elementwise
+from torchda.jit.ir.callbacks import TorchValue
 from torchda.jit.ir.dispatch import tensors_in
 from torchda.jit.ir.graph import Graph
 from torchda.jit.ir.operands import Held, HeldParts, Tracked
-from torchda.jit.ir.recorder import AtenCall
+from torchda.jit.ir.recorder import AtenCall, Original
 from torchda.jit.ir.spectral import ComplexIds
 from torchda.jit.ir.tape import Tape
 from torchda.jit.ir.term import Term
+from torchda.jit.ir.torch_operator import Slot, TorchOperator
+
+#: What a rule raises for a form of its operator that it does not cover.
+RULE_FAILURES = RuntimeError, TypeError, ValueError, IndexError
 
 
 class Replay:
@@ -72,16 +80,73 @@ class Replay:
     def _run(self, call: AtenCall) -> Tensor:
         """Return the ids that an operation leaves in the storage of its result."""
         graph, args, result = self.graph, self.ids(call.args), call.result
+        kwargs = {key: self.ids(value) for key, value in call.kwargs.items()}
         if call.is_complex:
-            z = complex_rules.lower(graph, call.name, args, call.kwargs)
+            z = complex_rules.lower(graph, call.name, args, kwargs)
             if result.is_complex:
                 z = complex_rules.lower(graph, call.rounding, [z], {}) if call.rounding else z
-                return torch.stack([part.flatten() for part in self._as_stored(z, result)], 1)
+                return self._stored(torch.cat([part.flatten() for part in z]), result)
             ids = z.re
         else:
-            ids = self._lower(call.name, args, call.kwargs)
+            ids = self._lower(call.name, args, kwargs)
         ids = lowering.lower(graph, call.rounding, [ids], {}) if call.rounding else ids
-        return elementwise(graph, Term.__neg__, ids) if result.negated else ids
+        return self._stored(ids, result)
+
+    def _results(self, call: AtenCall, used: dict[int, Tracked]) -> list[Tensor]:
+        """Return the ids of the results that are used: by the rule, or failing that from torch."""
+        if not used:
+            return []
+        original = call.original if isinstance(self.graph, ArrayGraph) else None
+        if not call.lacks_rule and list(used) == [0]:
+            try:
+                return [self._run(call)]
+            except RULE_FAILURES:
+                if original is None:
+                    raise
+        if original is None:
+            what = call.lacks_rule or f"a later result of {call.name}"
+            remedy = ", which only the looped form can leave to torch" if call.original else ""
+            raise Unsupported(f"it uses {what}{remedy}")
+        return self._by_torch(call, original, used)
+
+    def _slots(self, value: Any, dtypes: Iterator[torch.dtype], nodes: list[int]) -> Any:
+        """Return an argument with a ``Slot`` for each tensor, whose nodes join ``nodes``."""
+        if isinstance(value, list):
+            return [self._slots(item, dtypes, nodes) for item in value]
+        if not isinstance(value, Tracked | Held | HeldParts | lowering.IndexArgument):
+            return value
+        ids, dtype = self.ids(value), next(dtypes)
+        parts = list(ids) if isinstance(ids, ComplexIds) else [ids]
+        if isinstance(value, lowering.IndexArgument) or not parts[0].numel():
+            return parts[0].to(dtype)
+        nodes += [self.graph.nodes_of(part)[0] for part in parts]
+        return Slot(dtype, tuple(parts[0].shape))
+
+    def _by_torch(
+        self, call: AtenCall, original: Original, used: dict[int, Tracked]
+    ) -> list[Tensor]:
+        graph, dtypes, nodes = self.graph, iter(original.dtypes), list[int]()
+        args = self._slots(call.args, dtypes, nodes)
+        kwargs = {key: self._slots(value, dtypes, nodes) for key, value in call.kwargs.items()}
+        results = {
+            i: Slot(dtype, used[i].shape[:-1] if dtype.is_complex else used[i].shape)
+            for i, dtype in enumerate(dtypes)
+            if i in used
+        }
+        operator = TorchOperator(original.func, args, kwargs, results, original.status)
+        slots = [*operator.operands, *results.values()]
+        countable = 2 / torch.finfo(self.tape.shared.dtype).eps
+        if any(slot.is_whole for slot in slots) and max(slot.size for slot in slots) > countable:
+            raise Unsupported(f"{original.func} has more entries than its precision can count")
+        ids = graph.ids_of([graph.apply(TorchValue(operator), *nodes)], (operator.length,))
+        pieces = ids.split([slot.size * slot.parts for slot in results.values()])
+        return list(map(self._stored, pieces, used.values()))
+
+    def _stored(self, ids: Tensor, place: Tracked) -> Tensor:
+        """Return what a storage holds for these values, of which complex ones come by parts."""
+        if place.is_complex:
+            return torch.stack(self._as_stored(ComplexIds(*ids.chunk(2)), place), 1)
+        return elementwise(self.graph, Term.__neg__, ids) if place.negated else ids
 
     def _lower(self, name: str, args: list[Any], kwargs: dict[str, Any]) -> Tensor:
         if name == "search":
@@ -106,12 +171,17 @@ class Replay:
         tape, graph = self.tape, self.graph
         for name, place in tape.inputs.items():
             self._view(place).copy_(self._inputs(name, place.shape))
-        uses = [[*tensors_in(step.args, Tracked), step.result] for step in tape.operations]
+        uses = [
+            tensors_in([step.args, step.kwargs, step.result, step.others], Tracked)
+            for step in tape.operations
+        ]
         last = {place.storage: at for at, places in enumerate(uses) for place in places}
         last |= {place.storage: len(uses) for place in tensors_in(tape.output, Tracked)}
         for at, call in enumerate(tape.operations):
-            if math.prod(call.result.shape):
-                self._view(call.result).copy_(self._run(call).reshape(call.result.shape).clone())
+            results = enumerate((call.result, *call.others))
+            used = {i: r for i, r in results if last[r.storage] > at and all(r.shape)}
+            for place, ids in zip(used.values(), self._results(call, used), strict=True):
+                self._view(place).copy_(ids.reshape(place.shape).clone())
             for place in uses[at]:
                 if last[place.storage] == at:
                     self.storages.pop(place.storage, None)

@@ -42,6 +42,7 @@ class Tape:
     key: str  #: equal for two tapes that the same kernels serve
     looks_up_weights: bool  #: whether one of ``weights`` is read at an index that varies
     weight_starts: frozenset[int]
+    lacks_rules: bool  #: whether some operation has no rule
     reads: list[Read]  #: empty unless it was recorded with a log
 
 
@@ -129,5 +130,6 @@ def record(
         key=recorder.digest.hexdigest(),
         looks_up_weights=recorder.looks_up_weights,
         weight_starts=frozenset(weight.held.start for weight in recorder.weights),
+        lacks_rules=any(call.lacks_rule for call in recorder.operations),
         reads=recorder.reads,
     )

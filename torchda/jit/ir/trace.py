@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
+from torchda.jit.ir.callbacks import TorchValue
 from torchda.jit.ir.graph import Graph
-from torchda.jit.ir.replay import Replay
+from torchda.jit.ir.replay import RULE_FAILURES, Replay
 from torchda.jit.ir.tape import Tape, Weight
 
 
@@ -29,6 +30,8 @@ class Trace:
     looks_up_weights: bool
     #: The names of the inputs that the indices of tables depend on.
     indexed_by: frozenset[str]
+    #: The operations that are left to torch.
+    in_torch: tuple[TorchValue, ...]
 
 
 def trace(tape: Tape, kind: type[Graph]) -> Trace:
@@ -40,18 +43,20 @@ def trace(tape: Tape, kind: type[Graph]) -> Trace:
     3
     """
 
-    def replay() -> tuple[Graph, list[int], int]:
+    def replay() -> tuple[Graph, list[int], int, tuple[TorchValue, ...]]:
         graph = kind()
         try:
             outputs = Replay(tape, graph).outputs()
         except Unsupported:
             raise
-        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+        except RULE_FAILURES as error:
             raise Unsupported(f"an operation has a form that has no rule ({error})") from error
-        return graph, outputs, graph.size(outputs)
+        operations = (graph.nodes[node][0] for node in graph.needed(outputs))
+        in_torch = tuple(op for op in operations if isinstance(op, TorchValue))
+        return graph, outputs, graph.size(outputs), in_torch
 
     key = f"{kind.__name__} {tape.key}"
-    graph, outputs, size = cached(key, replay)
+    graph, outputs, size, in_torch = cached(key, replay)
     names = frozenset(graph.place(a)[0] for a in graph.unfused if graph.nodes[a][0] == "input")
     # A copy, since derivatives add nodes, perhaps in several threads.
     return Trace(
@@ -63,4 +68,5 @@ def trace(tape: Tape, kind: type[Graph]) -> Trace:
         tape.weights,
         tape.looks_up_weights,
         names,
+        in_torch,
     )

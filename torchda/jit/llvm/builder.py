@@ -13,6 +13,7 @@ import torch
 
 from torchda.jit.llvm.host import HOST
 from torchda.jit.llvm.instructions import INDEX, Array, FunctionBuilder, Size, Value
+from torchda.jit.llvm.python_calls import PythonCall
 from torchda.jit.llvm.rows import Rows, transposer
 from torchda.jit.llvm.target import COUNT, HEADER, Target
 
@@ -44,6 +45,8 @@ class Builder(FunctionBuilder):
         self.target, self.together = target, lanes
         #: Arguments that are the same in every call, by name.
         self.bound: dict[str, Any] = {}
+        #: The calls into Python that it makes, which must live as long as its code.
+        self.python_calls: list[PythonCall] = []
         self.arguments: list[tuple[str, str]] = []
         self._slots = HEADER
         self._block = Array(Value(self, "ptr", "%block"), INDEX)

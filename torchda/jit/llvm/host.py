@@ -17,9 +17,9 @@ import torch
 
 from torchda.core import cache
 from torchda.core.errors import Unsupported
-from torchda.jit.llvm import functions
+from torchda.jit.llvm import functions, python_calls
 from torchda.jit.llvm.instructions import FLAG, INDEX, Array, FunctionBuilder, Value
-from torchda.jit.llvm.target import COUNT, FAILED, Launch, Target
+from torchda.jit.llvm.target import COUNT, FAILED, IN_PYTHON, NO_MEMORY, Launch, Target
 
 #: Waking other threads costs about as much as this many operations on one number.
 PARALLEL_WORK = 400_000
@@ -92,7 +92,7 @@ class Host(Target):
         k.definitions["@malloc"] = "declare noalias ptr @malloc(i64)"
         memory = k.emit("ptr", f"call ptr @malloc({size})")
         with k.when(k.emit(FLAG, f"icmp eq {memory}, null")):
-            block[FAILED] = 1
+            block[FAILED] = NO_MEMORY
         with k.when(k.emit(FLAG, f"icmp ne {memory}, null")):
             address, page = k.emit(INDEX, f"ptrtoint {memory} to i64"), mmap.PAGESIZE
             if (advice := getattr(mmap, "MADV_HUGEPAGE", None)) is not None:
@@ -162,6 +162,8 @@ class _MachineCode:
             finally:
                 for thread in others:
                     thread.join()
+        if block[FAILED] == IN_PYTHON:
+            raise python_calls.failure()
         if block[FAILED]:
             raise MemoryError("a native kernel could not allocate its working memory")
 

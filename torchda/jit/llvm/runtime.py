@@ -55,6 +55,7 @@ class Kernel:
     def __init__(self, builder: Builder, optimize: bool = False) -> None:
         self.arguments, self.dtype, self.lanes = builder.arguments, builder.dtype, builder.lanes
         self._target, self._together = builder.target, builder.together
+        self._python_calls = builder.python_calls
         self._slots = [0] * HEADER
         self._alive: list[Tensor] = []
         self._free: list[_Argument] = []
@@ -81,4 +82,4 @@ class Kernel:
         slots, alive = self._slots.copy(), self._alive.copy()
         slots[COUNT] = count
         _fill(self._target, slots, alive, self._free, values)
-        self._launch(slots, self._together, work)
+        self._launch(slots, self._together, 0 if self._python_calls else work)

@@ -15,11 +15,13 @@ from torch import Tensor
 from torchda.jit.llvm.instructions import Array, FunctionBuilder, Value
 
 #: A kernel takes one block of 64-bit slots. It opens with the next member that no thread has
-#: claimed, the number of members, and a flag for a failed allocation. The arguments follow.
+#: claimed, the number of members, and a flag for a failure. The arguments follow.
 NEXT_MEMBER, COUNT, FAILED, HEADER = range(4)
+#: The values of that flag: an allocation failed, or a call into Python has not returned its result.
+NO_MEMORY, IN_PYTHON = 1, 2
 
 #: ``launch(slots, together, work)`` runs a kernel that takes ``together`` members at a time, at
-#: about ``work`` operations each. It raises ``MemoryError`` if the kernel sets ``FAILED``.
+#: about ``work`` operations each. It raises if the kernel sets ``FAILED``.
 Launch = Callable[[list[int], int, float], None]
 
 
