@@ -1,12 +1,21 @@
-"""Scores of cycled methods on Lorenz-96 and Lorenz-63, beside those that DAPPER lists."""
+"""Scores of cycled methods on Lorenz's models and Kuramoto-Sivashinsky, beside DAPPER's."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import torch
+
 import torchda as da
 from experiments.common import Experiment, panels, print_table
-from experiments.ensemble_setups import LOCAL, SQUARE_ROOT, Twin, lorenz63, lorenz96
+from experiments.ensemble_setups import (
+    LOCAL,
+    SQUARE_ROOT,
+    Twin,
+    kuramoto_sivashinsky,
+    lorenz63,
+    lorenz96,
+)
 
 
 def with_background_cov(twin: Twin, cov: Any) -> Twin:
@@ -26,6 +35,9 @@ def main() -> None:
     # The listed score is that of B = 0.02 I. DAPPER's default, the climate, scores worse there too.
     climate = medium.truth.flatten(0, 1).T.cov()
     white, climatic = (with_background_cov(medium, 0.02 * cov) for cov in (1, climate))
+    # A generator of its own leaves the draws of the other cases as they are.
+    own = torch.Generator().manual_seed(generator.initial_seed())
+    flame = kuramoto_sivashinsky(runs, cycles, own)
     sliding = {"window": 4, "shift": 1, "max_iterations": 10, "ftol": 1e-4}
     cases: list[tuple[str, float, Twin, Any, dict[str, Any]]] = [
         ("L96 perturbed", 0.22, dense, da.EnKF(40, update="perturbed", inflation=1.06), {}),
@@ -37,10 +49,12 @@ def main() -> None:
         ("L96 4D-Var, 0.02 climate", 0.37, climatic, da.GaussNewton(), sliding),
         ("L63 square root", 0.60, small, da.EnKF(10, inflation=1.02, rotate=True), {}),
         ("L63 IEnKS", 0.31, small, da.IEnKS(10, inflation=1.02, rotate=True), {}),
+        ("KS square root", 0.115, flame, da.EnKF(20, inflation=1.03, rotate=True), {}),
     ]
     rows, (figure, axes) = [], panels(1, 3)
     for name, listed, twin, method, options in cases:
-        run = da.cycle(twin.problem, method, generator=generator, **options)
+        draws = own if twin is flame else generator
+        run = da.cycle(twin.problem, method, generator=draws, **options)
         scores = twin.scores(run, "smoothed" if "smoothed" in name else "mean")
         score, chi2 = scores.quantile(0.5), run.chi2[:, twin.burn_in :].mean(1).median()
         change = f"{score / listed - 1:+.0%}"

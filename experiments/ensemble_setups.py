@@ -54,6 +54,14 @@ def lorenz63(runs: int, cycles: int, generator: torch.Generator) -> Twin:
     return _twin(da.models.Lorenz63(dt=0.01), start, (2.0, 2.0), 16, (runs, cycles, 25), generator)
 
 
+def kuramoto_sivashinsky(runs: int, cycles: int, generator: torch.Generator) -> Twin:
+    """All 128 points, observed with R = I at every 2 steps of 0.5."""
+    model = da.models.KuramotoSivashinsky(128, dt=0.5)
+    angle = model.grid / 16
+    start = da.spin_up(model, angle.cos() * (1 + angle.sin()), 1000)
+    return _twin(model, start, (0.001, 1.0), 200, (runs, cycles, 2), generator)
+
+
 def rosenbrock(runs: int) -> da.LeastSquares:
     """Return the problem of Bergou et al., section 6, for each of ``runs``."""
 
