@@ -158,6 +158,7 @@ RING = torch.eye(N, dtype=torch.float64).roll(1, 0)
         ({"cov": torch.linspace(0, 0.3, N)}, "push"),
         ({"seen": {"operator": (RING + torch.eye(N))[::2]}}, "push"),
         ({"seen": {"operator": lambda x: x[:, ::2] + 0.1 * x[:, 1::2].square()}}, "push"),
+        ({"seen": {"loss": da.Huber(1.0)}}, "push"),
         ({"estimate": {"forcing": 1.0}}, "push"),
     ],
 )
@@ -165,6 +166,39 @@ def test_other_covariances_operators_and_parameters(options, path, launched):
     model = make("mlp")
     assert_like_eager(model, twin(model), **options)
     assert launched[-1] == path
+
+
+class Driven(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.network = make("mlp").correction
+        self.register_buffer("gain", torch.ones((), dtype=torch.float64))
+
+    def forward(self, x, t, u):
+        return x + self.gain * self.network(u[:, :1] * x + t.sin() * u[:, 1:])
+
+
+def test_times_inputs_and_given_parameters(launched, generator):
+    inputs = torch.rand(5, STEPS, 2, generator=generator, dtype=torch.float64)
+    options = {"inputs": inputs, "parameters": {"gain": inputs[:, 0, 0] / 2}}
+    assert_like_eager(Driven(), twin(make("mlp")), **options)
+    assert launched[-1] == "solve"
+
+
+def test_the_kernel_leaves_out_a_member_with_negative_curvature(launched):
+    model = make("mlp")
+    values, background = twin(model)
+    values[2] += 1e4
+    found = []
+    for backend in ("eager", "native"):
+        leaf = background.clone().requires_grad_()
+        seen = da.Observations(values, [1, 3], 0.1, range(0, N, 2))
+        problem = da.StrongConstraint(model, seen, leaf, 0.1, steps=STEPS)
+        solution = da.solve(problem, SOLVER, gtol=1e12, backend=backend, differentiable=True)
+        with pytest.warns(da.ConvergenceWarning, match="1 of 5 members give no gradient"):
+            found += torch.autograd.grad(solution.x.sum(), leaf)
+    assert launched[-1] == "solve" and not found[1][2].any()
+    torch.testing.assert_close(*found)
 
 
 def test_with_no_room_for_a_record_the_gradient_is_the_same(monkeypatch, launched):

@@ -96,7 +96,8 @@ def _leaf(z: Tensor) -> Tensor:
 def _on_tape(objective: Objective, z: Tensor, at_bound: Tensor | None) -> tuple[Estimates, Tensor]:
     """Return the results at the leaf ``z``, and the gradient of the cost there."""
     results = differentiable_results(objective, z, at_bound)
-    (gradient,) = torch.autograd.grad(results.cost.sum(), z, create_graph=True)
+    with HessianRecords().by_unknowns():
+        (gradient,) = torch.autograd.grad(results.cost.sum(), z, create_graph=True)
     keep_zeros(gradient, results.cost)
     return results, gradient
 
@@ -155,7 +156,8 @@ class _ImplicitGradient(torch.autograd.Function):
         used = [i for i, w in enumerate(given) if i and w is not None and w.numel()]
         if not used:
             return None, None, None, None, None, *given
-        rhs = _vjp([results[i] for i in used], [given[i] for i in used], z)
+        with HessianRecords().by_unknowns():
+            rhs = _vjp([results[i] for i in used], [given[i] for i in used], z)
         adjoint, failed = _Hessian(ctx.objective, ctx.at_bound, z, gradient, ctx.direct).solve(rhs)
         if count := int(failed.sum()):
             warnings.warn(
@@ -206,7 +208,7 @@ class _Hessian:
             self.gradient = _on_tape(self.objective.select(rows), self.z, at_bound)[1]
 
     def _product(self, v: Tensor) -> Tensor:
-        with self.records.product():
+        with self.records.by_unknowns():
             if self.taped is None:
                 return _vjp([self.gradient], [v], self.z)
             product = _vjp([self.gradient], [v[self.taped]], self.z)

@@ -137,10 +137,11 @@ class DifferentiableFunction:
             z = torch.cat([point.x, point.theta], 1).requires_grad_()
             x = z[:, :n] if chained else z[:, None, :n].expand(-1, len(steps), -1)
             y = apply([0, 2] if chained else None, x, z[:, n:], *args)
-            (g,) = torch.autograd.grad(y, z, y + fixed_noise(y), create_graph=True)
+            with HessianRecords().by_unknowns():
+                (g,) = torch.autograd.grad(y, z, y + fixed_noise(y), create_graph=True)
             keep_zeros(g, y)
             product = functools.partial(torch.autograd.grad, g, z, fixed_noise(g, seed=1))
-            with HessianRecords().product():
+            with HessianRecords().by_unknowns():
                 recorded = product(retain_graph=True)
             return y, g, *recorded, *product()
 

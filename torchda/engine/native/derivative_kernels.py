@@ -21,6 +21,8 @@ from torchda.jit.llvm import Array, Kernel, Rows, Value
 
 #: About how many numbers of a member's row are moved at a time. Short runs wait on memory.
 BLOCK = 64
+#: From this many weights, an adjoint that leaves out their gradient is worth its build.
+MANY_WEIGHTS = 1024
 #: The rows that each kind of kernel reads and writes, a letter for each.
 _OPERANDS = {"value": ("x", "y"), "pull": ("xw", "g"), "curve": ("xwv", "yg")}
 
@@ -30,6 +32,7 @@ class Kernels(NamedTuple):
     pull: Kernel  #: g, the gradient of wᵀy
     curve: Kernel  #: y = J v, and g, the gradient of wᵀJ v
     together: int  #: the members that they take at a time
+    pull_unknowns: Kernel | None = None  #: ``pull``, with only ``own`` in ``summed``
 
 
 def own_widths(function: TracedFunction) -> dict[str, int]:
@@ -40,7 +43,7 @@ def own_widths(function: TracedFunction) -> dict[str, int]:
 class _DerivativeWriter:
     """Writes the kernel of one ``kind``, a field of ``Kernels``."""
 
-    def __init__(self, function: TracedFunction, kind: str) -> None:
+    def __init__(self, function: TracedFunction, kind: str, by_weights: bool = True) -> None:
         self.function, self.kind, self.graph = function, kind, function.graph
         self.n, self.m, self.layout = (
             function.widths["x"],
@@ -49,7 +52,8 @@ class _DerivativeWriter:
         )
         self.own = own_widths(function)
         spans = [(name, size, 0) for name, size in self.own.items()]
-        spans += [("shared", math.prod(w.held.own), w.held.start) for w in function.trace.weights]
+        weights = function.trace.weights if by_weights else []
+        spans += [("shared", math.prod(w.held.own), w.held.start) for w in weights]
         self.constants = [node for span in spans for node in self.graph.inputs(*span)]
         self.total = sum(size for _, size, _ in spans)
         self.stores = self._stores()
@@ -207,4 +211,6 @@ def build(function: TracedFunction, chained: bool) -> Kernels:
     kind = _RunWriter if chained else _DerivativeWriter
     # The largest comes first, so that one past the limit is refused before any is compiled.
     curve, pull, value = (kind(function, name).write() for name in ("curve", "pull", "value"))
-    return Kernels(value, pull, curve, function.layout(in_blocks=False).together)
+    many = sum(math.prod(weight.held.own) for weight in function.trace.weights) >= MANY_WEIGHTS
+    unknowns = kind(function, "pull", by_weights=False).write() if many else None
+    return Kernels(value, pull, curve, function.layout(in_blocks=False).together, unknowns)

@@ -151,10 +151,11 @@ class HessianRecords:
         return found[0] if len(found) == 1 and found[0] and found[0].kernels.solve else None
 
     @contextmanager
-    def product(self) -> Iterator[None]:
-        """Mark a backward pass through a gradient in which no weight's gradient is wanted.
+    def by_unknowns(self) -> Iterator[None]:
+        """Mark a backward pass in which no weight's gradient is wanted.
 
-        The gradient on each operation's result must depend on that result, as in a sum of squares.
+        If the pass is through a gradient, then the part of it on each operation's result must
+        depend on that result, as it does for a sum of squares.
         """
         token = _records.set(self)
         try:
@@ -216,11 +217,16 @@ class _Pull(torch.autograd.Function):
         if operation.picks is not None:
             g = own.new_empty(len(own), operation.function.outputs)
         more = {"forced": int(forcing is not None), "forcing": x if forcing is None else forcing}
-        sums = operation.gradients("pull", own, weights, x=x, w=w, g=g, adjoint=adjoint, **more)
+        more |= {"x": x, "w": w, "g": g, "adjoint": adjoint}
+        if operation.kernels.pull_unknowns is not None and _records.get() is not None:
+            on_own, on_weights = own.new_empty(own.shape), None
+            operation.launch("pull_unknowns", own, summed=on_own, **more)
+        else:
+            on_own, on_weights = operation.gradients("pull", own, weights, **more)
+            ctx.mark_non_differentiable(on_weights)
         ctx.operation = operation
         ctx.save_for_backward(x, own, weights, w if operation.picks is None else adjoint)
-        ctx.mark_non_differentiable(sums[1])
-        return g, *sums
+        return g, on_own, on_weights
 
     @staticmethod
     @once_differentiable
