@@ -44,6 +44,10 @@ class Ridge:
                 )
                 self._kernel = kernel.bind(m=m, n=n, prior=prior)
 
+    @property
+    def in_kernel(self) -> bool:
+        return self._kernel is not None
+
     def store(self, members: Tensor, residual: Tensor, jacobian: Tensor) -> None:
         """Keep these members' r, ``(rows, m)``, and J, ``(rows, m, n)``."""
         self.residual.index_copy_(0, members, residual)
@@ -76,6 +80,7 @@ class Ridge:
             damping=damping,
             step=step,
             numbers=numbers,
+            pitch=rows,
         )
         return Direction(step, *numbers.unbind())
 

@@ -34,6 +34,13 @@ class System(ABC):
     #: ``(members, unknowns)`` flags for the whole batch, set for a problem with bounds.
     held: Tensor | None = None
 
+    @property
+    def in_kernels(self) -> bool:
+        """Whether each of these is one kernel call and no more: the objective's ``cost``,
+        ``linearize``, ``solve``, and ``inspect`` with no damping.
+        """
+        return False
+
     @abstractmethod
     def linearize(self, members: Tensor, z: Tensor) -> None:
         """Linearize these members at ``z``. The others keep what they have."""

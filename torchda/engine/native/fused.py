@@ -34,6 +34,11 @@ class Fused:
         self.function, self._key = function, key
         self._kernel: Deferred | None = None
 
+    @property
+    def in_kernel(self) -> bool:
+        """Whether its kernel has taken over."""
+        return self._kernel is not None and self._kernel.built is not None
+
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         if self._key is None:
             return self.function(*inputs)

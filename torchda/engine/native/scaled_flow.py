@@ -146,6 +146,11 @@ class ScaledFlow(NativeFlow):
         self._launch(built, join(x0, theta), members, value=value, result=result)
         return value, result
 
+    @property
+    def in_kernels(self) -> bool:
+        """Whether ``misfits`` and ``derive`` have their kernels."""
+        return bool(self._built("values") and self._jacobian_kernel())
+
     def empty(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return z.new_empty(len(z), self.size), z.new_empty(len(z), self.size, self.step.inputs)
 

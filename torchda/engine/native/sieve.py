@@ -5,7 +5,8 @@ The solvers' ``ActiveSet`` uses it to remove the members that have ended.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchda.engine.native.deferred import Deferred
 from torchda.jit.llvm import INDEX, Array, Builder, Kernel, Value
+from torchda.jit.llvm.runtime import capture
 
 #: Up to this many keys are read in Python, to see whether anything is to be done.
 FEW_ROWS = 64
@@ -43,6 +45,28 @@ class Sieve:
         kept = self._in_kernel(keys, tensors) if self._kernel else self._in_torch(keys, tensors)
         self.binned += rows - kept[0].shape[0]
         return kept
+
+    def in_kernel(self, *tensors: Tensor) -> bool:
+        """Whether there is a kernel for tensors like these. Asking counts as a call."""
+        if self._native and self._kernel is None:
+            self._prepare(tensors[0].shape[0], tensors)
+        return self._kernel is not None
+
+    def between(
+        self, keys: Tensor, sources: Sequence[Tensor], targets: Sequence[Tensor]
+    ) -> Callable[[int], int]:
+        """Return the kernel, from a number of rows to that kept. A target may be its source."""
+        assert self._kernel is not None
+        named = dict(zip(self._names, (*sources, *targets), strict=True))
+        call, _ = capture(partial(self._kernel, 1, rows=0, binned=0, keys=keys, **named))
+
+        def sift(rows: int) -> int:
+            call(1, rows=rows, binned=self.binned)
+            kept: int = self._count.item()
+            self.binned += rows - kept
+            return kept
+
+        return sift
 
     def _in_torch(self, keys: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         wanted = keys == self.wanted

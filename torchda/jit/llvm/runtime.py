@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-import copy
-from typing import Any
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchda.jit.llvm.builder import Builder
 from torchda.jit.llvm.target import COUNT, HEADER, Target
+
+T = TypeVar("T")
 
 _Argument = tuple[str, str, torch.dtype, int]  # its name, kind, type and first slot
 _TYPES = {"table": torch.int64, "flags": torch.bool}
@@ -62,12 +65,14 @@ class Kernel:
         for name, kind in self.arguments:
             self._free.append((name, kind, _TYPES.get(kind, self.dtype), len(self._slots)))
             self._slots += [0] * (3 if kind == "rows" else 1)
+        self._places = {name: at for name, _, _, at in self._free}
         vars(self).update(vars(self.bind(**builder.bound)))
         self._launch = builder.target.compile(builder.source(), optimize)
 
     def bind(self, **values: Any) -> Kernel:
         """Return this kernel with arguments other than rows fixed, which makes calls cheaper."""
-        bound = copy.copy(self)
+        bound = object.__new__(type(self))
+        vars(bound).update(vars(self))
         bound._slots, bound._alive = self._slots.copy(), self._alive.copy()
         bound._free = [argument for argument in self._free if argument[0] not in values]
         fixed = [argument for argument in self._free if argument[0] in values]
@@ -82,4 +87,43 @@ class Kernel:
         slots, alive = self._slots.copy(), self._alive.copy()
         slots[COUNT] = count
         _fill(self._target, slots, alive, self._free, values)
-        self._launch(slots, self._together, 0 if self._python_calls else work)
+        work = 0 if self._python_calls else work
+        if (calls := _captured.get()) is None:
+            self._launch(slots, self._together, work)
+        else:
+            calls.append(Call(self, slots, alive, work))
+
+
+class Call(NamedTuple):
+    """A call of a kernel with its arguments in place, to be made any number of times."""
+
+    kernel: Kernel
+    slots: list[int]
+    alive: list[Tensor]
+    work: float
+
+    def __call__(self, count: int, **sizes: int) -> None:
+        """Run on the first ``count`` of the members, and with other values of these ``sizes``."""
+        kernel, slots, _, work = self
+        slots[COUNT] = count
+        for name, size in sizes.items():
+            slots[kernel._places[name]] = size
+        kernel._launch(slots, kernel._together, work)
+
+
+_captured: ContextVar[list[Call] | None] = ContextVar("captured", default=None)
+
+
+def capture(function: Callable[..., T], *arguments: Any) -> tuple[Call, T]:
+    """Return the one kernel call that a function would make, and the tensors that it would fill.
+
+    The function must do no other work on its arguments, and they must be contiguous.
+    """
+    calls: list[Call] = []
+    token = _captured.set(calls)
+    try:
+        result = function(*arguments)
+    finally:
+        _captured.reset(token)
+    (call,) = calls
+    return call, result

@@ -27,7 +27,7 @@ class RidgeWriter:
         k, m, n = self.k, self.m, self.n
         names = ("jacobian", "residual", "scale", "x", "damping", "step")
         rows = {name: k.rows(name) for name in names}
-        numbers = k.shared("numbers", COLUMNS, k.count)
+        numbers = k.shared("numbers", COLUMNS, k.size("pitch"))
         jacobian, r = k.scratch(k.maximum(m, 0 if wide else n) + 1, n), k.scratch(m)
         work = k.scratch(m) if wide else k.scratch(n + 1, m)
         with k.members():

@@ -51,6 +51,11 @@ class DenseObjective(Objective):
         """Linearize these members into their rows of ``ridge``."""
         ridge.store(members, *self.jacobian(z, members))
 
+    @property
+    def in_kernels(self) -> bool:
+        """Whether ``cost`` and ``store`` are each one kernel call and no more."""
+        return False
+
     def direct(self, scaled: bool) -> System:
         tall = self.condenses and self.outputs > TALL * len(self.prior) ** 2
         return (CondensedSystem if tall else DenseSystem)(self, scaled)
@@ -122,6 +127,11 @@ class DenseSystem(System):
         self._diagonals = torch.zeros_like(like, memory_format=torch.contiguous_format)
         if self.scaled:
             self.ridge.scale = torch.zeros_like(like, memory_format=torch.contiguous_format)
+
+    @property
+    def in_kernels(self) -> bool:
+        plain = type(self) is DenseSystem and not self.scaled and self.held is None
+        return plain and self.ridge.in_kernel and self.objective.in_kernels
 
     def _rows(self) -> int:
         return self.objective.outputs

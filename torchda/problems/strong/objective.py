@@ -151,6 +151,10 @@ class StrongObjective(WindowObjective, DenseObjective):
         found = self._scaled and self._scaled.misfits(z, members)
         return found[1] if found else super().cost(z, members)
 
+    @property
+    def in_kernels(self) -> bool:
+        return self._scaled is not None and self._scaled.in_kernels
+
     def store(self, z: Tensor, members: Tensor, ridge: Ridge) -> None:
         out = ridge.residual, ridge.jacobian
         weighted = self._weighted

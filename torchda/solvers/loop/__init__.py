@@ -2,5 +2,5 @@
 
 ``iteration`` is the algorithm. It uses ``acceptance`` to judge a trial step, ``correction`` to
 improve one, ``kinks`` to end a descent that no step helps, and ``active_set`` to track the batch.
-``compiled`` only makes it faster.
+``compiled`` and ``replay`` only make it faster.
 """

@@ -108,6 +108,10 @@ class ActiveSet:
         before = self._running.binned
         *fields, _ = self._running(status, *self.now, status)
         self.now = Running._make(fields)
+        self._count_ended(before)
+
+    def _count_ended(self, before: int) -> None:
+        """Take note of the members that have ended, but for the first ``before`` of them."""
         self._iterations[before : self._running.binned] = self.iteration
         self.run.progress(self._running.binned - before)
 

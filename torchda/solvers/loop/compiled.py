@@ -14,6 +14,7 @@ from torchda.linalg.direction import Direction
 from torchda.solvers.loop.acceptance import Attempt, StepResult
 from torchda.solvers.loop.active_set import Running
 from torchda.solvers.loop.iteration import OuterLoop, advance
+from torchda.solvers.loop.replay import Replay
 from torchda.solvers.searches import Armijo, FullStep, Regularization, SmoothDamping
 
 #: The searches that read only their settings and a trial's tensors. A subclass may read more.
@@ -31,7 +32,7 @@ def with_kernels(loop: OuterLoop) -> OuterLoop:
         return loop
     fused_advance = Fused(lambda *columns: [advance(*columns)], key=advance)
     loop.advance = lambda *columns: fused_advance(*columns)[0]
-    loop.confirm = Fused(loop.confirm, key=_settings(loop))
+    loop.confirm = fused_confirm = Fused(loop.confirm, key=_settings(loop))
     if type(loop.search) not in COMPILABLE:
         return loop
     # No closure may hold the loop: the cycle would keep its linearizations until it is collected.
@@ -50,4 +51,11 @@ def with_kernels(loop: OuterLoop) -> OuterLoop:
     loop.judge = lambda attempt, now, direction, scales, iteration: StepResult._make(
         fused_judge(*attempt, *now, *direction, *scales)
     )
+
+    def take_over(loop: OuterLoop) -> None:
+        if fused_advance.in_kernel and fused_judge.in_kernel and Replay.is_ready(loop):
+            Replay(loop, confirms=lambda: fused_confirm.in_kernel).finish()
+
+    if Replay.suits(loop):
+        loop.take_over = take_over
     return loop

@@ -65,6 +65,8 @@ class OuterLoop(ActiveSet):
         #: Each member's first cost up to 1, if the undamped step must bear out the tolerances.
         self._units = cost.clamp(max=1) if tolerant and run.limits.confirms else None
         self.confirm: Callable[..., Sequence[Tensor]] = Confirmation(run.limits, self.trials)
+        #: Called after each iteration. It may take the remaining ones in a faster way.
+        self.take_over: Callable[[OuterLoop], None] | None = None
         self.advance: Callable[..., Tensor] = advance
         self.judge: Callable[..., StepResult] = StepAcceptance(
             search, run.limits, self.trials, None if system.noisy else self.rounding
@@ -80,6 +82,8 @@ class OuterLoop(ActiveSet):
                 direction = self._retire_stationary(direction, self.limits.gtol)
             if self.now.members.shape[0]:
                 self._retire(self._try(direction))
+            if self.take_over and self.now.members.shape[0]:
+                self.take_over(self)
         final = self._ending()
         for part in (self.corrector, self.kinks):
             if part:  # ``_ending`` took their function evaluations for the Jacobian's
@@ -126,6 +130,12 @@ class OuterLoop(ActiveSet):
         result = self.judge(attempt, before, direction, scales, self.iteration)
         if self._units is not None:
             self._confirm_tolerances(before, result, self._units)
+        return self._conclude(before, attempt, direction, result)
+
+    def _conclude(
+        self, before: Running, attempt: Attempt, direction: Direction, result: StepResult
+    ) -> Tensor:
+        """Move on to a trial's ``result``, and apply the tests that only some members are due."""
         if self.kinks and (suspected := result.kink_suspected.nonzero()).shape[0]:
             self._end_on_kinks(self.kinks, suspected[:, 0], before, attempt, direction, result)
         self.now = Running(
@@ -189,12 +199,14 @@ class OuterLoop(ActiveSet):
             "cost": self.now.cost,
             "trial_cost": attempt.cost,
             "accepted": self.now.rejections == 0,
-            "gradient_norm": direction.gradient_norm.clone(),
-            "step_norm": attempt.step_norm.clone(),
+            "gradient_norm": direction.gradient_norm,
+            "step_norm": attempt.step_norm,
             "damping" if self.search.damped else "step_length": before.control,
             "evaluations": self.now.evaluations,
         }
-        self.log.add(self.iteration, before.members, columns | self.system.details(before.members))
+        # Copies, since a ``Replay`` writes to the same memory again.
+        members, columns = before.members.clone(), {k: v.clone() for k, v in columns.items()}
+        self.log.add(self.iteration, members, columns | self.system.details(before.members))
 
     def _flag_singular(self, final: FinalState) -> None:
         """Test the last linearizations for rank deficiency, which damping hides from the loop."""
