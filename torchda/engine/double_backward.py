@@ -54,6 +54,11 @@ def _zero_stays_zero(results: Gradients, given: Gradients) -> Gradients | None:
     return tuple(result if result is None else kept(result) for result in results)
 
 
+def may_be_infinite(value: Tensor) -> bool:
+    """Whether an operation behind ``value`` has an infinite slope somewhere."""
+    return any(map(_is_singular, _nodes(value)))
+
+
 def keep_zeros(gradient: Tensor, value: Tensor) -> None:
     """Make 0 × ∞ zero in later backward passes through ``gradient``, which is that of ``value``.
 

@@ -261,10 +261,9 @@ def _jacobians(function: RowFunction, points: list[Point]) -> Iterator[tuple[Ten
 
 def _compose(outer: Tensor, inner: Tensor, n: int) -> Tensor:
     """The chain rule, where both derivatives have the parameters' columns after the state's."""
-    product = outer[..., :n] @ inner
-    if math.isnan(product.sum()):  # a state that a guard holds still may be at a root of the next
-        still = (inner == 0).all(-1).unsqueeze(-2)
-        product = outer[..., :n].masked_fill(still, 0) @ inner
+    # A state that a guard holds still may be at a root of the next step, whose slope is infinite.
+    moves = inner.any(-1).unsqueeze(-2)
+    product = torch.where(moves, outer[..., :n], 0) @ inner
     if outer.shape[-1] > n:
         product[..., n:] += outer[..., n:]
     return product

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchda.core.tensors import fixed_noise
 from torchda.core.timeline import Timeline
 from torchda.engine.binding import GIVEN, INPUTS, Binding, Point
-from torchda.engine.double_backward import keep_zeros
+from torchda.engine.double_backward import keep_zeros, may_be_infinite
 from torchda.engine.probe import agree, nearby
 
 #: About how many intermediate numbers one evaluation may hold, on the CPU and elsewhere.
@@ -100,18 +100,20 @@ class RowFunction:
             w = torch.zeros_like(y, requires_grad=True)
             return _gradient(y, z, w, create_graph=True), w
 
-        guarded = False
+        unguarded: bool | None = None
 
         def push(v: Tensor) -> Tensor:
-            nonlocal guarded
-            if not guarded:
-                # Hooks are slow, so they wait for a NaN. A trace cannot look at the values.
-                if not self.traced:
+            nonlocal unguarded
+            if unguarded is None:
+                unguarded = may_be_infinite(y)
+            if unguarded:
+                # Hooks are slow, so they wait for a NaN where looking at the values is free.
+                if y.is_cpu and not self.traced:
                     result = _gradient(*adjoint(), v)
                     if not math.isnan(result.sum()):
                         return result
                 keep_zeros(adjoint()[0], y)
-                guarded = True
+                unguarded = False
             return _gradient(*adjoint(), v)
 
         return Linear(y.detach(), push, lambda w: _gradient(y, z, w))

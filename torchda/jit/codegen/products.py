@@ -80,8 +80,8 @@ def correlation(
                 inputs = [source.at(j * shape.span) for source in sources]
                 for term in range(unrolled * taps):
                     later, tap = divmod(term, taps)
-                    position = later * shape.span + shape.offsets[tap]
-                    _accumulate(sums[term % sets], factors, later * w_step + tap, inputs, position)
+                    offset = later * shape.span + shape.offsets[tap]
+                    _accumulate(sums[term % sets], factors, later * w_step + tap, inputs, offset)
             for i in range(height):
                 for v, position in enumerate(positions):
                     parts = [own[i][v][0] for own in sums]
