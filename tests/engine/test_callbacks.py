@@ -67,7 +67,7 @@ CASES = {
             linalg.matrix_exp(positive(x) / 9),
         ),
     ),
-    "large solve": (900, lambda x: linalg.solve(positive(x / 9), x[:, :30].detach() + x[:, -30:])),
+    "large solve": (1764, lambda x: linalg.solve(positive(x / 9), x[:, :42].detach() + x[:, -42:])),
     "pointwise": (400, lambda x: (x * x + 1).lgamma() + torch.xlogy(x[:, :1], x * x + 1)),
     "gather": (11, advected),
     "table": (5, lambda x: x * torch.linspace(0, 1, 9)[(x.abs() * 2).long().clamp(max=8)]),

@@ -242,6 +242,32 @@ def test_gradients_of_a_held_complex_weight(product):
     torch.testing.assert_close(ours, theirs)
 
 
+def twin(model, n):
+    values = fixed_noise(torch.empty(2, n, dtype=torch.float64))
+    return da.StrongConstraint(model, da.Observations(values[:1], [2], 1.0), values[1], 1.0)
+
+
+def test_a_transform_in_single_precision_within_a_double_problem():
+    problem = twin(lambda x: x + 0.01 * fft.irfft(fft.rfft(x.float()) ** 2).double(), 20)
+    native, eager = (
+        da.solve(problem, da.GaussNewton(), backend=b, ftol=1e-6).x for b in ("native", "eager")
+    )
+    torch.testing.assert_close(native, eager, rtol=0, atol=1e-4)
+
+
+def test_a_clash_of_precisions_comes_with_advice_that_works():
+    weight = torch.eye(3, dtype=torch.complex64) / 2
+    with pytest.raises(RuntimeError) as raised:
+        da.solve(twin(lambda x: fft.irfft(fft.rfft(x) @ weight), 4))
+    assert "weight.to(modes.dtype)" in raised.value.__notes__[0]
+
+    def model(x):
+        modes = fft.rfft(x)
+        return fft.irfft(modes @ weight.to(modes.dtype))
+
+    torch.testing.assert_close(da.solve(twin(model, 4)).x, da.solve(twin(lambda x: x / 2, 4)).x)
+
+
 @pytest.mark.parametrize("case", ["conv1d", "complex"])
 def test_the_unrolled_form(lowered, case):
     compare(lowered, case, "unrolled", torch.float64, estimated=False)

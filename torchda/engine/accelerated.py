@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -21,11 +22,15 @@ from torchda.jit.llvm.python_calls import came_from_a_call
 
 K = TypeVar("K")
 
+#: Whether the check in hand is of functions that compute in float32, whatever they return.
+_single = ContextVar("single", default=False)
+
 
 class Fallback(Protocol):
     """Told when a kernel cannot be had. After that, ``accelerated`` is false."""
 
     accelerated: bool
+    rounds_to_single: bool
 
     def fall_back(self, reason: str) -> None: ...
 
@@ -55,15 +60,18 @@ def checked_kernel(
     """Return a ``verified`` kernel, or ``None`` to go on in eager."""
     if not engine.accelerated:
         return None
+    token = _single.set(engine.rounds_to_single)
     try:
         return verified(key, build, check)
     except Unsupported as error:
         engine.fall_back(f"{name} cannot be lowered: {error}")
         return None
+    finally:
+        _single.reset(token)
 
 
 def all_agree(values: tuple[Tensor, ...], references: tuple[Tensor, ...]) -> bool:
-    tolerance = torch.finfo(references[0].dtype).eps ** 0.5
+    tolerance = torch.finfo(torch.float32 if _single.get() else references[0].dtype).eps ** 0.5
     return all(agree(a, b, tolerance) for a, b in zip(values, references, strict=True))
 
 

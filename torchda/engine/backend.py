@@ -109,6 +109,8 @@ class Engine:
 
     #: How many evaluations the solver expects to make, if it knows better than a ``Workload``.
     evaluations: int | None = None
+    #: Whether some function of a float64 problem has a step in float32.
+    rounds_to_single = False
 
     def __init__(self, requested: str = "auto") -> None:
         if requested not in BACKENDS:
@@ -241,6 +243,7 @@ class Engine:
             if self._form == "compile":
                 return CompiledFunction(binding, self)
             tape = self._tape(binding)
+            self.rounds_to_single |= tape.rounds_to_single
             if self._form == "interpreted":
                 return InterpretedFunction(binding, tape)
             vector_lanes(binding.sample.x.dtype)  # raises without a usable llvmlite

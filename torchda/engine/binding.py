@@ -171,7 +171,16 @@ class Binding(RowCall):
         with calling.substituted(
             self._cast + replaced, calling.casts(self._cast, sample.x) | values
         ):
-            return profile(call, sample.x, self.name, self._slots)
+            try:
+                return profile(call, sample.x, self.name, self._slots)
+            except RuntimeError as error:
+                if all(word in str(error).lower() for word in ("float", "double")):
+                    error.add_note(
+                        f"{self.name} is called in {sample.x.dtype}, to which a module's real "
+                        "weights are converted. Drop casts such as `x.float()`, and convert any "
+                        "other weight where it is used, as in `weight.to(modes.dtype)`."
+                    )
+                raise
 
     def _require_independent_rows(self, first_values: Tensor) -> None:
         def check(t: Tensor, data: Mapping[str, Tensor], known: Tensor | None = None) -> None:

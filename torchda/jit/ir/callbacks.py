@@ -18,7 +18,7 @@ from torchda.jit.ir.term import ZERO
 from torchda.jit.ir.torch_operator import TorchOperator
 
 #: The most rows, and the most entries, of a derivative that is kept as a matrix.
-MAX_ROWS, MAX_ENTRIES = 256, 2**14
+MAX_ROWS, MAX_ENTRIES = 256, 2**16
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ class Tape:
     key: str  #: equal for two tapes that the same kernels serve
     looks_up_weights: bool  #: whether one of ``weights`` is read at an index that varies
     weight_starts: frozenset[int]
+    rounds_to_single: bool  #: whether a float64 problem has a step in float32
     lacks_rules: bool  #: whether some operation has no rule
     reads: list[Read]  #: empty unless it was recorded with a log
 
@@ -130,6 +131,7 @@ def record(
         key=recorder.digest.hexdigest(),
         looks_up_weights=recorder.looks_up_weights,
         weight_starts=frozenset(weight.held.start for weight in recorder.weights),
+        rounds_to_single=any(call.rounding == "single" for call in recorder.operations),
         lacks_rules=any(call.lacks_rule for call in recorder.operations),
         reads=recorder.reads,
     )
