@@ -69,6 +69,14 @@ class Limits:
         affordable = math.inf if self.max_evaluations is None else self.max_evaluations // 2
         return int(max(1, min(6 if loose else 20, self.iterations(), affordable)))
 
+    def negligible_decrease(self, cost: Tensor, rejections: Tensor) -> Tensor | None:
+        """Return the ``remaining_decrease`` below which each member has converged, if any is."""
+        return None
+
+    def remaining_decrease(self, full: Direction) -> Tensor:
+        """Return the most that the linearized cost can still fall, given the undamped step."""
+        return full.decrease
+
     def within_budget(self, status: Tensor, evaluations: Tensor) -> Tensor:
         """End the running members that cannot afford to reach so many ``evaluations``."""
         if self.max_evaluations is None:

@@ -5,6 +5,7 @@ A ``Strategy`` says which members to restart, and how. Those of the two constrai
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -13,9 +14,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.core.memory import pieces
 from torchda.problems.base import Objective
 from torchda.solvers.base import FinalState, Run
 from torchda.solvers.default.local_minima import implausible
+from torchda.solvers.default.model_error import linear
 from torchda.solvers.newton import LevenbergMarquardt
 from torchda.solvers.searches import Regularization, Search, SmoothDamping
 from torchda.solvers.status import Status
@@ -56,6 +59,16 @@ class Descents:
         return final
 
 
+def passing(
+    test: Callable[[Tensor, Tensor], Tensor], member_bytes: float, z: Tensor, members: Tensor
+) -> Tensor:
+    """Return the members that pass ``test(their z, members)``, which gets them piece by piece."""
+    if not len(members):
+        return members
+    parts = (members[rows] for rows in pieces(len(members), member_bytes, z.device))
+    return torch.cat([part[test(z[part], part)] for part in parts])
+
+
 #: One way to minimize an objective of its strategy's kind, by a sequence of descents.
 Restart = Callable[[Any, Descents], FinalState]
 
@@ -72,6 +85,10 @@ class Strategy(ABC):
         self.step = step
         self.last_step = Curved() if self.direct else step
 
+    def search(self, objective: Any) -> Search:
+        """Return the search of every descent that names no other."""
+        return SmoothDamping()
+
     @abstractmethod
     def restarts(self, objective: Any) -> Iterator[Restart]:
         """Yield the restarts, in the order in which they are tried."""
@@ -85,6 +102,14 @@ class Strategy(ABC):
     def descent_was_hard(self, final: FinalState) -> Tensor:
         """Return whose first descent was so hard that even a plausible fit may not be the best."""
         return final.function_evaluations - final.jacobian_evaluations > MAX_REJECTIONS + 1
+
+    def worth_restarting(self, objective: Any, final: FinalState, members: Tensor) -> Tensor:
+        """Return those of these suspect members whom a restart could help."""
+        converged = members[final.status[members] == Status.CONVERGED]
+        test = functools.partial(linear, objective)
+        spared = passing(test, objective.product_bytes(), final.z, converged)
+        final.charge(converged, torch.full_like(converged, 3), torch.zeros_like(converged))
+        return members[~torch.isin(members, spared)]
 
     def confirmable(self, status: Tensor) -> Tensor:
         """Return who needs no more restarts once one has reached the same cost."""

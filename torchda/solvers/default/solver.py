@@ -15,6 +15,7 @@ from torchda.problems.base import Objective, Problem
 from torchda.problems.strong.problem import StrongConstraint
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
+from torchda.solvers.default.accuracy import limits_for
 from torchda.solvers.default.restarts import Descents, RegressionStrategy, Strategy
 from torchda.solvers.default.strong_restarts import StrongStrategy
 from torchda.solvers.default.weak_restarts import WeakStrategy
@@ -46,6 +47,7 @@ class Default(Solver):
     def run(self, problem: Problem, run: Run) -> Outcome:
         kind = next(kind for kind in STRATEGIES if isinstance(problem, kind))
         strategy = STRATEGIES[kind](step_for(problem))
+        run = replace(run, limits=limits_for(problem, strategy.step, run))
         run.engine.evaluations = run.limits.expected_iterations() * strategy.step.evaluations()
         objective = problem.bind(run.engine, strategy.step.need)
         minimize = functools.partial(_minimize, strategy)
@@ -55,7 +57,7 @@ class Default(Solver):
 def _minimize(
     strategy: Strategy, objective: Objective, run: Run, start: Tensor | None
 ) -> FinalState:
-    solver = LevenbergMarquardt(step=strategy.step)
+    solver = LevenbergMarquardt(strategy.search(objective), strategy.step)
     most = run.limits.iterations(strategy.max_iterations)
     if run.limits.max_evaluations is not None or most <= strategy.first_iterations:
         return solver.minimize(objective, run, start)
@@ -64,7 +66,7 @@ def _minimize(
     rows = (moved | (final.status == Status.MAX_ITERATIONS)).nonzero()[:, 0]
     if len(rows):
         run.progress(-len(rows))
-        solver = LevenbergMarquardt(step=strategy.last_step)
+        solver = replace(solver, step=strategy.last_step)
         rest = _limited(run, int(most) - strategy.first_iterations)
         final.extend(rows, solver.minimize(objective.select(rows), rest, final.z[rows]))
     return final
@@ -90,6 +92,7 @@ def _restart(
         if rows is None:
             local = strategy.looks_like_local_minimum(objective, final.z, final.cost, final.status)
             rows = (local | strategy.descent_was_hard(final)).nonzero()[:, 0]
+            rows = strategy.worth_restarting(objective, final, rows)
         if not len(rows):
             break
         part = objective.select(rows)
@@ -105,4 +108,5 @@ def _restart(
         status = final.status[rows]
         local = strategy.looks_like_local_minimum(part, final.z[rows], final.cost[rows], status)
         rows = rows[(local | (status == Status.MAX_ITERATIONS)) & ~same]
+        rows = strategy.worth_restarting(objective, final, rows)
     return moved

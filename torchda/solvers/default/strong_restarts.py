@@ -15,7 +15,10 @@ from torchda.core.tensors import fixed_noise
 from torchda.problems.strong.objective import StrongObjective
 from torchda.solvers.base import FinalState
 from torchda.solvers.default.local_minima import autocorrelated
-from torchda.solvers.default.restarts import FINAL_LIMITS, Descents, Restart, Strategy
+from torchda.solvers.default.model_error import response
+from torchda.solvers.default.restarts import FINAL_LIMITS, Descents, Restart, Strategy, passing
+from torchda.solvers.searches import Search, SmoothDamping, Trial
+from torchda.solvers.status import Status
 from torchda.solvers.stopping import StageLimits
 
 #: The numbers of stages in which a window is grown, one attempt after another.
@@ -29,8 +32,22 @@ PRIOR_WIDTH = 0.25
 STAGE_LIMITS = StageLimits(max_iterations=4, ftol=1e-3)
 
 
+class PriorDamping(SmoothDamping):
+    """After a rejection, the damping is at least the prior's own weight.
+
+    Less would hardly change a step in whitened unknowns, and each trial takes an inner loop.
+    """
+
+    def judge(self, trial: Trial, control: Tensor) -> tuple[Tensor, Tensor]:
+        accept, damping = super().judge(trial, control)
+        return accept, damping.where(accept, damping.clamp(min=1))
+
+
 class StrongStrategy(Strategy):
     """Also restarts the members whose residuals are correlated in time."""
+
+    def search(self, objective: StrongObjective) -> Search:
+        return PriorDamping() if objective.definite and not self.direct else SmoothDamping()
 
     def looks_like_local_minimum(
         self, objective: StrongObjective, z: Tensor, cost: Tensor, status: Tensor
@@ -38,6 +55,17 @@ class StrongStrategy(Strategy):
         return super().looks_like_local_minimum(objective, z, cost, status) | autocorrelated(
             objective, z
         )
+
+    def worth_restarting(
+        self, objective: StrongObjective, final: FinalState, members: Tensor
+    ) -> Tensor:
+        instruments = objective.problem.instruments
+        # Angles and robust losses make minima of their own.
+        if not len(members) or any(item.period or item.loss for item in instruments):
+            return members
+        if self.direct and _is_calibration(objective):
+            members = members[~torch.isin(members, _mild(objective, final, members))]
+        return super().worth_restarting(objective, final, members)
 
     def restarts(self, objective: StrongObjective) -> Iterator[Restart]:
         """Grow the window in ever finer stages, and then from other backgrounds."""
@@ -55,6 +83,33 @@ class StrongStrategy(Strategy):
                 yield functools.partial(_grow, medium, seed=seed)
 
 
+def _is_calibration(objective: StrongObjective) -> bool:
+    return objective.problem.inputs is not None or objective.free is not None
+
+
+def _mild(objective: StrongObjective, final: FinalState, members: Tensor) -> Tensor:
+    """Return the members that have ended, with a model that a shorter window makes no more linear.
+
+    Such a model forgets. It also fits closely, or responds gently both here and at the first guess.
+    """
+
+    def test(z: Tensor, members: Tensor) -> Tensor:
+        at_end = response(objective, z, members)
+        mild = at_end.forgets & at_end.close & (final.status[members] == Status.CONVERGED)
+        rows = (at_end.forgets & at_end.gentle & ~mild).nonzero()[:, 0]
+        jacobians = torch.ones_like(members).index_fill_(0, rows, 2)
+        final.charge(members, torch.zeros_like(members), jacobians)
+        if len(rows):
+            start = objective.clip(objective.start())[members[rows]]
+            at_start = response(objective, start, members[rows])
+            mild[rows] = at_start.forgets & at_start.gentle
+        return mild
+
+    status = final.status[members]
+    ended = members[(status == Status.CONVERGED) | (status == Status.STALLED)]
+    return passing(test, objective.direct_bytes(), final.z, ended)
+
+
 def _schedules(objective: StrongObjective, stages: tuple[int, ...]) -> list[list[int]]:
     """Return for each number of stages the steps at which all but the last of them end."""
     steps = torch.cat(
@@ -67,7 +122,7 @@ def _schedules(objective: StrongObjective, stages: tuple[int, ...]) -> list[list
     times = steps.sort().values[int((objective.prior == 0).sum()) :].unique().tolist()
     counts = sorted({min(count, len(times)) for count in stages} - {0, 1})
     ends = [[len(times) * i // count for i in range(1, count)] for count in counts]
-    if objective.problem.inputs is not None or objective.free is not None:
+    if _is_calibration(objective):
         for schedule in ends:
             while schedule[0] > FIRST_STAGE:
                 schedule.insert(0, schedule[0] // 2)

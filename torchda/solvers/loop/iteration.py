@@ -136,6 +136,8 @@ class OuterLoop(ActiveSet):
         self, before: Running, attempt: Attempt, direction: Direction, result: StepResult
     ) -> Tensor:
         """Move on to a trial's ``result``, and apply the tests that only some members are due."""
+        if (bound := self.limits.negligible_decrease(before.cost, result.rejections)) is not None:
+            self._end_on_negligible_steps(before, attempt, direction, result, bound)
         if self.kinks and (suspected := result.kink_suspected.nonzero()).shape[0]:
             self._end_on_kinks(self.kinks, suspected[:, 0], before, attempt, direction, result)
         self.now = Running(
@@ -173,6 +175,22 @@ class OuterLoop(ActiveSet):
         full = self.rounding.system.inspect(members, z, 0.0)
         (status,) = self.confirm(z, cost, units.index_select(0, members), evaluations, *full)
         result.status.index_copy_(0, rows, status)
+
+    def _end_on_negligible_steps(
+        self,
+        before: Running,
+        attempt: Attempt,
+        direction: Direction,
+        result: StepResult,
+        bound: Tensor,
+    ) -> None:
+        """End the members whose trial, and whose undamped step too, change the cost so little."""
+        change = (attempt.cost - before.cost).abs() / 2
+        rows = (change.maximum(self.limits.remaining_decrease(direction)) <= bound).nonzero()[:, 0]
+        if len(rows):
+            full = self.rounding.system.inspect(before.members[rows], before.z[rows], 0.0)
+            little = self.limits.remaining_decrease(full) <= bound[rows]
+            result.status[rows[little]] = Status.CONVERGED
 
     def _end_on_kinks(
         self,

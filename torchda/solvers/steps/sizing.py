@@ -19,6 +19,14 @@ from torchda.solvers.steps.incremental import ConjugateGradient
 MAX_PRODUCTS = 250
 #: The same where no background conditions the problem, and the most entries of its Jacobian.
 MAX_PRODUCTS_WITHOUT_PRIOR, SMALL_JACOBIAN = 1000, 2**22
+#: Above this many unknowns a factorization outweighs the products, and only so many are affordable.
+LARGE_STATE, MAX_PRODUCTS_OF_LARGE_STATE = 500, 20
+
+
+def window_unknowns(problem: Window) -> int:
+    """Return the number of unknowns in one state, with the estimated parameters."""
+    free = free_variables(problem) if isinstance(problem, StrongConstraint) else None
+    return (problem.n if free is None else len(free)) + problem.estimate.size
 
 
 def step_for(problem: Problem) -> Step:
@@ -27,8 +35,7 @@ def step_for(problem: Problem) -> Step:
     if isinstance(problem, LeastSquares):
         direct = problem.x0.shape[1] <= MAX_PRODUCTS_WITHOUT_PRIOR
     elif isinstance(problem, Window):
-        free = free_variables(problem) if isinstance(problem, StrongConstraint) else None
-        products = n = (problem.n if free is None else len(free)) + problem.estimate.size
+        products = n = window_unknowns(problem)
         outputs = sum(instrument.values[0].numel() for instrument in problem.instruments)
         definite = problem.background_cov is not None and problem.estimate.variance.isfinite().all()
         if not isinstance(problem, StrongConstraint):
@@ -39,6 +46,7 @@ def step_for(problem: Problem) -> Step:
             entries = (outputs + n) * n
         unconditioned = problem.background_cov is None and entries <= SMALL_JACOBIAN
         fits = 8 * entries * problem.dtype.itemsize <= capacity(problem.device) / 4
-        most = MAX_PRODUCTS_WITHOUT_PRIOR if unconditioned else MAX_PRODUCTS
+        most = MAX_PRODUCTS if n <= LARGE_STATE else MAX_PRODUCTS_OF_LARGE_STATE
+        most = MAX_PRODUCTS_WITHOUT_PRIOR if unconditioned else most
         direct = fits and products <= most
     return Direct() if direct else ConjugateGradient()
