@@ -201,6 +201,17 @@ def test_the_kernel_leaves_out_a_member_with_negative_curvature(launched):
     torch.testing.assert_close(*found)
 
 
+def test_the_trajectory_is_that_of_the_weights_at_the_solve():
+    model = make("mlp")
+    values, background = twin(model)
+    seen = da.Observations(values, [1, 3], 0.1, range(0, N, 2))
+    problem = da.StrongConstraint(model, seen, background, 0.1, steps=STEPS)
+    solution = da.solve(problem, SOLVER, backend="native", differentiable=True)
+    expected = da.rollout(model, solution.x, STEPS)
+    nn.init.zeros_(model.correction[0].weight)
+    torch.testing.assert_close(solution.trajectory, expected, rtol=0, atol=1e-13)
+
+
 def test_with_no_room_for_a_record_the_gradient_is_the_same(monkeypatch, launched):
     monkeypatch.setattr(operation, "_fits", lambda *_: False)
     model = make("mlp")

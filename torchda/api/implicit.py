@@ -21,12 +21,15 @@ from torchda.core.tensors import row_sums
 from torchda.engine import Engine
 from torchda.engine.accelerated import all_agree
 from torchda.engine.double_backward import keep_zeros
+from torchda.engine.native.function import LoopedFunction
+from torchda.engine.native.hessian_kernels import worth_recording
 from torchda.engine.native.operation import HessianRecords
 from torchda.linalg.elimination import eliminate
 from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.problems.base import Objective, Problem
 from torchda.problems.differentiable import Estimates, diagonal_terms, differentiable_results
 from torchda.problems.linearized.quadratic import FEW_UNKNOWNS
+from torchda.problems.strong.analysis import StrongAnalysis
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Solver
@@ -78,7 +81,12 @@ def with_gradients(
         zero = sum((t.flatten()[:0].sum().to(z) for t in _tensors(problem)), _leaf(z[:0]).sum())
         names = ("cost", "x", "trajectory", *(f"parameters.{name}" for name in analysis.parameters))
         return outcome._replace(carriers=dict.fromkeys(names, zero)), problem.count
-    members, *columns = (c[0] if len(c) == 1 else torch.cat(c) for c in zip(*parts, strict=True))
+    *carried, states = zip(*parts, strict=True)
+    members, *columns = (c[0] if len(c) == 1 else torch.cat(c) for c in carried)
+    if len(members) == problem.count and isinstance(analysis, StrongAnalysis):
+        # A model with layers or transforms costs more to run again than its states do to keep.
+        costly = isinstance(analysis.step, LoopedFunction) and worth_recording(analysis.step)
+        analysis.known_trajectory = torch.cat(states) if costly else None
     if len(members) < problem.count:
         columns = [c.new_zeros(len(z), *c.shape[1:]).index_copy(0, members, c) for c in columns]
     cost, x, theta, trajectory = columns
@@ -109,7 +117,7 @@ def _vjp(outputs: Sequence[Tensor], weights: Sequence[Tensor], z: Tensor) -> Ten
 def _carriers(
     objective: Objective, z: Tensor, members: Tensor, direct: bool
 ) -> list[Tensor] | None:
-    """Return the members that give gradients, followed by their carriers of ``Estimates``."""
+    """Return the members that give gradients, their carriers of ``Estimates``, and their states."""
     part = objective if len(members) == len(z) else objective.select(members)
     point, at_bound = _leaf(z[members]), None
     if part.bounds is not None:
@@ -118,10 +126,8 @@ def _carriers(
     # Zero times NaN would reach the weights that all members share.
     finite = (row_sums(gradient) + row_sums(results.trajectory[:, -1:].flatten(1))).isfinite()
     if finite.all():
-        return [
-            members,
-            *_ImplicitGradient.apply(part, direct, at_bound, point, gradient, *results),
-        ]
+        carriers = _ImplicitGradient.apply(part, direct, at_bound, point, gradient, *results)
+        return [members, *carriers, results.trajectory.detach()]
     return _carriers(objective, z, members[finite], direct) if finite.any() else None
 
 

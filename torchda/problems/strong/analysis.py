@@ -23,6 +23,9 @@ from torchda.problems.window import Window
 class StrongAnalysis(Analysis):
     """The posterior is the Gaussian with the Gauss-Newton Hessian at the estimate."""
 
+    #: The trajectory, if a differentiable solve has already run the model along it.
+    known_trajectory: Tensor | None = None
+
     def __init__(
         self,
         objective: DenseObjective,
@@ -53,6 +56,8 @@ class StrongAnalysis(Analysis):
         return self._state(steps).value(self._x0, self._theta).unflatten(1, (len(steps), -1))
 
     def trajectory(self) -> Tensor:
+        if self.known_trajectory is not None:
+            return self.known_trajectory.clone()
         return self.states(range(self.window.steps + 1))
 
     def stream(self) -> Iterator[Tensor]:
