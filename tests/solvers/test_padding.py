@@ -36,13 +36,11 @@ def posed(values, times, q):
     "solver",
     [
         da.EnKF(6),
-        da.EnKS(6, lag=1, inflation=1.1),
-        da.IEnKS(6, iterations=2),
-        da.IEnKS(6, lag=2, iterations=2, inflation=1.2),
+        da.EnKS(6, inflation=1.1),
         da.IEnKS(6, lag=None, iterations=2, inflation=1.2),
     ],
 )
-def test_a_lag_counts_each_members_own_times(solver, q, shift):
+def test_a_member_is_fitted_to_its_own_rows(solver, q, shift):
     """The batch keeps its shape, and so its draws."""
     values, times = ragged(ROWS), TIMES + shift
     padded = da.solve(posed(values, times, q), solver, backend="eager")
@@ -66,7 +64,7 @@ def test_a_smoother_with_no_data_forecasts():
     assert_close(solution.ensemble, da.rollout(model, solution.ensemble[:, :, 0], 9))
 
 
-def test_gradients_pass_through_members_with_their_own_lags():
+def test_gradients_pass_through_members_with_their_own_gaps():
     def mean(scale):
         problem = posed(scale * ragged(ROWS[1:3]).nan_to_num() + 0 * ragged(ROWS[1:3]), TIMES, 0.05)
         return da.solve(problem, da.IEnKS(4, iterations=2), differentiable=True).trajectory.sum()

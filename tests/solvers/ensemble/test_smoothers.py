@@ -60,15 +60,12 @@ def test_a_solution_carries_its_ensemble(weak):
 @pytest.mark.parametrize("lag", [1, 2, None])
 def test_solve_cycle_and_the_iterative_smoother_agree_on_a_linear_model(lag):
     case = Case(drift_variance=0.5)
-    problem = case.problem((2,))
-    case.y, case.steps = np.delete(case.y, 3, 0), np.delete(case.steps, 3).tolist()
-    record = case.problem((2,))  # without the empty row, which only `cycle` counts towards the lag
-    run = da.cycle(record, da.EnKS(6, lag=lag))
+    problem, run = case.problem((2,)), da.cycle(case.problem((2,)), da.EnKS(6, lag=lag))
     solution = da.solve(problem, da.EnKS(6, lag=lag))
     close(solution.states(case.steps), run.smoothed)
     close(solution.parameters["drift"], run.parameters["drift"][:, -1])
     close(da.solve(problem, da.IEnKS(6, lag=lag, iterations=3)).ensemble, solution.ensemble)
-    close(da.cycle(record, da.EnKF(6)).mean, run.mean)
+    close(da.cycle(problem, da.EnKF(6)).mean, run.mean)
 
 
 SOLVERS = [

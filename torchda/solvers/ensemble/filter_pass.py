@@ -85,10 +85,7 @@ class FilterPass:
         self.draws = Draws(restored(carry.random, problem.device), problem.count, problem.dtype)
         self.times = times_with_data(problem) if settings.skip_gaps else schedule(problem)
         self.counts, self.done = dynamics.counts(self.times), carry.done
-        #: Where each analysis starts in each realization, if they differ in their times.
-        self._starts = None
-        if settings.skip_gaps and not self.counts.all():
-            self._starts = lag_starts(self.times, self.counts > 0, settings.lag)
+        self._lag_starts = lag_starts(problem, self.times, settings.lag)
         # Inflation offsets the spread that an analysis removes, so a time with no data gets none.
         self._inflation = 1 + (settings.inflation - 1) * self.counts.T.clamp(max=1)[..., None, None]
         if settings.rotate:
@@ -150,11 +147,9 @@ class FilterPass:
         ahead = range(self.steps[-1] + 1, stop + 1)
         later = list(ahead if every_step else ahead[-1:])
         steps = self.steps + later
-        lag, first = self.settings.lag, 0
-        if self._starts is not None and self.remaining:
-            first = bisect.bisect_left(steps, int(self._starts[self.done :].min()))
-        elif lag is not None and lag <= self.done < len(self.times):
-            first = bisect.bisect_left(steps, self.times[self.done - lag].step)
+        first = 0
+        if self.done < len(self.times):
+            first = bisect.bisect_left(steps, self._lag_starts[self.done])
         parts = [self.held, self.forecast(later)] if later else [self.held]
         if first != len(self.steps):  # a filter releases all that it held, and needs no copy
             whole = torch.cat(parts, 2)
@@ -188,18 +183,9 @@ class FilterPass:
         if any(self.dynamics.sees_error(*reading) for reading in readings):
             self.errors[step] = self._new_error(step)
         analysis = self._iterative_update if self.settings.iterations else self._kalman_update
-        held, errors = self.held, dict(self.errors)
         self.held, chi2 = analysis(self._misfit(prior))
-        if self._starts is not None:
-            self._restore_beyond_lag(self._starts[self.done, :, None, None], held, errors)
         self.done += 1
         return AnalysisStep(prior, self.held[:, :, -1], chi2)
-
-    def _restore_beyond_lag(self, starts: Tensor, held: Tensor, errors: dict[int, Tensor]) -> None:
-        """Put back the states and model errors that lie before each realization's own start."""
-        within = (starts <= starts.new_tensor(self.steps)) & self.alive[:, None, None]
-        self.held = self.held.where(within[..., None], held)
-        self.errors = {s: new.where(starts <= s, errors[s]) for s, new in self.errors.items()}
 
     def _kalman_update(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
         noise = self._noise(misfit.shape[2]) if self.settings.perturbed else None
@@ -246,28 +232,6 @@ class FilterPass:
         noise = self.draws.normal(self.rows, settings.members - 1, settings.members - 1)
         return torch.baddbmm(mean, rotation(noise, self._basis), anomalies)
 
-    def _first_states(self) -> Tensor:
-        """Return the ensemble at the start of each realization's lag."""
-        if self._starts is None:
-            return self.held[:, :, 0]
-        index = self._starts[self.done].clamp(max=self.steps[-1]) - self.steps[0]
-        return self.held[torch.arange(len(index), device=index.device), :, index]
-
-    def _run_lag(self, first: Tensor, steps: Sequence[int]) -> Tensor:
-        """Run from the start of each realization's lag, and return the last ``steps`` held."""
-        if self._starts is None:
-            return self._run(first, self.steps[0], steps, self.errors.__getitem__)
-        starts = self._starts[self.done, :, None, None].clamp(max=self.steps[-1])
-        cuts = starts.unique().tolist()
-        state, parts = first, [self.held[:, :, : cuts[0] - self.steps[0]]]
-        for begin, end in zip(cuts, [*cuts[1:], self.steps[-1]], strict=True):
-            waiting = first.where(starts == begin, self.held[:, :, begin - self.steps[0]])
-            state = state.where(starts < begin, waiting)
-            run = self._run(state, begin, range(begin, end + 1), self.errors.__getitem__)
-            parts.append(run[:, :, :-1])
-            state = run[:, :, -1]
-        return torch.cat([*parts, state[:, :, None]], 2)[:, :, -len(steps) :]
-
     def _iterative_update(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
         """Gauss-Newton on the weights of the window's first state and its model errors.
 
@@ -275,13 +239,13 @@ class FilterPass:
         again has the spread of the latest posterior, which ``spread`` undoes to give derivatives.
         """
         width = self.held.shape[3]
-        mean, anomalies = centered(torch.cat([self._first_states(), *self.errors.values()], 2))
+        mean, anomalies = centered(torch.cat([self.held[:, :, 0], *self.errors.values()], 2))
         _, chi2 = update(anomalies[..., :0], misfit, None, self.dynamics.lanes)
 
         def rerun(ensemble: Tensor, steps: Sequence[int]) -> Tensor:
             errors = ensemble[..., width:].split(self.dynamics.problem.n, 2)
             self.errors = dict(zip(self.errors, errors, strict=False))
-            return self._run_lag(ensemble[..., :width], steps)
+            return self._run(ensemble[..., :width], self.steps[0], steps, self.errors.__getitem__)
 
         members = self.settings.members
         scale = 1 / math.sqrt(members - 1)

@@ -1,11 +1,8 @@
-"""Which times a pass analyzes, and how far back, if rows without data are to count for nothing."""
+"""Which times a pass analyzes, and how far back each analysis reaches."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-
-import torch
-from torch import Tensor
 
 from torchda.problems.window import Window
 from torchda.solvers.ensemble.dynamics import Time, schedule
@@ -21,14 +18,12 @@ def times_with_data(problem: Window) -> list[Time]:
     return [time for time in times if time.readings]
 
 
-def lag_starts(times: Sequence[Time], seen: Tensor, lag: int | None) -> Tensor:
-    """Return the first step that each analysis changes in each realization, ``(times, rows)``.
+def lag_starts(problem: Window, times: Sequence[Time], lag: int | None) -> list[int]:
+    """Return the first step that the analysis at each of these times changes.
 
-    ``seen``, ``(rows, times)``, says where there are data. The lag counts those times alone, and at
-    the others the result is the step after the present.
+    The lag counts every time of the ``schedule``, with data or without. So a batch shares one
+    window, and a long gap does not lengthen it.
     """
-    steps = torch.tensor([time.step for time in times], device=seen.device)
-    back = seen.cumsum(1) - 1 - (len(times) if lag is None else lag)
-    own_steps = steps[(~seen).argsort(dim=1, stable=True)]
-    starts = own_steps.gather(1, back.clamp(min=0)).where(back >= 0, 0)
-    return starts.where(seen, steps + 1).T
+    steps = [time.step for time in schedule(problem)]
+    starts = {} if lag is None else dict(zip(steps[lag:], steps, strict=False))
+    return [starts.get(time.step, 0) for time in times]
