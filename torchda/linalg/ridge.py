@@ -14,10 +14,13 @@ from torchda.core.errors import Unsupported
 from torchda.jit.llvm import cached
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.ridge import COLUMNS, RidgeWriter
+from torchda.linalg.kernels.triangle import triangle_kernel
 from torchda.linalg.rank import rank_tolerance
 
 #: The most entries in a matrix that is solved in lanes. Larger ones outgrow the cache.
 LANE_ENTRIES = 24_000
+#: Up to this many, loops are so short that more lanes pay, and the cache holds them all.
+FEW_ENTRIES = 64
 
 
 class Ridge:
@@ -37,10 +40,11 @@ class Ridge:
         self._definite = bool(prior.all())
         if lanes and (m + n) * n <= LANE_ENTRIES:
             wide = self._definite and m < n
+            registers = 4 if (m + n) * n <= FEW_ENTRIES else 2
             with contextlib.suppress(Unsupported):
                 kernel = cached(
-                    ("ridge", x.dtype, wide),
-                    lambda: RidgeWriter(x.dtype, rank_tolerance(x.dtype)).write(wide),
+                    ("ridge", x.dtype, wide, registers),
+                    lambda: RidgeWriter(x.dtype, rank_tolerance(x.dtype), registers).write(wide),
                 )
                 self._kernel = kernel.bind(m=m, n=n, prior=prior)
 
@@ -52,6 +56,18 @@ class Ridge:
         """Keep these members' r, ``(rows, m)``, and J, ``(rows, m, n)``."""
         self.residual.index_copy_(0, members, residual)
         self.jacobian.index_copy_(0, members, jacobian)
+
+    def store_triangle(self, members: Tensor, residual: Tensor, jacobian: Tensor) -> None:
+        """Keep R of [J r] = Q R in place of r and J, for a system of n + 1 rows."""
+        rows, m, n = jacobian.shape
+        if self._kernel is None:
+            columns = torch.cat([jacobian.mT, residual[:, None]], 1)
+            triangle = torch.geqrf(columns.mT).a[:, : n + 1].triu()
+            self.store(members, triangle[..., -1], triangle[..., :-1])
+            return
+        kernel = cached(("triangle", residual.dtype, n), lambda: triangle_kernel(residual.dtype, n))
+        results = {"left": (self.jacobian, members), "right": (self.residual, members)}
+        kernel(rows, m * n * n, m=m, jacobian=jacobian, residual=residual, **results)
 
     def solve(
         self,

@@ -13,11 +13,14 @@ COLUMNS = 6
 
 
 class RidgeWriter:
-    """Writes the kernel, whose sizes are run-time. ``tolerance`` is that of the numerical rank."""
+    """Writes the kernel, whose sizes are run-time. ``tolerance`` is that of the numerical rank.
 
-    def __init__(self, dtype: torch.dtype, tolerance: float) -> None:
+    It takes so many ``registers`` of members at a time, whose chains of operations overlap.
+    """
+
+    def __init__(self, dtype: torch.dtype, tolerance: float, registers: int = 2) -> None:
         self.tolerance = tolerance
-        self.k = k = Builder(dtype, 2 * vector_lanes(dtype))
+        self.k = k = Builder(dtype, registers * vector_lanes(dtype))
         self.m, self.n, self.prior = k.size("m"), k.size("n"), k.shared("prior")
         self.x, self.weight, self.step = (k.scratch(self.n) for _ in range(3))
         self.gradient, self.diagonal = k.scratch(self.n), k.scratch(self.n)

@@ -199,8 +199,6 @@ class CondensedSystem(DenseSystem):
         together = max(1, CACHED_ENTRIES // (self.objective.outputs * self._rows()))
         # Whole registers of members for every thread.
         together = -(-together // 16) * 16 * torch.get_num_threads()
-        for rows, part in zip(members.split(together), z.split(together), strict=True):
-            residual, jacobian = self.objective.jacobian(part, rows)
-            columns = torch.cat([jacobian.mT, residual[:, None]], 1)
-            triangle = torch.geqrf(columns.mT).a[:, : self._rows()].triu()
-            self.ridge.store(rows, triangle[..., -1], triangle[..., :-1])
+        for first in range(0, z.shape[0], together):
+            rows, part = members[first : first + together], z[first : first + together]
+            self.ridge.store_triangle(rows, *self.objective.jacobian(part, rows))

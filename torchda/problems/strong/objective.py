@@ -147,7 +147,7 @@ class StrongObjective(WindowObjective, DenseObjective):
         if self._weighted:
             cost = self._weighted.cost(*self.control.decode(z, members), members)
             if cost is not None:
-                return cost + 0.5 * (z * z) @ self.prior
+                return cost.addmv_(z * z, self.prior, alpha=0.5)
         found = self._scaled and self._scaled.misfits(z, members)
         return found[1] if found else super().cost(z, members)
 

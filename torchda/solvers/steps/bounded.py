@@ -6,6 +6,8 @@ the unknown lies on it, and the negative gradient points out of the feasible set
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -33,6 +35,7 @@ class Bounded(System):
         #: The system, if its stored Jacobian can serve here too.
         self._dense = system if isinstance(system, DenseSystem) and type(system) in _PLAIN else None
         self.noisy, self.trials = system.noisy, system.trials
+        self._near = z.new_tensor(4 * torch.finfo(z.dtype).eps)
         self._active = torch.zeros_like(z, dtype=torch.bool)
         system.held = self._held = self._active.clone()
         #: Moves a member off a bound on which it has no derivative, as a square root has at 0.
@@ -42,7 +45,7 @@ class Bounded(System):
 
     def _touching(self, members: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return which unknowns lie on their lower bound, and which on their upper."""
-        near = 4 * torch.finfo(z.dtype).eps * z.abs()
+        near = self._near * z.abs()
         lower, upper = (take(bound, members) for bound in self.bounds)
         return z - near <= lower, z + near >= upper
 
@@ -64,17 +67,20 @@ class Bounded(System):
         low, high = self._touching(members, z)
         rows = (low | high).any(1).nonzero()[:, 0]
         if len(rows):
-            gradient = self._gradient(members[rows], z[rows])
-            if not (finite := finite_rows(gradient)).all():
+            touching = members.index_select(0, rows)
+            gradient = self._gradient(touching, z.index_select(0, rows))
+            if not math.isfinite(gradient.sum()) and not (finite := finite_rows(gradient)).all():
                 undefined, eps = rows[~finite], torch.finfo(z.dtype).eps
                 side = low.int() - (high & ~low).int()  # between equal bounds, upward
                 inward = side[undefined] * eps * (1 + 4 * z[undefined].abs())
                 self._inward[members[undefined]] = inward
                 self._store(members[undefined], z[undefined] + inward)
                 gradient[~finite] = self._gradient(members[undefined], z[undefined] + inward)
-            active = (low[rows] & (gradient >= 0)) | (high[rows] & (gradient <= 0))
-            self._active[members[rows]] = active
-            self._gradient_norm[members[rows]] = gradient.masked_fill(active, 0).norm(dim=1)
+            low, high = low.index_select(0, rows), high.index_select(0, rows)
+            active = (low & (gradient >= 0)) | (high & (gradient <= 0))
+            self._active.index_copy_(0, touching, active)
+            norm = torch.linalg.vector_norm(gradient.masked_fill(active, 0), dim=1)
+            self._gradient_norm.index_copy_(0, touching, norm)
         if self._dense is None:
             self.system.linearize(members, z + self._inward[members])
         else:
@@ -105,8 +111,10 @@ class Bounded(System):
         direction = self._along_bounds(members, z, damping)
         target = z + direction.step
         lower, upper = (take(bound, members) for bound in self.bounds)
-        outside = ((target < lower) | (target > upper)) & target.isfinite()
-        rows = outside.any(1).nonzero()[:, 0]
+        outside = (target < lower) | (target > upper)
+        if not outside.any():
+            return direction
+        rows = (outside & target.isfinite()).any(1).nonzero()[:, 0]
         if not len(rows):
             return direction
         step, slope, decrease = self._projected(members[rows], z[rows], direction.step[rows])
