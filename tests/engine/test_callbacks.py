@@ -53,6 +53,15 @@ def complex_calls(x):
 
 CASES = {
     "sort": (7, lambda x: joined(x.sort(1).values * x, x.argsort(1) * x, x.median(1, True).values)),
+    "ranks along any axis": (
+        24,
+        lambda x: joined(
+            *x.view(-1, 2, 3, 4).sort(dim=2, descending=True, stable=True),
+            *x.view(-1, 2, 3, 4).median(-2),
+            x.view(-1, 6, 4).topk(2, 1).values,
+            x.view(-1, 6, 4).mT.cummax(2).values,
+        ),
+    ),
     "long sort": (300, lambda x: x.sin().sort(1).values * x),
     "later results": (
         6,

@@ -1,6 +1,7 @@
 """Call the function that computes an ``ArrayOperation``, and write it if the kernel has none yet.
 
-``loops`` calls this between its loops. The code itself is in ``products`` and ``fourier``.
+``loops`` calls this between its loops. The code itself is in ``products``, ``fourier``
+and ``indirect``.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from torchda.jit.codegen import fourier
+from torchda.jit.codegen import fourier, indirect
 from torchda.jit.codegen.products import Strided, correlation, inner_products
 from torchda.jit.ir.array_operations import (
     ArrayOperation,
@@ -19,6 +20,7 @@ from torchda.jit.ir.array_operations import (
     Literal,
     Product,
     RealFourier,
+    Take,
 )
 from torchda.jit.ir.callbacks import Callback
 from torchda.jit.llvm.builder import Builder
@@ -67,6 +69,8 @@ def call(
             k.call("llvm.memcpy.p0.p0.i64", result.pointer, source.pointer, size, "i1 false")
         elif isinstance(operation, Product):
             _product(k, operation, operands[0], operands[1], result)
+        elif isinstance(operation, Take):
+            indirect.take(k, operation, operands[0], operands[1], result)
         elif isinstance(operation, Fourier):
             fourier.complex_transform(k, operation, operands[0], operands[1], result, work)
         elif isinstance(operation, RealFourier) and operation.inverse:

@@ -171,6 +171,41 @@ class InnerProducts(Product):
         return self.by_x(graph, weight, y)
 
 
+@dataclass(frozen=True)
+class Take(ArrayOperation):
+    """y_i = x[p_i], from the ``size`` numbers x and the ``count`` positions p. It is linear in x.
+
+    If ``transposed`` it adds each of ``count`` numbers to its position among ``size``.
+    """
+
+    size: int
+    count: int
+    transposed: bool = False
+
+    @property
+    def length(self) -> int:
+        return self.size if self.transposed else self.count
+
+    @property
+    def operand_lengths(self) -> tuple[int, ...]:
+        return self.count if self.transposed else self.size, self.count
+
+    @property
+    def work(self) -> int:
+        return 4 * self.count
+
+    def vanishes(self, operands: Sequence[int]) -> bool:
+        return False  # its positions must still be computed, since that checks them
+
+    def tangent(self, graph: Arrays, operands: Sequence[int], changes: Sequence[int]) -> int:
+        return ZERO if changes[0] == ZERO else graph.apply(self, changes[0], operands[1])
+
+    def adjoint(self, graph: Arrays, operands: Sequence[int], index: int, weight: int) -> int:
+        if index == 1 or weight == ZERO:
+            return ZERO
+        return graph.apply(replace(self, transposed=not self.transposed), weight, operands[1])
+
+
 def _transform_work(count: int, n: int) -> int:
     return round(count * n * 3 * math.log2(2 * n))
 

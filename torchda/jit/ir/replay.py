@@ -6,25 +6,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
-from torchda.jit.ir import complex_rules, lowering, tables
+from torchda.jit.ir import by_torch, complex_rules, lowering, tables
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.broadcasting import elementwise
-from torchda.jit.ir.callbacks import TorchValue
 from torchda.jit.ir.dispatch import tensors_in
 from torchda.jit.ir.graph import Graph
 from torchda.jit.ir.operands import Held, HeldParts, Tracked
-from torchda.jit.ir.recorder import AtenCall, Original
+from torchda.jit.ir.recorder import AtenCall
 from torchda.jit.ir.spectral import ComplexIds
 from torchda.jit.ir.tape import Tape
 from torchda.jit.ir.term import Term
-from torchda.jit.ir.torch_operator import Slot, TorchOperator
 
 #: What a rule raises for a form of its operator that it does not cover.
 RULE_FAILURES = RuntimeError, TypeError, ValueError, IndexError
@@ -107,40 +104,8 @@ class Replay:
             what = call.lacks_rule or f"a later result of {call.name}"
             remedy = ", which only the looped form can leave to torch" if call.original else ""
             raise Unsupported(f"it uses {what}{remedy}")
-        return self._by_torch(call, original, used)
-
-    def _slots(self, value: Any, dtypes: Iterator[torch.dtype], nodes: list[int]) -> Any:
-        """Return an argument with a ``Slot`` for each tensor, whose nodes join ``nodes``."""
-        if isinstance(value, list):
-            return [self._slots(item, dtypes, nodes) for item in value]
-        if not isinstance(value, Tracked | Held | HeldParts | lowering.IndexArgument):
-            return value
-        ids, dtype = self.ids(value), next(dtypes)
-        parts = list(ids) if isinstance(ids, ComplexIds) else [ids]
-        if isinstance(value, lowering.IndexArgument) or not parts[0].numel():
-            return parts[0].to(dtype)
-        nodes += [self.graph.nodes_of(part)[0] for part in parts]
-        return Slot(dtype, tuple(parts[0].shape))
-
-    def _by_torch(
-        self, call: AtenCall, original: Original, used: dict[int, Tracked]
-    ) -> list[Tensor]:
-        graph, dtypes, nodes = self.graph, iter(original.dtypes), list[int]()
-        args = self._slots(call.args, dtypes, nodes)
-        kwargs = {key: self._slots(value, dtypes, nodes) for key, value in call.kwargs.items()}
-        results = {
-            i: Slot(dtype, used[i].shape[:-1] if dtype.is_complex else used[i].shape)
-            for i, dtype in enumerate(dtypes)
-            if i in used
-        }
-        operator = TorchOperator(original.func, args, kwargs, results, original.status)
-        slots = [*operator.operands, *results.values()]
-        countable = 2 / torch.finfo(self.tape.shared.dtype).eps
-        if any(slot.is_whole for slot in slots) and max(slot.size for slot in slots) > countable:
-            raise Unsupported(f"{original.func} has more entries than its precision can count")
-        ids = graph.ids_of([graph.apply(TorchValue(operator), *nodes)], (operator.length,))
-        pieces = ids.split([slot.size * slot.parts for slot in results.values()])
-        return list(map(self._stored, pieces, used.values()))
+        found = by_torch.lower(self.graph, call, list(used), self.ids, self.tape.shared.dtype)
+        return list(map(self._stored, found, used.values()))
 
     def _stored(self, ids: Tensor, place: Tracked) -> Tensor:
         """Return what a storage holds for these values, of which complex ones come by parts."""
