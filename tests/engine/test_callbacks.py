@@ -8,6 +8,7 @@ import torch
 from torch import linalg
 from torch.nn import functional
 
+import torchda as da
 from torchda.core.errors import Unsupported
 from torchda.core.tensors import fixed_noise
 from torchda.engine import Point
@@ -163,3 +164,23 @@ def test_a_member_that_has_diverged_leaves_the_others(lowered):
         linear = function.linearize(Point(x, x[:, :0]))
     torch.testing.assert_close(linear.value[::2], expected[::2])
     assert linear.pull(expected).isnan().any(1).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x, w: w[x.abs().long().clamp(max=2)] * (w * x).sort().values.sin(),
+        lambda x, w: linalg.solve(torch.diag_embed(2 + x * x) + w, x),
+    ],
+)
+def test_gradients_of_a_held_weight(term):
+    w = torch.tensor([0.3, 0.1, 0.2], dtype=torch.float64, requires_grad=True)
+    observations = da.Observations([[0.2, 1.5, 2.6]], [2], 1.0)
+    problem = da.StrongConstraint(
+        lambda x: x + 0.1 * term(x, w), observations, [0.3, 1.4, 2.5], 1.0
+    )
+    ours, theirs = (
+        torch.autograd.grad(da.solve(problem, backend=b, differentiable=True).x.sin().sum(), w)
+        for b in ("native", "eager")
+    )
+    torch.testing.assert_close(ours, theirs)

@@ -89,7 +89,8 @@ def attention(x, layer, norm):
 
 def fused_attention(x):
     attend, window = functional.scaled_dot_product_attention, torch.ones(7, 7).bool().triu(-2)
-    return joined(attend(x, x.sin(), x, is_causal=True), attend(x, x, x, window, scale=0.3))
+    fused = attend(x, x.sin(), x, is_causal=True), attend(x, x, x, window, scale=0.3)
+    return joined(*fused, attend(x[:, 0], x[:, 1], x[:, 0, :, :2]))
 
 
 def ties(x):
@@ -137,6 +138,20 @@ CASES = {
         nn.Upsample(scale_factor=2, mode="bilinear"),
         nn.Upsample(size=(9, 11), mode="bicubic", align_corners=True),
         nn.GroupNorm(2, 2),
+    ),
+    "lines": lambda: each(
+        (2, 7), *(nn.Upsample(12, mode=m) for m in ("nearest", "nearest-exact", "linear"))
+    ),
+    "planes": lambda: each(
+        (4, 4, 6),
+        *(nn.Upsample((5, 9), mode="nearest-exact"), nn.PixelShuffle(2), nn.PixelUnshuffle(2)),
+        *(nn.ReflectionPad2d(1), nn.ReplicationPad2d(2)),
+    ),
+    "volumes": lambda: each(
+        (1, 3, 4, 5),
+        *(nn.Upsample((4, 5, 7), mode=m) for m in ("nearest", "nearest-exact", "trilinear")),
+        *(nn.MaxPool3d(2), nn.AvgPool3d(2), nn.AdaptiveAvgPool3d(2)),
+        *(nn.ReflectionPad3d(1), nn.ReplicationPad3d(1)),
     ),
     "unet": lambda: Applied(
         (1, 8, 12),

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
+from tests.engine.test_layers_and_transforms import CASES as LAYERS
 from torchda.engine import Point
 from torchda.jit.ir import lowering
 
@@ -163,9 +164,10 @@ def test_the_interpreter_matches_autograd(name, lowered, generator):
 
 
 def test_the_groups_cover_every_rule(lowered):
+    models = [make().double() for make in LAYERS.values()]
+    pairs = [(model, torch.Size(model.shape).numel()) for model in models]
     used = set()
-    for name in (*ELEMENTWISE, *STRUCTURAL):
-        function, n = group(name)
+    for function, n in (*map(group, (*ELEMENTWISE, *STRUCTURAL)), *pairs):
         binding = lowered(function, "eager", torch.linspace(1, 2, n).double()[None]).binding
         for operation in binding.tape().operations:
             used |= {operation.name, operation.rounding}

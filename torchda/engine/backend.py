@@ -109,6 +109,8 @@ class Engine:
 
     #: How many evaluations the solver expects to make, if it knows better than a ``Workload``.
     evaluations: int | None = None
+    #: How many of those are at a new point. The others are products with a derivative.
+    iterations: int | None = None
     #: Whether some function of a float64 problem has a step in float32.
     rounds_to_single = False
 
@@ -149,11 +151,14 @@ class Engine:
             raise Unsupported(f"its data is on {binding.sample.x.device}, not the CPU")
         return binding.tape()
 
+    def _expected(self, work: Workload) -> Workload:
+        return replace(work, evaluations=self.evaluations or work.evaluations)
+
     def _candidates(self, bindings: Sequence[Binding], work: Workload) -> list[str]:
         """Return the forms to try, the fastest first. Small solves in a row add up to a build."""
         if self.requested in ("eager", "compile"):
             return [self.requested]
-        cost = costs(bindings, work)
+        cost = costs(bindings, self._expected(work))
         forms = [form for form in cost if self.requested in ("auto", _FORMS[form])] or ["unrolled"]
         if self.requested == "native" and "looped" not in forms:
             return [*forms, "looped"]  # which alone can call torch
@@ -183,7 +188,6 @@ class Engine:
     def adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
         """Choose the back end by ``work``, which describes the first function, and convert all."""
         self.bindings, refusals = list(bindings), {}
-        work = replace(work, evaluations=self.evaluations or work.evaluations)
         for form in self._candidates(bindings, work):
             self._form, name = form, _FORMS[form]
             try:
@@ -218,8 +222,9 @@ class Engine:
         """Refuse kernels that ``"auto"`` chose, if their calls to torch take half of their gain."""
         if self.requested != "auto":
             return
+        work = self._expected(work)
         cost = costs([function.binding for function in functions], work)
-        lost = seconds_in_torch(list(map(_in_torch, functions)), work)
+        lost = seconds_in_torch(list(map(_in_torch, functions)), work, self.iterations)
         if 2 * lost > cost["eager"].run - cost["looped"].run:
             raise Unsupported(f"in a kernel, {calls}, member by member, which would not pay here")
 

@@ -58,18 +58,22 @@ def _shares(work: Workload, functions: int) -> list[Workload]:
     return [work, *[replace(work, calls=max(1, work.calls // max(1, 2 * operators)))] * operators]
 
 
-def seconds_in_torch(calls: Sequence[Sequence[TorchValue]], work: Workload) -> float:
+def seconds_in_torch(
+    calls: Sequence[Sequence[TorchValue]], work: Workload, iterations: int | None
+) -> float:
     """Return what looped kernels spend in torch, row by row, given each function's ``calls``."""
+    products = work.evaluations * work.vectors
+    # Only a flow records its linearization. Any other product evaluates the function again.
+    points = (iterations or work.evaluations) + (0 if work.flow else products)
     total = 0.0
     for own, share in zip(calls, _shares(work, len(calls)), strict=True):
-        again = 1 if work.flow else 1 + work.vectors  # only a flow records its linearization
-        each = len(own) * again * 6e-5
-        for call in own:
-            for i in filter(call.operator.depends_smoothly_on, range(len(call.operand_lengths))):
-                each += (
-                    min(again, work.vectors) if call.keeps_derivative(i) else work.vectors
-                ) * 3e-4
-        total += share.evaluations * share.calls * share.rows * each
+        derivatives = sum(
+            min(points, products) if call.keeps_derivative(i) else products
+            for call in own
+            for i in range(len(call.operand_lengths))
+            if call.operator.depends_smoothly_on(i)
+        )
+        total += share.calls * share.rows * (len(own) * points * 1.2e-4 + derivatives * 3e-4)
     return total
 
 

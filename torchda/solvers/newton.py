@@ -36,7 +36,8 @@ class Iterative(Solver):
             raise TypeError(f"search must be a search such as Armijo(), not {self.search!r}")
 
     def run(self, problem: Problem, run: Run) -> Outcome:
-        run.engine.evaluations = run.limits.expected_iterations() * self.step.evaluations()
+        run.engine.iterations = run.limits.expected_iterations()
+        run.engine.evaluations = run.engine.iterations * self.step.evaluations()
         objective = problem.bind(run.engine, self.step.need)
         return Outcome.of(objective, minimize_without_tails(objective, run, self.minimize))
 
