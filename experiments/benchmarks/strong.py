@@ -85,7 +85,7 @@ def kernel_report(name: str, problem: da.StrongConstraint) -> list[Any]:
     """Return the shares of the solve in the model's kernels and in QR, and the former's rate."""
     with timing.kernel_clock() as kernels:
         seconds, solution = timing.timed(lambda: solve(problem, "native"))
-    spent = [sum(t for names, t in kernels.items() if key in names) for key in ("clock", "damping")]
+    spent = [sum(t for names, t in kernels.items() if key in names) for key in ("steps", "damping")]
     step, adjoint = FLOPS[name]
     jacobian = step + len(CASES[name].observed) * adjoint
     work = step * solution.function_evaluations + jacobian * solution.jacobian_evaluations
