@@ -80,14 +80,14 @@ def test_no_build_starts_that_the_limits_or_the_operators_cannot_pay_for(monkeyp
         seen = [da.Observations(torch.ones(1, k), [k], 1.0, range(k)) for k in steps]
         problem = da.StrongConstraint(lambda x: x - 0.1 * x.roll(1, 1), seen, torch.ones(999), 1.0)
         solver = da.GaussNewton(step=da.ConjugateGradient(max_iterations=inner))
-        with pytest.raises(StopIteration) as stop:
+        with pytest.raises(StopIteration) as stopped:
             da.solve(problem, solver, **limits)
-        return stop.value.value
+        return stopped.value.value
 
-    def adopt(self, bindings, work):
-        raise StopIteration(self._candidates(bindings, work)[0])
+    def stop(self, *_, **__):
+        raise StopIteration(self._form)
 
-    monkeypatch.setattr(Engine, "adopt", adopt)
+    monkeypatch.setattr(Engine, "_converted", stop)
     assert first_choice(1, None) == "looped"
     assert first_choice(1, 5, max_iterations=2) == "eager"
     assert first_choice(60, None, ftol=1e-4) == "eager"

@@ -102,6 +102,8 @@ def _costs(binding: Binding, work: Workload) -> dict[str, Cost]:
     elementwise = row_passes * elements * 2.6e-9
     # torch.compile calls the same library for these as eager does.
     library = row_passes * (products * 1.3e-10 + profile.transforms * 4e-10)
+    if profile.transforms:  # setting one up takes far longer than calling another operation
+        library += 1.5 * overhead
     found = {"eager": Cost(0, overhead + elementwise + library)}
     found["compile"] = Cost(10, overhead / 4 + elementwise / 3 + library)
     if not binding.sample.x.is_cpu:

@@ -99,3 +99,14 @@ def test_a_resonance_is_restarted_though_it_forgets(generator):
     stuck = da.solve(problem, da.LevenbergMarquardt(), backend="native", ftol=1e-8)
     assert ((stuck.parameters["angle"] - 0.5).abs() > 0.01).any()
     assert ((da.solve(problem, backend="native").parameters["angle"] - 0.5).abs() < 0.01).all()
+
+
+def test_the_test_of_linearity_may_leave_the_models_domain():
+    def model(x):
+        if (x - 100).abs().max() > 10:
+            raise ValueError("out of range")
+        return x
+
+    values = 100 + torch.linspace(-5, 5, 30, dtype=F)[:, None].expand(-1, 3)
+    problem = da.StrongConstraint(model, da.Observations(values, range(30), 0.01), [99.0] * 3)
+    torch.testing.assert_close(da.solve(problem, backend="eager").x, values.mean(0))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import fixed_noise, take
+from torchda.engine.binding import OUT_OF_RANGE
 from torchda.problems.base import Objective
 from torchda.problems.strong.objective import StrongObjective
 
@@ -62,8 +63,11 @@ def linear(objective: Objective, z: Tensor, members: Tensor) -> Tensor:
     """
     move = z.abs().maximum(objective.prior) * fixed_noise(z[:1]).tanh()
     end = objective.clip(z + move, members)
-    here, between, there = (
-        objective.residual(z.lerp(end, share), members) for share in (0.0, 0.3, 1.0)
-    )
+    try:
+        here, between, there = (
+            objective.residual(z.lerp(end, share), members) for share in (0.0, 0.3, 1.0)
+        )
+    except OUT_OF_RANGE:  # the model was not made for that point
+        return torch.zeros_like(members, dtype=torch.bool)
     bend = (between - here.lerp(there, 0.3)).norm(dim=1)
     return bend < torch.finfo(z.dtype).eps ** 0.75 * (there - here).norm(dim=1)

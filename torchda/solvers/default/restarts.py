@@ -105,6 +105,8 @@ class Strategy(ABC):
 
     def worth_restarting(self, objective: Any, final: FinalState, members: Tensor) -> Tensor:
         """Return those of these suspect members whom a restart could help."""
+        if objective.problem.bounds is not None:  # a factor held at 0 can hide a nonlinear term
+            return members
         converged = members[final.status[members] == Status.CONVERGED]
         test = functools.partial(linear, objective)
         spared = passing(test, objective.product_bytes(), final.z, converged)
