@@ -57,4 +57,5 @@ def pieces(count: int, member_bytes: float, device: torch.device) -> Iterator[Te
     """Split the members ``0 .. count - 1`` into equal runs that each fit in a piece."""
     budget = CPU_PIECE if device.type == "cpu" else DEVICE_PIECE
     most = max(1, int(budget / max(member_bytes, 1)))
-    yield from torch.arange(count, device=device).tensor_split(-(-count // most))
+    members = torch.arange(count, device=device)
+    yield from (members,) if 0 < count <= most else members.tensor_split(-(-count // most))

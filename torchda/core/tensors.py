@@ -90,10 +90,10 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
 
 def common_type(*tensors: Tensor) -> tuple[torch.dtype, torch.device]:
     """Return the promoted dtype, and the device: data on the CPU follows data that is not."""
-    devices = {t.device for t in tensors if t.device.type != "cpu"}
+    devices = {t.device for t in tensors if not t.is_cpu}
     if len(devices) > 1:
         raise ValueError(f"the inputs are on different devices: {sorted(map(str, devices))}")
-    dtype = functools.reduce(torch.promote_types, (t.dtype for t in tensors))
+    dtype = functools.reduce(torch.promote_types, dict.fromkeys(t.dtype for t in tensors))
     return dtype, devices.pop() if devices else torch.device("cpu")
 
 

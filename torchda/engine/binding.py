@@ -74,6 +74,8 @@ class Binding(RowCall):
         given: Sequence[Tensor] = (),
         key: Hashable = None,
     ) -> None:
+        if key is not None:
+            sample, timed = sample._replace(data={}), False
         super().__init__(function, name, sample, estimated, shape, timed, given)
         self._writes_checked = built_in = trusted or calling.is_built_in(function)
         parts = [] if built_in else reachable(function)
@@ -146,8 +148,8 @@ class Binding(RowCall):
 
     def identity(self) -> Binding:
         """Return the function that reads the whole state, at the same kind of point."""
-        sample = self.sample._replace(data={})
-        return Binding(lambda x: x, "the state", sample, self.estimated, trusted=True, key="all")
+        name, sample = "the state", self.sample
+        return Binding(lambda x: x, name, sample, self.estimated, trusted=True, key="all")
 
     def _first_call(self, sample: Point, watched: bool) -> tuple[Profile, Tensor]:
         """Call the function where it can be watched one operation at a time."""

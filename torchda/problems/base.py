@@ -42,6 +42,8 @@ def workload(need: Need, rows: int, calls: int, width: int, flow: bool = False) 
 
 def first_finite(rows: Tensor) -> Tensor:
     """Return the index, ``(1,)``, of a finite row on which to check a user's function, or 0."""
+    if rows.shape[0] == 1:
+        return rows.new_zeros(1, dtype=torch.int64)
     return rows.isfinite().all(1).to(torch.uint8).argmax().reshape(1)
 
 

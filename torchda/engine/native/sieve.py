@@ -38,8 +38,13 @@ class Sieve:
     def __call__(self, keys: Tensor, *tensors: Tensor) -> Sequence[Tensor]:
         """``keys`` is ``(rows,)`` of int64. The tensors are real or int64, and may be returned."""
         rows = keys.shape[0]
-        if self._native and rows <= FEW_ROWS and keys.tolist().count(self.wanted) == rows:
-            return tensors
+        if self._native and rows <= FEW_ROWS:
+            staying = keys.tolist().count(self.wanted)
+            if staying == rows:
+                return tensors
+            if not (staying or self.bins):  # as in ``_in_torch``
+                self.bins, self.binned = tensors if self.binning else (), self.binned + rows
+                return [tensor[:0] for tensor in tensors]
         if self._native and self._kernel is None:
             self._prepare(rows, tensors)
         kept = self._in_kernel(keys, tensors) if self._kernel else self._in_torch(keys, tensors)

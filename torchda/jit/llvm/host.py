@@ -58,6 +58,11 @@ def _processor() -> tuple[str, str]:
 
 
 @functools.cache
+def _flags(features: str) -> frozenset[str]:
+    return frozenset(features.split(","))
+
+
+@functools.cache
 def _openmp() -> Any:
     """The entry to torch's own thread pool. A second would compete with its spinning threads."""
     try:
@@ -79,7 +84,7 @@ class Host(Target):
 
     def lanes(self, dtype: torch.dtype) -> int:
         """Return how many numbers fit in one of this processor's vector registers."""
-        flags = _processor()[1].split(",")
+        flags = _flags(_processor()[1])
         bits = 256 if "+avx" in flags else 128
         return (512 if "+avx512f" in flags else bits) // torch.finfo(dtype).bits
 

@@ -88,6 +88,8 @@ class ActiveSet:
 
     def _within_budget(self, status: Tensor) -> Tensor:
         """End the members that cannot afford another iteration."""
+        if self.limits.max_evaluations is None:
+            return status
         return self.limits.within_budget(status, self.now.after(self.trials))
 
     def _keep_best(self) -> None:
@@ -95,8 +97,8 @@ class ActiveSet:
         if self._best is None:
             return
         members, z, cost = self.now.members, self.now.z, self.now.cost
-        better = (cost < self._best.cost[members]).nonzero()[:, 0]
-        if len(better) < len(members):
+        (better,) = (cost < self._best.cost.index_select(0, members)).nonzero(as_tuple=True)
+        if better.shape != members.shape:
             members, z, cost = (tensor.index_select(0, better) for tensor in (members, z, cost))
         self._best.z.index_copy_(0, members, z)
         self._best.cost.index_copy_(0, members, cost)
@@ -123,7 +125,7 @@ class ActiveSet:
         order[last.members] = torch.arange(len(order), device=order.device)
         z, cost, status = (field.index_select(0, order) for field in (last.z, last.cost, status))
         iterations = torch.from_numpy(self._iterations).to(order).index_select(0, order)
-        if self._best is not None:
+        if self._best is not None and not set(self.fallback).isdisjoint(status.tolist()):
             lost = torch.isin(status, status.new_tensor(self.fallback)).nonzero()[:, 0]
             z[lost], cost[lost] = self._best.z[lost], self._best.cost[lost]
         functions = self.trials * iterations + 1

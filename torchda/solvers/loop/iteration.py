@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -44,8 +45,10 @@ class OuterLoop(ActiveSet):
         default_iterations: int,
     ) -> None:
         z = objective.clip(objective.start() if start is None else start).contiguous()
-        finite = finite_rows(z)
-        cost = objective.cost(z if finite.all() else z.nan_to_num(1, 1, 1)).where(finite, torch.nan)
+        if math.isfinite(z.sum()):
+            cost = objective.cost(z)
+        else:
+            cost = objective.cost(z.nan_to_num(1, 1, 1)).where(finite_rows(z), torch.nan)
         self.objective, self.search, self.unwrapped_system = objective, search, system
         system.gtol = run.limits.gtol or 0.0
         if objective.bounds is not None:
