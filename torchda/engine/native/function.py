@@ -153,5 +153,6 @@ class LoopedFunction(TracedFunction):
     kind = ArrayGraph
 
     def layout(self, in_blocks: bool = True) -> Layout:
+        assert isinstance(self.graph, ArrayGraph)
         blocks = in_blocks and suits_blocks(self.graph, self.trace.outputs)
         return InBlocks(self.dtype) if blocks else AlongState(self.dtype)

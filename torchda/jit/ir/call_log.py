@@ -88,7 +88,7 @@ class CallLog(TorchFunctionMode):
         self.tensors.append(tensor)
 
     def _described(self, value: Any) -> Hashable:
-        kind = type(value)
+        kind: Any = type(value)
         if isinstance(value, Tensor):
             new = id(value) not in self._numbers
             if new:

@@ -78,7 +78,8 @@ class KrylovSystem(InexactSystem):
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
         most = self.inner.max_iterations or self.limit
-        rule = InnerRule(*(self.inner.tolerances or (0, 0)), most, self.gtol)
+        relative, absolute = self.inner.tolerances or (0, 0)
+        rule = InnerRule(relative, absolute, most, self.gtol)
         if result := self._in_kernel(members, z, damping, rule):
             self._last = members, functools.partial(_history, result.iterations, result.reports)
             return result.direction
