@@ -5,6 +5,7 @@ import torch
 
 import torchda as da
 from torchda.engine.native import deferred
+from torchda.solvers.loop import compiled
 from torchda.solvers.loop.replay import Replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")
@@ -61,3 +62,21 @@ def test_one_member(replays, monkeypatch):
 def test_no_background(replays, monkeypatch):
     options = {"history": False, "max_iterations": 60}
     compare(problem(37, None), da.Regularization(), replays, monkeypatch, **options)
+
+
+@pytest.mark.parametrize(("cov", "limits"), [(4.0, {}), (4.0, {"xtol": 1e-3}), (None, {})])
+def test_long_rows_are_judged_by_their_norms(cov, limits, replays, monkeypatch, generator):
+    def model(x):
+        return x + 0.4 * x.roll(1, 1) * x.sin()
+
+    truth = da.rollout(model, torch.randn(5, 70, generator=generator, dtype=torch.float64), 4)
+    observations = da.observe(truth, [0, 4], 0.1, generator=generator)
+    background = da.perturb(truth[:, 0], 4.0, generator=generator)
+    problem = da.StrongConstraint(model, observations, background, cov)
+    options = {"backend": "native", "max_iterations": 40, **limits}
+    ours = da.solve(problem, da.LevenbergMarquardt(), **options)
+    monkeypatch.setattr(compiled, "COMPILABLE", ())
+    expected = da.solve(problem, da.LevenbergMarquardt(), **options)
+    assert not expected.history["accepted"][:, 1:8].all() and expected.converged.any()
+    for name in FIELDS:
+        torch.testing.assert_close(getattr(ours, name), getattr(expected, name))
