@@ -73,6 +73,18 @@ def biased(n: int) -> da.Problem:
     return da.StrongConstraint(model, true.observations, true.background, 1.0)
 
 
+def transport(side: int, variance: float) -> da.Problem:
+    def model(x: Tensor) -> Tensor:
+        return 0.6 * x + 0.3 * x.roll(1, -1) + 0.1 * x.roll(1, -2)
+
+    generator, shape, n = torch.Generator().manual_seed(0), (side, side), side**2
+    cov, background = da.FFTCovariance(shape, 3.0), torch.zeros(n, dtype=torch.float64)
+    x0 = da.perturb(background, cov, generator=generator)
+    truth = da.rollout(model, x0, 8, state_shape=shape)
+    observations = da.observe(truth, [4, 8], variance, range(0, n, 7), generator=generator)
+    return da.StrongConstraint(model, observations, background, cov, state_shape=shape)
+
+
 def sparse(n: int, stations: int) -> da.Problem:
     full, generator = backends.twin(n, 1), torch.Generator().manual_seed(0)
     truth = da.rollout(full.model, da.perturb(full.background, 1.0, generator=generator), 8)
@@ -87,6 +99,7 @@ CASES: dict[str, tuple[Callable[[], da.Problem], dict[str, Any]]] = {
     "Lorenz-96, 1,000, wrong forcing": (lambda: biased(1_000), INCREMENTAL),
     "Lorenz-96, 4,000, 100 stations": (lambda: sparse(4_000, 100), INCREMENTAL),
     "Lorenz-96, 4,000, 10 stations": (lambda: sparse(4_000, 10), INCREMENTAL),
+    "Linear transport, 100 × 100": (lambda: transport(100, 0.01), INCREMENTAL),
     "Vorticity, 32 × 32": (lambda: twin("Vorticity, 32 × 32", 1), INCREMENTAL),
     "Kuramoto-Sivashinsky, 128": (lambda: twin("Kuramoto-Sivashinsky, 128", 8), DIRECT),
     "Lorenz-96 + MLP": (lambda: twin("MLP 40-64-64-40", 16), DIRECT),

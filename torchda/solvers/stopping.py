@@ -45,6 +45,8 @@ class Limits:
     xtol: float | None = None
     #: Whether the undamped step must bear out ``ftol`` and ``xtol``.
     confirms: ClassVar[bool] = True
+    #: Whether the loop applies ``negligible_decrease``.
+    ends_on_negligible_steps: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, minimum in (("max_iterations", 0), ("max_evaluations", 1)):
@@ -69,9 +71,9 @@ class Limits:
         affordable = math.inf if self.max_evaluations is None else self.max_evaluations // 2
         return int(max(1, min(6 if loose else 20, self.iterations(), affordable)))
 
-    def negligible_decrease(self, cost: Tensor, rejections: Tensor) -> Tensor | None:
-        """Return the ``remaining_decrease`` below which each member has converged, if any is."""
-        return None
+    def negligible_decrease(self, cost: Tensor, decrease: Tensor, predicted: Tensor) -> Tensor:
+        """Return the ``remaining_decrease`` that ends each member, given what its trial gained."""
+        return torch.zeros_like(cost)
 
     def remaining_decrease(self, full: Direction) -> Tensor:
         """Return the most that the linearized cost can still fall, given the undamped step."""

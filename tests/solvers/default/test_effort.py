@@ -31,7 +31,7 @@ def test_a_large_state_ends_far_below_the_analysis_error(generator, variance, sc
     problem, minimum, hessian = linear_window(generator, variance, scale, range(0, 600, stride))
     solution = da.solve(problem, backend="eager")
     error = solution.x - minimum
-    assert solution.converged and (error @ hessian @ error).sqrt() < 0.07 * min(scale, 1)
+    assert solution.converged and (error @ hessian @ error).sqrt() < 1e-3 * min(scale, 1)
     assert solution.cost == pytest.approx(float(problem.cost(solution.x)), rel=1e-12)
 
 

@@ -29,23 +29,30 @@ NEGLIGIBLE_STEP = 1e-3
 KINK_FACTOR, KINK_DECREASE = 10, 0.125
 #: The most by which misfits above the stated errors may raise the posterior variance.
 MAX_INFLATION = 4
+#: A step that gains what it predicted to within this share shows the problem to be linear.
+LINEAR_MISMATCH = 1e-3
+#: Each outer loop then gains a digit, and users compare with closed forms: it gets three more.
+LINEAR_FACTOR = 1e-6
 
 
 @dataclass(frozen=True)
 class AnalysisLimits(Limits):
     """The user's limits, and the test of a negligible step."""
 
+    ends_on_negligible_steps = True
     #: The decrease that a negligible step predicts, if the stated errors are right.
     decrease: float = 0.0
     values: int = 1  #: observed by each member
     #: The share of the gradient that an inner loop may leave, where the Hessian is at least I.
     unresolved: float = 0.0
 
-    def negligible_decrease(self, cost: Tensor, rejections: Tensor) -> Tensor:
+    def negligible_decrease(self, cost: Tensor, decrease: Tensor, predicted: Tensor) -> Tensor:
         failed = max(KINK_FACTOR * self.decrease, KINK_DECREASE)
-        decrease = torch.full_like(cost, self.decrease).masked_fill_(rejections != 0, failed)
+        linear = (decrease - predicted).abs() <= LINEAR_MISMATCH * predicted
+        bound = torch.full_like(cost, self.decrease).masked_fill_(decrease <= 0, failed)
+        bound.masked_fill_(linear, LINEAR_FACTOR * self.decrease)
         # 2 J per value estimates the true error variances over the stated ones.
-        return decrease * (cost * (2 / self.values)).clamp(max=MAX_INFLATION)
+        return bound * (cost * (2 / self.values)).clamp(max=MAX_INFLATION)
 
     def remaining_decrease(self, full: Direction) -> Tensor:
         return full.decrease + (self.unresolved * full.gradient_norm).square() / 2

@@ -139,8 +139,8 @@ class OuterLoop(ActiveSet):
         self, before: Running, attempt: Attempt, direction: Direction, result: StepResult
     ) -> Tensor:
         """Move on to a trial's ``result``, and apply the tests that only some members are due."""
-        if (bound := self.limits.negligible_decrease(before.cost, result.rejections)) is not None:
-            self._end_on_negligible_steps(before, attempt, direction, result, bound)
+        if self.limits.ends_on_negligible_steps:
+            self._end_on_negligible_steps(before, attempt, direction, result)
         if self.kinks and (suspected := result.kink_suspected.nonzero()).shape[0]:
             self._end_on_kinks(self.kinks, suspected[:, 0], before, attempt, direction, result)
         self.now = Running(
@@ -180,15 +180,12 @@ class OuterLoop(ActiveSet):
         result.status.index_copy_(0, rows, status)
 
     def _end_on_negligible_steps(
-        self,
-        before: Running,
-        attempt: Attempt,
-        direction: Direction,
-        result: StepResult,
-        bound: Tensor,
+        self, before: Running, attempt: Attempt, direction: Direction, result: StepResult
     ) -> None:
         """End the members whose trial, and whose undamped step too, change the cost so little."""
-        change = (attempt.cost - before.cost).abs() / 2
+        decrease = before.cost - attempt.cost
+        bound = self.limits.negligible_decrease(before.cost, decrease, attempt.predicted_decrease)
+        change = decrease.abs() / 2
         rows = (change.maximum(self.limits.remaining_decrease(direction)) <= bound).nonzero()[:, 0]
         if len(rows):
             full = self.rounding.system.inspect(before.members[rows], before.z[rows], 0.0)

@@ -60,7 +60,7 @@ class Replay:
     @staticmethod
     def suits(loop: OuterLoop) -> bool:
         plain = loop.search.damped and loop.search.monotone and loop.limits.gtol is None
-        plain &= loop.limits.negligible_decrease(loop.now.cost, loop.now.rejections) is None
+        plain &= not loop.limits.ends_on_negligible_steps
         return plain and loop.corrector is None and loop.objective.bounds is None
 
     @staticmethod
