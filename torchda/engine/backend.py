@@ -43,6 +43,8 @@ _FORMS = {
 # amortized: all once it is built, and before that the time that solves without it have lost.
 _paid: OrderedDict[tuple[tuple[str, ...], str, bool], float] = OrderedDict()
 _REMEMBERED = 256
+#: Whoever names the native back end wants fast kernels, so its form is chosen for this many solves.
+NAMED_SOLVES = 10
 _repeats: ContextVar[int | None] = ContextVar("repeats", default=None)
 
 
@@ -164,7 +166,8 @@ class Engine:
             return [*forms, "looped"]  # which alone can call torch
         times = _repeats.get()
         if times is not None or self.requested != "auto":
-            total = {form: price.build + (times or 1) * price.run for form, price in cost.items()}
+            times = times or NAMED_SOLVES
+            total = {form: price.build + times * price.run for form, price in cost.items()}
             return sorted(forms, key=lambda form: total.get(form, 0))
         seconds = {form: sum(cost[form]) for form in forms}
         try:
