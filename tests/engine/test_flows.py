@@ -154,7 +154,7 @@ def test_a_grid_with_channels(compare):
 
 
 def test_a_record_that_does_not_fit_is_not_made(compare, monkeypatch):
-    monkeypatch.setattr(native_flow.NativeFlow, "_fits", lambda *_: False)
+    monkeypatch.setattr(native_flow.NativeFlow, "fits", lambda *_: False)
     monkeypatch.setattr(native_flow.NativeFlow, "_check", lambda *_: True)
     monkeypatch.delattr(native_flow.NativeFlow, "_linear")
     monkeypatch.delattr(native_flow.NativeFlow, "_jacobian")

@@ -48,6 +48,15 @@ READS = {
 }
 
 
+def vmap_takes_an_index():
+    """That of torch 2.6 does not, and rows are then computed one by one."""
+    try:
+        torch.vmap(lambda i: torch.ones(2)[i])(torch.arange(2))
+    except RuntimeError:
+        return False
+    return True
+
+
 @pytest.mark.parametrize("form", ["eager", "unrolled", "looped"])
 @pytest.mark.parametrize("name", READS)
 def test_values_and_adjoints(name, form, lowered):
@@ -60,7 +69,7 @@ def test_values_and_adjoints(name, form, lowered):
     linear = function.linearize(Point(x.detach(), x.new_empty(len(x), 0), TIMES))
     torch.testing.assert_close(linear.value, expected)
     torch.testing.assert_close(linear.pull(x.detach()), *torch.autograd.grad(expected, x, x))
-    assert function.binding._vmap
+    assert function.binding._vmap or not vmap_takes_an_index()
 
 
 @pytest.mark.parametrize("form", ["unrolled", "looped"])

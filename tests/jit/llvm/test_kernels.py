@@ -1,3 +1,6 @@
+import math
+
+import numpy as np
 import pytest
 import torch
 
@@ -43,7 +46,9 @@ def test_functions_are_right_to_a_few_ulps_over_their_whole_range(dtype, generat
     found = x.new_empty(len(x), len(names))
     mapping(dtype, *names)(len(x), source=x[:, None], target=found)
     for name, column in zip(names, found.T, strict=True):
-        expected = getattr(torch, name)(x.double()).to(dtype)
+        with np.errstate(all="ignore"):
+            reference = np.vectorize(math.erf) if name == "erf" else getattr(np, name)
+            expected = torch.from_numpy(reference(x.double().numpy())).to(dtype)
         close = {"rtol": 4 * info.eps, "atol": info.tiny * info.eps * 4, "equal_nan": True}
         torch.testing.assert_close(column, expected, **close, msg=lambda m, n=name: f"{n}: {m}")
 

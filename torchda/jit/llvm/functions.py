@@ -114,7 +114,7 @@ def _expm1(x: Value) -> Value:
 
 @functools.cache
 def _scaled_erfc(degree: int) -> list[float]:
-    """Return exp(x²) erfc(x) on [1/2, 6] as a polynomial in t = (25 x - 49) / (11 x + 35)."""
+    """Return exp(x²) erfc(x) on [1, 6] as a polynomial in t = (25 x - 49) / (11 x + 35)."""
     t = np.cos(np.pi * (np.arange(200) + 0.5) / 200)
     values = [math.exp(x * x) * math.erfc(x) for x in (35 * t + 49) / (25 - 11 * t)]
     fit = np.polynomial.Chebyshev.fit(t, values, degree, domain=(-1, 1))
@@ -124,13 +124,13 @@ def _scaled_erfc(degree: int) -> list[float]:
 def _erf(x: Value) -> Value:
     k = x.builder
     wide, size = k.dtype == torch.float64, k.intrinsic("fabs", x)
-    terms = [(-1) ** i / math.factorial(i) / (2 * i + 1) for i in range(13 if wide else 7)]
+    terms = [(-1) ** i / math.factorial(i) / (2 * i + 1) for i in range(19 if wide else 11)]
     near = x * _polynomial(x * x, [2 / math.sqrt(math.pi) * term for term in terms])
     a = k.where(size > 6.0, 6.0, size)  # where it is 1 to rounding
     n, p = _reduce(-a * a, 40.0)
     scaled = _polynomial((25.0 * a - 49.0) / (11.0 * a + 35.0), _scaled_erfc(16 if wide else 8))
     far = 1.0 - (1.0 + p) * _power_of_two(n) * scaled
-    return k.where(size < 0.5, near, k.where(x < 0.0, -far, far))
+    return k.where(size < 1.0, near, k.where(x < 0.0, -far, far))
 
 
 def _or_library(usual: Value, result: Value, name: str, x: Value) -> Value:
