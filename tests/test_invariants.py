@@ -18,8 +18,8 @@ from tests.invariants import CHANGES, Case, N, Posed
 FILTERS = {
     "EnKF": da.EnKF(8, inflation=1.1),
     "LETKF": None,  # its taper needs the places of the columns
-    "EnKS": da.EnKS(8, lag=1, rotate=True),
-    "IEnKS": da.IEnKS(8, iterations=2),
+    "EnKS": da.EnKS(8, rotate=True),
+    "IEnKS": da.IEnKS(8, lag=None, iterations=2),  # a lag counts empty rows too
 }
 NOISY = {"LMEnKS": da.LMEnKS(24), "ProbabilisticLM": da.ProbabilisticLM(noise=1e-6)}
 MINIMIZERS = [(name, kind) for name, kind in PAIRS if name not in FILTERS | NOISY]

@@ -292,9 +292,9 @@ class Binding(RowCall):
                 y = self(self.sample._replace(x=x, theta=theta))
                 if not y.requires_grad:
                     return False
-                # A sum would pass back an expanded gradient, which the FFT of torch 2.6 refuses.
-                ones = torch.ones_like(y)
-                gradients = torch.autograd.grad(y, (x, theta), ones, allow_unused=True)
+                # A sum passes back an expanded gradient, which the FFT of torch 2.6 refuses.
+                total = (2 * y if self.profile.transforms else y).sum()
+                gradients = torch.autograd.grad(total, (x, theta), allow_unused=True)
         except RuntimeError as error:
             if "numpy" not in str(error):
                 raise

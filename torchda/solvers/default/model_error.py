@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchda.core.tensors import fixed_noise, take
 from torchda.engine.binding import OUT_OF_RANGE
-from torchda.problems.base import Objective
+from torchda.problems.base import Objective, Problem
 from torchda.problems.strong.objective import StrongObjective
+from torchda.problems.window import Window
 
 #: The most that a squared sensitivity may grow from a record's first quarter to its last half. An
 #: error of phase, which grows linearly, gives 28.
@@ -54,6 +55,11 @@ def response(objective: StrongObjective, z: Tensor, members: Tensor) -> Response
         )
         found.append(torch.stack([test.all(1) for test in tests]))
     return Response._make(torch.stack(found).all(0))
+
+
+def misfits_make_minima(problem: Problem) -> bool:
+    """Whether it has angles or a robust loss, which make minima even with a linear model."""
+    return isinstance(problem, Window) and any(i.period or i.loss for i in problem.instruments)
 
 
 def linear(objective: Objective, z: Tensor, members: Tensor) -> Tensor:

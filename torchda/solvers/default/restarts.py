@@ -18,7 +18,7 @@ from torchda.core.memory import pieces
 from torchda.problems.base import Objective
 from torchda.solvers.base import FinalState, Run
 from torchda.solvers.default.local_minima import implausible
-from torchda.solvers.default.model_error import linear
+from torchda.solvers.default.model_error import linear, misfits_make_minima
 from torchda.solvers.newton import LevenbergMarquardt
 from torchda.solvers.searches import Regularization, Search, SmoothDamping
 from torchda.solvers.status import Status
@@ -105,7 +105,10 @@ class Strategy(ABC):
 
     def worth_restarting(self, objective: Any, final: FinalState, members: Tensor) -> Tensor:
         """Return those of these suspect members whom a restart could help."""
-        if objective.problem.bounds is not None:  # a factor held at 0 can hide a nonlinear term
+        problem = objective.problem
+        if problem.bounds is not None:  # a factor held at 0 can hide a nonlinear term
+            return members
+        if misfits_make_minima(problem):
             return members
         converged = members[final.status[members] == Status.CONVERGED]
         test = functools.partial(linear, objective)

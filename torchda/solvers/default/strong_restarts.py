@@ -15,7 +15,7 @@ from torchda.core.tensors import fixed_noise
 from torchda.problems.strong.objective import StrongObjective
 from torchda.solvers.base import FinalState
 from torchda.solvers.default.local_minima import autocorrelated
-from torchda.solvers.default.model_error import response
+from torchda.solvers.default.model_error import misfits_make_minima, response
 from torchda.solvers.default.restarts import FINAL_LIMITS, Descents, Restart, Strategy, passing
 from torchda.solvers.searches import Search, SmoothDamping, Trial
 from torchda.solvers.status import Status
@@ -59,9 +59,7 @@ class StrongStrategy(Strategy):
     def worth_restarting(
         self, objective: StrongObjective, final: FinalState, members: Tensor
     ) -> Tensor:
-        instruments = objective.problem.instruments
-        # Angles and robust losses make minima of their own.
-        if not len(members) or any(item.period or item.loss for item in instruments):
+        if not len(members) or misfits_make_minima(objective.problem):
             return members
         if self.direct and _is_calibration(objective):
             members = members[~torch.isin(members, _mild(objective, final, members))]
