@@ -74,7 +74,7 @@ def main() -> None:
         expected = torch.from_numpy(theirs()).amin(0)
         for ftol in (FTOL, None):
             own = functools.partial(ours, starts, ftol)
-            for _ in range(3 if count == 1 else 0):  # later calls build the loop's own kernels
+            for _ in range(12 if count == 1 else 0):  # later calls build the loop's own kernels
                 own()
             excess = (own().amin(0) / expected - 1).max()
             seconds, other = in_turns(own, theirs, 1 if experiment.quick or count > 1 else 5)

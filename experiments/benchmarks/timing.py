@@ -14,10 +14,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean
 from typing import Any, TypeVar
+from unittest import mock
 
 import torch
 
 from torchda.jit.llvm import Builder, Kernel, vector_lanes
+from torchda.jit.llvm.runtime import Call
 
 T = TypeVar("T")
 
@@ -83,17 +85,21 @@ def on_threads(function: Callable[[], Any], cores: list[int], turns: int) -> tup
 @contextmanager
 def kernel_clock() -> Iterator[dict[frozenset[str], float]]:
     """Collect the seconds spent in kernels, by the names of their arguments."""
-    launch, spent = Kernel.__call__, defaultdict(float)
+    spent: dict[frozenset[str], float] = defaultdict(float)
 
-    def clocked(kernel: Kernel, *counts: float, **values: Any) -> None:
-        seconds = timed(lambda: launch(kernel, *counts, **values))[0]
-        spent[frozenset(name for name, _ in kernel.arguments)] += seconds
+    def clocked(launch: Callable[..., None]) -> Callable[..., None]:
+        def call(caller: Kernel | Call, *counts: float, **values: Any) -> None:
+            kernel = caller.kernel if isinstance(caller, Call) else caller
+            seconds = timed(lambda: launch(caller, *counts, **values))[0]
+            spent[frozenset(name for name, _ in kernel.arguments)] += seconds
 
-    Kernel.__call__ = clocked
-    try:
+        return call
+
+    with (
+        mock.patch.object(Kernel, "__call__", clocked(Kernel.__call__)),
+        mock.patch.object(Call, "__call__", clocked(Call.__call__)),
+    ):
         yield spent
-    finally:
-        Kernel.__call__ = launch
 
 
 def peak_flops() -> float:

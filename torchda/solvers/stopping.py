@@ -31,7 +31,7 @@ LONG_RECORD_LEVEL = 1e-11
 #: The factor by which the undamped step may miss an ``ftol`` or ``xtol`` that the step taken met.
 TOLERANCE_MARGIN = 100
 #: An ``ftol`` or ``xtol`` of at least this ends a descent long before the default test.
-LOOSE_TOLERANCE = 1e-6
+LOOSE_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
