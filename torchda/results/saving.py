@@ -1,4 +1,4 @@
-"""Stored results as xarray datasets and NetCDF files, in the format of ``docs/files.md``.
+"""Stored results as xarray datasets and NetCDF files, in the format of ``docs/saving.md``.
 
 ``Solution.save``, ``load`` and the shards of a sweep go through here.
 """
