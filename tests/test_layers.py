@@ -13,6 +13,7 @@ PACKAGE = Path(torchda.__file__).parent
 LAYERS = [
     {"core"},
     {"covariance", "losses", "diagnostics"},
+    {"grids"},
     {"models", "observations"},
     {"synthetic", "jit"},
     {"linalg"},

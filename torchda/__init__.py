@@ -21,6 +21,7 @@ from torchda.cycling.cycle import cycle
 from torchda.cycling.cycled import Cycled
 from torchda.files.inputs import read_inputs
 from torchda.files.reading import read_observations
+from torchda.grids.grid import Grid
 from torchda.linalg.direction import Direction
 from torchda.losses import Cauchy, Huber
 from torchda.models.hybrid import Hybrid
@@ -68,6 +69,7 @@ __all__ = [
     "FullStep",
     "GaspariCohn",
     "GaussNewton",
+    "Grid",
     "Huber",
     "Hybrid",
     "IEnKS",

@@ -6,7 +6,8 @@ What needs no model is checked here. A problem checks the rest when it makes an 
 from __future__ import annotations
 
 import contextlib
-from typing import Any
+import math
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -19,6 +20,8 @@ from torchda.core.tensors import as_real, broadcast_batch, is_masked
 from torchda.core.timeline import as_inputs
 from torchda.covariance import Covariance, DiagonalCovariance, as_covariance
 from torchda.covariance.per_step import PerStep
+from torchda.grids.grid import Grid, require_grid
+from torchda.grids.interpolation import Interpolation, located, row_width
 from torchda.losses import Loss, as_loss
 
 #: The longest window, in model steps.
@@ -63,6 +66,8 @@ class Observations:
     times: Any = None
     inputs: Tensor | None = None
     period: Period | None = None
+    #: For ``at``: the index of each row in the list that was given.
+    kept: Tensor | None = None
 
     def __init__(
         self,
@@ -104,7 +109,92 @@ class Observations:
         if period is not None:
             self.period = as_period(period, self.values.shape[-1])
 
-    def positions(self, dt: float, start_time: float) -> Tensor:
+    @classmethod
+    def at(
+        cls,
+        grid: Grid,
+        positions: Any,
+        values: Any,
+        steps: Any,
+        cov: Any = None,
+        *,
+        std: Any = None,
+        channel: Any = None,
+        loss: Loss | str | None = None,
+    ) -> Self:
+        """Return observations at points of a grid, which may be others at every step.
+
+        The operator is multilinear interpolation that leaves masked cells out. Points outside the
+        grid or on masked cells are left out, with a warning, and ``kept`` lists the others. Each
+        is one row of the result, whose ``values`` are ``(..., count, 1)``.
+
+        Args:
+            grid: The ``Grid`` of the state.
+            positions: ``(count, dimensions)``, in the order and the units of its coordinates, or a
+                table with columns of their names.
+            values: ``(..., count)``. Leading axes are batch axes. NaN means not observed.
+            steps: The model step of each point, in any order, or one for all.
+            cov: In place of ``std``: variances that broadcast against ``values``.
+            std: Standard deviations that broadcast against ``values``.
+            channel: The name of the field that is observed, or one for each point.
+            loss: As for ``Observations``.
+
+        Example:
+            >>> grid = da.Grid({"x": [0, 1, 2]})
+            >>> observations = da.Observations.at(grid, [[0.5], [1.75]], [1, 3], 0, std=0.1)
+            >>> observations.predict([[0.0, 2.0, 4.0]]).flatten().tolist()
+            [1.0, 3.5]
+        """
+        _require_one(cov=cov, std=std)
+        stencils, kept, count = located(require_grid(grid), positions, channel)
+        values = _per_point(values, "values", count)
+        listed = np.array(as_steps([steps] * count if np.ndim(steps) == 0 else steps, "steps"))
+        if len(listed) != count:
+            raise ValueError(f"steps has {len(listed)} entries, but there are {count} positions")
+        name, given = ("std", std) if cov is None else ("cov", cov)
+        errors = _per_point(given, name, count, broadcasts=True).to(values.device, torch.float64)
+        listed, on_device = listed[kept.numpy()], kept.to(values.device)
+        values = values[..., on_device, None]
+        errors = errors[..., on_device, None] if errors.shape[-1] > 1 else errors[..., None]
+        if cov is not None:
+            errors = _checked_errors(errors, values, name).sqrt()
+        operator = Interpolation(grid, row_width(grid, listed))
+        found = cls(values, listed, operator=operator, std=errors, inputs=stencils, loss=loss)
+        found.kept = kept
+        return found
+
+    @property
+    def grid(self) -> Grid | None:
+        """The grid, for observations at points."""
+        return self.operator.grid if isinstance(self.operator, Interpolation) else None
+
+    @property
+    def positions(self) -> Tensor | None:
+        """Where the points lie, ``(count, dimensions)``, in the grid's range of longitudes."""
+        return None if self.grid is None else self.operator.parts(self.inputs)[2]
+
+    @property
+    def channels(self) -> Tensor | None:
+        """The index of each point's channel, ``(count,)``."""
+        if self.grid is None:
+            return None
+        return self.operator.parts(self.inputs)[0][:, 0].long() // math.prod(self.grid.cells)
+
+    def predict(self, trajectory: Any) -> Tensor:
+        """Return what observations at points would see of ``(..., T + 1, n)``, like ``values``."""
+        if self.grid is None:
+            raise TypeError("predict is for Observations.at: for others, use da.observe")
+        states = self.grid.flatten(trajectory, "trajectory")
+        if states.ndim < 2 or states.shape[-2] <= max(self.steps):
+            raise ValueError(
+                f"trajectory has shape {tuple(states.shape)}, but must be (..., T + 1, n) with "
+                f"every step up to {max(self.steps)}"
+            )
+        indices, weights, _ = (part.to(states.device) for part in self.operator.parts(self.inputs))
+        steps = torch.tensor(self.steps, device=states.device)[:, None]
+        return (states[..., steps, indices.long()] * weights.to(states)).sum(-1, keepdim=True)
+
+    def counted_times(self, dt: float, start_time: float) -> Tensor:
         """Return each row's time counted in steps, in float64. It is whole if so to rounding."""
         if (times := self.model_times) is None:
             return torch.tensor(self.steps, dtype=torch.float64, device="cpu")
@@ -144,7 +234,17 @@ class Observations:
         else:
             known = self.model_times[~self.model_times.isnan()]
             span = f"times {known.min():g} to {known.max():g}"
+        span += "" if self.grid is None else f", at points of a grid of {self.grid.shape}"
         return f"Observations(values of shape {tuple(self.values.shape)}, {span})"
+
+
+def _per_point(value: Any, name: str, count: int, broadcasts: bool = False) -> Tensor:
+    table = torch.atleast_1d(as_real(value, name))
+    if table.shape[-1] != count and not (broadcasts and table.shape[-1] == 1):
+        raise ValueError(
+            f"{name} has shape {tuple(table.shape)}, but {count} positions need (..., {count})"
+        )
+    return table
 
 
 def _require_one(**arguments: Any) -> None:
@@ -212,19 +312,24 @@ def _from_std(value: Any, values: Tensor) -> Covariance | PerStep:
             f"std has shape {tuple(given.shape)}, which does not broadcast against values, "
             f"{tuple(values.shape)}. For one error per row, pass std[..., None]"
         )
-    valid = std.isfinite() & (std > 0)
-    if not valid.all():
-        wrong = ~valid & ~values.isnan()
-        if wrong.any():
-            place = tuple(wrong.nonzero()[0].tolist())
-            raise ValueError(
-                "std must be positive and finite wherever there is a value, but it is "
-                f"{float(std.detach().expand(wrong.shape)[place]):g} at the index {place}"
-            )
-        std = std.where(valid, 1)
+    std = _checked_errors(std, values, "std")
     if std.shape[-2] == 1:
         return DiagonalCovariance(std[..., 0, :] ** 2, name="std")
     return PerStep(DiagonalCovariance(std**2, name="std"))
+
+
+def _checked_errors(errors: Tensor, values: Tensor, name: str) -> Tensor:
+    """Return standard deviations or variances with 1 for those of gaps that are not valid."""
+    valid = errors.isfinite() & (errors > 0)
+    if valid.all():
+        return errors
+    if (wrong := ~valid & ~values.isnan()).any():
+        place = tuple(wrong.nonzero()[0].tolist())
+        raise ValueError(
+            f"{name} must be positive and finite wherever there is a value, but it is "
+            f"{float(errors.detach().expand(wrong.shape)[place]):g} at the index {place}"
+        )
+    return errors.where(valid, 1)
 
 
 def _needed(table: Tensor, observed: Tensor) -> Tensor:

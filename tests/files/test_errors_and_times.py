@@ -82,4 +82,4 @@ def test_fields_of_errors_in_a_dataset():
     data = xr.Dataset({"y": (axes, y), "e": (axes, e)}, {"time": [0.0, 1, 2]})
     np.testing.assert_allclose(errors(da.read_observations(data, batch="site", std="e")), e)
     exact = da.read_observations(data, batch="site", std="e", step=0.4, exact_times=True)
-    np.testing.assert_allclose(exact.positions(1, 0), [0, 2.5, 5])
+    np.testing.assert_allclose(exact.counted_times(1, 0), [0, 2.5, 5])

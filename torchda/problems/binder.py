@@ -64,7 +64,7 @@ class Binder:
 
     def _on_grid_or_flat(self, instrument: Instrument, role: str, sample: Point) -> Binding:
         """An operator gets the grid, as the model does, unless it is written for flat states."""
-        trusted = not callable(instrument.operator)
+        trusted = not callable(instrument.operator) or instrument.positions is not None
 
         def bind(shape: Sequence[int] | None) -> Binding:
             options = {"trusted": trusted, "key": _key(instrument.operator)}

@@ -63,6 +63,7 @@ def _window_arguments(problem: Window) -> dict[str, Any]:
         "start_time": problem.start_time,
         "inputs": problem.inputs,
         "parameters": _parameters(problem) or None,
+        "grid": problem.grid,
     }
     if isinstance(problem, WeakConstraint):
         error = problem.model_error_cov

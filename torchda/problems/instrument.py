@@ -52,8 +52,11 @@ class Instrument:
     #: The user's rows, if they have times or matrices. Taking rows leaves it whole.
     source: Record | None = None
     #: If members have their own times: the row of each of the user's, ``(members, S')``, or -1.
+    #: For points: the place of each in the flattened ``(S, p)``, ``(1, count)``.
     places: Tensor | None = None
     period: Period | None = None
+    #: For points: where each lies, ``(S, p, dimensions)``.
+    positions: Tensor | None = None
 
     @classmethod
     def of(cls, observations: Observations, batch_shape: Sequence[int], n: int) -> Instrument:
@@ -90,7 +93,10 @@ class Instrument:
     def to(self, device: torch.device, dtype: torch.dtype) -> Instrument:
         source = self.source and self.source.to(device, dtype)
         places = None if self.places is None else self.places.to(device)
-        return self._with(self._own_rows().to(device, dtype), source, places)
+        moved = self._with(self._own_rows().to(device, dtype), source, places)
+        return (
+            moved if self.positions is None else replace(moved, positions=self.positions.to(device))
+        )
 
     def with_cov(self, cov: Covariance) -> Instrument:
         """Return the instrument with one R for all rows."""
@@ -106,6 +112,7 @@ class Instrument:
             cov=self.cov.take_rows(index) if isinstance(self.cov, StepCovariance) else self.cov,
             inputs=None if self.inputs is None else self.inputs[:, index],
             places=None,
+            positions=None if self.positions is None else self.positions[index],
         )
 
     def until(self, step: int) -> Instrument:
@@ -116,6 +123,8 @@ class Instrument:
         """Return ``(members, S, p)`` on this instrument's rows as on the user's. Padding is NaN."""
         if self.places is None:
             return table
+        if self.positions is not None:
+            return table.flatten(1)[:, self.places[0], None]
         index = widen(self.places, len(table))[..., None].expand(-1, -1, table.shape[2])
         return table.gather(1, index.clamp(min=0)).masked_fill(index < 0, torch.nan)
 

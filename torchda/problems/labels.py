@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchda.core.clock import Clock
+from torchda.grids.grid import Grid, require_grid
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Labels:
         members: The label of each series of a file that was read with ``batch``.
         input_names: Of each input, if they were read from a file.
         input_units: Of each input, likewise.
+        grid: Where the state's variables lie.
     """
 
     clock: Clock | None = None
@@ -35,6 +37,7 @@ class Labels:
     members: tuple[Any, ...] | None = None
     input_names: tuple[str, ...] | None = None
     input_units: tuple[str, ...] | None = None
+    grid: Grid | None = None
 
     @property
     def times(self) -> np.ndarray | None:
@@ -66,7 +69,8 @@ class Labels:
         series = (getattr(item, "members", None) or () for item in problem.observations)
         members = next((tuple(s) for s in series if (len(s),) == tuple(problem.batch_shape)), None)
         inputs = getattr(problem, "input_labels", ())
-        return cls(clock, problem.steps, names, units, problem.state_shape, members, *inputs)
+        labels = cls(clock, problem.steps, names, units, problem.state_shape, members, *inputs)
+        return replace(labels, grid=getattr(problem, "grid", None))
 
 
 def shared_clock(observations: Sequence[Any]) -> Clock | None:
@@ -79,6 +83,25 @@ def shared_clock(observations: Sequence[Any]) -> Clock | None:
                 f"{clock}: read them with the same start= and step="
             )
     return clocks[0] if clocks else None
+
+
+def shared_grid(
+    grid: Any, observations: Sequence[Any], state_shape: tuple[int, ...] | None
+) -> Grid | None:
+    """Return the problem's ``grid``, or else that of the observations. All must agree."""
+    grids = [] if grid is None else [require_grid(grid)]
+    grids += [item.grid for item in observations if item.grid is not None]
+    for other in grids[1:]:
+        if other is not grids[0] and other != grids[0]:
+            raise ValueError(
+                f"observations lie on {other}, but the state on {grids[0]}: use one grid for all"
+            )
+    if grids and state_shape not in (None, grids[0].shape, (grids[0].size,)):
+        raise ValueError(
+            f"state_shape is {state_shape}, but the grid has the shape {grids[0].shape}. Leave it "
+            f"out, or pass ({grids[0].size},) for a model that takes flat states"
+        )
+    return grids[0] if grids else None
 
 
 def require_same_axes(observations: Sequence[Any], inputs: Any) -> None:

@@ -63,7 +63,7 @@ class Record:
             cov = StepCovariance.of(cov, p, count, "cov")
         positions = None
         if observations.steps is None:
-            positions = observations.positions(timeline.dt, timeline.start_time)
+            positions = observations.counted_times(timeline.dt, timeline.start_time)
         return cls(
             flat(observations.values, 2),
             observations.steps,

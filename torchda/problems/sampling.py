@@ -17,8 +17,10 @@ from torchda.core.signature import check_without_inputs, takes_inputs
 from torchda.core.tensors import as_count, widen
 from torchda.core.timeline import Timeline
 from torchda.covariance.per_step import StepCovariance
+from torchda.grids.interpolation import Interpolation
 from torchda.observations import MAX_STEPS, Observations
 from torchda.problems.instrument import Instrument
+from torchda.problems.packing import packed
 from torchda.problems.record import Record
 from torchda.problems.row_operator import AT_END, Columns, RowOperator
 
@@ -27,6 +29,8 @@ def as_instrument(
     record: Record, model: Model, timeline: Timeline, state_shape: Sequence[int] | None
 ) -> Instrument:
     """Return the record as solvers read it."""
+    if isinstance(record.operator, Interpolation):
+        return packed(record, record.operator)
     if record.steps is not None and record.matrices is None:
         return Instrument.on_steps(record, record.steps)
     placed, steps, fractions, places = record, record.steps or (), None, None
@@ -124,7 +128,7 @@ def _union(record: Record, counted: Tensor) -> tuple[Record, list[int], Tensor, 
 def _last_step(observations: Observations, timeline: Timeline) -> int:
     if observations.steps is not None:
         return int(max(observations.steps))
-    positions = observations.positions(timeline.dt, timeline.start_time)
+    positions = observations.counted_times(timeline.dt, timeline.start_time)
     return int(positions.nan_to_num(0).max().ceil())
 
 

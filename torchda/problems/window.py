@@ -29,6 +29,7 @@ from torchda.engine import Binding, Output, Point, RowFunction
 from torchda.engine.along import Along
 from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.function import join
+from torchda.grids.grid import Grid
 from torchda.models.integrator import flat_state
 from torchda.models.running import with_batch_axes
 from torchda.observations import Observations
@@ -37,7 +38,7 @@ from torchda.problems.binder import Binder
 from torchda.problems.bounds import as_bounds
 from torchda.problems.estimate import Estimate, Names
 from torchda.problems.instrument import Instrument
-from torchda.problems.labels import require_same_axes, shared_clock
+from torchda.problems.labels import require_same_axes, shared_clock, shared_grid
 from torchda.problems.record import Record
 from torchda.problems.sampling import as_instrument, window_length
 
@@ -63,6 +64,7 @@ class Window(Problem):
     #: ``(members or 1, K, m)``, of which the row ``first_row`` holds at step 0.
     inputs: Tensor | None = None
     first_row = 0
+    grid: Grid | None = None
     #: What ``parameters=`` names and is not estimated, and its values, ``(members or 1, q)``.
     given = NamedTensors({})
     given_values: Tensor | None = None
@@ -84,6 +86,7 @@ class Window(Problem):
         start_time: float,
         inputs: Any,
         parameters: Mapping[str, Any] | None,
+        grid: Grid | None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a module or a function, not {type(model).__name__}")
@@ -98,6 +101,9 @@ class Window(Problem):
         self.observations = tuple(listed)
         self.model, self.start_time = model, float(start_time)
         self.state_shape = None if state_shape is None else tuple(state_shape)
+        self.grid = shared_grid(grid, listed, self.state_shape)
+        if self.grid is not None and state_shape is None:
+            self.state_shape = self.grid.shape
         self.background = self._flat_state(background, "background")
         self.n = self.background.shape[-1]
         self.steps = window_length(listed, steps, self.timeline)
@@ -236,6 +242,8 @@ class Window(Problem):
         return self.timeline.time(step)
 
     def _flat_state(self, value: Any, name: str) -> Tensor:
+        if self.grid is not None:
+            return self.grid.flatten(value, name)
         return flat_state(as_real(value, name), self.state_shape, name)
 
     def as_state(self, value: Any, name: str) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchda.core.calling import Model
 from torchda.engine import Engine
+from torchda.grids.grid import Grid
 from torchda.observations import Observations
 from torchda.problems.base import Need
 from torchda.problems.estimate import Names
@@ -47,6 +48,8 @@ class StrongConstraint(Window):
             holds from step k to k + 1. K is at least the window's length, or 1 for constants.
         parameters: Values ``(..., *shape)`` for the modules' parameters or buffers, by name and per
             member. For one in ``estimate``, it is the first guess and the mean of its prior.
+        grid: The ``Grid`` of the state, by default that of the observations. It implies
+            ``state_shape``, and a state may then be a number or an xarray field.
 
     Example:
         A constant with the background 0 is observed as 3, with half the background's variance.
@@ -74,6 +77,7 @@ class StrongConstraint(Window):
         parameter_bounds: Mapping[str, Any] | None = None,
         inputs: Any = None,
         parameters: Mapping[str, Any] | None = None,
+        grid: Grid | None = None,
     ) -> None:
         super().__init__(
             model=model,
@@ -86,6 +90,7 @@ class StrongConstraint(Window):
             start_time=start_time,
             inputs=inputs,
             parameters=parameters,
+            grid=grid,
         )
         shapes = {}
         if first_guess is not None:

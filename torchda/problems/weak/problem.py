@@ -17,6 +17,7 @@ from torchda.core.tensors import as_real, per_member
 from torchda.covariance import DiagonalCovariance
 from torchda.covariance.per_step import StepCovariance
 from torchda.engine import Engine
+from torchda.grids.grid import Grid
 from torchda.observations import Observations
 from torchda.problems.base import Need
 from torchda.problems.estimate import Names
@@ -56,6 +57,8 @@ class WeakConstraint(WeakWindow):
             holds from step k to k + 1. K is at least the window's length, or 1 for constants.
         parameters: Values ``(..., *shape)`` for the modules' parameters or buffers, by name and per
             member. For one in ``estimate``, it is the first guess and the mean of its prior.
+        grid: The ``Grid`` of the state, by default that of the observations. It implies
+            ``state_shape``, and a state may then be a number or an xarray field.
 
     Example:
         With B = Q = R, the background, the model and the observation share a misfit equally.
@@ -85,6 +88,7 @@ class WeakConstraint(WeakWindow):
         parameter_bounds: Mapping[str, Any] | None = None,
         inputs: Any = None,
         parameters: Mapping[str, Any] | None = None,
+        grid: Grid | None = None,
     ) -> None:
         super().__init__(
             model=model,
@@ -97,6 +101,7 @@ class WeakConstraint(WeakWindow):
             start_time=start_time,
             inputs=inputs,
             parameters=parameters,
+            grid=grid,
         )
         if self.steps == 0:
             raise ValueError("the window has no model step: pass steps=, or use StrongConstraint")
