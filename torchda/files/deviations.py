@@ -30,16 +30,20 @@ def columns_in(std: Any) -> list[str]:
     return [entry for entry in entries if isinstance(entry, str)]
 
 
-def of(records: Records, std: Any) -> np.ndarray:
-    """Return ``(p,)`` if all are numbers, else one for each value, with NaN where it has none."""
+def by_column(records: Records, std: Any) -> list[Any]:
+    """Return the entries of ``std`` in the order of the chosen columns."""
     table, chosen, entries = records.table, records.chosen, _entries(std)
     if isinstance(std, Mapping):
         given = dict(zip((table.find(key, "std") for key in std), entries, strict=True))
         if lacking := [table.names[i] for i in chosen if i not in given]:
             raise ValueError(f"std must have an entry for each column, but lacks {lacking[0]!r}")
-        entries = [given[i] for i in chosen]
-    elif len(entries) == 1:
-        entries *= len(chosen)
+        return [given[i] for i in chosen]
+    return entries * len(chosen) if len(entries) == 1 else entries
+
+
+def of(records: Records, std: Any) -> np.ndarray:
+    """Return ``(p,)`` if all are numbers, else one for each value, with NaN where it has none."""
+    table, chosen, entries = records.table, records.chosen, by_column(records, std)
     widths, is_fixed = [len(records.names[i]) for i in chosen], not columns_in(entries)
     if is_fixed and len(entries) == sum(widths):
         return np.array(entries, float)
@@ -67,7 +71,10 @@ def _of_column(records: Records, position: int, entry: str | float) -> np.ndarra
             f"std names {column.name!r}, which has {errors.shape[-1]} entries at each time, but "
             f"{name!r} has {values.shape[-1]}"
         )
-    if (bad := (~np.isnan(values) & ~(errors > 0)).any((0, 2))).any():
+    needed = ~np.isnan(values)
+    for coordinate in records.coordinates:
+        needed &= ~np.isnan(records.blocks[coordinate])
+    if (bad := (needed & ~(errors > 0)).any((0, 2))).any():
         raise column.error(
             bad,
             f"must be a positive standard deviation, as {name!r} has a value there. Correct it, or "

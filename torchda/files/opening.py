@@ -3,14 +3,38 @@
 from __future__ import annotations
 
 import contextlib
+import errno
+import glob
 import os
 import re
 import tempfile
+from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from torchda.files.text.compression import require_size, unpacked
 from torchda.results.disk import NETCDF_LOCK, is_netcdf, open_netcdf
+
+
+def listed(path: Any) -> list[Any]:
+    """Return each source of a list, and the files of a pattern such as ``tracks/*.nc``."""
+    several = isinstance(path, list | tuple | set | Iterator) and not hasattr(path, "read")
+    found: list[Any] = []
+    for given in (sorted(path) if isinstance(path, set) else path) if several else [path]:
+        name = os.path.expanduser(given) if isinstance(given, str | os.PathLike) else ""
+        if not re.search(r"[*?[]", name) or "://" in name or os.path.exists(name):
+            found.append(given)
+        elif matches := sorted(glob.glob(name, recursive=True)):
+            found += matches
+        else:
+            raise FileNotFoundError(errno.ENOENT, "No file matches the pattern", name)
+    if not found:
+        raise ValueError("path is an empty list: name at least one file")
+    files = Counter(os.path.realpath(p) for p in found if isinstance(p, str | os.PathLike))
+    if twice := [file for file, count in files.items() if count > 1]:
+        raise ValueError(f"path names {twice[0]} twice, so its values would count double")
+    return found
 
 
 def opened(path: Any, stack: contextlib.ExitStack) -> tuple[Any, str]:

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torchda.core.angles import Period, as_period
 from torchda.core.clock import Clock
-from torchda.files import deviations
+from torchda.files import deviations, points
+from torchda.files.opening import listed
 from torchda.files.records import Format, Records, check_switches, read_records
 from torchda.files.table import Key, abridged
 from torchda.files.time import model_steps
 from torchda.files.time.durations import as_step
+from torchda.grids.grid import Grid
 from torchda.losses import Loss
 from torchda.observations import Observations
 
@@ -30,8 +32,8 @@ class LabeledObservations(Observations):
     Attributes:
         times: The time of each row of ``values``, as numbers or ``datetime64``. With
             ``exact_times`` and ``batch`` it is ``(members, rows)``, padded with NaN or NaT.
-        names: The name of each column of ``values``.
-        units: The units of each column, or ``""``.
+        names: The name of each column of ``values``; with ``position``, of each that was read.
+        units: The units of each of ``names``, or ``""``.
         clock: The time of any model step: ``clock.start``, ``clock.step``, ``clock.times(steps)``.
         members: The label of each member of the batch, if ``batch`` was given.
     """
@@ -42,10 +44,12 @@ class LabeledObservations(Observations):
     clock: Clock | None
     members: list[Any] | None
 
+    #: With ``position``, the name and the units of the column that observes each channel.
+    channel_labels: dict[int, tuple[str, str]]
     #: With ``exact_times``, the time of each row in steps, of the shape of ``times``.
     fractional_steps: Tensor
 
-    def positions(self, dt: float, start_time: float) -> Tensor:
+    def counted_times(self, dt: float, start_time: float) -> Tensor:
         """Return the time of each row in steps, which the file's clock counts, not the model's."""
         return self.fractional_steps
 
@@ -71,9 +75,12 @@ def read_observations(
     operator: Any = None,
     loss: Loss | str | None = None,
     period: Any = None,
+    position: Key | Sequence[Key] | Mapping[str, Key] | None = None,
+    grid: Grid | None = None,
+    channel: Key | Sequence[Key] | Mapping[Key, Key] | None = None,
     batch: Key | None = None,
     start: Any = None,
-    snap: bool = False,
+    snap: bool | None = None,
     exact_times: bool = False,
     repeats: str | None = None,
     dayfirst: bool | None = None,
@@ -91,7 +98,8 @@ def read_observations(
     that names the row, the column and the option that settles it.
 
     Args:
-        path: A path, an open file, or a pandas or xarray object.
+        path: A path, an open file, or a pandas or xarray object. With ``position`` also a
+            list of them, or a pattern such as ``"tracks/*.nc"``.
         columns: Names or positions of columns, or NetCDF variables, whose fields are flattened.
             By default all that hold numbers and do not tell the time.
         time: One column, or several: year, month, day and so on, or a date and a time of day. By
@@ -106,9 +114,15 @@ def read_observations(
         operator: What of the state the columns measure.
         loss: A robust loss.
         period: For angles, as for ``Observations``, or a dict by column of those that have one.
+        position: The columns that say where each value was measured, one for each coordinate of
+            ``grid`` in its order, or a dict by coordinate. By default they have its names.
+        grid: The state's ``Grid``. Each value becomes a point, as with ``Observations.at``.
+        channel: The grid's channel that each column measures: one, a list, or a dict by column.
+            By default the one with the column's name.
         batch: The column, or NetCDF dimension, that tells series apart. Each becomes a member.
         start: The time of step 0. By default the earliest in the file.
-        snap: Whether a time between steps moves to the nearest one.
+        snap: Whether a time between steps moves to the nearest one. By default it does only with
+            ``position`` and ``step``.
         exact_times: Whether a time between steps stays there. Each member then has its own rows,
             and ``step`` must be given.
         repeats: For rows at one step: ``"mean"``, ``"first"``, ``"last"``, or ``"keep"`` them all.
@@ -123,7 +137,8 @@ def read_observations(
 
     Returns:
         Observations with ``values`` of shape ``(rows, p)``, or ``(members, rows, p)`` with
-        ``batch``, and with the file's ``times``, ``names`` and ``units``.
+        ``batch``, and with the file's ``times``, ``names`` and ``units``. With ``position``
+        each point is a row, and p is 1.
 
     Example:
         >>> import io
@@ -145,7 +160,26 @@ def read_observations(
     form = Format(
         missing, dayfirst, date_format, time_units, decimal, separator, header, skip, encoding
     )
-    records = read_records(path, columns, time, batch, step, form, deviations.columns_in(std))
+    sources, error_columns = listed(path), deviations.columns_in(std)
+    if position is not None or grid is not None:
+        grid = points.checked_grid(
+            grid, operator=operator, period=period, exact_times=exact_times or None
+        )
+        keys = points.position_keys(position, grid)
+        parts = []
+        for source in sources:
+            records = read_records(source, columns, time, batch, step, form, error_columns, keys)
+            channels = points.channels_of(records, channel, grid)
+            parts.append(points.of(records, channels, cov, std, timed=time is not False))
+        return _at_points(grid, points.on_steps(parts, step, start, snap, repeats), loss)
+    if channel is not None:
+        raise ValueError("channel is a field of a grid: pass grid= and position= too, or operator=")
+    if len(sources) > 1:
+        raise ValueError(
+            f"path names {len(sources)} sources, but several are read at once only with position= "
+            "and grid=. Join them with pandas or xarray, or read each with the same start and step"
+        )
+    records = read_records(sources[0], columns, time, batch, step, form, error_columns)
 
     clock: Clock | None
     exact = None
@@ -157,7 +191,7 @@ def read_observations(
             exact = model_steps.to_fractional_steps(times, clock)
             slots = model_steps.ranks(times.values, records.member)
         else:
-            slots = model_steps.to_steps(times, clock, snap)
+            slots = model_steps.to_steps(times, clock, bool(snap))
 
     def arranged(array: np.ndarray, merge: str | None) -> tuple[np.ndarray, np.ndarray]:
         array, rows = model_steps.sort_by_step(times, slots, array, records.member, merge)
@@ -191,6 +225,24 @@ def read_observations(
         result.times[absent] = "NaT" if times.values.dtype.kind == "M" else np.nan
     result.names, result.units = records.headings()
     result.clock, result.members = clock, records.members
+    return result
+
+
+def _at_points(grid: Grid, found: points.Series, loss: Loss | str | None) -> LabeledObservations:
+    result = LabeledObservations.at(
+        grid,
+        found.positions,
+        found.values,
+        found.steps,
+        std=found.std.flat[0] if (found.std == found.std.flat[0]).all() else found.std,
+        channel=None if grid.channels is None else found.channels,
+        loss=loss,
+    )
+    result.times = found.times[np.asarray(result.kept)]
+    result.names = [heading.name for heading in found.headings]
+    result.units = [heading.units for heading in found.headings]
+    result.channel_labels = {h.channel: (h.name, h.units) for h in reversed(found.headings)}
+    result.clock, result.members = found.clock, found.members
     return result
 
 

@@ -76,6 +76,8 @@ class Records:
         times: ``None`` if no column tells the time.
         member: The member of each row of a long table, else 0.
         members: The labels of the members, if there is a batch.
+        coordinates: The positions of the columns that say where each value was measured. If there
+            are any, all blocks have one width: the number of points in a row.
     """
 
     table: Table
@@ -86,6 +88,7 @@ class Records:
     times: Times | None
     member: np.ndarray
     members: list[Any] | None
+    coordinates: Sequence[int] = ()
 
     def values(self) -> np.ndarray:
         """Return the chosen columns side by side, ``(1 or members, rows, p)``."""
@@ -126,8 +129,9 @@ def read_records(
     step: Duration | float | None,
     form: Format,
     errors: Sequence[str] = (),
+    position: Sequence[Key] = (),
 ) -> Records:
-    """Read the ``columns`` of values, and those of their ``errors``."""
+    """Read the ``columns`` of values, and those of their ``errors`` and their ``position``."""
     keys, time_keys = as_keys(columns), as_keys(time)
     if columns is not None and not keys:
         raise ValueError("columns is empty: name at least one, or pass None for all")
@@ -138,37 +142,46 @@ def read_records(
         if not isinstance(data, str | bytes | bytearray) and form.has_text_options:
             raise ValueError("separator, header, skip and encoding apply to text files only")
         if hasattr(data, "coords"):
-            dataset = DatasetVariables(data, source, time_keys, batch)
+            dataset = DatasetVariables(
+                data, source, time_keys, batch, [*position, *errors] if position else []
+            )
             table = dataset.table
         elif hasattr(data, "iloc"):
             table, index = frame_table(data, time_keys)
-            keys, time_keys = ([_label(k, data) for k in given] for given in (keys, time_keys))
+            keys, time_keys, position = (
+                [_label(k, data) for k in given] for given in (keys, time_keys, position)
+            )
         else:
-            wanted = [key for key in (*keys, *time_keys, batch, *errors) if isinstance(key, str)]
+            named = (*keys, *time_keys, batch, *errors, *position)
+            wanted = [key for key in named if isinstance(key, str)]
             skip = as_keys(form.skip)
             table = read_text(
                 data, source, wanted, form.separator, form.header, skip, form.encoding
             )
         chosen = [table.find(key, "columns") for key in keys]
         error_columns = [table.find(key, "std") for key in errors]
+        coordinates = [table.find(key, "position") for key in position]
+        auxiliary = [*error_columns, *coordinates]
 
         # Columns are known by position: those of values, of the time, and of the batch label.
         if dataset is not None:
             time_columns, batch_columns, sample = dataset.time, [], []
-            chosen = chosen or [i for i in dataset.data if i not in error_columns]
+            chosen = chosen or [i for i in dataset.data if i not in auxiliary]
+            if coordinates:
+                dataset.as_points(chosen, error_columns, coordinates)
         else:
             batch_columns = [table.find(key, "batch") for key in as_keys(batch)]
             sample = table.columns(
                 range(len(table.names)), max(8, min(SAMPLE, 10**4 // len(table.names)))
             )
             time_columns = [table.find(key, "time") for key in time_keys]
-            others = [*batch_columns, *error_columns]
+            others = [*batch_columns, *auxiliary]
             if time is None:
-                time_columns = _find_time(table, sample, index, [*chosen, *others])
+                time_columns = _find_time(table, sample, index, [*chosen, *others], bool(position))
             chosen = chosen or [
                 i for i in range(len(sample)) if i not in (*time_columns, *others, *index)
             ]
-        positions = list(dict.fromkeys([*chosen, *error_columns, *time_columns, *batch_columns]))
+        positions = list(dict.fromkeys([*chosen, *auxiliary, *time_columns, *batch_columns]))
         found = dict(zip(positions, table.columns(positions), strict=True))
     if columns is None and dataset is None:
         chosen = _numeric_columns(table, chosen, found)
@@ -180,7 +193,7 @@ def read_records(
     numerals = Numerals(form.decimal, table.separator, sample)
     batched = dataset is not None and batch is not None
     blocks = {}
-    for i, fills in _fills(form.missing, table, [*chosen, *error_columns]).items():
+    for i, fills in _fills(form.missing, table, [*chosen, *auxiliary]).items():
         block = _values(found[i], numerals, fills)
         blocks[i] = block.reshape(len(block), block.shape[1] if batched else 1, -1).swapaxes(0, 1)
     empty = np.all([np.isnan(blocks[i]).all((0, 2)) for i in chosen], 0)
@@ -195,9 +208,9 @@ def read_records(
         times = TimeReader(numerals, step, *options, calendar).read(
             [found[i] for i in time_columns]
         )
-    names = {i: dataset.names(i) if dataset else [table.names[i]] for i in chosen}
+    names = {i: dataset.names(i) if dataset and not position else [table.names[i]] for i in chosen}
     members = dataset.members() if dataset and batched else members
-    return Records(table, chosen, found, blocks, names, times, member, members)
+    return Records(table, chosen, found, blocks, names, times, member, members, coordinates)
 
 
 def _label(key: Any, frame: Any) -> Any:
@@ -206,7 +219,9 @@ def _label(key: Any, frame: Any) -> Any:
     return str(key) if isinstance(key, numbers.Real) and key in labels else key
 
 
-def _find_time(table: Table, sample: list[Column], index: list[int], taken: list[int]) -> list[int]:
+def _find_time(
+    table: Table, sample: list[Column], index: list[int], taken: list[int], located: bool
+) -> list[int]:
     """Return the columns that tell the time, or none for a lone series."""
     free = [i for i in range(len(sample)) if i not in taken]
     levels = [i for i in index if i in free]
@@ -218,11 +233,14 @@ def _find_time(table: Table, sample: list[Column], index: list[int], taken: list
         i for i in levels if table.names[i] == "index" and sample[i].cells.dtype.kind in "iu"
     ]
     lone = len(sample) - len(index) == 1 or free == levels
+    if located and lone and not found and levels == numbered:
+        return []
     if found or (lone and len(levels) < 2) or (len(levels) == 1 and not numbered):
         return found or levels
+    untimed = "if all rows belong to step 0" if located else "to make each row a step"
     raise ValueError(
         f"it is not clear which of the columns {table.names[:30]} of {table.source} tells the "
-        "time. Name it in time=, or pass time=False to make each row a step"
+        f"time. Name it in time=, or pass time=False {untimed}"
     )
 
 
@@ -308,6 +326,14 @@ def _warn_of_labels(column: Column, labels: list[Any]) -> None:
         return
 
 
+def sorted_labels(cells: Sequence[Any]) -> list[Any]:
+    """Return the distinct labels in order, which for digits is that of their numbers."""
+    labels = sorted(set(cells))
+    if all(isinstance(label, str) and label.isdecimal() for label in labels):
+        labels.sort(key=int)
+    return labels
+
+
 def _members(columns: list[Column], rows: int) -> tuple[np.ndarray, list[Any] | None]:
     """Return each row's member, and the members' labels. They are sorted, as rows may not be."""
     if not columns:
@@ -317,9 +343,7 @@ def _members(columns: list[Column], rows: int) -> tuple[np.ndarray, list[Any] | 
     if (empty := blank(columns[0]) & (columns[0].cells.astype(str) != "NA")).any():
         raise columns[0].error(empty, "does not say which series of batch= the row belongs to")
     cells = columns[0].cells.tolist()
-    labels = sorted(set(cells))
-    if all(isinstance(label, str) and label.isdecimal() for label in labels):
-        labels.sort(key=int)
+    labels = sorted_labels(cells)
     _warn_of_labels(columns[0], labels)
     number = {label: i for i, label in enumerate(labels)}
     return np.array([number[cell] for cell in cells]), labels

@@ -77,9 +77,13 @@ class DatasetVariables:
         table: One column for each such variable.
         time: The positions of those that tell the time.
         data: The positions of those that are measurements.
+
+    The variables named in ``constant`` are columns too, even if they do not change in time.
     """
 
-    def __init__(self, data: Any, source: str, time: Sequence[Any], batch: Any) -> None:
+    def __init__(
+        self, data: Any, source: str, time: Sequence[Any], batch: Any, constant: Sequence[Any] = ()
+    ) -> None:
         xarray = require("xarray", "files")
         if isinstance(data, xarray.DataArray):
             data = data.to_dataset(name="value" if data.name is None else data.name)
@@ -102,6 +106,12 @@ class DatasetVariables:
                 Table(source, list(map(str, others)), self._fetch).find(batch, "batch")
             ]
         self.keys = [key for key in keys if self.axis in data[key].dims]
+        named = (
+            keys[every.find(key, "position or std")] for key in constant if isinstance(key, str)
+        )
+        self.keys = list(dict.fromkeys([*self.keys, *named]))
+        #: The dimensions over which every variable but the time is repeated, if it lacks them.
+        self.point_axes: list[Any] = []
         self.table = Table(
             source,
             list(map(str, self.keys)),
@@ -122,6 +132,26 @@ class DatasetVariables:
             and key not in (*bounds, *chosen)
             and data[key].dtype.kind in "biuf"
         ]
+
+    def as_points(self, values: list[int], errors: list[int], coordinates: list[int]) -> None:
+        """Give these variables one layout, that of the time and the ``coordinates`` together."""
+        variables = {i: self.dataset[self.keys[i]] for i in (*values, *errors, *coordinates)}
+        spanned = (axis for i in coordinates for axis in variables[i].dims)
+        self.point_axes = list(dict.fromkeys([self.axis, *spanned]))
+        for i in (*values, *errors):
+            name, sizes = self.table.names[i], variables[i].sizes
+            for axis in sizes:
+                if axis not in (*self.point_axes, self.batch) and sizes[axis] > 1:
+                    raise ValueError(
+                        f"{name!r} in {self.source} runs along {axis!r}, but position does not. "
+                        "Name that dimension in batch=, or select one entry with xarray"
+                    )
+            for axis in self.point_axes if i in values else ():
+                if axis not in sizes and self.dataset.sizes[axis] > 1:
+                    raise ValueError(
+                        f"position runs along {axis!r} in {self.source}, but {name!r} does not: "
+                        "name the variables that were measured at those points in columns="
+                    )
 
     def _time_of(self, data: Any, keys: Sequence[Any]) -> Any:
         """Return the variable that tells the time, by the first test that only one passes."""
@@ -151,7 +181,8 @@ class DatasetVariables:
 
     def _fetch(self, positions: Sequence[int], most: int | None) -> Cells:
         variables = [self.dataset[self.keys[i]] for i in positions]
-        if (count := sum(variable.size for variable in variables)) > MAX_VALUES:
+        points = math.prod(self.dataset.sizes[axis] for axis in self.point_axes)
+        if (count := sum(max(variable.size, points) for variable in variables)) > MAX_VALUES:
             raise ValueError(
                 f"{self.source} has {count:,} values to read, past the limit of {MAX_VALUES:,}. "
                 "Name fewer columns=, or select a part with xarray and pass that"
@@ -161,11 +192,11 @@ class DatasetVariables:
 
     def _values(self, variable: Any, is_time: bool) -> np.ndarray:
         leading = [self.axis]
-        if self.batch is not None and not is_time:
-            leading.append(self.batch)
-            if self.batch not in variable.dims:
-                variable = variable.expand_dims({self.batch: self.dataset.sizes[self.batch]})
-        values = np.asarray(variable.transpose(*leading, ...).values)
+        if not is_time:
+            batch = [] if self.batch is None else [self.batch]
+            leading = list(dict.fromkeys([*leading, *batch, *self.point_axes]))
+        sizes = {axis: self.dataset.sizes[axis] for axis in (*leading, *variable.dims)}
+        values = np.asarray(variable.variable.set_dims(sizes).values)
         if values.dtype.kind in "OSUT":
             if hasattr(values.flat[0], "calendar"):
                 return np.asarray(
