@@ -16,7 +16,7 @@ from torchda.core.timeline import Timeline
 from torchda.engine.along import Along
 from torchda.engine.binding import Binding
 from torchda.engine.compiled import CompiledFunction
-from torchda.engine.costs import Workload, costs, seconds_in_torch
+from torchda.engine.costs import Workload, costs, seconds_in_torch, stays_looped
 from torchda.engine.flow import Flow, Output
 from torchda.engine.function import RowFunction
 from torchda.engine.interpreted import InterpretedFlow, InterpretedFunction
@@ -195,7 +195,7 @@ class Engine:
             self._form, name = form, _FORMS[form]
             try:
                 functions = [self._converted(bindings[0], derived=work.vectors > 0)]
-                functions += [self._converted(binding, optional=True) for binding in bindings[1:]]
+                functions += [self._operator(binding, work) for binding in bindings[1:]]
                 if calls := _calls_to_torch(functions):
                     self._require_gain(functions, work, calls)
             except Unsupported as error:
@@ -242,6 +242,11 @@ class Engine:
             return RowFunction(binding)  # such as a large matrix, which torch multiplies well
         return function
 
+    def _operator(self, binding: Binding, work: Workload) -> RowFunction:
+        if self._form == "unrolled" and stays_looped(binding, work):
+            return self._looped(binding, self._tape(binding), derived=False, optional=True)
+        return self._converted(binding, optional=True)
+
     def _converted(
         self, binding: Binding, derived: bool = False, optional: bool = False
     ) -> RowFunction:
@@ -257,7 +262,8 @@ class Engine:
             vector_lanes(binding.sample.x.dtype)  # raises without a usable llvmlite
             if self._form == "looped":
                 return self._looped(binding, tape, derived, optional)
-            require_small(binding.profile.elements // 4 + binding.profile.products)
+            profile = binding.profile
+            require_small(profile.elements // 4 + profile.products + profile.choices)
             function = UnrolledFunction(binding, self, tape)
             require_small(function.trace.size)
         except Unsupported as error:

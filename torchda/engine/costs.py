@@ -42,6 +42,9 @@ def costs(bindings: Sequence[Binding], work: Workload) -> dict[str, Cost]:
     ``work`` describes the first. The operators are taken to share a call at every second step.
     """
     first, parts = bindings[0], list(map(_costs, bindings, _shares(work, len(bindings))))
+    for binding, part in zip(bindings[1:], parts[1:], strict=True):
+        if stays_looped(binding, work) and "looped" in part:
+            part["unrolled"] = part["looped"]
     total = {}
     for form in parts[0]:
         if all(form in part for part in parts):
@@ -51,6 +54,11 @@ def costs(bindings: Sequence[Binding], work: Workload) -> dict[str, Cost]:
     if "unrolled" in total and not work.flow and _size(first) <= ALWAYS_UNROLLED:
         del total["looped"]
     return total
+
+
+def stays_looped(operator: Binding, work: Workload) -> bool:
+    """Whether an operator that reads many places should be looped beside an unrolled model."""
+    return not work.flow and operator.profile.choices > ALWAYS_UNROLLED
 
 
 def _shares(work: Workload, functions: int) -> list[Workload]:
@@ -78,7 +86,7 @@ def seconds_in_torch(
 
 
 def _size(binding: Binding) -> int:
-    return binding.profile.elements + binding.profile.products
+    return binding.profile.elements + binding.profile.products + 2 * binding.profile.choices
 
 
 def _fixed_cost(form: str, work: Workload) -> Cost:

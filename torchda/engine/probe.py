@@ -17,6 +17,7 @@ from torchda.core.calling import Slot
 from torchda.core.rows import mixes_rows, mixing_error
 from torchda.core.tensors import fixed_noise
 from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
+from torchda.jit.ir.tables import READS
 
 _ADVICE = "If it has dropout or batch norm, call .eval() on it first"
 _PRODUCTS = ("mm", "addmm", "bmm", "mv", "convolution")
@@ -32,6 +33,7 @@ class Profile:
     elements: int  #: numbers written
     products: int  #: multiplications inside matrix products and convolutions
     transforms: int = 0  #: the sum of n log₂ n over Fourier transforms of n real numbers
+    choices: int = 0  #: the entries of computed tables, summed over reads at computed indices
 
 
 class Impure(ValueError):
@@ -44,8 +46,9 @@ class _Guard(Observer):
     def __init__(self, name: str) -> None:
         super().__init__()
         self.name = name
-        self.operations = self.elements = self.products = self.transforms = 0
+        self.operations = self.elements = self.products = self.transforms = self.choices = 0
         self._own: set[int] = set()
+        self._indices: set[int] = set()  # integers that come from real numbers
 
     def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         schema = func._schema.arguments
@@ -69,6 +72,7 @@ class _Guard(Observer):
             size = sum(tensor.numel() for tensor in made)
             self._own.update(map(storage_of, made))
             self.elements += size
+            self._count_choices(name, tensors_in(args), made)
             if name in _PRODUCTS:
                 inner = args[1].shape[1:].numel() if "weight" in given else args[-2].shape[-1]
                 self.products += size * inner
@@ -78,6 +82,13 @@ class _Guard(Observer):
                 numbers = signal.numel() * (1 + signal.is_complex())
                 self.transforms += numbers * max(length - 1, 1).bit_length()
         return result
+
+    def _count_choices(self, name: str, operands: list[Tensor], made: list[Tensor]) -> None:
+        computed = any(storage_of(tensor) in self._indices for tensor in operands)
+        if name in READS and computed and storage_of(operands[0]) in self._own:
+            self.choices += made[0].numel() * operands[0].numel()
+        elif computed or any(tensor.is_floating_point() for tensor in operands):
+            self._indices.update(storage_of(t) for t in made if t.dtype == torch.int64)
 
 
 def agree(value: Tensor, reference: Tensor, tolerance: float) -> bool:
@@ -117,7 +128,7 @@ def profile(
     if rebound:
         raise Impure(f"{name} changes its own buffer {rebound[0]!r} when it is called. {_ADVICE}")
     counts = guard.operations, guard.elements // 2, guard.products // 2, guard.transforms // 2
-    return Profile(together.shape[1], *counts), together
+    return Profile(together.shape[1], *counts, guard.choices // 4), together
 
 
 @torch.no_grad()

@@ -1,7 +1,8 @@
 """Reading a table at an index that is known only at run time, and searching a sorted one.
 
 ``tape`` describes each such operation by a ``Selection``, and ``trace`` lowers it here. A table
-that the function holds is read from memory. One that it computes is chosen from by comparisons.
+that the function holds is read from memory. One that it computes is chosen from by comparisons,
+unless it is a long array of the looped form.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
+from torchda.jit.ir.array_graph import ArrayGraph
+from torchda.jit.ir.array_operations import Take
 from torchda.jit.ir.broadcasting import elementwise
 from torchda.jit.ir.graph import Graph
 from torchda.jit.ir.lowering import RULES
@@ -24,6 +27,9 @@ READS = frozenset({"index", "index_select", "gather", "take", "embedding"})
 SEARCHES = frozenset({"searchsorted", "bucketize"})
 #: The most entries of a computed table that one read chooses from.
 MAX_CHOICES = 4096
+#: The looped form stores a computed table of more entries than the first, up to the second: a
+#: position is a real number, and float32 counts no further.
+STORED_CHOICES = 16, 2**24
 
 
 class Table(NamedTuple):
@@ -136,6 +142,12 @@ def read(
     if isinstance(table, Table):
         return elementwise(graph, lambda a, b: table.at(a + b), shift, offsets), guard
     count = math.prod(axis.size for axis in axes)
+    fewest, most = STORED_CHOICES
+    if isinstance(graph, ArrayGraph) and fewest < count and table.numel() <= most:
+        positions = elementwise(graph, Term.__add__, shift, graph.literal(offsets))
+        take = Take(table.numel(), positions.numel())
+        node = graph.apply(take, *graph.nodes_of(table), *graph.nodes_of(positions))
+        return graph.ids_of([node], positions.shape), guard
     if count > min(graph.max_terms, MAX_CHOICES):
         raise Unsupported(f"its index chooses from {count:,} values that are not a fixed table")
     steps = ([i * axis.stride for i in range(axis.size)] for axis in axes)

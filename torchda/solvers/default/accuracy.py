@@ -81,6 +81,6 @@ def limits_for(problem: Problem, step: Step, run: Run) -> Limits:
         limits.max_iterations,
         limits.max_evaluations,
         decrease=max(NEGLIGIBLE_DECREASE, NEGLIGIBLE_STEP**2 / 2 * window_unknowns(problem)),
-        values=sum(instrument.values[0].numel() for instrument in problem.instruments),
+        values=sum(instrument.record.values[0].numel() for instrument in problem.instruments),
         unresolved=INSPECTED_TOLERANCE if whitened and not direct else 0.0,
     )
