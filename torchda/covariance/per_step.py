@@ -16,6 +16,7 @@ from torch import Tensor
 from torchda.core.tensors import as_real, widen
 from torchda.covariance.base import Covariance
 from torchda.covariance.explicit import DenseCovariance, DiagonalCovariance, as_covariance
+from torchda.covariance.fields import FieldCovariance, stacked_fields
 
 EVERY = slice(None)
 
@@ -84,6 +85,8 @@ def _stack(covs: Sequence[Covariance], n: int, name: str) -> Covariance:
     variances = [c.variance for c in covs if isinstance(c, DiagonalCovariance)]
     if len(variances) == len(covs):
         return DiagonalCovariance(torch.stack(torch.broadcast_tensors(*variances), -2))
+    if (fields := stacked_fields(covs)) is not None:
+        return fields
     like = torch.zeros(n, dtype=torch.float64, device="cpu")
     flat = (c.flatten(c.batch_shape).to(like.device, like.dtype) for c in covs)
     matrices = [
@@ -205,6 +208,18 @@ class StepCovariance:
             return None
         return self._by_step(torch.atleast_2d(self.cov.variance))
 
+    def diagonals(self, like: Tensor) -> Tensor:
+        """Return the variances of any C, ``(members or 1, T or 1, n or 1)``."""
+        if isinstance(self.cov, FieldCovariance):
+            return self._by_step(torch.atleast_2d(self.cov.variance))
+        variances = self.variances()
+        return self.matrices(like).diagonal(0, -2, -1) if variances is None else variances
+
+    def exact(self) -> Tensor | None:
+        """Return where the variance is 0, ``(members or 1, T or 1, n or 1)``, if anywhere."""
+        exact = self.cov.exact
+        return None if exact is None else self._by_step(torch.atleast_2d(exact))
+
     def matrices(self, like: Tensor) -> Tensor:
         """Return C as ``(members or 1, T or 1, n, n)``, for vectors such as ``like``."""
         return self._by_step(self.cov.matrix(like))
@@ -240,6 +255,11 @@ class StepCovariance:
 
     def times(self, factor: Tensor, like: Tensor) -> StepCovariance:
         """Return C times a ``factor`` per member, for states such as ``like``."""
+        if isinstance(self.cov, FieldCovariance):
+            variance = (self.diagonals(like) * factor.view(-1, 1, 1)).to(like.dtype)
+            choice = self._by_step(torch.atleast_2d(self.cov.choice)).expand(len(factor), -1, -1)
+            scaled = FieldCovariance(variance.flatten(0, 1), self.cov.roots, choice.flatten(0, 1))
+            return replace(self, cov=scaled, batch_shape=(len(factor),))
         root, _ = self.roots(like)
         root = (root * factor.sqrt().view(-1, *[1] * (root.ndim - 1))).flatten(0, 1)
         cov = DiagonalCovariance(root**2) if root.ndim == 2 else DenseCovariance(root @ root.mT)

@@ -97,8 +97,7 @@ class FFTCovariance(ScaledCorrelation):
         sizes = tuple(as_count(size, "each entry of shape", minimum=1) for size in sizes)
         if not 1 <= len(sizes) <= 3:
             raise ValueError(f"shape must have one to three entries, but it is {sizes}")
-        if str(kernel).lower() not in _CORRELATIONS:
-            raise ValueError(f"kernel must be one of {list(_CORRELATIONS)}, but it is {kernel!r}")
+        kernel = as_kernel(kernel)
         if not 0 < nugget <= 1:
             raise ValueError(f"nugget must be above 0 and at most 1, but it is {nugget}")
         super().__init__(as_count(channels, "channels", minimum=1) * math.prod(sizes), variance)
@@ -110,7 +109,7 @@ class FFTCovariance(ScaledCorrelation):
                 f"length_scale is {cells.tolist()} grid cells, but must not exceed the grid, "
                 f"{self.grid}"
             )
-        correlation = _periodic(kernel.lower(), self.grid, cells)
+        correlation = correlations(kernel, self.grid, cells, [True] * len(self.grid))
         spectrum = torch.fft.rfftn(correlation).real.clamp(min=0)
         self.gain = ((1 - nugget) * spectrum + nugget).sqrt().to(self.std.device)
 
@@ -131,7 +130,16 @@ class FFTCovariance(ScaledCorrelation):
         return torch.fft.irfftn(waves, self.grid, axes).reshape(v.shape)
 
 
-def _periodic(kernel: str, grid: Sequence[int], cells: Tensor) -> Tensor:
+def as_kernel(kernel: Any) -> str:
+    """Return the argument ``kernel`` in lower case, or raise if there is no such correlation."""
+    if str(kernel).lower() not in _CORRELATIONS:
+        raise ValueError(f"kernel must be one of {list(_CORRELATIONS)}, but it is {kernel!r}")
+    return str(kernel).lower()
+
+
+def correlations(
+    kernel: str, grid: Sequence[int], cells: Tensor, periodic: Sequence[bool]
+) -> Tensor:
     """Return the correlation of each grid point with the first, for length scales in cells."""
     function, reach = _CORRELATIONS[kernel]
     axes = []
@@ -139,7 +147,7 @@ def _periodic(kernel: str, grid: Sequence[int], cells: Tensor) -> Tensor:
         offsets = torch.arange(size, dtype=cell.dtype, device=cell.device)
         offsets = offsets.view(-1, *[1] * (len(grid) - 1 - axis))
         turns = math.ceil(reach * cell.item() / size)
-        images = range(-turns, turns) if size > 1 else [0]
+        images = range(-turns, turns) if size > 1 and periodic[axis] else [0]
         axes.append([((offsets + image * size) / cell) ** 2 for image in images])
     total = cells.new_zeros(tuple(grid))
     for first, *others in itertools.product(*axes):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchda.core.tensors import as_real
 from torchda.grids.axis import Axis, as_coordinate
+from torchda.grids.covariance import GridCovariance
 
 #: The name of the dimension along which the channels lie.
 CHANNEL = "channel"
@@ -154,6 +155,34 @@ class Grid:
         lines = [axis.origin + axis.spacing * np.arange(axis.size) for axis in self.axes]
         mesh = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
         return torch.from_numpy(np.tile(mesh, (self.size // len(mesh), 1)))
+
+    def covariance(
+        self,
+        length_scale: Any,
+        variance: Any = 1.0,
+        kernel: str = "gaussian",
+        *,
+        nugget: float | None = None,
+    ) -> GridCovariance:
+        """Return the covariance of errors whose correlation depends on distance, for B or Q.
+
+        The distance d is that in the plane of the coordinates: in degrees on a latitude-longitude
+        grid. Only periodic axes wrap. Channels are independent, and masked cells have no error.
+
+        Args:
+            length_scale: L, in the coordinates' units: one number, or one for each axis.
+            variance: A number, one for each channel, or a field. Leading axes are batch axes, and
+                ``(members, 1)`` gives each member one number.
+            kernel: ``"gaussian"``, exp(-r² / 2), or ``"soar"``, (1 + r) exp(-r), where r = d / L.
+            nugget: The share of the variance that is uncorrelated. By default it is 1e-4 or less.
+
+        Example:
+            >>> cov = da.Grid({"x": range(8)}).covariance(2.0, 4.0, kernel="soar")
+            >>> matrix = cov.matrix(torch.zeros(8, dtype=torch.float64))
+            >>> matrix[0, 0, ::2].round(decimals=2).tolist()
+            [4.0, 2.94, 1.62, 0.8]
+        """
+        return GridCovariance(self, length_scale, variance, kernel, nugget=nugget)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Grid):

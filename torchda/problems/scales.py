@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchda.core.tensors import fixed_noise
 from torchda.covariance import Covariance, DiagonalCovariance
+from torchda.covariance.fields import FieldCovariance
 from torchda.engine.function import join
 from torchda.problems.window import Window
 
@@ -22,6 +23,8 @@ def _variance(cov: Covariance, like: Tensor) -> Tensor:
     """Return the diagonal, shaped ``like``. Beyond ``PROBES`` variables it is an estimate."""
     if isinstance(cov, DiagonalCovariance):
         return cov.color(torch.ones_like(like)).square()
+    if isinstance(cov, FieldCovariance):
+        return cov.variance.expand_as(like)
     if like.shape[1] <= PROBES:
         return cov.matrix(like).diagonal(dim1=1, dim2=2).expand_as(like)
     total = torch.zeros_like(like)

@@ -79,7 +79,4 @@ def row_std(record: Record) -> Tensor | None:
 
 def _std(cov: StepCovariance, like: Tensor) -> Tensor:
     """Return the root of the diagonal, ``(members or 1, T or 1, n)``, for vectors as ``like``."""
-    variances = cov.variances()
-    if variances is None:
-        variances = cov.matrices(like).diagonal(0, -2, -1)
-    return variances.detach().sqrt().expand(-1, -1, like.shape[-1])
+    return cov.diagonals(like).detach().sqrt().expand(-1, -1, like.shape[-1])

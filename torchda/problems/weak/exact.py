@@ -46,10 +46,7 @@ class Exact:
         if known is None and q.cov.exact is None:
             return None
         none = torch.zeros(1, problem.n, dtype=torch.bool, device=problem.device)
-        equations = none[None]
-        if q.cov.exact is not None:
-            root = q.roots(problem.background)[0]
-            equations = (root if root.ndim == 3 else root.diagonal(dim1=2, dim2=3)) == 0
+        equations = none[None] if (exact := q.exact()) is None else none | exact
         return cls(problem, model, none if known is None else none | known, equations)
 
     @functools.cached_property

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchda.core.tensors import fixed_noise, take, widen
 from torchda.covariance import Covariance, DiagonalCovariance
+from torchda.covariance.fields import FieldCovariance
 from torchda.engine import Linear
 from torchda.engine.function import join
 from torchda.linalg.krylov import dot
@@ -73,7 +74,7 @@ class WeakPreconditioner:
         if q.exact is None:
             return q
         n = self.objective.problem.n
-        if isinstance(q, DiagonalCovariance):
+        if isinstance(q, DiagonalCovariance | FieldCovariance):
             variance = q.variance.expand(*q.batch_shape, n)
         else:
             variance = q.matrix(z[:, :n]).diagonal(dim1=1, dim2=2)

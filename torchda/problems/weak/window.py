@@ -6,6 +6,7 @@ import copy
 import itertools
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchda.core.tensors import per_member
@@ -49,8 +50,8 @@ class WeakWindow(Window):
         fixed = (self.bounds[0] == self.bounds[1])[:, None, : self.n]
         if not fixed.any():
             return super()._fixed_count()
-        root = self.model_error_cov.roots(self.background)[0]
-        inexact = (root if root.ndim == 3 else root.diagonal(dim1=2, dim2=3)) != 0
+        exact = self.model_error_cov.exact()
+        inexact = torch.ones_like(fixed) if exact is None else ~exact
         return super()._fixed_count() + (fixed & inexact.expand(-1, self.steps, -1)).sum((1, 2))
 
     def _until(self, step: int) -> tuple[Self, list[int]]:
