@@ -20,6 +20,7 @@ from torchda.covariance.per_step import PerStep
 from torchda.cycling.cycle import cycle
 from torchda.cycling.cycled import Cycled
 from torchda.files.inputs import read_inputs
+from torchda.files.loading import load
 from torchda.files.reading import read_observations
 from torchda.grids.grid import Grid
 from torchda.linalg.direction import Direction
@@ -33,7 +34,7 @@ from torchda.problems.least_squares import LeastSquares
 from torchda.problems.strong.problem import StrongConstraint
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.results.profiles import solved
-from torchda.results.solution import Solution, load
+from torchda.results.solution import Solution
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.ensemble.lm import LMEnKS
 from torchda.solvers.ensemble.localization import GaspariCohn

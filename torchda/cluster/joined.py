@@ -40,7 +40,8 @@ def joined(sweep: Sweep, parts: Sequence[Stored]) -> Solution:
     like = (
         None if problem.device.type == "cpu" else whole.analysis.x.new_empty(0).to(problem.device)
     )
-    return Solution(outcome, problem.batch_shape, whole.backend, whole.settings, problem, like)
+    rest = whole.backend, whole.settings, problem, like, whole.rejected
+    return Solution(outcome, problem.batch_shape, *rest)
 
 
 class FromEstimates:

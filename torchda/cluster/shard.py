@@ -23,6 +23,8 @@ from torchda.solvers.status import ConvergenceWarning
 ENSEMBLE = "has_ensemble"
 #: A sweep whose ensembles have at most this many numbers in all keeps them unasked.
 SMALL_ENSEMBLES = 2**24
+#: The fields that follow from the problem, and so are never sent back.
+ON_CLIENT = frozenset({"observations", "given", "background"})
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class Shard:
             kept.add("std")
             if solution.ensemble.numel() * self.shards <= SMALL_ENSEMBLES:
                 kept, others = kept | {"ensemble", "trajectory", "trajectory_std"}, set()
-        # The client has the observations.
-        stored = Stored.of(solution, kept, others - kept | {"observations", "given"})
+        # The client has the observations and the background.
+        stored = Stored.of(solution, kept, others - kept | ON_CLIENT)
         stored.settings = {**stored.settings, ENSEMBLE: ensemble, "release": __version__}
         return stored

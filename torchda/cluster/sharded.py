@@ -13,7 +13,7 @@ import torch
 from torchda.api.solve import checked_solver, solve, warn_of_failures
 from torchda.cluster.directory import Directory
 from torchda.cluster.joined import joined
-from torchda.cluster.shard import Sweep
+from torchda.cluster.shard import ON_CLIENT, Sweep
 from torchda.core.extras import require
 from torchda.core.progress import Progress
 from torchda.core.tensors import as_count, draw_seed
@@ -85,7 +85,7 @@ def solve_sharded(
     # The generator moves on only at the end, so that a failed call can be repeated as it was.
     seed = draw_seed(generator and generator.clone_state())
     options["history"] = bool(history) or "history" in fields
-    sent = frozenset(fields - {"history", "observations", "given"})
+    sent = frozenset(fields - {"history", *ON_CLIENT})
     sweep = Sweep(problem, solver, options, sent, size, seed)
 
     folder = None if directory is None else Directory(directory, sweep)

@@ -2,5 +2,6 @@
 
 ``cycle`` checks its arguments into a ``Plan``, which runs a filter from ``solvers/ensemble`` or the
 variational ``windows``. ``Cycled`` serves the results and resumes on an ``extension`` of the
-record, and ``state`` is its pickle.
+record, and ``state`` is its pickle. ``storing`` writes that state as NetCDF, beside the
+``dataset`` of the results.
 """

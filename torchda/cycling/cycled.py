@@ -5,24 +5,30 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchda import diagnostics
+from torchda.core.extras import require
 from torchda.core.tensors import as_count, as_real
-from torchda.cycling import state
+from torchda.cycling import dataset, state, storing
 from torchda.cycling.extension import extended, with_future_inputs
 from torchda.cycling.instruments import parts, with_positions
+from torchda.cycling.outline import Outline, method_name
 from torchda.cycling.plan import Plan, Results
 from torchda.cycling.windows import Windows
 from torchda.engine import Engine, Workload
+from torchda.grids.grid import Grid
 from torchda.models.integrator import flat_state
 from torchda.observations import Observations
 from torchda.problems.analysis import Unavailable
 from torchda.problems.description import describe, rebuild
+from torchda.problems.labels import Labels
 from torchda.problems.window import Window
+from torchda.results.disk import PathLike, require_netcdf, writable, write_netcdf
+from torchda.results.gridded import on_grid
 from torchda.solvers.ensemble.dynamics import Dynamics
 from torchda.solvers.ensemble.filter_pass import FilterPass, Tables, assimilate
 from torchda.solvers.status import Status
@@ -34,25 +40,37 @@ OWN_ATTRIBUTES = {"_plan", "_results", "_description", "steps", "backend", "prob
 class Cycled:
     """The results of ``cycle``, at the K steps that have observations.
 
-    Every tensor leads with the problem's batch axes. It can be pickled if the model can, and later
-    releases load that pickle.
+    Every tensor leads with the problem's batch axes. ``save`` keeps it as NetCDF. It can also be
+    pickled if the model can, and later releases load either.
 
     Attributes:
         steps: Those K model steps, in order. A time between two steps counts at the earlier.
         backend: The back end that ran the model.
     """
 
+    #: For a run that was loaded with no model, its file.
+    _file: storing.Contents | None = None
+
     def __init__(self, plan: Plan, results: Results, problem: Window) -> None:
         self._plan, self._results = plan, results
         self.steps, self.backend = results.steps, results.backend
         self.problem, self.batch_shape = problem, problem.batch_shape
 
+    def _added(self) -> dict[str, Any]:
+        """Return the attributes that the user has set."""
+        return {k: v for k, v in vars(self).items() if k not in (*OWN_ATTRIBUTES, "_file")}
+
     def __getstate__(self) -> state.State:
-        # Attributes that the user has added are kept too.
-        added = {name: value for name, value in vars(self).items() if name not in OWN_ATTRIBUTES}
-        return state.encode(self._plan, self._results, describe(self.problem)) | {"added": added}
+        if self._file is not None:
+            return {"file": self._file.dataset, "added": self._added()}
+        saved = state.encode(self._plan, self._results, describe(self.problem))
+        return saved | {"added": self._added()}
 
     def __setstate__(self, saved: state.State) -> None:
+        if "file" in saved:
+            self._take(storing.contents_of(saved["file"], "the pickle", {}, check=False))
+            vars(self).update(saved["added"])
+            return
         saved = state.migrated(saved)
         self._plan, self._results, self._description = state.decode(saved)
         self.steps, self.backend = self._results.steps, self._results.backend
@@ -61,9 +79,22 @@ class Cycled:
 
     @functools.cached_property
     def problem(self) -> Window:
-        """The record so far."""
+        """The record so far, or ``None`` if the run was loaded with no model."""
         # Not built in __setstate__, where a model that refers to this run is still incomplete.
         return rebuild(self._description)
+
+    @property
+    def _layout(self) -> Window | Outline:
+        """What tells the sizes and the rows of the results."""
+        return self.problem if self._file is None else self._file.outline
+
+    def _require_model(self, action: str) -> None:
+        if self._file is not None:
+            call = ", ".join(f"{name}=..." for name in self._file.dataset.attrs["supplied"].split())
+            raise ValueError(
+                f"{action} needs the model, but this run was loaded with none: call load(path, "
+                f"{call})"
+            )
 
     def _shaped(self, tensor: Tensor) -> Tensor:
         return tensor.reshape((*self.batch_shape, *tensor.shape[1:]))
@@ -76,13 +107,25 @@ class Cycled:
         return self._shaped(self._results.tables[name])
 
     def _state(self, name: str) -> Tensor:
-        return self._table(name)[..., : self.problem.n]
+        return self._table(name)[..., : self._layout.n]
 
     @property
     def times(self) -> Tensor:
         """The model time of each of ``steps``, ``(K,)``."""
+        if self._file is not None:
+            return self._file.outline.times
         steps = torch.tensor(self.steps, dtype=torch.float64, device=self.problem.device)
         return self.problem.time(steps)
+
+    @property
+    def labels(self) -> Labels:
+        """What the axes mean: ``names``, ``units``, ``members``, and the ``clock`` of a file."""
+        return Labels.of(self.problem) if self._file is None else self._file.outline.labels
+
+    @property
+    def grid(self) -> Grid | None:
+        """Where the state's variables lie, if the problem has a grid."""
+        return self._layout.grid
 
     @property
     def mean(self) -> Tensor:
@@ -117,12 +160,12 @@ class Cycled:
     @property
     def parameters(self) -> dict[str, Tensor]:
         """The estimated parameters after each analysis, ``(..., K, *shape)`` by name."""
-        return self.problem.estimate.unpack(self._table("mean")[..., self.problem.n :])
+        return self._layout.estimate.unpack(self._table("mean")[..., self._layout.n :])
 
     @property
     def parameter_std(self) -> dict[str, Tensor]:
         """The ensemble's standard deviation about ``parameters``."""
-        return self.problem.estimate.unpack(self._table("mean_std")[..., self.problem.n :])
+        return self._layout.estimate.unpack(self._table("mean_std")[..., self._layout.n :])
 
     @property
     def ensemble(self) -> Tensor:
@@ -130,7 +173,7 @@ class Cycled:
         held, alive = self._results.carry.held, self._results.carry.alive
         if held is None or alive is None:
             raise Unavailable("a variational solver keeps no ensemble")
-        return self._shaped(held[:, :, -1, : self.problem.n].where(alive[:, None, None], torch.nan))
+        return self._shaped(held[:, :, -1, : self._layout.n].where(alive[:, None, None], torch.nan))
 
     @property
     def ensembles(self) -> Tensor:
@@ -165,7 +208,8 @@ class Cycled:
         return self._table("chi2")
 
     def _by_instrument(self, departures: list[Tensor]) -> Any:
-        pairs = zip(self.problem.instruments, departures, strict=False)
+        instruments: Sequence[Any] = self._layout.instruments
+        pairs = zip(instruments, departures, strict=False)
         tables = [instrument.in_given_rows(table) for instrument, table in pairs]
         groups = parts(self._results.sources)
         shaped = [self._shaped(torch.cat([tables[i] for i in group], 1)) for group in groups]
@@ -189,7 +233,7 @@ class Cycled:
         if as_count(instrument, "instrument") >= len(groups):
             raise ValueError(f"instrument is {instrument}, but there are {len(groups)}")
         group = groups[instrument]
-        steps = [step for index in group for step in self.problem.instruments[index].steps]
+        steps = [step for index in group for step in self._layout.instruments[index].steps]
         first = self.steps[self._checked_burn_in(burn_in)]
         rows = sorted((r for r, step in enumerate(steps) if step >= first), key=steps.__getitem__)
         return diagnostics.innovation_statistics(
@@ -203,7 +247,7 @@ class Cycled:
         return int(burn_in)
 
     def _truth_at_steps(self, truth: Any) -> Tensor:
-        states = flat_state(as_real(truth, "truth"), self.problem.state_shape, "truth")
+        states = flat_state(as_real(truth, "truth"), self._layout.state_shape, "truth")
         whole = states.ndim > 1 and states.shape[-2] > self.steps[-1]
         return states[..., self.steps, :] if whole else states
 
@@ -259,6 +303,7 @@ class Cycled:
         return self._shaped(states[:, 0, :, : problem.n])
 
     def _forecast_steps(self, steps: int) -> range:
+        self._require_model("a forecast")
         return range(self.steps[-1], self.steps[-1] + as_count(steps, "steps") + 1)
 
     def resume(
@@ -273,6 +318,7 @@ class Cycled:
         ``inputs`` are the rows that follow the record's, or the whole table from step 0. They are
         not needed if the record's reach far enough.
         """
+        self._require_model("resume")
         plan, earlier = self._plan, self._results
         problem, sources, first = extended(
             self.problem, observations, inputs, earlier.sources, earlier.tables["mean"]
@@ -284,6 +330,8 @@ class Cycled:
 
     def detach(self) -> Cycled:
         """Return the results with no gradient: a backward pass after ``resume`` ends here."""
+        if self._file is not None:
+            return self
         results = self._results._replace(
             tables={name: table.detach() for name, table in self._results.tables.items()},
             innovations=[tensor.detach() for tensor in self._results.innovations],
@@ -293,9 +341,66 @@ class Cycled:
         )
         return Cycled(self._plan, results, self.problem)
 
+    def _dataset(self, outline: Outline) -> Any:
+        tables = {name: getattr(self, name, None) for name in dataset.BY_INSTRUMENT}
+        return dataset.to_dataset(self._plan, self._results, outline, tables)
+
+    def to_xarray(self) -> Any:
+        """Return the results as an ``xarray.Dataset``, whose axis ``time`` has the K analyses."""
+        require("xarray", "files")
+        held = self._file
+        outline = held.outline if held else Outline.of(self._plan, self._results, self.problem)
+        return on_grid(self._dataset(outline), self.grid).copy(deep=True)
+
+    def save(self, path: PathLike) -> None:
+        """Write the results, and all that is needed to go on, as NetCDF, atomically.
+
+        The file holds no pickle and no code, so ``load`` asks for the model.
+        """
+        require_netcdf()
+        writable(path)
+        if self._file is not None:
+            write_netcdf(self._file.dataset, path)
+            return
+        run = self._plan, self._results, self.problem
+        outline = Outline.of(*run)
+        whole = storing.with_state(self._dataset(outline), *run, outline, self._added())
+        write_netcdf(on_grid(whole, self.grid), path)
+
+    @classmethod
+    def load(cls, path: PathLike, model: Any = None, *, check: bool = True, **objects: Any) -> Self:
+        """Read a file that ``save`` wrote. Given its model, the run goes on as if never stopped.
+
+        Args:
+            path: The file. With nothing else, the results can be read but not continued.
+            model: The run's model.
+            check: Whether to refuse a model or another object that acts otherwise than it did.
+            **objects: Any other function or object of your own that the run had, by the name of
+                its argument, such as ``operator``, ``background_cov`` or ``method``. An error lists
+                those that are needed.
+
+        Example:
+            >>> observations = da.Observations([[2.0], [2.0]], steps=[1, 2], cov=1.0)
+            >>> problem = da.StrongConstraint(lambda x: x, observations, [0.0], 1.0)
+            >>> da.cycle(problem, da.EnKF(10)).save("run.nc")
+            >>> run = da.Cycled.load("run.nc", lambda x: x)
+            >>> run.resume(da.Observations([[2.0]], steps=[3], cov=1.0)).steps
+            [1, 2, 3]
+        """
+        run = object.__new__(cls)
+        run._take(storing.read(path, ({} if model is None else {"model": model}) | objects, check))
+        return run
+
+    def _take(self, file: storing.Contents) -> None:
+        vars(self).update({k: v for k, v in file.added.items() if not hasattr(type(self), k)})
+        self._plan, self._results = file.plan, file.results
+        self.steps, self.backend = file.results.steps, file.results.backend
+        self.batch_shape = file.outline.batch_shape
+        vars(self).update(problem=file.problem, _file=file if file.problem is None else None)
+
     def __repr__(self) -> str:
-        scheme, counts = self._plan.scheme, self.status.flatten().bincount().tolist()
-        name = type(scheme.solver if isinstance(scheme, Windows) else scheme).__name__
+        counts = self.status.flatten().bincount().tolist()
+        name = method_name(self._plan) if self._file is None else self._file.outline.method
         ends = ", ".join(f"{n} {Status(code).name.lower()}" for code, n in enumerate(counts) if n)
         return (
             f"Cycled {name}, batch shape {self.batch_shape}: {ends}\n"

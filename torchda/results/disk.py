@@ -16,7 +16,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+import torch
+
 from torchda.core.extras import require
+from torchda.core.memory import require_memory
 
 PathLike = str | os.PathLike[str]
 HDF5, CLASSIC = b"\x89HDF\r\n\x1a\n", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -80,6 +84,41 @@ def open_netcdf(path: PathLike, name: str | None = None, **options: Any) -> Iter
     Other threads wait to use NetCDF until the block ends.
     """
     with NETCDF_LOCK, _opened(path, name, options) as dataset:
+        yield dataset
+
+
+def write_netcdf(dataset: Any, path: PathLike) -> None:
+    """Write a dataset atomically, with a checksum on every array of results."""
+    encoding = {name: {"fletcher32": True} for name, v in dataset.items() if v.ndim and v.size}
+    with NETCDF_LOCK, atomic(path) as scratch:
+        try:
+            dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+        except RuntimeError as error:
+            raise OSError(f"could not write {path}, perhaps for a full disk: {error}") from None
+
+
+def format_of(path: PathLike) -> str:
+    """Return the format that a NetCDF file names."""
+    with open_netcdf(path, decode_cf=False) as dataset:
+        return str(dataset.attrs.get("format"))
+
+
+@contextlib.contextmanager
+def open_saved(path: PathLike, name: str, newest: int) -> Iterator[Any]:
+    """Yield a file of the format ``name``, unless its version is past ``newest``."""
+    as_written = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
+    with open_netcdf(path, None, **as_written) as dataset:
+        found, version = str(dataset.attrs.get("format")), dataset.attrs.get("format_version")
+        if found != name or not isinstance(version, np.integer | int):
+            other = found != name and found.startswith("torchda")
+            advice = f": it holds a {found}, which torchda.load opens" if other else ""
+            raise ValueError(f"{path} is NetCDF, but not a saved {name}{advice}")
+        if version > newest:
+            raise ValueError(
+                f"{path} has format version {version}, which is newer than the version {newest} "
+                "that this torchda reads: upgrade torchda"
+            )
+        require_memory(dataset.nbytes, torch.device("cpu"), str(path), "Open it with xarray")
         yield dataset
 
 

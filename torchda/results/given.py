@@ -32,6 +32,8 @@ def given_data(problem: Problem | None) -> dict[str, Tensor]:
                 found[f"{name}_std"] = std if cov.varies else std[:, 0]
     instruments = problem.instruments[: len(problem.observations)]
     for index, instrument in enumerate(instruments):
+        if instrument.positions is not None:  # ``points`` has them, without their stencils
+            continue
         prefix = "observations" if len(instruments) == 1 else f"observations{index}"
         found |= {f"{prefix}.{k}": v for k, v in _rows(problem, instrument.record).items()}
     return {name: tensor.detach() for name, tensor in found.items() if tensor is not None}

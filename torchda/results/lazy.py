@@ -16,6 +16,7 @@ from torch import Tensor
 from torchda.core.calling import converted
 from torchda.core.tensors import as_count
 from torchda.engine import Backend
+from torchda.grids.grid import Grid
 from torchda.observations import as_steps
 from torchda.problems.base import Problem
 from torchda.problems.labels import Labels
@@ -32,6 +33,7 @@ class LazyResults:
     """The results in a solver's ``Outcome``, each computed when it is first read.
 
     ``like`` has the dtype and device in which they are given: by default those of the solve.
+    ``rejected`` has ``(members or 1, S, p)`` for each instrument, if observations were screened.
     """
 
     def __init__(
@@ -42,9 +44,11 @@ class LazyResults:
         settings: Mapping[str, Any],
         problem: Problem | None = None,
         like: Tensor | None = None,
+        rejected: Sequence[Tensor] | None = None,
     ) -> None:
         final = outcome.final
         self._outcome, self._analysis = outcome, outcome.analysis
+        self._rejected = rejected
         self._like = final.cost if like is None else like
         self.batch_shape, self.backend = tuple(batch_shape), backend
         self.settings, self.problem = dict(settings), problem
@@ -173,6 +177,15 @@ class LazyResults:
         return self._shaped(flagged)
 
     @functools.cached_property
+    def rejected(self) -> Any:
+        """Which observed values ``reject`` left out; a list for several instruments, or None."""
+        if self._rejected is None:
+            return None
+        count = self.cost.numel()
+        tables = [self._shaped(table.expand(count, -1, -1).clone()) for table in self._rejected]
+        return tables[0] if len(tables) == 1 else tables
+
+    @functools.cached_property
     def history(self) -> History:
         """The cost, the damping and more at each iteration."""
         log = self._outcome.final.log
@@ -203,6 +216,11 @@ class LazyResults:
     def labels(self) -> Labels:
         """What the axes mean: ``times``, ``names``, ``units`` and ``state_shape``."""
         return getattr(self._analysis, "labels", None) or Labels.of(self.problem)
+
+    @property
+    def grid(self) -> Grid | None:
+        """Where the state's variables lie, if the problem has a grid."""
+        return self.labels.grid
 
     @property
     def times(self) -> np.ndarray | None:

@@ -5,8 +5,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,11 +20,17 @@ from torchda.engine.binding import GIVEN, INPUTS
 from torchda.observations import operator_function
 from torchda.problems.record import Record
 from torchda.problems.window import Window
+from torchda.results.coordinates import Variable
 from torchda.results.given import row_std
 from torchda.results.lazy import LazyResults
 
 #: The most entries of an operator's Jacobian, and the most of its columns, that are inverted.
 MAX_ENTRIES, MAX_COLUMNS = 10**7, 16
+#: The coordinates that give each observation's step, and the position of its state variable.
+PLACES = ("observation_step", "observation_state")
+
+#: Returns each member's state at its own steps: ``(members or 1, S)`` gives ``(members, S, n)``.
+StatesAt = Callable[[Tensor], Tensor]
 
 
 class Measured(NamedTuple):
@@ -57,16 +65,31 @@ def measured(solution: LazyResults, members: slice = slice(None)) -> Measured | 
     if not isinstance(problem, Window):
         held: Measured | None = getattr(solution._analysis, "measured", None)
         return held and held.select(members)
+    if all(item.grid is not None for item in problem.observations):
+        return None  # those at points need no trajectory, and ``points`` has them
     trajectory = solution.trajectory.detach().reshape(problem.count, -1, problem.n)[members]
-    chosen = torch.arange(problem.count, device=problem.device)[members]
     estimates = [p.detach().reshape(problem.count, -1) for p in solution.parameters.values()]
     theta = torch.cat([trajectory.new_zeros(problem.count, 0), *estimates], 1)[members]
+
+    def states_at(steps: Tensor) -> Tensor:
+        return trajectory.take_along_dim(steps.to(trajectory.device)[..., None], 1)
+
+    return measured_along(problem, states_at, theta, members)
+
+
+def measured_along(
+    problem: Window, states_at: StatesAt, theta: Tensor, members: slice
+) -> Measured | None:
+    """Do what ``measured`` does, given the estimates of these members."""
+    chosen = torch.arange(problem.count, device=problem.device)[members]
     values, variables, positions, std = [], [], [], []
     for instrument in problem.instruments[: len(problem.observations)]:
+        if instrument.positions is not None:
+            continue
         record = instrument.record.select(chosen)
         at = record.positions
         at = torch.tensor([record.steps], dtype=torch.float64, device="cpu") if at is None else at
-        if (found := _implied(problem, record, at, trajectory, theta, chosen)) is None:
+        if (found := _implied(problem, record, at, states_at, theta, chosen)) is None:
             continue
         values.append(found.values.detach().cpu())
         variables.append(found.variables)
@@ -91,12 +114,12 @@ def measured(solution: LazyResults, members: slice = slice(None)) -> Measured | 
 
 
 def _implied(
-    problem: Window, record: Record, at: Tensor, trajectory: Tensor, theta: Tensor, members: Tensor
+    problem: Window, record: Record, at: Tensor, states_at: StatesAt, theta: Tensor, members: Tensor
 ) -> _Implied | None:
     """Return what the values that depend on one variable imply of it, if there are any."""
     operator, values = record.operator, record.values.detach().expand(len(members), -1, -1)
     if record.period is not None and not callable(operator):
-        values = values - whole_periods(values - _linear(record, at, trajectory), record.period)
+        values = values - whole_periods(values - _linear(record, at, states_at), record.period)
     if record.matrices is not None:
         used = (record.matrices != 0).any(0).cpu()
         rows, columns, variables = (used & (used.sum(2, keepdim=True) == 1)).nonzero().T
@@ -108,7 +131,7 @@ def _implied(
         return _by_column(values, values.new_ones(1, 1, 1), list(range(len(indices))), indices)
     if problem.state_shape or values.numel() * problem.n > MAX_ENTRIES:
         return None
-    point = _point(problem, record, at, trajectory.to(values), theta.to(values), members)
+    point = _point(problem, record, at, states_at, theta.to(values), members)
     valid = point.x.isfinite().all(1) & point.theta.isfinite().all(1)
     if not (valid := valid & ~values.isnan().all(2).flatten()).any():
         return None
@@ -132,10 +155,9 @@ def _implied(
     return _by_column(states.reshape(shape), slopes.reshape(shape), single, indices)
 
 
-def _linear(record: Record, at: Tensor, trajectory: Tensor) -> Tensor:
+def _linear(record: Record, at: Tensor, states_at: StatesAt) -> Tensor:
     """Return H x at each row's nearest step, for an operator that is not a function."""
-    steps = at.nan_to_num(0).round().long().to(trajectory.device)[..., None]
-    states = trajectory.take_along_dim(steps, 1).to(record.values)
+    states = states_at(at.nan_to_num(0).round().long()).to(record.values)
     if record.matrices is not None:
         return (record.matrices.detach() @ states[..., None])[..., 0]
     return operator_function(record.operator)(states.flatten(0, 1)).unflatten(0, states.shape[:2])
@@ -150,7 +172,7 @@ def _by_column(states: Tensor, slopes: Tensor, columns: list[int], indices: list
 
 
 def _point(
-    problem: Window, record: Record, at: Tensor, trajectory: Tensor, theta: Tensor, members: Tensor
+    problem: Window, record: Record, at: Tensor, states_at: StatesAt, theta: Tensor, members: Tensor
 ) -> Point:
     """Return what the operator gets in each row of each member, with the state of its step."""
     at = at.nan_to_num(0).expand(len(members), -1)
@@ -168,8 +190,8 @@ def _point(
         data[INPUTS] = rows(table[own[:, None], steps])
     if problem.given_values is not None:
         data[GIVEN] = rows(take(problem.given_values, members)[:, None])
-    times = problem.time(at).flatten().to(trajectory)
-    return Point(rows(trajectory[own[:, None], steps]), rows(theta[:, None]), times, data)
+    times = problem.time(at).flatten().to(theta)
+    return Point(rows(states_at(steps).to(theta)), rows(theta[:, None]), times, data)
 
 
 def _inverted(
@@ -188,3 +210,41 @@ def _inverted(
         valid = function.value(point._replace(x=trial))[:, column].isfinite()
         implied[:, j] = trial[:, j].where(valid, implied[:, j] / 2)
     return implied[:, j].where(misfit.abs() <= 1e-4 * scale, torch.nan), jacobian[:, column, j]
+
+
+def measured_variables(seen: Measured | None) -> Iterator[Variable]:
+    """Yield the variables along the axis ``observation``."""
+    if seen is None:
+        return
+    meaning = "observed values of single state variables"
+    tables: dict[str, tuple[Tensor | None, str]] = {"observations": (seen.values, meaning)}
+    if seen.positions is not None:
+        # Readers of the first release know no times between steps, and pass over this name.
+        tables = {"samples": (seen.values, f"{meaning}, at their own times")}
+    tables["observation_position"] = seen.positions, "time of each observation, in steps"
+    tables["observation_std"] = seen.std, "standard deviation of each observation"
+    for name, (table, text) in tables.items():
+        if table is not None:
+            yield name, ("observation",), table, {"long_name": text}
+
+
+def measured_coordinates(seen: Measured | None) -> dict[str, Any]:
+    """Return the coordinates along the axis ``observation``."""
+    if seen is None:
+        return {}
+    indices = {PLACES[0]: seen.steps} if seen.positions is None else {}
+    indices[PLACES[1]] = seen.variables
+    return {name: ("observation", at.numpy().astype(np.int32)) for name, at in indices.items()}
+
+
+def read_measured(dataset: Any, flat: Callable[[str], Tensor]) -> Measured | None:
+    """Invert the two above. ``flat`` reads a variable onto the flat batch."""
+    if "observations" not in dataset and "samples" not in dataset:
+        return None
+    indices = torch.from_numpy(dataset[PLACES[1]].values.astype(np.int64))
+    std = flat("observation_std") if "observation_std" in dataset else None
+    if "samples" in dataset:
+        positions = flat("observation_position")
+        return Measured(flat("samples"), torch.zeros_like(indices), indices, positions, std)
+    steps = torch.from_numpy(dataset[PLACES[0]].values.astype(np.int64))
+    return Measured(flat("observations"), steps, indices, None, std)

@@ -5,9 +5,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import math
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,19 +17,21 @@ from torch import Tensor
 
 from torchda.core.clock import Clock
 from torchda.core.extras import require
-from torchda.core.memory import require_memory
 from torchda.core.version import __version__
 from torchda.engine import Backend
 from torchda.problems.labels import Labels
-from torchda.results.disk import NETCDF_LOCK, PathLike, atomic, open_netcdf
-from torchda.results.measured import Measured
+from torchda.results import coordinates
+from torchda.results.coordinates import Variable, batch_axes, safe_name
+from torchda.results.disk import PathLike, open_saved, write_netcdf
+from torchda.results.gridded import flattened, on_grid
+from torchda.results.measured import measured_coordinates, measured_variables, read_measured
+from torchda.results.points import point_coordinates, point_variables, read_points
 from torchda.results.stored import COUNTERS, OPTIONAL, Stored, StoredAnalysis
 from torchda.solvers.history import Log
 from torchda.solvers.status import Status
 
-FORMAT, VERSION = "torchda solution", 1
-#: The coordinates that give each observation's step, and the position of its state variable.
-PLACES = ("observation_step", "observation_state")
+#: Version 2 has a grid's dimensions. A file with no grid is written as version 1.
+FORMAT, VERSION = "torchda solution", 2
 
 #: The axes of each variable after the batch, and what it is.
 VARIABLES = {
@@ -40,11 +42,7 @@ VARIABLES = {
     "covariance": (("row", "column"), "posterior covariance of the first state and parameters"),
     "model_error": (("transition", "state"), "estimated model error from each step to the next"),
     "ensemble": (("realization", "time", "state"), "trajectories of the ensemble"),
-    "observations": (("observation",), "observed values of single state variables"),
-    # Readers of the first release know no times between steps, and pass over this name.
-    "samples": (("observation",), "observed values of single state variables, at their own times"),
-    "observation_position": (("observation",), "time of each observation, in steps"),
-    "observation_std": (("observation",), "standard deviation of each observation"),
+    "background": (("time", "state"), "run of the model from the background"),
     "cost": ((), "cost J, with its factor 1/2"),
     "status": ((), "how the solve ended"),
     "iterations": ((), "trial steps"),
@@ -56,29 +54,12 @@ VARIABLES = {
 
 def write(stored: Stored, path: PathLike) -> None:
     """Write stored results, with a checksum on every array."""
-    dataset = to_dataset(stored)
-    encoding = {name: {"fletcher32": True} for name, v in dataset.items() if v.ndim and v.size}
-    with NETCDF_LOCK, atomic(path) as scratch:
-        try:
-            dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
-        except RuntimeError as error:
-            raise OSError(f"could not write {path}, perhaps for a full disk: {error}") from None
+    write_netcdf(to_dataset(stored), path)
 
 
 def read(path: PathLike) -> Stored:
     """Read stored results."""
-    with open_netcdf(
-        path, decode_times=False, decode_timedelta=False, mask_and_scale=False
-    ) as dataset:
-        version = dataset.attrs.get("format_version")
-        if str(dataset.attrs.get("format")) != FORMAT or not isinstance(version, np.integer | int):
-            raise ValueError(f"{path} is NetCDF, but not a saved torchda solution")
-        if version > VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, which is newer than the version {VERSION} "
-                "that this torchda reads: upgrade torchda"
-            )
-        require_memory(dataset.nbytes, torch.device("cpu"), str(path), "Open it with xarray")
+    with open_saved(path, FORMAT, VERSION) as dataset:
         try:
             return _stored(dataset)
         except (KeyError, TypeError, ValueError) as error:
@@ -86,18 +67,9 @@ def read(path: PathLike) -> Stored:
             raise ValueError(f"{path} is damaged or was edited: {cause}") from None
 
 
-def _batch_axes(count: int) -> tuple[str, ...]:
-    return ("member",) if count == 1 else tuple(f"member_{axis}" for axis in range(count))
-
-
-def _arrays(stored: Stored) -> Iterator[tuple[str, tuple[str, ...], Tensor, dict[str, Any]]]:
-    """Yield the name, the axes after the batch, the values and the attributes of each variable."""
+def _arrays(stored: Stored) -> Iterator[Variable]:
     analysis = stored.analysis
     arrays = {"x": analysis.x, **analysis.fields, **stored.counters}
-    if (seen := analysis.measured) is not None:
-        arrays["observations" if seen.positions is None else "samples"] = seen.values
-        extra = {"observation_position": seen.positions, "observation_std": seen.std}
-        arrays |= {name: tensor for name, tensor in extra.items() if tensor is not None}
     variables = dict(VARIABLES)
     if analysis.x.ndim == 3:
         for name, alias in (("x", "trajectory"), ("std", "trajectory_std")):
@@ -105,29 +77,21 @@ def _arrays(stored: Stored) -> Iterator[tuple[str, tuple[str, ...], Tensor, dict
             arrays |= {alias: arrays[name]} if name in arrays else {}
     for name, tensor in arrays.items():
         yield name, variables[name][0], tensor, {"long_name": variables[name][1]}
-    groups = {
-        "parameter": analysis.parameters,
-        "parameter_std": analysis.parameter_std,
-        "history": {name: stored.log.table(name) for name in stored.log.names()},
-    }
-    for group, tensors in groups.items():
-        for position, (name, tensor) in enumerate(tensors.items()):
-            safe = _safe(name, position)
-            shared = ("iteration",) if group == "history" else ()
-            stem = f"{group.removesuffix('_std')}.{safe}"
-            own = (f"{stem}.axis_{i}" for i in range(tensor.ndim - 1 - len(shared)))
-            yield f"{group}.{safe}", (*shared, *own), tensor, {"group": group, "key": name}
-
-
-def _safe(name: str, position: int) -> str:
-    return name if re.fullmatch(r"[\w.]{1,200}", name, re.ASCII) else f"#{position}"
+    yield from measured_variables(analysis.measured)
+    yield from point_variables(analysis.points)
+    meaning = "whether each observed value was rejected"
+    yield from coordinates.by_instrument("rejected", stored.rejected or (), meaning)
+    yield from coordinates.named("parameter", analysis.parameters, ())
+    yield from coordinates.named("parameter_std", analysis.parameter_std, ())
+    history = {name: stored.log.table(name) for name in stored.log.names()}
+    yield from coordinates.named("history", history, ("iteration",))
 
 
 def _given(stored: Stored) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]:
     """Return the variables of ``given``. One that all members share has no batch axes."""
     variables = {}
     for position, (key, tensor) in enumerate(stored.analysis.given.items()):
-        name = key if key == "inputs" else f"given.{_safe(key, position)}"
+        name = key if key == "inputs" else f"given.{safe_name(key, position)}"
         axes = [f"{name}.axis_{i}" for i in range(tensor.ndim - 1)]
         if key == "inputs":
             axes = ["input_step", "input"]
@@ -139,21 +103,17 @@ def _given(stored: Stored) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[
         shape = stored.batch_shape if len(tensor) > 1 else ()
         values = tensor.reshape((*shape, *tensor.shape[1:])).numpy()
         attributes = {"group": "given", "key": key}
-        variables[name] = (*_batch_axes(len(shape)), *axes), values, attributes
+        variables[name] = (*batch_axes(len(shape)), *axes), values, attributes
     return variables
 
 
 def to_dataset(stored: Stored) -> Any:
     """Return an ``xarray.Dataset`` that shares the memory of the stored results."""
-    batch, labels = _batch_axes(len(stored.batch_shape)), stored.analysis.labels
-    variables = {
-        name: ((*batch, *axes), t.reshape((*stored.batch_shape, *t.shape[1:])).numpy(), attributes)
-        for name, axes, t, attributes in _arrays(stored)
-    }
-    variables |= _given(stored)
+    analysis, labels = stored.analysis, stored.analysis.labels
+    variables = coordinates.shaped(_arrays(stored), stored.batch_shape) | _given(stored)
     attributes = {
         "format": FORMAT,
-        "format_version": np.int32(VERSION),
+        "format_version": np.int32(1 if labels.grid is None else VERSION),
         "torchda_version": __version__,
         "settings": json.dumps(stored.settings, default=_json_value),
         "backend": stored.backend.name,
@@ -162,36 +122,9 @@ def to_dataset(stored: Stored) -> Any:
         "window": json.dumps(_window(labels)),
     }
     dataset = require("xarray", "files").Dataset(variables, attrs=attributes)
-    dataset["status"].attrs |= {
-        "flag_values": np.array([status.value for status in Status]),
-        "flag_meanings": " ".join(status.name.lower() for status in Status),
-    }
-    counted = (*batch, "state", "iteration", "realization", "transition")
-    coordinates: dict[str, Any] = {
-        axis: np.arange(dataset.sizes[axis]) for axis in counted if axis in dataset.sizes
-    }
-    if labels.members is not None and stored.batch_shape == (len(labels.members),):
-        coordinates["label"] = ("member", np.array(list(map(str, labels.members)), dtype=object))
-    if labels.names is not None:
-        coordinates["state"] = np.array(labels.names, dtype=object)
-    if labels.units is not None:
-        coordinates["units"] = ("state", np.array(labels.units, dtype=object))
-    if (seen := stored.analysis.measured) is not None:
-        for name, index in zip(PLACES, (seen.steps, seen.variables), strict=True):
-            if seen.positions is None or index is seen.variables:
-                coordinates[name] = ("observation", index.numpy().astype(np.int32))
-    if "input" in dataset.sizes:
-        steps = np.arange(dataset.sizes["input_step"])
-        coordinates["input_step"] = steps
-        if labels.input_names is not None and labels.input_units is not None:
-            coordinates["input"] = np.array(labels.input_names, dtype=object)
-            coordinates["input_units"] = ("input", np.array(labels.input_units, dtype=object))
-    if "time" in dataset.sizes:
-        clock, steps = labels.clock or Clock(), np.arange(dataset.sizes["time"])
-        about = {"units": clock.units, "calendar": clock.calendar}
-        coordinates["time"] = ("time", clock.times(steps), {k: v for k, v in about.items() if v})
-        coordinates["step"] = ("time", steps)
-    return dataset.assign_coords(coordinates)
+    places = measured_coordinates(analysis.measured) | point_coordinates(analysis.points, labels)
+    dataset = coordinates.labeled(dataset, labels, stored.batch_shape).assign_coords(places)
+    return on_grid(dataset, labels.grid)
 
 
 def _json_value(value: Any) -> Any:
@@ -242,8 +175,10 @@ def _labels(dataset: Any) -> Labels:
 
 def _stored(dataset: Any) -> Stored:
     """Undo ``to_dataset``. A file that was edited raises KeyError, TypeError or ValueError."""
+    dataset, grid = flattened(dataset)
+    labels = dataclasses.replace(_labels(dataset), grid=grid)
     batch_shape = tuple(dataset.variables["cost"].shape)
-    batch, count = _batch_axes(len(batch_shape)), math.prod(batch_shape)
+    batch, count = batch_axes(len(batch_shape)), math.prod(batch_shape)
 
     def flat(name: str) -> Tensor:
         variable = dataset.variables[name]
@@ -261,26 +196,18 @@ def _stored(dataset: Any) -> Stored:
         return {v.attrs["key"]: flat(k) for k, v in dataset.items() if v.attrs.get("group") == kind}
 
     x, attributes = flat("x"), dataset.attrs
-    aliases = ("trajectory", "trajectory_std") if x.ndim == 3 else ()
-    fields = {name: flat(name) for name in OPTIONAL if name in dataset and name not in aliases}
-    seen = None
-    if "observations" in fields or "samples" in dataset:
-        indices = torch.from_numpy(dataset[PLACES[1]].values.astype(np.int64))
-        std = flat("observation_std") if "observation_std" in dataset else None
-        if "samples" in dataset:
-            positions = flat("observation_position")
-            seen = Measured(flat("samples"), torch.zeros_like(indices), indices, positions, std)
-        else:
-            steps = torch.from_numpy(dataset[PLACES[0]].values.astype(np.int64))
-            seen = Measured(fields.pop("observations"), steps, indices, None, std)
+    apart = ("observations", *(("trajectory", "trajectory_std") if x.ndim == 3 else ()))
+    fields = {name: flat(name) for name in OPTIONAL if name in dataset and name not in apart}
+    rejected = group("rejected")
     analysis = StoredAnalysis(
         x=x,
         parameters=group("parameter"),
         fields=fields,
         parameter_std=group("parameter_std"),
-        labels=_labels(dataset),
+        labels=labels,
         omitted=tuple(attributes["omitted"].split()),
-        measured=seen,
+        measured=read_measured(dataset, flat),
+        points=read_points(dataset, labels, flat),
         given={
             v.attrs["key"]: given(v) for v in dataset.values() if v.attrs.get("group") == "given"
         },
@@ -296,4 +223,5 @@ def _stored(dataset: Any) -> Stored:
         batch_shape=batch_shape,
         backend=Backend(attributes["backend"], attributes["backend_reason"]),
         settings=dict(json.loads(attributes["settings"])),
+        rejected=[rejected[index] for index in sorted(rejected)] or None,
     )

@@ -1,4 +1,4 @@
-"""``Solution``, which ``solve`` returns, and ``load``.
+"""``Solution``, which ``solve`` returns.
 
 The numbers come from ``lazy``. This module adds the summary, and saving by way of ``stored``.
 """
@@ -65,8 +65,9 @@ class Solution(LazyResults):
         """Write the results as NetCDF, atomically. ``load`` reads them back.
 
         ``trajectory``, ``std``, ``trajectory_std``, ``covariance``, ``model_error``, ``ensemble``,
-        ``history``, ``observations`` and ``given`` are saved where they exist and are affordable.
-        ``include`` names those to save at any cost, and ``omit`` those to leave out.
+        ``history``, ``observations`` and ``given`` are saved where they exist and are affordable,
+        and on a grid the run from the ``background``. ``include`` names those to save at any cost,
+        and ``omit`` those to leave out.
         """
         require_netcdf()
         writable(path)  # before any costly field is computed
@@ -86,9 +87,8 @@ class Solution(LazyResults):
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         like = self._like.new_empty(0).to(device, dtype)
-        return Solution(
-            self._outcome, self.batch_shape, self.backend, self.settings, self.problem, like
-        )
+        rest = self.backend, self.settings, self.problem, like, self._rejected
+        return Solution(self._outcome, self.batch_shape, *rest)
 
     def __repr__(self) -> str:
         ends = ", ".join(f"{count} {status.name.lower()}" for status, count in self.counts.items())
@@ -112,26 +112,10 @@ def _summary(values: Tensor) -> str:
     return f"median {finite.median():.6g}, from {finite.min():.4g} to {finite.max():.4g}"
 
 
-def load(path: PathLike) -> Solution:
-    """Read a file that ``Solution.save`` wrote. The results are on the CPU.
-
-    The file holds numbers and text only, so no code is run and ``problem`` is ``None``.
-
-    Raises:
-        ValueError: If the file is truncated, damaged, of a newer format or no solution.
-
-    Example:
-        >>> solution = da.solve(da.LeastSquares(lambda x: x - 3, [0.0]), backend="eager")
-        >>> solution.save("fit.nc")
-        >>> torch.equal(da.load("fit.nc").x, solution.x)
-        True
-    """
-    return restored(saving.read(path))
-
-
 def restored(stored: Stored, problem: Problem | None = None) -> Solution:
     """Return a ``Solution`` that gives these stored results."""
     counters = {name: stored.counters[name] for name in COUNTERS}
     final = FinalState(z=stored.analysis.x, log=stored.log, **counters)
     outcome = Outcome(stored.analysis, final, stored.counters.get("degrees_of_freedom"))
-    return Solution(outcome, stored.batch_shape, stored.backend, stored.settings, problem)
+    rest = stored.backend, stored.settings, problem, None, stored.rejected
+    return Solution(outcome, stored.batch_shape, *rest)

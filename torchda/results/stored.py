@@ -19,6 +19,7 @@ from torchda.problems.analysis import Analysis, Unavailable
 from torchda.problems.labels import Labels
 from torchda.results.lazy import LazyResults
 from torchda.results.measured import Measured, measured
+from torchda.results.points import Points, background_run, points
 from torchda.solvers.history import Log
 
 #: What every solution has, one number per member.
@@ -34,6 +35,7 @@ OPTIONAL = (
     "history",
     "observations",
     "given",
+    "background",
 )
 #: Unless it is asked for, a field is left out past this many numbers or operations.
 MAX_NUMBERS, MAX_OPERATIONS = 2**27, 5e10
@@ -57,6 +59,11 @@ class StoredAnalysis(Analysis):
     measured: Measured | None = None
     #: The field ``given``. A tensor with one row holds for all members.
     given: dict[str, Tensor] = field(default_factory=dict)
+    #: The part of the field ``observations`` that lies at points of a grid.
+    points: Points | None = None
+
+    def background_run(self) -> Tensor:
+        return self._field("background")
 
     def given_data(self) -> dict[str, Tensor]:
         if "given" in self.omitted:
@@ -110,6 +117,8 @@ class Stored:
     batch_shape: tuple[int, ...]
     backend: Backend
     settings: dict[str, Any]
+    #: ``(members, S, p)`` for each instrument, if observations were screened.
+    rejected: list[Tensor] | None = None
 
     @classmethod
     def of(cls, solution: LazyResults, include: FieldNames = (), omit: FieldNames = ()) -> Stored:
@@ -127,7 +136,8 @@ class Stored:
         log = Log(count)
         for iteration, members, columns in found.pop("history", log).entries:
             log.add(iteration, members.cpu(), {k: v.detach().cpu() for k, v in columns.items()})
-        seen, given = found.pop("observations", None), found.pop("given", {})
+        seen, at_points = found.pop("observations", (None, None))
+        given = found.pop("given", {})
         analysis = StoredAnalysis(
             x=flat(solution.x),
             parameters=named(solution.parameters),
@@ -136,14 +146,15 @@ class Stored:
             labels=labels,
             omitted=omitted,
             measured=seen,
+            points=at_points,
             given={name: tensor.cpu() for name, tensor in given.items()},
         )
         counters = {name: flat(getattr(solution, name)) for name in COUNTERS}
         if outcome.degrees_of_freedom is not None:
             counters["degrees_of_freedom"] = outcome.degrees_of_freedom.cpu().expand(count)
-        return cls(
-            analysis, counters, log, solution.batch_shape, solution.backend, solution.settings
-        )
+        rejected = [table.cpu().expand(count, -1, -1) for table in solution._rejected or ()]
+        rest = solution.batch_shape, solution.backend, solution.settings, rejected or None
+        return cls(analysis, counters, log, *rest)
 
     @classmethod
     def joined(cls, parts: Sequence[Stored], batch_shape: Sequence[int]) -> Stored:
@@ -162,7 +173,10 @@ class Stored:
         log = Log.joined([part.log for part in parts])
         log = Log(log.count) if "history" in analysis.omitted else log
         counters = _joined([part.counters for part in parts])
-        return cls(analysis, counters, log, tuple(batch_shape), first.backend, first.settings)
+        tables = zip(*(part.rejected or () for part in parts), strict=True)
+        rejected = [torch.cat(instrument) for instrument in tables] or None
+        rest = tuple(batch_shape), first.backend, first.settings, rejected
+        return cls(analysis, counters, log, *rest)
 
 
 def _joined(parts: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
@@ -191,13 +205,16 @@ def _gather(
     if solution.x.ndim == len(solution.batch_shape) + 2:
         names = [name for name in names if not name.startswith("trajectory")]
         forced |= {"std"} if "trajectory_std" in forced else set()
+    if labels.grid is None and "background" not in forced:  # it serves to draw maps
+        names.remove("background")
     if isinstance(source, StoredAnalysis):
         omitted |= set(source.omitted) - forced
     costly = set() if isinstance(source, StoredAnalysis) else _costly(solution, labels) - forced
     found: dict[str, Any] = {}
     reasons: dict[str, str] = {}
     for name in (name for name in names if name not in omitted):
-        if name == "observations" and name not in forced and "trajectory" in {*omitted, *reasons}:
+        needless = name == "observations" and name not in forced and labels.grid is None
+        if needless and "trajectory" in {*omitted, *reasons}:
             omitted.add(name)  # they serve only to be drawn beside the trajectory
             continue
         if name in costly:
@@ -223,7 +240,10 @@ def _read(solution: LazyResults, name: str) -> Any:
     if name == "history":
         return solution.history.log
     if name == "observations":
-        return measured(solution)
+        return measured(solution), points(solution)
+    if name == "background":
+        run = background_run(solution)
+        return run.reshape(*solution.batch_shape, *run.shape[1:])
     if name == "given":
         return solution._flat_given()
     return solution.covariance() if name == "covariance" else getattr(solution, name)
@@ -234,17 +254,25 @@ def _costly(solution: LazyResults, labels: Labels) -> set[str]:
     count, n = solution.cost.numel(), solution.x.shape[-1]
     length = (labels.steps or 0) + 1
     unknowns = n + sum(value.numel() for value in solution.parameters.values()) // count
+    operations = count * unknowns**2 * (length * unknowns + _point_count(solution))
     # An ensemble gives its spread with no factorization.
-    slow = count * length * unknowns**3 > MAX_OPERATIONS and not hasattr(solution, "ensemble")
+    slow = operations > MAX_OPERATIONS and not hasattr(solution, "ensemble")
     long = count * length * n > MAX_NUMBERS
     entries = (
         count * (int(solution.iterations.max()) + 1) * len(solution._outcome.final.log.names())
     )
     costly = {
         "trajectory": long,
+        "background": long,
         "std": slow and "_std" not in vars(solution),
         "trajectory_std": labels.steps is not None and (slow or long),
         "covariance": slow or count * unknowns**2 > MAX_NUMBERS / 32,
         "history": entries > MAX_NUMBERS,
     }
     return {name for name, holds in costly.items() if holds and name not in vars(solution)}
+
+
+def _point_count(solution: LazyResults) -> int:
+    """Return the number of observations at points, each of which is a row of a dense Jacobian."""
+    listed = getattr(solution.problem, "observations", ())
+    return sum(item.values.shape[-2] for item in listed if item.grid is not None)

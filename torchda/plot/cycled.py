@@ -1,0 +1,186 @@
+"""``plot.cycled``: a run's estimates, its parameters and its χ² against time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from torchda.core.clock import Clock
+from torchda.core.extras import require
+from torchda.cycling.cycled import ESTIMATES, Cycled
+from torchda.cycling.outline import measured_in_run
+from torchda.plot.canvas import array, literal
+from torchda.plot.states import _chosen, _draw_observations, _index, _with_units
+from torchda.results.measured import Measured
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The most parameters that get a panel, and the most entries of one that are drawn.
+PARAMETERS, ENTRIES = 3, 8
+#: The running mean of χ² is drawn for this many analyses or more, over a twentieth of them.
+LONG_RUN = 40
+
+
+def cycled(
+    run: Cycled,
+    ax: Axes | Sequence[Axes] | None = None,
+    *,
+    variables: int | str | Sequence[int | str] | None = None,
+    member: int = 0,
+    truth: Any = None,
+    names: Sequence[str] | None = None,
+    of: str = "mean",
+) -> Any:
+    """Draw a run's estimates with the observations, its parameters, and χ², in a column of panels.
+
+    Bands are two standard deviations wide, where the method gives them. Times at which the run had
+    lost track are shaded. It returns the panels' axes, or ``ax``.
+
+    Args:
+        run: What ``cycle`` or ``load`` returns.
+        ax: One ``Axes`` for the estimates alone, or a list with one for each panel.
+        variables: Which to draw, by position or name. By default four, the observed ones first.
+        member: Which one of the flattened batch.
+        truth: As for ``Cycled.rmse``, drawn dashed.
+        names: A name for each variable of the state.
+        of: ``"mean"``, ``"prior"`` or ``"smoothed"``.
+    """
+    if not isinstance(run, Cycled):
+        raise TypeError(f"run must be what cycle or load returns, not {type(run).__name__}")
+    if of not in ESTIMATES:
+        raise ValueError(f"of must be one of {ESTIMATES}, but it is {of!r}")
+    states = array(getattr(run, of), 2)
+    (count, length, n), labels = states.shape, run.labels
+    member = _index(member, count, "member")
+    if names is not None and len(names) != n:
+        raise ValueError(f"names has {len(names)} entries, but the state has {n} variables")
+    if truth is not None:
+        truth = run._truth_at_steps(truth)
+        if truth.shape[-2:] != (length, n):
+            raise ValueError(
+                f"truth must have every step up to {run.steps[-1]} or the {length} that are "
+                f"observed, and {n} variables, but has shape {tuple(truth.shape)}"
+            )
+        truth = array(truth.expand(*run.batch_shape, length, n), 2)[member]
+    given = labels.names if names is None else names
+    names = [f"x[{j}]" for j in range(n)] if given is None else list(map(str, given))
+    seen = _measured(run, member)
+    chosen = _on_grid(run) if variables is None and seen is None else variables
+    chosen = _chosen(chosen, names, seen)
+    parameters = list(run.parameters)[:PARAMETERS]
+    panels = _panels(ax, len(parameters))
+
+    clock = labels.clock or Clock()
+    times, top = clock.times(run.steps), panels[0]
+    std = getattr(run, "std" if of == "mean" else f"{of}_std", None)
+    for j in chosen:
+        label = _with_units(names[j], labels.units[j] if labels.units else "")
+        band = None if std is None else array(std[..., j], 1)[member]
+        color = _draw_estimate(top, times, states[member, :, j], band, literal(label))
+        if seen is not None and (own := seen.variables == j).any():
+            every = clock.times(np.arange(run.steps[-1] + 2))
+            _draw_observations(top, seen, own, every, color)
+        if truth is not None:
+            top.plot(times, truth[:, j], "--", color="black", linewidth=0.8)
+    top.set_ylabel(("analysis" if of == "mean" else of) + ("" if std is None else " ± 2 std"))
+    if len(panels) > 1:
+        for panel, name in zip(panels[1:], parameters, strict=False):
+            _draw_parameter(panel, times, run, name, member)
+        _draw_chi2(panels[-1], times, array(run.chi2, 1)[member])
+    if (lost := getattr(run, "lost", None)) is not None:
+        _shade(panels, times, array(lost, 1)[member])
+    title = literal(labels.members[member]) if labels.members else f"member {member} of {count}"
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
+    top.legend(title=title if count > 1 else None, ncols=5, **place)
+    _label_time(panels[-1], clock)
+    return panels if ax is None else ax
+
+
+def _measured(run: Cycled, member: int) -> Measured | None:
+    members = slice(member, member + 1)
+    if run._file is None:
+        return measured_in_run(run.problem, run._results, members)
+    seen = run._file.outline.measured
+    return seen and seen.select(members)
+
+
+def _on_grid(run: Cycled) -> list[int] | None:
+    """Return four variables that are spread over the cells which take part, if there is a grid."""
+    if run.grid is None:
+        return None
+    active = run.grid.active().nonzero()[:, 0].tolist()
+    return sorted({active[len(active) * eighth // 8] for eighth in (1, 3, 5, 7)})
+
+
+def _panels(ax: Any, parameters: int) -> Any:
+    """Return the axes of the estimates, of each parameter and of χ², or only the first."""
+    count = parameters + 2
+    if ax is None:
+        heights, pyplot = [2.5, *[1] * (count - 1)], require("matplotlib.pyplot", "plot")
+        options = {"figsize": (7, 0.6 + 1.2 * sum(heights)), "height_ratios": heights}
+        return pyplot.subplots(count, sharex=True, layout="constrained", **options)[1]
+    panels, kind = list(np.ravel(ax)), require("matplotlib.axes", "plot").Axes
+    if not all(isinstance(panel, kind) for panel in panels):
+        raise TypeError(f"ax must be a matplotlib Axes or a list of them, not {ax!r:.60}")
+    if len(panels) not in (1, count):
+        raise ValueError(
+            f"ax has {len(panels)} axes, but must have 1, or {count}: for the estimates, for "
+            f"{parameters} parameters, and for χ²"
+        )
+    return panels
+
+
+def _draw_estimate(ax: Axes, times: Any, mean: Any, std: Any, label: str | None = None) -> Any:
+    """Draw a line with its band, and return its color."""
+    color = ax.plot(times, mean, ".-" if len(times) < 3 else "-", label=label)[0].get_color()
+    if std is not None:
+        ax.fill_between(times, mean - 2 * std, mean + 2 * std, color=color, alpha=0.25, linewidth=0)
+    return color
+
+
+def _draw_parameter(ax: Axes, times: Any, run: Cycled, name: str, member: int) -> None:
+    def entries(table: Tensor) -> Any:
+        return array(table.reshape(*run.batch_shape, len(times), -1), 2)[member].T
+
+    means, stds = entries(run.parameters[name]), getattr(run, "parameter_std", None)
+    bands = [None] * len(means) if stds is None else entries(stds[name])
+    for mean, std in zip(means[:ENTRIES], bands, strict=False):
+        _draw_estimate(ax, times, mean, std)
+    ax.set_ylabel(
+        literal(name) + (f"\n({ENTRIES} of {len(means)})" if len(means) > ENTRIES else "")
+    )
+
+
+def _draw_chi2(ax: Axes, times: Any, chi2: Any) -> None:
+    ax.axhline(1, color="black", linewidth=0.8, linestyle=":")
+    ax.plot(times, chi2, ".", color="gray", markersize=4 if len(times) < 200 else 1.5)
+    if len(times) >= LONG_RUN:
+        known, window = np.isfinite(chi2), np.ones(max(5, len(times) // 20))
+        total, count = (np.convolve(v, window, "same") for v in (np.where(known, chi2, 0), known))
+        ax.plot(times, total / np.where(count > 0, count, np.nan), color="black", linewidth=1)
+    ax.set_yscale("log", nonpositive="mask")
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, 0.09), max(high, 11))
+    ax.set_ylabel("χ² per\nobservation")
+
+
+def _shade(panels: Sequence[Axes], times: Any, lost: Any) -> None:
+    """Shade from each first time that is ``lost`` to the next that is not."""
+    changes = np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2)
+    for number, (first, stop) in enumerate(changes):
+        ends = times[first], times[min(stop, len(times) - 1)]
+        for panel in panels:
+            label = "lost track" if number == 0 and panel is panels[0] else None
+            panel.axvspan(*ends, color="tab:red", alpha=0.12, zorder=0, label=label)
+
+
+def _label_time(ax: Axes, clock: Clock) -> None:
+    ax.set_xlabel(literal(_with_units("time", clock.units)))
+    if clock.dated:  # full dates would run into each other
+        dates = require("matplotlib.dates", "plot")
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
