@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import torch
@@ -31,6 +32,7 @@ def cycle(
     shift: int | None = None,
     ensemble: Any = None,
     keep_ensembles: bool = False,
+    reject: float | None = None,
     max_iterations: int | None = None,
     max_evaluations: int | None = None,
     ftol: float | None = None,
@@ -59,14 +61,16 @@ def cycle(
     Args:
         problem: A ``StrongConstraint`` or ``WeakConstraint`` that holds the whole record.
         method: ``EnKF``, ``LETKF``, ``EnKS`` or ``IEnKS``; or any variational solver, for which
-            ``background_cov`` serves in every window. By default ``EnKF()``, or with ``window``
-            the default of ``solve``.
+            ``background_cov`` serves in every window. By default
+            ``EnKF(inflation="adaptive")``, or with ``window`` the default of ``solve``.
         window: For a variational solver, the length of a window in observation times; by default 1.
         shift: How many times a window moves on; by default its length. It assimilates only those
             newest times, so that no observation is used twice.
         ensemble: The first ensemble, ``(..., N, n)`` with any estimated parameters after the state,
             in place of draws from the priors.
         keep_ensembles: Keep the ensemble of every analysis, not only its mean and spread.
+        reject: Leave out the observations that lie further from the forecast than this many
+            standard deviations, sqrt(H P Hᵀ + R). The result's ``rejected`` says which.
         max_iterations: For a variational solver, in each window, as for ``solve``. So are
             ``max_evaluations``, ``ftol``, ``gtol`` and ``xtol``.
         backend: As for ``solve``.
@@ -78,7 +82,7 @@ def cycle(
     """
     record = as_window(problem, "cycle")
     if method is None:
-        method = EnKF() if window is None else Default()
+        method = EnKF(inflation="adaptive") if window is None else Default()
     if not isinstance(method, Solver):
         raise TypeError(f"method must be a filter or a solver, such as EnKF(), not {method!r}")
     if problem.bounds is not None and not method.takes_bounds:
@@ -98,13 +102,18 @@ def cycle(
             carry = carry._replace(held=states[:, :, None])
     else:
         flags = {"keep_ensembles": keep_ensembles or None, "differentiable": differentiable or None}
-        _refuse({"ensemble": ensemble, **flags}, f"is for ensemble filters, and method is {name}")
+        _refuse(
+            {"ensemble": ensemble, "reject": reject, **flags},
+            f"is for ensemble filters, and method is {name}",
+        )
         length = as_count(1 if window is None else window, "window", minimum=1)
         moved = length if shift is None else as_count(shift, "shift", minimum=1)
         if moved > length:
             raise ValueError(f"shift is {moved}, but must not exceed window, which is {length}")
         scheme = Windows(method, length, moved)
-    plan = Plan(scheme, limits, backend, keep_ensembles, differentiable, progress)
+    plan = Plan(
+        scheme, limits, backend, keep_ensembles, differentiable, progress, reject=_threshold(reject)
+    )
     return Cycled(plan, plan.run(record, carry), record)
 
 
@@ -115,6 +124,16 @@ def _first_ensemble(ensemble: Any, problem: Window, size: int) -> Tensor:
         states = flat_state(states, problem.state_shape, "ensemble")
     shape = (size, problem.n + problem.estimate.size)
     return per_member(states, "ensemble", problem.batch_shape, shape, problem.dtype, problem.device)
+
+
+def _threshold(reject: Any) -> float | None:
+    if reject is None:
+        return None
+    if isinstance(reject, bool) or not isinstance(reject, numbers.Real) or not float(reject) > 0:
+        raise ValueError(
+            f"reject must be a positive number of standard deviations, such as 4.0, not {reject!r}"
+        )
+    return float(reject)
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:

@@ -18,6 +18,7 @@ from torchda.cycling.extension import extended, with_future_inputs
 from torchda.cycling.instruments import parts, with_positions
 from torchda.cycling.outline import Outline, method_name
 from torchda.cycling.plan import Plan, Results
+from torchda.cycling.tracking import with_lost_track
 from torchda.cycling.windows import Windows
 from torchda.engine import Engine, Workload
 from torchda.grids.grid import Grid
@@ -183,15 +184,57 @@ class Cycled:
         return self._state("ensembles").transpose(-3, -2)
 
     @property
+    def lost(self) -> Tensor:
+        """Whether the run had lost track at each time, ``(..., K)``, by a χ² that stayed high."""
+        tables = self._results.tables
+        return self._shaped(
+            tables.get("lost", torch.zeros_like(tables["status"], dtype=torch.bool))
+        )
+
+    @property
+    def lost_since(self) -> Tensor:
+        """The first step at which the run had ``lost`` track, or -1 if it never had."""
+        steps = torch.tensor(self.steps, device=self.lost.device)
+        return steps[self.lost.byte().argmax(-1)].where(self.lost.any(-1), -1)
+
+    @property
     def statuses(self) -> Tensor:
         """How each analysis ended, as ``Status`` values, ``(..., K)``."""
-        return self._table("status")
+        return with_lost_track(self._table("status"), self.lost)
 
     @property
     def status(self) -> Tensor:
-        """The first of ``statuses`` that is not ``CONVERGED``, if there is one."""
-        first = (self.statuses != Status.CONVERGED).byte().argmax(-1, keepdim=True)
-        return self.statuses.gather(-1, first).squeeze(-1)
+        """The first of ``statuses`` that is not ``CONVERGED``, if there is one.
+
+        ``LOST_TRACK`` comes before a limit that was reached, and after a failure.
+        """
+        ends = self._table("status")
+        first = (ends != Status.CONVERGED).byte().argmax(-1, keepdim=True)
+        return with_lost_track(ends.gather(-1, first).squeeze(-1), self.lost.any(-1))
+
+    @property
+    def inflation(self) -> Tensor:
+        """The factor on the anomalies after each analysis, ``(..., K)``; 1 without data."""
+        if "inflation" in self._results.tables:
+            return self._table("inflation")
+        scheme = self._plan.scheme
+        factor = getattr(
+            scheme.solver if isinstance(scheme, Windows) else scheme, "inflation", None
+        )
+        if factor is None:
+            raise Unavailable("a variational solver keeps no ensemble, and so has no inflation")
+        factors = torch.full_like(self.chi2, factor).where(~self.chi2.isnan(), 1)
+        return factors.where(self.mean.isfinite().all(-1), torch.nan)
+
+    @property
+    def rejected(self) -> Any:
+        """Which observations ``reject`` left out, laid out as ``innovations``; or ``None``."""
+        masks = self._results.rejected
+        if masks is None:
+            return None
+        groups = parts(self._results.sources)
+        shaped = [self._shaped(torch.cat([masks[i] for i in group], 1)) for group in groups]
+        return shaped[0] if len(shaped) == 1 else shaped
 
     @property
     def spread(self) -> Tensor:
@@ -402,9 +445,11 @@ class Cycled:
         counts = self.status.flatten().bincount().tolist()
         name = method_name(self._plan) if self._file is None else self._file.outline.method
         ends = ", ".join(f"{n} {Status(code).name.lower()}" for code, n in enumerate(counts) if n)
+        since = self.lost_since[self.lost_since >= 0]
+        lost = f"; lost track from step {int(since.min())}" if len(since) else ""
         return (
             f"Cycled {name}, batch shape {self.batch_shape}: {ends}\n"
             f"  {len(self.steps)} observation times, to step {self.steps[-1]}\n"
-            f"  mean χ² per observation: {self.chi2.detach().nanmean():.3g}\n"
+            f"  mean χ² per observation: {self.chi2.detach().nanmean():.3g}{lost}\n"
             f"  backend: {self.backend}"
         )

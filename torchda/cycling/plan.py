@@ -15,6 +15,8 @@ from torch import Tensor
 
 from torchda.core.progress import Progress
 from torchda.cycling.extension import may_change_at_end
+from torchda.cycling.rejections import Rejections
+from torchda.cycling.tracking import lost_times, lost_track_warning, remedy
 from torchda.cycling.windows import Windows
 from torchda.engine import Backend, Engine, Workload
 from torchda.problems.window import Window
@@ -30,6 +32,8 @@ DIVERGENCE_ADVICE = (
     "The ensemble stopped being finite, and its results are NaN from then on: check the background "
     "and the data, or use a smaller time step or less inflation."
 )
+#: The tables that are made anew for the whole record when a run is resumed.
+WHOLE_RUN = ("lost", "rejected_count")
 
 
 class Results(NamedTuple):
@@ -45,6 +49,8 @@ class Results(NamedTuple):
     restarts: tuple[Carry, ...] = ()
     #: The user's number for each of the record's instruments.
     sources: tuple[int, ...] = ()
+    #: With ``reject``, what was left out: for each instrument, shaped like the user's values.
+    rejected: list[Tensor] | None = None
 
     def carry_before(self, step: int) -> Carry:
         """Return the latest carry that has assimilated nothing at ``step`` or after it."""
@@ -68,6 +74,7 @@ class Plan:
     keep_ensembles: bool
     differentiable: bool
     progress: bool | None
+    reject: float | None = None
 
     @contextlib.contextmanager
     def grad_mode(self) -> Iterator[None]:
@@ -94,23 +101,40 @@ class Plan:
         tables, restarts = (
             ({}, (carry,)) if earlier is None else (earlier.tables, earlier.restarts[:1])
         )
+        tables = {name: table for name, table in tables.items() if name not in WHOLE_RUN}
+        rejections = Rejections(problem, steps, carry.done)
         settled = len(steps) - may_change_at_end(problem)
         with self.grad_mode(), Progress(remaining, self.progress, "cycle") as bar:
             dynamics = self._dynamics(problem, steps[-1] - carry.steps[-1], remaining)
             if isinstance(scheme, Windows):
                 run = Run(dynamics.engine, self.limits, history=False)
                 later, carry = scheme.assimilate(dynamics, carry, settled, run, bar)
-                tables = _appended(tables, later, len(steps))
+                tables = _appended(tables, rejections.take(later), len(steps))
             else:
-                tables, carry = self._filter(dynamics, carry, tables, settled, bar)
+                tables, carry = self._filter(dynamics, carry, tables, settled, bar, rejections)
                 if settled < len(steps):
                     restarts += (carry,)
-                    tables, carry = self._filter(dynamics, carry, tables, len(steps), bar)
+                    tables, carry = self._filter(
+                        dynamics, carry, tables, len(steps), bar, rejections
+                    )
             innovations = _departures(dynamics, tables["prior"], steps)
             residuals = _departures(dynamics, tables["mean"], steps)
-        self._warn_of_failures(tables["status"])
+        rejected = None
+        if self.reject is not None:
+            rejected = rejections.in_given_rows(earlier and earlier.rejected)
+            before = None if earlier is None else earlier.tables["rejected_count"]
+            tables["rejected_count"] = rejections.counts(before)
+        tables["lost"] = lost_times(
+            tables["chi2"],
+            dynamics.counts(schedule(problem)),
+            tables.get("rejected_count"),
+            scheme.shift if isinstance(scheme, Windows) else 1,
+        )
+        self._warn_of_failures(tables["status"], tables["lost"], steps)
         backend, sources = dynamics.engine.backend, tuple(range(len(innovations)))
-        return Results(steps, tables, innovations, residuals, carry, backend, restarts, sources)
+        return Results(
+            steps, tables, innovations, residuals, carry, backend, restarts, sources, rejected
+        )
 
     def _filter(
         self,
@@ -119,6 +143,7 @@ class Plan:
         earlier: Tables,
         stop: int,
         progress: Callable[[int], None],
+        rejections: Rejections,
     ) -> tuple[Tables, Carry]:
         """Run the ensemble on until ``stop`` times are done."""
         assert isinstance(self.scheme, EnsembleMethod)
@@ -127,16 +152,19 @@ class Plan:
         collect = functools.partial(
             record, stop=stop, keep_ensembles=self.keep_ensembles, progress=progress
         )
-        tables, carry = assimilate(self.scheme.settings(), dynamics, carry, collect)
-        return mask_failures(_appended(earlier, tables, stop)), carry
+        settings = self.scheme.settings()._replace(reject=self.reject)
+        tables, carry = assimilate(settings, dynamics, carry, collect)
+        return mask_failures(_appended(earlier, rejections.take(tables), stop)), carry
 
-    def _warn_of_failures(self, statuses: Tensor) -> None:
+    def _warn_of_failures(self, statuses: Tensor, lost: Tensor, steps: list[int]) -> None:
         expected = expected_ends(self.limits.max_iterations is not None)
         lines = []
         for status in set(map(Status, statuses.unique().tolist())) - expected:
             count = int((statuses == status).any(-1).sum())
             advice = status.advice if isinstance(self.scheme, Windows) else DIVERGENCE_ADVICE
             lines.append(f"{count} of {len(statuses)} members had {status.name}: {advice}")
+        if lost.any():
+            lines.append(lost_track_warning(lost, steps, remedy(self.scheme, self.reject)))
         if lines:
             warnings.warn("\n  ".join(sorted(lines)), ConvergenceWarning, stacklevel=4)
 

@@ -39,6 +39,7 @@ def encode(plan: Plan, results: Results, problem: Description) -> State:
             "keep_ensembles": plan.keep_ensembles,
             "differentiable": plan.differentiable,
             "progress": plan.progress,
+            "reject": plan.reject,
         },
         "steps": results.steps,
         "tables": results.tables,
@@ -48,6 +49,7 @@ def encode(plan: Plan, results: Results, problem: Description) -> State:
         "carry": _plain(results.carry),
         "restarts": list(map(_plain, results.restarts)),
         "sources": results.sources,
+        "rejected": results.rejected,
     }
 
 
@@ -59,6 +61,7 @@ def _plain(carry: Carry) -> State:
         "steps": list(carry.steps),
         "model_errors": dict(carry.errors),
         "times_done": carry.done,
+        "inflation": carry.inflation,
     }
 
 
@@ -85,7 +88,7 @@ def decode(state: State) -> tuple[Plan, Results, Description]:
     if state["window"] is not None:
         scheme = Windows(Default() if scheme is None else scheme, state["window"], state["shift"])
     names = ("steps", "tables", "innovations", "residuals", "sources")
-    found = {name: state[name] for name in names}
+    found = {name: state[name] for name in names} | {"rejected": state.get("rejected")}
     carry, restarts = _carry(state["carry"]), tuple(map(_carry, state["restarts"]))
     results = Results(**found, carry=carry, backend=Backend(*state["backend"]), restarts=restarts)
     return Plan(scheme, Limits(**state["limits"]), **state["options"]), results, state["problem"]
@@ -99,6 +102,7 @@ def _carry(saved: State) -> Carry:
         steps=saved["steps"],
         errors=saved["model_errors"],
         done=saved["times_done"],
+        inflation=saved.get("inflation"),
     )
 
 

@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     SINGULAR = 6
     OVERFLOW = 7
     MAX_DAMPING = 8
+    LOST_TRACK = 9
 
     @property
     def advice(self) -> str:
@@ -53,6 +54,10 @@ _ADVICE = {
     Status.MAX_DAMPING: (
         "The damping passed its limit, the usual end when gradients are noisy: for more accuracy, "
         "lower the noise or use more ensemble members."
+    ),
+    Status.LOST_TRACK: (
+        "A cycled run stayed further from the observations than its errors allow: use "
+        "inflation='adaptive', more members, a larger background_cov, or a model error."
     ),
 }
 

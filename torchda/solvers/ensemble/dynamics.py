@@ -230,6 +230,22 @@ class Dynamics:
             predicted = instrument.function()(runs.flatten(0, 1)[:, :n])
         return predicted.reshape(*states.shape[:-1], -1)
 
+    def departures(
+        self,
+        index: int,
+        states: Tensor,
+        times: slice,
+        later: Tensor | None = None,
+        about_first: bool = False,
+    ) -> Tensor:
+        """Return H(x) - y, ``(rows, S, N, p)``, for states ``(rows, S, N, m)`` at ``times``.
+
+        ``later`` is as for ``predict``, and ``about_first`` as for ``ensemble_departures``.
+        """
+        predicted = self.predict(index, states.transpose(1, 2), times, later)
+        instrument = self.problem.instruments[index]
+        return instrument.ensemble_departures(predicted.transpose(1, 2), times, about_first)
+
     def misfit(
         self,
         index: int,
@@ -238,14 +254,9 @@ class Dynamics:
         later: Tensor | None = None,
         about_first: bool = False,
     ) -> Tensor:
-        """Return R^(-1/2) (H(x) - y) for states ``(rows, S, N, m)`` at an instrument's ``times``.
-
-        It is ``(rows, S, N, p)``, and zero at gaps. ``later`` is as for ``predict``, and
-        ``about_first`` as for ``Instrument.ensemble_departures``.
-        """
+        """Return R^(-1/2) times the ``departures``, under the loss. It is zero at gaps."""
         instrument = self.problem.instruments[index]
-        predicted = self.predict(index, states.transpose(1, 2), times, later)
-        departures = instrument.ensemble_departures(predicted.transpose(1, 2), times, about_first)
+        departures = self.departures(index, states, times, later, about_first)
         weighted = instrument.weighting(None, times)[0](departures)
         return weighted if instrument.loss is None else instrument.loss.apply(weighted)[0]
 

@@ -18,10 +18,13 @@ from torchda.core.draws import Draws, restored
 from torchda.core.tensors import take, widen
 from torchda.linalg.root import inverse_root
 from torchda.solvers.ensemble.dynamics import Dynamics, Errors, Time, schedule
+from torchda.solvers.ensemble.inflation import Inflation
 from torchda.solvers.ensemble.lag import lag_starts, times_with_data
 from torchda.solvers.ensemble.localization import GaspariCohn
+from torchda.solvers.ensemble.patches import Patches
+from torchda.solvers.ensemble.readings import Readings
+from torchda.solvers.ensemble.screening import clipped
 from torchda.solvers.ensemble.update import (
-    Patch,
     centered,
     local_update,
     rotation,
@@ -42,6 +45,8 @@ class Settings(NamedTuple):
     iterations: int = 0  #: of the iterative smoother; 0 for a linear analysis
     #: Whether rows without data are passed over. The pass must then hold every step.
     skip_gaps: bool = False
+    adaptive: bool = False  #: whether the inflation is learned, in place of ``inflation``
+    reject: float | None = None  #: the threshold, in standard deviations of the innovation
 
 
 class Carry(NamedTuple):
@@ -53,12 +58,14 @@ class Carry(NamedTuple):
     steps: Sequence[int] = (0,)
     errors: Mapping[int, Tensor] = {}  #: the model errors in the window, if they are estimated
     done: int = 0  #: how many observation times are behind it
+    inflation: Tensor | None = None  #: a packed ``Inflation``, if it is adaptive
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Carry:
         """Apply ``change`` to everything that has a row per realization."""
-        held, alive = (None if t is None else change(t) for t in (self.held, self.alive))
+        optional = self.held, self.alive, self.inflation
+        held, alive, inflation = (None if t is None else change(t) for t in optional)
         errors = {step: change(error) for step, error in self.errors.items()}
-        return self._replace(held=held, alive=alive, errors=errors)
+        return self._replace(held=held, alive=alive, inflation=inflation, errors=errors)
 
 
 class AnalysisStep(NamedTuple):
@@ -86,15 +93,19 @@ class FilterPass:
         self.times = times_with_data(problem) if settings.skip_gaps else schedule(problem)
         self.counts, self.done = dynamics.counts(self.times), carry.done
         self._lag_starts = lag_starts(problem, self.times, settings.lag)
-        # Inflation offsets the spread that an analysis removes, so a time with no data gets none.
-        self._inflation = 1 + (settings.inflation - 1) * self.counts.T.clamp(max=1)[..., None, None]
+        #: The observations that each time's analysis used: ``counts``, less the rejected.
+        self.used = self.counts.clone()
+        #: By instrument and row, which observations were rejected, ``(rows, p)``.
+        self.rejected: dict[tuple[int, int], Tensor] = {}
         if settings.rotate:
             self._basis = zero_sum_basis(settings.members, self.counts).expand(
                 problem.count, -1, -1
             )
-        self._patches: dict[tuple[int, ...], list[Patch]] = {}
         if settings.localization is not None:
-            self._positions = settings.localization.positions(problem)
+            self._patches = Patches(settings.localization, problem, settings.members)
+        self._active = None
+        if problem.grid is not None and problem.grid.mask is not None:
+            self._active = problem.grid.active().to(problem.device)
 
         held = carry.held
         if held is None:
@@ -103,6 +114,7 @@ class FilterPass:
         self.alive = alive if carry.alive is None else carry.alive
         self.held = held if carry.done else self._replace_diverged(held, self.dynamics.placeholder)
         self.steps, self.errors = list(carry.steps), dict(carry.errors)
+        self._learned = Inflation.unpack(carry.inflation, held) if settings.adaptive else None
 
     def carry(self) -> Carry:
         """Return the state from which another pass can go on."""
@@ -113,6 +125,7 @@ class FilterPass:
             steps=self.steps,
             errors=self.errors,
             done=self.done,
+            inflation=None if self._learned is None else self._learned.pack(),
         )
 
     def _noise(self, width: int) -> Tensor:
@@ -164,85 +177,119 @@ class FilterPass:
         """The observation times that are not yet assimilated."""
         return self.times[self.done :]
 
-    def _misfit(self, ensemble: Tensor) -> Tensor:
-        """Return the whitened misfits of all instruments at the next time, ``(rows, N, p)``."""
-        dynamics, (step, readings), parts = self.dynamics, self.times[self.done], []
-        following = None
+    def _departures(self, readings: Readings, ensemble: Tensor) -> list[Tensor]:
+        step, following = self.times[self.done].step, None
         if step in self.errors:
             following = self._run(ensemble, step, [step + 1], self.errors.__getitem__)
-        for index, row in readings:
-            later = following if dynamics.sees_error(index, row) else None
-            parts.append(
-                dynamics.misfit(index, ensemble[:, None], slice(row, row + 1), later)[:, 0]
-            )
-        return self._replace_diverged(torch.cat(parts, 2) if len(parts) > 1 else parts[0], 0.0)
+        return readings.departures(ensemble, following)
+
+    def _misfit(self, readings: Readings, departures: list[Tensor]) -> Tensor:
+        """Return the whitened misfits of all instruments at the next time, ``(rows, N, p)``."""
+        return self._replace_diverged(readings.misfit(departures), 0.0)
 
     def analyze(self) -> AnalysisStep:
         """Assimilate the next observation time, to which the ensemble has been advanced."""
-        prior, (step, readings) = self.held[:, :, -1], self.times[self.done]
-        if any(self.dynamics.sees_error(*reading) for reading in readings):
-            self.errors[step] = self._new_error(step)
+        prior, time = self.held[:, :, -1], self.times[self.done]
+        if any(self.dynamics.sees_error(*reading) for reading in time.readings):
+            self.errors[time.step] = self._new_error(time.step)
+        readings = Readings(self.dynamics, time)
+        departures = self._departures(readings, prior)
+        if self.settings.reject is not None:
+            found = readings.reject(departures, self.settings.reject)
+            for reading, far in zip(time.readings, found, strict=True):
+                self.rejected[reading] = far & self.alive[:, None]
+                self.used[:, self.done] -= self.rejected[reading].sum(1)
+        misfit = self._misfit(readings, departures)
+        if self._learned is not None:
+            evidence = self._evidence(readings, departures, misfit)
+            local = self.settings.localization is not None
+            self._learned = self._learned.updated(prior, evidence, local)
         analysis = self._iterative_update if self.settings.iterations else self._kalman_update
-        self.held, chi2 = analysis(self._misfit(prior))
+        self.held, chi2 = analysis(readings, misfit)
         self.done += 1
         return AnalysisStep(prior, self.held[:, :, -1], chi2)
 
-    def _kalman_update(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
+    def _evidence(self, readings: Readings, departures: list[Tensor], misfit: Tensor) -> Tensor:
+        """Return the misfits from which the inflation learns.
+
+        If most observations are rejected, it is the forecast that is in doubt, and they count.
+        """
+        if self.settings.reject is None:
+            return misfit
+        doubtful = (2 * self.used[:, self.done] < self.counts[:, self.done]) & self.alive
+        if not doubtful.any():
+            return misfit
+        every = readings.misfit(departures, screened=False).where(doubtful[:, None, None], 0)
+        return clipped(every).where(doubtful[:, None, None], misfit)
+
+    def _changeable(self) -> Tensor:
+        """Return which of the m variables an analysis may change: all but the masked cells."""
+        assert self._active is not None
+        return pad(self._active, (0, self.dynamics.problem.estimate.size), value=True)
+
+    def _kalman_update(self, readings: Readings, misfit: Tensor) -> tuple[Tensor, Tensor]:
         noise = self._noise(misfit.shape[2]) if self.settings.perturbed else None
-        held, n, error = self.held, self.dynamics.problem.n, self.errors.get(self.steps[-1])
+        prior, n, error = self.held, self.dynamics.problem.n, self.errors.get(self.steps[-1])
         if error is not None:  # it is corrected as one more state would be
-            held = torch.cat([pad(error, (0, held.shape[3] - n))[:, :, None], held], 2)
-        mean, anomalies = centered(held)
+            prior = torch.cat([pad(error, (0, prior.shape[3] - n))[:, :, None], prior], 2)
+        mean, anomalies = centered(prior)
         if self.settings.localization is None:
             moved, chi2 = update(anomalies.flatten(2), misfit, noise, self.dynamics.lanes)
         else:
-            moved, chi2 = local_update(
-                anomalies, misfit, noise, self._current_patches(), self.dynamics.lanes
-            )
-        present = slice(-anomalies.shape[3], None)
+            patches = self._patches.of(readings)
+            moved, chi2 = local_update(anomalies, misfit, noise, patches, self.dynamics.lanes)
+        present = (prior.shape[2] - 1) * prior.shape[3]
         held = mean + self._inflate_and_rotate(moved.flatten(2), present).view(anomalies.shape)
+        if self._active is not None:
+            held = held.where(self._changeable(), prior)
         if error is None:
             return held, chi2
         self.errors[self.steps[-1]] = held[:, :, 0, :n]
         return held[:, :, 1:], chi2
 
-    def _current_patches(self) -> list[Patch]:
-        key = tuple(index for index, _ in self.times[self.done].readings)
-        if key not in self._patches:
-            assert self.settings.localization is not None
-            state, columns = self._positions
-            self._patches[key] = self.settings.localization.patches(
-                state,
-                torch.cat([columns[index] for index in key]),
-                self.dynamics.problem.estimate.size,
-                self.dynamics.problem.count * self.settings.members**2,
-            )
-        return self._patches[key]
+    def learned_inflation(self, time: int) -> Tensor:
+        """Return the adaptive factor for the ``time`` that is analyzed last, ``(rows,)``."""
+        assert self._learned is not None
+        return self._learned.squared[:, 0].sqrt().where(self.counts[:, time] > 0, 1)
 
-    def _inflate_and_rotate(self, ensemble: Tensor, inflated: slice) -> Tensor:
-        """Inflate some columns of ``(rows, N, columns)``, and rotate all together."""
-        settings = self.settings
-        if settings.inflation == 1 and not settings.rotate:
+    def _inflate_and_rotate(self, ensemble: Tensor, start: int) -> Tensor:
+        """Inflate the m columns of ``(rows, N, columns)`` from ``start`` on, and rotate all.
+
+        Inflation offsets the spread that an analysis removes, so a time with no data gets none.
+        """
+        settings, stop = self.settings, start + self.held.shape[3]
+        if settings.inflation == 1 and not settings.rotate and not settings.adaptive:
             return ensemble
         mean, anomalies = centered(ensemble)
-        if settings.inflation != 1:
-            anomalies[..., inflated].mul_(self._inflation[self.done])
+        if self._learned is not None:
+            factors = self._learned.factors(anomalies[..., start:stop])
+            factors = factors.where(self.counts[:, self.done, None] > 0, 1)
+            anomalies = (
+                anomalies * pad(factors, (start, ensemble.shape[2] - stop), value=1)[:, None]
+            )
+        elif settings.inflation != 1:
+            has_data = self.used[:, self.done, None, None].clamp(max=1)
+            anomalies[..., start:stop].mul_(1 + (settings.inflation - 1) * has_data)
         if not settings.rotate:
             return mean + anomalies
         noise = self.draws.normal(self.rows, settings.members - 1, settings.members - 1)
         return torch.baddbmm(mean, rotation(noise, self._basis), anomalies)
 
-    def _iterative_update(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
+    def _iterative_update(self, readings: Readings, misfit: Tensor) -> tuple[Tensor, Tensor]:
         """Gauss-Newton on the weights of the window's first state and its model errors.
 
         This is the transform variant of Bocquet and Sakov's smoother: the ensemble that is run
         again has the spread of the latest posterior, which ``spread`` undoes to give derivatives.
         """
         width = self.held.shape[3]
-        mean, anomalies = centered(torch.cat([self.held[:, :, 0], *self.errors.values()], 2))
+        first = torch.cat([self.held[:, :, 0], *self.errors.values()], 2)
+        mean, anomalies = centered(first)
         _, chi2 = update(anomalies[..., :0], misfit, None, self.dynamics.lanes)
 
         def rerun(ensemble: Tensor, steps: Sequence[int]) -> Tensor:
+            if self._active is not None:
+                columns = [self._changeable(), *[self._active] * len(self.errors)]
+                ensemble = ensemble.where(torch.cat(columns), first)
             errors = ensemble[..., width:].split(self.dynamics.problem.n, 2)
             self.errors = dict(zip(self.errors, errors, strict=False))
             return self._run(ensemble[..., :width], self.steps[0], steps, self.errors.__getitem__)
@@ -260,8 +307,9 @@ class FilterPass:
             ensemble = torch.baddbmm(mean, (root + scale * weights).to(mean.dtype), anomalies)
             if remaining:
                 spread = torch.baddbmm(root, gram, root)
-                misfit = self._misfit(rerun(ensemble, self.steps[-1:])[:, :, 0])
-        return rerun(self._inflate_and_rotate(ensemble, slice(width)), self.steps), chi2
+                present = rerun(ensemble, self.steps[-1:])[:, :, 0]
+                misfit = self._misfit(readings, self._departures(readings, present))
+        return rerun(self._inflate_and_rotate(ensemble, 0), self.steps), chi2
 
 
 Tables = dict[str, Tensor]

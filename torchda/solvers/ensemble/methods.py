@@ -11,6 +11,7 @@ import math
 import numbers
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -42,13 +43,17 @@ class EnsembleMethod(Solver):
 
     members: int = 100
     _: dataclasses.KW_ONLY
-    inflation: float = 1.0
+    inflation: float | Literal["adaptive"] = 1.0
     rotate: bool = False
     unrolls = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.inflation, numbers.Real) or not 0 < self.inflation < math.inf:
-            raise ValueError(f"inflation must be a positive number, but it is {self.inflation!r}")
+        given = self.inflation
+        positive = isinstance(given, numbers.Real) and 0 < float(given) < math.inf
+        if not positive and not (isinstance(given, str) and given == "adaptive"):
+            raise ValueError(
+                f"inflation must be a positive number or 'adaptive', but it is {given!r}"
+            )
         self.settings()
 
     @abstractmethod
@@ -58,7 +63,9 @@ class EnsembleMethod(Solver):
     def _settings(self, lag: int | None, least_lag: int = 0) -> Settings:
         members = as_count(self.members, "members", minimum=2)
         lag = None if lag is None else as_count(lag, "lag", least_lag)
-        return Settings(members, lag, float(self.inflation), bool(self.rotate))
+        adaptive = self.inflation == "adaptive"
+        inflation = 1.0 if adaptive else float(self.inflation)
+        return Settings(members, lag, inflation, bool(self.rotate), adaptive=adaptive)
 
     def dynamics(
         self, problem: Window, engine: Engine, steps: int, held: int, differentiable: bool
@@ -165,7 +172,8 @@ class EnKF(EnsembleMethod):
         members: N, the size of each ensemble.
         update: ``"sqrt"`` for the symmetric square root, or ``"perturbed"`` for the stochastic
             filter, with perturbed observations.
-        inflation: The factor on the present anomalies after each analysis.
+        inflation: The factor on the present anomalies after each analysis, or ``"adaptive"`` to
+            learn it from the innovations, for each problem of the batch.
         rotate: Whether to mix the members after each analysis, by a random rotation that keeps
             their mean and covariance.
         localization: A ``GaspariCohn`` taper, to analyze each variable with the observations near.

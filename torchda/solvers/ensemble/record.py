@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.solvers.ensemble.analysis import ensemble_std
 from torchda.solvers.ensemble.filter_pass import FilterPass, Tables
 from torchda.solvers.ensemble.methods import pass_status
+from torchda.solvers.ensemble.screening import rejected_key
 from torchda.solvers.status import Status
 
 #: About how many numbers are buffered before their statistics are taken in one call.
@@ -48,7 +49,7 @@ def record(
     """Assimilate until ``stop`` times are done. Each table ends there, ``(rows, times, ...)``."""
     moments: dict[str, Moments] = defaultdict(Moments)
     columns: dict[str, list[Tensor]] = defaultdict(list)
-    counts = filter_pass.counts[:, filter_pass.done : stop]
+    counts = filter_pass.used[:, filter_pass.done : stop]  # a view, which each analysis updates
     smoothing = filter_pass.settings.lag != 0
     for time in filter_pass.times[filter_pass.done : stop]:
         released = filter_pass.advance(time.step, every_step=False)
@@ -61,6 +62,8 @@ def record(
         moments["mean"].add(posterior[:, :, None])
         columns["chi2"].append(chi2)
         columns["alive"].append(filter_pass.alive)
+        if filter_pass.settings.adaptive:
+            columns["inflation"].append(filter_pass.learned_inflation(filter_pass.done - 1))
         if keep_ensembles:
             columns["ensembles"].append(posterior)
         progress(1)
@@ -76,7 +79,21 @@ def record(
     finite = (tables.pop("alive") & tables["mean"].isfinite().all(2)).cumprod(1).bool()
     filter_pass.alive = finite[:, -1]
     failure = pass_status(filter_pass.dynamics.problem, filter_pass.alive)
-    return tables | {"status": failure[:, None].where(~finite, Status.CONVERGED)}
+    return (
+        tables
+        | {"status": failure[:, None].where(~finite, Status.CONVERGED)}
+        | _rejections(filter_pass)
+    )
+
+
+def _rejections(filter_pass: FilterPass) -> Tables:
+    """Return what the pass has rejected, ``(rows, S, p)`` for each instrument that it has read."""
+    problem, tables = filter_pass.dynamics.problem, {}
+    for (index, row), far in filter_pass.rejected.items():
+        if (key := rejected_key(index)) not in tables:
+            tables[key] = far.new_zeros(problem.count, *problem.instruments[index].values.shape[1:])
+        tables[key][:, row] = far
+    return tables
 
 
 def mask_failures(tables: Tables) -> Tables:

@@ -10,8 +10,9 @@ square root. The small matrices are in float64, since forming Y Yᵀ squares the
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -19,13 +20,17 @@ from torch import Tensor
 
 from torchda.linalg.root import inverse_root
 
+#: The most numbers in the products of pairs of members that a local analysis holds at once.
+MAX_PRODUCTS = 2**22
+
 
 class Patch(NamedTuple):
-    """A run of variables, the observations within reach of any, and the weight of each pair."""
+    """Some places, the observations within reach of any, and the weight of each pair."""
 
-    variables: slice
+    #: A run of variables with a place each, or the variables at each place, ``(places, channels)``.
+    variables: slice | Tensor
     nearby: Tensor  #: ``(q,)``
-    taper: Tensor  #: ``(variables, q)``, in float64
+    taper: Tensor  #: ``(places, q)``, in float64
 
 
 def centered(ensemble: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,7 +39,7 @@ def centered(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     return mean, ensemble - mean
 
 
-def _innovation_and_anomalies(misfit: Tensor) -> tuple[Tensor, Tensor, float]:
+def innovation_and_anomalies(misfit: Tensor) -> tuple[Tensor, Tensor, float]:
     """Return the innovation ``(rows, 1, p)``, Y, and 1 / sqrt(N - 1)."""
     mean, anomalies = centered(misfit.double())
     scale = 1 / math.sqrt(misfit.shape[1] - 1)
@@ -55,7 +60,7 @@ def update(
     Returns each member's new departure from the old mean, and χ² = dᵀ (I + Yᵀ Y)⁻¹ d for the
     innovation d, ``(rows,)``.
     """
-    innovation, y, scale = _innovation_and_anomalies(misfit)
+    innovation, y, scale = innovation_and_anomalies(misfit)
     targets = innovation if noise is None else (noise - misfit).double()
     dtype, p = anomalies.dtype, y.shape[2]
     if y.shape[1] <= p:  # no more members than observations
@@ -77,37 +82,46 @@ def update(
 
 
 def local_update(
-    anomalies: Tensor, misfit: Tensor, noise: Tensor | None, patches: Sequence[Patch], lanes: bool
+    anomalies: Tensor, misfit: Tensor, noise: Tensor | None, patches: Iterable[Patch], lanes: bool
 ) -> tuple[Tensor, Tensor]:
     """Analyze each variable of ``(rows, N, L, m)`` on its own, with R⁻¹ tapered (Hunt et al.).
 
     Returns what ``update`` does. Its χ² leaves out the correlations between observations, which a
-    small ensemble cannot tell.
+    small ensemble cannot tell. A variable that is in no patch stays as it is.
     """
-    innovation, y, scale = _innovation_and_anomalies(misfit)
+    innovation, y, scale = innovation_and_anomalies(misfit)
     chi2 = (innovation[:, 0].square() / (1 + y.square().sum(1))).sum(1)
     targets = innovation if noise is None else -misfit.double()
-    parts = []
+    every = torch.arange(anomalies.shape[3], device=anomalies.device)
+    columns, parts = [every[:0]], [anomalies[..., :0]]
     for variables, nearby, taper in patches:
         near = y.mT[:, nearby]
-
-        def tapered(weights: Tensor, left: Tensor, near: Tensor = near) -> Tensor:
-            """Return leftᵀ diag(weights) near, for each variable of the patch."""
-            outer = left[..., None] * near[:, :, None]
-            return (weights @ outer.flatten(2)).unflatten(2, (-1, y.shape[1]))
-
-        root = inverse_root(tapered(taper, near), lanes)
-        projected = tapered(taper, targets.mT[:, nearby])
+        root = inverse_root(_tapered(taper, near, near), lanes)
+        projected = _tapered(taper, targets.mT[:, nearby], near)
         if noise is not None:
             # A taper divides an observation's variance, so its perturbation grows to match.
-            projected = projected + tapered(taper.sqrt(), noise.double().mT[:, nearby])
-        old = anomalies[..., variables].permute(0, 3, 2, 1).double()
+            projected = projected + _tapered(taper.sqrt(), noise.mT[:, nearby].double(), near)
+        index = every[variables].view(len(taper), -1)
+        old = anomalies[..., index].permute(0, 3, 4, 2, 1).flatten(2, 3).double()
         projected, transformed = _small_matmul(projected, root), _small_matmul(old, root)
         new = (transformed if noise is None else old) + scale * _small_matmul(
             transformed, projected.mT
         )
+        new = new.reshape(len(new), index.numel(), anomalies.shape[2], -1)
+        columns.append(index.flatten())
         parts.append(new.permute(0, 3, 2, 1).to(anomalies.dtype))
-    return torch.cat(parts, 3), chi2.to(anomalies.dtype)
+    moved = anomalies.index_copy(3, torch.cat(columns), torch.cat(parts, 3))
+    return moved, chi2.to(anomalies.dtype)
+
+
+def _tapered(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Return leftᵀ diag(w) right for each row w of ``weights``, from two ``(rows, q, ...)``."""
+    length = max(1, MAX_PRODUCTS // (len(left) * left.shape[2] * right.shape[2]))
+    pieces = zip(
+        weights.split(length, 1), left.split(length, 1), right.split(length, 1), strict=True
+    )
+    products = (w @ (a[..., None] * b[:, :, None]).flatten(2) for w, a, b in pieces)
+    return functools.reduce(torch.add, products).unflatten(2, (-1, right.shape[2]))
 
 
 def _small_matmul(rows: Tensor, matrix: Tensor) -> Tensor:
