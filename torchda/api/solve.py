@@ -12,6 +12,7 @@ from torchda.core.progress import Progress
 from torchda.core.tensors import require_generator
 from torchda.engine import Engine
 from torchda.problems.base import Problem
+from torchda.problems.screening import screened
 from torchda.results.solution import Solution
 from torchda.solvers.base import Run, Solver
 from torchda.solvers.default.solver import Default
@@ -33,6 +34,7 @@ def solve(
     history: bool = True,
     progress: bool | None = None,
     differentiable: bool = False,
+    reject: float | None = None,
 ) -> Solution:
     """Solve every member of a problem.
 
@@ -53,6 +55,8 @@ def solve(
         progress: Whether to show a bar. By default one appears after two seconds.
         differentiable: Whether ``x``, ``trajectory``, ``parameters`` and ``cost`` carry gradients
             to weights and data. Only members that converge give any.
+        reject: Leave out each observation that lies more than this many standard deviations,
+            (H B Hᵀ + R)^(1/2), from the background's run. ``solution.rejected`` says which.
 
     Example:
         >>> problem = da.LeastSquares(lambda x: x**2 - 4, [[1.0], [-1.0]])
@@ -63,7 +67,9 @@ def solve(
     solver = checked_solver(problem, solver, generator)
     limits, engine = Limits(max_iterations, max_evaluations, ftol, gtol, xtol), Engine(backend)
     differentiable = bool(differentiable) and torch.is_grad_enabled()
-    left_out = 0
+    left_out, whole, rejected = 0, problem, None
+    if reject is not None:
+        problem, rejected = screened(problem, reject, backend)
     with torch.inference_mode(False), torch.no_grad(), Progress(problem.count, progress) as bar:
         outcome = solver.run(problem, Run(engine, limits, generator, history, bar, differentiable))
         if differentiable and not solver.unrolls:
@@ -71,7 +77,10 @@ def solve(
         engine.freeze()
     given = {name: v for name, v in dataclasses.asdict(limits).items() if v is not None}
     settings = {"problem": type(problem).__name__, "solver": repr(solver), **given}
-    solution = Solution(outcome, problem.batch_shape, engine.backend, settings, problem)
+    settings |= {} if reject is None else {"reject": float(reject)}
+    solution = Solution(
+        outcome, problem.batch_shape, engine.backend, settings, whole, None, rejected
+    )
     warn_of_failures(solution, left_out)
     return solution
 

@@ -328,6 +328,14 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return torch.cat([part.flatten(1) for part in parts], 1)
 
 
+def _spread(interpolation: Linear, values: Tensor) -> Tensor:
+    """Give each cell the mean misfit of the points around it, by their weights."""
+    miss = values - interpolation.value
+    usable = miss.isfinite()
+    weights = interpolation.pull(usable.to(miss.dtype))
+    return interpolation.pull(miss.where(usable, 0)) / weights.where(weights > 0, 1)
+
+
 def inserted(
     instrument: Instrument,
     sensor: Along,
@@ -353,6 +361,8 @@ def inserted(
     if isinstance(operator, Tensor) and operator.ndim == 1:
         x[..., operator] = x[..., operator].where(values.isnan(), values)
         return x
+    if instrument.positions is not None:
+        return x + _spread(sensor.linearize(x, theta), values)[..., : x.shape[2]]
     predicted, jacobian = sensor.jacobian(x, theta)
     miss, jacobian = (values - predicted)[..., None], jacobian[..., : x.shape[2]]
     usable = miss.isfinite() & jacobian.isfinite().all(3, keepdim=True)

@@ -37,9 +37,10 @@ def step_for(problem: Problem) -> Step:
     elif isinstance(problem, Window):
         products = n = window_unknowns(problem)
         outputs = sum(instrument.values[0].numel() for instrument in problem.instruments)
+        points = sum(i.values[0].numel() for i in problem.instruments if i.positions is not None)
         definite = problem.background_cov is not None and problem.estimate.variance.isfinite().all()
         if not isinstance(problem, StrongConstraint):
-            entries = (problem.steps + 1) * n * n
+            entries = ((problem.steps + 1) * n + points) * n
         elif definite and 2 * outputs < n:  # solved in observation space
             products, entries = outputs, (outputs + 8) * n
         else:
