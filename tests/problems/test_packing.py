@@ -6,7 +6,7 @@ import torch
 from scipy.interpolate import RegularGridInterpolator
 
 import torchda as da
-from torchda.jit.llvm import runtime
+from torchda.jit.llvm import Kernel
 
 LINES = np.linspace(3, 0, 4), np.arange(6.0)
 GRID, N, STEPS, Q = da.Grid({"y": LINES[0], "x": LINES[1]}), 24, 3, 0.2
@@ -90,17 +90,20 @@ def test_gradients_reach_the_values():
     assert given.grad[1, 11].item() == pytest.approx(exact(positions, unit, at, std, 0)[0][1, 0, 5])
 
 
-def test_more_times_build_no_more_kernels():
+def test_more_times_build_no_more_kernels(monkeypatch, no_deferred_builds):
+    built, build = [], Kernel.__init__
+    monkeypatch.setattr(Kernel, "__init__", lambda *a, **k: built.append(build(*a, **k)))
+
     def builds(steps):
         positions = np.random.default_rng(0).uniform(0, [3, 5], (16 * steps, 2))
         seen = da.Observations.at(GRID, positions, positions[:, 0], np.arange(16 * steps) // 16, 1)
-        before = len(runtime.builds)
+        before = len(built)
         problem = da.StrongConstraint(lambda x: 0.99 * x, seen, 0.0, 1.0)
         assert da.solve(problem, CG, backend="native").converged
-        return len(runtime.builds) - before
+        return len(built) - before
 
     one = builds(2)
-    assert builds(1000) <= one
+    assert one > 0 and builds(1000) <= one
 
 
 @pytest.mark.parametrize("seed", range(5))
