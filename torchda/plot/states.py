@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.core.extras import require
 from torchda.core.tensors import as_real
 from torchda.plot.canvas import array, axes, checked, literal
+from torchda.plot.fields import map as draw_map
 from torchda.problems.analysis import Unavailable
 from torchda.results.measured import Measured, measured
 from torchda.results.solution import Solution
@@ -99,7 +100,8 @@ def analysis(
     """Draw the trajectory, a band of two standard deviations, and the observations.
 
     An observation shows if it measures a single variable, through any invertible function. If
-    errors differ from row to row, it has a bar of two standard deviations.
+    errors differ from row to row, it has a bar of two standard deviations. A solution on a grid is
+    drawn as a ``map`` of its last step, unless ``variables`` or ``names`` is given.
 
     Args:
         solution: A solution with a trajectory.
@@ -110,7 +112,9 @@ def analysis(
         names: A name for each variable of the state.
         band: ``False`` saves computing ``trajectory_std``.
     """
-    states = array(checked(solution).trajectory, 2)
+    if checked(solution).labels.grid is not None and variables is None and names is None:
+        return draw_map(solution, ax, member=member or 0, truth=truth)
+    states = array(solution.trajectory, 2)
     count, length, n = states.shape
     first = _index(member or 0, count, "member")
     if names is not None and len(names) != n:

@@ -94,6 +94,16 @@ class StrongAnalysis(Analysis):
             sampled_std(self.objective, self.z, samples, generator, self.control.push)
         )
 
+    def sampled_state_std(self, step: int, samples: int, generator: torch.Generator) -> Tensor:
+        """Estimate one step of ``trajectory_std`` from draws, which the tangent model carries."""
+        flow = self._state([step])
+
+        def carried(draws: Tensor, members: Tensor) -> Tensor:
+            linear = flow.linearize(self._x0[members], self._theta[members], members)
+            return linear.push(self.control.push(draws, members))
+
+        return sampled_std(self.objective, self.z, samples, generator, carried)
+
     def trajectory_std(self) -> Tensor:
         steps, n = range(self.window.steps + 1), self.x.shape[1]
         std = self.objective.posterior(
