@@ -42,7 +42,8 @@ def run(options: argparse.Namespace) -> None:
     file = RunFile(options.run, SECTIONS)
     with _locating_user_errors(file, options.traceback):
         job = Job(file, options.data, options.output)
-        picture = Picture(job.plot, "plot", (8, 4.5)) if job.plot else None
+        size, panels = ((8, 4.5), (1, 1)) if job.grid is None else ((10, 7.5), (2, 2))
+        picture = Picture(job.plot, "plot", size, panels) if job.plot else None
         job.result.parent.mkdir(parents=True, exist_ok=True)
         writable(job.result)
         print(_inputs(job), flush=True)
@@ -87,6 +88,10 @@ def _inputs(job: Job) -> str:
     lines = []
     for file, found in zip(job.files, job.observations, strict=True):
         names = abridged(found.names, 6)
+        if found.grid is not None:
+            steps = len(set(found.steps))
+            lines.append(f"Read {file}: {names} at {len(found.steps):,} points, in {steps:,} steps")
+            continue
         # Rows that pad a member with fewer times are not missing.
         rows = torch.from_numpy(found.times == found.times)
         count, missing = found.values.shape[-2], int((found.values.isnan() & rows[..., None]).sum())
@@ -131,12 +136,21 @@ def _results(solution: da.Solution) -> str:
     table: list[tuple[str, ...]] = [
         ("", "estimate", "std", "") if count == 1 else ("", "median", "median std", "range")
     ]
-    table += parameters[:LINES] + rows(labels, solution.x, solution.std if has_std else None)
+    table += parameters[:LINES]
+    if solution.labels.grid is None:  # the first cells of a map would tell nothing
+        table += rows(labels, solution.x, solution.std if has_std else None)
     width = max(len(row[0]) for row in table)
     lines = [""] + [
         f"{label:{width}}  {value:>12}  {std:>12}  {span}".rstrip()
         for label, value, std, span in table
     ]
+    if solution.labels.grid is not None:
+        lines = [
+            *(lines if parameters else []),
+            "",
+            f"The result has the fields on {solution.labels.grid}",
+        ]
+        n = 0
     if more := size + n + 1 - len(table):
         lines.append(f"and {more:,} more in the result")
     ends = ", ".join(f"{number:,} {end.name.lower()}" for end, number in solution.counts.items())
@@ -161,6 +175,9 @@ def _draw(solution: da.Solution, stored: da.Solution, picture: Picture) -> bool:
     if not hasattr(stored, "trajectory"):
         warnings.warn("there is no plot, as the trajectory was left out", stacklevel=1)
         return False
-    da.plot.analysis(solution, picture.axes, band=hasattr(stored, "trajectory_std"))
+    if stored.labels.grid is None:
+        da.plot.analysis(solution, picture.axes, band=hasattr(stored, "trajectory_std"))
+    else:
+        da.plot.maps(stored, picture.axes)
     picture.save()
     return True

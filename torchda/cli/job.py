@@ -3,42 +3,42 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import math
 import os
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 import torchda as da
-from torchda.cli import driving
+from torchda.cli import driving, gridded
 from torchda.cli.run_file import RunFile, arguments_of, built_in, plain
+from torchda.cli.transforms import apply_transform
 from torchda.core.tensors import as_count, as_real
 from torchda.files.alignment import last_step
 from torchda.files.inputs import LabeledInputs
 from torchda.files.reading import LabeledObservations
 from torchda.files.table import suggestion
-from torchda.observations import operator_function
 from torchda.problems.window import Window
 from torchda.results.stored import as_fields
 from torchda.solvers.base import Solver
 from torchda.solvers.searches import Search
 from torchda.solvers.steps.base import Step
 
-TRANSFORMS = {"log": torch.log, "sqrt": torch.sqrt}
 _STOPPING = arguments_of(da.solve, "problem", "solver", "generator", "differentiable")
 _PROBLEM = dict.fromkeys(
-    arguments_of(da.WeakConstraint, "model", "observations")
-    + arguments_of(da.StrongConstraint, "model", "observations")
+    arguments_of(da.WeakConstraint, "model", "observations", "grid")
+    + arguments_of(da.StrongConstraint, "model", "observations", "grid")
 )
 #: The keys of each section. Most are read off the library's signatures, so they stay in step.
 SECTIONS = {
-    "observations": ["file", *arguments_of(da.read_observations, "path"), "transform"],
+    "observations": ["file", *arguments_of(da.read_observations, "path", "grid"), "transform"],
+    "grid": gridded.GRID_KEYS,
     "inputs": driving.INPUT_KEYS,
     "members": driving.MEMBER_KEYS,
     "model": ["name"],
@@ -52,8 +52,9 @@ _TYPES: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("include", "omit"), (str | list, "a list of names")),
     **dict.fromkeys(("history", "progress", "insert_observations"), (bool, "true or false")),
     **dict.fromkeys(("encoding", "separator", "date_format"), (str, "text")),
+    "background": (int | float | list | dict, "a number or a list of numbers, or a field's file"),
     **dict.fromkeys(
-        ("background", "background_std", "model_error_std"),
+        ("background_std", "model_error_std"),
         (int | float | list, "a number or a list of numbers"),
     ),
     "estimate": (str | list | dict, "a list of names, or a table of prior variances"),
@@ -61,21 +62,6 @@ _TYPES: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("parameter_guess", "parameters"), (dict, "a table of names and values")),
     "seed": (int, "a whole number"),
 }
-
-
-@dataclass(frozen=True)
-class Transformed:
-    """An operator followed by a function, for errors that are Gaussian after that function."""
-
-    function: Callable[[Tensor], Tensor]
-    #: ``None``, indices or a matrix. ``Labels`` looks through to it.
-    linear_part: Tensor | None
-
-    def __call__(self, x: Tensor) -> Tensor:
-        operator = self.linear_part
-        if operator is not None and operator.is_floating_point():
-            operator = operator.to(x)
-        return self.function(operator_function(operator)(x.flatten(1)))
 
 
 class Job:
@@ -98,6 +84,9 @@ class Job:
         listed = listed if isinstance(listed, list) and listed else [listed]
         instruments = [self._section(table, "observations", "file") for table in listed]
         window = self._section(tables.get("problem", {}), "problem")
+        #: The files of the grid, of fields, of inputs and of members' parameters.
+        self.other_files: list[Path] = []
+        self.grid = self._grid(tables["grid"]) if "grid" in tables else None
         self.files = [self._located(table) for table in instruments]
         results = self._section(tables.get("output", {}), "output")
         transforms = [table.pop("transform", None) for table in instruments]
@@ -105,8 +94,6 @@ class Job:
         self.model = run.make(tables["model"], "[model]", models)
         self.solver, self.settings = self._solver(tables.get("solver", {}))
         self.observations = list(map(self._read, self.files, instruments))
-        #: The files of inputs and of members' parameters, and what was read from the former.
-        self.other_files: list[Path] = []
         self.inputs: list[tuple[Path, LabeledInputs]] = []
         if "inputs" in tables:
             self._add_inputs(window, tables["inputs"], instruments[0])
@@ -115,7 +102,8 @@ class Job:
         self.problem = self._problem(dict(window))
         for found, transform in zip(self.observations, transforms, strict=True):
             if transform is not None:
-                self._transform(found, str(transform).lower())
+                with self._within("observations"):
+                    apply_transform(found, str(transform).lower())
         if any(transforms):
             self.problem = self._problem(window)
         self._place_results(results, output)
@@ -141,12 +129,32 @@ class Job:
         for place in places:
             if place.exists():
                 return place
+            if section == "observations" and (matches := glob.glob(str(place), recursive=True)):
+                self.other_files += map(Path, matches)
+                return place
         near = [other.name for place in places for other in place.parent.glob("*")]
         raise self._error(
             section,
             f"file was not found at {' or '.join(map(str, places))}.{suggestion(file.name, near)} "
             "To look in another folder, pass --data or set TORCHDA_DATA",
         )
+
+    def _field(self, table: dict[str, Any], section: str) -> Any:
+        """Return the variables that ``file`` and ``variable`` name."""
+        self.other_files.append(file := self._located(table, section))
+        with self._within(section):
+            return gridded.read_field(file, table.get("variable"))
+
+    def _grid(self, given: Any) -> da.Grid:
+        table = self._section(given, "grid")
+        if "file" not in table:
+            with self._within("grid"):
+                return gridded.listed_grid(table)
+        if others := table.keys() & {"coords", "channels"}:
+            raise self._error("grid", f"has both file and {min(others)}: keep one")
+        field = self._field(table, "grid")
+        with self._within("grid"):
+            return da.Grid.from_xarray(field, table.get("periodic"))
 
     def _place_results(self, table: dict[str, Any], output: Path | None) -> None:
         """Set ``result``, ``plot`` and ``fields``. No output may overwrite an input."""
@@ -201,6 +209,9 @@ class Job:
                 kind = "a positive number or 0" if prefix else "a positive number"
                 raise self._error(section, f"{std} must be {kind}, or a list of them")
             table[cov] = deviation.square()
+        elif prefix and self.grid is not None and gridded.is_correlated(table.get(cov)):
+            with self._within(section, f"{cov}: "):
+                table[cov] = gridded.covariance(self.grid, table[cov])
         elif cov in table:
             table[cov] = self.run.value(table[cov], f"{cov} in [{section}]")
 
@@ -212,6 +223,10 @@ class Job:
             table["operator"] = self.run.make(table["operator"], "operator in [observations]", {})
         if "loss" in table:
             table["loss"] = self.run.value(table["loss"], "loss in [observations]")
+        if "position" in table:
+            if self.grid is None:
+                raise self._error("observations", "has position, which needs a section [grid]")
+            table["grid"] = self.grid
         with self._within("observations"):
             found = da.read_observations(file, **table)
         if found.values.isnan().all():
@@ -233,7 +248,9 @@ class Job:
         table = self._section(given, section)
         file = self._located(table, section) if "file" in table else self.files[0]
         self.other_files.append(file)
-        if file.samefile(self.files[0]):
+        if not file.exists():
+            raise self._error(section, "needs file, since that of the observations is a pattern")
+        if self.files[0].exists() and file.samefile(self.files[0]):
             if section == "inputs" and "columns" not in table:
                 raise self._error(section, f"needs columns, to tell the inputs in {file}")
             table = driving.inherited(observed, SECTIONS[section]) | table
@@ -278,34 +295,13 @@ class Job:
         except (TypeError, ValueError) as error:
             raise self._error(section, f"{key}{error}") from None
 
-    def _transform(self, found: LabeledObservations, name: str) -> None:
-        """Apply a function to the observed values and to the operator, in place."""
-        if name not in TRANSFORMS:
-            raise self._error("observations", f"transform must be one of {list(TRANSFORMS)}")
-        if found.period is not None:
-            raise self._error("observations", "has both transform and period: keep one")
-        operator = found.operator
-        if not (operator is None or isinstance(operator, Tensor)):
-            raise self._error("observations", "transform needs an operator of indices or a matrix")
-        values = TRANSFORMS[name](found.values)
-        if (lost := ~values.isfinite() & found.values.isfinite()).any():
-            *row, column = index = lost.nonzero()[0].tolist()
-            time = found.times[tuple(row[-found.times.ndim :])]
-            raise self._error(
-                "observations",
-                f"{found.names[column]!r} is {found.values[tuple(index)]:g} at the time "
-                f"{time}, which has no {name}. List it in missing, or drop transform",
-            )
-        found.values, found.operator = values, Transformed(TRANSFORMS[name], operator)
-
     def _problem(self, table: dict[str, Any]) -> Window:
         """Return a weak constraint if the table states a model error, else a strong one."""
         self._resolve_cov(table, "problem", "background_")
         self._resolve_cov(table, "problem", "model_error_")
         if "background" not in table:
             raise self._error("problem", "lacks 'background', a guess of the first state")
-        if isinstance(table["background"], int | float):
-            table["background"] = [table["background"]] * getattr(self.model, "n", 1)
+        table["background"] = self._background(table["background"])
         for key in ("estimate", "parameter_guess", "parameter_bounds"):
             if isinstance(table.get(key), dict):
                 table[key] = _dotted(table[key])
@@ -313,9 +309,22 @@ class Job:
         if others := [key for key in table if key not in arguments_of(kind)]:
             raise self._error("problem", f"{others[0]} does not apply to a {kind.__name__}")
         try:
-            return kind(self.model, self.observations, **table)
+            return kind(self.model, self.observations, grid=self.grid, **table)
         except (TypeError, ValueError) as error:
             raise self._error("problem", error) from error
+
+    def _background(self, given: Any) -> Any:
+        """Return a state for one number, or for a table that names a field's file."""
+        if isinstance(given, int | float):
+            return [given] * (self.grid.size if self.grid else getattr(self.model, "n", 1))
+        if not isinstance(given, dict):
+            return given
+        if self.grid is None:
+            raise self._error("problem", "background is a table, which needs a section [grid]")
+        table = self.run.checked(given, "background in [problem]", gridded.FIELD_KEYS, ["file"])
+        field = self._field(table, "problem")
+        with self._within("problem"):
+            return self.grid.flatten(field, "background")
 
 
 def _names_columns(std: Any) -> bool:

@@ -11,9 +11,11 @@ from torchda.results.disk import atomic, writable
 class Picture:
     """A figure and its path. It is made before the solve, so that a bad path fails early."""
 
-    def __init__(self, path: Path, option: str, size: tuple[float, float]) -> None:
+    def __init__(
+        self, path: Path, option: str, size: tuple[float, float], panels: tuple[int, int] = (1, 1)
+    ) -> None:
         figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
-        self.path, self.axes = path, figure.subplots()
+        self.path, self._figure, self.axes = path, figure, figure.subplots(*panels)
         self._format = path.suffix[1:].lower()
         kinds = figure.canvas.get_supported_filetypes()
         if self._format not in kinds:
@@ -24,4 +26,4 @@ class Picture:
     def save(self) -> None:
         """Write the figure, atomically."""
         with atomic(self.path) as scratch:
-            self.axes.figure.savefig(scratch, format=self._format, dpi=120)
+            self._figure.savefig(scratch, format=self._format, dpi=120)
