@@ -144,8 +144,8 @@ def test_a_flipped_bit_is_noticed(solution, path):
 
 def test_newer_and_foreign_files_are_named_so(path):
     with netCDF4.Dataset(path, "a") as dataset:
-        dataset.format_version = 2
-    with pytest.raises(ValueError, match="version 2, which is newer"):
+        dataset.format_version = 3
+    with pytest.raises(ValueError, match="version 3, which is newer"):
         da.load(path)
     xr.Dataset({"x": ("n", [1.0])}).to_netcdf(path)
     with pytest.raises(ValueError, match="not a saved torchda solution"):

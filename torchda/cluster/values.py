@@ -11,6 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from torchda.grids.grid import Grid
+from torchda.grids.interpolation import Interpolation
+
 
 def _is(value: Any, module: str, *classes: str) -> bool:
     """Whether a value is of a library's own class, and of no subclass that a user wrote."""
@@ -25,6 +28,11 @@ def canonical_parts(value: Any) -> list[Any]:
     kind = type(value)
     if isinstance(value, PurePath):
         return ["path", str(value)]
+    if kind is Grid:  # its attributes, such as a file's history, bear on no result
+        axes = [(name, points.astype(np.float64)) for name, points in value.coords.items()]
+        return ["grid", axes, sorted(value.periodic.items()), value.mask, value.channels]
+    if kind is Interpolation:  # its width changes only the rounding
+        return ["interpolation", value.grid]
     if kind is functools.partial:
         return ["partial", value.func, value.args, sorted(value.keywords.items()), vars(value)]
     if kind is decimal.Decimal and value.is_finite():

@@ -90,8 +90,8 @@ class Encoder:
             return self._numpy(value, path)
         if kind is range:
             return {"range": [value.start, value.stop, value.step]}
-        if kind is torch.dtype:
-            return {"dtype": str(value)}
+        if kind in (torch.dtype, torch.device):
+            return {kind.__name__: str(value)}
         if isinstance(value, type) and is_listed(value):
             return {"class": value.__name__}
         if is_listed(kind) or kind is Grid:
@@ -177,6 +177,7 @@ class Decoder:
             "dict": lambda pairs: {self.decode(k): self.decode(v) for k, v in pairs},
             "range": lambda ends: range(*ends),
             "dtype": DTYPES.__getitem__,
+            "device": lambda name: torch.device("cpu" if on_cpu else name),
             "array": self._array,
             "scalar": lambda node: self._array(node)[()],
             "items": self._array_of_items,

@@ -6,10 +6,13 @@ from typing import Any
 
 from torchda.core.clock import Clock
 from torchda.covariance import DenseCovariance, DiagonalCovariance, FFTCovariance, LowRankCovariance
+from torchda.covariance.fields import FieldCovariance
 from torchda.covariance.per_step import PerStep
 from torchda.cycling import dataset, encoding
 from torchda.cycling.cycled import Cycled
 from torchda.files.reading import LabeledObservations
+from torchda.grids.covariance import GridCovariance
+from torchda.grids.grid_root import GridRoot
 from torchda.grids.interpolation import Interpolation
 from torchda.losses import Cauchy, Huber
 from torchda.observations import Observations
@@ -35,6 +38,7 @@ STORED_CLASSES: tuple[type, ...] = (
     *(StrongConstraint, WeakConstraint),
     *(Observations, LabeledObservations, Interpolation, Clock, Huber, Cauchy),
     *(DiagonalCovariance, DenseCovariance, FFTCovariance, LowRankCovariance, PerStep),
+    *(GridCovariance, FieldCovariance, GridRoot),
     *(EnKF, LETKF, EnKS, IEnKS, GaspariCohn),
     *(Default, GaussNewton, LevenbergMarquardt, ProbabilisticLM, LMEnKS, Shooting),
     *(FullStep, Armijo, Regularization, SmoothDamping, Direct, Alternating, ConjugateGradient),

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchda.core.tensors import as_real
 from torchda.covariance.fields import FieldCovariance, Root
 from torchda.covariance.structured import as_kernel
-from torchda.grids.roots import correlation_root
+from torchda.grids.grid_root import GridRoot
 
 #: The roots in use, so that B, Q and the steps of a ``PerStep`` build and hold each once.
 _ROOTS: WeakValueDictionary[tuple[Any, ...], Root] = WeakValueDictionary()
@@ -78,10 +78,10 @@ def _root(
     nugget: float | None,
 ) -> Root:
     if lengths.requires_grad or torch.is_inference_mode_enabled():
-        return correlation_root(active, kernel, lengths, periodic, nugget)
+        return GridRoot.of(active, kernel, lengths, periodic, nugget)
     key = (active.shape, active.tobytes(), kernel, tuple(lengths.tolist()), periodic, nugget)
     if (root := _ROOTS.get(key)) is None:
-        root = _ROOTS[key] = correlation_root(active, kernel, lengths, periodic, nugget)
+        root = _ROOTS[key] = GridRoot.of(active, kernel, lengths, periodic, nugget)
     return root
 
 
