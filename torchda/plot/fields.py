@@ -92,7 +92,7 @@ class _Painter:
         mesh = ax.pcolormesh(*lines, panel.values.T, shading="nearest", rasterized=True, **colors)
         ax.figure.colorbar(mesh, ax=ax, label=self._field_label())
         ax.set_ylabel(self._axis_label(section.axes[1]))
-        ax.set_autoscale_on(False)
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # markers must add no margin
         if panel.title == "analysis" and self.truth is not None and not beside:
             ax.contour(*lines, self.truth.T, colors="black", linestyles="--", linewidths=0.8)
         if self.seen is not None:
@@ -106,7 +106,7 @@ class _Painter:
         size = float(np.clip(4000 / max(used.sum(), 1), 1, 24))
         style: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > MAX_OTHERS, "zorder": 3}
         if is_map and 0 < (others := ~now & ~seen.rejected).sum() <= MAX_OTHERS:
-            ax.scatter(x[others], y[others], 1, "0.45", label="at other steps", **style)
+            ax.scatter(x[others], y[others], 2, "0.35", label="at other steps", **style)
         if used.any() and mesh is None:
             ax.scatter(x[used], y[used], size / 3, "black", label="observed", **style)
         elif used.any():
@@ -149,9 +149,10 @@ def _checked_quantity(quantity: str, name: str) -> str:
     return quantity
 
 
-def _legend(ax: Axes) -> None:
+def _legend(ax: Axes, section: Section) -> None:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper right", fontsize="small", framealpha=0.7, handletextpad=0.2)
+        place: Any = "upper right" if len(section.axes) == 2 else "best"
+        ax.legend(loc=place, fontsize="small", framealpha=0.7, handletextpad=0.2)
 
 
 def map(
@@ -181,7 +182,7 @@ def map(
     ax = canvas.axes(ax)
     painter.draw(ax, panel)
     ax.set_title(f"{panel.title}, {painter.when()}")
-    _legend(ax)
+    _legend(ax, painter.section)
     return ax
 
 
@@ -246,9 +247,13 @@ def maps(
         else:
             ax.text(0.5, 0.5, textwrap.fill(str(panel), 40), ha="center", va="center")
             ax.set(title=quantity, xticks=[], yticks=[])
-    _legend(found[[panel is drawn[0] for panel in panels].index(True)])
+    first = found[[panel is drawn[0] for panel in panels].index(True)]
     if is_own:
-        found[0].figure.suptitle(painter.when())
+        first.figure.suptitle(painter.when())
+        if (entries := first.get_legend_handles_labels())[0]:
+            first.figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
+    else:
+        _legend(first, painter.section)
     return found
 
 
