@@ -19,6 +19,7 @@ from torchda.covariance import (
 from torchda.covariance.per_step import PerStep
 from torchda.cycling.cycle import cycle
 from torchda.cycling.cycled import Cycled
+from torchda.cycling.envar import EnVar
 from torchda.files.inputs import read_inputs
 from torchda.files.loading import load
 from torchda.files.reading import read_observations
@@ -65,6 +66,7 @@ __all__ = [
     "Direction",
     "EnKF",
     "EnKS",
+    "EnVar",
     "FFTCovariance",
     "FinalState",
     "FullStep",

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchda.core.draws import forked
 from torchda.core.tensors import as_count, as_real, per_member
+from torchda.cycling.carried import rank_for
 from torchda.cycling.cycled import Cycled
+from torchda.cycling.envar import EnVar
+from torchda.cycling.objective import require_general
 from torchda.cycling.plan import Plan
 from torchda.cycling.windows import Windows
 from torchda.models.integrator import flat_state
@@ -30,6 +35,8 @@ def cycle(
     *,
     window: int | None = None,
     shift: int | None = None,
+    carry_covariance: bool = False,
+    rank: int | None = None,
     ensemble: Any = None,
     keep_ensembles: bool = False,
     reject: float | None = None,
@@ -61,11 +68,16 @@ def cycle(
     Args:
         problem: A ``StrongConstraint`` or ``WeakConstraint`` that holds the whole record.
         method: ``EnKF``, ``LETKF``, ``EnKS`` or ``IEnKS``; or any variational solver, for which
-            ``background_cov`` serves in every window. By default
-            ``EnKF(inflation="adaptive")``, or with ``window`` the default of ``solve``.
+            ``background_cov`` serves in every window; or ``EnVar``, which adds an ensemble's
+            covariance to that. By default ``EnKF(inflation="adaptive")``, or with ``window`` or
+            ``carry_covariance`` the default of ``solve``.
         window: For a variational solver, the length of a window in observation times; by default 1.
         shift: How many times a window moves on; by default its length. It assimilates only those
             newest times, so that no observation is used twice.
+        carry_covariance: For a variational solver, make each window's posterior of the state and
+            the parameters the next one's prior. For a linear model that is the Kalman filter.
+        rank: Carry the covariance as an update of ``background_cov`` in this rank, with no matrix.
+            By default it is 32 for a state of over 500 variables. From n on, it is carried whole.
         ensemble: The first ensemble, ``(..., N, n)`` with any estimated parameters after the state,
             in place of draws from the priors.
         keep_ensembles: Keep the ensemble of every analysis, not only its mean and spread.
@@ -82,7 +94,7 @@ def cycle(
     """
     record = as_window(problem, "cycle")
     if method is None:
-        method = EnKF(inflation="adaptive") if window is None else Default()
+        method = Default() if window is not None or carry_covariance else EnKF(inflation="adaptive")
     if not isinstance(method, Solver):
         raise TypeError(f"method must be a filter or a solver, such as EnKF(), not {method!r}")
     if problem.bounds is not None and not method.takes_bounds:
@@ -95,26 +107,59 @@ def cycle(
         given = {"window": window, "shift": shift, **vars(limits)}
         _refuse(given, f"is for variational solvers, and method is {name}")
         scheme = method
-        if ensemble is None:
-            require_priors(record, name)
-        else:
-            states = _first_ensemble(ensemble, record, method.settings().members)
-            carry = carry._replace(held=states[:, :, None])
     else:
-        flags = {"keep_ensembles": keep_ensembles or None, "differentiable": differentiable or None}
         _refuse(
-            {"ensemble": ensemble, "reject": reject, **flags},
+            {"differentiable": differentiable or None},
             f"is for ensemble filters, and method is {name}",
         )
-        length = as_count(1 if window is None else window, "window", minimum=1)
-        moved = length if shift is None else as_count(shift, "shift", minimum=1)
-        if moved > length:
-            raise ValueError(f"shift is {moved}, but must not exceed window, which is {length}")
-        scheme = Windows(method, length, moved)
-    plan = Plan(
-        scheme, limits, backend, keep_ensembles, differentiable, progress, reject=_threshold(reject)
+        scheme = _windows(method, window, shift)
+    if not isinstance(method, EnsembleMethod | EnVar):
+        given = {"ensemble": ensemble, "keep_ensembles": keep_ensembles or None}
+        _refuse(given, f"is for ensemble filters, and method is {name}")
+    elif ensemble is None:
+        require_priors(record, name)
+    else:
+        if isinstance(method, EnVar) and method.ensemble_weight < 1:
+            require_priors(record, name)
+        carry = carry._replace(held=_first_ensemble(ensemble, record, method.members)[:, :, None])
+    rank = _carried_rank(record, method, carry_covariance, rank)
+    plan = Plan(scheme, limits, backend, keep_ensembles, differentiable, progress)
+    plan = replace(
+        plan, reject=_threshold(reject), carry_covariance=bool(carry_covariance), rank=rank
     )
     return Cycled(plan, plan.run(record, carry), record)
+
+
+def _windows(method: Solver, window: int | None, shift: int | None) -> Windows:
+    length = as_count(1 if window is None else window, "window", minimum=1)
+    moved = length if shift is None else as_count(shift, "shift", minimum=1)
+    if moved > length:
+        raise ValueError(f"shift is {moved}, but must not exceed window, which is {length}")
+    if moved < length and isinstance(method, EnVar):
+        raise ValueError(
+            f"shift is {moved}, but the windows of EnVar do not overlap: leave shift out, or pass "
+            f"window={moved}"
+        )
+    return Windows(method, length, moved)
+
+
+def _carried_rank(problem: Window, method: Solver, carries: bool, rank: int | None) -> int | None:
+    """Check ``carry_covariance`` and ``rank``, and return the rank that is used, if any."""
+    if not isinstance(carries, bool | np.bool_):
+        raise TypeError(
+            f"carry_covariance must be True or False, but it is {carries!r}. For a low rank, pass "
+            "carry_covariance=True, rank=..."
+        )
+    if not carries:
+        _refuse({"rank": rank}, "is that of a carried covariance: pass carry_covariance=True too")
+        return None
+    if isinstance(method, EnsembleMethod | EnVar):
+        raise ValueError(
+            f"carry_covariance is for variational solvers, and method is {type(method).__name__}, "
+            "whose ensemble carries the covariance: leave it out"
+        )
+    require_general(method, "carry_covariance=True")
+    return rank_for(problem, None if rank is None else as_count(rank, "rank", minimum=1))
 
 
 def _first_ensemble(ensemble: Any, problem: Window, size: int) -> Tensor:

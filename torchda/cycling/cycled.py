@@ -104,7 +104,12 @@ class Cycled:
         if name.startswith("smoothed") and "smoothed" not in self._results.tables:
             name = name.replace("smoothed", "mean")
         if name not in self._results.tables:
-            raise Unavailable("a variational solver keeps no ensemble, and so no spread")
+            if self._plan.carry_covariance:
+                raise Unavailable("a covariance that is carried in low rank gives no prior_std")
+            raise Unavailable(
+                "a variational solver keeps no ensemble, and so no spread: pass "
+                "carry_covariance=True to cycle"
+            )
         return self._shaped(self._results.tables[name])
 
     def _state(self, name: str) -> Tensor:
@@ -314,8 +319,8 @@ class Cycled:
 
         ``inputs`` is as for ``forecast``.
         """
-        scheme, later = self._plan.scheme, self._forecast_steps(steps)
-        if isinstance(scheme, Windows):
+        scheme, later = self._plan.filter, self._forecast_steps(steps)
+        if scheme is None:
             raise Unavailable("a variational solver keeps no ensemble: use forecast")
         problem = with_future_inputs(self.problem, later, inputs)
         with self._plan.grad_mode():
@@ -366,7 +371,7 @@ class Cycled:
         problem, sources, first = extended(
             self.problem, observations, inputs, earlier.sources, earlier.tables["mean"]
         )
-        if (added := sources[len(earlier.sources) :]) and not isinstance(plan.scheme, Windows):
+        if added := sources[len(earlier.sources) :]:
             plan = replace(plan, scheme=with_positions(plan.scheme, self.problem, added))
         results = plan.run(problem, earlier.carry_before(first), earlier)
         return Cycled(plan, results._replace(sources=sources), problem)

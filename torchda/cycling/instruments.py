@@ -9,18 +9,21 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchda.core.tensors import fixed_noise
+from torchda.cycling.envar import EnVar
+from torchda.cycling.windows import Windows
 from torchda.engine import Engine, Workload
 from torchda.losses import Loss
 from torchda.observations import Observations
 from torchda.problems.record import Record
 from torchda.problems.window import Window
 from torchda.solvers.ensemble.dynamics import Dynamics, schedule
-from torchda.solvers.ensemble.methods import EnKF, EnsembleMethod
+from torchda.solvers.ensemble.methods import EnKF
 
 #: For each instrument of the record, the user's number for it.
 Sources = tuple[int, ...]
@@ -80,9 +83,11 @@ def add_instrument(problem: Window, observations: Observations) -> None:
     problem._roles = [*(f"operator{i}" for i in range(count + 1)), *problem._roles[count:]]
 
 
-def with_positions(method: EnsembleMethod, problem: Window, added: Sequence[int]) -> EnsembleMethod:
+def with_positions(method: Any, problem: Window, added: Sequence[int]) -> Any:
     """Return the method for a record whose instruments ``added`` have each got a successor."""
-    if not isinstance(method, EnKF) or (taper := method.localization) is None:
+    if isinstance(method, Windows):
+        return method._replace(solver=with_positions(method.solver, problem, added))
+    if not isinstance(method, EnKF | EnVar) or (taper := method.localization) is None:
         return method
     observed, taper = taper._by_instrument(problem), copy.copy(taper)
     taper.observed = [*observed, *(observed[index] for index in added)]

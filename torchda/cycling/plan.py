@@ -14,13 +14,16 @@ import torch
 from torch import Tensor
 
 from torchda.core.progress import Progress
+from torchda.cycling.carried import Carried
+from torchda.cycling.envar import EnVar, HybridWindows
 from torchda.cycling.extension import may_change_at_end
 from torchda.cycling.rejections import Rejections
+from torchda.cycling.task import Analyzed, Task
 from torchda.cycling.tracking import lost_times, lost_track_warning, remedy
-from torchda.cycling.windows import Windows
+from torchda.cycling.windows import Windows, with_static_prior
 from torchda.engine import Backend, Engine, Workload
 from torchda.problems.window import Window
-from torchda.solvers.base import Run
+from torchda.solvers.base import Run, Solver
 from torchda.solvers.ensemble.dynamics import Dynamics, measured, schedule
 from torchda.solvers.ensemble.filter_pass import Carry, Tables, assimilate
 from torchda.solvers.ensemble.methods import EnsembleMethod
@@ -75,6 +78,15 @@ class Plan:
     differentiable: bool
     progress: bool | None
     reject: float | None = None
+    carry_covariance: bool = False
+    rank: int | None = None
+
+    @property
+    def filter(self) -> EnsembleMethod | None:
+        """The method that cycles the ensemble, if there is one."""
+        if not isinstance(self.scheme, Windows):
+            return self.scheme
+        return self.scheme.solver.filter() if isinstance(self.scheme.solver, EnVar) else None
 
     @contextlib.contextmanager
     def grad_mode(self) -> Iterator[None]:
@@ -86,6 +98,9 @@ class Plan:
     def _dynamics(self, problem: Window, steps: int, times: int) -> Dynamics:
         """Prepare the model for ``steps`` more steps, and ``times`` more observation times."""
         scheme, engine = self.scheme, Engine(self.backend)
+        if isinstance(scheme, Windows) and isinstance(scheme.solver, EnVar):
+            held = 1 + (times if self.keep_ensembles else min(3 * scheme.length, times))
+            return scheme.solver.filter().dynamics(problem, engine, 2 * steps, held, False)
         if isinstance(scheme, Windows):
             calls = max(1, steps * scheme.length // scheme.shift)
             return Dynamics(problem, engine, Workload(problem.count, calls, min(problem.n, 10)))
@@ -93,6 +108,29 @@ class Plan:
         holds_all = lag is None or self.keep_ensembles or torch.is_grad_enabled()
         held = 1 + (times if holds_all else min(lag or 0, times))
         return scheme.dynamics(problem, engine, steps, held, torch.is_grad_enabled())
+
+    def _analysis(self, solver: Solver, dynamics: Dynamics) -> Callable[[Task], Analyzed]:
+        """Return what analyzes one window."""
+        if isinstance(solver, EnVar):
+            return HybridWindows(solver, dynamics, self.keep_ensembles)
+        if self.carry_covariance:
+            return Carried(solver, dynamics, self.rank)
+        return functools.partial(with_static_prior, solver, dynamics)
+
+    def _warn_of_static_priors(self, problem: Window, before: int, times: int) -> None:
+        """Warn once, as a second window pulls the parameters back to their first prior."""
+        scheme = self.scheme
+        if not isinstance(scheme, Windows) or not before <= scheme.shift < times:
+            return
+        variances = problem.estimate.unpack(problem.estimate.variance)
+        names = [repr(name) for name, variance in variances.items() if variance.isfinite().any()]
+        if names and not self.carry_covariance and not isinstance(scheme.solver, EnVar):
+            warnings.warn(
+                f"every window pulls {', '.join(names)} back to the first prior, so the estimate "
+                "does not improve with the record: pass carry_covariance=True to cycle, which "
+                "makes each window's posterior the next one's prior",
+                stacklevel=4,
+            )
 
     def run(self, problem: Window, carry: Carry, earlier: Results | None = None) -> Results:
         """Assimilate the times that ``carry`` has not seen, and append them to ``earlier``."""
@@ -104,11 +142,15 @@ class Plan:
         tables = {name: table for name, table in tables.items() if name not in WHOLE_RUN}
         rejections = Rejections(problem, steps, carry.done)
         settled = len(steps) - may_change_at_end(problem)
+        self._warn_of_static_priors(problem, len(earlier.steps) if earlier else 0, len(steps))
         with self.grad_mode(), Progress(remaining, self.progress, "cycle") as bar:
             dynamics = self._dynamics(problem, steps[-1] - carry.steps[-1], remaining)
             if isinstance(scheme, Windows):
                 run = Run(dynamics.engine, self.limits, history=False)
-                later, carry = scheme.assimilate(dynamics, carry, settled, run, bar)
+                analyze = self._analysis(scheme.solver, dynamics)
+                later, carry = scheme.assimilate(
+                    dynamics, carry, settled, run, bar, analyze, self.reject
+                )
                 tables = _appended(tables, rejections.take(later), len(steps))
             else:
                 tables, carry = self._filter(dynamics, carry, tables, settled, bar, rejections)
@@ -164,7 +206,11 @@ class Plan:
             advice = status.advice if isinstance(self.scheme, Windows) else DIVERGENCE_ADVICE
             lines.append(f"{count} of {len(statuses)} members had {status.name}: {advice}")
         if lost.any():
-            lines.append(lost_track_warning(lost, steps, remedy(self.scheme, self.reject)))
+            lines.append(
+                lost_track_warning(
+                    lost, steps, remedy(self.scheme, self.reject, self.carry_covariance)
+                )
+            )
         if lines:
             warnings.warn("\n  ".join(sorted(lines)), ConvergenceWarning, stacklevel=4)
 

@@ -40,6 +40,8 @@ def encode(plan: Plan, results: Results, problem: Description) -> State:
             "differentiable": plan.differentiable,
             "progress": plan.progress,
             "reject": plan.reject,
+            "carry_covariance": plan.carry_covariance,
+            "rank": plan.rank,
         },
         "steps": results.steps,
         "tables": results.tables,
@@ -62,6 +64,7 @@ def _plain(carry: Carry) -> State:
         "model_errors": dict(carry.errors),
         "times_done": carry.done,
         "inflation": carry.inflation,
+        "covariance": dict(carry.covariance),
     }
 
 
@@ -103,6 +106,7 @@ def _carry(saved: State) -> Carry:
         errors=saved["model_errors"],
         done=saved["times_done"],
         inflation=saved.get("inflation"),
+        covariance=saved.get("covariance", {}),
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.cycling.envar import EnVar
 from torchda.cycling.windows import Windows
 from torchda.solvers.ensemble.methods import EnsembleMethod
 from torchda.solvers.ensemble.screening import REJECTED_CHI2
@@ -77,9 +78,15 @@ def with_lost_track(status: Tensor, lost: Tensor) -> Tensor:
     return status.masked_fill(lost & sound, Status.LOST_TRACK)
 
 
-def remedy(scheme: EnsembleMethod | Windows, reject: float | None) -> str:
+def remedy(
+    scheme: EnsembleMethod | Windows, reject: float | None, carries_covariance: bool = False
+) -> str:
     """Say what may keep this method on track."""
-    if isinstance(scheme, Windows):
+    if isinstance(scheme, Windows) and isinstance(scheme.solver, EnVar):
+        first = "Use a lower ensemble_weight, a larger background_cov, or more inflation"
+    elif carries_covariance:
+        first = "Use a shorter window, or leave out carry_covariance, which is never inflated"
+    elif isinstance(scheme, Windows):
         first = "Use a larger background_cov, a shorter window, or an ensemble filter"
     elif scheme.settings().adaptive:
         first = "Use more members, localization, or IEnKS"

@@ -6,6 +6,7 @@ This module cuts a record into windows, and solves them in turn for a ``Plan``.
 from __future__ import annotations
 
 import copy
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,12 +16,15 @@ from torch import Tensor
 
 from torchda.core.draws import restored
 from torchda.core.tensors import widen
+from torchda.cycling.task import Analyzed, Task
 from torchda.engine.along import with_parameters
+from torchda.engine.function import join
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.ensemble.dynamics import Dynamics, Time, measured, schedule
 from torchda.solvers.ensemble.filter_pass import Carry, Tables
+from torchda.solvers.ensemble.screening import rejected_key
 
 
 class Windows(NamedTuple):
@@ -41,6 +45,8 @@ class Windows(NamedTuple):
         settled: int,
         run: Run,
         progress: Callable[[int], None],
+        analyze: Callable[[Task], Analyzed],
+        reject: float | None = None,
     ) -> tuple[Tables, Carry]:
         """Solve window after window. Each table ends at the last time, ``(members, times, ...)``.
 
@@ -49,42 +55,77 @@ class Windows(NamedTuple):
         """
         problem, times = dynamics.problem, schedule(dynamics.problem)
         generator = restored(carry.random, problem.device)
-        if carry.held is None:
-            x0 = widen(problem.background, problem.count)
-            theta = widen(problem.first_theta(), problem.count)
-            carry = carry._replace(held=with_parameters(x0[:, None], theta)[:, None])
-        columns: list[Tables] = []
-        smoothed: dict[int, Tensor] = {}
+        # By the name of a table, its column at each time. A later window may revise one.
+        columns: dict[str, dict[int, Tensor]] = defaultdict(dict)
+        rejected: Tables = {}
         for done in range(carry.done, len(times), self.shift):
-            assert carry.held is not None
-            # The carry holds the background as an ensemble of one state at one step.
-            start, background = carry.steps[0], carry.held[:, 0, 0]
-            new = times[done : done + self.shift]
-            window = subwindow(problem, start, new, background)
-            settings = replace(run, engine=dynamics.prepared(), generator=generator)
-            outcome = self.solver.run(window, settings)
-
-            covered = range(max(self.first_time(done), 0), done + len(new))
-            states = _analyzed_states(outcome, [0, *(times[k].step - start for k in covered)])
-            smoothed |= zip(covered, states[:, 1:].unbind(1), strict=True)
-            forecast = dynamics.run(background[:, None], start, [time.step for time in new])
-            columns.append(
-                {
-                    "prior": forecast[:, 0],
-                    "mean": states[:, -len(new) :],
-                    "chi2": _chi2(outcome)[:, None].expand(-1, len(new)),
-                    "status": outcome.final.status[:, None].expand(-1, len(new)),
-                }
+            start, new = carry.steps[0], times[done : done + self.shift]
+            stop, kept = done + len(new), done + self.shift <= settled
+            first = self.first_time(stop) if kept else stop - 1
+            following = 0 if first < 0 else times[first].step
+            task = Task(
+                window=subwindow(problem, start, new, _background(problem, carry)),
+                carry=carry,
+                steps=[time.step - start for time in times[max(self.first_time(done), 0) : stop]],
+                new=len(new),
+                following=following - start,
+                run=replace(run, engine=dynamics.prepared(), generator=generator),
+                reject=reject,
             )
-            if done + self.shift <= settled:
-                following = self.first_time(done + len(new))
-                state = states[:, 0] if following < 0 else smoothed[following]
-                step = 0 if following < 0 else times[following].step
-                held = state[:, None, None]
-                carry = Carry(generator.get_state(), held, steps=[step], done=done + len(new))
+            found = analyze(task)
+            for name, table in _tables(found, len(new)).items():
+                columns[name].update(enumerate(table.unbind(1), stop - table.shape[1]))
+            for index, marked in enumerate(found.rejected or ()):
+                if (key := rejected_key(index)) not in rejected:
+                    shape = problem.instruments[index].values.shape[1:]
+                    rejected[key] = marked.new_zeros(problem.count, *shape)
+                if rows := _rows(new, index):
+                    rejected[key][:, rows] = marked
+            if kept:
+                random = generator.get_state()
+                carry = found.carry._replace(random=random, steps=[following], done=stop)
             progress(len(new))
-        tables = {name: torch.cat([part[name] for part in columns], 1) for name in columns[0]}
-        return tables | {"smoothed": torch.stack(list(smoothed.values()), 1)}, carry
+        tables = {name: torch.stack(list(part.values()), 1) for name, part in columns.items()}
+        return tables | rejected, carry
+
+
+def _rows(times: Sequence[Time], index: int) -> list[int]:
+    """Return the rows that an instrument has at these times."""
+    return [row for time in times for source, row in time.readings if source == index]
+
+
+def _background(problem: Window, carry: Carry) -> Tensor:
+    """Return the state and parameters that a window starts from, ``(members, n + k)``."""
+    if carry.held is not None:  # an ensemble at one step, if only of one state
+        return widen(carry.held[:, :, 0].mean(1), problem.count)
+    return join(
+        *(widen(part, problem.count) for part in (problem.background, problem.first_theta()))
+    )
+
+
+def _tables(found: Analyzed, new: int) -> Tables:
+    """Return all of a window's tables. Each ends at its last time."""
+    tables = found.tables | {
+        "chi2": found.chi2[:, None].expand(-1, new),
+        "status": found.status[:, None].expand(-1, new),
+    }
+    for name in tables.keys() & {"smoothed", "smoothed_std"}:
+        tables[name.replace("smoothed", "mean")] = tables[name][:, -new:]
+    return tables
+
+
+def with_static_prior(solver: Solver, dynamics: Dynamics, task: Task) -> Analyzed:
+    """Analyze a window with the problem's own ``background_cov`` and priors of the parameters."""
+    window, start = task.window, task.carry.steps[0]
+    if task.reject is not None:
+        raise ValueError("reject needs an ensemble or carry_covariance=True")
+    outcome = solver.run(window, task.run)
+    states = _analyzed_states(outcome, [task.following, *task.steps])
+    background = join(window.background, window.parameter_guess)[:, None]
+    forecast = dynamics.run(background, start, [start + step for step in task.steps[-task.new :]])
+    tables = {"prior": forecast[:, 0], "smoothed": states[:, 1:]}
+    carry = task.carry._replace(held=states[:, None, :1])
+    return Analyzed(tables, _chi2(outcome), outcome.final.status, carry)
 
 
 def _analyzed_states(outcome: Outcome, steps: list[int]) -> Tensor:
@@ -111,7 +152,7 @@ def subwindow(problem: Window, start: int, times: Sequence[Time], background: Te
     vars(window)["first_guess"] = None
     instruments = []
     for index, instrument in enumerate(measured(problem)):
-        rows = [row for time in times for source, row in time.readings if source == index]
+        rows = _rows(times, index)
         part = instrument.take_rows(rows or [0])
         if rows:
             instruments.append(replace(part, steps=[step - start for step in part.steps]))

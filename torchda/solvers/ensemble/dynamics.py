@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import widen
+from torchda.core.timeline import Timeline
 from torchda.covariance.per_step import StepCovariance
 from torchda.engine import Engine, Flow, Output, Point, RowFunction, Workload
 from torchda.engine.along import Along
@@ -171,15 +172,17 @@ class Dynamics:
         function = along.function
         return function.binding(point) if self.differentiable else function.value(point)
 
+    def state_flow(self, steps: Sequence[int], timeline: Timeline) -> Flow:
+        """Return the model's run on a timeline, which gives the whole state at these steps."""
+        return self.engine.flow(self.functions[0], [Output(self._identity, steps)], timeline)
+
     def _flow(self, start: int, offsets: tuple[int, ...]) -> Flow:
         model, timeline = self.functions[0], self.problem.timeline
         inputs = timeline.inputs if INPUTS in model.binding.sample.data else None
         varies = model.binding.timed or (inputs is not None and inputs.shape[1] > 1)
         if varies or offsets not in self._flows:
             timeline = replace(timeline, inputs=inputs).starting_at(start)
-            self._flows[offsets] = self.engine.flow(
-                model, [Output(self._identity, offsets)], timeline
-            )
+            self._flows[offsets] = self.state_flow(offsets, timeline)
         return self._flows[offsets]
 
     def run(

@@ -59,6 +59,7 @@ class Carry(NamedTuple):
     errors: Mapping[int, Tensor] = {}  #: the model errors in the window, if they are estimated
     done: int = 0  #: how many observation times are behind it
     inflation: Tensor | None = None  #: a packed ``Inflation``, if it is adaptive
+    covariance: Mapping[str, Tensor] = {}  #: the parts of a variational window's carried prior
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Carry:
         """Apply ``change`` to everything that has a row per realization."""
