@@ -94,11 +94,6 @@ def test_the_sparse_root_is_close_to_the_taper(own_distance):
     found = root.push(root.pull(torch.eye(len(points)).double()[None]))[0]
     torch.testing.assert_close(found.diagonal(), torch.ones(len(points)).double())
     assert not found[gap.norm(dim=-1) > 10].any()
-    print(
-        (found - taper(gap.norm(dim=-1))).abs().max(),
-        (found - taper(gap.norm(dim=-1)))[372].abs().max(),
-        root.size,
-    )
     assert (found - taper(gap.norm(dim=-1))).abs().max() < 0.15
 
 

@@ -71,5 +71,4 @@ def test_a_higher_rank_comes_closer():
         float((carried(problem, window=2, shift=1, rank=rank).mean - whole.mean).std())
         for rank in (2, 20)
     ]
-    print(errors)
-    assert errors[1] < 0.2 * errors[0]
+    assert errors[1] < 0.01 * errors[0]

@@ -65,7 +65,8 @@ def test_parameters_start_from_the_last_windows_values(weak):
 def test_the_prior_of_a_parameter_stays_at_the_modules_value():
     seen = da.Observations(column(2.0, 6.0), [1, 2], 1.0, Gauge())
     problem = da.StrongConstraint(lambda x: x, seen, [0.0], 0.0, {"offset": 1.0})
-    run = da.cycle(problem, da.GaussNewton(), window=1, backend="eager")
+    with pytest.warns(UserWarning, match="carry_covariance=True"):
+        run = da.cycle(problem, da.GaussNewton(), window=1, backend="eager")
     assert_close(run.parameters["offset"], column(1.0, 3.0)[:, 0])
 
 

@@ -18,10 +18,11 @@ from torchda.cycling import low_rank
 from torchda.cycling.gaussian import Posterior, Prior, cancelled, split_diffuse
 from torchda.cycling.model_run import ExactRun, model_run
 from torchda.cycling.objective import ControlProblem, Sensors, Transform, chi2, each_row
-from torchda.cycling.screening import outliers, without
+from torchda.cycling.screening import outliers
 from torchda.cycling.task import Analyzed, Task
 from torchda.engine import Linear
 from torchda.engine.function import join
+from torchda.problems.screening import without
 from torchda.problems.window import Window
 from torchda.solvers.base import Solver
 from torchda.solvers.ensemble.dynamics import Dynamics
@@ -157,7 +158,8 @@ class Carried:
         tables["smoothed"] = states[:, columns]
         tables["prior"] = run.value(prior.mean, None)[:, columns[-task.new :]]
         for name in tables.keys() & {"smoothed_std", "prior_std"}:
-            tables[name].masked_fill_(tables[name.removesuffix("_std")].isnan(), torch.nan)
+            failed = tables[name.removesuffix("_std")].isnan().any(2, keepdim=True)
+            tables[name].masked_fill_(failed, torch.nan)
         kept["diffuse"] = kept["diffuse"][:, kept["diffuse"].any(2).any(0)]
         kept["model_errors"] = control[:, _later_errors(task, run) :].clone()
         held = states[:, sensors.column[task.following]][:, None, None].clone()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +19,7 @@ from torchda.cycling.plan import Plan
 from torchda.cycling.windows import Windows
 from torchda.models.integrator import flat_state
 from torchda.problems.base import Problem
+from torchda.problems.screening import as_threshold
 from torchda.problems.window import Window
 from torchda.solvers.base import Solver
 from torchda.solvers.default.solver import Default
@@ -125,7 +125,10 @@ def cycle(
     rank = _carried_rank(record, method, carry_covariance, rank)
     plan = Plan(scheme, limits, backend, keep_ensembles, differentiable, progress)
     plan = replace(
-        plan, reject=_threshold(reject), carry_covariance=bool(carry_covariance), rank=rank
+        plan,
+        reject=None if reject is None else as_threshold(reject),
+        carry_covariance=bool(carry_covariance),
+        rank=rank,
     )
     return Cycled(plan, plan.run(record, carry), record)
 
@@ -169,16 +172,6 @@ def _first_ensemble(ensemble: Any, problem: Window, size: int) -> Tensor:
         states = flat_state(states, problem.state_shape, "ensemble")
     shape = (size, problem.n + problem.estimate.size)
     return per_member(states, "ensemble", problem.batch_shape, shape, problem.dtype, problem.device)
-
-
-def _threshold(reject: Any) -> float | None:
-    if reject is None:
-        return None
-    if isinstance(reject, bool) or not isinstance(reject, numbers.Real) or not float(reject) > 0:
-        raise ValueError(
-            f"reject must be a positive number of standard deviations, such as 4.0, not {reject!r}"
-        )
-    return float(reject)
 
 
 def _refuse(options: dict[str, Any], reason: str) -> None:

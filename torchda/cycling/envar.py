@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torchda.core.tensors import take, widen
 from torchda.cycling.objective import ControlProblem, Sensors, Transform, chi2, require_general
-from torchda.cycling.screening import outliers, without
+from torchda.cycling.screening import outliers
 from torchda.cycling.taper_root import TaperRoot
 from torchda.cycling.task import Analyzed, Task
 from torchda.engine import Linear, Workload
 from torchda.problems.base import Problem
 from torchda.problems.control import Control
+from torchda.problems.screening import without
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.default.solver import Default

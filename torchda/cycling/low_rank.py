@@ -21,6 +21,7 @@ from torch.nn.functional import pad
 
 from torchda.core.tensors import fixed_noise, widen
 from torchda.covariance import DiagonalCovariance, FFTCovariance, LowRankCovariance
+from torchda.covariance.fields import FieldCovariance
 from torchda.cycling.gaussian import Posterior, Prior, finite, tolerance
 from torchda.cycling.objective import each_row
 from torchda.engine import Linear
@@ -52,7 +53,7 @@ def static_variance(problem: Window) -> Tensor:
     """Return the diagonal of B, ``(members, n)``. A user's own class is asked column by column."""
     cov, like = problem.background_cov, widen(problem.background, problem.count)
     assert cov is not None
-    if type(cov) is DiagonalCovariance:
+    if type(cov) is DiagonalCovariance or isinstance(cov, FieldCovariance):
         return cov.variance.expand_as(like)
     if type(cov) is LowRankCovariance:
         added = (cov.basis.square() * (cov.gain.square() - 1)).sum(-1)

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from torchda.core.tensors import fixed_noise
 from torchda.cycling.objective import Sensors, Transform, each_row
 from torchda.engine import Linear
-from torchda.problems.window import Window
 
 #: Up to this many values, H B Hᵀ takes an adjoint run for each. More get so many random draws.
 PROBES = 64
@@ -51,15 +47,6 @@ def outliers(sensors: Sensors, transform: Transform, z: Tensor, threshold: float
     for instrument, (value, variance) in zip(sensors.instruments, moments, strict=True):
         if (own := instrument.variances) is None:
             own = instrument.matrices().diagonal(0, 2, 3)
-        found.append(instrument.departure(value).abs() > threshold * (variance + own).sqrt())
+        distance = instrument.departure(value).abs()
+        found.append(distance.isfinite() & (distance > threshold * (variance + own).sqrt()))
     return found
-
-
-def without(window: Window, rejected: list[Tensor]) -> Window:
-    """Return the window with gaps in place of these values."""
-    kept = copy.copy(window)
-    kept.instruments = tuple(
-        replace(instrument, values=instrument.values.where(~marked, torch.nan))
-        for instrument, marked in zip(window.instruments, rejected, strict=True)
-    )
-    return kept

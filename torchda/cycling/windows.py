@@ -19,6 +19,8 @@ from torchda.core.tensors import widen
 from torchda.cycling.task import Analyzed, Task
 from torchda.engine.along import with_parameters
 from torchda.engine.function import join
+from torchda.engine.prepared import Prepared
+from torchda.problems import screening
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Run, Solver
@@ -117,15 +119,18 @@ def _tables(found: Analyzed, new: int) -> Tables:
 def with_static_prior(solver: Solver, dynamics: Dynamics, task: Task) -> Analyzed:
     """Analyze a window with the problem's own ``background_cov`` and priors of the parameters."""
     window, start = task.window, task.carry.steps[0]
+    flags = None
     if task.reject is not None:
-        raise ValueError("reject needs an ensemble or carry_covariance=True")
+        functions = dynamics.functions[: 1 + len(window.observations)]
+        flags = screening.rejected(window, task.reject, Prepared(dynamics.engine, functions))
+        window = screening.without(window, flags)
     outcome = solver.run(window, task.run)
     states = _analyzed_states(outcome, [task.following, *task.steps])
     background = join(window.background, window.parameter_guess)[:, None]
     forecast = dynamics.run(background, start, [start + step for step in task.steps[-task.new :]])
     tables = {"prior": forecast[:, 0], "smoothed": states[:, 1:]}
     carry = task.carry._replace(held=states[:, None, :1])
-    return Analyzed(tables, _chi2(outcome), outcome.final.status, carry)
+    return Analyzed(tables, _chi2(outcome), outcome.final.status, carry, flags)
 
 
 def _analyzed_states(outcome: Outcome, steps: list[int]) -> Tensor:

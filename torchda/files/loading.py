@@ -10,6 +10,7 @@ from torchda.covariance.fields import FieldCovariance
 from torchda.covariance.per_step import PerStep
 from torchda.cycling import dataset, encoding
 from torchda.cycling.cycled import Cycled
+from torchda.cycling.envar import EnVar
 from torchda.files.reading import LabeledObservations
 from torchda.grids.covariance import GridCovariance
 from torchda.grids.grid_root import GridRoot
@@ -39,7 +40,7 @@ STORED_CLASSES: tuple[type, ...] = (
     *(Observations, LabeledObservations, Interpolation, Clock, Huber, Cauchy),
     *(DiagonalCovariance, DenseCovariance, FFTCovariance, LowRankCovariance, PerStep),
     *(GridCovariance, FieldCovariance, GridRoot),
-    *(EnKF, LETKF, EnKS, IEnKS, GaspariCohn),
+    *(EnKF, LETKF, EnKS, IEnKS, EnVar, GaspariCohn),
     *(Default, GaussNewton, LevenbergMarquardt, ProbabilisticLM, LMEnKS, Shooting),
     *(FullStep, Armijo, Regularization, SmoothDamping, Direct, Alternating, ConjugateGradient),
 )
