@@ -91,6 +91,12 @@ def test_a_sampled_error_is_near_the_exact_one(weak):
     assert ax.get_title() == "error: std of 400 draws, step 1, depth 10, member 1"
 
 
+def test_many_observations_are_thinned(solution, monkeypatch):
+    monkeypatch.setattr("torchda.plot.fields.MAX_POINTS", 1)
+    ax = da.plot.map(solution, panels(1), observations="all")
+    assert marked(ax, "observed, 1 in 2") == [[[90, 1]]] and marked(ax, "rejected") == [[[180, 1]]]
+
+
 def test_a_panel_says_what_the_file_lacks(solution, tmp_path):
     solution.save(tmp_path / "a.nc", omit=["trajectory_std"])
     loaded = da.load(tmp_path / "a.nc")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -21,8 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 QUANTITIES = ("background", "analysis", "increment", "error")
-#: The most observations of other steps that are drawn. More would hide the field.
-MAX_OTHERS = 5000
+#: The most observations that are drawn of one step, and of the others. More would hide the field.
+MAX_POINTS = 5000
 
 Shown = Literal["step", "all"] | bool | None
 
@@ -103,16 +104,19 @@ class _Painter:
         """Draw the observations, in the colors of ``mesh`` if it shows what they measure."""
         now = (seen.steps == self.section.step) | (self.shown == "all")
         used, is_map = now & ~seen.rejected, len(self.section.axes) == 2
+        label = "observed"
+        if (stride := math.ceil(used.sum() / MAX_POINTS)) > 1:
+            used, label = used & (used.cumsum() % stride == 0), f"observed, 1 in {stride}"
         size = float(np.clip(4000 / max(used.sum(), 1), 1, 24))
-        style: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > MAX_OTHERS, "zorder": 3}
-        if is_map and 0 < (others := ~now & ~seen.rejected).sum() <= MAX_OTHERS:
+        style: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > MAX_POINTS, "zorder": 3}
+        if is_map and 0 < (others := ~now & ~seen.rejected).sum() <= MAX_POINTS:
             ax.scatter(x[others], y[others], 2, "0.35", label="at other steps", **style)
         if used.any() and mesh is None:
-            ax.scatter(x[used], y[used], size / 3, "black", label="observed", **style)
+            ax.scatter(x[used], y[used], size / 3, "black", label=label, **style)
         elif used.any():
             # The rims go beneath all the faces, or those along a track would cover them.
             rim = (size**0.5 + 1.2) ** 2 if size > 1 else size
-            ax.scatter(x[used], y[used], rim, "black", label="observed", **style)
+            ax.scatter(x[used], y[used], rim, "black", label=label, **style)
             colors = {"cmap": mesh.cmap, "norm": mesh.norm}
             ax.scatter(x[used], y[used], size, seen.values[used], **colors, **style)
         if (rejected := now & seen.rejected).any():
@@ -217,7 +221,8 @@ def maps(
         samples: Draws from which to estimate the standard deviation. By default it is exact where
             that is affordable, and else from 50.
         observations: ``"step"`` shows those of the step, and up to 5,000 others as gray dots.
-            ``"all"`` shows those of all steps alike, and ``None`` none. Rejected ones are crosses.
+            ``"all"`` shows those of all steps alike, and ``None`` none. Past 5,000 they are
+            thinned. Rejected ones are crosses.
 
     Returns:
         The axes, as an array with one for each quantity.
