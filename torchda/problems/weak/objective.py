@@ -11,6 +11,7 @@ from torch import Tensor
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Inverse
 from torchda.problems.weak.analysis import WeakAnalysis
+from torchda.problems.weak.low_rank import LowRankUpdate
 from torchda.problems.weak.preconditioner import WeakPreconditioner
 from torchda.problems.weak.residuals import WeakResiduals
 from torchda.problems.weak.system import ChainSystem, chain_bytes
@@ -19,8 +20,8 @@ from torchda.problems.weak.system import ChainSystem, chain_bytes
 class WeakObjective(WeakResiduals):
     """The residuals, with the linear algebra that uses their block-bidiagonal Jacobian."""
 
-    def preconditioner(self, z: Tensor, members: Tensor) -> WeakPreconditioner:
-        return WeakPreconditioner(self, z, members)
+    def preconditioner(self, z: Tensor, members: Tensor) -> WeakPreconditioner | LowRankUpdate:
+        return LowRankUpdate.of(self, z, members) or WeakPreconditioner(self, z, members)
 
     def direct(self, scaled: bool) -> ChainSystem:
         return ChainSystem(self, scaled)

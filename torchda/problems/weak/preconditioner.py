@@ -25,22 +25,78 @@ from torchda.problems.weak.residuals import WeakResiduals
 _PROBES = 8
 
 
-class WeakPreconditioner:
+class PriorRuns:
+    """The runs that make T and Tᵀ, with a gain of 1. Then T Tᵀ is the trajectory's prior."""
+
+    def __init__(self, objective: WeakResiduals, z: Tensor, members: Tensor) -> None:
+        self.objective, self.members = objective, members
+        self.q, background = objective.problem.model_error_cov, objective.problem.background_cov
+        x, theta = objective.decode(z)
+        #: The covariance that precedes x_0: B, or the first Q if there is none.
+        self.first = (
+            self.q.at(0, z.device, members) if background is None else background.select(members)
+        )
+        self.steps = linear_steps(objective.model, x, theta, members)
+        self.gain, self.theta_variance = torch.ones_like(x[..., :1]), torch.ones_like(theta)
+
+    def scale_parameters(self, linear: Linear, z: Tensor) -> None:
+        """Take each parameter's inverse curvature for its variance."""
+        if self.theta_variance.shape[1]:
+            pulled = [self._backward(probe)[1] for probe in self._probes(linear, z)]
+            curvature = torch.stack(pulled).square().mean(0)
+            self.theta_variance = curvature.reciprocal().where(curvature > 0, 0)
+
+    def _probes(self, linear: Linear, z: Tensor) -> Iterator[Tensor]:
+        """Yield Jᵀ times random signs, whose mean square is the Hessian's diagonal."""
+        for noise in fixed_noise(z.new_empty(_PROBES, 1, self.objective.outputs)).sign():
+            yield linear.pull(widen(noise, len(z)))
+
+    def _color(self, v: Tensor) -> Tensor:
+        return torch.cat([self.first.color(v[:, :1]), self.q.color(v[:, 1:], self.members)], 1)
+
+    def _color_transposed(self, x: Tensor) -> Tensor:
+        first = self.first.color_transposed(x[:, :1])
+        return torch.cat([first, self.q.color_transposed(x[:, 1:], self.members)], 1)
+
+    def _backward(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Run the adjoint, and return its state at each step and its part for theta."""
+        given, theta = self.objective.decode(gradient)
+        n, states = given.shape[2], [given[:, -1]]
+        for index in reversed(range(len(self.steps))):
+            earlier = self.steps[index].pull(self.gain[:, index + 1] * states[-1])
+            states.append(given[:, index] + earlier[:, :n])
+            theta = theta + earlier[:, n:] if theta.shape[1] else theta
+        return torch.stack(states[::-1], 1), theta
+
+    def std(self) -> Tensor:
+        """Estimate each variable's spread under T Tᵀ over the window, ``(rows, n + k)``."""
+        theta, n = self.theta_variance, self.objective.problem.n
+        noises = fixed_noise(theta.new_empty(_PROBES, 1, len(self.steps) + 1, n))
+        total = theta.new_zeros(len(theta), n)
+        for noise in noises:
+            forcing = self.gain.sqrt() * self._color(widen(noise, len(theta)))
+            x, _ = self.objective.decode(self._forward(forcing, torch.zeros_like(theta)))
+            total += x.square().mean(1)
+        return join(total / _PROBES, theta).sqrt()
+
+    def _forward(self, forcing: Tensor, theta: Tensor) -> Tensor:
+        """Run the tangent model with the gain, and return all unknowns."""
+        states = [forcing[:, 0]]
+        for index, step in enumerate(self.steps, start=1):
+            carried = step.push(join(states[-1], theta))
+            states.append(torch.addcmul(forcing[:, index], self.gain[:, index], carried))
+        return self.objective.pack(torch.stack(states, 1), theta)
+
+
+class WeakPreconditioner(PriorRuns):
     """Multiplies ``(rows, unknowns)`` by T Tᵀ, for one tangent and one adjoint run."""
 
     def __init__(self, objective: WeakResiduals, z: Tensor, members: Tensor) -> None:
         linear = objective.linearize(z, members)
-        self.objective, self.members = objective, members
-        problem = objective.problem
-        self.q, background = problem.model_error_cov, problem.background_cov
-        x, theta = objective.decode(z)
-        #: The covariance that precedes x_0: B, or the first Q if there is none.
-        self.first = (
-            self._filled(self.q.at(0, z.device, members), linear, z)
-            if background is None
-            else background.select(members)
-        )
-        self.steps = linear_steps(objective.model, x, theta, members)
+        super().__init__(objective, z, members)
+        problem, (x, theta) = objective.problem, objective.decode(z)
+        if (background := problem.background_cov) is None:
+            self.first = self._filled(self.first, linear, z)
 
         # Information is measured against the variance that precedes a state: B, and then Q.
         signs = widen(fixed_noise(x[:1]).sign(), len(x))
@@ -58,16 +114,7 @@ class WeakPreconditioner:
         if objective.exact is not None:  # a dependent entry follows the model in full
             dependent = objective.decode(take(objective.exact.mask, members))[0]
             self.gain = self.gain.where(~dependent, 1)
-        self.theta_variance = torch.ones_like(theta)
-        if theta.shape[1]:
-            pulled = [self._backward(probe)[1] for probe in self._probes(linear, z)]
-            curvature = torch.stack(pulled).square().mean(0)
-            self.theta_variance = curvature.reciprocal().where(curvature > 0, 0)
-
-    def _probes(self, linear: Linear, z: Tensor) -> Iterator[Tensor]:
-        """Yield Jᵀ times random signs, whose mean square is the Hessian's diagonal."""
-        for noise in fixed_noise(z.new_empty(_PROBES, 1, self.objective.outputs)).sign():
-            yield linear.pull(widen(noise, len(z)))
+        self.scale_parameters(linear, z)
 
     def _filled(self, q: Covariance, linear: Linear, z: Tensor) -> Covariance:
         """Return Q, or if it has zeros its variances with x_0's inverse curvature for those."""
@@ -81,9 +128,6 @@ class WeakPreconditioner:
         curvature = torch.stack([p[:, :n].square() for p in self._probes(linear, z)]).mean(0)
         inverse = curvature.reciprocal().nan_to_num(1, 1)
         return DiagonalCovariance(variance.where(variance > 0, inverse.where(inverse > 0, 1)))
-
-    def _color(self, v: Tensor) -> Tensor:
-        return torch.cat([self.first.color(v[:, :1]), self.q.color(v[:, 1:], self.members)], 1)
 
     def _observed_information(self, signs: Tensor, theta: Tensor, linear: Linear) -> Tensor:
         """Return the mean information in the observations at each step, ``(rows, T + 1)``."""
@@ -107,38 +151,8 @@ class WeakPreconditioner:
             bred = bred * factors[-1].rsqrt().where(factors[-1] > 0, 0)[:, None]
         return factors
 
-    def _backward(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """Run the adjoint, and return its state at each step and its part for theta."""
-        given, theta = self.objective.decode(gradient)
-        n, states = given.shape[2], [given[:, -1]]
-        for index in reversed(range(len(self.steps))):
-            earlier = self.steps[index].pull(self.gain[:, index + 1] * states[-1])
-            states.append(given[:, index] + earlier[:, :n])
-            theta = theta + earlier[:, n:] if theta.shape[1] else theta
-        return torch.stack(states[::-1], 1), theta
-
     def __call__(self, gradient: Tensor) -> Tensor:
         adjoint, theta = self._backward(self.objective.free(gradient, self.members))
-        first = self.first.color_transposed(adjoint[:, :1])
-        white = torch.cat([first, self.q.color_transposed(adjoint[:, 1:], self.members)], 1)
+        white = self._color_transposed(adjoint)
         forcing, theta = self.gain * self._color(white), self.theta_variance * theta
         return self.objective.free(self._forward(forcing, theta), self.members)
-
-    def std(self) -> Tensor:
-        """Estimate each variable's spread under T Tᵀ over the window, ``(rows, n + k)``."""
-        theta, n = self.theta_variance, self.objective.problem.n
-        noises = fixed_noise(theta.new_empty(_PROBES, 1, len(self.steps) + 1, n))
-        total = theta.new_zeros(len(theta), n)
-        for noise in noises:
-            forcing = self.gain.sqrt() * self._color(widen(noise, len(theta)))
-            x, _ = self.objective.decode(self._forward(forcing, torch.zeros_like(theta)))
-            total += x.square().mean(1)
-        return join(total / _PROBES, theta).sqrt()
-
-    def _forward(self, forcing: Tensor, theta: Tensor) -> Tensor:
-        """Run the tangent model with the gain, and return all unknowns."""
-        states = [forcing[:, 0]]
-        for index, step in enumerate(self.steps, start=1):
-            carried = step.push(join(states[-1], theta))
-            states.append(torch.addcmul(forcing[:, index], self.gain[:, index], carried))
-        return self.objective.pack(torch.stack(states, 1), theta)

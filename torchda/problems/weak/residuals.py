@@ -84,6 +84,8 @@ class WeakResiduals(WindowObjective):
         self.sensors = [problem.sensor(i, operator) for i, operator in enumerate(self.operators)]
         self.native = self.engine.links(self.model, *self._size)
         self.exact = Exact.of(problem, self.model)
+        #: What ``LowRankUpdate`` keeps from one linearization to the next.
+        self.updates: list[tuple[Tensor, Tensor]] = []
         self.theta_mean = problem.mean_theta()[:, self.with_prior]
         self.prior = problem.background.new_zeros(()).expand(problem.steps * n + self.step.inputs)
         #: The length of each block of residuals, in their order.
@@ -267,6 +269,33 @@ class WeakResiduals(WindowObjective):
         if total is None:
             total = _squares(q.whiten(self.model_error(x, theta, members), members))
         return sum(map(_squares, self._data_residuals(x, theta, members)), total) / 2
+
+    def observed(self, z: Tensor, members: Tensor) -> Linear:
+        """Linearize the misfits of the user's instruments alone, with no entry dependent."""
+        (x, theta), n, parts = self.decode(z), self.problem.n, []
+        for index, instrument in enumerate(
+            self.problem.instruments[: len(self.problem.observations)]
+        ):
+            linear = self.sensors[index].linearize(self.read(index, x), theta, members)
+            parts.append((index, linear, instrument.misfit(linear.value, members)))
+
+        def push(v: Tensor) -> Tensor:
+            dx, dtheta = self.decode(v)
+            return _joined(
+                [
+                    misfit.push(linear.push(with_parameters(self.read(index, dx), dtheta)))
+                    for index, linear, misfit in parts
+                ]
+            )
+
+        def pull(w: Tensor) -> Tensor:
+            both = w.new_zeros(len(w), self.problem.steps + 1, self.step.inputs)
+            seen = w.split(self.sizes[2 : 2 + len(parts)], 1)
+            for (index, linear, misfit), part in zip(parts, seen, strict=True):
+                self._add_read(index, both, linear.pull(misfit.pull(part.view_as(misfit.value))))
+            return self.pack(both[..., :n], both[..., n:].sum(1))
+
+        return Linear(_joined([misfit.value for _, _, misfit in parts]), push, pull)
 
     def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
         p, n = self.problem, self.problem.n
