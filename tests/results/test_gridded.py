@@ -147,3 +147,26 @@ def test_shards_on_a_grid_resume_and_tell_other_grids_apart(tmp_path):
     for other in (posed(sea(shore=2)), posed(sea(), length=91), posed(sea(), positions=moved)):
         with pytest.raises(ValueError, match="belongs to another sweep"):
             sharded(other)
+
+
+@pytest.mark.parametrize("at_points", [True, False], ids=["points", "own times"])
+def test_what_shards_reject_is_kept_and_left_out_of_the_posterior(at_points, tmp_path):
+    problem = posed(sea())
+    if not at_points:
+        times = [[2.5, 1, np.nan], [1, 2, 3], [3, 0.5, 2]]
+        timed = da.Observations(VALUES[:, :6].reshape(3, 3, 2), times=times, std=1.0)
+        problem = da.StrongConstraint(drift, [timed, timed], [0.0, 0.0], 0.1)
+    options = {"shard_size": 2, "progress": False, "backend": "eager", "directory": tmp_path}
+    whole = solved(problem, reject=0.7)
+    assert not whole.std.allclose(solved(problem).std)
+    for _ in ("solved", "resumed"):
+        joined = da.solve_sharded(problem, da.GaussNewton(), reject=0.7, **options)
+        torch.testing.assert_close([joined.rejected, joined.std], [whole.rejected, whole.std])
+    with pytest.raises(ValueError, match="differs in its settings"):
+        da.solve_sharded(problem, da.GaussNewton(), reject=4, **options)
+    joined.save(tmp_path / "whole.nc")
+    loaded = da.load(tmp_path / "whole.nc").to(torch.float32)
+    torch.testing.assert_close(loaded.rejected, whole.rejected)
+    if at_points:
+        assert torch.equal(points(loaded).rejected, whole.rejected[..., 0])
+        np.testing.assert_equal(points(loaded).values.numpy(), VALUES)

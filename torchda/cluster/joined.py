@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -18,6 +19,9 @@ from torch import Tensor
 from torchda.cluster.shard import ENSEMBLE, Sweep
 from torchda.engine import Backend, Engine, expecting_solves
 from torchda.problems.analysis import Analysis, Unavailable
+from torchda.problems.base import Problem
+from torchda.problems.screening import without
+from torchda.problems.window import Window
 from torchda.results.solution import Solution, restored
 from torchda.results.stored import Stored, StoredAnalysis
 
@@ -35,7 +39,7 @@ def joined(sweep: Sweep, parts: Sequence[Stored]) -> Solution:
     if len(names := sorted({part.backend.name for part in parts})) > 1:
         whole.backend = Backend(whole.backend.name, f"in the first shard; all used {names}")
     kind = FromSeeds if whole.settings.pop(ENSEMBLE) else FromEstimates
-    analysis = JoinedAnalysis(whole.analysis, kind(sweep, whole.analysis))
+    analysis = JoinedAnalysis(whole.analysis, kind(sweep, whole))
     outcome = restored(whole)._outcome._replace(analysis=analysis)
     like = (
         None if problem.device.type == "cpu" else whole.analysis.x.new_empty(0).to(problem.device)
@@ -44,18 +48,31 @@ def joined(sweep: Sweep, parts: Sequence[Stored]) -> Solution:
     return Solution(outcome, problem.batch_shape, *rest)
 
 
+def _as_solved(problem: Problem, rejected: Sequence[Tensor] | None) -> Problem:
+    """Return the problem with gaps for what the shards rejected, which is in the user's rows."""
+    if rejected is None or not isinstance(problem, Window):
+        return problem
+    flags = []
+    for instrument, given in zip(problem.instruments, rejected, strict=False):
+        shape = problem.count, *instrument.values.shape[1:]
+        numbers = torch.arange(math.prod(shape), dtype=torch.float64, device=problem.device)
+        chosen = instrument.in_given_rows(numbers.view(shape))[given.to(problem.device)]
+        flags.append(torch.isin(numbers, chosen).view(shape))
+    return without(problem, flags)
+
+
 class FromEstimates:
     """Analyzes the estimates in this process, as a plain solve that ended at them would."""
 
-    def __init__(self, sweep: Sweep, stored: StoredAnalysis) -> None:
-        self.stored = stored
+    def __init__(self, sweep: Sweep, whole: Stored) -> None:
+        self.stored = whole.analysis
         self.analysis: Analysis | None = None
         self.failure: Exception | None = None
         engine = Engine("eager" if sweep.options["backend"] == "eager" else "auto")
         try:
             # Bound now, so that later changes to the model do not show. No kernel is built yet.
             with torch.inference_mode(False), torch.no_grad(), expecting_solves(1):
-                self.objective = sweep.problem.bind(engine, "values")
+                self.objective = _as_solved(sweep.problem, whole.rejected).bind(engine, "values")
                 engine.freeze()
         except Exception as error:  # noqa: BLE001 - raised on reading, so the estimates are kept
             self.failure = error
@@ -80,8 +97,8 @@ class FromEstimates:
 class FromSeeds:
     """Solves each shard again from its seed, since an ensemble does not follow from its mean."""
 
-    def __init__(self, sweep: Sweep, stored: StoredAnalysis) -> None:
-        self.sweep, self.stored = sweep, stored
+    def __init__(self, sweep: Sweep, whole: Stored) -> None:
+        self.sweep, self.stored = sweep, whole.analysis
         with contextlib.suppress(Exception):  # a model that cannot be copied is checked below
             self.sweep = dataclasses.replace(sweep, problem=copy.deepcopy(sweep.problem))
 

@@ -19,6 +19,7 @@ from torchda.core.progress import Progress
 from torchda.core.tensors import as_count, draw_seed
 from torchda.engine import Engine
 from torchda.problems.base import Problem
+from torchda.problems.screening import as_threshold
 from torchda.results.disk import PathLike
 from torchda.results.solution import Solution
 from torchda.results.stored import FieldNames, Stored, as_fields
@@ -65,7 +66,7 @@ def solve_sharded(
         progress: Whether to show a bar. ``None`` shows one after two seconds.
         adopt_shards: Take the shards that torchda 0.1.0 left in ``directory`` as this sweep's,
             though their fingerprints cannot be checked. Those of later releases always are.
-        **options: The stopping options and ``backend`` of ``solve``.
+        **options: The stopping options, ``reject`` and ``backend`` of ``solve``.
 
     Raises:
         ValueError: If ``directory`` holds shards of other data, weights, code or settings.
@@ -118,6 +119,8 @@ def _checked_options(given: dict[str, Any]) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(Limits)]
     if unknown := given.keys() - inspect.signature(solve).parameters.keys():
         raise TypeError(f"solve_sharded() got an unexpected keyword argument {min(unknown)!r}")
+    if given.get("reject") is not None:
+        given["reject"] = as_threshold(given["reject"])
     limits = Limits(**{name: given.get(name) for name in names})
     backend = Engine(given.get("backend", "auto")).requested
     return {**given, **dataclasses.asdict(limits), "backend": backend}

@@ -13,6 +13,7 @@ from torchda.core.extras import require
 from torchda.core.version import __version__
 from torchda.cycling.outline import Outline
 from torchda.cycling.plan import Plan, Results
+from torchda.cycling.tracking import with_lost_track
 from torchda.cycling.windows import Windows
 from torchda.results import coordinates
 from torchda.results.coordinates import Variable
@@ -34,6 +35,8 @@ STATES = {
 SERIES = {
     "chi2": "chi-squared per observation",
     "status": "how each analysis ended",
+    "lost": "whether the run had lost track",
+    "rejected_count": "number of observed values that were rejected",
     "inflation": "factor on the anomalies",
 }
 BY_INSTRUMENT = {
@@ -53,6 +56,8 @@ def _variables(results: Results, outline: Outline) -> Iterator[Variable]:
             about = {"long_name": "ensemble after each analysis"}
             yield table, ("realization", "time", "state"), tensor[..., :n].transpose(1, 2), about
         elif tensor.ndim == 2:
+            if table == "status" and "lost" in results.tables:
+                tensor = with_lost_track(tensor, results.tables["lost"])
             yield table, ("time",), tensor, {"long_name": SERIES.get(table, table)}
     for group, table in (("parameter", "mean"), ("parameter_std", "mean_std")):
         if table in results.tables:

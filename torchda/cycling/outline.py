@@ -76,7 +76,7 @@ class Outline:
             labels=Labels.of(problem),
             instruments=[Rows.of(instrument, problem.count) for instrument in given],
             measured=measured_in_run(problem, results),
-            points=points_of(problem, getattr(results, "rejected", None)),
+            points=points_of(problem, results.rejected),
         )
 
     @property

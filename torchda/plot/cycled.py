@@ -12,9 +12,11 @@ from torchda.core.clock import Clock
 from torchda.core.extras import require
 from torchda.cycling.cycled import ESTIMATES, Cycled
 from torchda.cycling.outline import measured_in_run
+from torchda.grids.grid import Grid
 from torchda.plot.canvas import array, literal
-from torchda.plot.states import _chosen, _draw_observations, _index, _with_units
+from torchda.plot.states import VARIABLES, _chosen, _draw_observations, _index, _with_units
 from torchda.results.measured import Measured
+from torchda.results.points import points_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +40,8 @@ def cycled(
     """Draw a run's estimates with the observations, its parameters, and χ², in a column of panels.
 
     Bands are two standard deviations wide, where the method gives them. Times at which the run had
-    lost track are shaded. It returns the panels' axes, or ``ax``.
+    lost track are shaded. On a grid, an observation at a point is drawn with its nearest cell.
+    It returns the panels' axes, or ``ax``.
 
     Args:
         run: What ``cycle`` or ``load`` returns.
@@ -66,11 +69,13 @@ def cycled(
                 f"observed, and {n} variables, but has shape {tuple(truth.shape)}"
             )
         truth = array(truth.expand(*run.batch_shape, length, n), 2)[member]
-    given = labels.names if names is None else names
+    given, seen = labels.names if names is None else names, _measured(run, member)
     names = [f"x[{j}]" for j in range(n)] if given is None else list(map(str, given))
-    seen = _measured(run, member)
-    chosen = _on_grid(run) if variables is None and seen is None else variables
-    chosen = _chosen(chosen, names, seen)
+    if variables is None and run.grid is not None:
+        variables = _most_observed(run.grid, seen)
+    chosen = _chosen(variables, names, seen)
+    if given is None and run.grid is not None:
+        names = [_cell_name(run.grid, j) if j in chosen else "" for j in range(n)]
     parameters = list(run.parameters)[:PARAMETERS]
     panels = _panels(ax, len(parameters))
 
@@ -91,29 +96,46 @@ def cycled(
         for panel, name in zip(panels[1:], parameters, strict=False):
             _draw_parameter(panel, times, run, name, member)
         _draw_chi2(panels[-1], times, array(run.chi2, 1)[member])
-    if (lost := getattr(run, "lost", None)) is not None:
-        _shade(panels, times, array(lost, 1)[member])
+    _shade(panels, times, array(run.lost, 1)[member])
     title = literal(labels.members[member]) if labels.members else f"member {member} of {count}"
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
-    top.legend(title=title if count > 1 else None, ncols=5, **place)
+    top.legend(title=title if count > 1 else None, ncols=5 if run.grid is None else 2, **place)
     _label_time(panels[-1], clock)
     return panels if ax is None else ax
 
 
 def _measured(run: Cycled, member: int) -> Measured | None:
+    """Return a member's observations of single variables, or else those at points."""
     members = slice(member, member + 1)
     if run._file is None:
-        return measured_in_run(run.problem, run._results, members)
-    seen = run._file.outline.measured
-    return seen and seen.select(members)
+        seen = measured_in_run(run.problem, run._results, members)
+        found = points_of(run.problem, None) if seen is None else None
+    else:
+        seen, found = run._file.outline.measured, run._file.outline.points
+        seen = seen and seen.select(members)
+    if seen is not None or found is None or run.grid is None:
+        return seen
+    variables = found.channels
+    for axis, along in zip(run.grid.axes, found.positions.T, strict=True):
+        nearest = axis.in_cells(along, 1e-6 * along.abs()).nan_to_num().round().long() % axis.size
+        variables = variables * axis.size + nearest
+    return Measured(found.values[None, member % len(found.values)], found.steps, variables)
 
 
-def _on_grid(run: Cycled) -> list[int] | None:
-    """Return four variables that are spread over the cells which take part, if there is a grid."""
-    if run.grid is None:
-        return None
-    active = run.grid.active().nonzero()[:, 0].tolist()
-    return sorted({active[len(active) * eighth // 8] for eighth in (1, 3, 5, 7)})
+def _most_observed(grid: Grid, seen: Measured | None) -> list[int]:
+    """Return the variables with the most observations, among the cells that take part."""
+    counts = grid.active().long()
+    if seen is not None:
+        counts *= 1 + seen.variables[seen.values[0].isfinite()].bincount(minlength=grid.size)
+    order = counts.argsort(descending=True, stable=True)[:VARIABLES]
+    return sorted(order[counts[order] > 0].tolist())
+
+
+def _cell_name(grid: Grid, variable: int) -> str:
+    channel, *cell = np.unravel_index(variable, (grid.size // np.prod(grid.cells), *grid.cells))
+    pairs = zip(grid.coords.items(), cell, strict=True)
+    place = ", ".join(f"{name} {points[index]:g}" for (name, points), index in pairs)
+    return place if grid.channels is None else f"{grid.channels[channel]} at {place}"
 
 
 def _panels(ax: Any, parameters: int) -> Any:
