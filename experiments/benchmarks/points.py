@@ -47,7 +47,7 @@ def measure(count: int, side: int, times: int) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, for a check")
-    sizes = [(10**5, 200, 24), (10**6, 200, 24), (10**5, 200, 1000), (10**6, 200, 1000)]
+    sizes = [(10**5, 200, 24), (10**6, 200, 24), (10**5, 50, 1000), (10**6, 50, 1000)]
     rows = []
     for size in [(10**4, 50, 24)] if parser.parse_args().quick else sizes:
         first, ours, theirs, held = in_new_process(
