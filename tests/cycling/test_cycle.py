@@ -220,12 +220,10 @@ def test_a_realization_that_blows_up_keeps_its_past(method):
 def test_diagnostics_tell_a_tuned_filter_from_an_overconfident_one(generator):
     truth = torch.randn(4, 400, 2, generator=generator).double().cumsum(1)
     seen = da.observe(truth, range(400), [2.0, 0.5], generator=generator)
-    tuned, bold = (
-        da.cycle(
-            da.WeakConstraint(lambda x: x, seen, [0, 0], 1, q), da.EnKF(59), keep_ensembles=True
-        )
-        for q in (1.0, 0.05)
-    )
+    right, wrong = (da.WeakConstraint(lambda x: x, seen, [0, 0], 1, q) for q in (1.0, 0.05))
+    tuned = da.cycle(right, da.EnKF(59), keep_ensembles=True)
+    with pytest.warns(da.ConvergenceWarning, match="4 of 4 members had LOST_TRACK"):
+        bold = da.cycle(wrong, da.EnKF(59), keep_ensembles=True)
     statistics = tuned.innovation_statistics(burn_in=10)
     assert abs(tuned.chi2.mean() - 1) < 0.08 and bold.chi2.mean() > 2
     close(statistics.observation_variance.mean(0) / torch.tensor([2.0, 0.5]), [1, 1], 0.06)
