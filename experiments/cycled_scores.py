@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -22,6 +23,15 @@ def with_background_cov(twin: Twin, cov: Any) -> Twin:
     problem = twin.problem
     given = problem.model, problem.observations, problem.background[0], cov
     return twin._replace(problem=da.StrongConstraint(*given))
+
+
+def adaptive_scores(twin: Twin, method: Any, of: str) -> list[Any]:
+    """Return the median and the largest score with adaptive inflation, and how many lost track."""
+    if not hasattr(method, "inflation"):
+        return ["", "", ""]
+    run = da.cycle(twin.problem, replace(method, inflation="adaptive"))
+    scores = twin.scores(run, of)
+    return [scores.quantile(0.5), scores.max(), int(run.lost.any(1).sum())]
 
 
 def main() -> None:
@@ -55,10 +65,12 @@ def main() -> None:
     for name, listed, twin, method, options in cases:
         draws = own if twin is flame else generator
         run = da.cycle(twin.problem, method, generator=draws, **options)
-        scores = twin.scores(run, "smoothed" if "smoothed" in name else "mean")
+        of = "smoothed" if "smoothed" in name else "mean"
+        scores = twin.scores(run, of)
         score, chi2 = scores.quantile(0.5), run.chi2[:, twin.burn_in :].mean(1).median()
         change = f"{score / listed - 1:+.0%}"
         rows.append([name, listed, score, change, scores.min(), scores.max(), chi2])
+        rows[-1] += [int(run.lost.any(1).sum()), *adaptive_scores(twin, method, of)]
         if method is SQUARE_ROOT:
             axes[0, 1].plot(run.times, run.rmse(twin.truth)[0], label="error", linewidth=0.7)
             axes[0, 1].plot(run.times, run.spread[0], label="spread", linewidth=0.7)
@@ -66,7 +78,8 @@ def main() -> None:
             axes[0, 1].legend()
             axes[0, 2].bar(range(25), run.rank_histogram(twin.truth, twin.burn_in)[0].tolist())
             axes[0, 2].set(title=name, xlabel="rank of the truth")
-    header = ["method", "listed", "median", "difference", "least", "most", "χ² / p"]
+    header = ["method", "listed", "median", "difference", "least", "most", "χ² / p", "lost"]
+    header += ["adaptive: median", "most", "lost"]
     print_table(f"Time mean of the RMS error, {runs} runs of {cycles} cycles", header, rows)
     names, listed, scores = list(zip(*rows, strict=True))[:3]
     axes[0, 0].barh(names, [float(score) for score in scores], label="torchda")

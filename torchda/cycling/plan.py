@@ -19,11 +19,12 @@ from torchda.cycling.envar import EnVar, HybridWindows
 from torchda.cycling.extension import may_change_at_end
 from torchda.cycling.rejections import Rejections
 from torchda.cycling.task import Analyzed, Task
-from torchda.cycling.tracking import lost_times, lost_track_warning, remedy
+from torchda.cycling.tracking import lost_track_warning, remedy
 from torchda.cycling.windows import Windows, with_static_prior
 from torchda.engine import Backend, Engine, Workload
 from torchda.problems.window import Window
 from torchda.solvers.base import Run, Solver
+from torchda.solvers.ensemble.divergence import lost_times
 from torchda.solvers.ensemble.dynamics import Dynamics, measured, schedule
 from torchda.solvers.ensemble.filter_pass import Carry, Tables, assimilate
 from torchda.solvers.ensemble.methods import EnsembleMethod

@@ -56,8 +56,8 @@ _ADVICE = {
         "lower the noise or use more ensemble members."
     ),
     Status.LOST_TRACK: (
-        "A cycled run stayed further from the observations than its errors allow: use "
-        "inflation='adaptive', more members, a larger background_cov, or a model error."
+        "The forecasts lost track of the observations, as χ² per observation stayed above 2: use "
+        'inflation="adaptive", more members, localization, or larger error covariances.'
     ),
 }
 

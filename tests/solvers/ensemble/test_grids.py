@@ -104,7 +104,9 @@ def test_masked_cells_stay_and_a_resumed_run_is_the_unbroken_one(generator, meth
     assert torch.equal(run.rejected, whole.rejected)
 
 
-@pytest.mark.parametrize("method", [da.EnKS(400), da.IEnKS(200, lag=2, iterations=1), da.LMEnKS(20)])
+@pytest.mark.parametrize(
+    "method", [da.EnKS(400), da.IEnKS(200, lag=2, iterations=1), da.LMEnKS(20)]
+)
 def test_smoothers_find_the_variational_analysis(method):
     grid = da.Grid({"x": np.arange(6.0)}, mask=[1, 1, 1, 1, 1, 0])
     seen = da.Observations.at(grid, [0.5, 2.2, 3.9], [1.0, -1.0, 2.0], [1, 1, 2], std=0.5)

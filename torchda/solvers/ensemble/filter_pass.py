@@ -204,7 +204,9 @@ class FilterPass:
         if self._learned is not None:
             evidence = self._evidence(readings, departures, misfit)
             local = self.settings.localization is not None
-            self._learned = self._learned.updated(prior, evidence, local)
+            old, new = self._learned, self._learned.updated(prior, evidence, local)
+            has_data = self.counts[:, self.done, None] > 0
+            self._learned = Inflation.unpack(new.pack().where(has_data, old.pack()), self.held)
         analysis = self._iterative_update if self.settings.iterations else self._kalman_update
         self.held, chi2 = analysis(readings, misfit)
         self.done += 1

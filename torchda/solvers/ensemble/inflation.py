@@ -17,14 +17,18 @@ from torchda.solvers.ensemble.update import innovation_and_anomalies
 #: The prior variance of the relative change in λ² at one analysis.
 CHANGE_VARIANCE = 0.03
 MAX_FACTOR = 2.0
-#: An ensemble whose gain has a smaller norm learns as if it had this, or else it could not regrow.
-MIN_GAIN = 0.1
+#: What is left of λ² - 1 after an analysis that tells nothing, so that λ can return to 1.
+DAMPING = 0.995
+#: The weight of the newest score in ``Inflation.excess``, the most that one can be, and the mean
+#: above which the ensemble is clearly too narrow. Under a right spread the mean is 0 ± 1/3.
+SCORE_WEIGHT, MAX_SCORE, CLEAR_EXCESS = 0.2, 5.0, 2.0
 
 
 class Inflation(NamedTuple):
     """What the scheme carries from one analysis to the next."""
 
     squared: Tensor  #: λ², ``(rows, 1)``
+    excess: Tensor  #: a running mean of the score over its standard deviation, ``(rows, 1)``
     #: The spread up to which each variable is inflated, ``(rows, m)``: its largest in a forecast.
     #: Without it, a variable that the observations do not constrain would grow without bound.
     ceiling: Tensor
@@ -33,26 +37,33 @@ class Inflation(NamedTuple):
     def unpack(cls, packed: Tensor | None, held: Tensor) -> Inflation:
         """Invert ``pack``. ``None`` starts with λ = 1, for an ensemble ``(rows, N, L, m)``."""
         if packed is None:
-            return cls(held.new_ones(len(held), 1), torch.zeros_like(held[:, 0, 0]))
-        return cls(packed[:, :1], packed[:, 1:])
+            one = held.new_ones(len(held), 1)
+            return cls(one, torch.zeros_like(one), torch.zeros_like(held[:, 0, 0]))
+        return cls(*packed.tensor_split([1, 2], 1))
 
     def pack(self) -> Tensor:
-        """Return one tensor, ``(rows, 1 + m)``."""
-        return torch.cat([self.squared, self.ceiling], 1)
+        """Return one tensor, ``(rows, 2 + m)``."""
+        return torch.cat(list(self), 1)
 
     def updated(self, forecast: Tensor, misfit: Tensor, local: bool) -> Inflation:
         """Learn from a forecast, ``(rows, N, m)``, and its whitened misfits, ``(rows, N, p)``."""
-        score, information = score_and_information(misfit, local)
-        boost = (MIN_GAIN * (2 * information).clamp(min=1e-60).rsqrt()).clamp(min=1)
-        change = boost * score / (boost**2 * information + 1 / CHANGE_VARIANCE)
-        ratio = (1 + change.nan_to_num(0)).clamp(0.5, 2).to(forecast.dtype)[:, None]
-        squared = (self.squared * ratio).clamp(1, MAX_FACTOR**2)
+        score, information = (part[:, None] for part in score_and_information(misfit, local))
+        deviation = information.clamp(min=1e-60).sqrt()
+        standardized = (score / deviation).detach().nan_to_num(0).clamp(-MAX_SCORE, MAX_SCORE)
+        excess = self.excess.lerp(standardized.to(forecast.dtype), SCORE_WEIGHT)
+        narrow = excess > CLEAR_EXCESS
 
-        spread = ensemble_std(forecast)
+        # A collapsed ensemble has almost no information, and would never regrow: give it that of 1.
+        boost = deviation.reciprocal().clamp(min=1).where(narrow, 1)
+        change = boost * score / (boost**2 * information + 1 / CHANGE_VARIANCE)
+        ratio = (1 + change.nan_to_num(0)).clamp(0.5, 2).to(forecast.dtype)
+        squared = (1 + DAMPING * (self.squared * ratio - 1)).clamp(1, MAX_FACTOR**2)
+
+        spread, factor = ensemble_std(forecast), squared.sqrt()
         ceiling = self.ceiling.maximum(spread)
         # If the ceiling alone keeps the whole ensemble too narrow, the first prior was too narrow.
-        too_low = (squared == MAX_FACTOR**2) & (MAX_FACTOR * spread >= ceiling).all(1, keepdim=True)
-        return Inflation(squared, ceiling.where(~too_low, MAX_FACTOR * ceiling))
+        too_low = narrow & (factor * spread >= ceiling).all(1, keepdim=True)
+        return Inflation(squared, excess, ceiling.where(~too_low, factor * ceiling))
 
     def factors(self, analysis: Tensor) -> Tensor:
         """Return the factor on each variable's anomalies in ``analysis``, ``(rows, m)``."""

@@ -27,6 +27,7 @@ from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.ensemble.analysis import EnsembleAnalysis
+from torchda.solvers.ensemble.divergence import lost_times
 from torchda.solvers.ensemble.dynamics import Dynamics, as_window, require_priors
 from torchda.solvers.ensemble.filter_pass import Carry, FilterPass, Settings, Tables, assimilate
 from torchda.solvers.ensemble.localization import GaspariCohn
@@ -113,7 +114,8 @@ class EnsembleMethod(Solver):
             cost = _cost(objective, z, finite, run.differentiable)
             analysis = EnsembleAnalysis(window, tables["states"], error)
         run.progress(window.count)
-        final = _one_pass(z.detach(), cost, pass_status(window, finite), run.history)
+        status = pass_status(window, finite).masked_fill(finite & tables["lost"], Status.LOST_TRACK)
+        final = _one_pass(z.detach(), cost, status, run.history)
         return Outcome(analysis, final, objective.degrees_of_freedom())
 
 
@@ -139,15 +141,19 @@ def _whole_window(filter_pass: FilterPass) -> Tables:
     """Collect the ensemble at every step. It is NaN after a realization's last finite analysis."""
     parts, last = [], filter_pass.dynamics.problem.steps
     reached = torch.where(filter_pass.alive, 0, -1)
-    for time in filter_pass.remaining:
+    chi2 = torch.zeros_like(filter_pass.counts)
+    for k, time in enumerate(filter_pass.remaining):
         parts.append(filter_pass.advance(time.step, every_step=True).clone())
-        filter_pass.analyze()
+        chi2[:, k] = filter_pass.analyze().chi2.detach()
         reached = reached.masked_fill(filter_pass.alive, time.step)
     filter_pass.advance(last, every_step=True)
     reached = reached.masked_fill(filter_pass.alive, last)
-    lost = torch.arange(last + 1, device=reached.device) > reached[:, None]
+    failed = torch.arange(last + 1, device=reached.device) > reached[:, None]
     states = torch.cat([*parts, filter_pass.held], 2)
-    return {"states": states.masked_fill(lost[:, None, :, None], torch.nan)}
+    return {
+        "states": states.masked_fill(failed[:, None, :, None], torch.nan),
+        "lost": lost_times(chi2 / filter_pass.counts, filter_pass.counts, None, 1).any(1),
+    }
 
 
 def _one_pass(z: Tensor, cost: Tensor, status: Tensor, history: bool) -> FinalState:

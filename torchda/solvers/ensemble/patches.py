@@ -23,6 +23,8 @@ from torchda.solvers.ensemble.update import Patch
 
 #: The fewest and most places in a patch, and about how many numbers its matrices may hold.
 MIN_PATCH, MAX_PATCH, PATCH_ENTRIES = 8, 128, 2**20
+#: The most cells in a patch of a grid. In a larger one most pairs are out of reach.
+MAX_TILE = 40
 #: The most weights in one patch, and the most that are kept for instruments that do not move.
 MAX_WEIGHTS, MAX_KEPT_WEIGHTS = 2**20, 2**24
 
@@ -37,7 +39,8 @@ class Patches:
         self._state, self._parameters = state, problem.estimate.size
         length = min(max(PATCH_ENTRIES // (problem.count * members**2), MIN_PATCH), MAX_PATCH)
         if problem.grid is not None and localization.coordinates is None:
-            self._groups = [tile.to(state.device) for tile in _tiles(problem.grid, length)]
+            tiles = _tiles(problem.grid, min(length, MAX_TILE))
+            self._groups = [tile.to(state.device) for tile in tiles]
         else:
             variables = torch.arange(len(state), device=state.device)[:, None]
             self._groups = list(variables.split(length))

@@ -1,0 +1,72 @@
+"""Tell from χ² when a run has lost track of the observations, by Page's cumulative sum test.
+
+The test weighs "the innovations have the variance that the run expects" against "they have
+``VARIANCE_RATIO`` times that". The two are equally likely at a χ² of 2.01 per observation.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchda.solvers.ensemble.screening import REJECTED_CHI2
+
+VARIANCE_RATIO = 5.0
+#: The log-likelihood ratio at which the track counts as lost.
+THRESHOLD = 30.0
+#: The fewest times, and windows, that can reach it. So no single outlier does, however large.
+MIN_TIMES, MIN_WINDOWS = 10, 3
+#: Losses from which a run recovered go unreported up to this share of the times, and this length.
+MAX_SHARE, MAX_LENGTH = 0.2, 50
+
+
+def lost_times(chi2: Tensor, counts: Tensor, rejected: Tensor | None, shift: int) -> Tensor:
+    """Return whether the track is lost at each time, ``(members, K)``.
+
+    Of the ``counts`` observations of a time, ``rejected`` were left out, and ``chi2`` is the mean
+    over the others. One analysis takes in ``shift`` times.
+    """
+    if not chi2.shape[1]:
+        return torch.zeros_like(chi2, dtype=torch.bool)
+    mean, total = chi2.detach().double(), counts.double()
+    left_out = torch.zeros_like(total) if rejected is None else rejected.double()
+    kept = (total - left_out).where(~mean.isnan(), 0)
+    summed = mean.nan_to_num(0, 1e30) * kept + REJECTED_CHI2 * left_out
+    ratio = (summed * (1 - 1 / VARIANCE_RATIO) - (kept + left_out) * math.log(VARIANCE_RATIO)) / 2
+    needed = max(MIN_TIMES, MIN_WINDOWS * shift)
+    needed = min(needed, max(chi2.shape[1] // 2, 3, 2 * shift))  # a short record can be lost too
+    limit = THRESHOLD / needed * (1 + 1e-9)
+    evidence = ratio.clamp(-limit, limit).cpu().numpy()
+
+    lost, sums = np.zeros(evidence.shape, bool), evidence.cumsum(1)
+    rise = sums - np.minimum.accumulate(sums, 1).clip(max=0)
+    for member in np.flatnonzero(rise.max(1) >= THRESHOLD):
+        lost[member] = _reported(evidence[member].tolist())
+    return torch.from_numpy(lost).to(chi2.device)
+
+
+def _episodes(evidence: Sequence[float]) -> list[range]:
+    """Return the runs of lost times. The sum goes from 0 to the threshold, and then back to 0."""
+    found, total, start, peak = [], 0.0, 0, None
+    for time, amount in enumerate(evidence):
+        total = min(total + amount, THRESHOLD)
+        if total == THRESHOLD:
+            peak = time
+        elif total <= 0:
+            if peak is not None:
+                found.append(range(start, peak + 1))
+            total, start, peak = 0.0, time + 1, None
+    return found if peak is None else [*found, range(start, len(evidence))]
+
+
+def _reported(evidence: Sequence[float]) -> np.ndarray:
+    """Mark one member's episodes, unless all are short and over, as after a poor first guess."""
+    lost, episodes = np.zeros(len(evidence), bool), _episodes(evidence)
+    for episode in episodes:
+        lost[episode.start : episode.stop] = True
+    lasting = lost[-1] or lost.mean() > MAX_SHARE or any(len(e) > MAX_LENGTH for e in episodes)
+    return lost & lasting
