@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import torchda
+from torchda.cycling.run_results import RunResults
 from torchda.problems.base import Problem
 from torchda.results.lazy import LazyResults
 
@@ -56,7 +57,7 @@ def signature(function: Any) -> str:
 
 def members(cls: type) -> Iterator[str]:
     """Describe the documented members that a class defines for its users."""
-    bases = [base for base in (Problem, LazyResults) if issubclass(cls, base)]
+    bases = [base for base in (Problem, LazyResults, RunResults) if issubclass(cls, base)]
     inherited = vars(bases[0]) if bases else {}
     for name, member in {**inherited, **vars(cls)}.items():
         attribute = isinstance(member, property | functools.cached_property)

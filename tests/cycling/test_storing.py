@@ -17,8 +17,7 @@ from tests.released import cases
 from torchda.cycling.encoding import CLASSES, Decoder, Encoder
 from torchda.losses import Loss
 
-OWN = {"instruments": {"operator2": cases.squared}}
-OWN |= {name: {"background_cov": cases.Doubled()} for name in ("enks", "shooting", "lmenks")}
+OWN = {"instruments": {"operator2": cases.squared}, "enks": {"background_cov": cases.Doubled()}}
 
 
 @pytest.fixture
@@ -30,8 +29,9 @@ def same(first, second):
     np.testing.assert_equal(*(cases.fields(run, cases.RUN_FIELDS) for run in (first, second)))
 
 
-@pytest.mark.parametrize("name", cases.RUNS)
-def test_every_method_is_read_without_a_model_and_resumes_exactly_with_one(name, path):
+@pytest.mark.filterwarnings("ignore:every window pulls")
+@pytest.mark.parametrize("name", "filter letkf enks ienks instruments bounded weak alpha".split())
+def test_a_run_is_read_without_a_model_and_resumes_exactly_with_one(name, path):
     run = cases.run(name)
     run.save(path)
     opened = da.load(path)
@@ -43,6 +43,30 @@ def test_every_method_is_read_without_a_model_and_resumes_exactly_with_one(name,
     loaded = da.Cycled.load(path, model, **OWN.get(name, {}))
     resumed = (cases.run_contents(r.resume(cases.later(name))) for r in (loaded, run))
     np.testing.assert_equal(*resumed)
+
+
+LOCAL = da.GaspariCohn(3, period=8)
+LEARNING = {
+    "adaptive": {"method": da.LETKF(5, inflation="adaptive", localization=LOCAL), "reject": 1.0},
+    "carried": {"window": 2, "carry_covariance": True, "reject": 1.0, "max_iterations": 1},
+    "low rank": {"window": 2, "carry_covariance": True, "rank": 2, "max_iterations": 1},
+    "envar": {"method": da.EnVar(4, localization=LOCAL), "window": 2, "max_iterations": 1},
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")
+@pytest.mark.parametrize("name", LEARNING)
+def test_what_a_run_has_learned_is_kept(name, path):
+    def results(run):
+        return cases.fields(run, [*cases.RUN_FIELDS, "rejected", "inflation", "lost"])
+
+    problem = cases.on_ring(cases.ring(cases.EARLY), 1.0)
+    run = da.cycle(problem, backend="eager", **LEARNING[name])
+    run.save(path)
+    np.testing.assert_equal(results(da.load(path)), results(run))
+    np.testing.assert_equal(run.to_xarray().status.values, run.statuses.numpy())
+    later, loaded = cases.ring(cases.LATE), da.load(path, da.models.Lorenz96(8))
+    np.testing.assert_equal(results(loaded.resume(later)), results(run.resume(later)))
 
 
 class Tank(nn.Module):

@@ -102,16 +102,17 @@ def test_a_file_with_no_grid_stays_in_version_1():
     assert dataset.format_version == 1 and not dataset.omitted and "background" not in dataset
 
 
-def test_many_points_rule_out_the_dense_posterior():
-    grid = da.Grid({"y": range(40), "z": range(40)})
-    many = da.Observations.at(grid, RANDOM.uniform(0, 39, (20_000, 2)), np.ones(20_000), 0, 1.0)
+@pytest.mark.parametrize(("side", "count"), [(20, 100_000), (40, 10)])
+def test_many_points_or_cells_rule_out_the_dense_posterior(side, count):
+    grid = da.Grid({"y": range(side), "z": range(side)})
+    many = da.Observations.at(grid, RANDOM.uniform(0, 19, (count, 2)), np.ones(count), 0, 1.0)
     with warnings.catch_warnings(action="ignore"):
         solver = da.GaussNewton(step=da.ConjugateGradient())
         problem = da.StrongConstraint(drift, many, 0.0, 1.0)
         solution = da.solve(problem, solver, max_iterations=1, backend="eager")
     with pytest.warns(UserWarning, match="std: it is costly"):
         dataset = solution.to_xarray()
-    assert "covariance" not in dataset and dataset.nbytes < 100 * 20_000
+    assert "covariance" not in dataset and dataset.nbytes < 100 * (count + grid.size)
 
 
 @pytest.mark.parametrize("method", [da.EnKF(6), da.GaussNewton()], ids=["filter", "windows"])

@@ -230,7 +230,8 @@ class Decoder:
             self._made[index] = grid_of({k: self.decode(v) for k, v in node["attributes"].items()})
         if index not in self._made:
             cls = _listed(node["class"])
-            self._made[index] = made = object.__new__(cls)
+            made: Any = object.__new__(cls)
+            self._made[index] = made
             for name, item in node["attributes"].items():
                 if name.startswith("__") or callable(getattr(cls, name, None)):
                     self._require_supplied(cls, name, item)

@@ -31,11 +31,11 @@ class Rows(NamedTuple):
     places: Tensor | None
 
     @classmethod
-    def of(cls, instrument: Instrument, members: int) -> Rows:
+    def of(cls, instrument: Instrument) -> Rows:
         """Find the places by passing their numbers through the instrument."""
         shape, device = instrument.values.shape[1:], instrument.values.device
         numbers = torch.arange(shape.numel(), dtype=torch.float64, device=device).view(shape)
-        numbers = numbers.expand(1 if instrument.places is None else members, -1, -1)
+        numbers = numbers.expand(1 if instrument.places is None else len(instrument.places), -1, -1)
         places = instrument.in_given_rows(numbers)
         kept = None if places is numbers else places.nan_to_num(-1).long()
         return cls(list(instrument.steps), kept)
@@ -74,7 +74,7 @@ class Outline:
             shapes={name: tuple(p.shape) for name, p in problem.estimate.named.items()},
             times=problem.time(steps),
             labels=Labels.of(problem),
-            instruments=[Rows.of(instrument, problem.count) for instrument in given],
+            instruments=[Rows.of(instrument) for instrument in given],
             measured=measured_in_run(problem, results),
             points=points_of(problem, results.rejected),
         )
@@ -105,7 +105,7 @@ class Outline:
     @classmethod
     def from_plain(cls, fields: dict[str, Any]) -> Outline:
         """Invert ``plain``."""
-        parts = {
+        parts: dict[str, Any] = {
             "labels": Labels(**fields["labels"]),
             "instruments": [Rows(**rows) for rows in fields["instruments"]],
             "measured": fields["measured"] and Measured(**fields["measured"]),

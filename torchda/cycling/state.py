@@ -91,7 +91,7 @@ def decode(state: State) -> tuple[Plan, Results, Description]:
     if state["window"] is not None:
         scheme = Windows(Default() if scheme is None else scheme, state["window"], state["shift"])
     names = ("steps", "tables", "innovations", "residuals", "sources")
-    found = {name: state[name] for name in names} | {"rejected": state.get("rejected")}
+    found: State = {name: state[name] for name in names} | {"rejected": state.get("rejected")}
     carry, restarts = _carry(state["carry"]), tuple(map(_carry, state["restarts"]))
     results = Results(**found, carry=carry, backend=Backend(*state["backend"]), restarts=restarts)
     return Plan(scheme, Limits(**state["limits"]), **state["options"]), results, state["problem"]

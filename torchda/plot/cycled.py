@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchda.core.clock import Clock
 from torchda.core.extras import require
-from torchda.cycling.cycled import ESTIMATES, Cycled
+from torchda.cycling.cycled import Cycled
 from torchda.cycling.outline import measured_in_run
+from torchda.cycling.run_results import ESTIMATES
 from torchda.grids.grid import Grid
 from torchda.plot.canvas import array, literal
 from torchda.plot.states import VARIABLES, _chosen, _draw_observations, _index, _with_units

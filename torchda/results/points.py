@@ -58,7 +58,8 @@ def points(solution: LazyResults) -> Points | None:
 
 def points_of(problem: Window, rejected: Sequence[Tensor] | None) -> Points | None:
     """Return a problem's points. ``rejected`` has ``(members or 1, S, p)`` by instrument."""
-    parts, labels = [], {}
+    parts = []
+    labels: dict[int, tuple[str, str]] = {}
     for index, item in enumerate(problem.observations):
         record = problem.instruments[index].record
         if isinstance(record.operator, Interpolation):

@@ -254,9 +254,15 @@ def _costly(solution: LazyResults, labels: Labels) -> set[str]:
     count, n = solution.cost.numel(), solution.x.shape[-1]
     length = (labels.steps or 0) + 1
     unknowns = n + sum(value.numel() for value in solution.parameters.values()) // count
-    operations = count * unknowns**2 * (length * unknowns + _point_count(solution))
+    dense = count * length * unknowns**3 > MAX_OPERATIONS
+    if labels.grid is not None:
+        # The factorizations of the Hessian cost as much as nine more steps, and each point is a
+        # row of the Jacobian.
+        rows = _point_count(solution)
+        operations = count * unknowns**2 * ((length + 9) * unknowns + rows)
+        dense = operations > MAX_OPERATIONS / 2 or count * rows * unknowns > MAX_NUMBERS / 4
     # An ensemble gives its spread with no factorization.
-    slow = operations > MAX_OPERATIONS and not hasattr(solution, "ensemble")
+    slow = dense and not hasattr(solution, "ensemble")
     long = count * length * n > MAX_NUMBERS
     entries = (
         count * (int(solution.iterations.max()) + 1) * len(solution._outcome.final.log.names())
@@ -273,6 +279,6 @@ def _costly(solution: LazyResults, labels: Labels) -> set[str]:
 
 
 def _point_count(solution: LazyResults) -> int:
-    """Return the number of observations at points, each of which is a row of a dense Jacobian."""
+    """Return the number of observations at points."""
     listed = getattr(solution.problem, "observations", ())
     return sum(item.values.shape[-2] for item in listed if item.grid is not None)
