@@ -122,7 +122,7 @@ def test_a_run_without_its_model_says_what_it_needs_and_can_be_kept_again(path):
         with pytest.raises(ValueError, match=r"load\(path, model=..., background_cov=...\)"):
             go_on()
     pickle.loads(pickle.dumps(copy.deepcopy(opened))).save(path)
-    loaded = da.load(path, run.problem.model, background_cov=cases.Doubled())
+    loaded = da.Cycled.load(path, run.problem.model, background_cov=cases.Doubled())
     assert torch.equal(loaded.forecast(2), run.forecast(2))
 
 
@@ -165,14 +165,14 @@ def test_the_users_own_objects_are_asked_for_by_name(path):
     same(da.load(path), run)
     own = {"operator": cases.squared, "cov": cases.Doubled(), "background_cov": cov}
     own |= {"search": Patient(), "problem_class": Labeled, "model": cases.lorenz()}
-    loaded = da.load(path, **own)
+    loaded = da.Cycled.load(path, **own)
     same(loaded.resume(observed(cases.LATE)), run.resume(observed(cases.LATE)))
     assert type(loaded.problem) is Labeled and loaded.problem.site == "north"
 
     with pytest.raises(TypeError, match=r"needs .*operator \(it was squared\).*search \(it was"):
         da.load(path, cases.lorenz())
     with pytest.raises(TypeError, match="does not ask for opertor="):
-        da.load(path, **own, opertor=cases.squared)
+        da.Cycled.load(path, **own, opertor=cases.squared)
     for wrong, message in [
         ({"operator": lambda x: x[:, :2]}, "the result of operator differs"),
         ({"cov": da.DiagonalCovariance(3.0)}, "cov is another covariance"),
@@ -181,7 +181,7 @@ def test_the_users_own_objects_are_asked_for_by_name(path):
         ({"model": da.models.Lorenz63}, "it is the class Lorenz63"),
     ]:
         with pytest.raises(ValueError, match=message):
-            da.load(path, **own | wrong)
+            da.Cycled.load(path, **own | wrong)
 
 
 def test_another_model_is_noticed(path):
@@ -196,7 +196,7 @@ def test_another_model_is_noticed(path):
     ]:
         with pytest.raises(ValueError, match=message):
             da.load(path, model)
-    changed = da.load(path, da.models.Lorenz63(dt=0.01, sigma=11.0), check=False)
+    changed = da.Cycled.load(path, da.models.Lorenz63(dt=0.01, sigma=11.0), check=False)
     assert torch.equal(changed.mean, run.mean) and not changed.forecast(1).equal(run.forecast(1))
 
 

@@ -18,6 +18,7 @@ from torchda.cycling.instruments import with_positions
 from torchda.cycling.outline import Outline, method_name
 from torchda.cycling.plan import Plan, Results
 from torchda.cycling.run_results import RunResults
+from torchda.cycling.supplied import spelled
 from torchda.cycling.windows import Windows
 from torchda.engine import Engine, Workload
 from torchda.observations import Observations
@@ -78,11 +79,8 @@ class Cycled(RunResults):
 
     def _require_model(self, action: str) -> None:
         if self._file is not None:
-            call = ", ".join(f"{name}=..." for name in self._file.dataset.attrs["supplied"].split())
-            raise ValueError(
-                f"{action} needs the model, but this run was loaded with none: call load(path, "
-                f"{call})"
-            )
+            call = spelled(self._file.dataset.attrs["supplied"].split())
+            raise ValueError(f"{action} needs the model, which was not loaded: call {call}")
 
     def forecast_ensemble(self, steps: int, *, inputs: Any = None) -> Tensor:
         """Run ``ensemble`` on, with model errors, and return ``(..., N, steps + 1, n)``.

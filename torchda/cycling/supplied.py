@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -21,7 +21,7 @@ from torchda.problems.window import Window
 
 #: The most values of a function that are kept to compare it by.
 SAMPLE_SIZE = 4096
-OVERRIDE = "Pass the one that the run had, or check=False to go on with this one"
+OVERRIDE = "Pass the one that the run had, or check=False to Cycled.load to go on with this one"
 
 
 class Mismatch(ValueError):
@@ -105,16 +105,19 @@ class Omissions:
         }
 
 
+def spelled(names: Iterable[str]) -> str:
+    """Return the call that loads a run which asks for these names."""
+    return f"Cycled.load(path, {', '.join(f'{name}=...' for name in names)})"
+
+
 def require_names(entries: Mapping[str, Any], given: Mapping[str, Any], path: object) -> None:
     """Raise unless ``given`` has the names that the file asks for, and no others."""
-    call = ", ".join(f"{name}=..." for name in entries)
+    call = spelled(entries)
     if unknown := [name for name in given if name not in entries]:
-        raise TypeError(f"{path} does not ask for {unknown[0]}=: call load(path, {call})")
+        raise TypeError(f"{path} does not ask for {unknown[0]}=: call {call}")
     if missing := [name for name in entries if given.get(name) is None]:
         listed = ", ".join(f"{name} (it was {entries[name]['kind']})" for name in missing)
-        raise TypeError(
-            f"{path} holds no code, so going on with it needs {listed}: call load(path, {call})"
-        )
+        raise TypeError(f"{path} holds no code, so going on with it needs {listed}: call {call}")
 
 
 def restored(name: str, entry: Mapping[str, Any], value: Any, check: bool) -> Any:

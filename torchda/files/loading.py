@@ -47,12 +47,12 @@ STORED_CLASSES: tuple[type, ...] = (
 encoding.CLASSES.update({cls.__name__: cls for cls in STORED_CLASSES})
 
 
-def load(path: PathLike, model: Any = None, *, check: bool = True, **objects: Any) -> Any:
+def load(path: PathLike, model: Any = None) -> Any:
     """Read a file that ``Solution.save`` or ``Cycled.save`` wrote, as a ``Solution`` or ``Cycled``.
 
-    The file holds numbers and text only, so no code is run. With ``path`` alone, the results are
-    on the CPU and ``problem`` is ``None``. The other arguments are those of ``Cycled.load``, for a
-    run that is to go on.
+    The file holds numbers and text only, so no code is run. With ``path`` alone, the results are on
+    the CPU and ``problem`` is ``None``. With its ``model``, a run can go on. One that had other
+    functions or classes of your own needs ``Cycled.load``.
 
     Raises:
         ValueError: If the file is truncated, damaged, of a newer format, or neither of the two.
@@ -64,14 +64,8 @@ def load(path: PathLike, model: Any = None, *, check: bool = True, **objects: An
         True
     """
     if format_of(path) == dataset.FORMAT:
-        return Cycled.load(path, model, check=check, **objects)
+        return Cycled.load(path, model)
     solution = restored(saving.read(path))
-    if given := [
-        *(["model"] if model is not None else []),
-        *([] if check else ["check"]),
-        *objects,
-    ]:
-        raise TypeError(
-            f"{given[0]} is for a cycled run, but {path} holds a solution: call load(path)"
-        )
+    if model is not None:
+        raise TypeError(f"model is for a cycled run, but {path} holds a solution: call load(path)")
     return solution
