@@ -188,7 +188,6 @@ def test_stations_swaths_and_fields_in_a_dataset():
         ({"operator": [0]}, "operator does not go with position"),
         ({"period": 360}, "period does not go with position"),
         ({"exact_times": True}, "exact_times does not go with position"),
-        ({"snap": False}, "off the model's grid"),
         ({"position": "lat"}, "a column for each"),
         ({"position": ["lat", "lat"]}, "position repeats 'lat'"),
         ({"position": ["lat", "x"]}, "position names 'x'"),

@@ -80,7 +80,7 @@ def read_observations(
     channel: Key | Sequence[Key] | Mapping[Key, Key] | None = None,
     batch: Key | None = None,
     start: Any = None,
-    snap: bool | None = None,
+    snap: bool = False,
     exact_times: bool = False,
     repeats: str | None = None,
     dayfirst: bool | None = None,
@@ -121,8 +121,8 @@ def read_observations(
             By default the one with the column's name.
         batch: The column, or NetCDF dimension, that tells series apart. Each becomes a member.
         start: The time of step 0. By default the earliest in the file.
-        snap: Whether a time between steps moves to the nearest one. By default it does only with
-            ``position`` and ``step``.
+        snap: Whether a time between steps moves to the nearest one. With ``position`` and
+            ``step`` it always does.
         exact_times: Whether a time between steps stays there. Each member then has its own rows,
             and ``step`` must be given.
         repeats: For rows at one step: ``"mean"``, ``"first"``, ``"last"``, or ``"keep"`` them all.
@@ -191,7 +191,7 @@ def read_observations(
             exact = model_steps.to_fractional_steps(times, clock)
             slots = model_steps.ranks(times.values, records.member)
         else:
-            slots = model_steps.to_steps(times, clock, bool(snap))
+            slots = model_steps.to_steps(times, clock, snap)
 
     def arranged(array: np.ndarray, merge: str | None) -> tuple[np.ndarray, np.ndarray]:
         array, rows = model_steps.sort_by_step(times, slots, array, records.member, merge)

@@ -6,7 +6,6 @@ its inputs ``u``, so that one kernel serves all points at all times.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import as_real
+from torchda.core.warning import warn
 from torchda.grids.grid import Grid
 
 
@@ -119,7 +119,7 @@ def _report(grid: Grid, positions: Tensor, reasons: dict[str, Tensor], kept: Ten
             f"{list(grid.coords)}, in that order, and they span {spans}"
         )
     left = int((~kept).sum())
-    warnings.warn(f"{left} of {len(kept)} observations were left out: {counts}", stacklevel=4)
+    warn(f"{left} of {len(kept)} observations were left out: {counts}")
 
 
 def _channel_indices(grid: Grid, channel: Any, count: int) -> Tensor:

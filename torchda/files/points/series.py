@@ -38,7 +38,7 @@ def on_steps(
     parts: Sequence[Points],
     step: Duration | float | None,
     start: Any,
-    snap: bool | None,
+    snap: bool,
     repeats: str | None,
 ) -> Series:
     """Return the points of all sources. Members share those that they have in common."""
@@ -56,7 +56,7 @@ def on_steps(
         clock, steps = None, np.zeros(len(rows), np.int64)
     else:
         clock = _clock(every, step, start)
-        steps = model_steps.to_steps(times, clock, step is not None if snap is None else snap)
+        steps = model_steps.to_steps(times, clock, snap or step is not None)
     if repeats is None:
         _warn_of_overlap(parts, times, [member, channels, values, *positions.T])
 
