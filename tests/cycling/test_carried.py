@@ -32,7 +32,8 @@ class Case:
         a = {"mixing": a, "singular": a * [1, 1, 0], "contracting": 1e-9 * a}[model]
         self.model, self.b, self.q, self.prior = Linear(a), b, q, prior
         self.inputs, self.x0 = random.normal(size=(2, 10, N)), random.normal(size=(2, N))
-        self.values = random.normal(size=(2, len(STEPS), 2))
+        states = da.rollout(self.model, self.x0, 10, inputs=self.inputs).detach().numpy()
+        self.values = states[:, STEPS] @ H.T + 0.6 * random.normal(size=(2, len(STEPS), 2))
         self.values[0, 1], self.values[1, 4, 0], self.values[1, 5] = np.nan, np.nan, np.nan
 
     def observations(self, rows=slice(None)):

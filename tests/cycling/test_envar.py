@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchda as da
+from experiments.hybrid_envar import Twin
 from torchda.cycling.taper_root import TaperRoot
 
 N, MEMBERS = 12, 5
@@ -109,3 +110,16 @@ def test_refusals():
         da.solve(problem, da.EnVar())
     with pytest.raises(ValueError, match="background_cov"):
         da.cycle(da.StrongConstraint(step, observations(), noise(N)), da.EnVar())
+
+
+@pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")
+def test_beats_both_of_its_parts_with_three_members():
+    twin = Twin(4, 70, torch.Generator().manual_seed(1))
+    hybrid = twin.scores(0.7, 7, 1.12, [0.3])
+    assert (hybrid < twin.scores(0.0, None, 1.0, [0.3])).all()
+    assert (hybrid < twin.scores(1.0, 5, 1.18, [0.25])).all()
+
+
+def test_the_experiment_scores_each_method(experiment):
+    printed = experiment("hybrid_envar")
+    assert all(f"| {name}" in printed for name in ("static", "ensemble", "hybrid", "letkf"))

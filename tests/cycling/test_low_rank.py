@@ -63,7 +63,7 @@ def test_one_window_gives_the_exact_std_of_a_parameter_in_any_rank(prior, weak):
 
 
 def test_a_higher_rank_comes_closer():
-    observations = record(list(range(0, N, 6)), 6)()
+    observations = record(list(range(0, N, 6)), 4)()
     given = Transport(), observations, torch.zeros(N).double(), da.FFTCovariance(N, 3.0)
     problem = da.WeakConstraint(*given, da.FFTCovariance(N, 3.0, 0.01), {"source": 0.5})
     whole = carried(problem, window=2, shift=1)

@@ -44,7 +44,7 @@ def test_a_saved_run_that_rejects_resumes_as_one_with_gaps(name, tmp_path):
 def test_the_threshold_follows_the_carried_covariance():
     observations = da.Observations([[0.0]] * 5 + [[8.0]], range(1, 7), 1.0)
     problem = da.StrongConstraint(lambda x: x, observations, [0.0], 100.0, bounds=(-50, 50))
-    assert not da.cycle(problem, window=1, reject=4.0).rejected.any()
+    assert not da.cycle(problem, window=1, reject=4.0, backend="eager").rejected.any()
     problem = da.StrongConstraint(lambda x: x, observations, [0.0], 100.0)
     run = da.cycle(problem, carry_covariance=True, reject=4.0)
     assert run.rejected.flatten().tolist() == [False] * 5 + [True]

@@ -4,4 +4,7 @@
 variational ``windows``. ``Cycled`` serves the results and resumes on an ``extension`` of the
 record, and ``state`` is its pickle. ``storing`` writes that state as NetCDF, beside the
 ``dataset`` of the results.
+
+A window has a static prior, a ``carried`` one, or that of ``envar``. The last two are minimized as
+an ``objective`` in a control variable.
 """

@@ -129,7 +129,8 @@ class Plan:
             warnings.warn(
                 f"every window pulls {', '.join(names)} back to the first prior, so the estimate "
                 "does not improve with the record: pass carry_covariance=True to cycle, which "
-                "makes each window's posterior the next one's prior",
+                "makes each window's posterior the next one's prior"
+                + (" and takes no bounds" if problem.bounds else ""),
                 stacklevel=4,
             )
 

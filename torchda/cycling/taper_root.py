@@ -113,7 +113,8 @@ def _pairs_by_search(
     points: Tensor, between: Callable[[Tensor, Tensor], Tensor], radius: float
 ) -> Pairs:
     """For the user's own distance, make a center of each point that is far from all so far."""
-    covered, found = np.zeros(len(points), bool), []
+    covered = np.zeros(len(points), bool)
+    found: list[Pairs] = []
     for index in range(len(points)):
         if not covered[index]:
             distances = (
