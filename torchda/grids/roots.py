@@ -20,11 +20,11 @@ from torchda.covariance.fields import Root
 from torchda.covariance.structured import correlations
 from torchda.grids.tiles import MAX_DENSE, Indices, Stage, stages
 
-#: By kernel: the least width of the coarsest boxes of ``stages``, in length scales, and the nugget
-#: of a root in tiles. The Gaussian's regressions reach far unless it has a nugget.
-_TILING = {"gaussian": (0.4, 1e-4), "soar": (0.7, 1e-8)}
-#: The nugget of a root that is exact.
-_NUGGET = {"gaussian": 1e-6, "soar": 1e-8}
+#: The least width of the coarsest boxes of ``stages``, in length scales: on up to two axes, and
+#: on more, where a tile and the cells around it span fewer boxes.
+_WIDTHS = {"gaussian": (0.4, 0.6), "soar": (0.7, 1.2)}
+#: The nugget of an exact root, and of one in tiles. A small one widens the Gaussian's regressions.
+_NUGGETS = {"gaussian": (1e-6, 1e-4), "soar": (1e-8, 1e-8)}
 #: So many tiles that are alike share their matrices.
 _MIN_SHARED = 4
 #: Smaller weights are dropped, since subnormal numbers are slow.
@@ -39,16 +39,14 @@ def correlation_root(
     nugget: float | None,
 ) -> Root:
     """Return a root for the ``active`` cells, with ``lengths`` in cells, on the CPU in float64."""
-    width, least = _TILING[kernel]
-    exact = _NUGGET[kernel] if nugget is None else nugget
-    small = active.sum() <= MAX_DENSE
+    exact, tiled = _NUGGETS[kernel] if nugget is None else (nugget, nugget)
     separable = kernel == "gaussian" and active.all() and max(active.shape) <= MAX_DENSE
     # Eigenvectors have no derivative where the eigenvalues crowd at zero.
-    if separable and not small and not lengths.requires_grad:
+    if separable and active.ndim > 1 and not lengths.requires_grad:
         return SeparableRoot.of(active.shape, lengths, periodic, exact)
     table = correlations(kernel, active.shape, lengths, periodic)
-    entries = _Entries(table, exact if small or nugget is not None else least)
-    order = stages(active, lengths.tolist(), periodic, width)
+    entries = _Entries(table, exact if active.sum() <= MAX_DENSE else tiled)
+    order = stages(active, lengths.tolist(), periodic, _WIDTHS[kernel][active.ndim > 2])
     return TiledRoot(tuple(block for stage in order for block in _blocks(stage, entries)))
 
 

@@ -21,7 +21,7 @@ Indices = NDArray[np.int64]
 MAX_DENSE = 2048
 #: By the number of axes: the boxes in a tile, and the earlier cells that it is conditioned on,
 #: on the coarsest level and on the others.
-_SIZES = {1: ((64, 64), (32, 32)), 2: ((144, 400), (64, 200)), 3: ((216, 900), (216, 600))}
+_SIZES = {1: ((64, 64), (32, 32)), 2: ((144, 400), (64, 200)), 3: ((216, 1200), (216, 900))}
 #: The boxes searched for each of those cells. Many are masked, or not yet drawn.
 _SEARCH = 6
 

@@ -82,7 +82,10 @@ class _Sampler:
     def _done(self, inner: Iterate) -> Tensor:
         if self.whitened:  # H ≥ I, so the residual bounds the error
             return inner.norm <= _ACCURACY * dot(inner.x, inner.x).sqrt()
-        return inner.norm <= torch.finfo(inner.x.dtype).eps ** 0.6 * inner.first_norm
+        rounded = inner.norm <= torch.finfo(inner.x.dtype).eps ** 0.6 * inner.first_norm
+        if getattr(self.precondition, "bounds_inverse", False):
+            return rounded | (inner.norm <= _ACCURACY)  # it bounds each error, in units of its std
+        return rounded
 
     def _solve(self, rhs: Tensor) -> Iterate:
         precondition = self.precondition

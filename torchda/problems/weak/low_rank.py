@@ -33,6 +33,8 @@ class LowRankUpdate(PriorRuns):
     def __init__(self, objective: WeakResiduals, z: Tensor, members: Tensor) -> None:
         super().__init__(objective, z, members)
         self.z, self.observed = z, objective.observed(z, members)
+        #: Whether it is at least the inverse Hessian, as a posterior given less data is.
+        self.bounds_inverse = not objective.problem.estimate.size
 
     @classmethod
     def of(cls, objective: WeakResiduals, z: Tensor, members: Tensor) -> LowRankUpdate | None:
