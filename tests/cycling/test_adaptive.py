@@ -113,6 +113,7 @@ def test_a_loss_is_dated_and_a_short_one_that_ended_is_not_reported():
     chi2[0, 380:], chi2[1, 100:200], chi2[2, :30], chi2[3, 395:] = 4, 4, 100, 100
     lost = lost_times(chi2, torch.full_like(chi2, 40), None, 1)
     assert torch.equal(lost[:2], chi2[:2] > 1) and not lost[2:].any()
+    assert lost_times(torch.full((1, 4), 100.0), torch.ones(1, 4), None, 1).all()
 
 
 @pytest.mark.parametrize(

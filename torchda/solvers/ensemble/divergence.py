@@ -20,6 +20,8 @@ VARIANCE_RATIO = 5.0
 THRESHOLD = 30.0
 #: The fewest times, and windows, that can reach it. So no single outlier does, however large.
 MIN_TIMES, MIN_WINDOWS = 10, 3
+#: Above this χ² per observation, half of a record that is too short for those is enough.
+GROSS = 50.0
 #: Losses from which a run recovered go unreported up to this share of the times, and this length.
 MAX_SHARE, MAX_LENGTH = 0.2, 50
 
@@ -38,8 +40,8 @@ def lost_times(chi2: Tensor, counts: Tensor, rejected: Tensor | None, shift: int
     summed = mean.nan_to_num(0, 1e30) * kept + REJECTED_CHI2 * left_out
     ratio = (summed * (1 - 1 / VARIANCE_RATIO) - (kept + left_out) * math.log(VARIANCE_RATIO)) / 2
     needed = max(MIN_TIMES, MIN_WINDOWS * shift)
-    needed = min(needed, max(chi2.shape[1] // 2, 3, 2 * shift))  # a short record can be lost too
-    limit = THRESHOLD / needed * (1 + 1e-9)
+    fewer = min(needed, max(chi2.shape[1] // 2, 3, 2 * shift))
+    limit = THRESHOLD * (1 + 1e-9) / torch.full_like(ratio, needed).masked_fill(mean > GROSS, fewer)
     evidence = ratio.clamp(-limit, limit).cpu().numpy()
 
     lost, sums = np.zeros(evidence.shape, bool), evidence.cumsum(1)

@@ -161,7 +161,7 @@ def _taper(r: Tensor) -> Tensor:
     """Return the weight at r = 2 distance / radius."""
     r = r.clamp(max=2)
     near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
-    far = (2 - r).square().square() * (r**2 + 2 * r - 0.5) / (12 * r.clamp(min=1))
+    far = (2 - r) ** 4 * (r**2 + 2 * r - 0.5) / (12 * r.clamp(min=1))
     return near.where(r <= 1, far)
 
 
