@@ -59,7 +59,8 @@ class GridCovariance(FieldCovariance):
         periodic = tuple(name in grid.periodic for name in grid.coords)
         # A cell of variance 0 has no column in the root, so each pattern of zeros has its own.
         places: dict[bytes, int] = {}
-        roots, choices = [], []
+        roots: list[Root] = []
+        choices = []
         for active in (variance > 0).cpu().numpy().reshape(-1, *grid.cells):
             choices.append(places.setdefault(active.tobytes(), len(places)))
             if len(places) > len(roots):

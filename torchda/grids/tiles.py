@@ -86,7 +86,7 @@ def _tiled(
         tile[axis] = min(tile[axis] + 2, sizes[axis]) if tile[axis] > 1 else 2
     window = _window(level, periodic, tile, _SEARCH * around)
     reach = -window[: tile.prod() + around].min(0)
-    for corners in itertools.product(*map(_colors, sizes, tile, reach, periodic)):
+    for corners in itertools.product(*map(_colors, sizes, tile.tolist(), reach, periodic)):
         origins = _product(corners)
         own = _cells(level, origins, window[: tile.prod()], [False] * len(tile))
         own = np.where(drawn[own], -1, own)
