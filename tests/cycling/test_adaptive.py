@@ -116,6 +116,14 @@ def test_a_loss_is_dated_and_a_short_one_that_ended_is_not_reported():
     assert lost_times(torch.full((1, 4), 100.0), torch.ones(1, 4), None, 1).all()
 
 
+def test_times_after_a_recovery_are_not_lost_though_the_sum_is_not_back_at_zero():
+    chi2 = torch.ones(2, 200)
+    chi2[0, 130:160], chi2[1, 165:195] = 50, 50
+    lost = lost_times(chi2, torch.ones_like(chi2), None, 1)
+    assert torch.equal(lost[0], chi2[0] > 1)
+    assert lost[1, 165:].all()  # five quiet values of one observation are no evidence
+
+
 @pytest.mark.parametrize(
     ("method", "options"),
     [

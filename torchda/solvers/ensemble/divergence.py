@@ -18,6 +18,8 @@ from torchda.solvers.ensemble.screening import REJECTED_CHI2
 VARIANCE_RATIO = 5.0
 #: The log-likelihood ratio at which the track counts as lost.
 THRESHOLD = 30.0
+#: The fall of the sum from there, odds of 1,000 to 1, at which the latest times count as sound.
+RECOVERY = 7.0
 #: The fewest times, and windows, that can reach it. So no single outlier does, however large.
 MIN_TIMES, MIN_WINDOWS = 10, 3
 #: Above this χ² per observation, half of a record that is too short for those is enough.
@@ -51,8 +53,11 @@ def lost_times(chi2: Tensor, counts: Tensor, rejected: Tensor | None, shift: int
     return torch.from_numpy(lost).to(chi2.device)
 
 
-def _episodes(evidence: Sequence[float]) -> list[range]:
-    """Return the runs of lost times. The sum goes from 0 to the threshold, and then back to 0."""
+def _episodes(evidence: Sequence[float]) -> tuple[list[range], bool]:
+    """Return the runs of lost times, and whether the last is open.
+
+    In each, the sum goes from 0 to the threshold. It is open until the sum is back at 0.
+    """
     found, total, start, peak = [], 0.0, 0, None
     for time, amount in enumerate(evidence):
         total = min(total + amount, THRESHOLD)
@@ -62,13 +67,18 @@ def _episodes(evidence: Sequence[float]) -> list[range]:
             if peak is not None:
                 found.append(range(start, peak + 1))
             total, start, peak = 0.0, time + 1, None
-    return found if peak is None else [*found, range(start, len(evidence))]
+    if peak is None:
+        return found, False
+    return [
+        *found,
+        range(start, peak + 1 if total <= THRESHOLD - RECOVERY else len(evidence)),
+    ], True
 
 
 def _reported(evidence: Sequence[float]) -> np.ndarray:
     """Mark one member's episodes, unless all are short and over, as after a poor first guess."""
-    lost, episodes = np.zeros(len(evidence), bool), _episodes(evidence)
+    lost, (episodes, is_open) = np.zeros(len(evidence), bool), _episodes(evidence)
     for episode in episodes:
         lost[episode.start : episode.stop] = True
-    lasting = lost[-1] or lost.mean() > MAX_SHARE or any(len(e) > MAX_LENGTH for e in episodes)
+    lasting = is_open or lost.mean() > MAX_SHARE or any(len(e) > MAX_LENGTH for e in episodes)
     return lost & lasting
