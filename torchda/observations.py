@@ -153,6 +153,11 @@ class Observations:
             raise ValueError(f"steps has {len(listed)} entries, but there are {count} positions")
         name, given = ("std", std) if cov is None else ("cov", cov)
         errors = _per_point(given, name, count, broadcasts=True).to(values.device, torch.float64)
+        if count > 1 and errors.shape[-2:-1] == (count,) != values.shape[-2:-1]:
+            raise ValueError(
+                f"{name} has shape {tuple(errors.shape)}, which would make {count} members. Errors "
+                f"at points are independent: pass ({count},), or give values the members' axis too"
+            )
         listed, on_device = listed[kept.numpy()], kept.to(values.device)
         values = values[..., on_device, None]
         errors = errors[..., on_device, None] if errors.shape[-1] > 1 else errors[..., None]

@@ -15,7 +15,7 @@ from torchda.core.timeline import as_inputs
 from torchda.covariance import DiagonalCovariance
 from torchda.cycling.instruments import Sources, add_instrument, continues, parts
 from torchda.observations import Observations
-from torchda.problems.labels import require_same_axes, shared_clock
+from torchda.problems.labels import require_same_axes, shared_clock, shared_grid
 from torchda.problems.record import Record
 from torchda.problems.weak.problem import WeakConstraint
 from torchda.problems.window import Window
@@ -53,6 +53,7 @@ def extended(
     groups = parts(sources)
     listed = _by_instrument(problem, later, len(groups))
     shared_clock([*problem.observations, *listed])
+    shared_grid(problem.grid, [new for new in listed if new is not None], problem.state_shape)
     given = {i: _weighted(problem, new) for i, new in enumerate(listed) if new is not None}
     records = {i: _checked(problem, groups[i], new) for i, new in given.items()}
     counted = [_counted(record) for record in records.values()]

@@ -72,6 +72,27 @@ class Axis(NamedTuple):
         inside = (cells >= -margin) & (cells <= self.size - 1 + margin)
         return cells.clamp(0, self.size - 1).where(inside, torch.nan)
 
+    def order_of(self, given: np.ndarray, points: np.ndarray) -> np.ndarray | None:
+        """Return where ``given`` has each of the axis's ``points``, or None if it has others."""
+        if given.shape != points.shape or given.dtype.kind not in "fiu":
+            return None
+        exact = given.astype(np.float64)
+        falling = exact[::-1] - points
+        if np.abs(falling).max() <= 1e-3 * abs(self.spacing):
+            return np.arange(self.size)[::-1]
+        cells = (exact - self.origin) / self.spacing + 0.5
+        order = np.argsort(cells % (self.period / abs(self.spacing)) if self.period else cells)
+        off = exact[order] - points
+        if self.period is not None:
+            off = (off + self.period / 2) % self.period - self.period / 2
+        return order if np.abs(off).max() <= 1e-3 * abs(self.spacing) else None
+
+    @property
+    def could_wrap(self) -> bool:
+        """Whether it goes once around its period, but does not wrap."""
+        gap = (self.period or math.inf) / abs(self.spacing) - self.size
+        return not self.wraps and abs(gap) <= 2 * UNEVEN
+
 
 def _is_longitude(name: str, attrs: Mapping[str, Any]) -> bool:
     units = str(attrs.get("units", "degrees")).lower()

@@ -68,6 +68,7 @@ class GridCovariance(FieldCovariance):
         if variance.device.type != "cpu":
             roots = [root.to(variance.device, torch.float64) for root in roots]
         choice = torch.tensor(choices, device=variance.device).view(*variance.shape[:-1], -1)
+        self.grid = grid
         super().__init__(variance, roots, choice)
 
 

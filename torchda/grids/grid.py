@@ -115,14 +115,14 @@ class Grid:
         """Return an xarray field with ``dims`` last, once it is known to lie on this grid."""
         if missing := [dim for dim in dims if dim not in field.dims]:
             raise ValueError(f"{name} has the dimensions {field.dims}, and lacks {missing}")
-        for (dim, points), spacing in zip(self.coords.items(), self.spacing, strict=True):
-            if dim not in field.coords or _near(field[dim].values, points, spacing):
+        for (dim, points), axis in zip(self.coords.items(), self.axes, strict=True):
+            if dim not in field.coords or near(field[dim].values, points, axis.spacing):
                 continue
-            if not _near(field[dim].values[::-1], points, spacing):
+            if (order := axis.order_of(field[dim].values, points)) is None:
                 raise ValueError(
                     f"{name} has other points along {dim!r} than the grid. Interpolate it first"
                 )
-            field = field.isel({dim: slice(None, None, -1)})
+            field = field.isel({dim: order})
         return field.transpose(..., *dims)
 
     def flatten(self, field: Any, name: str = "field") -> Tensor:
@@ -190,7 +190,7 @@ class Grid:
         ours, theirs = ((g.dims, g.cells, g.channels, g.periodic) for g in (self, other))
         if ours != theirs or not torch.equal(self.active(), other.active()):
             return False
-        return all(map(_near, self.coords.values(), other.coords.values(), self.spacing))
+        return all(map(near, self.coords.values(), other.coords.values(), self.spacing))
 
     def __hash__(self) -> int:
         return hash((self.dims, self.shape))
@@ -216,7 +216,8 @@ def require_grid(grid: Any) -> Grid:
     return grid
 
 
-def _near(first: np.ndarray, second: np.ndarray, spacing: float) -> bool:
+def near(first: np.ndarray, second: np.ndarray, spacing: float) -> bool:
+    """Return whether two coordinates are the same, to a thousandth of a cell."""
     return first.shape == second.shape and np.allclose(first, second, 0, 1e-3 * abs(spacing))
 
 

@@ -119,6 +119,10 @@ def _report(grid: Grid, positions: Tensor, reasons: dict[str, Tensor], kept: Ten
             f"{list(grid.coords)}, in that order, and they span {spans}"
         )
     left = int((~kept).sum())
+    for name, axis, along in zip(grid.coords, grid.axes, positions.T, strict=True):
+        beyond = axis.in_cells(along, torch.zeros_like(along)).isnan() & along.isfinite()
+        if axis.could_wrap and (beyond & ~kept).any():
+            counts += f". {name!r} circles the globe: pass periodic={{{name!r}: 360}} to the grid"
     warn(f"{left} of {len(kept)} observations were left out: {counts}")
 
 

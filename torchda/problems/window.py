@@ -29,6 +29,7 @@ from torchda.engine import Binding, Output, Point, RowFunction
 from torchda.engine.along import Along
 from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.function import join
+from torchda.grids.arguments import on_grid
 from torchda.grids.grid import Grid
 from torchda.models.integrator import flat_state
 from torchda.models.running import with_batch_axes
@@ -107,6 +108,7 @@ class Window(Problem):
         self.background = self._flat_state(background, "background")
         self.n = self.background.shape[-1]
         self.steps = window_length(listed, steps, self.timeline)
+        background_cov = on_grid(background_cov, self.grid, "background_cov")
         self.background_cov = (
             None
             if background_cov is None

@@ -17,6 +17,7 @@ from torchda.core.tensors import as_real, per_member
 from torchda.covariance import DiagonalCovariance
 from torchda.covariance.per_step import StepCovariance
 from torchda.engine import Engine
+from torchda.grids.arguments import on_grid
 from torchda.grids.grid import Grid
 from torchda.observations import Observations
 from torchda.problems.base import Need
@@ -112,6 +113,7 @@ class WeakConstraint(WeakWindow):
                 )
             insert_observations = insert_observations or first_guess == "observations"
             first_guess = None
+        model_error_cov = on_grid(model_error_cov, self.grid, "model_error_cov")
         q = StepCovariance.of(model_error_cov, self.n, self.steps, "model_error_cov")
         shapes = {"model_error_cov": q.batch_shape}
         if first_guess is not None:
