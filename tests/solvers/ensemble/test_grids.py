@@ -137,3 +137,23 @@ def test_a_taper_that_does_not_fit_the_grid_is_refused(taper, message):
     problem = da.StrongConstraint(same, points([1] * 4)[0], np.zeros(GRID.shape), 1.0)
     with pytest.raises(ValueError, match=message):
         da.cycle(problem, da.LETKF(4, localization=taper))
+
+
+@pytest.mark.parametrize(
+    "method", [da.EnKF(6), da.LETKF(6, localization=da.GaspariCohn(1e6)), da.IEnKS(6)]
+)
+def test_a_model_that_crosses_masked_cells_gets_the_kalman_filter(generator, method):
+    grid = da.Grid({"x": range(4)}, mask=[True, False, True, True])
+    cells, values = [0, 2, 3], [1.0, -2.0, 0.5]
+    observations = da.Observations.at(grid, cells, values, [1, 2, 3], std=1.0)
+    problem = da.StrongConstraint(lambda x: x + x.roll(1, -1), observations, 0.0, 1.0)
+    first = torch.randn(6, 4, generator=generator).double()
+    run = da.cycle(problem, method, ensemble=first)
+
+    model = np.eye(4) + np.roll(np.eye(4), 1, 0)
+    mean, cov = first.numpy().mean(0), np.cov(first.numpy().T)
+    for cell, value in zip(cells, values, strict=True):
+        mean, cov = model @ mean, model @ cov @ model.T
+        gain = cov[cell] / (cov[cell, cell] + 1)
+        mean, cov = mean + gain * (value - mean[cell]), cov - np.outer(gain, cov[cell])
+    np.testing.assert_allclose(run.mean[-1], mean, atol=1e-7)

@@ -21,6 +21,7 @@ from torchda.solvers.ensemble.dynamics import Dynamics, Errors, Time, schedule
 from torchda.solvers.ensemble.inflation import Inflation
 from torchda.solvers.ensemble.lag import lag_starts, times_with_data
 from torchda.solvers.ensemble.localization import GaspariCohn
+from torchda.solvers.ensemble.masks import analyzed_cells
 from torchda.solvers.ensemble.patches import Patches
 from torchda.solvers.ensemble.readings import Readings
 from torchda.solvers.ensemble.screening import clipped
@@ -102,11 +103,9 @@ class FilterPass:
             self._basis = zero_sum_basis(settings.members, self.counts).expand(
                 problem.count, -1, -1
             )
+        self._active = analyzed_cells(dynamics)
         if settings.localization is not None:
-            self._patches = Patches(settings.localization, problem, settings.members)
-        self._active = None
-        if problem.grid is not None and problem.grid.mask is not None:
-            self._active = problem.grid.active().to(problem.device)
+            self._patches = Patches(settings.localization, problem, settings.members, self._active)
 
         held = carry.held
         if held is None:

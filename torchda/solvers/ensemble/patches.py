@@ -30,16 +30,18 @@ MAX_WEIGHTS, MAX_KEPT_WEIGHTS = 2**20, 2**24
 
 
 class Patches:
-    """The patches of one problem, for ensembles of ``members``."""
+    """The patches of one problem, for ensembles of ``members``, over the ``active`` cells."""
 
-    def __init__(self, localization: GaspariCohn, problem: Window, members: int) -> None:
+    def __init__(
+        self, localization: GaspariCohn, problem: Window, members: int, active: Tensor | None = None
+    ) -> None:
         self._taper = localization.placed(problem)
         self._fixed, state = self._taper.columns(problem), self._taper.coordinates
         assert state is not None
         self._state, self._parameters = state, problem.estimate.size
         length = min(max(PATCH_ENTRIES // (problem.count * members**2), MIN_PATCH), MAX_PATCH)
         if problem.grid is not None and localization.coordinates is None:
-            tiles = _tiles(problem.grid, min(length, MAX_TILE))
+            tiles = _tiles(problem.grid, min(length, MAX_TILE), active)
             self._groups = [tile.to(state.device) for tile in tiles]
         else:
             variables = torch.arange(len(state), device=state.device)[:, None]
@@ -112,19 +114,20 @@ class Patches:
         return taper
 
 
-def _tiles(grid: Grid, length: int) -> Iterator[Tensor]:
+def _tiles(grid: Grid, length: int, active: Tensor | None) -> Iterator[Tensor]:
     """Yield the variables of blocks of about ``length`` active cells, ``(cells, channels)``."""
     sides, left = [1] * len(grid.cells), float(length)
     for done, axis in enumerate(np.argsort(grid.cells)):  # a short axis leaves more to the others
         sides[axis] = min(grid.cells[axis], max(1, round(left ** (1 / (len(sides) - done)))))
         left /= sides[axis]
     count = math.prod(grid.cells)
-    numbers, active = np.arange(count).reshape(grid.cells), grid.active().numpy()
+    numbers = np.arange(count).reshape(grid.cells)
+    chosen = np.ones(count, bool) if active is None else active.cpu().numpy()
     blocks = (
         [slice(start, start + side) for start in range(0, size, side)]
         for size, side in zip(grid.cells, sides, strict=True)
     )
     for block in itertools.product(*blocks):
         cells = numbers[block].ravel()
-        if len(cells := cells[active[cells]]):
+        if len(cells := cells[chosen[cells]]):
             yield torch.from_numpy(cells[:, None] + np.arange(0, grid.size, count))
