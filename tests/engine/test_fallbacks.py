@@ -288,7 +288,8 @@ def test_compile_gives_the_same_answer_and_serves_new_weights(monkeypatch):
 
 
 @pytest.mark.parametrize("lowers", [True, False])
-def test_a_wide_operator_leaves_a_large_model_native(generator, lowers):
+def test_a_wide_operator_leaves_a_large_model_native(generator, lowers, monkeypatch):
+    monkeypatch.setattr("torchda.jit.ir.tables.STORED_CHOICES", (16, 100))
     model = da.models.Lorenz96(300)
     x0, *rows = torch.randn(4, 300, generator=generator, dtype=torch.float64)
     operator = torch.stack(rows) if lowers else lambda x, t: x[:, t.long() + torch.arange(3)]

@@ -94,16 +94,17 @@ def test_more_times_build_no_more_kernels(monkeypatch, no_deferred_builds):
     built, build = [], Kernel.__init__
     monkeypatch.setattr(Kernel, "__init__", lambda *a, **k: built.append(build(*a, **k)))
 
+    grid = da.Grid({"y": range(20), "x": range(31)})
+
     def builds(steps):
-        positions = np.random.default_rng(0).uniform(0, [3, 5], (16 * steps, 2))
-        seen = da.Observations.at(GRID, positions, positions[:, 0], np.arange(16 * steps) // 16, 1)
+        positions = np.random.default_rng(0).uniform(0, 19, (16 * steps, 2))
+        seen = da.Observations.at(grid, positions, positions[:, 0], np.arange(16 * steps) // 16, 1)
         before = len(built)
         problem = da.StrongConstraint(lambda x: 0.99 * x, seen, 0.0, 1.0)
         assert da.solve(problem, CG, backend="native").converged
         return len(built) - before
 
-    one = builds(2)
-    assert one > 0 and builds(1000) <= one
+    assert builds(2) > 0 and builds(1000) == 0
 
 
 @pytest.mark.parametrize("seed", range(5))
