@@ -13,9 +13,11 @@ from torchda.core.tensors import require_generator
 from torchda.engine import Engine
 from torchda.problems.base import Problem
 from torchda.problems.screening import screened
+from torchda.problems.window import Window
 from torchda.results.solution import Solution
-from torchda.solvers.base import Run, Solver
+from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.default.solver import Default
+from torchda.solvers.shared import solve_jointly
 from torchda.solvers.status import ConvergenceWarning, Status, expected_ends
 from torchda.solvers.stopping import Limits
 
@@ -71,7 +73,9 @@ def solve(
     if reject is not None:
         problem, rejected = screened(problem, reject, backend)
     with torch.inference_mode(False), torch.no_grad(), Progress(problem.count, progress) as bar:
-        outcome = solver.run(problem, Run(engine, limits, generator, history, bar, differentiable))
+        outcome = outcome_of(
+            problem, solver, Run(engine, limits, generator, history, bar, differentiable)
+        )
         if differentiable and not solver.unrolls:
             outcome, left_out = with_gradients(problem, solver, engine, outcome)
         engine.freeze()
@@ -83,6 +87,13 @@ def solve(
     )
     warn_of_failures(solution, left_out)
     return solution
+
+
+def outcome_of(problem: Problem, solver: Solver, run: Run) -> Outcome:
+    """Run the solver on each member, or on all as one if they share parameters."""
+    if isinstance(problem, Window) and problem.shared:
+        return solve_jointly(problem, solver, run)
+    return solver.run(problem, run)
 
 
 def checked_solver(

@@ -64,6 +64,7 @@ def _window_arguments(problem: Window) -> dict[str, Any]:
         "inputs": problem.inputs,
         "parameters": _parameters(problem) or None,
         "grid": problem.grid,
+        "shared": list(problem.shared) or None,
     }
     if isinstance(problem, WeakConstraint):
         error = problem.model_error_cov

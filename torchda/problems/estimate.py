@@ -29,6 +29,19 @@ class Estimate(NamedTensors):
         #: The prior variance of each entry of theta, or inf.
         self.variance = torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *variances])
 
+    def among(self, names: Any, functions: Mapping[str, Any], argument: str) -> tuple[str, ...]:
+        """Return some of the estimated parameters, as ``estimate`` spells them."""
+        if isinstance(names, bool | int | float):
+            raise TypeError(f"{argument} must list names of estimate, not be {names!r}")
+        listed = [names] if isinstance(names, str) else list(names or ())
+        spelled = {id(parameter): name for name, parameter in self.named.items()}
+        found = find_tensors(listed, functions, argument)
+        if missing := [name for name, tensor in found.items() if id(tensor) not in spelled]:
+            raise ValueError(
+                f"{argument} names {missing[0]!r}, but estimate has {list(self.named)}: add it"
+            )
+        return tuple(spelled[id(tensor)] for tensor in found.values())
+
     def bounds(self, pairs: Mapping[str, Any], batch_shape: Sequence[int], like: Tensor) -> Bounds:
         """Return the bounds on theta from ``(lower, upper)`` by name."""
         name = "parameter_bounds"

@@ -66,6 +66,8 @@ class Window(Problem):
     inputs: Tensor | None = None
     first_row = 0
     grid: Grid | None = None
+    #: The names in ``estimate`` that have one value for the whole batch.
+    shared: tuple[str, ...] = ()
     #: What ``parameters=`` names and is not estimated, and its values, ``(members or 1, q)``.
     given = NamedTensors({})
     given_values: Tensor | None = None
@@ -88,6 +90,7 @@ class Window(Problem):
         inputs: Any,
         parameters: Mapping[str, Any] | None,
         grid: Grid | None,
+        shared: str | Sequence[str] | None,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a module or a function, not {type(model).__name__}")
@@ -141,6 +144,7 @@ class Window(Problem):
         )
         functions = {"model": self.model, **operators}
         self.estimate = Estimate(estimate, functions)
+        self.shared = self.estimate.among(shared, functions, "shared")
         self._sort_parameters(values, functions)
 
     def _sort_parameters(self, values: Mapping[str, Tensor], functions: Mapping[str, Any]) -> None:
@@ -264,6 +268,43 @@ class Window(Problem):
             join(widen(x, rows), widen(u, rows)) for x, u in zip(state, theta, strict=True)
         )
         self.bounds = lower, upper
+
+    def shared_entries(self) -> Tensor:
+        """Return which entries of theta are shared, ``(k,)``."""
+        entries = torch.zeros(self.estimate.size, dtype=torch.bool, device=self.device)
+        for name in self.shared:
+            self.estimate.unpack(entries)[name].fill_(True)
+        return entries
+
+    def _require_equal_shared(self) -> None:
+        """Raise if members differ in what they are told of a shared parameter."""
+        if not self.shared:
+            return
+        tables = [("parameters", self.mean_theta()), ("parameter_guess", self.first_theta())]
+        tables += [("parameter_bounds", bound[:, self.n :]) for bound in self.bounds or ()]
+        for argument, table in tables:
+            for name in self.shared:
+                if ((values := self.estimate.unpack(table)[name]) != values[:1]).any():
+                    raise ValueError(
+                        f"{argument}[{name!r}] differs between members, but shared gives {name!r} "
+                        "one value for all: pass one, with no batch axes"
+                    )
+
+    def unshared(self, count: int | None = None) -> Self:
+        """Return the problem in which each of ``count`` members has its own shared parameters.
+
+        Each bears an equal part of their prior, so where they agree the costs add up to the whole.
+        """
+        each = copy.copy(self)
+        if self.shared:
+            variance, entries = self.estimate.variance, self.shared_entries().cpu()
+            each.shared, each.estimate = (), copy.copy(self.estimate)
+            each.estimate.variance = variance.where(~entries, variance * (count or self.count))
+        return each
+
+    def cost(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
+        """Return J at ``x``, which is shaped like a solution's, per member."""
+        return Problem.cost(self.unshared(), x, parameters)
 
     def mean_theta(self) -> Tensor:
         """Return the estimated parameters as given, or else as the modules have them."""

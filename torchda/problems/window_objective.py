@@ -7,10 +7,13 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
+from torchda.core.tensors import widen
 from torchda.engine import RowFunction
 from torchda.problems.base import Objective
 from torchda.problems.window import Window
@@ -26,6 +29,26 @@ class WindowObjective(Objective):
     @abstractmethod
     def _pose(self, problem: Any) -> None:
         """Take on a problem, and set all that depends on its data."""
+
+    @abstractmethod
+    def theta(self, z: Tensor) -> Tensor:
+        """Return the estimated parameters that the unknowns of all members stand for."""
+
+    @abstractmethod
+    def state_tangent(
+        self, z: Tensor, steps: Sequence[int], members: Tensor | None
+    ) -> Callable[[Tensor], Tensor]:
+        """Return the map from a change of ``z`` to that of the states at ``steps`` and theta."""
+
+    def with_fixed(self, z: Tensor, fixed: Tensor) -> Self:
+        """Return the objective with equal bounds at ``z`` on the parameters that are ``fixed``."""
+        problem, theta = copy.copy(self.problem), self.theta(z)
+        free = theta.new_full((1, problem.n + theta.shape[1]), torch.inf)
+        lower, upper = (widen(bound, len(z)).clone() for bound in problem.bounds or (-free, free))
+        for bound in (lower, upper):
+            bound[:, problem.n :] = theta.where(fixed[-theta.shape[1] :], bound[:, problem.n :])
+        problem.bounds = lower, upper
+        return self._posing(problem)
 
     def _posing(self, problem: Window) -> Self:
         variant = copy.copy(self)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -36,6 +36,10 @@ class Run:
     progress: Callable[[int], None] = lambda ended: None
     #: Whether the results are to carry gradients. It concerns only a solver that ``unrolls``.
     differentiable: bool = False
+
+    def limited(self, iterations: int) -> Run:
+        """Return the run with another ``max_iterations``."""
+        return replace(self, limits=replace(self.limits, max_iterations=iterations))
 
 
 class FinalState(NamedTuple):

@@ -7,13 +7,14 @@ misfits of the instruments.
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchda.engine import Engine, Linear
+from torchda.engine import Engine, Linear, Output
+from torchda.engine.function import join
 from torchda.linalg.ridge import Ridge
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Need, workload
@@ -119,6 +120,24 @@ class StrongObjective(WindowObjective, DenseObjective):
 
     def state_gradient(self, gradient: Tensor) -> Tensor:
         return self.control.state_gradient(gradient)
+
+    def theta(self, z: Tensor) -> Tensor:
+        return self.control.decode(z)[1]
+
+    def state_tangent(
+        self, z: Tensor, steps: Sequence[int], members: Tensor | None
+    ) -> Callable[[Tensor], Tensor]:
+        if list(steps) == [0]:
+            return lambda v: self.control.push(v, members)
+        states = Output(self.engine.function(self.step.binding.identity()), steps)
+        flow = self.engine.flow(self.step, [states], self.problem.timeline)
+        linear = flow.linearize(*self.control.decode(z, members), members)
+
+        def push(v: Tensor) -> Tensor:
+            change = self.control.push(v, members)
+            return join(linear.push(change), change[:, self.problem.n :])
+
+        return push
 
     def split(self, tensor: Tensor) -> list[Tensor]:
         """Turn axis 1, of all outputs, into the axes ``(S, p)`` of each instrument."""

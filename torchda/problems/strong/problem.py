@@ -50,6 +50,8 @@ class StrongConstraint(Window):
             member. For one in ``estimate``, it is the first guess and the mean of its prior.
         grid: The ``Grid`` of the state, by default that of the observations. It implies
             ``state_shape``, and a state may then be a number or an xarray field.
+        shared: Names of ``estimate`` that have one value for the whole batch, which is then solved
+            as one joint problem. Their priors count once.
 
     Example:
         A constant with the background 0 is observed as 3, with half the background's variance.
@@ -78,6 +80,7 @@ class StrongConstraint(Window):
         inputs: Any = None,
         parameters: Mapping[str, Any] | None = None,
         grid: Grid | None = None,
+        shared: str | Sequence[str] | None = None,
     ) -> None:
         super().__init__(
             model=model,
@@ -91,6 +94,7 @@ class StrongConstraint(Window):
             inputs=inputs,
             parameters=parameters,
             grid=grid,
+            shared=shared,
         )
         shapes = {}
         if first_guess is not None:
@@ -101,6 +105,7 @@ class StrongConstraint(Window):
             None if first_guess is None else self.as_state(first_guess, "first_guess")
         )
         self._set_bounds(bounds, parameter_bounds)
+        self._require_equal_shared()
         known = known_variables(self)
         if known is not None and self.bounds is not None:
             self._require_within_bounds(known, *self.bounds)

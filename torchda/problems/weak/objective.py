@@ -5,6 +5,8 @@ It joins the residuals to the direct system, the preconditioner and the analysis
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -42,6 +44,20 @@ class WeakObjective(WeakResiduals):
             )
 
         return inverse
+
+    def theta(self, z: Tensor) -> Tensor:
+        return self.decode(z)[1]
+
+    def state_tangent(
+        self, z: Tensor, steps: Sequence[int], members: Tensor | None
+    ) -> Callable[[Tensor], Tensor]:
+        tangent = self.tangent(z, members)
+
+        def push(v: Tensor) -> Tensor:
+            x, theta = self.decode(v if tangent is None else tangent.push(v))
+            return self.pack(x[:, list(steps)], theta)
+
+        return push
 
     def direct_bytes(self) -> float:
         return chain_bytes(self)

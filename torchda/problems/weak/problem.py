@@ -60,6 +60,8 @@ class WeakConstraint(WeakWindow):
             member. For one in ``estimate``, it is the first guess and the mean of its prior.
         grid: The ``Grid`` of the state, by default that of the observations. It implies
             ``state_shape``, and a state may then be a number or an xarray field.
+        shared: Names of ``estimate`` that have one value for the whole batch, which is then solved
+            as one joint problem. Their priors count once.
 
     Example:
         With B = Q = R, the background, the model and the observation share a misfit equally.
@@ -90,6 +92,7 @@ class WeakConstraint(WeakWindow):
         inputs: Any = None,
         parameters: Mapping[str, Any] | None = None,
         grid: Grid | None = None,
+        shared: str | Sequence[str] | None = None,
     ) -> None:
         super().__init__(
             model=model,
@@ -103,6 +106,7 @@ class WeakConstraint(WeakWindow):
             inputs=inputs,
             parameters=parameters,
             grid=grid,
+            shared=shared,
         )
         if self.steps == 0:
             raise ValueError("the window has no model step: pass steps=, or use StrongConstraint")
@@ -125,6 +129,7 @@ class WeakConstraint(WeakWindow):
         self.first_guess = None if first_guess is None else self._guess(first_guess)
         self.insert_observations = bool(insert_observations)
         self._set_bounds(bounds, parameter_bounds)
+        self._require_equal_shared()
         known = None if self.background_cov is None else self.background_cov.exact
         if self.bounds is not None and known is not None:
             lower, upper = (bound[:, : self.n] for bound in self.bounds)

@@ -280,6 +280,13 @@ class ChainSystem(System):
         request = self._damped(members, z, damping, self.scaled, held, force)
         return Direction._make(part.to(z.dtype) for part in self._solve_chain(members, request)[0])
 
+    def damped_step(
+        self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool, force: Tensor | None = None
+    ) -> Direction:
+        """Solve with either damping. A ``force`` takes the place of minus the gradient."""
+        request = self._damped(members, z, damping, scaled, self._held(members), force)
+        return Direction._make(part.to(z.dtype) for part in self._solve_chain(members, request)[0])
+
     def inverse(self, members: Tensor, z: Tensor, force: Tensor) -> Tensor:
         """Return the inverse Hessian times ``force``, among the unknowns that are not held."""
         request = _request(

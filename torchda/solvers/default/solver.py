@@ -45,36 +45,38 @@ class Default(Solver):
     takes_bounds = True
 
     def run(self, problem: Problem, run: Run) -> Outcome:
-        kind = next(kind for kind in STRATEGIES if isinstance(problem, kind))
-        strategy = STRATEGIES[kind](step_for(problem))
+        strategy = strategy_for(problem)
         run = replace(run, limits=limits_for(problem, strategy.step, run))
         run.engine.iterations = run.limits.expected_iterations()
         run.engine.evaluations = run.engine.iterations * strategy.step.evaluations()
         objective = problem.bind(run.engine, strategy.step.need)
-        minimize = functools.partial(_minimize, strategy)
+        minimize = functools.partial(minimize_with_restarts, strategy)
         return Outcome.of(objective, minimize_without_tails(objective, run, minimize))
 
 
-def _minimize(
+def strategy_for(problem: Problem) -> Strategy:
+    """Return what the default solver does with this problem."""
+    kind = next(kind for kind in STRATEGIES if isinstance(problem, kind))
+    return STRATEGIES[kind](step_for(problem))
+
+
+def minimize_with_restarts(
     strategy: Strategy, objective: Objective, run: Run, start: Tensor | None
 ) -> FinalState:
+    """Run the default solver on an objective that is already bound."""
     solver = LevenbergMarquardt(strategy.search(objective), strategy.step)
     most = run.limits.iterations(strategy.max_iterations)
     if run.limits.max_evaluations is not None or most <= strategy.first_iterations:
         return solver.minimize(objective, run, start)
-    final = solver.minimize(objective, _limited(run, strategy.first_iterations), start)
+    final = solver.minimize(objective, run.limited(strategy.first_iterations), start)
     moved = _restart(objective, final, strategy, solver, run)
     rows = (moved | (final.status == Status.MAX_ITERATIONS)).nonzero()[:, 0]
     if len(rows):
         run.progress(-len(rows))
         solver = replace(solver, step=strategy.last_step)
-        rest = _limited(run, int(most) - strategy.first_iterations)
+        rest = run.limited(int(most) - strategy.first_iterations)
         final.extend(rows, solver.minimize(objective.select(rows), rest, final.z[rows]))
     return final
-
-
-def _limited(run: Run, iterations: int) -> Run:
-    return replace(run, limits=replace(run.limits, max_iterations=iterations))
 
 
 def _restart(

@@ -1,0 +1,1 @@
+"""A batch whose members share parameters, as one joint problem."""
