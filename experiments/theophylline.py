@@ -38,13 +38,17 @@ def read(folder: Path) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def problem(
-    doses: Tensor, hours: Tensor, levels: Tensor, std: Tensor | float
+    doses: Tensor,
+    hours: Tensor,
+    levels: Tensor,
+    std: Tensor | float,
+    shared: list[str] | None = None,
 ) -> da.StrongConstraint:
     """The initial state is known: the whole dose is in the gut."""
     observations = da.Observations(levels[..., None], times=hours, std=std, operator=[1])
     start = torch.stack([doses, torch.zeros_like(doses)], -1)
     model = da.Integrator(Absorption(), DT)
-    return da.StrongConstraint(model, observations, start, 0.0, estimate=NAMES)
+    return da.StrongConstraint(model, observations, start, 0.0, estimate=NAMES, shared=shared)
 
 
 def columns(values: dict[str, Tensor]) -> Tensor:
@@ -54,7 +58,8 @@ def columns(values: dict[str, Tensor]) -> Tensor:
 def main() -> None:
     experiment, folder = Experiment(__doc__), data_folder("theophylline")
     doses, hours, levels = read(folder)
-    reference = json.loads((folder / "reference.json").read_text())["R"]["subjects"]
+    from_r = json.loads((folder / "reference.json").read_text())["R"]
+    reference = from_r["subjects"]
     theirs, their_errors = (levels.new_tensor([s[key] for s in reference]) for key in ("x", "se"))
 
     # As R's nls does, take each subject's error from its residuals.
@@ -68,6 +73,16 @@ def main() -> None:
     print(f"\n{int(fit.converged.sum())} of {SUBJECTS} converged, on {fit.backend}")
     print(f"Largest gap to R's estimates: {(ours - theirs).abs().max():.1e}")
     print(f"Largest relative gap to R's errors: {(errors / their_errors - 1).abs().max():.1e}")
+
+    pooled = experiment.solve(problem(doses, hours, levels, 1.0, shared=NAMES))
+    residual_std = (2 * pooled.cost.sum() / (levels.numel() - len(NAMES))).sqrt()
+    ours, errors = columns(pooled.parameters)[0], residual_std * columns(pooled.parameter_std)[0]
+    rows = zip(NAMES, ours, from_r["pooled"]["x"], errors, strict=True)
+    print_table("One set of parameters for all", ["", "estimate", "R's", "std"], rows)
+    gap = (ours - ours.new_tensor(from_r["pooled"]["x"])).abs().max()
+    print(
+        f"\nPooled: the sum of squares is {2 * pooled.cost.sum():.4f}, and the gap to R {gap:.1e}"
+    )
 
     figure, axes = panels(3, 4, sharex=True, sharey=True)
     curves = fit.trajectory[..., 1]

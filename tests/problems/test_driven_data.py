@@ -13,6 +13,7 @@ def test_theophylline_equals_r(experiment, data, tmp_path):
     output = experiment("theophylline")
     estimates, errors = map(float, re.findall(r"gap to R's \w+: (\S+)", output))
     assert "12 of 12 converged" in output and estimates < 2e-5 and errors < 1e-4
+    assert "squares is 274.4491" in output and float(re.findall(r"to R (\S+)", output)[0]) < 1e-5
     assert (tmp_path / "theophylline.png").exists()
 
 

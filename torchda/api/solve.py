@@ -82,6 +82,8 @@ def solve(
     given = {name: v for name, v in dataclasses.asdict(limits).items() if v is not None}
     settings = {"problem": type(problem).__name__, "solver": repr(solver), **given}
     settings |= {} if reject is None else {"reject": float(reject)}
+    if shared := getattr(problem, "shared", None):
+        settings["shared"] = list(shared)
     solution = Solution(
         outcome, problem.batch_shape, engine.backend, settings, whole, None, rejected
     )

@@ -72,6 +72,11 @@ def solve_sharded(
         ValueError: If ``directory`` holds shards of other data, weights, code or settings.
     """
     solver = checked_solver(problem, solver, generator)
+    if getattr(problem, "shared", None):
+        raise ValueError(
+            "solve_sharded solves each shard on its own, so it cannot take a problem with shared: "
+            "use solve"
+        )
     options = _checked_options(options)
     if adopt_shards and directory is None:
         raise ValueError("adopt_shards is True, but directory is None: pass the shards' directory")

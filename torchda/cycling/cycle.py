@@ -93,6 +93,8 @@ def cycle(
         progress: Whether to show a bar. By default one appears after two seconds.
     """
     record = as_window(problem, "cycle")
+    if record.shared:
+        raise ValueError("cycle runs each member on its own, so it cannot take shared: use solve")
     if method is None:
         method = Default() if window is not None or carry_covariance else EnKF(inflation="adaptive")
     if not isinstance(method, Solver):

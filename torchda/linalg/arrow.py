@@ -13,7 +13,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchda.core.tensors import finite_rows
+from torchda.jit.llvm import cached
+from torchda.linalg.kernels.triangle import triangle_kernel
 from torchda.linalg.rank import rank_tolerance
+
+#: A kernel is built for up to this many columns, and from this many members on.
+KERNEL_COLUMNS, KERNEL_MEMBERS = 16, 256
 
 
 class Elimination(NamedTuple):
@@ -26,31 +31,48 @@ class Elimination(NamedTuple):
     singular: Tensor  #: where an entry of a that is not determined was left in place
 
 
-def triangle(rows: Tensor) -> Tensor:
-    """Return R of ``(batch, m, n)`` as ``(batch, n, n)``. NaN stays with its member."""
+def triangle(left: Tensor, right: Tensor, lanes: bool = False) -> Tensor:
+    """Return R of [``left`` ``right``], ``(batch, n + 1, n + 1)``. NaN stays with its member.
+
+    ``left`` is ``(batch, m, n)``, and ``right`` one more column. With ``lanes`` a kernel may serve.
+    """
+    batch, m, n = left.shape
+    if lanes and 0 < n <= KERNEL_COLUMNS and batch >= KERNEL_MEMBERS and m:
+        kernel = cached(("triangle", left.dtype, n), lambda: triangle_kernel(left.dtype, n))
+        found = {"left": left.new_empty(batch, n + 1, n), "right": left.new_empty(batch, n + 1)}
+        kernel(batch, m * n * n, m=m, jacobian=left, residual=right, **found)
+        return torch.cat([found["left"], found["right"][..., None]], 2)
+    rows = torch.cat([left, right[..., None]], 2)
     finite = finite_rows(rows)[:, None, None]
     upper = torch.linalg.qr(rows.where(finite, 0), mode="r").R
-    return pad(upper, (0, 0, 0, rows.shape[2] - upper.shape[1])).where(finite, torch.nan)
+    return pad(upper, (0, 0, 0, n + 1 - upper.shape[1])).where(finite, torch.nan)
+
+
+def stacked(*blocks: Tensor) -> Tensor:
+    """Return the one triangle, ``(1, n, n)``, of all rows of ``(batch, m, n)`` blocks."""
+    rows = torch.cat([block.flatten(0, 1) for block in blocks])[None]
+    return triangle(rows[..., :-1], rows[..., -1])
 
 
 def eliminate(
-    rows: Tensor, weight: Tensor, held: Tensor | None, rounding: torch.dtype
+    rows: Tensor, weight: Tensor, held: Tensor | None, rounding: torch.dtype, lanes: bool = False
 ) -> Elimination:
     """Minimize |[A B r] (a, b, 1)|² + Σ weight a² over a, but for its entries that are ``held``.
 
     ``rows`` is [A B r], of numbers rounded to ``rounding``. ``weight`` is ``(batch, a)``.
     """
     count = weight.shape[1]
-    norms = rows[..., :count].norm(dim=1)
+    norms = rows[..., :count].square().sum(1).sqrt()
     least = norms.where(norms > 0, 1) * rank_tolerance(rounding)
     # A weight far below the rank tolerance changes no determined unknown, and bounds the others.
     ridge = pad(weight.sqrt().maximum(least / 64).diag_embed(), (0, rows.shape[2] - count))
 
     def factored(dropped: Tensor | None) -> Tensor:
-        if dropped is None:
-            return triangle(torch.cat([rows, ridge], 1))
-        columns = pad(dropped, (0, rows.shape[2] - count))[:, None]
-        return triangle(torch.cat([rows.masked_fill(columns, 0), ridge], 1))
+        kept = rows
+        if dropped is not None:
+            kept = rows.masked_fill(pad(dropped, (0, rows.shape[2] - count))[:, None], 0)
+        whole = torch.cat([kept, ridge], 1)
+        return triangle(whole[..., :-1], whole[..., -1], lanes)
 
     upper = factored(held)
     dependent = (weight == 0) & (upper.diagonal(dim1=1, dim2=2)[:, :count].abs() <= least)

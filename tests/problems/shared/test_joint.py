@@ -1,5 +1,7 @@
 """Shared parameters, against SciPy's fit of the joint residuals and its dense covariance."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -46,6 +48,7 @@ def posed(q, priors, members=MEMBERS, changed=None, **options):
     return da.WeakConstraint(Growth(), seen, background, B, q, **options)
 
 
+@functools.cache
 def reference(q, priors, most=np.inf):
     """Return the cost, and the mean and covariance of each member's states and parameters."""
     (values, inputs, background), noisy = data(), q is not None
@@ -82,7 +85,7 @@ def columns(states, parameters):
 
 
 @pytest.mark.parametrize("priors", [False, True])
-@pytest.mark.parametrize("q", [None, Q, [Q, 0.0]])
+@pytest.mark.parametrize("q", [None, Q, (Q, 0.0)])
 def test_estimates_and_errors_are_those_of_the_joint_fit(q, priors):
     problem = posed(q, priors)
     solution = da.solve(problem, backend="eager")
@@ -103,8 +106,8 @@ def test_estimates_and_errors_are_those_of_the_joint_fit(q, priors):
     [
         (None, "native"),
         (da.GaussNewton(da.Armijo()), "eager"),
-        (da.GaussNewton(da.Regularization()), "eager"),
-        (da.LevenbergMarquardt(step=da.ConjugateGradient(0.01)), "eager"),
+        (da.GaussNewton(da.Regularization()), "native"),
+        (da.LevenbergMarquardt(step=da.ConjugateGradient(0.01)), "native"),
     ],
 )
 def test_other_solvers_and_back_ends_agree(q, solver, backend):
@@ -129,6 +132,15 @@ def test_sampled_errors_include_the_shared_ones(q, generator):
     torch.testing.assert_close(
         columns(*solution.sample_std(200, generator)), exact, rtol=0.2, atol=0
     )
+
+
+def test_a_batch_that_fills_the_kernels_lanes_equals_eager(tmp_path):
+    native, eager = (da.solve(posed(None, True, 300), backend=b) for b in ("native", "eager"))
+    native.save(tmp_path / "joint.nc")
+    loaded = da.load(tmp_path / "joint.nc")
+    assert loaded.settings["shared"] == ["drift", "rates"]
+    torch.testing.assert_close(loaded.parameters, eager.parameters)
+    torch.testing.assert_close(loaded.parameter_std, eager.parameter_std)
 
 
 def test_a_member_that_cannot_start_is_left_out():

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchda.core.memory import pieces
-from torchda.linalg.arrow import Elimination, eliminate, triangle
+from torchda.linalg.arrow import Elimination, eliminate, stacked, triangle
 from torchda.linalg.direction import Direction
 from torchda.problems.base import Objective
 from torchda.problems.linearized.dense import MEMORY, DenseObjective
@@ -20,11 +20,6 @@ from torchda.problems.shared.layout import Layout
 from torchda.problems.system import System
 from torchda.problems.weak.residuals import WeakResiduals
 from torchda.problems.weak.system import ChainSystem
-
-
-def _stacked(*blocks: Tensor) -> Tensor:
-    """Return one triangle for the rows of all members in these blocks."""
-    return triangle(torch.cat([block.flatten(0, 1) for block in blocks])[None])
 
 
 class Eliminator(ABC):
@@ -59,31 +54,35 @@ class DenseEliminator(Eliminator):
     def __init__(self, parts: DenseObjective, layout: Layout, scaled: bool) -> None:
         self.parts, self.layout, self.scaled = parts, layout, scaled and not parts.definite
         self._scale = parts.prior.new_zeros(layout.count, layout.width, dtype=torch.float64)
+        self._lanes = parts.engine.allows_kernels()
 
     def linearize(self, z: Tensor) -> None:
-        layout, prior, found = self.layout, self.parts.prior.double(), []
-        order, own = torch.cat([layout.own, layout.shared]), len(layout.own)
-        for members in pieces(len(z), self.parts.direct_bytes(), z.device):
-            residual, jacobian = (t.double() for t in self.parts.jacobian(z[members], members))
-            gradient = (residual[:, None] @ jacobian)[:, 0] + prior * z[members]
-            priors = pad(prior[layout.own].diag(), (0, len(layout.shared)))
-            rows = torch.cat([jacobian[..., order], priors.expand(len(members), -1, -1)], 1)
-            right = torch.cat([residual, (prior * z[members])[:, layout.own]], 1)
-            upper = triangle(torch.cat([rows, right[..., None]], 2))
-            diagonal = jacobian.square().sum(1) + prior
-            found.append(
-                (upper[:, :own].clone(), _stacked(upper[:, own:, own:]), gradient, diagonal)
-            )
-        self._top, bottoms, self.gradient, diagonal = map(torch.cat, zip(*found, strict=True))
-        self._bottom, self._diagonal = _stacked(bottoms), diagonal
+        runs = pieces(len(z), self.parts.direct_bytes(), z.device)
+        found = zip(*(self._factored(z[members], members) for members in runs), strict=True)
+        self._top, bottoms, self.gradient, diagonal = map(torch.cat, found)
+        self._bottom = stacked(bottoms)
         self._scale = diagonal.fmax(MEMORY * self._scale)
         self.magnitude = (diagonal * z.square()).sum().sqrt()
+
+    def _factored(self, z: Tensor, members: Tensor) -> tuple[Tensor, ...]:
+        """Return R's rows for the own unknowns, one triangle of the rest, g, and H's diagonal."""
+        layout, prior, own = self.layout, self.parts.prior.double(), len(self.layout.own)
+        residual, jacobian = (part.double() for part in self.parts.jacobian(z, members))
+        upper = triangle(jacobian, residual, self._lanes)
+        left, right = upper[..., :-1], upper[..., -1]
+        gradient = (left * right[..., None]).sum(1) + prior * z
+        diagonal = left.square().sum(1) + prior
+        if not layout.mask[own:].all() or prior[layout.own].any():
+            priors = pad(prior[layout.own].diag(), (0, len(layout.shared))).expand(len(z), -1, -1)
+            left = torch.cat([left[..., torch.cat([layout.own, layout.shared])], priors], 1)
+            upper = triangle(left, torch.cat([right, (prior * z)[:, layout.own]], 1), self._lanes)
+        return upper[:, :own].clone(), stacked(upper[:, own:, own:]), gradient, diagonal
 
     def eliminate(self, damping: Tensor, held: Tensor | None, scaled: bool) -> Elimination:
         scale = self._scale[:, self.layout.own]
         weight = damping * (scale if scaled else torch.ones_like(scale))
-        found = eliminate(self._top, weight, held, self.parts.prior.dtype)
-        return found._replace(rest=_stacked(found.rest, self._bottom))
+        found = eliminate(self._top, weight, held, self.parts.prior.dtype, self._lanes)
+        return found._replace(rest=stacked(found.rest, self._bottom))
 
     def shared_scale(self, rest: Tensor) -> Tensor:
         return self._scale[:, self.layout.shared].sum(0, keepdim=True)
@@ -125,7 +124,7 @@ class ChainEliminator(Eliminator):
         return Elimination(
             step=own.step[:, layout.own].double(),
             response=torch.stack(responses, 1)[..., layout.own].double(),
-            rest=_stacked(torch.stack(columns, 2).double()),
+            rest=stacked(torch.stack(columns, 2).double()),
             decrease=own.decrease.double(),
             singular=own.singular > 0,
         )
