@@ -413,8 +413,8 @@ def _rounded(steps: np.ndarray, name: str) -> np.ndarray:
         index = int(wrong.argmax())
         raise ValueError(
             f"{name} must be whole numbers of model steps (integers), but has "
-            f"{float(steps[index])!r} at the index {index}. Round them, or give Observations "
-            "times= for samples between steps, with NaN for a row that has none"
+            f"{float(steps[index])!r} at the index {index}. Round them. Observations, but not "
+            "Observations.at, also takes times= between steps, with NaN for a row that has none"
         )
     return nearest
 
