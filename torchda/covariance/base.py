@@ -64,6 +64,22 @@ class Covariance(ABC):
         root = self.color(identity.expand(*(self.batch_shape or (1,)), n, n))
         return root.mT @ root
 
+    def log_determinant(self, like: Tensor) -> Tensor:
+        """Return log det C as ``(batch or 1,)`` in float64, for vectors such as ``like``.
+
+        Variables with a variance of 0 are left out. By default it forms and factors L.
+        """
+        n = like.shape[-1]
+        needed = 24.0 * math.prod(self.batch_shape) * n * n
+        what = f"the determinant of a {type(self).__name__} of {n:,} variables"
+        require_memory(needed, like.device, what, "Define its method log_determinant(like)")
+        identity = torch.eye(n, dtype=like.dtype, device=like.device)
+        root = self.color(identity.expand(*(self.batch_shape or (1,)), n, n)).double()
+        if (exact := self.exact) is not None:
+            root = root + identity * exact[..., None]
+        total: Tensor = 2 * torch.linalg.slogdet(root).logabsdet
+        return total
+
     def to(self, device: torch.device | str, dtype: torch.dtype) -> Covariance:
         """Return a copy with its tensors on ``device``, the real ones as ``dtype``."""
         moved = copy.copy(self)
@@ -110,3 +126,9 @@ def _transposed(linear: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     with torch.enable_grad():
         origin = torch.zeros_like(x, requires_grad=True)
         return torch.autograd.grad((linear(origin) * x).sum(), origin, create_graph=keep)[0]
+
+
+def log_product(diagonal: Tensor, n: int) -> Tensor:
+    """Return Σ log over the entries of ``(..., n or 1)`` but 0, as ``(batch or 1,)`` in float64."""
+    logs = torch.atleast_2d(diagonal.double().where(diagonal != 0, 1).log())
+    return logs.sum(-1) * (n // logs.shape[-1])

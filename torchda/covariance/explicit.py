@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import as_real
-from torchda.covariance.base import Covariance
+from torchda.covariance.base import Covariance, log_product
 
 #: The arguments in which a variance may be 0.
 SEMIDEFINITE = ("background_cov", "model_error_cov")
@@ -63,6 +63,9 @@ class DiagonalCovariance(Covariance):
 
     def whiten_transposed(self, v: Tensor) -> Tensor:
         return self.whiten(v)
+
+    def log_determinant(self, like: Tensor) -> Tensor:
+        return log_product(self.variance, like.shape[-1])
 
 
 class DenseCovariance(Covariance):
@@ -125,6 +128,9 @@ class DenseCovariance(Covariance):
 
     def whiten_transposed(self, v: Tensor) -> Tensor:
         return self._solved(v, transposed=True)
+
+    def log_determinant(self, like: Tensor) -> Tensor:
+        return 2 * log_product(self.root.diagonal(dim1=-2, dim2=-1), like.shape[-1])
 
 
 def _marked(mask: Tensor) -> Tensor | None:

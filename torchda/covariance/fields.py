@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from torchda.covariance.base import Covariance
+from torchda.covariance.base import Covariance, log_product
 from torchda.covariance.explicit import DiagonalCovariance
 
 
@@ -20,6 +20,9 @@ class Root(Protocol):
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> Root:
         """Return it on this device and in this precision."""
+
+    def log_determinant(self) -> Tensor:
+        """Return log det(F Fᵀ), in float64."""
 
 
 class FieldCovariance(Covariance):
@@ -65,6 +68,11 @@ class FieldCovariance(Covariance):
 
     def whiten_transposed(self, v: Tensor) -> Tensor:
         return self._scaled(self._mixed(v, inverse=True, transposed=True), -0.5)
+
+    def log_determinant(self, like: Tensor) -> Tensor:
+        total = log_product(self.variance, like.shape[-1])
+        blocks = [root.log_determinant().to(total.device) for root in self.roots]
+        return total + torch.stack([*blocks, total.new_zeros(())])[self.choice].sum(-1)
 
     def _scaled(self, x: Tensor, power: float) -> Tensor:
         variance = self.aligned(self.variance, x.ndim).to(x.dtype)

@@ -224,6 +224,10 @@ class StepCovariance:
         """Return C as ``(members or 1, T or 1, n, n)``, for vectors such as ``like``."""
         return self._by_step(self.cov.matrix(like))
 
+    def log_determinants(self, like: Tensor) -> Tensor:
+        """Return log det C as ``(members or 1, T or 1)``, for vectors such as ``like``."""
+        return self._by_step(self.cov.log_determinant(like))
+
     def _apply(self, product: str, x: Tensor, members: Tensor | None, times: slice) -> Tensor:
         apply: Callable[[Tensor], Tensor] = getattr(self._part(members, times, x.device), product)
         if not self.varies:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import as_count, as_real, broadcast_batch
-from torchda.covariance.base import Covariance
+from torchda.covariance.base import Covariance, log_product
 from torchda.covariance.explicit import DiagonalCovariance
 
 #: Each correlation, as a function of distance in length scales, and where it is below 1e-13.
@@ -129,6 +129,12 @@ class FFTCovariance(ScaledCorrelation):
         waves = waves * (self.gain.reciprocal() if inverse else self.gain)
         return torch.fft.irfftn(waves, self.grid, axes).reshape(v.shape)
 
+    def log_determinant(self, like: Tensor) -> Tensor:
+        logs, n = self.gain.double().log(), like.shape[-1]
+        # The real transform holds one of each pair of conjugate waves.
+        field = logs.sum() + logs[..., 1 : (self.grid[-1] + 1) // 2].sum()
+        return 2 * (log_product(self.std, n) + field * (n // math.prod(self.grid)))
+
 
 def as_kernel(kernel: Any) -> str:
     """Return the argument ``kernel`` in lower case, or raise if there is no such correlation."""
@@ -194,3 +200,6 @@ class LowRankCovariance(ScaledCorrelation):
         rows = self.as_rows(v)
         excess = (self.gain.reciprocal() if inverse else self.gain) - 1
         return (rows + (rows @ self.basis * excess) @ self.basis.mT).reshape(v.shape)
+
+    def log_determinant(self, like: Tensor) -> Tensor:
+        return 2 * (log_product(self.std, like.shape[-1]) + self.gain.double().log().sum((-2, -1)))

@@ -56,6 +56,9 @@ class GridRoot:
     def apply(self, x: Tensor, inverse: bool, transposed: bool) -> Tensor:
         return self.factors.apply(x, inverse, transposed)
 
+    def log_determinant(self) -> Tensor:
+        return self.factors.log_determinant()
+
     def to(self, device: torch.device | str, dtype: torch.dtype) -> GridRoot:
         moved = replace(self, device=torch.device(device), dtype=dtype)
         moved.factors = self.factors.to(device, dtype)

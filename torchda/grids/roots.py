@@ -83,6 +83,9 @@ class SeparableRoot:
             field = torch.tensordot(field, basis, ([1], [1]))
         return field.flatten(1).to(x.dtype)
 
+    def log_determinant(self) -> Tensor:
+        return 2 * self.gain.double().log().sum()
+
 
 class _Block(NamedTuple):
     """Tiles of one stage, in k kinds of m tiles: x[own] = weights x[given] + root v[own].
@@ -128,6 +131,10 @@ class TiledRoot:
                 part = part @ root.mT + _gathered(y, given) @ weights.mT
             y.scatter_(1, *_scattered(part, own, rows))
         return y[:, :-1].to(x.dtype)
+
+    def log_determinant(self) -> Tensor:
+        logs = [b.root.diagonal(0, 1, 2).double().log().sum() * b.own.shape[1] for b in self.blocks]
+        return 2 * torch.stack(logs or [torch.zeros((), dtype=torch.float64, device="cpu")]).sum()
 
 
 def _gathered(y: Tensor, cells: Tensor) -> Tensor:

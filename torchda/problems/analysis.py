@@ -6,6 +6,7 @@ Each kind of problem, and each solver with results of its own, subclasses ``Anal
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,13 @@ from torch import Tensor
 
 class Unavailable(AttributeError):
     """This kind of problem or solver does not give the result that was asked for."""
+
+
+class Likelihood(NamedTuple):
+    """The log marginal likelihood of each member, ``(members,)``."""
+
+    value: Tensor
+    error: Tensor  #: the standard error of an estimated determinant's share in it, or 0
 
 
 def require_within(step: int, last: int) -> None:
@@ -69,6 +77,14 @@ class Analysis:
     def covariance(self, step: int) -> Tensor:
         """Return the covariance of the state at ``step``, followed by the parameters."""
         raise self._lacks("covariance")
+
+    def log_likelihood(self) -> Likelihood:
+        """Return Laplace's approximation about the estimate, even if that is not a minimum."""
+        raise self._lacks("log_likelihood")
+
+    def on_bound(self) -> Tensor | None:
+        """Return which members rest on a bound, where Laplace's approximation does not hold."""
+        return None
 
     def model_error(self) -> Tensor:
         """Return x_{k+1} - M(x_k), ``(members, T, n)``."""

@@ -305,6 +305,18 @@ class Instrument:
             total = total.hypot(weighted.flatten(1).norm(dim=1))
         return total
 
+    def log_determinants(self) -> Tensor:
+        """Return log det R of what each row observes, ``(members or 1, S)``, in float64."""
+        gaps, shape = self.gaps, self.values.shape[1:]
+        if (variances := self.variances) is not None:
+            logs = variances.double().log().expand(-1, *shape)
+            return (logs if gaps is None else logs.where(~gaps, 0)).sum(2)
+        if gaps is None or not (gaps.any(2) & ~gaps.all(2)).any():
+            whole = by_step(self.cov, shape[0]).log_determinants(self.values).expand(-1, shape[0])
+            return whole if gaps is None else whole.where(~gaps[..., 0], 0)
+        parts = (self._marginal_weights(gaps[:, at], None, at) for at in self._time_chunks())
+        return -2 * torch.cat([part.diagonal(0, 2, 3).double().log().sum(2) for part in parts], 1)
+
     def observed(self) -> Tensor:
         """Return the number of values that are not gaps, ``(members or 1,)``."""
         total = self.values.new_full(

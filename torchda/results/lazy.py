@@ -15,16 +15,18 @@ from torch import Tensor
 
 from torchda.core.calling import converted
 from torchda.core.tensors import as_count
+from torchda.core.warning import warn
 from torchda.engine import Backend
 from torchda.grids.grid import Grid
 from torchda.observations import as_steps
+from torchda.problems.analysis import Likelihood
 from torchda.problems.base import Problem
 from torchda.problems.labels import Labels
 from torchda.results.given import given_data
 from torchda.solvers.base import Outcome
 from torchda.solvers.default.local_minima import implausible
 from torchda.solvers.history import History, Log
-from torchda.solvers.status import Status
+from torchda.solvers.status import Status, expected_ends
 
 T = TypeVar("T")
 
@@ -145,6 +147,39 @@ class LazyResults:
         An undetermined unknown has inf on the diagonal, and NaN in the rest of its row and column.
         """
         return self._shaped(self._compute(self._analysis.covariance, as_count(step, "step")))
+
+    @functools.cached_property
+    def _likelihood(self) -> Likelihood:
+        """On the flat batch, with NaN where Laplace's approximation does not hold."""
+        value, error = self._compute(self._analysis.log_likelihood)
+        ends = [int(end) for end in expected_ends("max_iterations" in self.settings)]
+        status = self._outcome.final.status
+        valid = torch.isin(status, status.new_tensor(ends)) & value.isfinite()
+        if (bounded := self._compute(self._analysis.on_bound)) is not None:
+            valid &= ~bounded
+        return Likelihood(value.where(valid, torch.nan), error.where(valid, torch.nan))
+
+    @functools.cached_property
+    def log_likelihood(self) -> Tensor:
+        """The log density of the observations, with the unknowns integrated out.
+
+        It is Laplace's approximation with the Gauss-Newton Hessian, and exact for a linear model.
+        It is NaN for a member that failed, rests on a bound, or has an undetermined unknown.
+        """
+        value = self._likelihood.value
+        if missing := int((value.isnan() & (self._outcome.final.status == Status.CONVERGED)).sum()):
+            warn(
+                f"log_likelihood is NaN for {missing} of {len(value)} members that converged. Give "
+                "a prior to an unknown that the data do not determine, and fix one that rests on "
+                "a bound with equal bounds.",
+                RuntimeWarning,
+            )
+        return self._shaped(value)
+
+    @functools.cached_property
+    def log_likelihood_error(self) -> Tensor:
+        """The standard error of ``log_likelihood`` if its determinant is estimated, or else 0."""
+        return self._shaped(self._likelihood.error)
 
     @functools.cached_property
     def model_error(self) -> Tensor:

@@ -13,10 +13,12 @@ from torchda.engine import Flow, Output, RowFunction
 from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.sensitivity_flow import SensitivityFlow
 from torchda.linalg.rank import Spread
-from torchda.problems.analysis import Analysis, require_within
+from torchda.problems.analysis import Analysis, Likelihood, require_within
 from torchda.problems.linearized.dense import DenseObjective
+from torchda.problems.linearized.laplace import on_bound
 from torchda.problems.linearized.sampling import sampled_std
 from torchda.problems.strong.control import FreeControl
+from torchda.problems.strong.likelihood import strong_likelihood
 from torchda.problems.window import Window
 
 
@@ -110,6 +112,12 @@ class StrongAnalysis(Analysis):
             self.z, lambda s, rows: s.std(self._sensitivity(steps, rows)), extra=len(steps) * n
         )
         return std.unflatten(1, (len(steps), n))
+
+    def log_likelihood(self) -> Likelihood:
+        return strong_likelihood(self.objective, self.control, self.z)
+
+    def on_bound(self) -> Tensor:
+        return on_bound(self.objective, self.z)
 
     def covariance(self, step: int) -> Tensor:
         require_within(step, self.window.steps)

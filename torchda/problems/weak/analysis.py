@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from torchda.core.memory import pieces, require_memory
-from torchda.problems.analysis import Analysis, require_within
+from torchda.problems.analysis import Analysis, Likelihood, require_within
+from torchda.problems.linearized.laplace import on_bound
 from torchda.problems.linearized.sampling import sampled_std
+from torchda.problems.weak.likelihood import weak_likelihood
 from torchda.problems.weak.residuals import WeakResiduals
 from torchda.problems.weak.system import ChainSystem, chain_bytes
 
@@ -74,6 +76,13 @@ class WeakAnalysis(Analysis):
 
     def trajectory_std(self) -> Tensor:
         return self._std[..., : self.objective.problem.n].clone()
+
+    def log_likelihood(self) -> Likelihood:
+        return weak_likelihood(self.objective, self.z)
+
+    def on_bound(self) -> Tensor:
+        found, exact = on_bound(self.objective, self.z), self.objective.exact
+        return found if exact is None else found | exact.at_limit(self.x)
 
     def covariance(self, step: int) -> Tensor:
         require_within(step, self.objective.problem.steps)

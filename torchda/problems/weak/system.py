@@ -18,6 +18,7 @@ from torchda.jit.llvm import Kernel, cached, vector_lanes
 from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule, first_spread
 from torchda.linalg.chain_lagged import Lagged
 from torchda.linalg.chain_lanes import LANE_BLOCK, covariances_in_lanes, solve_in_lanes
+from torchda.linalg.determinant import chain_log_determinant
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.chain import chain_kernel, constrained_kernel, covariance_kernel
 from torchda.linalg.kernels.chain_links import Source, StoredLinks
@@ -226,6 +227,14 @@ class ChainSystem(System):
         variances, cov = posterior.moments(step)
         lagged = self.lagged
         return (lagged.vector(variances), lagged.block(cov)) if lagged else (variances, cov)
+
+    def log_determinant(self, members: Tensor, fixed: Tensor) -> Tensor:
+        """Return log det H + Σ log det Q, given the ``fixed`` of theta. Links must be stored."""
+        chain, links = self._chain(members)
+        fixed = pad(fixed, (links[0].shape[2], 0))
+        if (known := self._known(members)) is not None:
+            fixed = fixed | pad(known, (0, fixed.shape[1] - known.shape[1]))
+        return chain_log_determinant(chain, Links(*links), fixed)
 
     def _data_share(self, members: Tensor) -> Tensor:
         """Return the data's share of the Hessian's diagonal, roughly, ``(rows or 1,)``.

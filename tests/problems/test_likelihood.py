@@ -1,0 +1,144 @@
+"""``log_likelihood`` against dense Gaussian densities of all observations at once."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from scipy.stats import multivariate_normal
+
+import torchda as da
+
+N, T = 3, 6
+RNG = np.random.default_rng(0)
+A = 0.9 * np.linalg.qr(RNG.normal(size=(N, N)))[0]
+G, H = RNG.normal(size=(N, 2)), RNG.normal(size=(2, N))
+XB, THETA = RNG.normal(size=N), np.array([0.3, -0.2])
+Y = RNG.normal(size=(2, T + 1, 2))
+GAPS = Y.copy()
+GAPS[0, 1, 0] = GAPS[0, 4] = GAPS[1, 6, 1] = np.nan
+
+
+def spd(n, seed):
+    root = np.random.default_rng(seed).normal(size=(n, n))
+    return root @ root.T / n + 0.3 * np.eye(n)
+
+
+B, Q, R = spd(N, 1), spd(N, 2) / 4, spd(2, 3)
+
+
+class Linear(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.theta = torch.nn.Parameter(torch.tensor(THETA))
+
+    def forward(self, x):
+        return x @ torch.tensor(A.T).to(x) + self.theta.to(x) @ torch.tensor(G.T).to(x)
+
+
+def density(y, b=B, q=0 * Q, r=R, prior=(0, 0), theta=THETA, times=range(T + 1), xb=XB):
+    """Return log p(y), where a ``b`` of None or a ``prior`` of inf is the flat density 1."""
+    width = N + 2 + T * N  # x0, theta and the model errors
+    states = [np.eye(N, width)]
+    for k in range(T):
+        states.append(A @ states[-1] + G @ np.eye(2, width, N) + np.eye(N, width, N + 2 + k * N))
+    rows = [(1 - t % 1) * states[int(t)] + t % 1 * states[min(int(t) + 1, T)] for t in times]
+    seen = ~np.isnan(y.ravel())
+    design = np.concatenate([H @ row for row in rows])[seen]
+    flat = np.r_[[b is None] * N, np.isinf(prior), [False] * (T * N)]
+    blocks = [0 * B if b is None else b, np.diag(np.nan_to_num(prior, posinf=0))]
+    cov = scipy.linalg.block_diag(*blocks, *np.broadcast_to(q, (T, N, N)))
+    noise = scipy.linalg.block_diag(*np.broadcast_to(r, (len(rows), 2, 2)))[seen][:, seen]
+    cov = design @ cov @ design.T + noise
+    miss = y.ravel()[seen] - design @ np.r_[xb, theta, np.zeros(T * N)]
+    if not flat.any():
+        return multivariate_normal(cov=cov).logpdf(miss)
+    # The density of the contrasts that the flat unknowns do not affect, as in REML.
+    free = design[:, flat]
+    contrasts = scipy.linalg.null_space(free.T)
+    inner = multivariate_normal(cov=contrasts.T @ cov @ contrasts).logpdf(contrasts.T @ miss)
+    return inner - np.linalg.slogdet(free.T @ free)[1] / 2
+
+
+def posed(y=GAPS, b=B, q=None, r=R, times=None, **options):
+    when = {"steps": range(T + 1)} if times is None else {"times": times}
+    observations = da.Observations(y, **when, cov=r, operator=torch.tensor(H))
+    if q is None:
+        return da.StrongConstraint(Linear(), observations, XB, b, **options)
+    return da.WeakConstraint(Linear(), observations, XB, b, q, **options)
+
+
+def check(problem, y=GAPS, **reference):
+    solution = da.solve(problem, backend="eager")
+    expected = [density(member, **reference) for member in y]
+    np.testing.assert_allclose(solution.log_likelihood, expected, rtol=1e-9)
+    assert not solution.log_likelihood_error.any()
+
+
+def without(matrix, index):
+    keep = np.arange(len(matrix)) != index
+    return matrix * keep * keep[:, None]
+
+
+both = pytest.mark.parametrize("q", [None, Q], ids=["strong", "weak"])
+
+
+def noise(q):
+    return 0 * Q if q is None else q
+
+
+@both
+@pytest.mark.parametrize("b", [B, None, without(B, 1), 0 * B], ids=["B", "flat", "known", "all"])
+@pytest.mark.parametrize("prior", [None, (0.5, 2.0), (np.inf, 2.0)])
+def test_priors(q, b, prior):
+    problem = posed(b=b, q=q, estimate=prior and {"theta": list(prior)})
+    check(problem, b=b, q=noise(q), prior=prior or (0, 0))
+
+
+@both
+@pytest.mark.parametrize("y", [Y, GAPS], ids=["full", "gaps"])
+def test_errors_of_observations(q, y):
+    varying = np.stack([spd(2, k) for k in range(T + 1)])
+    variances = varying.diagonal(0, 1, 2).copy()
+    for given, r in [
+        (0.7, 0.7 * np.eye(2)),
+        (da.PerStep(varying), varying),
+        (da.PerStep(variances), varying * np.eye(2)),
+    ]:
+        check(posed(y, q=q, r=given), y, q=noise(q), r=r)
+
+
+def test_model_errors_that_vary_vanish_or_are_tiny():
+    varying = np.stack([without(spd(N, k), k) for k in range(T)])
+    check(posed(q=da.PerStep(varying)), q=varying)
+    check(posed(q=[0.0, 0.2, 0.0], b=None), q=np.diag([0, 0.2, 0]), b=None)
+    check(posed(q=1e-14), q=1e-14 * np.eye(N))
+
+
+@both
+def test_times_between_steps(q):
+    times = [0.0, 0.5, 1.25, 1.75, 3.0, 4.5, 6.0]
+    problem = posed(q=q, times=times, estimate={"theta": 2.0})
+    check(problem, q=noise(q), times=times, prior=(2, 2))
+
+
+@both
+@pytest.mark.parametrize("variance", [2.0, np.inf])
+def test_a_parameter_with_equal_bounds_is_given(q, variance):
+    bounds = {"theta": ([1.5, -np.inf], [1.5, np.inf])}
+    problem = posed(q=q, estimate={"theta": variance}, parameter_bounds=bounds)
+    check(problem, q=noise(q), prior=(0, variance), theta=[1.5, THETA[1]])
+
+
+@both
+@pytest.mark.parametrize("b", [B, without(B, 1)])
+def test_bounds_that_are_not_reached_change_nothing(q, b):
+    check(posed(q=q, b=b, bounds=(-50, 50)), q=noise(q), b=b)
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_a_variable_with_equal_bounds_is_conditioned_on(diagonal):
+    b = B * np.eye(N) if diagonal else B
+    bounds = [1.0, -50, -50], [1.0, 50, 50]
+    gain = b[0] / b[0, 0]
+    problem = posed(b=B.diagonal().copy() if diagonal else B, bounds=bounds)
+    check(problem, b=b - np.outer(gain, b[0]), xb=XB + gain * (1 - XB[0]))
