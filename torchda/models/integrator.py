@@ -1,4 +1,4 @@
-"""Explicit Runge-Kutta steps.
+"""Explicit Runge-Kutta steps, and the choice between them and ``rosenbrock``.
 
 The built-in ordinary differential equations, ``Integrator`` and ``Hybrid`` all rest on ``Stepper``.
 """
@@ -16,6 +16,7 @@ from torchda.core import calling
 from torchda.core.signature import Caller, declared_time, takes_time
 from torchda.core.tensors import as_count, as_real
 from torchda.core.wrappers import Borrower
+from torchda.models import rosenbrock
 
 # The tendency at a state, this long after the start of the substep.
 Slope = Callable[[Tensor, float], Tensor]
@@ -38,7 +39,8 @@ def _rk4(f: Slope, x: Tensor, h: float) -> Tensor:
     return x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6)
 
 
-SCHEMES = {"euler": _euler, "rk2": _heun, "rk4": _rk4}
+EXPLICIT = {"euler": _euler, "rk2": _heun, "rk4": _rk4}
+SCHEMES = (*EXPLICIT, "rosenbrock")
 
 
 def parameter(value: Any) -> nn.Parameter:
@@ -103,6 +105,14 @@ class Stepper(nn.Module):
         if timed := takes_time(self, driven=u is not None):
             t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
         pace = fraction.reshape(()) if timed and fraction is not None else 1.0
+        if self.scheme == "rosenbrock":
+
+            def rate(state: Tensor, position: Tensor | None) -> Tensor:
+                time = t if position is None else t + pace * h * position
+                return tendency(state, time, None if u is None else u.clone())
+
+            length = h if fraction is None else h * fraction
+            return rosenbrock.integrate(rate, x, length, self.substeps, timed)
         for i in range(self.substeps):
 
             def slope(state: Tensor, later: float, start: float = i * h) -> Tensor:
@@ -110,7 +120,7 @@ class Stepper(nn.Module):
                 # A shorter step is a whole step of a slower system.
                 return rate if fraction is None else fraction * rate
 
-            x = SCHEMES[self.scheme](slope, x, h)
+            x = EXPLICIT[self.scheme](slope, x, h)
         return x
 
     def extra_repr(self) -> str:
@@ -124,7 +134,9 @@ class Integrator(Stepper, Borrower):
         tendency: A module or function of ``x``, and perhaps of the time ``t`` and the inputs
             ``u``. Each stage gets its own time, and the step's row of the inputs.
         dt: The time that one model step advances.
-        scheme: ``"euler"``, ``"rk2"`` (Heun's method) or ``"rk4"``.
+        scheme: ``"euler"``, ``"rk2"`` (Heun's method), ``"rk4"``, or for stiff equations
+            ``"rosenbrock"``: Hairer and Wanner's RODAS, which is linearly implicit, L-stable and
+            of order 4. It divides a substep further where that misses a fast transient.
         substeps: The number of equal parts that a step is taken in.
 
     Example:
