@@ -17,6 +17,7 @@ from torch import Tensor
 from torchda.core import calling
 from torchda.core.cache import cached
 from torchda.core.copying import copied
+from torchda.core.errors import Unsupported
 from torchda.core.references import Watch
 from torchda.core.rows import MixesRows
 from torchda.core.signature import Caller
@@ -145,6 +146,16 @@ class Binding(RowCall):
             self._known["tape"] = recognition.recorded(self.single, row, context, self.profile)
         tape: Tape = self._known["tape"]
         return tape
+
+    @functools.cached_property
+    def repeats(self) -> bool:
+        """Whether it has a loop, so that its profile tells nothing of the length of its code."""
+        if not (self.profile.factorizations and self.sample.x.is_cpu):
+            return False
+        try:
+            return self.tape().repeats
+        except Unsupported:
+            return False
 
     def identity(self) -> Binding:
         """Return the function that reads the whole state, at the same kind of point."""

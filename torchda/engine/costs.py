@@ -10,8 +10,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from torchda.core.errors import Unsupported
 from torchda.engine.binding import Binding
 from torchda.jit.ir.callbacks import TorchValue
+from torchda.jit.ir.graph import Graph
+from torchda.jit.ir.trace import trace
 
 #: Up to this many operations, a function is unrolled unless it is only used through a ``Flow``.
 ALWAYS_UNROLLED = 4_000
@@ -52,7 +55,7 @@ def costs(bindings: Sequence[Binding], work: Workload) -> dict[str, Cost]:
             fixed = _fixed_cost(form, work)
             total[form] = Cost(fixed.build + build, fixed.run + run)
     if "unrolled" in total and not work.flow and _size(first) <= ALWAYS_UNROLLED:
-        del total["looped"]
+        total.pop("looped", None)
     return total
 
 
@@ -99,6 +102,17 @@ def _fixed_cost(form: str, work: Workload) -> Cost:
     return Cost({"compile": 25, "interpreted": 0.01, "eager": 0}[form], algebra)
 
 
+def _repeating(binding: Binding, work: Workload, passes: float) -> Cost:
+    """Return the unrolled cost of a function with a loop, whose tangent is written out once."""
+    try:
+        size = trace(binding.tape(), Graph).size
+    except Unsupported:
+        return Cost(0, 0)  # so that it is tried, and the user is told why it was refused
+    code = size * (2 if work.vectors else 0.5)
+    each = size * binding.profile.factorizations * 1e-10
+    return Cost(code * 2e-4 * (1 + code / 20_000), passes * max(work.rows, 4) * each)
+
+
 def _costs(binding: Binding, work: Workload) -> dict[str, Cost]:
     """Return what one function adds to the cost of each form that can hold it."""
     profile, size = binding.profile, _size(binding)
@@ -113,6 +127,8 @@ def _costs(binding: Binding, work: Workload) -> dict[str, Cost]:
     if profile.transforms:  # setting one up takes far longer than calling another operation
         library += 1.5 * overhead
     found = {"eager": Cost(0, overhead + elementwise + library)}
+    if binding.repeats:
+        return found | {"unrolled": _repeating(binding, work, passes)}
     found["compile"] = Cost(10, overhead / 4 + elementwise / 3 + library)
     if not binding.sample.x.is_cpu:
         return found

@@ -34,6 +34,7 @@ class Profile:
     products: int  #: multiplications inside matrix products and convolutions
     transforms: int = 0  #: the sum of n log₂ n over Fourier transforms of n real numbers
     choices: int = 0  #: the entries of computed tables, summed over reads at computed indices
+    factorizations: int = 0  #: LU factorizations, of which a rosenbrock substep takes one
 
 
 class Impure(ValueError):
@@ -47,6 +48,7 @@ class _Guard(Observer):
         super().__init__()
         self.name = name
         self.operations = self.elements = self.products = self.transforms = self.choices = 0
+        self.factorizations = 0
         self._own: set[int] = set()
         self._indices: set[int] = set()  # integers that come from real numbers
 
@@ -67,6 +69,7 @@ class _Guard(Observer):
         result = func(*args, **kwargs)
         name = func.overloadpacket.__name__
         self.operations += 1
+        self.factorizations += name == "linalg_lu_factor_ex"
         if not func.is_view or name == "lift_fresh":
             made = tensors_in(result)
             size = sum(tensor.numel() for tensor in made)
@@ -128,7 +131,7 @@ def profile(
     if rebound:
         raise Impure(f"{name} changes its own buffer {rebound[0]!r} when it is called. {_ADVICE}")
     counts = guard.operations, guard.elements // 2, guard.products // 2, guard.transforms // 2
-    return Profile(together.shape[1], *counts, guard.choices // 4), together
+    return Profile(together.shape[1], *counts, guard.choices // 4, guard.factorizations), together
 
 
 @torch.no_grad()

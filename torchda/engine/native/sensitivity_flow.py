@@ -53,7 +53,9 @@ class SensitivityFlow:
         """Whether the flow is unrolled, and small enough to write out a tangent per unknown."""
         if not isinstance(flow, NativeFlow) or not isinstance(flow.step, UnrolledFunction):
             return False
-        size = sum(f.trace.size + f.outputs for f in (flow.step, *flow.functions))
+        size = sum(
+            f.trace.size - f.trace.repeated + f.outputs for f in (flow.step, *flow.functions)
+        )
         return unknowns <= MAX_UNKNOWNS and size * unknowns <= MAX_OPERATIONS
 
     def _kernel(self, derived: bool) -> Kernel | None:

@@ -68,7 +68,7 @@ class SensitivityWriter:
         self.functions, self.columns, step = functions, columns, functions[0]
         self.routines, self.hoisted = zip(*(_routine(f, columns) for f in functions), strict=True)
         self.n, self.parameters, d = step.outputs, step.inputs - step.outputs, len(columns)
-        size = step.graph.size(self.routines[0].stores.values())
+        size = step.graph.size(self.routines[0].stores.values()) + step.trace.repeated
         interleaved = not columns and size <= MAX_INTERLEAVED
         layout = _Interleaved(step.dtype) if interleaved else AcrossMembers(step.dtype, size)
         self.layout = layout

@@ -5,10 +5,12 @@ The layouts use an ``Emitter``, as do kernels that arrange their own memory.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from torchda.jit.codegen.powers import in_quarters, quarter_power
+from torchda.jit.codegen.repetition import write_loop
 from torchda.jit.ir.graph import Graph
+from torchda.jit.ir.loop import Loop, Result
 from torchda.jit.ir.primitives import PRIMITIVES, Instructions
 from torchda.jit.llvm import Array, Builder, Value
 
@@ -33,6 +35,7 @@ class Emitter:
         self.builder, self.graph, self.arrays, self.stored = builder, graph, arrays, stored or {}
         self._values: dict[int, Value] = {}
         self._targets: dict[int, list[Place]] = {}
+        self._loops: dict[Loop, Callable[[Result], Value]] = {}
 
     def value(self, node: int) -> Value:
         """Return a node as a number per lane."""
@@ -58,12 +61,22 @@ class Emitter:
         value = self._values[node]
         return self.builder.where(value, 1.0, 0.0) if value.type == self.builder.mask else value
 
+    def _scope(self, known: Mapping[int, Value]) -> Callable[[int], Value]:
+        """Return what computes the body of a loop, whose values do not outlive it."""
+        inner = Emitter(self.builder, self.graph, self.arrays)
+        inner._values.update(known)
+        return inner.value
+
     def _emit(self, node: int) -> Value:
         k = self.builder
         if node in self.stored:
             array, position = self.stored[node]
             return array[position]
         operation, *operands = self.graph.nodes[node]
+        if isinstance(operation, Result):
+            if (loop := operation.loop) not in self._loops:
+                self._loops[loop] = write_loop(k, self.graph, loop, self.value, self._scope)
+            return self._loops[loop](operation)
         if operation == "constant":
             return k.like(operands[0], k.real)
         if operation == "input":

@@ -8,23 +8,43 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 
+from torchda.core.errors import Unsupported
 from torchda.jit.ir.graph import ONE, ZERO, Graph
+from torchda.jit.ir.loop import Loop, Result, Tangents
 from torchda.jit.ir.primitives import PRIMITIVES
 from torchda.jit.ir.singularities import Singularities, singularities
 from torchda.jit.ir.term import Term
 
+#: The most changes that a loop carries, which lie on a kernel's stack.
+MAX_CARRIED = 2**13
+#: The most operations in a loop with its tangents, if that is differentiated again.
+MAX_FLATTENED = 8_000
+
 
 def edges(
-    graph: Graph, node: int, singular: Singularities | None = None, again: bool = False
+    graph: Graph,
+    node: int,
+    active: Container[int],
+    singular: Singularities | None = None,
+    again: bool = False,
 ) -> Iterator[tuple[int, Callable[[int], int]]]:
     """Yield each operand of a primitive with the linear map from its change to the node's.
 
     With ``singular``, for forward mode, a change of 0 stays 0 where a partial is infinite.
-    ``again`` says that the result will be differentiated.
+    ``again`` says that the result will be differentiated. Only ``active`` operands need be served.
     """
     operation, operands = graph.nodes[node][0], graph.operands(node)
+    if isinstance(operation, Result):
+        moving = [a for a in operands if a in active]
+        slopes = loop_changes(graph, operation, [{a: ONE} for a in moving])
+        for operand, slope in zip(moving, slopes, strict=True):
+            if singular is not None and operation.loop.singular and slope != ZERO:
+                scale = functools.partial(_scaled_unless_zero, Term(graph, slope), again)
+                yield operand, functools.partial(_mapped, graph, scale)
+            else:
+                yield operand, functools.partial(graph.apply, "mul", slope)
     if operation not in PRIMITIVES or not (partials := PRIMITIVES[operation].partials):
         return
     y, terms = Term(graph, node), [Term(graph, a) for a in operands]
@@ -57,14 +77,84 @@ def _scaled_unless_zero(factor: Term, again: bool, change: Term) -> Term:
     return change.where(factor * change, 0)
 
 
+def _with_tangents(graph: Graph, loop: Loop, directions: Sequence[Mapping[int, int]]) -> Loop:
+    """Return the loop that also carries changes of its operands to those of its variables."""
+    fixed = [a for a in loop.fixed if any(a in direction for direction in directions)]
+    own, outside = graph.placeholders(len(loop.variables)), graph.placeholders(len(fixed))
+    carried = [i for i, a in enumerate(loop.initial) if any(a in d for d in directions)]
+    while True:  # until it is known which variables the changes reach
+        inputs = [*(loop.variables[i] for i in carried), *fixed]
+        changes = (*(own[i] for i in carried), *outside)
+        updated = tangent(graph, loop.updated, inputs, changes, True, set(loop.fixed))
+        if not (reached := [i for i, a in enumerate(updated) if a != ZERO and i not in carried]):
+            break
+        carried = sorted(carried + reached)
+    if len(directions) * len(carried) > MAX_CARRIED:
+        raise Unsupported(f"its rosenbrock step has more than {MAX_CARRIED:,} derivatives")
+    sources = [*(loop.initial[i] for i in carried), *fixed]
+    seeds = tuple(tuple(direction.get(a, ZERO) for a in sources) for direction in directions)
+    tangents = Tangents(tuple(carried), changes, seeds, tuple(updated[i] for i in carried))
+    body = loop.variables, loop.initial, loop.updated, loop.running
+    return graph.loop(*body, loop.singular, tangents)
+
+
+def _flattened(graph: Graph, loop: Loop, tangents: Tangents) -> Loop:
+    """Return the loop whose further variables are the tangents, direction after direction."""
+    count = len(tangents.carried)
+    if loop.size * len(tangents.seeds) > MAX_FLATTENED:
+        raise Unsupported("its rosenbrock step is too long for a second derivative")
+    variables, initial, updated = list(loop.variables), list(loop.initial), list(loop.updated)
+    for seeds in tangents.seeds:
+        own = graph.placeholders(count)
+        variables, initial = variables + own, [*initial, *seeds[:count]]
+        copies = dict(zip(tangents.changes, [*own, *seeds[count:]], strict=True))
+        for node in graph.needed(tangents.updated):
+            operation, operands = graph.nodes[node][0], graph.operands(node)
+            if copies.keys().isdisjoint(operands):
+                continue
+            if isinstance(operation, Result):
+                raise Unsupported("it needs a second derivative of nested rosenbrock steps")
+            copies[node] = graph.apply(operation, *(copies.get(a, a) for a in operands))
+        updated += [copies.get(node, node) for node in tangents.updated]
+    return graph.loop(variables, initial, updated, loop.running, loop.singular)
+
+
+def loop_changes(
+    graph: Graph, result: Result, directions: Sequence[Mapping[int, int]]
+) -> list[int]:
+    """Return the change of a loop's result along each direction, which maps nodes to changes."""
+    loop, position = result.loop, result.position
+    directions = [{a: d[a] for a in loop.operands if d.get(a, ZERO) != ZERO} for d in directions]
+    if not any(directions):
+        return [ZERO] * len(directions)
+    if loop.tangents is not None:
+        if result.direction is not None:
+            position += len(loop.variables) + result.direction * len(loop.tangents.carried)
+        if loop not in graph.derived:
+            graph.derived[loop] = _flattened(graph, loop, loop.tangents)
+        loop = graph.derived[loop]
+    key = loop, *(tuple(direction.items()) for direction in directions)
+    if key not in graph.derived:
+        graph.derived[key] = _with_tangents(graph, loop, directions)
+    loop = graph.derived[key]
+    assert loop.tangents is not None
+    if position not in loop.tangents.carried:
+        return [ZERO] * len(directions)
+    position = loop.tangents.carried.index(position)
+    return [graph.result(Result(loop, position, d)) for d in range(len(directions))]
+
+
 def tangent(
     graph: Graph,
     outputs: Sequence[int],
     inputs: Sequence[int],
     changes: Sequence[int],
     again: bool = False,
+    given: Container[int] = (),
 ) -> list[int]:
     """Return J v by forward mode, where J = ∂outputs/∂inputs and v holds the ``changes``.
+
+    The nodes ``given`` are taken as independent of their operands.
 
     >>> graph = Graph()
     >>> x = graph.inputs("x", 1)
@@ -73,17 +163,20 @@ def tangent(
     True
     """
     change = dict(zip(inputs, changes, strict=True))
-    order = graph.needed(outputs)
-    singular = singularities(graph, order)
-    for node in order:
+    singular = singularities(graph, graph.needed(outputs))
+    for node in graph.needed(outputs, given):
         operation, operands = graph.nodes[node][0], graph.operands(node)
-        if not any(a in change for a in operands):
+        if node in given or not any(a in change for a in operands):
             continue
-        if not isinstance(operation, str):  # a linear operation on arrays
+        if isinstance(operation, Result) and again:  # its Jacobian is too long to differentiate
+            (change[node],) = loop_changes(graph, operation, [change])
+        elif not isinstance(operation, str | Result):  # a linear operation on arrays
             change[node] = graph.linear_tangent(node, [change.get(a, ZERO) for a in operands])
         else:
             change[node] = graph.total(
-                carry(change[a]) for a, carry in edges(graph, node, singular, again) if a in change
+                carry(change[a])
+                for a, carry in edges(graph, node, change, singular, again)
+                if a in change
             )
     return [change.get(y, ZERO) for y in outputs]
 
@@ -100,11 +193,11 @@ def adjoint(
     for node in reversed(order):
         if node in terms and node in active:
             weight = graph.total(terms[node])
-            if not isinstance(graph.nodes[node][0], str):
+            if not isinstance(graph.nodes[node][0], str | Result):
                 for index, operand in enumerate(graph.operands(node)):
                     if operand in active:
                         terms.setdefault(operand, []).append(graph.transposed(node, index, weight))
-            for operand, carry in edges(graph, node):
+            for operand, carry in edges(graph, node, active):
                 if operand in active:
                     change = graph.unbroadcast(carry(weight), graph.length(node), operand)
                     terms.setdefault(operand, []).append(change)
@@ -119,7 +212,7 @@ def jacobian(graph: Graph, outputs: Sequence[int], inputs: Sequence[int]) -> lis
     for node in order:
         if any(a in rows for a in graph.operands(node)):
             row = rows[node] = {}
-            for operand, carry in edges(graph, node, singular):
+            for operand, carry in edges(graph, node, rows, singular):
                 for column, entry in rows.get(operand, {}).items():
                     row[column] = graph.apply("add", row.get(column, ZERO), carry(entry))
     return [{j: e for j, e in sorted(rows.get(y, {}).items()) if e != ZERO} for y in outputs]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
+from torchda.jit.ir.loop import Loop, Result, Tangents
 from torchda.jit.ir.primitives import PRIMITIVES
 from torchda.jit.ir.term import ONE, ZERO, Node
 
@@ -44,6 +45,8 @@ class Graph:
         self.nodes: list[Node] = []
         #: The nodes behind an index. They round one by one, as in torch, or a row could be missed.
         self.unfused: frozenset[int] = frozenset()
+        #: The loops that carry the tangents of others, by what was asked for.
+        self.derived: dict[Any, Loop] = {}
         self._known: dict[Node, int] = {}
         self.constant(0.0)
         self.constant(1.0)
@@ -64,6 +67,7 @@ class Graph:
     def copy(self) -> Self:
         other = copy.copy(self)
         other.nodes, other._known = self.nodes.copy(), self._known.copy()
+        other.derived = self.derived.copy()
         return other
 
     def length(self, node: int) -> int:
@@ -124,6 +128,44 @@ class Graph:
         """Return the nodes of ``count`` numbers of the array ``name``, from ``start`` on."""
         self.require_within_limit(count)
         return [self._intern(("input", name, i)) for i in range(start, start + count)]
+
+    def placeholders(self, count: int) -> list[int]:
+        """Return new input nodes that read no array, for the variables of a loop."""
+        return self.inputs(f"variable{len(self.nodes)}", count)
+
+    def loop(
+        self,
+        variables: Sequence[int],
+        initial: Sequence[int],
+        updated: Sequence[int],
+        running: int,
+        singular: bool,
+        tangents: Tangents | None = None,
+    ) -> Loop:
+        """Return a ``Loop``, with what it reads from outside."""
+        more = tangents or Tangents((), (), (), ())
+        outputs = [*updated, running, *more.updated]
+        fixed = self.frontier(outputs, [*variables, *more.changes])
+        read = {*initial, *fixed, *(seed for row in more.seeds for seed in row)}
+        operands = tuple(sorted(a for a in read if self.number(a) is None))
+        body = set(self.needed(outputs, set(fixed))).difference(fixed)
+        size = sum(bool(self.operands(node)) for node in body)
+        nodes = tuple(variables), tuple(initial), tuple(updated)
+        return Loop(*nodes, running, tuple(fixed), operands, size, singular, tangents)
+
+    def result(self, result: Result) -> int:
+        return self._intern((result, *result.loop.operands))
+
+    def loops(self, outputs: Iterable[int]) -> set[Loop]:
+        """Return the outermost loops behind ``outputs``."""
+        operations = (self.nodes[node][0] for node in self.needed(outputs))
+        return {operation.loop for operation in operations if isinstance(operation, Result)}
+
+    def frontier(self, outputs: Sequence[int], inputs: Iterable[int]) -> list[int]:
+        """Return what is read on the way from ``inputs`` to ``outputs``, but for constants."""
+        inner = self.dependents(inputs, self.needed(outputs))
+        read = {*outputs, *(a for node in inner for a in self.operands(node))}
+        return sorted(a for a in read - inner if self.number(a) is None)
 
     def operands(self, node: int) -> Sequence[int]:
         entry = self.nodes[node]

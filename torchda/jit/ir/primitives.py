@@ -153,6 +153,12 @@ PRIMITIVES: dict[str, Primitive] = {
         partials=lambda y, a, b: (1 / b, -(y * (1 / b))),
         simplify=lambda graph, a, b: a if b == ONE else None,
     ),
+    # For the pivots of ``implicit``. Unlike a division it is not guarded as a pole.
+    "reciprocal": Primitive(
+        python="1 / {}",
+        kernel=lambda k, a: 1.0 / a,
+        partials=lambda y, a: (-(y * y),),
+    ),
     "neg": Primitive(
         python="-{}",
         kernel=lambda k, a: -a,

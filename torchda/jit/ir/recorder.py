@@ -58,6 +58,7 @@ class Recorder(Observer, Operands):
         Observer.__init__(self)
         Operands.__init__(self, dtype, log)
         self.busy, self.failure = False, ""
+        self._paused = False
         self.operations: list[AtenCall] = []
         self.looks_up_weights = False
         self.from_state: set[int] = set()  # the storages that depend on the state
@@ -76,7 +77,23 @@ class Recorder(Observer, Operands):
             return None
         raise Unsupported(f"it converts the state to {target}")
 
+    def note(self, rule: str, args: Sequence[Tensor], like: Tensor) -> Tensor:
+        """Answer ``core.tracing``: add a call of one of the rules of ``implicit``."""
+        self.busy = self._paused = True
+        try:
+            # The empty sums keep the arguments' history, in which custom derivatives are sought.
+            result = like.detach().clone().requires_grad_() + sum(a[:0].sum() for a in args)
+            operands = self.operand(args)
+            self.operations.append(AtenCall(rule, operands, {}, self.track(result), None))
+        finally:
+            self.busy = self._paused = False
+        if self.log is not None:
+            self.log.complete = False  # a plain run makes other calls
+        return result
+
     def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        if self._paused:
+            return func(*args, **kwargs)
         self.busy = True
         try:
             result = self._record(func, args, kwargs)

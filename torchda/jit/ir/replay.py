@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
-from torchda.jit.ir import by_torch, complex_rules, lowering, tables
+from torchda.jit.ir import by_torch, complex_rules, implicit, lowering, tables
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.broadcasting import elementwise
 from torchda.jit.ir.dispatch import tensors_in
@@ -35,6 +35,7 @@ class Replay:
         self.storages: dict[int, Tensor] = {}
         #: For each read of a table, the id of a number that is 0, or NaN if it was out of range.
         self.guards: list[Tensor] = []
+        self.implicit = implicit.ImplicitRules(graph, self.guards)
 
     def _view(self, place: Tracked) -> Tensor:
         if place.storage not in self.storages:
@@ -114,6 +115,9 @@ class Replay:
         return elementwise(self.graph, Term.__neg__, ids) if place.negated else ids
 
     def _lower(self, name: str, args: list[Any], kwargs: dict[str, Any]) -> Tensor:
+        if name in implicit.RULES:
+            ids: Tensor = getattr(self.implicit, name)(*args)
+            return ids
         if name == "search":
             return tables.search(self.graph, *args)
         if name != "read":
@@ -129,7 +133,7 @@ class Replay:
         total = self.guards[0]
         for guard in self.guards[1:]:
             total = elementwise(self.graph, Term.__add__, total, guard)
-        self.graph.unfused = frozenset(self.graph.needed(self.graph.nodes_of(total)))
+        self.graph.unfused |= frozenset(self.graph.needed(self.graph.nodes_of(total)))
         return elementwise(self.graph, Term.__add__, ids, total)
 
     def outputs(self) -> list[int]:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from torchda.jit.ir.derivatives import edges
+from torchda.jit.ir.derivatives import edges, loop_changes
 from torchda.jit.ir.graph import ZERO, Graph
+from torchda.jit.ir.loop import Result
 from torchda.jit.ir.singularities import singularities
 
 
@@ -22,7 +23,11 @@ def sensitivities(
     for node in order:
         if not any(a in change for change in changes for a in graph.operands(node)):
             continue
-        maps = list(edges(graph, node, singular))
+        if isinstance(result := graph.nodes[node][0], Result):
+            for change, total in zip(changes, loop_changes(graph, result, changes), strict=True):
+                change.update({} if total == ZERO else {node: total})
+            continue
+        maps = list(edges(graph, node, graph.operands(node), singular))
         for change in changes:
             total = graph.total(carry(change[a]) for a, carry in maps if a in change)
             if total != ZERO:

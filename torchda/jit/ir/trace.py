@@ -23,7 +23,7 @@ class Trace:
     shared: Tensor
     #: Equal for two traces that the same kernels serve.
     key: str
-    #: The number of scalar operations.
+    #: The number of scalar operations, with one pass of each loop.
     size: int
     weights: list[Weight]
     #: Whether one of ``weights`` is read at an index that varies. The graph lacks that derivative.
@@ -32,6 +32,8 @@ class Trace:
     indexed_by: frozenset[str]
     #: The operations that are left to torch.
     in_torch: tuple[TorchValue, ...]
+    #: The part of ``size`` that lies in loops.
+    repeated: int
 
 
 def trace(tape: Tape, kind: type[Graph]) -> Trace:
@@ -43,7 +45,7 @@ def trace(tape: Tape, kind: type[Graph]) -> Trace:
     3
     """
 
-    def replay() -> tuple[Graph, list[int], int, tuple[TorchValue, ...]]:
+    def replay() -> tuple[Graph, list[int], int, tuple[TorchValue, ...], int]:
         graph = kind()
         try:
             outputs = Replay(tape, graph).outputs()
@@ -53,10 +55,11 @@ def trace(tape: Tape, kind: type[Graph]) -> Trace:
             raise Unsupported(f"an operation has a form that has no rule ({error})") from error
         operations = (graph.nodes[node][0] for node in graph.needed(outputs))
         in_torch = tuple(op for op in operations if isinstance(op, TorchValue))
-        return graph, outputs, graph.size(outputs), in_torch
+        repeated = sum(loop.size for loop in graph.loops(outputs))
+        return graph, outputs, graph.size(outputs) + repeated, in_torch, repeated
 
     key = f"{kind.__name__} {tape.key}"
-    graph, outputs, size, in_torch = cached(key, replay)
+    graph, outputs, size, in_torch, repeated = cached(key, replay)
     names = frozenset(graph.place(a)[0] for a in graph.unfused if graph.nodes[a][0] == "input")
     # A copy, since derivatives add nodes, perhaps in several threads.
     return Trace(
@@ -69,4 +72,5 @@ def trace(tape: Tape, kind: type[Graph]) -> Trace:
         tape.looks_up_weights,
         names,
         in_torch,
+        repeated,
     )
