@@ -50,7 +50,7 @@ def posed(q, priors, members=MEMBERS, changed=None, **options):
 
 @functools.cache
 def reference(q, priors, most=np.inf):
-    """Return the cost, and the mean and covariance of each member's states and parameters."""
+    """Return the cost, the mean and covariance of each member's results, and the likelihood."""
     (values, inputs, background), noisy = data(), q is not None
     root = np.sqrt(np.broadcast_to(q if noisy else 0, 2))
 
@@ -76,7 +76,11 @@ def reference(q, priors, most=np.inf):
     units = 1e-6 * np.eye(len(start))
     slopes = np.stack([results(fit.x + h) - results(fit.x - h) for h in units], 2) / 2e-6
     cov = slopes @ np.linalg.inv(fit.jac.T @ fit.jac) @ slopes.transpose(0, 2, 1)
-    return fit.cost, results(fit.x), cov
+    variances = [R] * np.isfinite(values).sum() + [B] * 2 * MEMBERS + [0.01]
+    variances += [1] * (2 * STEPS * MEMBERS * noisy) + ([0.04] * 2 + [1] * MEMBERS) * priors
+    volume = np.linalg.slogdet(fit.jac.T @ fit.jac / (2 * np.pi))[1]
+    likelihood = -fit.cost - (np.log(2 * np.pi * np.array(variances)).sum() + volume) / 2
+    return fit.cost, results(fit.x), cov, likelihood
 
 
 def columns(states, parameters):
@@ -88,8 +92,9 @@ def columns(states, parameters):
 @pytest.mark.parametrize("q", [None, Q, (Q, 0.0)])
 def test_estimates_and_errors_are_those_of_the_joint_fit(q, priors):
     problem = posed(q, priors)
-    solution = da.solve(problem, backend="eager")
-    cost, mean, cov = reference(q, priors)
+    solution = da.solve(problem, backend="native")
+    cost, mean, cov, likelihood = reference(q, priors)
+    assert solution.log_likelihood.sum().item() == pytest.approx(likelihood, abs=1e-4)
     assert solution.converged.all() and solution.cost.sum().item() == pytest.approx(cost, 1e-9)
     torch.testing.assert_close(problem.cost(solution.x, solution.parameters), solution.cost)
     np.testing.assert_allclose(columns(solution.trajectory, solution.parameters), mean, 1e-4, 1e-6)
@@ -104,8 +109,8 @@ def test_estimates_and_errors_are_those_of_the_joint_fit(q, priors):
 @pytest.mark.parametrize(
     ("solver", "backend"),
     [
-        (None, "native"),
-        (da.GaussNewton(da.Armijo()), "eager"),
+        (None, "eager"),
+        (da.GaussNewton(da.Armijo()), "native"),
         (da.GaussNewton(da.Regularization()), "native"),
         (da.LevenbergMarquardt(step=da.ConjugateGradient(0.01)), "native"),
     ],
@@ -119,7 +124,7 @@ def test_other_solvers_and_back_ends_agree(q, solver, backend):
 @pytest.mark.parametrize("q", [None, Q])
 def test_a_bound_holds_a_shared_parameter(q):
     solution = da.solve(
-        posed(q, True, parameter_bounds={"rates": (None, [0.31, 9])}), backend="eager"
+        posed(q, True, parameter_bounds={"rates": (None, [0.31, 9])}), backend="native"
     )
     assert solution.converged.all() and (solution.parameters["rates"][:, 0] == 0.31).all()
     assert solution.cost.sum().item() == pytest.approx(reference(q, True, 0.31)[0], 1e-8)
@@ -127,7 +132,7 @@ def test_a_bound_holds_a_shared_parameter(q):
 
 @pytest.mark.parametrize("q", [None, Q])
 def test_sampled_errors_include_the_shared_ones(q, generator):
-    solution = da.solve(posed(q, True), backend="eager")
+    solution = da.solve(posed(q, True), backend="native")
     exact = columns(solution.std, solution.parameter_std)
     torch.testing.assert_close(
         columns(*solution.sample_std(200, generator)), exact, rtol=0.2, atol=0
@@ -148,11 +153,11 @@ def test_a_member_that_cannot_start_is_left_out():
     background[2] = np.nan
     with pytest.warns(da.ConvergenceWarning, match="1 of 4"):
         solution = da.solve(
-            posed(None, True, changed=(values, inputs, background)), backend="eager"
+            posed(None, True, changed=(values, inputs, background)), backend="native"
         )
     others = [0, 1, 3]
     alone = posed(None, True, changed=(values[others], inputs[others], background[others]))
-    alone = da.solve(alone, backend="eager")
+    alone = da.solve(alone, backend="native")
     assert solution.status.tolist() == [0, 0, da.Status.NONFINITE_START, 0]
     torch.testing.assert_close(solution.x[others], alone.x)
     torch.testing.assert_close(
@@ -166,9 +171,9 @@ def test_a_member_without_data_is_singular_alone(q):
     values, inputs, background = data(4)
     values[3] = np.nan
     with pytest.warns(da.ConvergenceWarning, match="1 SINGULAR"):
-        solution = da.solve(posed(q, False, changed=(values, inputs, background)), backend="eager")
+        solution = da.solve(posed(q, False, changed=(values, inputs, background)), backend="native")
     alone = da.solve(
-        posed(q, False, changed=(values[:3], inputs[:3], background[:3])), backend="eager"
+        posed(q, False, changed=(values[:3], inputs[:3], background[:3])), backend="native"
     )
     assert solution.status.tolist() == [0, 0, 0, da.Status.SINGULAR]
     for ours, theirs in [
@@ -187,7 +192,7 @@ def test_a_shared_parameter_that_no_member_determines_is_reported():
     names = ["unused", "drift"]
     problem = da.StrongConstraint(model, seen, background, B, names, inputs=inputs, shared=names)
     with pytest.warns(da.ConvergenceWarning, match="3 SINGULAR"):
-        std = da.solve(problem, backend="eager").parameter_std
+        std = da.solve(problem, backend="native").parameter_std
     assert std["unused"].isinf().all() and std["drift"].isfinite().all()
 
 

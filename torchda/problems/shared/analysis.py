@@ -8,16 +8,27 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchda.core.memory import pieces, require_memory
+from torchda.linalg.determinant import dense_log_determinant
 from torchda.linalg.rank import Spread, spread
-from torchda.problems.analysis import Analysis
+from torchda.problems.analysis import Analysis, Likelihood
+from torchda.problems.linearized.laplace import LOG_TWO_PI
 from torchda.problems.linearized.sampling import sampled_std
 from torchda.problems.shared.objective import JointObjective
 from torchda.problems.window_objective import WindowObjective
+
+
+class _Reduced(NamedTuple):
+    """What is left of the joint Jacobian once the members' own unknowns are eliminated."""
+
+    rows: Tensor  #: ``(1, rows, shared)``
+    fixed: Tensor  #: ``(1, shared)``: which have equal bounds
+    response: Tensor  #: ``(members, shared, own)``
 
 
 class JointAnalysis(Analysis):
@@ -51,8 +62,7 @@ class JointAnalysis(Analysis):
         )
 
     @functools.cached_property
-    def _shared(self) -> tuple[Spread, Tensor]:
-        """The shared unknowns' posterior, and the members' response, ``(members, shared, own)``."""
+    def _reduced(self) -> _Reduced:
         joint, layout = self.joint, self.joint.layout
         advice = "Use solution.sample_std(), which forms no matrix"
         require_memory(joint.direct_bytes(), self.z.device, "the posterior covariance", advice)
@@ -61,13 +71,36 @@ class JointAnalysis(Analysis):
         system.held = fixed = joint.fixed()
         system.linearize(self.kept.new_zeros(1), z)
         own = system.reduced(z, z.new_zeros(()), scaled=False)
-        rows = own.rest[..., :-1].to(z.dtype)
-        held = None if fixed is None else layout.split(fixed)[1]
-        return spread(rows, torch.zeros_like(rows[0, 0]), held), own.response.to(z.dtype)
+        fixed = layout.split(torch.zeros_like(z, dtype=torch.bool) if fixed is None else fixed)[1]
+        return _Reduced(own.rest[..., :-1].to(z.dtype), fixed, own.response.to(z.dtype))
+
+    @functools.cached_property
+    def _spread(self) -> Spread:
+        rows, fixed, _ = self._reduced
+        return spread(rows, torch.zeros_like(rows[0, 0]), fixed)
+
+    def log_likelihood(self) -> Likelihood:
+        """A member has its own given the shared parameters, and an equal part of the rest."""
+        parts, shared, (rows, fixed, _) = self.joint.parts, self.joint.layout.shared, self._reduced
+        given, entries = self.conditional.log_likelihood(), shared - self.z.shape[1]
+        variance = self.window.estimate.variance.to(self.z.device)[entries] / len(self.kept)
+        departure = (parts.theta(self.z) - self.window.mean_theta())[0, entries].double()
+        # The determinant is in the solver's unknowns, which may be whitened by that variance.
+        prior = departure.square() / variance + variance.log() * (parts.prior[shared] == 0)
+        terms = prior.where(variance.isfinite(), -LOG_TWO_PI).masked_fill(fixed[0], 0).sum()
+        total = terms + dense_log_determinant(rows, torch.zeros_like(rows[0, 0]), fixed)
+        value = given.value - total / (2 * len(self.kept))
+        return Likelihood(self._of_all(value), self._of_all(given.error))
+
+    def on_bound(self) -> Tensor:
+        """A bound on which any unknown rests bears on the part that all members have."""
+        resting = self.estimates.on_bound()
+        assert resting is not None
+        return resting[self.kept].any().expand(self.count)
 
     def _derivatives(self, steps: Sequence[int]) -> Iterator[Tensor]:
         """Yield the derivatives of the states at ``steps`` and of theta by the shared unknowns."""
-        layout, response = self.joint.layout, self._shared[1]
+        layout, response = self.joint.layout, self._reduced.response
         width = len(steps) * self.window.n + self.window.estimate.size + layout.width
         for members in pieces(len(self.z), 32.0 * width * len(layout.shared), self.z.device):
             push = self.joint.parts.state_tangent(self.z[members], steps, members)
@@ -80,7 +113,7 @@ class JointAnalysis(Analysis):
 
     def _added_std(self, steps: Sequence[int]) -> Tensor:
         parts = (
-            self._shared[0].std(d.flatten(0, 1)[None]).view(len(d), -1)
+            self._spread.std(d.flatten(0, 1)[None]).view(len(d), -1)
             for d in self._derivatives(steps)
         )
         return torch.cat(list(parts))
@@ -101,7 +134,7 @@ class JointAnalysis(Analysis):
         return self._of_all(std.hypot(self._split(self._added_std(range(std.shape[1])), std)[0]))
 
     def covariance(self, step: int) -> Tensor:
-        conditional, shared = self.conditional.covariance(step), self._shared[0]
+        conditional, shared = self.conditional.covariance(step), self._spread
         added = [
             Spread._make(part.expand(len(d), -1, -1) for part in shared).covariance(d)
             for d in self._derivatives([step])
