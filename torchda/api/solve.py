@@ -7,13 +7,16 @@ import warnings
 
 import torch
 
+from torchda.api.calibrated import as_calibrated, calibrated, checked_groups, screened_again
 from torchda.api.implicit import with_gradients
 from torchda.core.progress import Progress
 from torchda.core.tensors import require_generator
 from torchda.engine import Engine
 from torchda.problems.base import Problem
+from torchda.problems.factors import Request
 from torchda.problems.screening import screened
 from torchda.problems.window import Window
+from torchda.results.factors import doubts
 from torchda.results.solution import Solution
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.default.solver import Default
@@ -37,6 +40,7 @@ def solve(
     progress: bool | None = None,
     differentiable: bool = False,
     reject: float | None = None,
+    calibrate: Request | None = None,
 ) -> Solution:
     """Solve every member of a problem.
 
@@ -59,6 +63,9 @@ def solve(
             to weights and data. Only members that converge give any.
         reject: Leave out each observation that lies more than this many standard deviations,
             (H B Hᵀ + R)^(1/2), from the background's run. ``solution.rejected`` says which.
+        calibrate: Any of ``"cov"``, ``"model_error_cov"`` and ``"background_cov"``. Each member
+            gets the ``variance_factors`` on them that maximize its ``log_likelihood``, and is
+            solved at those. ``{"cov": "common"}`` asks for one factor on all variables.
 
     Example:
         >>> problem = da.LeastSquares(lambda x: x**2 - 4, [[1.0], [-1.0]])
@@ -69,13 +76,21 @@ def solve(
     solver = checked_solver(problem, solver, generator)
     limits, engine = Limits(max_iterations, max_evaluations, ftol, gtol, xtol), Engine(backend)
     differentiable = bool(differentiable) and torch.is_grad_enabled()
+    groups = checked_groups(problem, solver, calibrate, differentiable)
     left_out, whole, rejected = 0, problem, None
     if reject is not None:
         problem, rejected = screened(problem, reject, backend)
     with torch.inference_mode(False), torch.no_grad(), Progress(problem.count, progress) as bar:
-        outcome = outcome_of(
-            problem, solver, Run(engine, limits, generator, history, bar, differentiable)
-        )
+        run = Run(engine, limits, generator, history, bar, differentiable)
+
+        def fit(posed: Problem) -> Outcome:
+            if groups is None:
+                return outcome_of(posed, solver, run)
+            return calibrated(posed, groups, lambda at: outcome_of(at, solver, run), run)
+
+        outcome = fit(problem)
+        if groups is not None and reject is not None and rejected is not None:
+            outcome, rejected = screened_again(whole, reject, fit, run, outcome, rejected)
         if differentiable and not solver.unrolls:
             outcome, left_out = with_gradients(problem, solver, engine, outcome)
         engine.freeze()
@@ -84,6 +99,8 @@ def solve(
     settings |= {} if reject is None else {"reject": float(reject)}
     if shared := getattr(problem, "shared", None):
         settings["shared"] = list(shared)
+    if groups is not None:
+        settings["calibrate"], whole = groups.request, as_calibrated(whole, outcome)
     solution = Solution(
         outcome, problem.batch_shape, engine.backend, settings, whole, None, rejected
     )
@@ -133,5 +150,6 @@ def warn_of_failures(solution: Solution, left_out: int = 0) -> None:
             "finite trajectory and finite derivatives, and no bound on which an exact equation's "
             "state rests, does."
         )
+    lines += doubts(solution._outcome.factors)
     if lines:
         warnings.warn("\n  ".join(lines), ConvergenceWarning, stacklevel=3)

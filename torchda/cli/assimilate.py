@@ -153,6 +153,7 @@ def _results(solution: da.Solution) -> str:
         n = 0
     if more := size + n + 1 - len(table):
         lines.append(f"and {more:,} more in the result")
+    lines += _factors(solution, good)
     ends = ", ".join(f"{number:,} {end.name.lower()}" for end, number in solution.counts.items())
     cost, iterations = solution.cost.flatten()[good].median(), int(solution.iterations.max())
     lines += [
@@ -168,6 +169,29 @@ def _results(solution: da.Solution) -> str:
             "too small, the model wrong, or the minimum a local one."
         )
     return "\n".join(lines)
+
+
+def _factors(solution: da.Solution, good: Tensor) -> list[str]:
+    """Return the lines on what ``calibrate`` found, with medians over the ``good`` members."""
+    if (factors := solution._outcome.factors) is None:
+        return []
+    count, lines = len(good), []
+    for key in factors.value:
+        value, std, zero = (tables[key][good] for tables in factors)
+        first = torch.ones_like(zero[0])  # of each run of variables that share a factor
+        first[1:] = (value[:, 1:] != value[:, :-1]).any(0) | (std[:, 1:] != std[:, :-1]).any(0)
+        for i in first.nonzero()[:, 0].tolist():
+            error = float(std[:, i].nanmedian())
+            line = f"{key}[{i}]" if first.sum() > 1 else key
+            line = f"  {line:18}  {np.median(value[:, i].numpy()):12.6g}"
+            line += f"  ± {error:.3g}" if np.isfinite(error) else ""
+            for words, flags in (("goes to zero", zero), ("undetermined", std.isinf())):
+                if number := int(flags[:, i].sum()):
+                    line += f"  {words}" + f" in {number:,} of {count:,}" * (count > 1)
+            lines.append(line)
+    if len(lines) > LINES:
+        lines[LINES:] = [f"  and {len(lines) - LINES:,} more in the result"]
+    return ["", "Factors on the stated variances" + ", as medians" * (count > 1) + ":", *lines]
 
 
 def _draw(solution: da.Solution, stored: da.Solution, picture: Picture) -> bool:

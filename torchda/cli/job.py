@@ -60,6 +60,7 @@ _TYPES: dict[str, tuple[Any, str]] = {
     "estimate": (str | list | dict, "a list of names, or a table of prior variances"),
     "std": (int | float | str | list | dict, "a number, the name of a column, or a list of them"),
     **dict.fromkeys(("parameter_guess", "parameters"), (dict, "a table of names and values")),
+    "calibrate": (str | list | dict, "a list of covariances, or a table of their groupings"),
     "seed": (int, "a whole number"),
 }
 

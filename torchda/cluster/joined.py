@@ -20,6 +20,7 @@ from torchda.cluster.shard import ENSEMBLE, Sweep
 from torchda.engine import Backend, Engine, expecting_solves
 from torchda.problems.analysis import Analysis, Unavailable
 from torchda.problems.base import Problem
+from torchda.problems.factors import with_factors
 from torchda.problems.screening import without
 from torchda.problems.window import Window
 from torchda.results.solution import Solution, restored
@@ -34,6 +35,9 @@ def joined(sweep: Sweep, parts: Sequence[Stored]) -> Solution:
     """Return one solution, on the problem's device, from the results of all shards in order."""
     problem = sweep.problem
     whole = Stored.joined(parts, problem.batch_shape)
+    if whole.factors is not None and isinstance(problem, Window):
+        problem = with_factors(problem, whole.factors.value)
+        sweep = dataclasses.replace(sweep, problem=problem)
     whole.settings = {**whole.settings, "shard_size": sweep.size}
     whole.settings["release"] = ", ".join(sorted({part.settings["release"] for part in parts}))
     if len(names := sorted({part.backend.name for part in parts})) > 1:

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from torchda.api.calibrated import checked_groups
 from torchda.api.solve import checked_solver, solve, warn_of_failures
 from torchda.cluster.directory import Directory
 from torchda.cluster.joined import joined
@@ -66,7 +67,7 @@ def solve_sharded(
         progress: Whether to show a bar. ``None`` shows one after two seconds.
         adopt_shards: Take the shards that torchda 0.1.0 left in ``directory`` as this sweep's,
             though their fingerprints cannot be checked. Those of later releases always are.
-        **options: The stopping options, ``reject`` and ``backend`` of ``solve``.
+        **options: The stopping options, ``reject``, ``calibrate`` and ``backend`` of ``solve``.
 
     Raises:
         ValueError: If ``directory`` holds shards of other data, weights, code or settings.
@@ -78,6 +79,9 @@ def solve_sharded(
             "use solve"
         )
     options = _checked_options(options)
+    if "calibrate" in options:
+        groups = checked_groups(problem, solver, options["calibrate"])
+        options["calibrate"] = groups and groups.request
     if adopt_shards and directory is None:
         raise ValueError("adopt_shards is True, but directory is None: pass the shards' directory")
     if client is not None and not isinstance(client, require("distributed", "cluster").Client):

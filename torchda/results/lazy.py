@@ -22,6 +22,7 @@ from torchda.observations import as_steps
 from torchda.problems.analysis import Likelihood
 from torchda.problems.base import Problem
 from torchda.problems.labels import Labels
+from torchda.results.factors import by_argument
 from torchda.results.given import given_data
 from torchda.solvers.base import Outcome
 from torchda.solvers.default.local_minima import implausible
@@ -219,6 +220,27 @@ class LazyResults:
         count = self.cost.numel()
         tables = [self._shaped(table.expand(count, -1, -1).clone()) for table in self._rejected]
         return tables[0] if len(tables) == 1 else tables
+
+    def _factors(self, field: str) -> dict[str, Any]:
+        return by_argument(self._named(getattr(self._outcome.factors, field, {})))
+
+    @functools.cached_property
+    def variance_factors(self) -> dict[str, Any]:
+        """What ``calibrate`` multiplied each covariance by; a list for several instruments.
+
+        A diagonal covariance has ``(..., p)`` or ``(..., n)``, and any other ``(..., 1)``.
+        """
+        return self._factors("value")
+
+    @functools.cached_property
+    def variance_factor_std(self) -> dict[str, Any]:
+        """The standard error of each factor; infinite if the data do not determine it."""
+        return self._factors("std")
+
+    @functools.cached_property
+    def variance_factor_zero(self) -> dict[str, Any]:
+        """Which factors are likeliest at 0. They end where they no longer matter."""
+        return self._factors("zero")
 
     @functools.cached_property
     def history(self) -> History:

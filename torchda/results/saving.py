@@ -23,6 +23,7 @@ from torchda.problems.labels import Labels
 from torchda.results import coordinates
 from torchda.results.coordinates import Variable, batch_axes, safe_name
 from torchda.results.disk import PathLike, open_saved, write_netcdf
+from torchda.results.factors import factor_variables, read_factors
 from torchda.results.gridded import flattened, on_grid
 from torchda.results.measured import measured_coordinates, measured_variables, read_measured
 from torchda.results.points import point_coordinates, point_variables, read_points
@@ -81,6 +82,7 @@ def _arrays(stored: Stored) -> Iterator[Variable]:
     yield from point_variables(analysis.points)
     meaning = "whether each observed value was rejected"
     yield from coordinates.by_instrument("rejected", stored.rejected or (), meaning)
+    yield from factor_variables(stored.factors)
     yield from coordinates.named("parameter", analysis.parameters, ())
     yield from coordinates.named("parameter_std", analysis.parameter_std, ())
     history = {name: stored.log.table(name) for name in stored.log.names()}
@@ -224,4 +226,5 @@ def _stored(dataset: Any) -> Stored:
         backend=Backend(attributes["backend"], attributes["backend_reason"]),
         settings=dict(json.loads(attributes["settings"])),
         rejected=[rejected[index] for index in sorted(rejected)] or None,
+        factors=read_factors(group),
     )

@@ -99,6 +99,8 @@ class Solution(LazyResults):
             *(f"  {name}: {_summary(value)}" for name, value in self.parameters.items()),
             f"  backend: {self.backend}",
         ]
+        for key, value in getattr(self._outcome.factors, "value", {}).items():
+            lines.insert(-1, f"  factor on {key}: {_summary(value)}")
         if flagged := int(self.implausible.sum()):
             lines.append(f"  implausible cost: {flagged} of {self.cost.numel()}")
         return "\n".join(lines)
@@ -117,5 +119,6 @@ def restored(stored: Stored, problem: Problem | None = None) -> Solution:
     counters = {name: stored.counters[name] for name in COUNTERS}
     final = FinalState(z=stored.analysis.x, log=stored.log, **counters)
     outcome = Outcome(stored.analysis, final, stored.counters.get("degrees_of_freedom"))
+    outcome = outcome._replace(factors=stored.factors)
     rest = stored.backend, stored.settings, problem, None, stored.rejected
     return Solution(outcome, stored.batch_shape, *rest)

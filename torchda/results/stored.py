@@ -16,7 +16,9 @@ from torch import Tensor
 
 from torchda.engine import Backend
 from torchda.problems.analysis import Analysis, Unavailable
+from torchda.problems.factors import Factors
 from torchda.problems.labels import Labels
+from torchda.results.factors import joined_factors, mapped
 from torchda.results.lazy import LazyResults
 from torchda.results.measured import Measured, measured
 from torchda.results.points import Points, background_run, points
@@ -119,6 +121,7 @@ class Stored:
     settings: dict[str, Any]
     #: ``(members, S, p)`` for each instrument, if observations were screened.
     rejected: list[Tensor] | None = None
+    factors: Factors | None = None
 
     @classmethod
     def of(cls, solution: LazyResults, include: FieldNames = (), omit: FieldNames = ()) -> Stored:
@@ -154,7 +157,7 @@ class Stored:
             counters["degrees_of_freedom"] = outcome.degrees_of_freedom.cpu().expand(count)
         rejected = [table.cpu().expand(count, -1, -1) for table in solution._rejected or ()]
         rest = solution.batch_shape, solution.backend, solution.settings, rejected or None
-        return cls(analysis, counters, log, *rest)
+        return cls(analysis, counters, log, *rest, mapped(outcome.factors, Tensor.cpu))
 
     @classmethod
     def joined(cls, parts: Sequence[Stored], batch_shape: Sequence[int]) -> Stored:
@@ -176,7 +179,7 @@ class Stored:
         tables = zip(*(part.rejected or () for part in parts), strict=True)
         rejected = [torch.cat(instrument) for instrument in tables] or None
         rest = tuple(batch_shape), first.backend, first.settings, rejected
-        return cls(analysis, counters, log, *rest)
+        return cls(analysis, counters, log, *rest, joined_factors([p.factors for p in parts]))
 
 
 def _joined(parts: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:

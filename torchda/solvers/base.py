@@ -16,6 +16,7 @@ from torch import Tensor
 from torchda.engine import Engine
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Objective, Problem
+from torchda.problems.factors import Factors
 from torchda.solvers.history import Log
 from torchda.solvers.stopping import Limits
 
@@ -89,6 +90,8 @@ class Outcome(NamedTuple):
     degrees_of_freedom: Tensor | None = None
     #: Zeros that carry the implicit gradient, each to be added to the result of its name.
     carriers: Mapping[str, Tensor] | None = None
+    #: What ``calibrate=`` found.
+    factors: Factors | None = None
 
     @classmethod
     def of(cls, objective: Objective, final: FinalState) -> Outcome:

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     OVERFLOW = 7
     MAX_DAMPING = 8
     LOST_TRACK = 9
+    UNCALIBRATED = 10
 
     @property
     def advice(self) -> str:
@@ -54,6 +55,10 @@ _ADVICE = {
     Status.MAX_DAMPING: (
         "The damping passed its limit, the usual end when gradients are noisy: for more accuracy, "
         "lower the noise or use more ensemble members."
+    ),
+    Status.UNCALIBRATED: (
+        "The fit converged, but variance_factors are not a maximum of the likelihood: start from "
+        "variances nearer the truth, calibrate fewer factors, or give every unknown a prior."
     ),
     Status.LOST_TRACK: (
         "The forecasts lost track of the observations, as χ² per observation stayed above 2: use "

@@ -1,0 +1,153 @@
+"""A solve with ``calibrate=``: fit, maximize the likelihood, and fit again at the factors found.
+
+The user's solver makes the first fit and the last. Those between are warm starts in float64.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchda.engine import Engine
+from torchda.problems.analysis import Analysis
+from torchda.problems.base import Problem
+from torchda.problems.factors import Factors, Groups, Request, with_factors
+from torchda.problems.screening import rejected, without
+from torchda.problems.strong.objective import StrongObjective
+from torchda.problems.window import Window
+from torchda.solvers.base import Outcome, Run, Solver
+from torchda.solvers.calibration.ascent import Maximum, maximize
+from torchda.solvers.calibration.likelihood import Likelihood
+from torchda.solvers.default.solver import Default
+from torchda.solvers.newton import Iterative
+from torchda.solvers.status import Status
+from torchda.solvers.stopping import Limits
+
+#: The most maximizations. One more follows if a fit from the first guess finds a lower minimum.
+MAX_ROUNDS = 3
+#: The most times that ``reject`` screens anew.
+MAX_SCREENINGS = 5
+#: Costs that differ by less than this, and than this share, belong to the same minimum.
+SAME_COST, SAME_SHARE = 0.01, 1e-5
+
+
+def checked_groups(
+    problem: Problem, solver: Solver, request: Request | None, differentiable: bool = False
+) -> Groups | None:
+    """Return what ``calibrate`` asks for, if anything, once it is clear that it can be found."""
+    if request is None or not (groups := Groups(problem, request)).size:
+        return None
+    if not isinstance(solver, Default | Iterative):
+        raise ValueError(
+            f"{type(solver).__name__} cannot take calibrate: use the default solver, GaussNewton "
+            "or LevenbergMarquardt, and then pass solution.problem to this one"
+        )
+    if differentiable:
+        raise ValueError(
+            "differentiable=True cannot be used with calibrate: calibrate first, and then "
+            "differentiate a solve of solution.problem"
+        )
+    return groups
+
+
+def calibrated(
+    problem: Problem, groups: Groups, fit: Callable[[Window], Outcome], run: Run
+) -> Outcome:
+    """Return the outcome of ``fit`` at the factors of greatest likelihood, with those factors."""
+    assert isinstance(problem, Window)
+    outcome = fit(problem)
+    quiet = Run(Engine(run.engine.requested), Limits(), None, False, lambda _: run.progress(0))
+    likelihood = Likelihood(problem.to(torch.float64), groups, quiet)
+    rows = everyone = torch.arange(problem.count, device=problem.device)
+    log_factor = likelihood.problem.background.new_zeros(problem.count, groups.size)
+    best: Maximum | None = None
+    for _ in range(MAX_ROUNDS):
+        z = _unknowns(likelihood, outcome.analysis, rows, log_factor[rows])
+        best = _merged(best, rows, maximize(likelihood, rows, log_factor[rows], z))
+        log_factor, cost = best.point.log_factor, best.point.cost
+        posed = with_factors(problem, groups.tables(log_factor.exp()))
+        run.progress(-problem.count)
+        outcome = fit(posed)
+        slack = SAME_COST + max(SAME_SHARE, torch.finfo(problem.dtype).eps ** 0.5) * cost
+        lower = outcome.final.cost < cost - slack
+        if not len(rows := lower.nonzero()[:, 0]):
+            break
+    assert best is not None
+    good = (outcome.final.cost <= cost + slack) & (outcome.final.status == Status.CONVERGED)
+    if (worse := best.converged & ~good & ~lower).any():
+        warm = likelihood.posed(everyone, log_factor).analysis(best.point.z)
+        run.progress(-problem.count)
+        outcome = fit(_starting_at(posed, warm, outcome.analysis, worse))
+    settled = best.converged & ((outcome.final.cost - cost).abs() <= slack)
+    status = outcome.final.status
+    status = status.masked_fill(~settled & (status == Status.CONVERGED), Status.UNCALIBRATED)
+    std = best.std.where(settled[:, None], torch.nan).masked_fill(groups.exact(problem), 0)
+    values = log_factor.exp().to(problem.dtype), std.to(problem.dtype), best.zero & settled[:, None]
+    factors = Factors._make(map(groups.tables, values))
+    return outcome._replace(final=outcome.final._replace(status=status), factors=factors)
+
+
+def as_calibrated(problem: Problem, outcome: Outcome) -> Window:
+    """Return the problem with its covariances times the outcome's factors."""
+    assert isinstance(problem, Window) and outcome.factors is not None
+    return with_factors(problem, outcome.factors.value)
+
+
+def screened_again(
+    whole: Problem,
+    reject: float,
+    fit: Callable[[Problem], Outcome],
+    run: Run,
+    outcome: Outcome,
+    left_out: list[Tensor],
+) -> tuple[Outcome, list[Tensor]]:
+    """Screen by the calibrated errors and calibrate anew, until the same values are left out.
+
+    Stated errors that are too small would otherwise reject good values, and so stay too small.
+    """
+    assert isinstance(whole, Window)
+    for _ in range(MAX_SCREENINGS):
+        flags = rejected(as_calibrated(whole, outcome), reject, Engine(run.engine.requested))
+        pairs = zip(whole.instruments, flags, strict=False)
+        now = [item.in_given_rows(flag.float()) == 1 for item, flag in pairs]
+        if all(map(torch.equal, now, left_out)):
+            break
+        run.progress(-whole.count)
+        outcome, left_out = fit(without(whole, flags)), now
+    return outcome, left_out
+
+
+def _unknowns(likelihood: Likelihood, found: Analysis, rows: Tensor, log_factor: Tensor) -> Tensor:
+    """Return some members' estimates as the unknowns of their objective at these factors."""
+    objective = likelihood.posed(rows, log_factor)
+    x, theta = (part[rows].double() for part in _estimates(found))
+    if isinstance(objective, StrongObjective):
+        return objective.control.encode(x, theta, len(rows))
+    return torch.cat([x.flatten(1), theta], 1)
+
+
+def _estimates(found: Analysis) -> tuple[Tensor, Tensor]:
+    theta = [value.reshape(len(value), -1) for value in found.parameters.values()]
+    return found.x, torch.cat([found.x.new_zeros(len(found.x), 0), *theta], 1)
+
+
+def _merged(old: Maximum | None, rows: Tensor, new: Maximum) -> Maximum:
+    if old is None:
+        return new
+    for whole, part in zip((*old.point, *old[1:]), (*new.point, *new[1:]), strict=True):
+        whole[rows] = part
+    return old
+
+
+def _starting_at(problem: Window, warm: Analysis, cold: Analysis, chosen: Tensor) -> Window:
+    """Return the problem with a first guess: ``warm`` for the ``chosen``, and else ``cold``."""
+    changed = copy.copy(problem)
+    changed.first_guess, changed.parameter_guess = (
+        a.to(b).where(chosen.view(-1, *[1] * (b.ndim - 1)), b)
+        for a, b in zip(_estimates(warm), _estimates(cold), strict=True)
+    )
+    vars(changed)["insert_observations"] = False
+    return changed

@@ -1,0 +1,1 @@
+"""Maximum likelihood for the factors on a window's covariances."""
