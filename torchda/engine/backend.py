@@ -162,7 +162,7 @@ class Engine:
             return [self.requested]
         cost = costs(bindings, self._expected(work))
         forms = [form for form in cost if self.requested in ("auto", _FORMS[form])] or ["unrolled"]
-        if self.requested == "native" and "looped" not in forms and not bindings[0].repeats:
+        if self.requested == "native" and "looped" not in forms and not bindings[0].profile.passes:
             return [*forms, "looped"]  # which alone can call torch
         times = _repeats.get()
         if times is not None or self.requested != "auto":
@@ -263,7 +263,7 @@ class Engine:
             if self._form == "looped":
                 return self._looped(binding, tape, derived, optional)
             profile = binding.profile
-            if not binding.repeats:
+            if not profile.passes:
                 require_small(profile.elements // 4 + profile.products + profile.choices)
             function = UnrolledFunction(binding, self, tape)
             require_small(function.trace.size)

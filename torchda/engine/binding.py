@@ -17,10 +17,10 @@ from torch import Tensor
 from torchda.core import calling
 from torchda.core.cache import cached
 from torchda.core.copying import copied
-from torchda.core.errors import Unsupported
 from torchda.core.references import Watch
 from torchda.core.rows import MixesRows
 from torchda.core.signature import Caller
+from torchda.core.tracing import listening
 from torchda.core.wrappers import is_compiled, is_script, reachable
 from torchda.engine.probe import Impure, Profile, agree, nearby, profile, require_independent_rows
 from torchda.engine.row_call import (
@@ -63,6 +63,7 @@ class Binding(RowCall):
         key: For a trusted function that reads only the state, what is equal for equal functions.
     """
 
+    @listening()
     def __init__(
         self,
         function: calling.Model,
@@ -146,16 +147,6 @@ class Binding(RowCall):
             self._known["tape"] = recognition.recorded(self.single, row, context, self.profile)
         tape: Tape = self._known["tape"]
         return tape
-
-    @functools.cached_property
-    def repeats(self) -> bool:
-        """Whether it has a loop, so that its profile tells nothing of the length of its code."""
-        if not (self.profile.factorizations and self.sample.x.is_cpu):
-            return False
-        try:
-            return self.tape().repeats
-        except Unsupported:
-            return False
 
     def identity(self) -> Binding:
         """Return the function that reads the whole state, at the same kind of point."""
@@ -245,6 +236,7 @@ class Binding(RowCall):
         )
 
     @torch.no_grad()
+    @listening()
     def _fingerprint(self) -> Tensor:
         """Return values near the sample. At the sample alone, a zero could hide a factor."""
         if self._one_row:
@@ -278,7 +270,7 @@ class Binding(RowCall):
             if self._uses_theta or self._uses_given:
                 # A closure would still read the original's parameters, and miss the estimated ones.
                 moved = self.varied._replace(theta=1.01 * self.sample.theta + 0.01)
-                with torch.no_grad():
+                with torch.no_grad(), listening():
                     faithful = agree(frozen(moved), self(moved), 1e-6)
         except Exception:  # noqa: BLE001 - what cannot be copied is guarded by require_unchanged
             return
@@ -299,7 +291,7 @@ class Binding(RowCall):
         """Whether autograd can follow the function from its input to its output."""
         x, theta = (v.clone().requires_grad_() for v in (self.sample.x, self.sample.theta))
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), listening():
                 y = self(self.sample._replace(x=x, theta=theta))
                 if not y.requires_grad:
                     return False

@@ -109,7 +109,7 @@ def _repeating(binding: Binding, work: Workload, passes: float) -> Cost:
     except Unsupported:
         return Cost(0, 0)  # so that it is tried, and the user is told why it was refused
     code = size * (2 if work.vectors else 0.5)
-    each = size * binding.profile.factorizations * 1e-10
+    each = size * binding.profile.passes * 1e-10
     return Cost(code * 2e-4 * (1 + code / 20_000), passes * max(work.rows, 4) * each)
 
 
@@ -127,8 +127,9 @@ def _costs(binding: Binding, work: Workload) -> dict[str, Cost]:
     if profile.transforms:  # setting one up takes far longer than calling another operation
         library += 1.5 * overhead
     found = {"eager": Cost(0, overhead + elementwise + library)}
-    if binding.repeats:
-        return found | {"unrolled": _repeating(binding, work, passes)}
+    if profile.passes:
+        on_cpu = binding.sample.x.is_cpu
+        return found | ({"unrolled": _repeating(binding, work, passes)} if on_cpu else {})
     found["compile"] = Cost(10, overhead / 4 + elementwise / 3 + library)
     if not binding.sample.x.is_cpu:
         return found

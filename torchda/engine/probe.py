@@ -16,6 +16,7 @@ from torch import Tensor
 from torchda.core.calling import Slot
 from torchda.core.rows import mixes_rows, mixing_error
 from torchda.core.tensors import fixed_noise
+from torchda.core.tracing import listening
 from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
 from torchda.jit.ir.tables import READS
 
@@ -34,7 +35,7 @@ class Profile:
     products: int  #: multiplications inside matrix products and convolutions
     transforms: int = 0  #: the sum of n log₂ n over Fourier transforms of n real numbers
     choices: int = 0  #: the entries of computed tables, summed over reads at computed indices
-    factorizations: int = 0  #: LU factorizations, of which a rosenbrock substep takes one
+    passes: int = 0  #: the fewest through the loops of rosenbrock steps, which the others include
 
 
 class Impure(ValueError):
@@ -48,7 +49,6 @@ class _Guard(Observer):
         super().__init__()
         self.name = name
         self.operations = self.elements = self.products = self.transforms = self.choices = 0
-        self.factorizations = 0
         self._own: set[int] = set()
         self._indices: set[int] = set()  # integers that come from real numbers
 
@@ -69,7 +69,6 @@ class _Guard(Observer):
         result = func(*args, **kwargs)
         name = func.overloadpacket.__name__
         self.operations += 1
-        self.factorizations += name == "linalg_lu_factor_ex"
         if not func.is_view or name == "lift_fresh":
             made = tensors_in(result)
             size = sum(tensor.numel() for tensor in made)
@@ -120,7 +119,7 @@ def profile(
     held = [store[key] for store, key in slots]
     pair = nearby(x, 2)
     try:
-        with _Guard(name) as guard:
+        with listening() as loops, _Guard(name) as guard:
             together = call(pair)
     finally:
         rebound = [
@@ -131,7 +130,11 @@ def profile(
     if rebound:
         raise Impure(f"{name} changes its own buffer {rebound[0]!r} when it is called. {_ADVICE}")
     counts = guard.operations, guard.elements // 2, guard.products // 2, guard.transforms // 2
-    return Profile(together.shape[1], *counts, guard.choices // 4, guard.factorizations), together
+    # One pass was seen, without the work of its Jacobian and of its solves.
+    times = 3 * loops.passes or 1
+    operations, elements, products, transforms = (times * count for count in counts)
+    sizes = operations, elements, products, transforms, guard.choices // 4
+    return Profile(together.shape[1], *sizes, loops.passes), together
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ from torchda.core import calling
 from torchda.core.references import Redirect
 from torchda.core.rows import KeptWrites
 from torchda.core.signature import Caller, check_without_inputs
+from torchda.core.tracing import listening
 
 #: The names in a point's data of the inputs, and of the parameters that are given per member.
 INPUTS, GIVEN = "u", "given"
@@ -188,6 +189,7 @@ class RowCall:
         return y
 
     @torch.no_grad()
+    @listening()
     def accepts(self, point: Point) -> bool:
         """Whether the function gives finite values at a made-up point."""
         try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from torch._C import _functorch
 
 #: The tendency of states ``(rows, n)``, at one time or at none.
 Rate = Callable[[Tensor, Tensor | None], Tensor]
+#: Up to this many variables, a backward pass for each is faster than one batch of them.
+FEW_VARIABLES = 3
 
 
 class Linearization(NamedTuple):
@@ -49,6 +52,16 @@ def _gradient(total: Tensor, source: Tensor, again: bool) -> Tensor:
     )[0]
 
 
+def _jacobian(y: Tensor, x: Tensor, again: bool) -> Tensor:
+    if y.shape[1] > FEW_VARIABLES:
+        with contextlib.suppress(RuntimeError):  # a backward cannot be batched, or x is not used
+            (rows,) = torch.autograd.grad(
+                y, x, _units(y), retain_graph=True, create_graph=again, is_grads_batched=True
+            )
+            return rows.transpose(0, 1)
+    return torch.stack([_gradient(total, x, again) for total in y.sum(0).unbind()], 1)
+
+
 def _by_autograd(f: Rate, x: Tensor, t: Tensor | None) -> Linearization:
     value = f(x, t) if torch.is_grad_enabled() else None
     again = value is not None and (value.requires_grad or x.requires_grad)
@@ -56,11 +69,11 @@ def _by_autograd(f: Rate, x: Tensor, t: Tensor | None) -> Linearization:
         x = x.clone() if again and x.requires_grad else x.detach().requires_grad_()
         t = None if t is None else t.detach().requires_grad_()
         y, by_time = f(x, t), None
-        rows = [_gradient(total, x, again) for total in y.sum(0).unbind()]
+        by_state = _jacobian(y, x, again)
         if t is not None:  # all rows share the time, so this takes the adjoint of the adjoint
             weight = torch.zeros_like(y, requires_grad=True)
             by_time = _gradient(_gradient((y * weight).sum(), t, True), weight, again)
-    return Linearization(y.detach() if value is None else value, torch.stack(rows, 1), by_time)
+    return Linearization(y.detach() if value is None else value, by_state, by_time)
 
 
 def linearize(f: Rate, x: Tensor, t: Tensor | None) -> Linearization:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.core.tracing import Note, recording
+from torchda.core.tracing import Listener, listener
 from torchda.models.linearization import Linearization, Rate, holds_anywhere, linearize
 
 GAMMA = 0.25
@@ -91,8 +91,9 @@ class Factored(NamedTuple):
     positive: Tensor
 
 
-def _factored(matrix: Tensor, note: Note | None) -> Factored:
-    if note is not None:
+def _factored(matrix: Tensor, told: Listener | None) -> Factored:
+    if told is not None:
+        note = told.note
         sign = note("determinant_sign", [matrix], torch.ones_like(matrix[:, 0, :1]))
         return Factored(lambda b: note("solve", [matrix, b], torch.zeros_like(b)), sign > 0)
     factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
@@ -115,17 +116,19 @@ class _Step:
 
     def __init__(self, f: Rate, length: Tensor | float, substeps: int, timed: bool) -> None:
         self.f, self.length, self.substeps, self.timed = f, length, substeps, timed
-        self.note = recording.get()
+        self.told = None if torch.compiler.is_compiling() else listener.get()
 
     def _linearized(self, x: Tensor, time: Tensor | None) -> Linearization:
-        if self.note is None:
+        if self.told is None:
             return linearize(self.f, x, time)
-        y = self.f(x, time)
-        by_state = self.note("jacobian", [y, x], y.new_zeros(*y.shape, y.shape[1]))
+        self.first_rate = y = self.f(x, time)
+        by_state = self.told.note("jacobian", [y, x], y.new_zeros(*y.shape, y.shape[1]))
         if time is None:
             return Linearization(y, by_state, None)
         times = time.expand(len(y), 1)
-        return Linearization(y, by_state, self.note("jacobian", [y, times], torch.zeros_like(y)))
+        return Linearization(
+            y, by_state, self.told.note("jacobian", [y, times], torch.zeros_like(y))
+        )
 
     def _stages(
         self, x: Tensor, linear: Linearization, size: Tensor, times: tuple[Tensor, Tensor] | None
@@ -133,7 +136,7 @@ class _Step:
         """Return the states after ``size``, their errors, and whether no growth was damped."""
         scale = size * (GAMMA * self.length)
         identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-        solve, positive = _factored(identity - scale[..., None] * linear.by_state, self.note)
+        solve, positive = _factored(identity - scale[..., None] * linear.by_state, self.told)
         drift = None if linear.by_time is None else scale * size * linear.by_time
         state, rate, increments = x, linear.value, list[Tensor]()
         for stage in STAGES:
@@ -168,8 +171,6 @@ class _Step:
         if self.timed and len(x) == 1:
             times = position.reshape(()), (size * active).reshape(())
         elif self.timed:  # a tendency gets one time in a call, so the rows that lag go first
-            if self.note is not None:
-                raise RuntimeError("a rosenbrock step that takes the time got several rows")
             active = active & (position == position.min())
             times = position.min(), (size * active).max()
             active = active & (size == times[1])
@@ -181,7 +182,7 @@ class _Step:
         shortest = size <= SHORTEST + 16 * torch.finfo(x.dtype).eps * position
         sound = positive & (excess < math.inf)
         accepted = active & sound & (shortest | (excess <= 1))
-        if self.note is None and after.requires_grad and holds_anywhere(active & ~sound):
+        if self.told is None and after.requires_grad and holds_anywhere(active & ~sound):
             # An overflow in a row that is rejected would still make its gradient NaN.
             after = self._stages(x, linear, size * accepted, times)[0]
 
@@ -205,14 +206,20 @@ class _Step:
     def run(self, x: Tensor) -> Tensor:
         zero = torch.zeros_like(x[:, :1])
         at = Progress(x, zero, torch.ones_like(zero), zero)
-        if self.note is None:
+        if self.told is None:
             while holds_anywhere(self.running(at := self.attempt(at))):
                 pass
             return at.x
         start = torch.cat(at, 1)
-        variables = self.note("variables", [start], start)
+        variables = self.told.note("variables", [start], start.clone())
         at = self.attempt(Progress(*variables.split([x.shape[1], 1, 1, 1], 1)))
-        end = self.note("repeat", [start, variables, torch.cat(at, 1), self.running(at)], start)
+        self.told.passes += self.substeps
+        # Patankar's form of Euler's step, in which what is positive stays so however fast it falls.
+        change = self.first_rate * (self.length * self.substeps)
+        falls = (x > 0) & (change < 0)
+        estimate = torch.where(falls, x * x / torch.where(falls, x - change, 1), x + change)
+        loop = start, variables, torch.cat(at, 1), self.running(at)
+        end = self.told.note("repeat", loop, torch.cat([estimate, zero, zero, zero], 1))
         return end[:, : x.shape[1]].clone()
 
 

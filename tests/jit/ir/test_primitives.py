@@ -14,6 +14,7 @@ from torchda.jit.llvm import Builder, Kernel
 
 # The entries that are not exactly one ATen operator.
 REFERENCES = {
+    "reciprocal": torch.reciprocal,
     "add": torch.add,
     "sub": torch.sub,
     "div": torch.div,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
+from torchda.core.tracing import Listener
 from torchda.jit.ir import complex_rules, lowering, tables
 from torchda.jit.ir.call_log import CallLog
 from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
@@ -53,7 +54,7 @@ def _is_complex(value: Any) -> bool:
     return isinstance(value, complex)
 
 
-class Recorder(Observer, Operands):
+class Recorder(Observer, Operands, Listener):
     def __init__(self, dtype: torch.dtype, log: CallLog | None) -> None:
         Observer.__init__(self)
         Operands.__init__(self, dtype, log)
@@ -77,18 +78,14 @@ class Recorder(Observer, Operands):
             return None
         raise Unsupported(f"it converts the state to {target}")
 
-    def note(self, rule: str, args: Sequence[Tensor], like: Tensor) -> Tensor:
-        """Answer ``core.tracing``: add a call of one of the rules of ``implicit``."""
+    def note(self, rule: str, args: Sequence[Tensor], result: Tensor) -> Tensor:
         self.busy = self._paused = True
         try:
-            # The empty sums keep the arguments' history, in which custom derivatives are sought.
-            result = like.detach().clone().requires_grad_() + sum(a[:0].sum() for a in args)
-            operands = self.operand(args)
-            self.operations.append(AtenCall(rule, operands, {}, self.track(result), None))
+            # Otherwise it would count as detached, and have no derivative in the graph.
+            place = self.track(result if result.requires_grad else result.requires_grad_())
+            self.operations.append(AtenCall(rule, self.operand(args), {}, place, None))
         finally:
             self.busy = self._paused = False
-        if self.log is not None:
-            self.log.complete = False  # a plain run makes other calls
         return result
 
     def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

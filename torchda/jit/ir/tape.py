@@ -18,7 +18,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from torchda.core.errors import Unsupported
-from torchda.core.tracing import recording
+from torchda.core.tracing import listening
 from torchda.jit.ir.call_log import CallLog
 from torchda.jit.ir.dispatch import storage_of, tensors_in
 from torchda.jit.ir.indexing import ScalarIndices
@@ -46,11 +46,6 @@ class Tape:
     rounds_to_single: bool  #: whether a float64 problem has a step in float32
     lacks_rules: bool  #: whether some operation has no rule
     reads: list[Read]  #: empty unless it was recorded with a log
-
-    @property
-    def repeats(self) -> bool:
-        """Whether it has a loop, which only the unrolled form can hold."""
-        return any(call.name == "repeat" for call in self.operations)
 
 
 class _BypassGuard(TorchFunctionMode):
@@ -106,9 +101,9 @@ def record(
             log.ignores = lambda: recorder.busy
         named = dict(zip(inputs, map(recorder.track, leaves), strict=True))
         recorder.from_state.update(map(storage_of, leaves[:1]))
-        token = recording.set(recorder.note)
         try:
             with (
+                listening(recorder),
                 ScalarIndices(recorder.tracks),
                 _BypassGuard(recorder),
                 recorder,
@@ -117,8 +112,6 @@ def record(
                 result = call(*leaves)
         except Exception as error:  # noqa: BLE001 - the function has just run in eager
             recorder.failure = recorder.failure or f"tracing it failed ({error})"
-        finally:
-            recording.reset(token)
         if log is not None:
             log.ignores = bool  # or the log and the recorder would keep each other's tensors
         if recorder.failure:
