@@ -29,6 +29,7 @@ from torchda.losses import Cauchy, Huber
 from torchda.models.hybrid import Hybrid
 from torchda.models.integrator import Integrator
 from torchda.models.running import rollout
+from torchda.models.substeps import TimeStepWarning
 from torchda.observations import Observations
 from torchda.problems.base import Objective, Problem, System
 from torchda.problems.least_squares import LeastSquares
@@ -99,6 +100,7 @@ __all__ = [
     "Step",
     "StrongConstraint",
     "System",
+    "TimeStepWarning",
     "Trial",
     "WeakConstraint",
     "adjoint_test",

@@ -9,9 +9,13 @@ import torch
 
 from torchda.api.calibrated import as_calibrated, calibrated, checked_groups, screened_again
 from torchda.api.implicit import with_gradients
+from torchda.api.refined import needs_refining, refined, refined_calibration
+from torchda.api.step_check import too_coarse
 from torchda.core.progress import Progress
+from torchda.core.refinement import Refinement
 from torchda.core.tensors import require_generator
 from torchda.engine import Engine
+from torchda.models.substeps import TimeStepWarning
 from torchda.problems.base import Problem
 from torchda.problems.factors import Request
 from torchda.problems.screening import screened
@@ -39,6 +43,7 @@ def solve(
     history: bool = True,
     progress: bool | None = None,
     differentiable: bool = False,
+    check_step: bool = True,
     reject: float | None = None,
     calibrate: Request | None = None,
 ) -> Solution:
@@ -61,6 +66,8 @@ def solve(
         progress: Whether to show a bar. By default one appears after two seconds.
         differentiable: Whether ``x``, ``trajectory``, ``parameters`` and ``cost`` carry gradients
             to weights and data. Only members that converge give any.
+        check_step: Whether to warn of fits that depend on an integrator's fixed time step.
+            ``solution.step_too_coarse`` says which.
         reject: Leave out each observation that lies more than this many standard deviations,
             (H B Hᵀ + R)^(1/2), from the background's run. ``solution.rejected`` says which.
         calibrate: Any of ``"cov"``, ``"model_error_cov"`` and ``"background_cov"``. Each member
@@ -86,11 +93,19 @@ def solve(
         def fit(posed: Problem) -> Outcome:
             if groups is None:
                 return outcome_of(posed, solver, run)
+            if isinstance(posed, Window) and needs_refining(posed):
+                return refined_calibration(posed, solver, run, outcome_of, fit)
             return calibrated(posed, groups, lambda at: outcome_of(at, solver, run), run)
 
         outcome = fit(problem)
         if groups is not None and reject is not None and rejected is not None:
             outcome, rejected = screened_again(whole, reject, fit, run, outcome, rejected)
+        if isinstance(problem, Window) and outcome.substeps is not None:
+            problem = problem.refined(Refinement(int(outcome.substeps.max())))
+        elif isinstance(problem, Window) and check_step:
+            solved = problem if groups is None else as_calibrated(problem, outcome)
+            flagged = too_coarse(solved, solver, run, outcome, outcome_of)
+            outcome = outcome._replace(step_too_coarse=flagged)
         if differentiable and not solver.unrolls:
             outcome, left_out = with_gradients(problem, solver, engine, outcome)
         engine.freeze()
@@ -110,6 +125,8 @@ def solve(
 
 def outcome_of(problem: Problem, solver: Solver, run: Run) -> Outcome:
     """Run the solver on each member, or on all as one if they share parameters."""
+    if isinstance(problem, Window) and needs_refining(problem):
+        return refined(problem, solver, run, outcome_of)
     if isinstance(problem, Window) and problem.shared:
         return solve_jointly(problem, solver, run)
     return solver.run(problem, run)
@@ -153,3 +170,12 @@ def warn_of_failures(solution: Solution, left_out: int = 0) -> None:
     lines += doubts(solution._outcome.factors)
     if lines:
         warnings.warn("\n  ".join(lines), ConvergenceWarning, stacklevel=3)
+    if coarse := int(solution.step_too_coarse.sum()):
+        warnings.warn(
+            f"The time step is unstable or too coarse for {coarse} of {total} members, so their "
+            "estimates and errors depend on it: solution.step_too_coarse says which. Give the "
+            'model substeps="auto", and scheme="rosenbrock" if it is stiff. If the discrete steps '
+            "are the model that is meant, pass check_step=False.",
+            TimeStepWarning,
+            stacklevel=3,
+        )

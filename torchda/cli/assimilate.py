@@ -163,6 +163,11 @@ def _results(solution: da.Solution) -> str:
         if count == 1
         else f"Cost: median {cost:.6g}, after at most {iterations} iterations",
     ]
+    if solution.substeps is not None:
+        least, most = int(solution.substeps.min()), int(solution.substeps.max())
+        lines.append(f"Substeps: {most:,}" if least == most else f"Substeps: {least:,} to {most:,}")
+    if coarse := int(solution.step_too_coarse.sum()):
+        lines.append(f'The step is too coarse for {coarse:,} of {count:,}: set substeps = "auto".')
     if flagged := int(solution.implausible.sum()):
         lines.append(
             f"The cost of {flagged:,} of {count:,} is too high for the stated errors: they may be "

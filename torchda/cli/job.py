@@ -50,7 +50,9 @@ SECTIONS = {
 _TYPES: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(("ftol", "gtol", "xtol", "start_time"), (int | float, "a number")),
     **dict.fromkeys(("include", "omit"), (str | list, "a list of names")),
-    **dict.fromkeys(("history", "progress", "insert_observations"), (bool, "true or false")),
+    **dict.fromkeys(
+        ("history", "progress", "check_step", "insert_observations"), (bool, "true or false")
+    ),
     **dict.fromkeys(("encoding", "separator", "date_format"), (str, "text")),
     "background": (int | float | list | dict, "a number or a list of numbers, or a field's file"),
     **dict.fromkeys(

@@ -17,10 +17,12 @@ import torch
 from torch import Tensor
 
 from torchda.cluster.shard import ENSEMBLE, Sweep
+from torchda.core.refinement import Refinement
 from torchda.engine import Backend, Engine, expecting_solves
 from torchda.problems.analysis import Analysis, Unavailable
-from torchda.problems.base import Problem
+from torchda.problems.base import Objective, Problem
 from torchda.problems.factors import with_factors
+from torchda.problems.merged import Group, MergedAnalysis
 from torchda.problems.screening import without
 from torchda.problems.window import Window
 from torchda.results.solution import Solution, restored
@@ -65,6 +67,20 @@ def _as_solved(problem: Problem, rejected: Sequence[Tensor] | None) -> Problem:
     return without(problem, flags)
 
 
+def _bound(
+    problem: Problem, whole: Stored, backend: str
+) -> Iterator[tuple[Objective, Tensor | None]]:
+    """Yield the objective of all members, or of those that ended with each number of substeps."""
+    parts: list[tuple[Problem, Tensor | None]] = [(problem, None)]
+    if (substeps := whole.counters.get("substeps")) is not None and isinstance(problem, Window):
+        groups = {int(n): (substeps == n).nonzero()[:, 0] for n in substeps.unique()}
+        parts = [(problem.select(rows).refined(Refinement(n)), rows) for n, rows in groups.items()]
+    for part, members in parts:
+        engine = Engine("eager" if backend == "eager" else "auto")
+        yield part.bind(engine, "values"), members
+        engine.freeze()
+
+
 class FromEstimates:
     """Analyzes the estimates in this process, as a plain solve that ended at them would."""
 
@@ -72,14 +88,24 @@ class FromEstimates:
         self.stored = whole.analysis
         self.analysis: Analysis | None = None
         self.failure: Exception | None = None
-        engine = Engine("eager" if sweep.options["backend"] == "eager" else "auto")
+        self.batch_shape = sweep.problem.batch_shape
         try:
             # Bound now, so that later changes to the model do not show. No kernel is built yet.
             with torch.inference_mode(False), torch.no_grad(), expecting_solves(1):
-                self.objective = _as_solved(sweep.problem, whole.rejected).bind(engine, "values")
-                engine.freeze()
+                problem = _as_solved(sweep.problem, whole.rejected)
+                self.parts = list(_bound(problem, whole, sweep.options["backend"]))
         except Exception as error:  # noqa: BLE001 - raised on reading, so the estimates are kept
             self.failure = error
+
+    def _analysis(self, objective: Objective, members: Tensor | None) -> Analysis:
+        x, *values = (
+            tensor.reshape((*self.batch_shape, *tensor.shape[1:]))
+            if members is None
+            else tensor[members]
+            for tensor in (self.stored.x, *self.stored.parameters.values())
+        )
+        named = dict(zip(self.stored.parameters, values, strict=True))
+        return objective.analysis(objective.encode(x, named))
 
     def __call__(self, read: Callable[[Analysis], Any]) -> Any:
         if self.failure is not None:
@@ -88,13 +114,13 @@ class FromEstimates:
                 "workers compute it"
             ) from self.failure
         if self.analysis is None:
-            shape = self.objective.problem.batch_shape
-            x, *values = (
-                tensor.reshape((*shape, *tensor.shape[1:]))
-                for tensor in (self.stored.x, *self.stored.parameters.values())
-            )
-            z = self.objective.encode(x, dict(zip(self.stored.parameters, values, strict=True)))
-            self.analysis = self.objective.analysis(z)
+            found = [self._analysis(*part) for part in self.parts]
+            groups = [
+                Group(analysis, torch.arange(len(members), device="cpu"), members)
+                for analysis, (_, members) in zip(found, self.parts, strict=True)
+                if members is not None
+            ]
+            self.analysis = MergedAnalysis(groups) if groups else found[0]
         return read(self.analysis)
 
 

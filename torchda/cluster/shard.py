@@ -12,6 +12,7 @@ import torch
 from torchda.api.solve import solve
 from torchda.core.version import __version__
 from torchda.engine import expecting_solves
+from torchda.models.substeps import TimeStepWarning
 from torchda.problems.analysis import Analysis
 from torchda.problems.base import Problem
 from torchda.results.solution import Solution
@@ -80,6 +81,7 @@ class Shard:
         # The whole batch warns once. A filter for this module alone can stay in place, which
         # catch_warnings cannot do safely among a worker's threads.
         warnings.filterwarnings("ignore", category=ConvergenceWarning, module=__name__)
+        warnings.filterwarnings("ignore", category=TimeStepWarning, module=__name__)
         generator = torch.Generator("cpu").manual_seed(self.seed)
         with expecting_solves(self.shards):
             return solve(

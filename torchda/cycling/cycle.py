@@ -20,6 +20,7 @@ from torchda.cycling.windows import Windows
 from torchda.models.integrator import flat_state
 from torchda.problems.base import Problem
 from torchda.problems.screening import as_threshold
+from torchda.problems.substepping import is_automatic
 from torchda.problems.window import Window
 from torchda.solvers.base import Solver
 from torchda.solvers.default.solver import Default
@@ -95,6 +96,11 @@ def cycle(
     record = as_window(problem, "cycle")
     if record.shared:
         raise ValueError("cycle runs each member on its own, so it cannot take shared: use solve")
+    if is_automatic(record.model):
+        raise ValueError(
+            'cycle cannot take substeps="auto": give substeps a number, such as the '
+            "solution.substeps of a solve over the first part of the record"
+        )
     if method is None:
         method = Default() if window is not None or carry_covariance else EnKF(inflation="adaptive")
     if not isinstance(method, Solver):

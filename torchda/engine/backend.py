@@ -23,6 +23,7 @@ from torchda.engine.interpreted import InterpretedFlow, InterpretedFunction
 from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.function import LoopedFunction, TracedFunction, UnrolledFunction
 from torchda.engine.native.links import NativeLinks
+from torchda.engine.repeated import RepeatedBinding, RepeatedFunction, parts_of
 from torchda.jit.codegen.layout import require_small
 from torchda.jit.ir.callbacks import TorchValue
 from torchda.jit.ir.tape import Tape
@@ -190,6 +191,26 @@ class Engine:
 
     def adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
         """Choose the back end by ``work``, which describes the first function, and convert all."""
+        first = bindings[0]
+        if not isinstance(first, RepeatedBinding):
+            return self._adopt(bindings, work)
+        work = replace(work, calls=work.calls * first.loop.substeps, flow=True)
+        parts = self._adopt([part for binding in bindings for part in parts_of(binding)], work)
+        self.bindings[:0] = [b for b in bindings if isinstance(b, RepeatedBinding)]
+        converted = iter(parts)
+        return [self._joined(binding, converted) for binding in bindings]
+
+    def _joined(self, binding: Binding, parts: Iterator[RowFunction]) -> RowFunction:
+        """Return the function of a binding, whose ``parts_of`` come next in ``parts``."""
+        if not isinstance(binding, RepeatedBinding):
+            return next(parts)
+        substep, last = next(parts), binding.loop.last and next(parts)
+        if not self.accelerated:
+            return RowFunction(binding)
+        state = self.function(substep.binding.identity())
+        return RepeatedFunction(binding, substep, state, last, self.flow)
+
+    def _adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
         self.bindings, refusals = list(bindings), {}
         for form in self._candidates(bindings, work):
             self._form, name = form, _FORMS[form]
@@ -274,6 +295,8 @@ class Engine:
     def function(self, binding: Binding) -> RowFunction:
         """Put one more function on the chosen back end."""
         self.bindings.append(binding)
+        if isinstance(binding, RepeatedBinding):
+            return self._joined(binding, map(self.function, parts_of(binding)))
         try:
             return self._converted(binding) if self.accelerated else RowFunction(binding)
         except Unsupported as error:
@@ -281,6 +304,8 @@ class Engine:
         return RowFunction(binding)
 
     def flow(self, step: RowFunction, outputs: Sequence[Output], timeline: Timeline) -> Flow:
+        if isinstance(step, RepeatedFunction):
+            return step.flow(outputs, timeline)
         alike = all(type(output.function) is type(step) for output in outputs)
         if alike and isinstance(step, TracedFunction):
             return NativeFlow(step, outputs, timeline)

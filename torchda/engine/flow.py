@@ -64,6 +64,8 @@ class Flow:
 
     #: Whether ``linearize`` keeps checkpoints alone. ``None``: only where memory is short.
     checkpoint: bool | None = None
+    #: If the steps of this flow are a model's substeps, the same map in that model's steps.
+    coarser: Flow | None = None
 
     def __init__(self, step: RowFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
         self.step, self.outputs, self.timeline = step, tuple(outputs), timeline

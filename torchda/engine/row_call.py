@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchda.core import calling
 from torchda.core.references import Redirect
+from torchda.core.refinement import Refinement, current_refinement, refining
 from torchda.core.rows import KeptWrites
 from torchda.core.signature import Caller, check_without_inputs
 from torchda.core.tracing import listening
@@ -85,6 +86,8 @@ class RowCall:
             raise TypeError(f"{name} must be a module or a function, not {type(function).__name__}")
         self.function, self.name, self.estimated = function, name, tuple(estimated)
         self.given = tuple(given)
+        #: How finely the integrators in it step, in every call.
+        self.refinement = current_refinement() or Refinement()
         self.shape = tuple(shape or sample.x.shape[1:])
         self._caller = Caller(function, INPUTS in sample.data) if timed is None else None
         self.timed = bool(timed) if self._caller is None else self._caller.timed
@@ -132,12 +135,13 @@ class RowCall:
     def _apply(self, x: Tensor, t: Tensor | None, data: Mapping[str, Tensor]) -> Tensor:
         # The copies protect the caller from a function that works in place.
         state = x.reshape(x.shape[0], *self.shape).clone()
-        if self._caller is None:
-            later = [values for name, values in data.items() if name != GIVEN]
-            y = self.function(state, *([t] if self.timed else []), *later)
-        else:
-            u = data[INPUTS].clone() if self._caller.driven else None
-            y = self._caller(state, t.clone() if self.timed and t is not None else t, u)
+        with refining(self.refinement):
+            if self._caller is None:
+                later = [values for name, values in data.items() if name != GIVEN]
+                y = self.function(state, *([t] if self.timed else []), *later)
+            else:
+                u = data[INPUTS].clone() if self._caller.driven else None
+                y = self._caller(state, t.clone() if self.timed and t is not None else t, u)
         if not isinstance(y, Tensor):
             raise TypeError(f"{self.name} must return a tensor, but returned {type(y).__name__}")
         if y.ndim == 0 or y.shape[0] != x.shape[0] or y.numel() == 0 or y.is_complex():

@@ -5,6 +5,7 @@ The built-in ordinary differential equations, ``Integrator`` and ``Hybrid`` all 
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from torchda.core.signature import Caller, declared_time, takes_time
 from torchda.core.tensors import as_count, as_real
 from torchda.core.wrappers import Borrower
 from torchda.models import rosenbrock
+from torchda.models.substeps import Substeps, as_substeps, in_substeps
 
 # The tendency at a state, this long after the start of the substep.
 Slope = Callable[[Tensor, float], Tensor]
@@ -53,14 +55,14 @@ class Stepper(nn.Module):
 
     tendency: Callable[..., Tensor]
 
-    def __init__(self, dt: float, scheme: str, substeps: int) -> None:
+    def __init__(self, dt: float, scheme: str, substeps: Substeps) -> None:
         super().__init__()
         if not math.isfinite(dt) or dt <= 0:
             raise ValueError(f"dt must be positive and finite, but it is {dt}")
         if str(scheme).lower() not in SCHEMES:
             raise ValueError(f"scheme must be one of {list(SCHEMES)}, but it is {scheme!r}")
         self.dt, self.scheme = float(dt), scheme.lower()
-        self.substeps = as_count(substeps, "substeps", minimum=1)
+        self.substeps = as_substeps(substeps)
 
     def wrapped(self) -> tuple[calling.Model, ...]:
         """Return the functions whose signatures say whether this model needs ``t`` and ``u``."""
@@ -100,31 +102,45 @@ class Stepper(nn.Module):
     def _integrate(
         self, x: Tensor, t: Tensor | float, u: Tensor | None, fraction: Tensor | None
     ) -> Tensor:
-        h = self.dt / self.substeps
+        advance = functools.partial(self._advance, x, t, u, fraction)
+        return in_substeps(advance, x, self.substeps, self.scheme)
+
+    def _advance(
+        self,
+        x: Tensor,
+        t: Tensor | float,
+        u: Tensor | None,
+        fraction: Tensor | None,
+        count: int,
+        division: int,
+        scheme: str,
+    ) -> Tensor:
+        """Take ``count`` substeps of the length ``dt / division``."""
+        h = self.dt / division
         tendency = self._rate(u is not None)
         if timed := takes_time(self, driven=u is not None):
             t = torch.as_tensor(t, dtype=x.dtype, device=x.device)
         pace = fraction.reshape(()) if timed and fraction is not None else 1.0
-        if self.scheme == "rosenbrock":
+        if scheme == "rosenbrock":
 
             def rate(state: Tensor, position: Tensor | None) -> Tensor:
                 time = t if position is None else t + pace * h * position
                 return tendency(state, time, None if u is None else u.clone())
 
             length = h if fraction is None else h * fraction
-            return rosenbrock.integrate(rate, x, length, self.substeps, timed)
-        for i in range(self.substeps):
+            return rosenbrock.integrate(rate, x, length, count, timed)
+        for i in range(count):
 
             def slope(state: Tensor, later: float, start: float = i * h) -> Tensor:
                 rate = tendency(state, t + pace * (start + later) if timed else t, u)
                 # A shorter step is a whole step of a slower system.
                 return rate if fraction is None else fraction * rate
 
-            x = EXPLICIT[self.scheme](slope, x, h)
+            x = EXPLICIT[scheme](slope, x, h)
         return x
 
     def extra_repr(self) -> str:
-        return f"dt={self.dt}, scheme={self.scheme!r}, substeps={self.substeps}"
+        return f"dt={self.dt}, scheme={self.scheme!r}, substeps={self.substeps!r}"
 
 
 class Integrator(Stepper, Borrower):
@@ -137,7 +153,8 @@ class Integrator(Stepper, Borrower):
         scheme: ``"euler"``, ``"rk2"`` (Heun's method), ``"rk4"``, or for stiff equations
             ``"rosenbrock"``: Hairer and Wanner's RODAS, which is linearly implicit, L-stable and
             of order 4. It divides a substep further where that misses a fast transient.
-        substeps: The number of equal parts that a step is taken in.
+        substeps: The number of equal parts that a step is taken in. With ``"auto"``, ``solve``
+            doubles it until the answer no longer depends on it.
 
     Example:
         >>> decay = da.Integrator(lambda x: -x, dt=0.5, scheme="euler")
@@ -146,7 +163,7 @@ class Integrator(Stepper, Borrower):
     """
 
     def __init__(
-        self, tendency: calling.Model, dt: float, scheme: str = "rk4", substeps: int = 1
+        self, tendency: calling.Model, dt: float, scheme: str = "rk4", substeps: Substeps = 1
     ) -> None:
         super().__init__(dt, scheme, substeps)
         if not callable(tendency):

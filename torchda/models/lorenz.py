@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchda.core.tensors import as_count
 from torchda.models.integrator import Stepper, parameter, require_size
+from torchda.models.substeps import Substeps
 
 
 class Lorenz63(Stepper):
@@ -21,7 +22,7 @@ class Lorenz63(Stepper):
         self,
         dt: float = 0.01,
         scheme: str = "rk4",
-        substeps: int = 1,
+        substeps: Substeps = 1,
         *,
         sigma: float = 10.0,
         rho: float = 28.0,
@@ -49,7 +50,7 @@ class Lorenz96(Stepper):
         n: int = 40,
         dt: float = 0.025,
         scheme: str = "rk4",
-        substeps: int = 1,
+        substeps: Substeps = 1,
         *,
         forcing: float = 8.0,
     ) -> None:

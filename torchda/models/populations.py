@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchda.models.integrator import Stepper, parameter, require_size
+from torchda.models.substeps import Substeps
 
 
 class LotkaVolterra(Stepper):
@@ -17,7 +18,7 @@ class LotkaVolterra(Stepper):
         self,
         dt: float = 0.01,
         scheme: str = "rk4",
-        substeps: int = 1,
+        substeps: Substeps = 1,
         *,
         alpha: float = 0.5,
         beta: float = 0.025,
@@ -47,7 +48,7 @@ class SIR(Stepper):
         self,
         dt: float = 0.1,
         scheme: str = "rk4",
-        substeps: int = 1,
+        substeps: Substeps = 1,
         *,
         beta: float = 0.3,
         gamma: float = 0.1,

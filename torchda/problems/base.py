@@ -110,16 +110,20 @@ class Problem(ABC):
         moved.device, moved.dtype = place, kind
         return moved
 
+    def _objective_at(self, x: Any, parameters: Mapping[str, Any] | None, need: Need) -> Objective:
+        """Return the objective, for one evaluation at a user's ``x``."""
+        return self.bind(Engine("eager"), need)
+
     @torch.no_grad()
     def cost(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
         """Return J at ``x``, which is shaped like a solution's, per member."""
-        objective = self.bind(Engine("eager"), "values")
+        objective = self._objective_at(x, parameters, "values")
         return objective.cost(objective.encode(x, parameters)).reshape(self.batch_shape)
 
     @torch.no_grad()
     def gradient(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
         """Return the gradient of J with respect to ``x``."""
-        objective = self.bind(Engine("eager"), "products")
+        objective = self._objective_at(x, parameters, "products")
         z = objective.encode(x, parameters)
         linear = objective.linearize(z)
         gradient = objective.state_gradient(linear.pull(linear.value) + objective.prior * z)

@@ -59,7 +59,7 @@ def rejected(problem: Window, threshold: float, engine: Engine) -> list[Tensor]:
     Each is ``(members, S, p)``, on the instrument's own rows. Where the background's run is not
     finite, nothing is rejected.
     """
-    runs, found = _Runs(problem, engine), []
+    runs, found = _Runs(problem.resolved(backend=engine.requested), engine), []
     for members in pieces(problem.count, 32.0 * runs.together * runs.width, problem.device):
         centers, variances = (table.split(runs.sizes, 1) for table in runs.moments(members))
         flags = []

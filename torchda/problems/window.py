@@ -6,6 +6,7 @@ It checks the user's arguments and puts them on one flat batch axis, for objecti
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchda.core.calling import Model, time_step
 from torchda.core.parameters import NamedTensors, as_values, find_tensors
+from torchda.core.refinement import Refinement, refining
 from torchda.core.signature import takes_inputs
 from torchda.core.tensors import (
     as_real,
@@ -25,7 +27,7 @@ from torchda.core.tensors import (
 )
 from torchda.core.timeline import Timeline, as_inputs
 from torchda.covariance import as_covariance
-from torchda.engine import Binding, Output, Point, RowFunction
+from torchda.engine import Binding, Engine, Output, Point, RowFunction
 from torchda.engine.along import Along
 from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.function import join
@@ -34,14 +36,22 @@ from torchda.grids.grid import Grid
 from torchda.models.integrator import flat_state
 from torchda.models.running import with_batch_axes
 from torchda.observations import Observations
-from torchda.problems.base import Problem, first_finite
+from torchda.problems.base import Need, Objective, Problem, first_finite
 from torchda.problems.binder import Binder
 from torchda.problems.bounds import as_bounds
 from torchda.problems.estimate import Estimate, Names
 from torchda.problems.instrument import Instrument
 from torchda.problems.labels import require_same_axes, shared_clock, shared_grid
 from torchda.problems.record import Record
+from torchda.problems.row_operator import RowOperator
 from torchda.problems.sampling import as_instrument, window_length
+from torchda.problems.substepping import (
+    is_automatic,
+    loop_count,
+    most_substeps,
+    repeated,
+    settled_count,
+)
 
 
 class Window(Problem):
@@ -68,6 +78,8 @@ class Window(Problem):
     grid: Grid | None = None
     #: The names in ``estimate`` that have one value for the whole batch.
     shared: tuple[str, ...] = ()
+    #: How finely the model's integrators step. ``solve`` sets it on copies of the problem.
+    refinement = Refinement()
     #: What ``parameters=`` names and is not estimated, and its values, ``(members or 1, q)``.
     given = NamedTensors({})
     given_values: Tensor | None = None
@@ -306,6 +318,10 @@ class Window(Problem):
         """Return J at ``x``, which is shaped like a solution's, per member."""
         return Problem.cost(self.unshared(), x, parameters)
 
+    def _objective_at(self, x: Any, parameters: Mapping[str, Any] | None, need: Need) -> Objective:
+        resolved = self.resolved(x, parameters)
+        return resolved.bind(Engine("eager" if resolved is self else "auto"), need)
+
     def mean_theta(self) -> Tensor:
         """Return the estimated parameters as given, or else as the modules have them."""
         current, means = self.estimate.current(self.background), self.parameter_means
@@ -338,8 +354,41 @@ class Window(Problem):
         binder = Binder(
             self.sample(), self.timeline, self.state_shape, estimated, given, self.count
         )
-        step = binder.model(self.model, self.steps)
-        return [step, *map(binder.operator, self.instruments, self._roles)]
+        count = loop_count(self.model, self.refinement)
+
+        def bound(bind: Callable[[], Binding], steps: bool) -> Binding:
+            if count is None or not steps:
+                return bind()
+            return repeated(bind, self.model, self.state_shape, self.refinement, count)
+
+        with refining(self.refinement):
+            found = [bound(functools.partial(binder.model, self.model, self.steps), True)]
+            for instrument, role in zip(self.instruments, self._roles, strict=False):
+                steps = getattr(instrument.operator, "model", None) is self.model
+                steps &= isinstance(instrument.operator, RowOperator)
+                found.append(bound(functools.partial(binder.operator, instrument, role), steps))
+        return found
+
+    def refined(self, refinement: Refinement) -> Self:
+        """Return the problem whose model steps as ``refinement`` says."""
+        changed = copy.copy(self)
+        changed.refinement = refinement
+        return changed
+
+    @torch.no_grad()
+    def resolved(
+        self, x: Any = None, parameters: Mapping[str, Any] | None = None, backend: str = "auto"
+    ) -> Self:
+        """Settle ``substeps="auto"`` for the misfits at ``x``, or else at the first guess."""
+        if self.refinement.auto is not None or not is_automatic(self.model):
+            return self
+
+        def residual(count: int) -> Tensor:
+            objective = self.refined(Refinement(count)).unshared().bind(Engine(backend), "values")
+            z = objective.start() if x is None else objective.encode(x, parameters)
+            return objective.residual(z)
+
+        return self.refined(Refinement(settled_count(residual, most_substeps(self))))
 
     def _until(self, step: int) -> tuple[Self, list[int]]:
         """Return the problem of the observations up to ``step``, and which instruments are left."""

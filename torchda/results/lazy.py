@@ -212,6 +212,20 @@ class LazyResults:
         flagged = implausible(self._outcome.final.cost.detach(), self._outcome.degrees_of_freedom)
         return self._shaped(flagged)
 
+    @property
+    def substeps(self) -> Tensor | None:
+        """The number that each member ended with, if the model has ``substeps="auto"``."""
+        counts = self._outcome.substeps
+        return None if counts is None else self._shaped(counts)
+
+    @property
+    def step_too_coarse(self) -> Tensor:
+        """Which members' fits were found to depend on the model's fixed time step."""
+        flagged = self._outcome.step_too_coarse
+        if flagged is None:
+            return torch.zeros_like(self.status, dtype=torch.bool)
+        return self._shaped(flagged.bool())
+
     @functools.cached_property
     def rejected(self) -> Any:
         """Which observed values ``reject`` left out; a list for several instruments, or None."""

@@ -116,7 +116,7 @@ def background_run(solution: LazyResults) -> Tensor:
     holders = (analysis, getattr(analysis, "objective", None))
     bound = [s for holder in holders if isinstance(s := getattr(holder, "step", None), RowFunction)]
     with torch.inference_mode(False), torch.no_grad():
-        binding = bound[0].binding if bound else problem.bindings()[0]
+        binding = bound[0].binding if bound else problem.resolved().bindings()[0]
         binding.require_unchanged()
         whole = Output(RowFunction(binding.identity()), range(problem.steps + 1))
         flow = Engine("eager").flow(RowFunction(binding), [whole], problem.timeline)

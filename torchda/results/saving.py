@@ -27,7 +27,7 @@ from torchda.results.factors import factor_variables, read_factors
 from torchda.results.gridded import flattened, on_grid
 from torchda.results.measured import measured_coordinates, measured_variables, read_measured
 from torchda.results.points import point_coordinates, point_variables, read_points
-from torchda.results.stored import COUNTERS, OPTIONAL, Stored, StoredAnalysis
+from torchda.results.stored import COUNTERS, OPTIONAL, TIME_STEP, Stored, StoredAnalysis
 from torchda.solvers.history import Log
 from torchda.solvers.status import Status
 
@@ -50,6 +50,8 @@ VARIABLES = {
     "function_evaluations": ((), "evaluations of the cost"),
     "jacobian_evaluations": ((), "linearizations"),
     "degrees_of_freedom": ((), "expected value of 2 J"),
+    "substeps": ((), "substeps that the refinement of the time step came to"),
+    "step_too_coarse": ((), "whether the fit depends on the fixed time step"),
 }
 
 
@@ -214,7 +216,7 @@ def _stored(dataset: Any) -> Stored:
             v.attrs["key"]: given(v) for v in dataset.values() if v.attrs.get("group") == "given"
         },
     )
-    stated = ["degrees_of_freedom"] if "degrees_of_freedom" in dataset else []
+    stated = [name for name in ("degrees_of_freedom", *TIME_STEP) if name in dataset]
     counters = {name: flat(name) for name in (*COUNTERS, *stated)}
     for code in counters["status"].unique().tolist():
         Status(code)  # raises ValueError for an unknown one

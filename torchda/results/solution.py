@@ -101,6 +101,10 @@ class Solution(LazyResults):
         ]
         for key, value in getattr(self._outcome.factors, "value", {}).items():
             lines.insert(-1, f"  factor on {key}: {_summary(value)}")
+        if self.substeps is not None:
+            lines.insert(3, f"  substeps: {_summary(self.substeps)}")
+        if coarse := int(self.step_too_coarse.sum()):
+            lines.append(f"  step too coarse: {coarse} of {self.cost.numel()}")
         if flagged := int(self.implausible.sum()):
             lines.append(f"  implausible cost: {flagged} of {self.cost.numel()}")
         return "\n".join(lines)
@@ -119,6 +123,10 @@ def restored(stored: Stored, problem: Problem | None = None) -> Solution:
     counters = {name: stored.counters[name] for name in COUNTERS}
     final = FinalState(z=stored.analysis.x, log=stored.log, **counters)
     outcome = Outcome(stored.analysis, final, stored.counters.get("degrees_of_freedom"))
-    outcome = outcome._replace(factors=stored.factors)
+    outcome = outcome._replace(
+        factors=stored.factors,
+        substeps=stored.counters.get("substeps"),
+        step_too_coarse=stored.counters.get("step_too_coarse"),
+    )
     rest = stored.backend, stored.settings, problem, None, stored.rejected
     return Solution(outcome, stored.batch_shape, *rest)

@@ -26,6 +26,8 @@ from torchda.solvers.history import Log
 
 #: What every solution has, one number per member.
 COUNTERS = ("cost", "status", "iterations", "function_evaluations", "jacobian_evaluations")
+#: What a solution has, one number per member, if its step was refined or checked.
+TIME_STEP = ("substeps", "step_too_coarse")
 #: What may be left out. ``std`` brings ``parameter_std``, and ``covariance`` is that of step 0.
 OPTIONAL = (
     "trajectory",
@@ -113,7 +115,7 @@ class Stored:
     """All that a solution holds, on the CPU and on a flat batch axis. It pickles."""
 
     analysis: StoredAnalysis
-    #: By their names in ``COUNTERS``, and ``degrees_of_freedom`` where errors are stated.
+    #: By their names in ``COUNTERS``, and ``degrees_of_freedom`` and ``TIME_STEP`` if it has them.
     counters: dict[str, Tensor]
     log: Log
     batch_shape: tuple[int, ...]
@@ -155,6 +157,9 @@ class Stored:
         counters = {name: flat(getattr(solution, name)) for name in COUNTERS}
         if outcome.degrees_of_freedom is not None:
             counters["degrees_of_freedom"] = outcome.degrees_of_freedom.cpu().expand(count)
+        for name in TIME_STEP:
+            if (values := getattr(outcome, name)) is not None:
+                counters[name] = values.cpu()
         rejected = [table.cpu().expand(count, -1, -1) for table in solution._rejected or ()]
         rest = solution.batch_shape, solution.backend, solution.settings, rejected or None
         return cls(analysis, counters, log, *rest, mapped(outcome.factors, Tensor.cpu))

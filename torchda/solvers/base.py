@@ -92,6 +92,10 @@ class Outcome(NamedTuple):
     carriers: Mapping[str, Tensor] | None = None
     #: What ``calibrate=`` found.
     factors: Factors | None = None
+    #: ``(members,)``: what ``substeps="auto"`` came to.
+    substeps: Tensor | None = None
+    #: ``(members,)``: whose fit depends on a fixed step, if that was checked.
+    step_too_coarse: Tensor | None = None
 
     @classmethod
     def of(cls, objective: Objective, final: FinalState) -> Outcome:

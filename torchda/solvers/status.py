@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     MAX_DAMPING = 8
     LOST_TRACK = 9
     UNCALIBRATED = 10
+    MAX_SUBSTEPS = 11
 
     @property
     def advice(self) -> str:
@@ -50,6 +51,10 @@ _ADVICE = {
     Status.SINGULAR: (
         "The system is singular, or nearly so, as the data do not determine every unknown: observe "
         "more, or add a background_cov or a prior variance."
+    ),
+    Status.MAX_SUBSTEPS: (
+        'substeps="auto" reached its limit, and the answer still depends on the step: use a '
+        'smaller dt, a scheme of higher order, or scheme="rosenbrock" if the model is stiff.'
     ),
     Status.OVERFLOW: "The shooting recursion overflowed: use more segments.",
     Status.MAX_DAMPING: (

@@ -65,7 +65,7 @@ class StrongAnalysis(Analysis):
     def stream(self) -> Iterator[Tensor]:
         self.objective.engine.require_unchanged()
         flow = self._state([self.window.steps])
-        return (x.clone() for x in flow.states(self._x0, self._theta))
+        return (x.clone() for x in (flow.coarser or flow).states(self._x0, self._theta))
 
     def _sensitivity(self, steps: Sequence[int], members: Tensor) -> Tensor:
         """Return the derivative of the states at ``steps`` with respect to the unknowns."""

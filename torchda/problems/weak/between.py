@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda.core import calling
+from torchda.core.refinement import refining
 from torchda.core.signature import Caller
 from torchda.engine import Binding
 from torchda.models.integrator import Stepper
@@ -53,4 +54,5 @@ def paired(binding: Binding) -> Binding:
         return binding
     sample = binding.sample._replace(x=binding.sample.x.repeat(1, 2))
     operator = PairOperator(single, binding.shape)
-    return Binding(operator, binding.name, sample, binding.estimated, given=binding.given)
+    with refining(binding.refinement):
+        return Binding(operator, binding.name, sample, binding.estimated, given=binding.given)

@@ -133,7 +133,7 @@ class ConjugateGradient(Step):
             # Kernels that run the whole window keep every state, so checkpoints go step by step.
             kind = Flow if self.checkpoint else type(flow)
             objective.flow = kind(flow.step, flow.outputs, flow.timeline)
-            objective.flow.checkpoint = self.checkpoint
+            objective.flow.checkpoint, objective.flow.coarser = self.checkpoint, flow.coarser
         quadratics: Quadratics = functools.partial(Quadratic, objective)
         if self.model is not None:
             quadratics = inner_quadratics(

@@ -71,7 +71,8 @@ class InnerFlow(Flow):
     """The true flow's values, with increments carried by another model on its own grid."""
 
     def __init__(self, true: Flow, inner: RowFunction, grids: Grids | None):
-        super().__init__(true.step, true.outputs, true.timeline)
+        whole = true.coarser or true
+        super().__init__(whole.step, whole.outputs, whole.timeline)
         self.inner, self.grids, self.checkpoint = inner, grids, true.checkpoint
         # Either model may read inputs or parameters that the other does not.
         self.model.tables = {
