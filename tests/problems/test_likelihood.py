@@ -1,5 +1,7 @@
 """``log_likelihood`` against dense Gaussian densities of all observations at once."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -142,3 +144,151 @@ def test_a_variable_with_equal_bounds_is_conditioned_on(diagonal):
     gain = b[0] / b[0, 0]
     problem = posed(b=B.diagonal().copy() if diagonal else B, bounds=bounds)
     check(problem, b=b - np.outer(gain, b[0]), xb=XB + gain * (1 - XB[0]))
+
+
+@both
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"estimate": {"theta": [np.inf, 2.0]}},
+        {"b": None},
+        {"b": without(B, 1), "bounds": (-50, 50), "estimate": {"theta": 2.0}},
+        {"estimate": {"theta": 2.0}, "parameter_bounds": {"theta": ([1, -9], [1, 9])}},
+        {"times": [0.0, 0.5, 1.25, 1.75, 3.0, 4.5, 6.0]},
+    ],
+)
+def test_products_give_what_matrices_do(q, options, monkeypatch):
+    solution = da.solve(posed(q=q, **options), backend="eager")
+    expected = solution.log_likelihood
+    without_matrices(monkeypatch)
+    torch.testing.assert_close(solution._analysis.log_likelihood().value, expected)
+
+
+def without_matrices(monkeypatch):
+    monkeypatch.setattr("torchda.problems.linearized.determinant.is_small", lambda _: False)
+    monkeypatch.setattr("torchda.problems.weak.likelihood.MAX_BLOCK", 0)
+    monkeypatch.setattr("torchda.problems.weak.likelihood.MAX_OPERATIONS", 0)
+
+
+def smoothing(x):
+    return 0.8 * x + 0.1 * x.roll(1, -1)
+
+
+def field_problem(n, cov, **options):
+    y = torch.tensor(np.random.default_rng(n).normal(size=(2, n)))
+    observations = da.Observations(y, steps=[0, 1], cov=0.5)
+    return da.StrongConstraint(smoothing, observations, 0 * y[0], cov, **options), y
+
+
+@pytest.mark.parametrize("prior", [True, False], ids=["B", "flat"])
+def test_an_estimate_is_within_its_error(prior, monkeypatch):
+    problem, _ = field_problem(200, da.FFTCovariance(200, 1.5, kernel="soar") if prior else None)
+    solution = da.solve(problem, backend="eager")
+    exact = solution.log_likelihood
+    monkeypatch.setattr("torchda.linalg.quadrature.MAX_FORMED", 0)
+    value, error = solution._analysis.log_likelihood()
+    assert 0 < error < 1 and abs(value - exact) < 3 * error
+    assert solution._analysis.log_likelihood().value == value
+
+
+@pytest.mark.parametrize("formed", [0, 2048])
+@pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")
+def test_an_undetermined_difference_gives_nan(formed, monkeypatch):
+    monkeypatch.setattr("torchda.linalg.quadrature.MAX_FORMED", formed)
+    y = torch.zeros(1, 40, dtype=torch.float64)
+    observations = da.Observations(y, steps=[1], cov=1.0)
+    problem = da.StrongConstraint(lambda x: x - x.roll(1, -1), observations, y[0])
+    assert da.solve(problem, backend="eager")._analysis.log_likelihood().value.isnan()
+    weak = da.WeakConstraint(problem.model, observations, y[0], None, 1.0)
+    assert da.solve(weak, backend="eager")._analysis.log_likelihood().value.isnan()
+
+
+class Own(da.Covariance):
+    size = N
+
+    def color(self, v):
+        return v.cumsum(-1) * 0.7
+
+    def whiten(self, x):
+        return x.diff(dim=-1, prepend=0 * x[..., :1]) / 0.7
+
+
+def test_determinants_of_covariances():
+    mask = np.ones((5, 4), bool)
+    mask[1, 2] = False
+    axes = {"y": np.arange(5.0), "x": np.arange(4.0)}
+    for cov in [
+        Own(),
+        da.FFTCovariance((4, 5), 1.0, 2.0, channels=2),
+        da.FFTCovariance(6, 1.0, torch.rand(2, 6) + 1, "soar"),
+        da.LowRankCovariance(RNG.normal(size=(2, 5, 2)), 0.3),
+        da.Grid(axes).covariance(1.0, 2.0),
+        da.Grid(axes, mask=mask).covariance(1.0, 2.0, kernel="soar"),
+    ]:
+        cov, like = cov.to("cpu", torch.float64), torch.zeros(cov.size, dtype=torch.float64)
+        matrix = cov.matrix(like)
+        matrix = matrix + (matrix.diagonal(0, 1, 2) == 0).diag_embed()
+        torch.testing.assert_close(cov.log_determinant(like), matrix.logdet())
+
+
+def test_the_nile(data):
+    reference = json.loads((data / "nile" / "likelihood.json").read_text())
+    flow = np.loadtxt(data / "nile" / "nile.csv", delimiter=",", skiprows=1)[:, 1:]
+    holes = flow.copy()
+    holes[20:40] = holes[60:80] = np.nan
+    for name in ("diffuse", "prior_1000_1e6", "gaps_diffuse", "gaps_prior_1000_1e6"):
+        case, y = reference[name], holes if "gaps" in name else flow
+        observations = da.Observations(y, steps=range(100), cov=case["observation_variance"])
+        b = None if "diffuse" in name else 1e6
+        problem = da.WeakConstraint(lambda x: x, observations, [1e3], b, case["level_variance"])
+        found = da.solve(problem, backend="eager").log_likelihood
+        assert float(found) == pytest.approx(case["loglik"], abs=1e-8)
+
+
+@both
+def test_nan_on_a_bound_and_for_a_failed_member(q):
+    bounds = {"theta": ([[-9.0, -9], [5, -9]], 9.0)}
+    solution = da.solve(posed(q=q, estimate="theta", parameter_bounds=bounds), backend="eager")
+    with pytest.warns(RuntimeWarning, match="NaN for 1 of 2"):
+        assert solution.log_likelihood.isnan().tolist() == [False, True]
+    problem = posed(q=q)
+    problem.background = torch.tensor(np.stack([XB, XB * np.nan]))
+    with pytest.warns(da.ConvergenceWarning):
+        found = da.solve(problem, backend="eager").log_likelihood
+    np.testing.assert_allclose(found, [density(GAPS[0], q=noise(q)), np.nan])
+
+
+@both
+def test_rejected_observations_are_gaps(q):
+    y = Y.copy()
+    y[0, 2, 1] = 500
+    solution = da.solve(posed(y, q=q), reject=30, backend="eager")
+    y[0, 2, 1] = np.nan
+    np.testing.assert_allclose(solution.log_likelihood, [density(m, q=noise(q)) for m in y])
+
+
+def test_refusals():
+    robust = da.Observations(Y[0], steps=range(T + 1), cov=1.0, operator=[0, 1], loss="huber")
+    for problem, solver, word in [
+        (da.StrongConstraint(Linear(), robust, XB, B), None, "robust loss"),
+        (da.LeastSquares(lambda x: x, [1.0]), None, "LeastSquares"),
+        (posed(q=Q, bounds=([1, -9, -9], [1, 9, 9])), None, "equal bounds"),
+        (posed(Y[0], q=Q), da.Shooting(), "Shooting"),
+        (posed(), da.EnKS(10), "EnKS"),
+    ]:
+        with pytest.raises(AttributeError, match=word):
+            _ = da.solve(problem, solver, backend="eager").log_likelihood
+
+
+@both
+def test_float32_files_and_shards(q, tmp_path):
+    pytest.importorskip("netCDF4")
+    expected = [density(member, q=noise(q)) for member in GAPS]
+    solution = da.solve(posed(q=q).to(torch.float32), backend="eager")
+    solution.save(tmp_path / "solution.nc")
+    loaded = da.load(tmp_path / "solution.nc")
+    assert loaded.log_likelihood.dtype == torch.float32 and not loaded.log_likelihood_error.any()
+    np.testing.assert_allclose(loaded.log_likelihood, expected, rtol=1e-5)
+    for include in ((), ["log_likelihood"]):
+        joined = da.solve_sharded(posed(q=q), shard_size=1, include=include, backend="eager")
+        np.testing.assert_allclose(joined.log_likelihood, expected)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchda.cluster.shard import ENSEMBLE, Sweep
 from torchda.core.refinement import Refinement
 from torchda.engine import Backend, Engine, expecting_solves
-from torchda.problems.analysis import Analysis, Unavailable
+from torchda.problems.analysis import Analysis, Likelihood, Unavailable
 from torchda.problems.base import Objective, Problem
 from torchda.problems.factors import with_factors
 from torchda.problems.merged import Group, MergedAnalysis
@@ -191,6 +191,9 @@ class JoinedAnalysis(Analysis):
 
     def covariance(self, step: int) -> Tensor:
         return self._serve(lambda analysis: analysis.covariance(step))
+
+    def log_likelihood(self) -> Likelihood:
+        return Likelihood(*self._serve(lambda analysis: analysis.valid_log_likelihood()))
 
     def model_error(self) -> Tensor:
         return self._serve(lambda analysis: analysis.model_error())

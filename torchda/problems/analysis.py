@@ -86,6 +86,13 @@ class Analysis:
         """Return which members rest on a bound, where Laplace's approximation does not hold."""
         return None
 
+    def valid_log_likelihood(self) -> Likelihood:
+        """Return ``log_likelihood``, with NaN for the members that are ``on_bound``."""
+        found, bounded = self.log_likelihood(), self.on_bound()
+        if bounded is None:
+            return found
+        return Likelihood._make(part.masked_fill(bounded, torch.nan) for part in found)
+
     def model_error(self) -> Tensor:
         """Return x_{k+1} - M(x_k), ``(members, T, n)``."""
         raise self._lacks("model_error")

@@ -28,7 +28,7 @@ from torchda.core.tensors import (
 from torchda.engine import Binding, Engine, Linear, Point
 from torchda.losses import Loss, as_loss
 from torchda.models.integrator import flat_state
-from torchda.problems.analysis import Analysis
+from torchda.problems.analysis import Analysis, Likelihood, Unavailable
 from torchda.problems.base import Need, Problem, first_finite, workload
 from torchda.problems.bounds import as_bounds
 from torchda.problems.linearized.dense import DenseObjective
@@ -239,6 +239,12 @@ class LeastSquaresAnalysis(Analysis):
         self, samples: int, generator: torch.Generator | None
     ) -> tuple[Tensor, dict[str, Tensor]]:
         return sampled_std(self.objective, self.z, samples, generator), {}
+
+    def log_likelihood(self) -> Likelihood:
+        raise Unavailable(
+            "LeastSquares states no distribution of its errors, and so has no log_likelihood: use "
+            "StrongConstraint, with Observations at step 0 for a static fit"
+        )
 
     def covariance(self, step: int) -> Tensor:
         if step:

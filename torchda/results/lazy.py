@@ -152,12 +152,10 @@ class LazyResults:
     @functools.cached_property
     def _likelihood(self) -> Likelihood:
         """On the flat batch, with NaN where Laplace's approximation does not hold."""
-        value, error = self._compute(self._analysis.log_likelihood)
+        value, error = self._compute(self._analysis.valid_log_likelihood)
         ends = [int(end) for end in expected_ends("max_iterations" in self.settings)]
-        status = self._outcome.final.status
+        status = self._outcome.final.status.to(value.device)
         valid = torch.isin(status, status.new_tensor(ends)) & value.isfinite()
-        if (bounded := self._compute(self._analysis.on_bound)) is not None:
-            valid &= ~bounded
         return Likelihood(value.where(valid, torch.nan), error.where(valid, torch.nan))
 
     @functools.cached_property
@@ -168,11 +166,11 @@ class LazyResults:
         It is NaN for a member that failed, rests on a bound, or has an undetermined unknown.
         """
         value = self._likelihood.value
-        if missing := int((value.isnan() & (self._outcome.final.status == Status.CONVERGED)).sum()):
+        if missing := int((self._shaped(value).isnan() & self.converged).sum()):
             warn(
                 f"log_likelihood is NaN for {missing} of {len(value)} members that converged. Give "
                 "a prior to an unknown that the data do not determine, and fix one that rests on "
-                "a bound with equal bounds.",
+                "a bound with equal bounds. A large state's Hessian may be too ill-conditioned.",
                 RuntimeWarning,
             )
         return self._shaped(value)

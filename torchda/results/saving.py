@@ -44,6 +44,8 @@ VARIABLES = {
     "model_error": (("transition", "state"), "estimated model error from each step to the next"),
     "ensemble": (("realization", "time", "state"), "trajectories of the ensemble"),
     "background": (("time", "state"), "run of the model from the background"),
+    "log_likelihood": ((), "log marginal likelihood"),
+    "log_likelihood_error": ((), "standard error of log_likelihood"),
     "cost": ((), "cost J, with its factor 1/2"),
     "status": ((), "how the solve ended"),
     "iterations": ((), "trial steps"),
@@ -201,7 +203,8 @@ def _stored(dataset: Any) -> Stored:
 
     x, attributes = flat("x"), dataset.attrs
     apart = ("observations", *(("trajectory", "trajectory_std") if x.ndim == 3 else ()))
-    fields = {name: flat(name) for name in OPTIONAL if name in dataset and name not in apart}
+    names = (*OPTIONAL, "log_likelihood_error")
+    fields = {name: flat(name) for name in names if name in dataset and name not in apart}
     rejected = group("rejected")
     analysis = StoredAnalysis(
         x=x,

@@ -65,9 +65,9 @@ class Solution(LazyResults):
         """Write the results as NetCDF, atomically. ``load`` reads them back.
 
         ``trajectory``, ``std``, ``trajectory_std``, ``covariance``, ``model_error``, ``ensemble``,
-        ``history``, ``observations`` and ``given`` are saved where they exist and are affordable,
-        and on a grid the run from the ``background``. ``include`` names those to save at any cost,
-        and ``omit`` those to leave out.
+        ``log_likelihood``, ``history``, ``observations`` and ``given`` are saved where they exist
+        and are affordable, and on a grid the run from the ``background``. ``include`` names those
+        to save at any cost, and ``omit`` those to leave out.
         """
         require_netcdf()
         writable(path)  # before any costly field is computed

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchda.engine import Backend
-from torchda.problems.analysis import Analysis, Unavailable
+from torchda.problems.analysis import Analysis, Likelihood, Unavailable
 from torchda.problems.factors import Factors
 from torchda.problems.labels import Labels
 from torchda.results.factors import joined_factors, mapped
@@ -40,6 +40,7 @@ OPTIONAL = (
     "observations",
     "given",
     "background",
+    "log_likelihood",
 )
 #: Unless it is asked for, a field is left out past this many numbers or operations.
 MAX_NUMBERS, MAX_OPERATIONS = 2**27, 5e10
@@ -102,6 +103,9 @@ class StoredAnalysis(Analysis):
         if step:
             raise Unavailable(f"a stored solution has the covariance at step 0, not at {step}")
         return self._field("covariance")
+
+    def log_likelihood(self) -> Likelihood:
+        return Likelihood(self._field("log_likelihood"), self._field("log_likelihood_error"))
 
     def model_error(self) -> Tensor:
         return self._field("model_error")
@@ -230,6 +234,8 @@ def _gather(
             continue
         try:
             found[name] = _read(solution, name)
+            if name == "log_likelihood":
+                found["log_likelihood_error"] = solution.log_likelihood_error
         except (Unavailable, MemoryError, RuntimeError, ValueError) as error:
             # The estimates are worth keeping even if, say, the model has changed since the solve.
             if name in forced:
@@ -237,8 +243,9 @@ def _gather(
             if not isinstance(error, Unavailable):
                 reasons[name] = str(error)
     omitted |= set(reasons)
-    # Only small problems keep the covariance, so its absence is not worth a warning.
-    if told := [f"{name}: {reason}" for name, reason in reasons.items() if name != "covariance"]:
+    # Only small problems keep these, so their absence is not worth a warning.
+    quiet = "covariance", "log_likelihood"
+    if told := [f"{name}: {reason}" for name, reason in reasons.items() if name not in quiet]:
         advice = "Fields were left out. Name them in include= to insist, or in omit= to agree."
         warnings.warn("\n  ".join([advice, *told]), stacklevel=4)
     return found, tuple(name for name in names if name in omitted)
@@ -252,6 +259,8 @@ def _read(solution: LazyResults, name: str) -> Any:
     if name == "background":
         run = background_run(solution)
         return run.reshape(*solution.batch_shape, *run.shape[1:])
+    if name == "log_likelihood":  # with no warning of NaN
+        return solution._shaped(solution._likelihood.value)
     if name == "given":
         return solution._flat_given()
     return solution.covariance() if name == "covariance" else getattr(solution, name)
@@ -281,6 +290,7 @@ def _costly(solution: LazyResults, labels: Labels) -> set[str]:
         "std": slow and "_std" not in vars(solution),
         "trajectory_std": labels.steps is not None and (slow or long),
         "covariance": slow or count * unknowns**2 > MAX_NUMBERS / 32,
+        "log_likelihood": slow and "_likelihood" not in vars(solution),
         "history": entries > MAX_NUMBERS,
     }
     return {name for name, holds in costly.items() if holds and name not in vars(solution)}

@@ -48,7 +48,7 @@ def fixed_parameters(problem: Window) -> Tensor:
 
 
 def misfit_terms(objective: WindowObjective, z: Tensor) -> Tensor:
-    """Return 2 J + log det(2π R), ``(members,)``, less the priors of fixed parameters."""
+    """Return 2 J + log det(2π R), ``(members,)``."""
     problem, parts = objective.problem, []
     for members in pieces(len(z), 24.0 * (objective.outputs + z.shape[1]), z.device):
         part = take(z, members)
@@ -58,9 +58,7 @@ def misfit_terms(objective: WindowObjective, z: Tensor) -> Tensor:
     for role, instrument in zip(problem._roles, problem.instruments, strict=False):
         if role != "background":
             total = total + normalization(instrument).sum(1)
-    departures = (objective.theta(z) - problem.mean_theta()).double()
-    priors = departures.square() / problem.estimate.variance.to(z.device)
-    return total - priors.where(fixed_parameters(problem), 0).sum(1)
+    return total
 
 
 def on_bound(objective: Objective, z: Tensor) -> Tensor:

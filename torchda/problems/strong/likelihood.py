@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchda.core.memory import pieces, require_memory
+from torchda.core.memory import require_memory
 from torchda.core.tensors import take, widen
 from torchda.covariance import Covariance, DiagonalCovariance
-from torchda.linalg.determinant import dense_log_determinant
-from torchda.problems.analysis import Likelihood
+from torchda.engine import Linear
+from torchda.engine.function import join
+from torchda.problems.analysis import Likelihood, Unavailable
+from torchda.problems.linearized import determinant
 from torchda.problems.linearized.dense import DenseObjective
 from torchda.problems.linearized.laplace import LOG_TWO_PI, misfit_terms, require_gaussian
 from torchda.problems.strong.control import FreeControl, known_variables
@@ -26,21 +29,63 @@ def strong_likelihood(objective: DenseObjective, control: FreeControl, z: Tensor
     fixed = objective.fixed()
     fixed = torch.zeros_like(z[:1], dtype=torch.bool) if fixed is None else fixed
     total = misfit_terms(objective, z)
-    total = total - LOG_TWO_PI * ((objective.prior == 0) & ~fixed).sum(1).double()
+    total -= (objective.prior * z).double().where(fixed, 0).square().sum(1)  # they are given
+    total -= LOG_TWO_PI * ((objective.prior == 0) & ~fixed).sum(1).double()
     if (cov := _observed_background(problem)) is not None:
-        total = total + _background_terms(problem, cov)
-    total = total + _exact(objective, z, fixed)
-    return Likelihood(-total / 2, torch.zeros_like(total))
+        total += _background_terms(problem, cov)
+    if determinant.is_small(objective):
+        value, error = determinant.by_matrix(objective, z, fixed)
+    else:
+        value, error = _by_products(objective, control, z, fixed)
+    return Likelihood(-(total + value) / 2, error / 2)
 
 
-def _exact(objective: DenseObjective, z: Tensor, fixed: Tensor) -> Tensor:
-    m, n = objective.outputs, z.shape[1]
-    needed = 32.0 * (m + n) * (min(m, n) if objective.definite else n)
-    parts = []
-    for members in pieces(len(z), needed, z.device):
-        jacobian = objective.jacobian(z[members], members)[1]
-        parts.append(dense_log_determinant(jacobian, objective.prior, take(fixed, members)))
-    return torch.cat(parts)
+def _by_products(
+    objective: DenseObjective, control: FreeControl, z: Tensor, fixed: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return log det H and its error. A background that is an instrument whitens x0 again."""
+    problem, states = objective.problem, control.states
+    assert isinstance(problem, Window)
+    cov, has_prior = _observed_background(problem), (objective.prior > 0) | fixed
+    observed = objective.outputs - (0 if cov is None else problem.n)
+    if cov is not None:
+        held = _held_variables(problem)
+        if held.any() and not isinstance(cov, DiagonalCovariance):
+            raise Unavailable(
+                "log_likelihood of a large state with a correlated background_cov cannot take "
+                "equal bounds on that state: give those variables a variance of 0 instead"
+            )
+        has_prior[:, :states] = True
+
+    def linearize(rows: Tensor) -> Linear:
+        linear, given = objective.linearize(z[rows], rows), take(fixed, rows)
+
+        def colored(v: Tensor, transposed: bool) -> Tensor:
+            if cov is not None:
+                root, whole = cov.select(rows), control.expanded(v)
+                x = (root.color_transposed if transposed else root.color)(whole[:, : problem.n])
+                v = control.reduced(join(x, whole[:, problem.n :]))
+            return v.masked_fill(given, 0)
+
+        return Linear(
+            linear.value[:, :observed],
+            lambda v: linear.push(colored(v, False))[:, :observed],
+            lambda w: colored(linear.pull(pad(w, (0, objective.outputs - observed))), True),
+        )
+
+    value, error = determinant.by_products(linearize, z, has_prior, objective.product_bytes())
+    if cov is None:
+        return value, error
+    if isinstance(cov, DiagonalCovariance):
+        value = value + cov.variance.double().where(held, 1).log().sum(1)
+    return value - cov.log_determinant(problem.background), error
+
+
+def _held_variables(problem: Window) -> Tensor:
+    """Return where x0 has equal bounds and a positive variance, ``(members or 1, n)``."""
+    assert problem.bounds is not None
+    held, known = (problem.bounds[0] == problem.bounds[1])[:, : problem.n], known_variables(problem)
+    return held if known is None else held & ~known
 
 
 def _observed_background(problem: Window) -> Covariance | None:
@@ -52,10 +97,9 @@ def _observed_background(problem: Window) -> Covariance | None:
 def _background_terms(problem: Window, cov: Covariance) -> Tensor:
     """Return log det(2π B). Variables with equal bounds are conditioned on, so theirs is less."""
     assert problem.bounds is not None
-    lower, upper = (bound[:, : problem.n] for bound in problem.bounds)
+    lower, held = problem.bounds[0][:, : problem.n], _held_variables(problem)
     known = known_variables(problem)
     uncertain = torch.ones_like(lower[:1], dtype=torch.bool) if known is None else ~known
-    held = (lower == upper) & uncertain
     total = (
         cov.log_determinant(problem.background) + LOG_TWO_PI * (uncertain & ~held).sum(1).double()
     )

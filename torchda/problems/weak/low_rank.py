@@ -67,28 +67,17 @@ class LowRankUpdate(PriorRuns):
         uncorrelated = signs[:, 1:] * self.q.diagonals(x[:, 0]).sqrt().amin(0)
         return bool(self.q.whiten(uncorrelated, self.members).square().mean() > 2)
 
-    def _push(self, white: Tensor) -> Tensor:
-        """Return T χ."""
-        errors, theta = self.objective.decode(white)
-        return self._forward(self._color(errors), self.theta_variance.sqrt() * theta)
-
-    def _pull(self, gradient: Tensor) -> Tensor:
-        """Return Tᵀ times a gradient."""
-        adjoint, theta = self._backward(gradient)
-        theta = self.theta_variance.sqrt() * theta
-        return self.objective.pack(self._color_transposed(adjoint), theta)
-
     def __call__(self, gradient: Tensor) -> Tensor:
-        white = self._pull(self.objective.free(gradient, self.members))
+        white = self.pull(self.objective.free(gradient, self.members))
         for rows, factor in self._factors:
             white = white.index_add(0, rows, white[rows] @ factor.mT @ factor, alpha=-1)
-        return self.objective.free(self._push(white), self.members)
+        return self.objective.free(self.push(white), self.members)
 
     @functools.cached_property
     @torch.no_grad()
     def _factors(self) -> list[tuple[Tensor, Tensor]]:
         """Each V with its rows. A times a fixed noise tells whether two A are the same."""
-        images = self.observed.push(self._push(widen(fixed_noise(self.z[:1]), len(self.z))))
+        images = self.observed.push(self.push(widen(fixed_noise(self.z[:1]), len(self.z))))
         left, groups = images.isfinite().all(1), []
         while left.any():
             first = int(left.nonzero()[0])
@@ -121,7 +110,7 @@ class LowRankUpdate(PriorRuns):
         basis, parts, before = self.z.new_zeros(outputs, 0), [self.z[:0]], math.inf
         for seed in range(min(most // block, -(-outputs // block))):
             noise = fixed_noise(self.z.new_empty(block, outputs), seed)
-            image = runs.observed.push(runs._push(runs._pull(runs.observed.pull(noise))))
+            image = runs.observed.push(runs.push(runs.pull(runs.observed.pull(noise))))
             # The iterations that remain grow as the root of what the basis leaves of A Aᵀ.
             now = float((image - image @ basis @ basis.mT).norm() / block**0.5) ** 0.5
             if not (now > 1 and now < before - 0.5):
@@ -130,7 +119,7 @@ class LowRankUpdate(PriorRuns):
             basis = torch.linalg.qr(torch.cat([basis, image.mT], 1)).Q
             new = basis.new_zeros(block, outputs)
             new[: basis.shape[1] - known] = basis.mT[known:]
-            parts.append(runs._pull(runs.observed.pull(new)))
+            parts.append(runs.pull(runs.observed.pull(new)))
         rows = torch.cat(parts)
         values, vectors = torch.linalg.eigh(rows.double() @ rows.double().mT)
         # Rounding must not make I - VᵀV indefinite, however accurate the observations are.

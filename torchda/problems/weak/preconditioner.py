@@ -68,6 +68,17 @@ class PriorRuns:
             theta = theta + earlier[:, n:] if theta.shape[1] else theta
         return torch.stack(states[::-1], 1), theta
 
+    def push(self, white: Tensor) -> Tensor:
+        """Return T χ."""
+        errors, theta = self.objective.decode(white)
+        return self._forward(self._color(errors), self.theta_variance.sqrt() * theta)
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """Return Tᵀ times a gradient."""
+        adjoint, theta = self._backward(gradient)
+        theta = self.theta_variance.sqrt() * theta
+        return self.objective.pack(self._color_transposed(adjoint), theta)
+
     def std(self) -> Tensor:
         """Estimate each variable's spread under T Tᵀ over the window, ``(rows, n + k)``."""
         theta, n = self.theta_variance, self.objective.problem.n

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchda.engine.function import join
-from torchda.problems.analysis import Analysis, require_within
+from torchda.problems.analysis import Analysis, Likelihood, Unavailable, require_within
 from torchda.problems.window import Window
 from torchda.solvers.ensemble.update import centered
 
@@ -47,6 +47,12 @@ class EnsembleAnalysis(Analysis):
         both = join(self._ensemble[:, :, step], self._states[:, :, -1, self._n :])
         _, anomalies = centered(both)
         return anomalies.mT @ anomalies / (anomalies.shape[1] - 1)
+
+    def log_likelihood(self) -> Likelihood:
+        raise Unavailable(
+            "EnKF, LETKF, EnKS, IEnKS and LMEnKS give no log_likelihood in solve: use the default "
+            "solver, or cycle(problem, EnKF()).log_likelihood for that of the innovations"
+        )
 
     def model_error(self) -> Tensor:
         return super().model_error() if self._error is None else self._error

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchda.core.memory import require_memory
 from torchda.engine.along import Along
-from torchda.problems.analysis import Analysis, require_within
+from torchda.problems.analysis import Analysis, Likelihood, Unavailable, require_within
 from torchda.solvers.shooting.recursion import Recursion
 from torchda.solvers.shooting.segments import Segments
 
@@ -78,6 +78,12 @@ class ShootingAnalysis(Analysis):
         last = self.recursion.problem.steps
         streams = zip(*(group.stream(last) for group in self.groups), strict=True)
         return (self._merged(parts)[:, : self.n].clone() for parts in streams)
+
+    def log_likelihood(self) -> Likelihood:
+        raise Unavailable(
+            "Shooting gives no log_likelihood, which needs the Hessian of the whole trajectory: "
+            "solve with the default solver and first_guess=solution.trajectory"
+        )
 
     def model_error(self) -> Tensor:
         problem, x = self.recursion.problem, self.trajectory()
