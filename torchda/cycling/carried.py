@@ -16,12 +16,15 @@ from torch.nn.functional import pad
 from torchda.core.memory import require_memory
 from torchda.cycling import low_rank
 from torchda.cycling.gaussian import Posterior, Prior, cancelled, split_diffuse
+from torchda.cycling.likelihood import control_likelihood, window_likelihood, window_tables
 from torchda.cycling.model_run import ExactRun, model_run
 from torchda.cycling.objective import ControlProblem, Sensors, Transform, chi2, each_row
 from torchda.cycling.screening import outliers
 from torchda.cycling.task import Analyzed, Task
 from torchda.engine import Linear
 from torchda.engine.function import join
+from torchda.problems.analysis import Likelihood
+from torchda.problems.linearized.laplace import LOG_TWO_PI
 from torchda.problems.screening import without
 from torchda.problems.window import Window
 from torchda.solvers.base import Solver
@@ -145,8 +148,9 @@ class Carried:
             rejected = outliers(sensors, transform, transform.zeros(), task.reject)
             window = without(window, rejected)
             sensors = Sensors(window, self.dynamics, wanted)
+        volume: Tensor | float = 0.0
         if prior.diffuse.shape[1]:
-            seen = self._seen(sensors, run, prior)
+            seen, volume = self._seen(sensors, run, prior)
             transform = CarriedTransform(replace(prior, diffuse=seen), run)
         problem = ControlProblem(sensors, transform, _first_guess(task, transform))
         final = problem.minimize(self.solver, task.run)
@@ -163,6 +167,15 @@ class Carried:
         kept["diffuse"] = kept["diffuse"][:, kept["diffuse"].any(2).any(0)]
         kept["model_errors"] = control[:, _later_errors(task, run) :].clone()
         held = states[:, sensors.column[task.following]][:, None, None].clone()
+        if task.likelihood:
+            if self.rank is None:
+                volume = posterior.log_volume
+                value = window_likelihood(window, final.cost, posterior.log_determinant())
+                error = torch.zeros_like(value)
+            else:  # that posterior knows only some combinations of the observations
+                value, error = control_likelihood(problem, task.run.engine, final.z)
+            value = value + volume + LOG_TWO_PI / 2 * posterior.determined.double()
+            tables |= window_tables(Likelihood(value, error), final, task)
         undetermined = posterior.diffuse.flatten(1).any(1) & (final.status == Status.CONVERGED)
         return Analyzed(
             tables,
@@ -172,8 +185,11 @@ class Carried:
             rejected,
         )
 
-    def _seen(self, sensors: Sensors, run: ExactRun, prior: Prior) -> Tensor:
-        """Return the directions with no prior that this window determines. The rest stay put."""
+    def _seen(self, sensors: Sensors, run: ExactRun, prior: Prior) -> tuple[Tensor, Tensor]:
+        """Return the directions with no prior that this window determines. The rest stay put.
+
+        The second result is log |det| of the change to that basis.
+        """
         if self.rank is None:
             jacobian = sensors.jacobian(*run.jacobian(prior.mean, None), None)[1]
             slopes = cancelled(prior.diffuse, jacobian.mT, jacobian.dtype)
@@ -181,7 +197,8 @@ class Carried:
             slopes = each_row(
                 _misfits(sensors, run.linearize(prior.mean, None)).push, prior.diffuse
             )
-        return split_diffuse(prior.diffuse, slopes)[0]
+        seen, _, _, volume = split_diffuse(prior.diffuse, slopes)
+        return seen, volume
 
     def _whole(
         self, task: Task, sensors: Sensors, run: ExactRun, prior: Prior, control: Tensor

@@ -34,6 +34,8 @@ STATES = {
 #: What the tables with one number for each analysis are.
 SERIES = {
     "chi2": "chi-squared per observation",
+    "log_likelihood_terms": "log density of each time's or window's observations, given the past",
+    "log_likelihood_errors": "standard error of log_likelihood_terms",
     "status": "how each analysis ended",
     "lost": "whether the run had lost track",
     "rejected_count": "number of observed values that were rejected",

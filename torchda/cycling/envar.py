@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import take, widen
+from torchda.cycling.likelihood import control_likelihood, window_tables
 from torchda.cycling.objective import ControlProblem, Sensors, Transform, chi2, require_general
 from torchda.cycling.screening import outliers
 from torchda.cycling.taper_root import TaperRoot
@@ -184,6 +185,9 @@ class HybridWindows:
             tables["inflation"] = filtered["inflation"][:, -task.new :]
         if self.keep_ensembles:
             tables["ensembles"] = _recentered(filtered["ensembles"][:, -task.new :], states, 2)
+        if task.likelihood:
+            found = control_likelihood(problem, task.run.engine, final.z)
+            tables |= window_tables(found, final, task)
         alive = alive & states.isfinite().flatten(1).all(1)
         tables = {name: _where(alive, table, torch.nan) for name, table in tables.items()}
         held = _where(alive, _recentered(carry.held, states[:, -1:], 1), free.dynamics.placeholder)

@@ -122,14 +122,15 @@ def _rows(tensor: Tensor, members: Tensor | None) -> Tensor:
     return take(tensor, members)
 
 
-def split_diffuse(diffuse: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def split_diffuse(diffuse: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Tell the diffuse directions that the misfits see from the rest.
 
     ``slopes`` holds the change of the misfits along each. Returns the seen directions, their
     slopes, which are orthonormal, and the unseen directions. Each has zeros in the other's rows.
+    Last comes log |det| of that change of basis, ``(members,)``, or NaN if it is not square.
     """
     if not diffuse.shape[1]:
-        return diffuse, slopes, diffuse
+        return diffuse, slopes, diffuse, diffuse.new_zeros(len(diffuse), dtype=torch.float64)
     dtype, count = diffuse.dtype, diffuse.shape[1]
     norms = slopes.double().norm(dim=2, keepdim=True)
     norms = norms.where(norms > 0, 1)
@@ -139,10 +140,13 @@ def split_diffuse(diffuse: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tens
     mixed = cancelled(mixing.mT, diffuse / norms, dtype)
     seen, values = (values > tolerance(dtype))[..., None], values[..., None]
     size = mixed.abs().amax(2, keepdim=True)
+    volume = -(norms * values.where(seen, size.where(size > 0, 1))).log().sum((1, 2))
+    square = (size > 0).sum((1, 2)) == diffuse.any(2).sum(1)
     return (
         (mixed / values).where(seen, 0).to(dtype),
         directions[..., : slopes.shape[2]].where(seen, 0).to(dtype),
         (mixed / size).where(~seen & (size > 0), 0).to(dtype),
+        volume.where(square, torch.nan),
     )
 
 
@@ -155,15 +159,20 @@ class Posterior:
     def __init__(self, prior: Prior, jacobian: Tensor) -> None:
         self.prior, self._dtype = prior, jacobian.dtype
         slopes = cancelled(prior.diffuse, jacobian.mT, jacobian.dtype)
-        seen, slopes, unseen = split_diffuse(prior.diffuse, slopes)
+        seen, slopes, unseen, self.log_volume = split_diffuse(prior.diffuse, slopes)
         #: The directions that still have no prior, and how many have been determined.
         self.diffuse, self.determined = unseen, seen.any(2).sum(1)
         white, slopes = prior.pull(jacobian).double(), slopes.double()
         self._seen, self._coupling = seen, slopes @ white
         white = white - slopes.mT @ self._coupling
         _, values, self._directions = torch.linalg.svd(finite(white), full_matrices=False)
+        self._values = values
         shrink = 1 - (1 + values.square()).rsqrt()
         self._shrink = shrink.where(finite_rows(white)[:, None], torch.nan)[:, None]
+
+    def log_determinant(self) -> Tensor:
+        """Return log det H, ``(members,)``, where the seen directions have orthonormal slopes."""
+        return self._values.square().log1p().sum(1)
 
     def _shrunk(self, v: Tensor) -> Tensor:
         return v - (v @ self._directions.mT * self._shrink) @ self._directions

@@ -17,6 +17,7 @@ from torchda.core.progress import Progress
 from torchda.cycling.carried import Carried
 from torchda.cycling.envar import EnVar, HybridWindows
 from torchda.cycling.extension import may_change_at_end
+from torchda.cycling.likelihood import ERRORS, TERMS, has_cheap_errors, normalizations
 from torchda.cycling.rejections import Rejections
 from torchda.cycling.task import Analyzed, Task
 from torchda.cycling.tracking import lost_track_warning, remedy
@@ -28,7 +29,7 @@ from torchda.solvers.ensemble.divergence import lost_times
 from torchda.solvers.ensemble.dynamics import Dynamics, measured, schedule
 from torchda.solvers.ensemble.filter_pass import Carry, Tables, assimilate
 from torchda.solvers.ensemble.methods import EnsembleMethod
-from torchda.solvers.ensemble.record import mask_failures, record
+from torchda.solvers.ensemble.record import DEVIANCE, mask_failures, record
 from torchda.solvers.status import ConvergenceWarning, Status, expected_ends
 from torchda.solvers.stopping import Limits
 
@@ -134,14 +135,32 @@ class Plan:
                 stacklevel=4,
             )
 
-    def run(self, problem: Window, carry: Carry, earlier: Results | None = None) -> Results:
-        """Assimilate the times that ``carry`` has not seen, and append them to ``earlier``."""
+    def _finds_likelihood(self, problem: Window, earlier: Results | None) -> bool:
+        """Whether it costs little, or the run that goes on has it."""
+        if earlier is not None:
+            return TERMS in earlier.tables and not any(i.loss for i in problem.instruments)
+        whole = self.carry_covariance and self.rank is None
+        return (whole or not isinstance(self.scheme, Windows)) and has_cheap_errors(problem)
+
+    def run(
+        self,
+        problem: Window,
+        carry: Carry,
+        earlier: Results | None = None,
+        likelihood: bool = False,
+    ) -> Results:
+        """Assimilate the times that ``carry`` has not seen, and append them to ``earlier``.
+
+        ``likelihood`` asks for that table at any cost.
+        """
+        likelihood = likelihood or self._finds_likelihood(problem, earlier)
         steps, scheme = [time.step for time in schedule(problem)], self.scheme
         remaining = len(steps) - carry.done
         tables, restarts = (
             ({}, (carry,)) if earlier is None else (earlier.tables, earlier.restarts[:1])
         )
-        tables = {name: table for name, table in tables.items() if name not in WHOLE_RUN}
+        dropped = WHOLE_RUN if likelihood else (*WHOLE_RUN, TERMS, ERRORS)
+        tables = {name: table for name, table in tables.items() if name not in dropped}
         rejections = Rejections(problem, steps, carry.done)
         settled = len(steps) - may_change_at_end(problem)
         self._warn_of_static_priors(problem, len(earlier.steps) if earlier else 0, len(steps))
@@ -151,16 +170,15 @@ class Plan:
                 run = Run(dynamics.engine, self.limits, history=False)
                 analyze = self._analysis(scheme.solver, dynamics)
                 later, carry = scheme.assimilate(
-                    dynamics, carry, settled, run, bar, analyze, self.reject
+                    dynamics, carry, settled, run, bar, analyze, self.reject, likelihood
                 )
                 tables = _appended(tables, rejections.take(later), len(steps))
             else:
-                tables, carry = self._filter(dynamics, carry, tables, settled, bar, rejections)
+                run_until = functools.partial(self._filter, dynamics, bar, rejections, likelihood)
+                tables, carry = run_until(settled, carry, tables)
                 if settled < len(steps):
                     restarts += (carry,)
-                    tables, carry = self._filter(
-                        dynamics, carry, tables, len(steps), bar, rejections
-                    )
+                    tables, carry = run_until(len(steps), carry, tables)
             innovations = _departures(dynamics, tables["prior"], steps)
             residuals = _departures(dynamics, tables["mean"], steps)
         rejected = None
@@ -183,22 +201,33 @@ class Plan:
     def _filter(
         self,
         dynamics: Dynamics,
-        carry: Carry,
-        earlier: Tables,
-        stop: int,
         progress: Callable[[int], None],
         rejections: Rejections,
+        likelihood: bool,
+        stop: int,
+        carry: Carry,
+        earlier: Tables,
     ) -> tuple[Tables, Carry]:
         """Run the ensemble on until ``stop`` times are done."""
         assert isinstance(self.scheme, EnsembleMethod)
         if carry.done >= stop:
             return earlier, carry
         collect = functools.partial(
-            record, stop=stop, keep_ensembles=self.keep_ensembles, progress=progress
+            record,
+            stop=stop,
+            keep_ensembles=self.keep_ensembles,
+            progress=progress,
+            likelihood=likelihood,
         )
         settings = self.scheme.settings()._replace(reject=self.reject)
         tables, carry = assimilate(settings, dynamics, carry, collect)
-        return mask_failures(_appended(earlier, rejections.take(tables), stop)), carry
+        tables = rejections.take(tables)
+        if likelihood:
+            deviance, problem = tables.pop(DEVIANCE), dynamics.problem
+            steps = rejections.steps[stop - deviance.shape[1] : stop]
+            total = deviance + normalizations(problem, steps, rejections.found)
+            tables[TERMS] = (-total / 2).to(problem.dtype)
+        return mask_failures(_appended(earlier, tables, stop)), carry
 
     def _warn_of_failures(self, statuses: Tensor, lost: Tensor, steps: list[int]) -> None:
         expected = expected_ends(self.limits.max_iterations is not None)

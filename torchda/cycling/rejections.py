@@ -18,9 +18,9 @@ class Rejections:
     """Collects the rejections at ``steps[done:]``, which are the times that a run assimilates."""
 
     def __init__(self, problem: Window, steps: Sequence[int], done: int) -> None:
-        self._instruments, self._steps, self._done = measured(problem), steps, done
+        self._instruments, self.steps, self._done = measured(problem), steps, done
         none = torch.zeros((), dtype=torch.bool, device=problem.device)
-        self._found = [
+        self.found = [
             none.expand(problem.count, *instrument.values.shape[1:])
             for instrument in self._instruments
         ]
@@ -28,16 +28,16 @@ class Rejections:
     def take(self, tables: Tables) -> Tables:
         """Return a method's tables without its rejections, which are kept here."""
         rest = dict(tables)
-        for index, found in enumerate(self._found):
+        for index, found in enumerate(self.found):
             if rejected_key(index) in rest:
-                self._found[index] = found | rest.pop(rejected_key(index))
+                self.found[index] = found | rest.pop(rejected_key(index))
         return rest
 
     def counts(self, earlier: Tensor | None) -> Tensor:
         """Return how many were rejected at each time, ``(members, K)``."""
-        column = {step: k for k, step in enumerate(self._steps)}
-        total = self._found[0].new_zeros(len(self._found[0]), len(column), dtype=torch.long)
-        for instrument, found in zip(self._instruments, self._found, strict=True):
+        column = {step: k for k, step in enumerate(self.steps)}
+        total = self.found[0].new_zeros(len(self.found[0]), len(column), dtype=torch.long)
+        for instrument, found in zip(self._instruments, self.found, strict=True):
             where = total.new_tensor([column[step] for step in instrument.steps])
             total.index_add_(1, where, found.sum(2))
         if earlier is not None:
@@ -46,12 +46,12 @@ class Rejections:
 
     def in_given_rows(self, earlier: Sequence[Tensor] | None) -> list[Tensor]:
         """Return a mask for each instrument, shaped like its values. ``earlier`` has fewer rows."""
-        masks = list(map(_as_given, self._instruments, self._found))
+        masks = list(map(_as_given, self._instruments, self.found))
         for instrument, found, mask, old in zip(
-            self._instruments, self._found, masks, earlier or (), strict=False
+            self._instruments, self.found, masks, earlier or (), strict=False
         ):
             steps = torch.tensor(instrument.steps, device=found.device)
-            before = (steps < self._steps[self._done])[:, None].expand_as(found)
+            before = (steps < self.steps[self._done])[:, None].expand_as(found)
             rows = old.shape[1]
             mask[:, :rows] |= old & _as_given(instrument, before)[:, :rows]
         return masks

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchda import diagnostics
 from torchda.core.tensors import as_count, as_real
 from torchda.cycling import storing
 from torchda.cycling.instruments import parts
+from torchda.cycling.likelihood import ERRORS, TERMS
 from torchda.cycling.outline import Outline
 from torchda.cycling.plan import Plan, Results
 from torchda.cycling.tracking import with_lost_track
@@ -20,6 +22,7 @@ from torchda.grids.grid import Grid
 from torchda.models.integrator import flat_state
 from torchda.problems.analysis import Unavailable
 from torchda.problems.labels import Labels
+from torchda.problems.linearized.laplace import require_gaussian
 from torchda.problems.window import Window
 from torchda.solvers.status import Status
 
@@ -199,6 +202,61 @@ class RunResults:
         that matrix's diagonal counts. For a variational solver it is the window's 2 J / p.
         """
         return self._table("chi2")
+
+    def _find_likelihood(self) -> None:
+        """Add the tables of the likelihood, by running the record again if the run lacks them."""
+        results = self._results
+        if TERMS in results.tables:
+            return
+        if self._file is not None:
+            raise Unavailable(
+                "this run was saved without log_likelihood: load it with its model, or read "
+                "run.log_likelihood before saving"
+            )
+        require_gaussian(self.problem.instruments)
+        if not results.restarts or results.restarts[0].done:
+            raise Unavailable(
+                "this run is from an earlier release, which kept no log_likelihood: cycle over "
+                "the whole record again"
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the run has given them
+            again = self._plan.run(self.problem, results.restarts[0], likelihood=True).tables
+        old = results.tables["mean"].detach()
+        slack = torch.finfo(old.dtype).eps ** 0.25 * float(old.nan_to_num(0, 0, 0).abs().max())
+        if not again["mean"].allclose(old, rtol=0, atol=slack, equal_nan=True):
+            raise RuntimeError(
+                "log_likelihood runs the record again, but that gave other analyses, so the model "
+                "has changed: read it before changing the model"
+            )
+        added = {name: again[name] for name in (TERMS, ERRORS) if name in again}
+        self._results = results._replace(tables=results.tables | added)
+
+    @property
+    def log_likelihood_terms(self) -> Tensor:
+        """The log density of each time's observations given the earlier ones, ``(..., K)``.
+
+        A window of several times has one term, at the last. A time with no data has 0.
+        """
+        self._find_likelihood()
+        return self._table(TERMS)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The innovations' log likelihood: the sum of ``log_likelihood_terms``.
+
+        With localization, the innovations of one time count as independent. It is NaN for a member
+        that failed, or that ends with an undetermined unknown.
+        """
+        undetermined = self._table("status")[..., -1] == Status.SINGULAR
+        return self.log_likelihood_terms.sum(-1).masked_fill(undetermined, torch.nan)
+
+    @property
+    def log_likelihood_error(self) -> Tensor:
+        """A bound on the standard error that estimated determinants give ``log_likelihood``."""
+        total = self.log_likelihood.detach()
+        zero = torch.zeros_like(total).masked_fill(total.isnan(), torch.nan)
+        return zero + self._table(ERRORS).sum(-1) if ERRORS in self._results.tables else zero
 
     def _by_instrument(self, departures: list[Tensor]) -> Any:
         instruments: Sequence[Any] = self._layout.instruments

@@ -20,7 +20,7 @@ from torchda.solvers.ensemble.filter_pass import Carry
 from torchda.solvers.stopping import Limits
 
 State = dict[str, Any]
-VERSION = 3
+VERSION = 4
 
 
 def encode(plan: Plan, results: Results, problem: Description) -> State:
@@ -77,6 +77,8 @@ def migrated(state: State) -> State:
     if state["version"] == 2:
         count = len(state["problem"]["arguments"]["observations"])
         state = state | {"version": 3, "sources": tuple(range(count))}
+    if state["version"] == 3:  # it has no tables of the likelihood
+        state = state | {"version": 4}
     if state["version"] > VERSION:
         raise ValueError(
             f"this Cycled was pickled in format version {state['version']}, which is newer than "

@@ -21,6 +21,7 @@ class Task(NamedTuple):
     following: int  #: where the next window starts
     run: Run
     reject: float | None
+    likelihood: bool = False  #: whether the window's term of the likelihood is wanted
 
 
 class Analyzed(NamedTuple):

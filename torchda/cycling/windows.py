@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchda.core.draws import restored
 from torchda.core.tensors import widen
+from torchda.cycling.likelihood import window_tables
 from torchda.cycling.task import Analyzed, Task
 from torchda.engine.along import with_parameters
 from torchda.engine.function import join
@@ -49,6 +50,7 @@ class Windows(NamedTuple):
         progress: Callable[[int], None],
         analyze: Callable[[Task], Analyzed],
         reject: float | None = None,
+        likelihood: bool = False,
     ) -> tuple[Tables, Carry]:
         """Solve window after window. Each table ends at the last time, ``(members, times, ...)``.
 
@@ -73,6 +75,7 @@ class Windows(NamedTuple):
                 following=following - start,
                 run=replace(run, engine=dynamics.prepared(), generator=generator),
                 reject=reject,
+                likelihood=likelihood,
             )
             found = analyze(task)
             for name, table in _tables(found, len(new)).items():
@@ -129,6 +132,8 @@ def with_static_prior(solver: Solver, dynamics: Dynamics, task: Task) -> Analyze
     background = join(window.background, window.parameter_guess)[:, None]
     forecast = dynamics.run(background, start, [start + step for step in task.steps[-task.new :]])
     tables = {"prior": forecast[:, 0], "smoothed": states[:, 1:]}
+    if task.likelihood:
+        tables |= window_tables(outcome.analysis.valid_log_likelihood(), outcome.final, task)
     carry = task.carry._replace(held=states[:, None, :1])
     return Analyzed(tables, _chi2(outcome), outcome.final.status, carry, flags)
 

@@ -53,7 +53,7 @@ def test_updates_follow_the_kalman_gain(generator, members, p):
     close(perturbed[0][0], each)
     close(square_root[0][0].mean(0), mean)
     close(square_root[0][0].T.cov(), cov)
-    close(torch.cat([perturbed[1], square_root[1]]), np.array([chi2, chi2]))
+    close(torch.cat([perturbed[1].chi2, square_root[1].chi2]), np.array([chi2, chi2]))
 
 
 def test_a_local_update_divides_each_variance_by_its_taper(generator):

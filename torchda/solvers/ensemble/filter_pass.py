@@ -26,6 +26,7 @@ from torchda.solvers.ensemble.patches import Patches
 from torchda.solvers.ensemble.readings import Readings
 from torchda.solvers.ensemble.screening import clipped
 from torchda.solvers.ensemble.update import (
+    Innovation,
     centered,
     local_update,
     rotation,
@@ -76,6 +77,7 @@ class AnalysisStep(NamedTuple):
     prior: Tensor
     posterior: Tensor
     chi2: Tensor
+    root: Tensor  #: as in ``Innovation``
 
 
 class FilterPass:
@@ -207,9 +209,9 @@ class FilterPass:
             has_data = self.counts[:, self.done, None] > 0
             self._learned = Inflation.unpack(new.pack().where(has_data, old.pack()), self.held)
         analysis = self._iterative_update if self.settings.iterations else self._kalman_update
-        self.held, chi2 = analysis(readings, misfit)
+        self.held, innovation = analysis(readings, misfit)
         self.done += 1
-        return AnalysisStep(prior, self.held[:, :, -1], chi2)
+        return AnalysisStep(prior, self.held[:, :, -1], *innovation)
 
     def _evidence(self, readings: Readings, departures: list[Tensor], misfit: Tensor) -> Tensor:
         """Return the misfits from which the inflation learns.
@@ -229,25 +231,25 @@ class FilterPass:
         assert self._active is not None
         return pad(self._active, (0, self.dynamics.problem.estimate.size), value=True)
 
-    def _kalman_update(self, readings: Readings, misfit: Tensor) -> tuple[Tensor, Tensor]:
+    def _kalman_update(self, readings: Readings, misfit: Tensor) -> tuple[Tensor, Innovation]:
         noise = self._noise(misfit.shape[2]) if self.settings.perturbed else None
         prior, n, error = self.held, self.dynamics.problem.n, self.errors.get(self.steps[-1])
         if error is not None:  # it is corrected as one more state would be
             prior = torch.cat([pad(error, (0, prior.shape[3] - n))[:, :, None], prior], 2)
         mean, anomalies = centered(prior)
         if self.settings.localization is None:
-            moved, chi2 = update(anomalies.flatten(2), misfit, noise, self.dynamics.lanes)
+            moved, innovation = update(anomalies.flatten(2), misfit, noise, self.dynamics.lanes)
         else:
             patches = self._patches.of(readings)
-            moved, chi2 = local_update(anomalies, misfit, noise, patches, self.dynamics.lanes)
+            moved, innovation = local_update(anomalies, misfit, noise, patches, self.dynamics.lanes)
         present = (prior.shape[2] - 1) * prior.shape[3]
         held = mean + self._inflate_and_rotate(moved.flatten(2), present).view(anomalies.shape)
         if self._active is not None:
             held = held.where(self._changeable(), prior)
         if error is None:
-            return held, chi2
+            return held, innovation
         self.errors[self.steps[-1]] = held[:, :, 0, :n]
-        return held[:, :, 1:], chi2
+        return held[:, :, 1:], innovation
 
     def learned_inflation(self, time: int) -> Tensor:
         """Return the adaptive factor for the ``time`` that is analyzed last, ``(rows,)``."""
@@ -277,7 +279,7 @@ class FilterPass:
         noise = self.draws.normal(self.rows, settings.members - 1, settings.members - 1)
         return torch.baddbmm(mean, rotation(noise, self._basis), anomalies)
 
-    def _iterative_update(self, readings: Readings, misfit: Tensor) -> tuple[Tensor, Tensor]:
+    def _iterative_update(self, readings: Readings, misfit: Tensor) -> tuple[Tensor, Innovation]:
         """Gauss-Newton on the weights of the window's first state and its model errors.
 
         This is the transform variant of Bocquet and Sakov's smoother: the ensemble that is run
@@ -286,7 +288,7 @@ class FilterPass:
         width = self.held.shape[3]
         first = torch.cat([self.held[:, :, 0], *self.errors.values()], 2)
         mean, anomalies = centered(first)
-        _, chi2 = update(anomalies[..., :0], misfit, None, self.dynamics.lanes)
+        _, innovation = update(anomalies[..., :0], misfit, None, self.dynamics.lanes)
 
         def rerun(ensemble: Tensor, steps: Sequence[int]) -> Tensor:
             if self._active is not None:
@@ -311,7 +313,7 @@ class FilterPass:
                 spread = torch.baddbmm(root, gram, root)
                 present = rerun(ensemble, self.steps[-1:])[:, :, 0]
                 misfit = self._misfit(readings, self._departures(readings, present))
-        return rerun(self._inflate_and_rotate(ensemble, 0), self.steps), chi2
+        return rerun(self._inflate_and_rotate(ensemble, 0), self.steps), innovation
 
 
 Tables = dict[str, Tensor]

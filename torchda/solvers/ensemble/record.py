@@ -16,6 +16,7 @@ from torchda.solvers.status import Status
 
 #: About how many numbers are buffered before their statistics are taken in one call.
 BUFFER_ENTRIES = 2**16
+DEVIANCE = "deviance"
 
 
 class Moments:
@@ -43,10 +44,49 @@ class Moments:
         return [torch.cat(column, 1)[:, -times:] for column in zip(*self.parts, strict=True)]
 
 
+class Determinants:
+    """log det(I + Yᵀ Y) over time, from the analyses' roots. Small ones are taken many at once."""
+
+    def __init__(self) -> None:
+        self.buffer: list[Tensor] = []
+        self.parts: list[Tensor] = []
+
+    def add(self, root: Tensor) -> None:
+        """Take the root of an ``Innovation``."""
+        if self.buffer and root.shape != self.buffer[0].shape:
+            self._flush()
+        self.buffer.append(root)
+        if len(self.buffer) * root.numel() >= BUFFER_ENTRIES:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self.buffer:
+            roots, self.buffer = torch.stack(self.buffer, 1), []
+            if roots.ndim == 3:
+                self.parts.append(-2 * roots.log().sum(2))
+                return
+            factor, failed = torch.linalg.cholesky_ex(roots)
+            logs = -4 * factor.diagonal(0, 2, 3).log().sum(2)
+            self.parts.append(logs.where(failed == 0, torch.nan))
+
+    def table(self) -> Tensor:
+        """Return ``(rows, times)``."""
+        self._flush()
+        return torch.cat(self.parts, 1)
+
+
 def record(
-    filter_pass: FilterPass, stop: int, keep_ensembles: bool, progress: Callable[[int], None]
+    filter_pass: FilterPass,
+    stop: int,
+    keep_ensembles: bool,
+    progress: Callable[[int], None],
+    likelihood: bool = False,
 ) -> Tables:
-    """Assimilate until ``stop`` times are done. Each table ends there, ``(rows, times, ...)``."""
+    """Assimilate until ``stop`` times are done. Each table ends there, ``(rows, times, ...)``.
+
+    With ``likelihood``, the table ``DEVIANCE`` has χ² + log det(I + Yᵀ Y).
+    """
+    determinants = Determinants()
     moments: dict[str, Moments] = defaultdict(Moments)
     columns: dict[str, list[Tensor]] = defaultdict(list)
     counts = filter_pass.used[:, filter_pass.done : stop]  # a view, which each analysis updates
@@ -55,7 +95,9 @@ def record(
         released = filter_pass.advance(time.step, every_step=False)
         if smoothing and released.shape[2]:
             moments["smoothed"].add(released.clone())
-        prior, posterior, chi2 = filter_pass.analyze()
+        prior, posterior, chi2, root = filter_pass.analyze()
+        if likelihood:
+            determinants.add(root)
         # Copies, so that a smoother's whole window is not kept alive by a view of it.
         prior, posterior = (e.clone() if smoothing else e for e in (prior, posterior))
         moments["prior"].add(prior[:, :, None])
@@ -74,6 +116,8 @@ def record(
     for name, found in moments.items():
         # Step 0 is held like any other, but is reported only if it is an observation time.
         tables[name], tables[f"{name}_std"] = found.last(stop)
+    if likelihood:
+        tables[DEVIANCE] = tables["chi2"] + determinants.table()
     tables["chi2"] = (tables["chi2"] / counts.clamp(min=1)).where(counts > 0, torch.nan)
     # A realization stays failed from the first time at which it is not finite.
     finite = (tables.pop("alive") & tables["mean"].isfinite().all(2)).cumprod(1).bool()

@@ -33,6 +33,14 @@ class Patch(NamedTuple):
     taper: Tensor  #: ``(places, q)``, in float64
 
 
+class Innovation(NamedTuple):
+    """What an analysis tells of the density of its innovation d."""
+
+    chi2: Tensor  #: dᵀ (I + Yᵀ Y)⁻¹ d, ``(rows,)``
+    #: A symmetric matrix whose determinant is det(I + Yᵀ Y)^(-1/2), or its diagonal, in float64.
+    root: Tensor
+
+
 def centered(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean over axis 1, which keeps that axis, and the anomalies."""
     mean = ensemble.mean(1, keepdim=True)
@@ -54,11 +62,10 @@ def _squared_mean(vectors: Tensor) -> Tensor:
 
 def update(
     anomalies: Tensor, misfit: Tensor, noise: Tensor | None, lanes: bool
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Innovation]:
     """Analyze ``(rows, N, columns)`` anomalies.
 
-    Returns each member's new departure from the old mean, and χ² = dᵀ (I + Yᵀ Y)⁻¹ d for the
-    innovation d, ``(rows,)``.
+    Returns each member's new departure from the old mean, and the ``Innovation``.
     """
     innovation, y, scale = innovation_and_anomalies(misfit)
     targets = innovation if noise is None else (noise - misfit).double()
@@ -69,7 +76,8 @@ def update(
         transformed = root.to(dtype).bmm(anomalies)
         chi2 = _squared_mean(innovation) - _squared_mean(projected)
         base = transformed if noise is None else anomalies
-        return base.add(projected.to(dtype).bmm(transformed), alpha=scale), chi2.to(dtype)
+        moved = base.add(projected.to(dtype).bmm(transformed), alpha=scale)
+        return moved, Innovation(chi2.to(dtype), root)
     root = inverse_root(y.mT @ y, lanes)
     projected = targets @ root
     weights = scale * projected
@@ -78,19 +86,21 @@ def update(
         identity = torch.eye(p, dtype=root.dtype, device=root.device)
         weights = weights - y @ torch.linalg.solve_ex(identity + root, root).result
     gains = (root @ y.mT).to(dtype) @ anomalies
-    return torch.baddbmm(anomalies, weights.to(dtype), gains), _squared_mean(projected).to(dtype)
+    moved = torch.baddbmm(anomalies, weights.to(dtype), gains)
+    return moved, Innovation(_squared_mean(projected).to(dtype), root)
 
 
 def local_update(
     anomalies: Tensor, misfit: Tensor, noise: Tensor | None, patches: Iterable[Patch], lanes: bool
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Innovation]:
     """Analyze each variable of ``(rows, N, L, m)`` on its own, with R⁻¹ tapered (Hunt et al.).
 
     Returns what ``update`` does. Its χ² leaves out the correlations between observations, which a
     small ensemble cannot tell. A variable that is in no patch stays as it is.
     """
     innovation, y, scale = innovation_and_anomalies(misfit)
-    chi2 = (innovation[:, 0].square() / (1 + y.square().sum(1))).sum(1)
+    variances = 1 + y.square().sum(1)
+    chi2 = (innovation[:, 0].square() / variances).sum(1)
     targets = innovation if noise is None else -misfit.double()
     every = torch.arange(anomalies.shape[3], device=anomalies.device)
     columns, parts = [every[:0]], [anomalies[..., :0]]
@@ -111,7 +121,7 @@ def local_update(
         columns.append(index.flatten())
         parts.append(new.permute(0, 3, 2, 1).to(anomalies.dtype))
     moved = anomalies.index_copy(3, torch.cat(columns), torch.cat(parts, 3))
-    return moved, chi2.to(anomalies.dtype)
+    return moved, Innovation(chi2.to(anomalies.dtype), variances.rsqrt())
 
 
 def _tapered(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
