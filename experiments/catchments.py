@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from experiments.common import Experiment, data_folder, panels, print_table
 
 NAMES = ["x1", "x2", "x3", "x4"]
 LOWER, UPPER = [10.0, -20.0, 1.0, 0.5], [5000.0, 20.0, 2000.0, 10.0]
+BOUNDS = dict(zip(NAMES, zip(LOWER, UPPER, strict=True), strict=True))
 START = [350.0, 0.0, 90.0, 1.7]
 #: The days at which the fit begins and ends, and at which the scored years end.
 WARM, FITTED, SCORED = 365, 2192, 3653
@@ -64,16 +66,21 @@ class GR4J(nn.Module):
         return torch.cat([soil - leak, routing - out, discharge, slow[:, 1:], fast[:, 1:]], 1)
 
 
-def load(folder: Path) -> tuple[dict[str, Any], Tensor, Tensor]:
-    """Return the reference fits by code, the weather ``(19, days, 2)`` and flows ``(19, days)``."""
+def read(folder: Path, codes: Iterable[str], columns: list[str]) -> Tensor:
+    """Return these columns of the daily records, ``(catchments, days, columns)``."""
     import rdata
 
-    reference = json.loads((folder / "reference.json").read_text())["catchments"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it has no converter for R's dates, which are not used
-        tables = [rdata.read_rda(folder / f"{code}.rda")[code]["TS"] for code in reference]
-    columns = [table[["Ptot", "Evap", "Qmmd"]].to_numpy(float, na_value=np.nan) for table in tables]
-    series = torch.tensor(np.stack(columns)[:, :SCORED])
+        tables = [rdata.read_rda(folder / f"{code}.rda")[code]["TS"] for code in codes]
+    series = [table[columns].to_numpy(float, na_value=np.nan) for table in tables]
+    return torch.tensor(np.stack(series)[:, :SCORED])
+
+
+def load(folder: Path) -> tuple[dict[str, Any], Tensor, Tensor]:
+    """Return the reference fits by code, the weather ``(19, days, 2)`` and flows ``(19, days)``."""
+    reference = json.loads((folder / "reference.json").read_text())["catchments"]
+    series = read(folder, reference, ["Ptot", "Evap", "Qmmd"])
     return reference, series[..., :2], series[..., 2]
 
 
@@ -90,7 +97,7 @@ def problem(weather: Tensor, flow: Tensor, start: Tensor | None = None) -> da.St
         estimate=NAMES,
         inputs=weather[..., :FITTED, :],
         parameters=None if start is None else dict(zip(NAMES, start.unbind(-1), strict=True)),
-        parameter_bounds=dict(zip(NAMES, zip(LOWER, UPPER, strict=True), strict=True)),
+        parameter_bounds=BOUNDS,
     )
 
 

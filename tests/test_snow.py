@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import torch
+
+import torchda as da
+from experiments import catchments, snow
+
+
+@pytest.fixture
+def records(data):
+    return snow.load(data / "catchments")
+
+
+@pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")  # the minimum lies on a kink
+def test_the_shared_network_predicts_the_later_years(data, experiment, tmp_path):
+    row = next(line for line in experiment("snow").splitlines() if line.startswith("| 0 "))
+    later = [float(cell) for cell in row.split("|")[-3:-1]]
+    assert min(later) > 0.75
+    assert (tmp_path / "snow.png").exists()
+
+
+def test_the_fit_sees_no_later_flow_and_no_future_weather(records):
+    weather, flow = records
+    temperature = weather[..., 2].numpy()
+    for day in (29, 400, catchments.SCORED - 1):
+        np.testing.assert_allclose(weather[:, day, 3], temperature[:, day - 29 : day + 1].mean(1))
+    (observations,) = snow.problem(weather, flow, 0).observations
+    assert max(observations.steps) == catchments.FITTED
+    assert torch.equal(observations.values[..., 0], flow[:, 365:2192])
+
+
+def test_the_store_only_delays_the_water_that_gr4j_gets(records):
+    weather = records[0][:, :120]
+    with torch.no_grad():
+        states = da.rollout(snow.StoreAndGR4J(), snow.INITIAL, 120, inputs=weather)
+        store = states[..., -1]
+        water = weather[..., 0] - store.diff()
+        inputs = torch.stack([water, weather[..., 1]], 2)
+        plain = da.rollout(catchments.GR4J(), catchments.INITIAL, 120, inputs=inputs)
+    assert store.min() >= 0 and store.max() > 1 and water.min() >= 0
+    torch.testing.assert_close(states[..., :-1], plain)
