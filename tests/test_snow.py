@@ -39,3 +39,17 @@ def test_the_store_only_delays_the_water_that_gr4j_gets(records):
         plain = da.rollout(catchments.GR4J(), catchments.INITIAL, 120, inputs=inputs)
     assert store.min() >= 0 and store.max() > 1 and water.min() >= 0
     torch.testing.assert_close(states[..., :-1], plain)
+
+
+@pytest.mark.parametrize("argument", ["estimate", "shared"])
+def test_naming_the_network_gives_the_names_of_its_weights(argument):
+    def pose(names):
+        observations = da.Observations([[1.0]], [1], 1.0, operator=[2])
+        options = {"estimate": weights, argument: names, "inputs": torch.ones(1, 4)}
+        return da.StrongConstraint(snow.StoreAndGR4J(), observations, snow.INITIAL, **options)
+
+    weights = [f"model.network.{layer}.{kind}" for layer in (0, 2) for kind in ("weight", "bias")]
+    with pytest.raises(ValueError, match=f"{argument} names 'network', which is a module") as error:
+        pose(["network"])
+    assert str(weights) in str(error.value)
+    assert pose(weights).estimate.size == 30

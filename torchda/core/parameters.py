@@ -44,6 +44,10 @@ def _find(name: str, known: Mapping[str, Tensor], argument: str, kinds: str) -> 
     if len({id(p) for p in found.values()}) > 1:
         raise ValueError(f"{argument} names {name!r}, which is ambiguous: say one of {list(found)}")
     if not found:
+        if inside := [full for full in known if f".{name}." in f".{full}"]:
+            raise ValueError(
+                f"{argument} names {name!r}, which is a module. Name each of its {kinds}: {inside}"
+            )
         close = difflib.get_close_matches(name, [full.rpartition(".")[2] for full in known], 1)
         raise ValueError(
             f"{argument} names {name!r}, but the {kinds} of the model and operators are "
