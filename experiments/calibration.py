@@ -62,7 +62,7 @@ def coverage(solution: da.Solution, truth: Tensor) -> str:
 
 def main() -> None:
     experiment, rows = Experiment(__doc__), []
-    members, steps = (8, 40) if experiment.quick else (400, 100)
+    members, steps = (8, 40) if experiment.quick else (100, 200)
     cases = [(linear, weak) for linear in (True, False) for weak in (False, True)]
     warnings.simplefilter("ignore", da.ConvergenceWarning)  # the table counts them
     for linear, weak in cases[-1:] if experiment.quick else cases:

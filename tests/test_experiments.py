@@ -19,3 +19,10 @@ def test_nist_counts_the_runs_with_six_digits(experiment, data):
 def test_long_windows_compares_the_default_with_reg(experiment):
     rows = [line.split("|") for line in experiment("long_windows").splitlines() if "L63" in line]
     assert float(rows[1][5]) == 1 >= float(rows[0][5])
+
+
+def test_calibration_covers_the_truth(experiment):
+    row = next(line for line in experiment("calibration").splitlines() if "pendulum" in line)
+    _, _, _, stated, calibrated, converged, *_ = row.split("|")
+    assert float(stated.split(",")[0]) > 99 > float(calibrated.split(",")[0]) > 85
+    assert int(converged) == 8

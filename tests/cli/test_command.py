@@ -79,6 +79,17 @@ def test_a_users_model_is_fitted(assimilate):
     assert da.load("run.nc").settings["run_file"] == RUN
 
 
+def test_calibrated_variances_are_printed_and_saved(assimilate):
+    Path("mass.csv").write_text("day,mass\n0,7\n1,9\n2,8\n3,12\n")
+    run = RUN.replace("0.7", "1").replace('estimate = ["factor"]', "")
+    code, printed = assimilate(run.replace("[output]", 'calibrate = ["cov"]\n[output]'))
+    expected = np.var([7, 9, 8, 12], ddof=1) / 0.1**2
+    assert code == 0 and ["cov", f"{expected:.6g}", "±", "381"] in map(
+        str.split, printed.split("\n")
+    )
+    assert float(da.load("run.nc").variance_factors["cov"]) == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_whole_number_and_the_default_solver_are_understood(assimilate):
     run = RUN.replace("0.7", "1").replace('"gauss-newton"\nsearch = "armijo"', '"default"')
     assert assimilate(run)[0] == 0

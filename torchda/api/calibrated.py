@@ -20,7 +20,8 @@ from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.window import Window
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.calibration.ascent import Maximum, maximize
-from torchda.solvers.calibration.likelihood import Likelihood
+from torchda.solvers.calibration.joint import JointLikelihood
+from torchda.solvers.calibration.likelihood import Likelihood, Point
 from torchda.solvers.default.solver import Default
 from torchda.solvers.newton import Iterative
 from torchda.solvers.status import Status
@@ -60,28 +61,44 @@ def calibrated(
     assert isinstance(problem, Window)
     outcome = fit(problem)
     quiet = Run(Engine(run.engine.requested), Limits(), None, False, lambda _: run.progress(0))
-    likelihood = Likelihood(problem.to(torch.float64), groups, quiet)
     rows = everyone = torch.arange(problem.count, device=problem.device)
+    joint = everyone[outcome.final.status != Status.NONFINITE_START] if problem.shared else rows[:0]
+    if len(joint):
+        rows = joint
+        likelihood: Likelihood = JointLikelihood(
+            problem.to(torch.float64), groups, quiet, len(rows)
+        )
+    else:
+        likelihood = Likelihood(problem.unshared().to(torch.float64), groups, quiet)
     log_factor = likelihood.problem.background.new_zeros(problem.count, groups.size)
     best: Maximum | None = None
+
+    def excess(outcome: Outcome, found: Maximum) -> Tensor:
+        """Return how far each fit's cost lies above the search's, where 1 is barely so."""
+        cost, searched = outcome.final.cost.double(), found.point.cost
+        if len(joint):
+            cost, searched = (c.index_fill(0, joint, c[joint].sum()) for c in (cost, searched))
+        share = max(SAME_SHARE, torch.finfo(problem.dtype).eps ** 0.5)
+        return (cost - searched) / (SAME_COST + share * searched)
+
     for _ in range(MAX_ROUNDS):
         z = _unknowns(likelihood, outcome.analysis, rows, log_factor[rows])
-        best = _merged(best, rows, maximize(likelihood, rows, log_factor[rows], z))
-        log_factor, cost = best.point.log_factor, best.point.cost
+        best = _merged(best, rows, maximize(likelihood, rows, log_factor[rows], z), problem.count)
+        log_factor = best.point.log_factor
         posed = with_factors(problem, groups.tables(log_factor.exp()))
         run.progress(-problem.count)
         outcome = fit(posed)
-        slack = SAME_COST + max(SAME_SHARE, torch.finfo(problem.dtype).eps ** 0.5) * cost
-        lower = outcome.final.cost < cost - slack
-        if not len(rows := lower.nonzero()[:, 0]):
+        if not len(rows := (excess(outcome, best) < -1).nonzero()[:, 0]):
             break
     assert best is not None
-    good = (outcome.final.cost <= cost + slack) & (outcome.final.status == Status.CONVERGED)
-    if (worse := best.converged & ~good & ~lower).any():
+    above, ended = excess(outcome, best), outcome.final.status == Status.CONVERGED
+    worse = best.converged & ~(above < -1) & ~(ended & (above <= 1))
+    if worse.any():
         warm = likelihood.posed(everyone, log_factor).analysis(best.point.z)
         run.progress(-problem.count)
-        outcome = fit(_starting_at(posed, warm, outcome.analysis, worse))
-    settled = best.converged & ((outcome.final.cost - cost).abs() <= slack)
+        chosen = best.converged if len(joint) else worse
+        outcome = fit(_starting_at(posed, warm, outcome.analysis, chosen))
+    settled = best.converged & (excess(outcome, best).abs() <= 1)
     status = outcome.final.status
     status = status.masked_fill(~settled & (status == Status.CONVERGED), Status.UNCALIBRATED)
     std = best.std.where(settled[:, None], torch.nan).masked_fill(groups.exact(problem), 0)
@@ -134,9 +151,11 @@ def _estimates(found: Analysis) -> tuple[Tensor, Tensor]:
     return found.x, torch.cat([found.x.new_zeros(len(found.x), 0), *theta], 1)
 
 
-def _merged(old: Maximum | None, rows: Tensor, new: Maximum) -> Maximum:
+def _merged(old: Maximum | None, rows: Tensor, new: Maximum, count: int) -> Maximum:
+    """Put ``new`` into these rows. The others start with factors of 1, not converged."""
     if old is None:
-        return new
+        point = Point._make(t.new_zeros(count, *t.shape[1:]) for t in new.point)
+        old = Maximum(point, *(t.new_zeros(count, *t.shape[1:]) for t in new[1:]))
     for whole, part in zip((*old.point, *old[1:]), (*new.point, *new[1:]), strict=True):
         whole[rows] = part
     return old

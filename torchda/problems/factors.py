@@ -128,11 +128,13 @@ def _checked(problem: Problem) -> Window:
             "calibrate needs Gaussian errors, but observations has a loss: leave loss= out, and "
             "use reject= against outliers"
         )
-    if problem.shared:
-        raise ValueError(
-            "calibrate cannot take a problem with shared: calibrate the members without shared, "
-            "and pose the joint problem with the variances found"
-        )
+    if isinstance(problem, WeakWindow) and problem.bounds is not None:
+        lower, upper = (bound[:, : problem.n] for bound in problem.bounds)
+        if (lower == upper).any():
+            raise ValueError(
+                "calibrate cannot take a weak constraint with equal bounds on its state: give such "
+                "a variable a variance of 0 in background_cov and model_error_cov instead"
+            )
     return problem
 
 

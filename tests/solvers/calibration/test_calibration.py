@@ -9,7 +9,7 @@ from torch import nn
 
 import torchda as da
 from torchda.problems.factors import with_factors
-from torchda.solvers.calibration import ascent
+from torchda.solvers.calibration import ascent, likelihood
 from torchda.solvers.steps import sizing
 
 BOTH = ["cov", "model_error_cov"]
@@ -257,9 +257,45 @@ def test_probes_come_close_to_the_exact_factors_on_a_grid(weak, monkeypatch):
     names = ["cov", "background_cov", "model_error_cov"][: 2 + weak]
     exact = solve(problem, names)
     monkeypatch.setattr(sizing, "MAX_PRODUCTS", 0)
+    for name in ("is_small", "is_factored"):
+        monkeypatch.setattr(likelihood, name, lambda objective: False)
     estimated = solve(problem, names)
     errors = (flat(estimated) - flat(exact)).abs() / flat(exact, "variance_factor_std")
     assert estimated.converged and flat(exact).shape == (2 + weak,) and 0 < errors.max() < 0.75
+
+
+class Drift(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.slope = nn.Parameter(torch.tensor(0.0, dtype=torch.float64))
+
+    def forward(self, x):
+        return x + self.slope
+
+
+@pytest.mark.parametrize("weak", [False, True])
+def test_members_that_share_a_parameter_maximize_their_joint_likelihood(weak):
+    k = torch.arange(16).double()
+    values = walks(4, 16, q=2.0 * weak, r=2.0, seed=2)[1] + 0.5 * k[:, None]
+    starts, observations = [[0.0], [0.0], [0.0], [np.nan]], da.Observations(values, range(16), 10.0)
+    kind = da.WeakConstraint if weak else da.StrongConstraint
+    options = {"estimate": {"slope": 4.0}, "shared": "slope"}
+    with pytest.warns(da.ConvergenceWarning, match="1 of 4 members did not"):
+        problem = kind(Drift(), observations, starts, 1.0, *[0.3] * weak, **options)
+        solution = solve(problem, BOTH[: 1 + weak])
+
+    def joint(f):
+        each = [
+            1 + (10 * own[0] * k**0).diag() + weak * 0.3 * own[-1] * k.minimum(k[:, None])
+            for own in f.view(3, -1)
+        ]
+        cov = torch.block_diag(*each) + 4 * k.repeat(3).outer(k.repeat(3))
+        return stats.multivariate_normal(cov=cov).logpdf(values[:3].flatten())
+
+    factors, best = maximum(joint, 3 + 3 * weak)
+    assert solution.converged.tolist() == [True, True, True, False]
+    assert flat(solution)[:3].flatten().tolist() == pytest.approx(factors, rel=2e-3, abs=1e-4)
+    assert solution.log_likelihood[:3].sum().item() == pytest.approx(best, abs=1e-4)
 
 
 def test_reject_measures_by_the_calibrated_errors():
@@ -290,6 +326,7 @@ def test_shards_and_files_keep_the_factors(tmp_path):
         assert torch.allclose(flat(other), flat(whole), rtol=1e-4, atol=1e-6)
         assert torch.equal(flat(other, "variance_factor_zero"), flat(whole, "variance_factor_zero"))
         assert torch.allclose(other.std, whole.std, atol=1e-3)
+        assert torch.allclose(other.log_likelihood, whole.log_likelihood)
 
 
 def test_what_cannot_be_calibrated_is_refused_by_name():

@@ -98,6 +98,12 @@ class JointAnalysis(Analysis):
         assert resting is not None
         return resting[self.kept].any().expand(self.count)
 
+    def shared_deviations(self) -> Iterator[Tensor]:
+        """Yield the members' unknowns' changes along each axis of the shared ones' posterior."""
+        layout, response = self.joint.layout, self._reduced.response
+        for axis in self._spread.root[0]:
+            yield layout.placed(axis @ response, axis * layout.unit)
+
     def _derivatives(self, steps: Sequence[int]) -> Iterator[Tensor]:
         """Yield the derivatives of the states at ``steps`` and of theta by the shared unknowns."""
         layout, response = self.joint.layout, self._reduced.response

@@ -41,12 +41,17 @@ def weak_likelihood(objective: WeakResiduals, z: Tensor) -> Likelihood:
     total = misfit_terms(objective, z) - LOG_TWO_PI * diffuse.double()
     priors = objective.departures(*objective.decode(z), None)[1].double()
     total -= priors.where(fixed[:, objective.with_prior], 0).square().sum(1)  # they are given
-    m = objective.step.inputs
-    if m <= MAX_BLOCK or problem.steps * m**3 <= MAX_OPERATIONS:
+    if is_factored(objective):
         value, error = _exact(objective, z, fixed), torch.zeros_like(total)
     else:
         value, error = _by_products(objective, z, fixed)
     return Likelihood(-(total + value) / 2, error / 2)
+
+
+def is_factored(objective: WeakResiduals) -> bool:
+    """Whether the determinant comes from a factorization, and so is exact."""
+    m = objective.step.inputs
+    return m <= MAX_BLOCK or objective.problem.steps * m**3 <= MAX_OPERATIONS
 
 
 def _by_products(objective: WeakResiduals, z: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:

@@ -103,6 +103,9 @@ def maximize(likelihood: Likelihood, members: Tensor, log_factor: Tensor, z: Ten
         stuck = (radius < MIN_RADIUS) | (iteration == MAX_ITERATIONS)
         done = (gain < tight) | ((gain < noisy) & (gain > last_gain / 2))
         done = (done & ~roles.rising.any(1)) | (stuck & (gain < NEGLIGIBLE_GAIN))
+        if likelihood.coupled:
+            done = (done & running).all().expand_as(done)
+            stuck = stuck | ~running.all()
         converged |= running & done
         running &= ~(done | stuck)
         if not len(rows := running.nonzero()[:, 0]):
@@ -117,7 +120,8 @@ def maximize(likelihood: Likelihood, members: Tensor, log_factor: Tensor, z: Ten
         curvature[rows[accepted]] = _with_secant(trial.information, step * free, fall)[accepted]
         for old, new in zip(point, trial, strict=True):
             old[rows[accepted]] = new[accepted]
-        shorter = step.abs().amax(1).minimum(radius[rows]) / 4
+        length = step.abs().max() if likelihood.coupled else step.abs().amax(1)
+        shorter = length.minimum(radius[rows]) / 4
         radius[rows] = (2 * radius[rows]).clamp(max=MAX_RADIUS).where(accepted, shorter)
         fell |= point.score < -NOISE
     roles = _roles(point, fell)
@@ -132,9 +136,10 @@ def _tried(
     start, least = likelihood.carried(point.z[rows], step), point.value[rows] - NOISE
     trial = likelihood.at(members[rows], point.log_factor[rows] + step, start, least)
     accepted = trial.score.isfinite().all(1) & trial.information.isfinite().all(2).all(1)
-    if not likelihood.exact:  # the trapezoidal rule gives the change from the two scores
-        accepted &= ((point.score[rows] + trial.score) * step).sum(1) > -NOISE
-    return trial, accepted
+    change = ((point.score[rows] + trial.score) * step).sum(1) / 2  # by the trapezoidal rule
+    if likelihood.coupled:
+        return trial, (accepted.all() & (change.sum() > -NOISE)).expand_as(accepted)
+    return trial, accepted if likelihood.exact else accepted & (change > -NOISE)
 
 
 def _std(point: Point, roles: _Roles) -> Tensor:

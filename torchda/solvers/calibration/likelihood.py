@@ -15,7 +15,10 @@ from torch.nn.functional import pad
 from torchda.core.memory import pieces
 from torchda.core.tensors import fixed_noise, take, widen
 from torchda.problems.factors import BACKGROUND, Groups, with_factors
+from torchda.problems.linearized.determinant import is_small
 from torchda.problems.strong.objective import StrongObjective
+from torchda.problems.weak.likelihood import is_factored
+from torchda.problems.weak.residuals import WeakResiduals
 from torchda.problems.window import Window
 from torchda.problems.window_objective import WindowObjective
 from torchda.solvers.base import FinalState, Run
@@ -32,6 +35,8 @@ LEAST_CHANGE, MOST_CHANGE = 5e-4, 0.5
 PROBES = 16
 #: The solves by conjugate gradients of a small problem share a batch of about this many numbers.
 BATCH_NUMBERS = 2**17
+#: The iterations of all warm starts that follow each other, to choose a back end by.
+EXPECTED_ITERATIONS = 60
 #: The iterations of a warm start before, and after, it changes to the default solver's last step.
 FIRST_ITERATIONS, LAST_ITERATIONS = 20, 200
 
@@ -52,14 +57,23 @@ class Point(NamedTuple):
 class Likelihood:
     """The likelihood of a problem's members, on one binding of its model."""
 
+    #: Whether a member's likelihood depends on the factors of the others.
+    coupled = False
+
     def __init__(self, problem: Window, groups: Groups, run: Run) -> None:
         self.problem, self.groups, self.run = problem, groups, run
         self.strategy = strategy_for(problem)
+        run.engine.iterations = EXPECTED_ITERATIONS
+        fits = (1 + 2 * groups.size) * EXPECTED_ITERATIONS
+        run.engine.evaluations = fits * self.strategy.step.evaluations()
         objective = problem.bind(run.engine, self.strategy.step.need)
         assert isinstance(objective, WindowObjective)
         self.objective = objective
         #: Whether the determinant is exact. Otherwise the score comes from random probes.
-        self.exact = self.strategy.direct
+        if isinstance(objective, StrongObjective):
+            self.exact = is_small(objective)
+        else:
+            self.exact = isinstance(objective, WeakResiduals) and is_factored(objective)
         if not self.exact:
             self.run = replace(run, limits=limits_for(problem, self.strategy.step, run))
         labels, present = groups.of_rows(problem)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchda.core.tensors import take
 from torchda.linalg.krylov import conjugate_gradient
 from torchda.problems.base import Objective
+from torchda.problems.linearized.dense import DenseObjective, products
 from torchda.problems.linearized.quadratic import Quadratic
 
 #: The relative residual at which conjugate gradients stop, and their most iterations.
@@ -34,6 +35,8 @@ class Projection:
         members = torch.arange(len(z), device=z.device).repeat(copies)
         self.quadratic, self.copies = Quadratic(objective, z[members], members), copies
         self.held, self.prior = None if held is None else take(held, members), objective.prior
+        if direct and isinstance(objective, DenseObjective):  # spares a run for each product
+            self.quadratic.linear = products(*objective.jacobian(z))
         self.inverse = objective.gauss_newton_inverse(z, held, direct=True) if direct else None
         self.residual = torch.cat([self.quadratic.linear.value[: len(z)], self.prior * z], 1)
 
