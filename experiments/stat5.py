@@ -66,7 +66,7 @@ def read(folder: Path) -> Data:
     return Data(*(torch.tensor(part, dtype=torch.float64) for part in (minutes, values, std)))
 
 
-def problem(data: Data, starts: Tensor | None = None, substeps: int = 2) -> da.StrongConstraint:
+def problem(data: Data, starts: Tensor | None = None, substeps: int = 1) -> da.StrongConstraint:
     """The initial state is known. ``starts``, ``(..., 6)``, replace the model's own rates."""
     return da.StrongConstraint(
         da.Integrator(Dimerization(), DT, scheme="rosenbrock", substeps=substeps),
