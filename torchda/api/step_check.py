@@ -44,8 +44,15 @@ THRESHOLDS = {
     "rk4": Thresholds(0.8, 0.005, 2.2),
     "rosenbrock": Thresholds(0.8, 0.02, torch.inf),
 }
+#: With no parameter to take up the step's error, the long steps of twin experiments pass.
+WITHOUT_PARAMETERS = THRESHOLDS | {
+    "rk2": Thresholds(1.5, 0.2, 1.6),
+    "rk4": Thresholds(1.0, 0.03, 2.2),
+}
 #: The trajectory is looked at anyway for so many substeps, or for parameters after so many trials.
-LONG_WINDOW, MANY_ITERATIONS = 1000, 12
+LONG_WINDOW, MANY_ITERATIONS = 10_000, 12
+#: A plausible fit of the state alone, with so many degrees of freedom, bears the step out.
+MANY_DATA = 100
 #: The states that are tested, the steps of the power iteration, and those of the last fit.
 SAMPLES, POWERS, ITERATIONS = 8, 6, 10
 
@@ -60,9 +67,14 @@ def too_coarse(
     fixed = [part for part in integrators(problem.model) if part.substeps != "auto"]
     if not fixed or not problem.steps:
         return None
+    cost, freedom = outcome.final.cost.detach(), outcome.degrees_of_freedom
+    flagged, open_to_doubt = torch.zeros_like(cost, dtype=torch.bool), cost.isfinite()
+    if not problem.estimate.size and freedom is not None and freedom.max() >= MANY_DATA:
+        open_to_doubt &= implausible(cost, freedom) | (freedom < MANY_DATA)
+    if not open_to_doubt.any():
+        return flagged
     check = _Check(problem, run.engine, outcome, fixed)
-    flagged = torch.zeros_like(outcome.final.status, dtype=torch.bool)
-    members = (check.worth_sampling() & outcome.final.cost.isfinite()).nonzero()[:, 0]
+    members = (check.worth_sampling() & open_to_doubt).nonzero()[:, 0]
     if len(members):
         members = members[check.suspect(members)]
     if len(members) and isinstance(solver, Default | Iterative):
@@ -79,8 +91,9 @@ class _Check:
         self, problem: Window, engine: Engine, outcome: Outcome, fixed: Sequence[Stepper]
     ) -> None:
         self.problem, self.outcome, self.native = problem, outcome, engine.backend == "native"
+        table = THRESHOLDS if problem.estimate.size else WITHOUT_PARAMETERS
         self.limits = Thresholds._make(
-            map(min, zip(*(THRESHOLDS[p.scheme] for p in fixed), strict=True))
+            map(min, zip(*(table[p.scheme] for p in fixed), strict=True))
         )
         self.substeps = problem.steps * max(int(part.substeps) for part in fixed)
         bound = (binding for binding in engine.bindings if binding.name == "model")
@@ -95,6 +108,8 @@ class _Check:
         binding.refinement = Refinement(parts=parts, first_only=True, scheme=scheme)
         along = Along(RowFunction(binding), steps, self.problem.timeline)
         theta = self.theta if members is None else self.theta[members]
+        if len(theta) == 1 and not binding.timed:
+            return lambda x: binding.of_one_member(along.point(x, theta, members))[None]
         if len(steps) > 1:
             return lambda x: along.value(x, theta, members)
         return lambda x: binding(along.at(0, x[:, 0], theta, members))[:, None]
@@ -102,7 +117,9 @@ class _Check:
     def worth_sampling(self) -> Tensor:
         """Return the members whose trajectory is looked at. In a short native solve, few."""
         final, analysis = self.outcome.final, self.outcome.analysis
-        if not self.native or self.binding.timed or self.substeps >= LONG_WINDOW:
+        # Observations hold the states of a weak constraint, which no instability can carry away.
+        long = self.substeps >= LONG_WINDOW and (analysis.x.ndim == 2 or self.theta.shape[1])
+        if not self.native or self.binding.timed or long:
             return torch.ones_like(final.status, dtype=torch.bool)
         euler = self._substep([0], None, 1, "euler")
         x = analysis.x[:, None] if analysis.x.ndim == 2 else analysis.x[:, :1]
@@ -124,7 +141,7 @@ class _Check:
         suspect = _norm(whole - halved) > self.limits.error * _norm(halved - x) + rounding
         if self.limits.radius == torch.inf:
             return suspect
-        radius = _radius(self._substep(steps, members, 1, "euler"), x)
+        radius = _radius(self._substep(steps, members, 1, "euler"), x, self.limits.radius / 4)
         return suspect | (radius > self.limits.radius).any(1)
 
 
@@ -132,7 +149,7 @@ def _norm(x: Tensor) -> Tensor:
     return x.flatten(1).norm(dim=1)
 
 
-def _radius(euler: Substep, x: Tensor) -> Tensor:
+def _radius(euler: Substep, x: Tensor, harmless: float) -> Tensor:
     """Estimate the spectral radius of h J at each state, by the power method on differences."""
     size = x.abs().amax(-1, keepdim=True)
     size = torch.finfo(x.dtype).eps ** 0.5 * size.where(size > 0, 1)
@@ -142,6 +159,8 @@ def _radius(euler: Substep, x: Tensor) -> Tensor:
         v = v / growth[-1]
         v = (euler(x + size * v) - base) / size - v
         growth.append(v.norm(dim=-1, keepdim=True))
+        if len(growth) > 2 and not (growth[-1].maximum(growth[-2]) > harmless).any():
+            break
     # Two steps, since an oscillation in unlike units grows in one and shrinks in the next.
     return (growth[-1] * growth[-2]).sqrt()[..., 0]
 

@@ -156,6 +156,11 @@ class RowCall:
         rows = {name: v.unsqueeze(0) for name, v in zip(self.sample.data, data, strict=True)}
         return self._call(x.unsqueeze(0), theta if self._uses_theta else None, t, rows)[0]
 
+    def of_one_member(self, point: Point) -> Tensor:
+        """Evaluate rows that share their parameters and their time, with no mapping over them."""
+        theta = point.theta[0] if self._uses_theta else None
+        return self._call(point.x, theta, self.time(point), self.data_of(point))
+
     def data_of(self, point: Point) -> dict[str, Tensor]:
         """Return those of a point's data that the function reads, in the sample's order."""
         return {name: point.data[name] for name in self.sample.data}
