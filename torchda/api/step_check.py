@@ -38,19 +38,21 @@ class Thresholds(NamedTuple):
     radius: float  #: h times the largest eigenvalue of J: a little inside the limit of stability
 
 
+#: By explicit scheme. Rosenbrock's is stable at any step, and controls its own error.
 THRESHOLDS = {
     "euler": Thresholds(0.35, 0.1, 1.6),
     "rk2": Thresholds(0.8, 0.05, 1.6),
     "rk4": Thresholds(0.8, 0.005, 2.2),
-    "rosenbrock": Thresholds(0.8, 0.02, torch.inf),
 }
 #: With no parameter to take up the step's error, the long steps of twin experiments pass.
 WITHOUT_PARAMETERS = THRESHOLDS | {
     "rk2": Thresholds(1.5, 0.2, 1.6),
     "rk4": Thresholds(1.0, 0.03, 2.2),
 }
-#: The trajectory is looked at anyway for so many substeps, or for parameters after so many trials.
-LONG_WINDOW, MANY_ITERATIONS = 10_000, 12
+#: The trajectory is looked at anyway in a window of so many substeps.
+LONG_WINDOW = 10_000
+#: A fit of parameters that meets the limit of stability has at least so many steps rejected.
+MANY_REJECTIONS = 4
 #: A plausible fit of the state alone, with so many degrees of freedom, bears the step out.
 MANY_DATA = 100
 #: The states that are tested, the steps of the power iteration, and those of the last fit.
@@ -63,8 +65,10 @@ Substep = Callable[[Tensor], Tensor]
 def too_coarse(
     problem: Window, solver: Solver, run: Run, outcome: Outcome, fit: Fit
 ) -> Tensor | None:
-    """Return which members' fits depend on the step, or ``None`` if the model has no fixed one."""
-    fixed = [part for part in integrators(problem.model) if part.substeps != "auto"]
+    """Return which members' fits depend on the step, or ``None`` if the model has no such step."""
+    fixed = [
+        p for p in integrators(problem.model) if p.substeps != "auto" and p.scheme in THRESHOLDS
+    ]
     if not fixed or not problem.steps:
         return None
     cost, freedom = outcome.final.cost.detach(), outcome.degrees_of_freedom
@@ -128,7 +132,8 @@ class _Check:
         fast = _norm(euler(moved) - moved - change) > self.limits.rate * _norm(change)
         if not self.theta.shape[1]:
             return fast
-        hard = (final.iterations > MANY_ITERATIONS) | (final.status != Status.CONVERGED)
+        rejected = final.function_evaluations - final.jacobian_evaluations - 1
+        hard = (rejected >= MANY_REJECTIONS) | (final.status != Status.CONVERGED)
         return fast | hard | implausible(final.cost, self.outcome.degrees_of_freedom)
 
     def suspect(self, members: Tensor) -> Tensor:
@@ -139,8 +144,6 @@ class _Check:
         whole, halved = (self._substep(steps, members, parts)(x) for parts in (1, 2))
         rounding = torch.finfo(x.dtype).eps ** 0.75 * _norm(x) * 10
         suspect = _norm(whole - halved) > self.limits.error * _norm(halved - x) + rounding
-        if self.limits.radius == torch.inf:
-            return suspect
         radius = _radius(self._substep(steps, members, 1, "euler"), x, self.limits.radius / 4)
         return suspect | (radius > self.limits.radius).any(1)
 

@@ -204,7 +204,7 @@ class Engine:
         """Return the function of a binding, whose ``parts_of`` come next in ``parts``."""
         if not isinstance(binding, RepeatedBinding):
             return next(parts)
-        substep, last = next(parts), binding.loop.last and next(parts)
+        substep, last = next(parts), None if binding.loop.last is None else next(parts)
         if not self.accelerated:
             return RowFunction(binding)
         state = self.function(substep.binding.identity())
