@@ -85,7 +85,8 @@ def _trace_of_log(product: Product, probes: Tensor, floor: float, definite: bool
     size = probes.shape[1]
     v, previous = probes / math.sqrt(size), torch.zeros_like(probes)
     beta = pivot = torch.ones_like(probes[:, 0])
-    diagonal, beside, check = [], [], 4
+    diagonal: list[Tensor] = []
+    beside, check = [], 4
     for count in range(1, MAX_ITERATIONS + 1):
         w = product(v) - beta[:, None] * previous
         alpha = (w * v).sum(1).where(beta > 0, 1)  # after a breakdown the rest has no weight

@@ -29,18 +29,24 @@ def inverse_root(gram: Tensor, lanes: bool = False) -> Tensor:
         >>> inverse_root(3 * torch.eye(2)).diagonal().tolist()
         [0.5, 0.5]
     """
+    return inverse_root_and_values(gram, lanes)[0]
+
+
+def inverse_root_and_values(gram: Tensor, lanes: bool) -> tuple[Tensor, Tensor | None]:
+    """Also return the eigenvalues of I + G, ``(..., n)``, unless gradients are needed."""
     if gram.requires_grad:
         root: Tensor = _InverseRoot.apply(gram, lanes)
-        return root
+        return root, None
     n = gram.shape[-1]
     count = gram.numel() // n**2
     if lanes and count >= LANE_BATCH and n <= LANE_SIZE and gram.is_cpu:
         with contextlib.suppress(Unsupported):
             kernel, root = cached("inverse root", root_kernel), gram.new_empty(count, n, n)
-            kernel(count, 20 * n**3, n=n, gram=gram.reshape(count, n, n), root=root)
-            return root.view(gram.shape)
+            values = gram.new_empty(count, n)
+            kernel(count, 20 * n**3, n=n, gram=gram.reshape(count, n, n), root=root, values=values)
+            return root.view(gram.shape), values.view(gram.shape[:-1])
     roots, vectors = _spectrum(gram)
-    return (vectors / roots) @ vectors.mT
+    return (vectors / roots) @ vectors.mT, roots.square().squeeze(-2)
 
 
 def _spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:

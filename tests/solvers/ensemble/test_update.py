@@ -89,3 +89,10 @@ def test_the_taper_is_gaspari_and_cohns():
     far = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * r)
     close(da.GaspariCohn(6.0)(3 * r), np.select([r <= 1, r <= 2], [near, far]))
     assert da.GaspariCohn(6.0)([0.0, 6.0]).tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(("lanes", "p"), [(False, 3), (True, 3), (True, 7)])
+def test_the_factors_multiply_to_the_determinant(generator, lanes, p):
+    misfit = normal(generator, 9, 5, p)
+    factors = update(misfit[..., :0], misfit, None, lanes)[1].factors
+    close(factors.prod(1), np.linalg.det([np.eye(p) + np.cov(row.numpy().T) for row in misfit]))

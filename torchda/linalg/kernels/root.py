@@ -54,13 +54,14 @@ def _orthogonalize(k: Builder, a: Array, squares: Array, n: Value) -> None:
 
 
 def root_kernel() -> Kernel:
-    """Compute (I + G)^(-1/2) in float64. The size is run-time, so one kernel serves all.
+    """Compute (I + G)^(-1/2), and the eigenvalues of I + G, in float64 for any size.
 
     Rotating the rows of the Cholesky factor until they are orthogonal makes each an eigenvector
     times the root of its eigenvalue, with no second matrix to accumulate.
     """
     k = Builder(torch.float64, 2 * vector_lanes(torch.float64))
     n, gram, root = k.size("n"), k.rows("gram"), k.rows("root")
+    values = k.rows("values")
     a, columns, squares = k.scratch(n, n), k.scratch(n, n), k.scratch(n)
     with k.members():
         gram.read(a, n * n)
@@ -74,4 +75,5 @@ def root_kernel() -> Kernel:
         with k.range(n) as i, k.range(i, n) as j:
             a[i, j] = a[j, i] = k.dot(columns.at(i), columns.at(j), n)
         root.write(a, n * n)
+        values.write(squares, n)
     return Kernel(k, optimize=True)

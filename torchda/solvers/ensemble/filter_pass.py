@@ -77,7 +77,7 @@ class AnalysisStep(NamedTuple):
     prior: Tensor
     posterior: Tensor
     chi2: Tensor
-    root: Tensor  #: as in ``Innovation``
+    factors: Tensor  #: as in ``Innovation``
 
 
 class FilterPass:

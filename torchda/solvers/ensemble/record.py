@@ -45,29 +45,24 @@ class Moments:
 
 
 class Determinants:
-    """log det(I + Yᵀ Y) over time, from the analyses' roots. Small ones are taken many at once."""
+    """log det(I + Yᵀ Y) over time, taken many at once."""
 
     def __init__(self) -> None:
         self.buffer: list[Tensor] = []
         self.parts: list[Tensor] = []
 
-    def add(self, root: Tensor) -> None:
-        """Take the root of an ``Innovation``."""
-        if self.buffer and root.shape != self.buffer[0].shape:
+    def add(self, factors: Tensor) -> None:
+        """Take the factors of an ``Innovation``."""
+        if self.buffer and factors.shape != self.buffer[0].shape:
             self._flush()
-        self.buffer.append(root)
-        if len(self.buffer) * root.numel() >= BUFFER_ENTRIES:
+        self.buffer.append(factors)
+        if len(self.buffer) * factors.numel() >= BUFFER_ENTRIES:
             self._flush()
 
     def _flush(self) -> None:
         if self.buffer:
-            roots, self.buffer = torch.stack(self.buffer, 1), []
-            if roots.ndim == 3:
-                self.parts.append(-2 * roots.log().sum(2))
-                return
-            factor, failed = torch.linalg.cholesky_ex(roots)
-            logs = -4 * factor.diagonal(0, 2, 3).log().sum(2)
-            self.parts.append(logs.where(failed == 0, torch.nan))
+            self.parts.append(torch.stack(self.buffer, 1).log().sum(2))
+            self.buffer = []
 
     def table(self) -> Tensor:
         """Return ``(rows, times)``."""
@@ -95,9 +90,9 @@ def record(
         released = filter_pass.advance(time.step, every_step=False)
         if smoothing and released.shape[2]:
             moments["smoothed"].add(released.clone())
-        prior, posterior, chi2, root = filter_pass.analyze()
+        prior, posterior, chi2, factors = filter_pass.analyze()
         if likelihood:
-            determinants.add(root)
+            determinants.add(factors)
         # Copies, so that a smoother's whole window is not kept alive by a view of it.
         prior, posterior = (e.clone() if smoothing else e for e in (prior, posterior))
         moments["prior"].add(prior[:, :, None])

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchda.linalg.root import inverse_root
+from torchda.linalg.root import inverse_root, inverse_root_and_values
 
 #: The most numbers in the products of pairs of members that a local analysis holds at once.
 MAX_PRODUCTS = 2**22
@@ -37,8 +37,16 @@ class Innovation(NamedTuple):
     """What an analysis tells of the density of its innovation d."""
 
     chi2: Tensor  #: dᵀ (I + Yᵀ Y)⁻¹ d, ``(rows,)``
-    #: A symmetric matrix whose determinant is det(I + Yᵀ Y)^(-1/2), or its diagonal, in float64.
-    root: Tensor
+    factors: Tensor  #: ``(rows, count)`` in float64, whose product is det(I + Yᵀ Y)
+
+
+def _root_and_factors(gram: Tensor, lanes: bool) -> tuple[Tensor, Tensor]:
+    """Return (I + G)^(-1/2), and numbers whose product is det(I + G)."""
+    root, values = inverse_root_and_values(gram, lanes)
+    if values is None:
+        factor, failed = torch.linalg.cholesky_ex(root)
+        values = factor.diagonal(0, 1, 2).pow(-4).where(failed[:, None] == 0, torch.nan)
+    return root, values
 
 
 def centered(ensemble: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,14 +79,14 @@ def update(
     targets = innovation if noise is None else (noise - misfit).double()
     dtype, p = anomalies.dtype, y.shape[2]
     if y.shape[1] <= p:  # no more members than observations
-        root = inverse_root(y.bmm(y.mT), lanes)
+        root, factors = _root_and_factors(y.bmm(y.mT), lanes)
         projected = targets.bmm(y.mT).bmm(root)
         transformed = root.to(dtype).bmm(anomalies)
         chi2 = _squared_mean(innovation) - _squared_mean(projected)
         base = transformed if noise is None else anomalies
         moved = base.add(projected.to(dtype).bmm(transformed), alpha=scale)
-        return moved, Innovation(chi2.to(dtype), root)
-    root = inverse_root(y.mT @ y, lanes)
+        return moved, Innovation(chi2.to(dtype), factors)
+    root, factors = _root_and_factors(y.mT @ y, lanes)
     projected = targets @ root
     weights = scale * projected
     if noise is None:
@@ -87,7 +95,7 @@ def update(
         weights = weights - y @ torch.linalg.solve_ex(identity + root, root).result
     gains = (root @ y.mT).to(dtype) @ anomalies
     moved = torch.baddbmm(anomalies, weights.to(dtype), gains)
-    return moved, Innovation(_squared_mean(projected).to(dtype), root)
+    return moved, Innovation(_squared_mean(projected).to(dtype), factors)
 
 
 def local_update(
@@ -121,7 +129,7 @@ def local_update(
         columns.append(index.flatten())
         parts.append(new.permute(0, 3, 2, 1).to(anomalies.dtype))
     moved = anomalies.index_copy(3, torch.cat(columns), torch.cat(parts, 3))
-    return moved, Innovation(chi2.to(anomalies.dtype), variances.rsqrt())
+    return moved, Innovation(chi2.to(anomalies.dtype), variances)
 
 
 def _tapered(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
