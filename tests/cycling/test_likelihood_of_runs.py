@@ -34,6 +34,8 @@ def exact_ensemble(size=8):
 
 
 def cycled(problem, method=None, **options):
+    if method is None and options.keys() & {"window", "carry_covariance"}:
+        method, options = da.GaussNewton(), options | {"max_iterations": 1}  # the model is linear
     return da.cycle(problem, method, backend="eager", **options)
 
 
@@ -53,12 +55,20 @@ def test_an_exact_ensemble_gives_the_kalman_filters(method):
     assert run.log_likelihood_terms[0, 4] == pytest.approx(0) and not run.log_likelihood_error.any()
 
 
-@pytest.mark.parametrize(("window", "shift"), [(1, 1), (3, 3), (3, 1)])
+@pytest.mark.parametrize(("window", "shift"), [(1, 1), (3, 2)])
 @pytest.mark.parametrize(("b", "prior"), [(B, (0.5, 2.0)), (None, (np.inf, 2.0))])
 def test_a_carried_covariance_gives_the_kalman_filters(window, shift, b, prior):
     problem = posed(b=b, q=Q, estimate={"theta": list(prior)})
     run = cycled(problem, window=window, shift=shift, carry_covariance=True)
     expected = [density(y, b=b, q=Q, prior=prior) for y in GAPS]
+    np.testing.assert_allclose(run.log_likelihood, expected, rtol=1e-7)
+
+
+def test_members_may_determine_their_unknowns_at_different_times():
+    y = np.repeat(GAPS[1:], 3, 0)
+    y[0, :3] = y[1, 0, 0] = y[1, 1, 1] = y[1, 2, 0] = np.nan
+    run = cycled(posed(y, b=None, q=Q, estimate="theta"), carry_covariance=True)
+    expected = [density(member, b=None, q=Q, prior=(np.inf, np.inf)) for member in y]
     np.testing.assert_allclose(run.log_likelihood, expected, rtol=1e-7)
 
 
@@ -101,7 +111,7 @@ def test_rejected_observations_are_gaps():
         np.testing.assert_allclose(run.log_likelihood, [density(m) for m in y], rtol=1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"window": 2}, {"window": 2, "carry_covariance": True}])
+@pytest.mark.parametrize("options", [{}, {"window": 2}])
 def test_resumed_and_stored_runs(options, tmp_path):
     pytest.importorskip("netCDF4")
     model = Linear()

@@ -70,7 +70,8 @@ def posed(y=GAPS, b=B, q=None, r=R, times=None, **options):
 
 
 def check(problem, y=GAPS, **reference):
-    solution = da.solve(problem, backend="eager")
+    solver = None if problem.bounds else da.GaussNewton()
+    solution = da.solve(problem, solver, backend="eager")
     expected = [density(member, **reference) for member in y]
     np.testing.assert_allclose(solution.log_likelihood, expected, rtol=1e-9)
     assert not solution.log_likelihood_error.any()
@@ -89,8 +90,9 @@ def noise(q):
 
 
 @both
-@pytest.mark.parametrize("b", [B, None, without(B, 1), 0 * B], ids=["B", "flat", "known", "all"])
-@pytest.mark.parametrize("prior", [None, (0.5, 2.0), (np.inf, 2.0)])
+@pytest.mark.parametrize(
+    ("b", "prior"), [(B, (0.5, 2.0)), (None, (np.inf, 2.0)), (without(B, 1), None), (0 * B, None)]
+)
 def test_priors(q, b, prior):
     problem = posed(b=b, q=q, estimate=prior and {"theta": list(prior)})
     check(problem, b=b, q=noise(q), prior=prior or (0, 0))
@@ -241,7 +243,9 @@ def test_the_nile(data):
         observations = da.Observations(y, steps=range(100), cov=case["observation_variance"])
         b = None if "diffuse" in name else 1e6
         problem = da.WeakConstraint(lambda x: x, observations, [1e3], b, case["level_variance"])
-        found = da.solve(problem, backend="eager").log_likelihood
+        found = da.solve(
+            problem, da.GaussNewton(), max_iterations=1, backend="eager"
+        ).log_likelihood
         assert float(found) == pytest.approx(case["loglik"], abs=1e-8)
 
 

@@ -134,13 +134,15 @@ def split_diffuse(diffuse: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tens
     dtype, count = diffuse.dtype, diffuse.shape[1]
     norms = slopes.double().norm(dim=2, keepdim=True)
     norms = norms.where(norms > 0, 1)
-    scaled = pad(finite(slopes / norms), (0, max(count - slopes.shape[2], 0)))
+    # A row of zeros gets a singular value above all others, or it would mix with the unseen ones.
+    apart = (~diffuse.any(2) * (count + 1)).double().diag_embed()
+    scaled = torch.cat([finite(slopes / norms), apart], 2)
     mixing, values, directions = torch.linalg.svd(scaled, full_matrices=False)
     mixing = mixing.where(mixing.abs() > tolerance(dtype), 0)
     mixed = cancelled(mixing.mT, diffuse / norms, dtype)
     seen, values = (values > tolerance(dtype))[..., None], values[..., None]
     size = mixed.abs().amax(2, keepdim=True)
-    volume = -(norms * values.where(seen, size.where(size > 0, 1))).log().sum((1, 2))
+    volume = -(norms * values.where(seen, size).where(size > 0, 1)).log().sum((1, 2))
     square = (size > 0).sum((1, 2)) == diffuse.any(2).sum(1)
     return (
         (mixed / values).where(seen, 0).to(dtype),
