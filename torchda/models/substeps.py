@@ -25,6 +25,9 @@ TOLERANCE, EULER_TOLERANCE = 1e-6, 1e-4
 class TimeStepWarning(UserWarning):
     """A result depends on the time step: it is too coarse, or its scheme is unstable there."""
 
+    def __init__(self, message: str = "") -> None:  # the inherited one has no signature to inspect
+        super().__init__(message)
+
 
 def as_substeps(value: Any) -> Substeps:
     """Return a user's ``substeps``."""
