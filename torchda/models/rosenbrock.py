@@ -210,7 +210,7 @@ class _Step:
             while holds_anywhere(self.running(at := self.attempt(at))):
                 pass
             return at.x
-        start = torch.cat(at, 1)
+        start = torch.cat([*at], 1)
         variables = self.told.note("variables", [start], start.clone())
         at = self.attempt(Progress(*variables.split([x.shape[1], 1, 1, 1], 1)))
         self.told.passes += self.substeps
@@ -218,7 +218,7 @@ class _Step:
         change = self.first_rate * (self.length * self.substeps)
         falls = (x > 0) & (change < 0)
         estimate = torch.where(falls, x * x / torch.where(falls, x - change, 1), x + change)
-        loop = start, variables, torch.cat(at, 1), self.running(at)
+        loop = start, variables, torch.cat([*at], 1), self.running(at)
         end = self.told.note("repeat", loop, torch.cat([estimate, zero, zero, zero], 1))
         return end[:, : x.shape[1]].clone()
 

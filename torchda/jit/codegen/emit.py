@@ -35,7 +35,7 @@ class Emitter:
         self.builder, self.graph, self.arrays, self.stored = builder, graph, arrays, stored or {}
         self._values: dict[int, Value] = {}
         self._targets: dict[int, list[Place]] = {}
-        self._loops: dict[Loop, Callable[[Result], Value]] = {}
+        self._loops: dict[Loop | tuple[int, ...], Callable[[Result], Value]] = {}
 
     def value(self, node: int) -> Value:
         """Return a node as a number per lane."""
@@ -74,9 +74,13 @@ class Emitter:
             return array[position]
         operation, *operands = self.graph.nodes[node]
         if isinstance(operation, Result):
-            if (loop := operation.loop) not in self._loops:
-                self._loops[loop] = write_loop(k, self.graph, loop, self.value, self._scope)
-            return self._loops[loop](operation)
+            loop = operation.loop
+            # A loop that carries tangents also gives the values of the one that it came from.
+            key = loop.variables if operation.direction is None else loop
+            if key not in self._loops:
+                read = write_loop(k, self.graph, loop, self.value, self._scope)
+                self._loops[loop] = self._loops[loop.variables] = read
+            return self._loops[key](operation)
         if operation == "constant":
             return k.like(operands[0], k.real)
         if operation == "input":
@@ -104,6 +108,10 @@ class Emitter:
         """Write each node to its place as soon as it is computed. No input may live there."""
         for node, place in targets:
             self._targets.setdefault(node, []).append(place)
+        for node, _ in targets:
+            operation = self.graph.nodes[node][0]
+            if isinstance(operation, Result) and operation.direction is not None:
+                self.value(node)
         for node, _ in targets:
             self.value(node)
 
