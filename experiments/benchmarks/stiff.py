@@ -20,6 +20,8 @@ from experiments.common import Experiment, data_folder, print_table
 
 #: SciPy's default ``ftol``.
 FTOL = 1e-8
+#: CasADi takes all starts. The slower peers take so many, and their times are scaled.
+CASADI, SUBSET = "CasADi (CVODES)", 20
 TOLERANCES = 10 ** -np.arange(3, 10, 0.25)
 #: The half chi-square of the best fit, and how near to it an end must come.
 BEST, NEAR = 23.98825, 0.01
@@ -55,7 +57,7 @@ def main() -> None:
     record = peer.Record(*(part.numpy() for part in data))
     peers = {"SciPy (LSODA)": peer.with_scipy(record)}
     if not experiment.quick:
-        peers["CasADi (CVODES)"] = peer.with_casadi(record, jit=False)
+        peers[CASADI] = peer.with_casadi(record, jit=False)
         peers["diffrax (Kvaerno5)"] = peer.with_diffrax(record)
     accurate = peers["SciPy (LSODA)"](1e-9).residuals
     points = np.vstack([BEST_RATES, starts])
@@ -64,23 +66,27 @@ def main() -> None:
     def error(residuals: np.ndarray) -> float:
         return float(np.abs(residuals - exact).max())
 
-    def share(ends: np.ndarray) -> float:
-        return float(np.mean((at_each(accurate, ends) ** 2).sum(1) / 2 < BEST + NEAR))
+    def at_best(ends: np.ndarray) -> str:
+        costs = (at_each(accurate, ends) ** 2).sum(1) / 2
+        return f"{(costs < BEST + NEAR).sum()} of {len(ends)}"
 
     for substeps in (1,) if experiment.quick else (1, 2):
         own = functools.partial(our_fit, data, starts, substeps)
         first = timed(own)[0]
         seconds, ends = best_time(own, 1 if experiment.quick else 3)
         allowed = error(our_residuals(data, points, substeps))
-        rows = [["torchda", "", allowed, share(ends), seconds, 1.0]]
+        rows = [["torchda", "", allowed, at_best(ends), seconds, 1.0]]
         for name, at in peers.items():
             tried = ((rtol, error(at_each(at(rtol).residuals, points))) for rtol in TOLERANCES)
             rtol, reached = next(pair for pair in tried if pair[1] <= allowed)
-            misfit = (peer.with_casadi(record) if name.startswith("CasADi") else at)(rtol)
-            peer.fit(misfit, starts[:1])
-            other, ends = timed(functools.partial(peer.fit, misfit, starts))
-            rows.append([name, f"{rtol:.1e}", reached, share(ends), other, other / seconds])
-        header = ["", "rtol", "largest error (std)", "share at best fit", "seconds", "ratio"]
+            fastest = name == CASADI  # its C code is built only for the tolerance that it gets
+            misfit = (peer.with_casadi(record) if fastest else at)(rtol)
+            some = starts if fastest else starts[:SUBSET]
+            misfit.jacobian(points[0])
+            other, ends = timed(functools.partial(peer.fit, misfit, some))
+            other *= count / len(some)
+            rows.append([name, f"{rtol:.1e}", reached, at_best(ends), other, other / seconds])
+        header = ["", "rtol", "largest error (std)", "reach the best fit", "seconds", "ratio"]
         print_table(f"STAT5 from {count} random starts, substeps={substeps}, warm", header, rows)
         print(f"\ntorchda's first call, with its builds: {first:.2f} s", flush=True)
 
