@@ -15,7 +15,7 @@ from experiments.common import Experiment, print_table
 
 R, Q, RATE = 0.04, 0.01, 1.0
 #: The stated R and Q, as multiples of the true ones.
-STARTS = [(10.0, 10.0), (0.1, 0.1), (10.0, 0.1), (0.1, 10.0)]
+STARTS = [(10.0, 0.1), (0.1, 10.0)]
 
 
 class Oscillator(nn.Module):
@@ -68,7 +68,7 @@ def main() -> None:
     for linear, weak in cases[-1:] if experiment.quick else cases:
         truth, pose = twin(linear, weak, members, steps, experiment.generator)
         name = ("spring" if linear else "pendulum") + (", weak" if weak else ", strong")
-        for r, q in STARTS[: 1 if experiment.quick else 2 + 2 * weak]:
+        for r, q in STARTS[: 1 if experiment.quick else None]:
             stated, start = experiment.solve(pose(r, q)), time.process_time()
             found = experiment.solve(pose(r, q), calibrate=["cov", "model_error_cov"][: 1 + weak])
             seconds = f"{time.process_time() - start:.1f}"

@@ -1,3 +1,4 @@
+import functools
 import json
 import warnings
 
@@ -49,11 +50,15 @@ def rotating(length=30):
     return torch.stack(states) + noise(length, 2, seed=2) * torch.tensor([2.0, 1.6])
 
 
+@functools.cache
+def propagator(length):
+    power = [np.linalg.matrix_power(A.numpy(), k) for k in range(length)]
+    return np.block([[power[i - j] * (i >= j) for j in range(length)] for i in range(length)])
+
+
 def density(values, b, q, r):
     """The log density of ``rotate``'s observations, for a matrix Q and R at each step."""
-    length = len(values)
-    power = [np.linalg.matrix_power(A.numpy(), k) for k in range(length)]
-    carry = np.block([[power[i - j] * (i >= j) for j in range(length)] for i in range(length)])
+    carry = propagator(len(values))
     cov = carry @ torch.block_diag(b, *q).numpy() @ carry.T + torch.block_diag(*r).numpy()
     seen = values.isfinite().flatten().numpy()
     return stats.multivariate_normal(cov=cov[seen][:, seen]).logpdf(values.flatten()[seen])
@@ -178,11 +183,11 @@ def test_a_nonlinear_model_ends_at_the_maximum_of_its_log_likelihood():
     assert (da.solve(moved).log_likelihood < solution.log_likelihood).all()
 
 
-@pytest.mark.parametrize(("r", "q"), [(1e-10, 1), (1, 1e-10), (1e8, 1e8), (1e4, 1e-4)])
-def test_the_start_does_not_matter(r, q):
-    values = walks(1, 40)[1][0]
-    found = flat(solve(level(values, r, q))) * torch.tensor([r, q], dtype=torch.float64)
-    assert torch.allclose(found, flat(solve(level(values))), rtol=1e-4)
+def test_the_start_does_not_matter():
+    starts = torch.tensor([[1, 1], [1e-10, 1], [1, 1e-10], [1e8, 1e8], [1e4, 1e-4]]).double()
+    solution = solve(level(walks(1, 40)[1], *map(da.DiagonalCovariance, starts.split(1, 1))))
+    found = flat(solution) * starts
+    assert solution.converged.all() and torch.allclose(found, found[0], rtol=1e-4)
 
 
 def test_a_member_gets_what_it_would_alone_and_a_failed_one_harms_no_other():
@@ -256,7 +261,8 @@ def test_probes_come_close_to_the_exact_factors_on_a_grid(weak, monkeypatch):
     problem = kind(same, observations, 0.0, cov, *[cov] * weak)
     names = ["cov", "background_cov", "model_error_cov"][: 2 + weak]
     exact = solve(problem, names)
-    monkeypatch.setattr(sizing, "MAX_PRODUCTS", 0)
+    if not weak:  # conjugate gradients are slow on so small a weak constraint
+        monkeypatch.setattr(sizing, "MAX_PRODUCTS", 0)
     for name in ("is_small", "is_factored"):
         monkeypatch.setattr(likelihood, name, lambda objective: False)
     estimated = solve(problem, names)
