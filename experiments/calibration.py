@@ -68,15 +68,17 @@ def main() -> None:
     for linear, weak in cases[-1:] if experiment.quick else cases:
         truth, pose = twin(linear, weak, members, steps, experiment.generator)
         name = ("spring" if linear else "pendulum") + (", weak" if weak else ", strong")
+        known = coverage(experiment.solve(pose(1.0, 1.0)), truth)
         for r, q in STARTS[: 1 if experiment.quick else None]:
             stated, start = experiment.solve(pose(r, q)), time.process_time()
             found = experiment.solve(pose(r, q), calibrate=["cov", "model_error_cov"][: 1 + weak])
             seconds = f"{time.process_time() - start:.1f}"
             zero = torch.cat(list(found.variance_factor_zero.values()), -1).any(-1).sum()
-            covered = coverage(stated, truth), coverage(found, truth)
+            covered = coverage(stated, truth), coverage(found, truth), known
             wrong = f"{r:g}, {q:g}" if weak else f"{r:g}"
             rows.append([name, wrong, *covered, found.converged.sum(), zero, seconds])
-    header = ["twin", "R, Q times", "as stated", "calibrated", "converged", "a zero", "CPU s"]
+    header = ["twin", "R, Q times", "as stated", "calibrated", "true variances"]
+    header += ["converged", "a zero", "CPU s"]
     print_table(f"Percent of states, and of rates, covered in {members} members", header, rows)
 
 

@@ -23,6 +23,6 @@ def test_long_windows_compares_the_default_with_reg(experiment):
 
 def test_calibration_covers_the_truth(experiment):
     row = next(line for line in experiment("calibration").splitlines() if "pendulum" in line)
-    calibrated, converged = row.split("|")[4:6]
+    calibrated, _, converged = row.split("|")[4:7]
     assert 85 < float(calibrated.split(",")[0]) < 99
     assert int(converged) == 8
