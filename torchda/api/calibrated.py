@@ -1,10 +1,11 @@
 """A solve with ``calibrate=``: fit, maximize the likelihood, and fit again at the factors found.
 
-The user's solver makes the first fit and the last. Those between are warm starts in float64.
+The user's solver makes the first fit and the last. Those between are warm starts.
 """
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Callable
 
@@ -60,16 +61,9 @@ def calibrated(
     """Return the outcome of ``fit`` at the factors of greatest likelihood, with those factors."""
     assert isinstance(problem, Window)
     outcome = fit(problem)
-    quiet = Run(Engine(run.engine.requested), Limits(), None, False, lambda _: run.progress(0))
     rows = everyone = torch.arange(problem.count, device=problem.device)
     joint = everyone[outcome.final.status != Status.NONFINITE_START] if problem.shared else rows[:0]
-    if len(joint):
-        rows = joint
-        likelihood: Likelihood = JointLikelihood(
-            problem.to(torch.float64), groups, quiet, len(rows)
-        )
-    else:
-        likelihood = Likelihood(problem.unshared().to(torch.float64), groups, quiet)
+    rows, likelihood = joint if len(joint) else rows, _bound(problem, groups, run, len(joint))
     log_factor = likelihood.problem.background.new_zeros(problem.count, groups.size)
     best: Maximum | None = None
 
@@ -137,10 +131,26 @@ def screened_again(
     return outcome, left_out
 
 
+def _bound(problem: Window, groups: Groups, run: Run, joint: int) -> Likelihood:
+    """Return the likelihood, in float64 if the model runs in it, of so many ``joint`` members."""
+
+    def bind(posed: Window) -> Likelihood:
+        quiet = Run(Engine(run.engine.requested), Limits(), None, False, lambda _: run.progress(0))
+        if joint:
+            return JointLikelihood(posed, groups, quiet, joint)
+        return Likelihood(posed.unshared(), groups, quiet)
+
+    if problem.dtype != torch.float64:
+        # A function may close over tensors in float32, which cannot be converted.
+        with contextlib.suppress(RuntimeError, TypeError, ValueError):
+            return bind(problem.to(torch.float64))
+    return bind(problem)
+
+
 def _unknowns(likelihood: Likelihood, found: Analysis, rows: Tensor, log_factor: Tensor) -> Tensor:
     """Return some members' estimates as the unknowns of their objective at these factors."""
     objective = likelihood.posed(rows, log_factor)
-    x, theta = (part[rows].double() for part in _estimates(found))
+    x, theta = (part[rows].to(log_factor.dtype) for part in _estimates(found))
     if isinstance(objective, StrongObjective):
         return objective.control.encode(x, theta, len(rows))
     return torch.cat([x.flatten(1), theta], 1)

@@ -203,6 +203,14 @@ def test_a_member_gets_what_it_would_alone_and_a_failed_one_harms_no_other():
     assert torch.allclose(flat(single), flat(solution)[2].float(), rtol=1e-4)
 
 
+def test_a_function_that_runs_only_in_float32():
+    matrix, observations = A.float(), da.Observations(rotating(), range(30), 1.0)
+    single = da.WeakConstraint(lambda x: x @ matrix.T, observations, [0.0, 0], 4.0, 1.0)
+    found = solve(single.to(torch.float32))
+    expected = solve(da.WeakConstraint(rotate, observations, [0.0, 0], 4.0, 1.0))
+    assert found.converged and torch.allclose(flat(found).double(), flat(expected), rtol=1e-2)
+
+
 def test_a_variance_that_goes_to_zero_is_reported():
     values = torch.tensor([1.0, -1.0] * 15).double()[:, None]
     with pytest.warns(da.ConvergenceWarning, match="model_error_cov goes to zero"):

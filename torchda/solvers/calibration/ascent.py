@@ -15,19 +15,29 @@ from torchda.solvers.calibration.likelihood import PROBES, Likelihood, Point
 MAX_ITERATIONS = 100
 #: About the most that a log factor moves in one step: at first, at best, and before giving up.
 FIRST_RADIUS, MAX_RADIUS, MIN_RADIUS = 2.0, 3.0, 1e-3
-#: Gains of the log likelihood that a full step predicts. A member ends below the first; below the
-#: second once they stop falling; and below the third, a tenth of a standard error, if it is stuck.
-CONVERGED_GAIN, NOISY_GAIN, NEGLIGIBLE_GAIN = 1e-12, 1e-6, 5e-3
-#: What stands for the first two where the score is estimated, whose own error is far larger.
+#: A member that is stuck has converged if a full step would gain less: a tenth of a standard error.
+NEGLIGIBLE_GAIN = 5e-3
+#: The gain that ends a member whose score is estimated, with an error that is far larger.
 ESTIMATED_GAIN = 1e-3
-#: A variance counts as 0 once setting it to 0 would change the log likelihood by less than this.
-FAINT = 1e-5
-#: Below this, a difference of log likelihoods may come from the last digits of the fits.
-NOISE = 1e-6
-#: A group whose whitened residuals have a smaller sum of squares has none but rounding.
-NO_RESIDUAL = 1e-20
-#: An eigenvalue of the information, scaled to a unit diagonal, that counts as 0.
-SINGULAR = 1e-7
+
+
+class _Tolerances(NamedTuple):
+    #: A member ends if a full step predicts less gain, or less than ``noise`` and no longer falls.
+    gain: float
+    #: A smaller difference of log likelihoods may come from the last digits of the fits.
+    noise: float
+    #: A variance counts as 0 once setting it to 0 would change the log likelihood by less.
+    faint: float
+    #: A group whose whitened residuals have a smaller sum of squares has none but rounding.
+    no_residual: float
+    #: An eigenvalue of the information, scaled to a unit diagonal, that counts as 0.
+    singular: float
+
+
+_TOLERANCES = {
+    torch.float64: _Tolerances(1e-12, noise=1e-6, faint=1e-5, no_residual=1e-20, singular=1e-7),
+    torch.float32: _Tolerances(1e-6, noise=5e-4, faint=5e-3, no_residual=1e-10, singular=1e-4),
+}
 
 
 class Maximum(NamedTuple):
@@ -49,18 +59,19 @@ class _Roles(NamedTuple):
 
 def _roles(point: Point, fell: Tensor) -> _Roles:
     """Sort the factors. ``fell`` says which have had a clearly negative score."""
+    tol = _TOLERANCES[point.score.dtype]
     score, squares = point.score, point.squares
-    faint = (score > -FAINT) & (score < NOISE) & (squares < 2 * FAINT)
+    faint = (score > -tol.faint) & (score < tol.noise) & (squares < 2 * tol.faint)
     # Data with no noise have a likelihood with no upper bound.
     unbounded = point.rounded[:, None] & (score < -10 * squares)
-    zero = unbounded | (faint & (fell | (score < -NOISE)))
-    return _Roles(~(faint | zero), zero, rising=faint & ~zero & (squares > NO_RESIDUAL))
+    zero = unbounded | (faint & (fell | (score < -tol.noise)))
+    return _Roles(~(faint | zero), zero, rising=faint & ~zero & (squares > tol.no_residual))
 
 
 def _newton(information: Tensor, score: Tensor, free: Tensor, radius: Tensor | None) -> Tensor:
     """Solve for the free factors. A damping of |score| / radius bounds a lone factor's step."""
     score, diagonal = score.where(free, 0), information.diagonal(dim1=1, dim2=2)
-    damping = SINGULAR * (diagonal + score.abs())
+    damping = _TOLERANCES[score.dtype].singular * (diagonal + score.abs())
     if radius is not None:
         damping = damping + score.abs() / radius[:, None]
     matrix = information.where(free[:, None] & free[..., None], 0)
@@ -91,11 +102,12 @@ def _with_secant(information: Tensor, step: Tensor, fall: Tensor) -> Tensor:
 def maximize(likelihood: Likelihood, members: Tensor, log_factor: Tensor, z: Tensor) -> Maximum:
     """Maximize the likelihood of these members, from their factors and their fits there."""
     point = likelihood.at(members, log_factor, z, z.new_full((len(z),), -torch.inf))
+    tol = _TOLERANCES[point.score.dtype]
     running = point.score.isfinite().all(1) & point.information.isfinite().all(2).all(1)
-    converged, fell = torch.zeros_like(running), point.score < -NOISE
+    converged, fell = torch.zeros_like(running), point.score < -tol.noise
     radius, last_gain = (torch.full_like(point.cost, v) for v in (FIRST_RADIUS, torch.inf))
     curvature = point.information.clone()
-    tight, noisy = (CONVERGED_GAIN, NOISY_GAIN) if likelihood.exact else (ESTIMATED_GAIN,) * 2
+    tight, noisy = (tol.gain, tol.noise) if likelihood.exact else (ESTIMATED_GAIN,) * 2
     for iteration in range(MAX_ITERATIONS + 1):
         roles = _roles(point, fell)
         full = _newton(point.information, point.score, roles.free, None)
@@ -123,7 +135,7 @@ def maximize(likelihood: Likelihood, members: Tensor, log_factor: Tensor, z: Ten
         length = step.abs().max() if likelihood.coupled else step.abs().amax(1)
         shorter = length.minimum(radius[rows]) / 4
         radius[rows] = (2 * radius[rows]).clamp(max=MAX_RADIUS).where(accepted, shorter)
-        fell |= point.score < -NOISE
+        fell |= point.score < -tol.noise
     roles = _roles(point, fell)
     std = _std(point, roles) * (1 if likelihood.exact else 1 + 1 / PROBES) ** 0.5
     return Maximum(point, converged, std.where(converged[:, None], torch.nan), roles.zero)
@@ -133,23 +145,25 @@ def _tried(
     likelihood: Likelihood, members: Tensor, point: Point, rows: Tensor, step: Tensor
 ) -> tuple[Point, Tensor]:
     """Return the point after a step, and whose likelihood has not fallen."""
-    start, least = likelihood.carried(point.z[rows], step), point.value[rows] - NOISE
+    tol = _TOLERANCES[point.score.dtype]
+    start, least = likelihood.carried(point.z[rows], step), point.value[rows] - tol.noise
     trial = likelihood.at(members[rows], point.log_factor[rows] + step, start, least)
     accepted = trial.score.isfinite().all(1) & trial.information.isfinite().all(2).all(1)
     change = ((point.score[rows] + trial.score) * step).sum(1) / 2  # by the trapezoidal rule
     if likelihood.coupled:
-        return trial, (accepted.all() & (change.sum() > -NOISE)).expand_as(accepted)
-    return trial, accepted if likelihood.exact else accepted & (change > -NOISE)
+        return trial, (accepted.all() & (change.sum() > -tol.noise)).expand_as(accepted)
+    return trial, accepted if likelihood.exact else accepted & (change > -tol.noise)
 
 
 def _std(point: Point, roles: _Roles) -> Tensor:
     """Return the standard errors. A factor at 0 gets the value that lowers the maximum by 1/2."""
+    tol = _TOLERANCES[point.score.dtype]
     diagonal = point.information.diagonal(dim1=1, dim2=2)
-    free = roles.free & (diagonal > NO_RESIDUAL)
+    free = roles.free & (diagonal > tol.no_residual)
     unit = diagonal.rsqrt().where(free, 0)
     scaled = (point.information * unit[:, None] * unit[..., None]).nan_to_num(0, 0, 0)
     values, vectors = torch.linalg.eigh(scaled + (~free).to(scaled).diag_embed())
-    null, shares = values[:, None] < SINGULAR, vectors.square()
+    null, shares = values[:, None] < tol.singular, vectors.square()
     relative = (shares / values[:, None]).where(~null, 0).sum(2).sqrt() * unit
     relative = relative.where(free & ((shares * null).sum(2) < 1e-4), torch.inf)
     slope = (-point.score).clamp(min=0)

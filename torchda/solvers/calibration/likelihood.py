@@ -30,7 +30,7 @@ from torchda.solvers.searches import SmoothDamping
 from torchda.solvers.status import Status
 
 #: The relative change of a factor in a central difference. One with little effect takes more.
-LEAST_CHANGE, MOST_CHANGE = 5e-4, 0.5
+LEAST_CHANGE, MOST_CHANGE = {torch.float64: 5e-4, torch.float32: 0.04}, 0.5
 #: The random vectors that estimate a large state's traces. They add 1 / PROBES to a variance.
 PROBES = 16
 #: The solves by conjugate gradients of a small problem share a batch of about this many numbers.
@@ -127,7 +127,7 @@ class Likelihood:
     def _at(self, members: Tensor, log_factor: Tensor, z: Tensor, least: Tensor) -> Point:
         objective = self.posed(members, log_factor)
         final = self._fit(objective, z, to_the_end=True)
-        z, value = final.z, torch.zeros_like(final.cost)
+        z, value = final.z, torch.zeros_like(final.cost, dtype=torch.float64)
         if self.exact:
             value = objective.analysis(z).log_likelihood().value
         ended = (final.status == Status.CONVERGED) | (final.status == Status.STALLED)
@@ -194,7 +194,8 @@ class Likelihood:
         Each side is fitted again, since a nonlinear model's determinant moves with the estimate.
         ``responses`` are the Gauss-Newton derivatives of ``z`` by each log factor.
         """
-        size = (LEAST_CHANGE / squares).clamp(LEAST_CHANGE, MOST_CHANGE)
+        least = LEAST_CHANGE[z.dtype]
+        size = (least / squares).clamp(least, MOST_CHANGE)
         counts = self._squares(take(self._present, members).to(z.dtype))
         row, group = (widen(counts, len(z)) > 0).nonzero().repeat(2, 1).unbind(1)
         score = torch.zeros_like(squares)
@@ -211,5 +212,5 @@ class Likelihood:
             values.append(objective.analysis(moved).log_likelihood().value)
         above, below = torch.cat(values).chunk(2)
         row, group = row[: len(above)], group[: len(above)]
-        score[row, group] = (above - below) / (2 * size[row, group])
+        score[row, group] = (above - below).to(z.dtype) / (2 * size[row, group])
         return score
