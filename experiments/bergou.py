@@ -78,7 +78,8 @@ def noisy_rosenbrock(experiment: Experiment) -> None:
 def lm_enks(experiment: Experiment) -> None:
     count, sizes, most = (3, [4, 40], 10) if experiment.quick else (40, [4, 40, 80, 400], 300)
     problems = bergou_lorenz63(count, experiment.generator)
-    least = experiment.solve(problems["truth"], da.LevenbergMarquardt()).cost
+    # The long steps are the paper's model, and its truth.
+    least = experiment.solve(problems["truth"], da.LevenbergMarquardt(), check_step=False).cost
     figure, axes = panels(1, len(sizes), sharey=True)
     rows = [[name, *(table[size] for size in sizes)] for name, table in TABLE_2.items()]
     for name, (start, options) in VARIANTS.items():

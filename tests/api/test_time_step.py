@@ -236,4 +236,4 @@ def test_lorenz_twins_are_not_reported(scheme, dt):
     x0 = da.spin_up(model, 5 * torch.randn(20, 3, generator=generator).double(), 100)
     seen = da.observe(da.rollout(model, x0, 10).detach(), [5, 10], 1e-4, generator=generator)
     problem = da.StrongConstraint(model, seen, x0, 1.0)
-    assert not da.solve(problem, max_iterations=3, backend="eager").step_too_coarse.any()
+    assert not da.solve(problem, ftol=1e-2, backend="eager").step_too_coarse.any()

@@ -75,6 +75,8 @@ def too_coarse(
     flagged, open_to_doubt = torch.zeros_like(cost, dtype=torch.bool), cost.isfinite()
     if not problem.estimate.size and freedom is not None and freedom.max() >= MANY_DATA:
         open_to_doubt &= implausible(cost, freedom) | (freedom < MANY_DATA)
+    if not problem.estimate.size:  # an unfinished iterate may lie far from any likely state
+        open_to_doubt &= ~_cut_short(outcome, run)
     if not open_to_doubt.any():
         return flagged
     check = _Check(problem, run.engine, outcome, fixed)
@@ -86,6 +88,12 @@ def too_coarse(
             members = outcome.final.cost.isfinite().nonzero()[:, 0]
         members = members[_moves_when_halved(problem, run, outcome, fit, members)]
     return flagged.index_fill_(0, members, True)
+
+
+def _cut_short(outcome: Outcome, run: Run) -> Tensor:
+    """Return which members ended at a limit that the user set."""
+    ends = expected_ends(run.limits.max_iterations is not None) - {Status.CONVERGED}
+    return torch.isin(outcome.final.status, outcome.final.status.new_tensor(list(ends)))
 
 
 class _Check:
@@ -178,9 +186,7 @@ def _moves_when_halved(
     named = {name: values[members] for name, values in analysis.parameters.items()}
     z, rows = level.objective.encode(analysis.x[members], named), members.argsort()
     flagged = ~((finer.residual(z, rows) - level.residual(z, rows)).abs().amax(1) <= 1)
-    # A fit that the user's limits cut short would move at any step.
-    cut = expected_ends(run.limits.max_iterations is not None) - {Status.CONVERGED}
-    ended = ~torch.isin(outcome.final.status[members], members.new_tensor(list(cut)))
+    ended = ~_cut_short(outcome, run)[members]  # any other fit would move at any step
     if not (ended & ~flagged).any():
         return flagged
     brief = Run(Engine(backend), Limits(max_iterations=ITERATIONS), history=False)
