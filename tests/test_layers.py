@@ -13,7 +13,7 @@ PACKAGE = Path(torchda.__file__).parent
 LAYERS = [
     {"core"},
     {"covariance", "losses", "diagnostics"},
-    {"grids"},
+    {"grids", "observation_checks"},
     {"models", "observations"},
     {"synthetic", "jit"},
     {"linalg"},

@@ -16,7 +16,8 @@ from torchda.covariance import as_covariance
 from torchda.covariance.per_step import PerStep
 from torchda.models.integrator import flat_state
 from torchda.models.running import Run
-from torchda.observations import Observations, as_operator, as_steps, operator_function
+from torchda.observation_checks import as_steps
+from torchda.observations import Observations, as_operator, operator_function
 
 #: The steps that a spin-up holds at a time.
 _CHUNK_STEPS = 50

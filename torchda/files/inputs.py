@@ -21,7 +21,7 @@ from torchda.files.table import Key, abridged
 from torchda.files.time import model_steps
 from torchda.files.time.durations import as_step
 from torchda.files.time.times import Times
-from torchda.observations import MAX_STEPS
+from torchda.observation_checks import MAX_STEPS
 
 
 @dataclass(frozen=True, eq=False, repr=False)

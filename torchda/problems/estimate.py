@@ -42,6 +42,22 @@ class Estimate(NamedTensors):
             )
         return tuple(spelled[id(tensor)] for tensor in found.values())
 
+    def entries(self, names: Sequence[str]) -> Tensor:
+        """Return which entries of theta belong to these names, ``(size,)`` on the CPU."""
+        entries = torch.zeros_like(self.variance, dtype=torch.bool)
+        for name in names:
+            self.unpack(entries)[name].fill_(True)
+        return entries
+
+    def require_equal(self, shared: Sequence[str], table: Tensor, argument: str) -> None:
+        """Raise if the rows of ``table`` differ in a parameter that is ``shared``."""
+        for name in shared:
+            if ((values := self.unpack(table)[name]) != values[:1]).any():
+                raise ValueError(
+                    f"{argument}[{name!r}] differs between members, but shared gives {name!r} "
+                    "one value for all: pass one, with no batch axes"
+                )
+
     def bounds(self, pairs: Mapping[str, Any], batch_shape: Sequence[int], like: Tensor) -> Bounds:
         """Return the bounds on theta from ``(lower, upper)`` by name."""
         name = "parameter_bounds"

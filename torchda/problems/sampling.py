@@ -18,7 +18,8 @@ from torchda.core.tensors import as_count, widen
 from torchda.core.timeline import Timeline
 from torchda.covariance.per_step import StepCovariance
 from torchda.grids.interpolation import Interpolation
-from torchda.observations import MAX_STEPS, Observations
+from torchda.observation_checks import MAX_STEPS
+from torchda.observations import Observations
 from torchda.problems.instrument import Instrument
 from torchda.problems.packing import packed
 from torchda.problems.record import Record

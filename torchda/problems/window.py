@@ -281,26 +281,12 @@ class Window(Problem):
         )
         self.bounds = lower, upper
 
-    def shared_entries(self) -> Tensor:
-        """Return which entries of theta are shared, ``(k,)``."""
-        entries = torch.zeros(self.estimate.size, dtype=torch.bool, device=self.device)
-        for name in self.shared:
-            self.estimate.unpack(entries)[name].fill_(True)
-        return entries
-
     def _require_equal_shared(self) -> None:
-        """Raise if members differ in what they are told of a shared parameter."""
-        if not self.shared:
-            return
-        tables = [("parameters", self.mean_theta()), ("parameter_guess", self.first_theta())]
-        tables += [("parameter_bounds", bound[:, self.n :]) for bound in self.bounds or ()]
-        for argument, table in tables:
-            for name in self.shared:
-                if ((values := self.estimate.unpack(table)[name]) != values[:1]).any():
-                    raise ValueError(
-                        f"{argument}[{name!r}] differs between members, but shared gives {name!r} "
-                        "one value for all: pass one, with no batch axes"
-                    )
+        if self.shared:
+            tables = [("parameters", self.mean_theta()), ("parameter_guess", self.first_theta())]
+            tables += [("parameter_bounds", bound[:, self.n :]) for bound in self.bounds or ()]
+            for argument, table in tables:
+                self.estimate.require_equal(self.shared, table, argument)
 
     def unshared(self, count: int | None = None) -> Self:
         """Return the problem in which each of ``count`` members has its own shared parameters.
@@ -309,7 +295,7 @@ class Window(Problem):
         """
         each = copy.copy(self)
         if self.shared:
-            variance, entries = self.estimate.variance, self.shared_entries().cpu()
+            variance, entries = self.estimate.variance, self.estimate.entries(self.shared)
             each.shared, each.estimate = (), copy.copy(self.estimate)
             each.estimate.variance = variance.where(~entries, variance * (count or self.count))
         return each

@@ -18,7 +18,7 @@ from torchda.core.tensors import as_count
 from torchda.core.warning import warn
 from torchda.engine import Backend
 from torchda.grids.grid import Grid
-from torchda.observations import as_steps
+from torchda.observation_checks import as_steps
 from torchda.problems.analysis import Likelihood
 from torchda.problems.base import Problem
 from torchda.problems.labels import Labels

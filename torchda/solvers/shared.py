@@ -53,7 +53,7 @@ def solve_jointly(problem: Window, solver: Solver, run: Run) -> Outcome:
     if len(kept) < len(z):
         whole = _bound(problem.unshared(len(kept)), iterative, run)
         parts, z = whole.select(kept), whole.clip(whole.start())
-    joint = JointObjective(parts, problem.shared_entries())
+    joint = JointObjective(parts, problem.estimate.entries(problem.shared).to(z.device))
     quiet = replace(run, progress=lambda _: run.progress(0))
     if strategy is None or run.limits.max_evaluations is not None:
         final = iterative.minimize(joint, quiet)

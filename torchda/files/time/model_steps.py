@@ -14,7 +14,7 @@ from torchda.files.table import Column, shown
 from torchda.files.time.dates import parse_dates
 from torchda.files.time.durations import DAY, Duration, unit_duration
 from torchda.files.time.times import Times
-from torchda.observations import MAX_STEPS
+from torchda.observation_checks import MAX_STEPS
 
 REPEATS = ("mean", "first", "last", "keep")
 #: The share of a step by which a numeric time may miss it, as rounding in print causes.

@@ -26,8 +26,8 @@ from torchda.engine.function import join
 from torchda.problems.control import Control
 from torchda.problems.instrument import Instrument
 from torchda.problems.scales import prior_std
+from torchda.problems.weak.insertion import inserted
 from torchda.problems.weak.problem import WeakConstraint
-from torchda.problems.weak.residuals import inserted
 from torchda.solvers.points import model_at, point_at, sensor_at
 from torchda.solvers.shooting.inverse import DENSE, Inverse
 
