@@ -20,23 +20,25 @@ from experiments.common import Experiment, data_folder, print_table
 
 #: SciPy's default ``ftol``.
 FTOL = 1e-8
-#: CasADi takes all starts. The slower peers take so many, and their times are scaled.
+#: The starts at which accuracy is compared, and from which the peers' times are scaled.
 CASADI, SUBSET = "CasADi (CVODES)", 20
-TOLERANCES = 10 ** -np.arange(3, 10, 0.25)
+#: CasADi also takes all starts at this tolerance, however accurate that is.
+LOOSE = 1e-4
+TOLERANCES = 10 ** -np.arange(3, 10, 0.5)
 #: The half chi-square of the best fit, and how near to it an end must come.
 BEST, NEAR = 23.98825, 0.01
 BEST_RATES = [-1.569, -5, -2.21, -1.786, 5, 4.198]
 
 
-def our_fit(data: stat5.Data, starts: np.ndarray, substeps: int) -> np.ndarray:
-    problem = stat5.problem(data, torch.from_numpy(starts), substeps)
+def our_fit(data: stat5.Data, starts: np.ndarray) -> np.ndarray:
+    problem = stat5.problem(data, torch.from_numpy(starts))
     fit = da.solve(problem, da.LevenbergMarquardt(), ftol=FTOL, progress=False)
     return fit.parameters["log_rates"].numpy()
 
 
-def our_residuals(data: stat5.Data, points: np.ndarray, substeps: int) -> np.ndarray:
+def our_residuals(data: stat5.Data, points: np.ndarray) -> np.ndarray:
     steps = (data.minutes / stat5.DT).round().long()
-    problem = stat5.problem(data, torch.from_numpy(points), substeps)
+    problem = stat5.problem(data, torch.from_numpy(points))
     states = da.solve(problem, da.LevenbergMarquardt(), max_iterations=0, progress=False).trajectory
     return ((stat5.percentages(states[:, steps]) - data.values) / data.std).mT.flatten(1).numpy()
 
@@ -60,7 +62,7 @@ def main() -> None:
         peers[CASADI] = peer.with_casadi(record, jit=False)
         peers["diffrax (Kvaerno5)"] = peer.with_diffrax(record)
     accurate = peers["SciPy (LSODA)"](1e-9).residuals
-    points = np.vstack([BEST_RATES, starts])
+    points = np.vstack([BEST_RATES, starts[:SUBSET]])
     exact = at_each(accurate, points)
 
     def error(residuals: np.ndarray) -> float:
@@ -70,25 +72,30 @@ def main() -> None:
         costs = (at_each(accurate, ends) ** 2).sum(1) / 2
         return f"{(costs < BEST + NEAR).sum()} of {len(ends)}"
 
-    for substeps in (1,) if experiment.quick else (1, 2):
-        own = functools.partial(our_fit, data, starts, substeps)
-        first = timed(own)[0]
-        seconds, ends = best_time(own, 1 if experiment.quick else 3)
-        allowed = error(our_residuals(data, points, substeps))
-        rows = [["torchda", "", allowed, at_best(ends), seconds, 1.0]]
-        for name, at in peers.items():
-            tried = ((rtol, error(at_each(at(rtol).residuals, points))) for rtol in TOLERANCES)
-            rtol, reached = next(pair for pair in tried if pair[1] <= allowed)
-            fastest = name == CASADI  # its C code is built only for the tolerance that it gets
-            misfit = (peer.with_casadi(record) if fastest else at)(rtol)
-            some = starts if fastest else starts[:SUBSET]
-            misfit.jacobian(points[0])
-            other, ends = timed(functools.partial(peer.fit, misfit, some))
-            other *= count / len(some)
-            rows.append([name, f"{rtol:.1e}", reached, at_best(ends), other, other / seconds])
-        header = ["", "rtol", "largest error (std)", "reach the best fit", "seconds", "ratio"]
-        print_table(f"STAT5 from {count} random starts, substeps={substeps}, warm", header, rows)
-        print(f"\ntorchda's first call, with its builds: {first:.2f} s", flush=True)
+    own = functools.partial(our_fit, data, starts)
+    first = timed(own)[0]
+    seconds, ends = best_time(own, 1 if experiment.quick else 3)
+    allowed = error(our_residuals(data, points))
+    rows = [["torchda", "", allowed, at_best(ends), seconds, 1.0]]
+
+    def compare(name: str, misfit: peer.Misfit, rtol: float, some: np.ndarray) -> None:
+        reached = error(at_each(misfit.residuals, points))
+        misfit.jacobian(points[0])
+        other, ends = timed(functools.partial(peer.fit, misfit, some))
+        other *= count / len(some)
+        rows.append([name, f"{rtol:.1e}", reached, at_best(ends), other, other / seconds])
+
+    if not experiment.quick:
+        compare(f"{CASADI}, loose", peer.with_casadi(record)(LOOSE), LOOSE, starts)
+    for name, at in peers.items():
+        fine = (r for r in TOLERANCES if error(at_each(at(r).residuals, points)) <= allowed)
+        rtol = next(fine)
+        # CasADi's C code is built only for the tolerance that it gets.
+        misfit = (peer.with_casadi(record) if name == CASADI else at)(rtol)
+        compare(name, misfit, rtol, starts[:SUBSET])
+    header = ["", "rtol", "largest error (std)", "reach the best fit", "seconds", "ratio"]
+    print_table(f"STAT5 from {count} random starts, warm", header, rows)
+    print(f"\ntorchda's first call, with its builds: {first:.2f} s")
 
 
 if __name__ == "__main__":

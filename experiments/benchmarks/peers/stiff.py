@@ -6,6 +6,7 @@ Each integrates forward sensitivities with a compiled right-hand side, at a rela
 from __future__ import annotations
 
 import contextlib
+import io
 import tempfile
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -122,6 +123,7 @@ def with_casadi(record: Record, jit: bool = True) -> Callable[[float], Misfit]:
         x, k, t = ca.SX.sym("x", 8), ca.SX.sym("k", 6), ca.SX.sym("t")
         equations = {"x": x, "p": k, "t": t, "ode": ca.vertcat(*tendency(x, k, ca.exp(-k[0] * t)))}
         options = {"reltol": rtol, "abstol": ABSOLUTE * rtol, "disable_internal_warnings": True}
+        options |= {"show_eval_warnings": False}
         # The fastest settings: the sensitivities follow the state's steps, and share its matrix.
         options |= {"fsens_err_con": False, "second_order_correction": False}
         compiler = {"flags": ["-O3", "-march=native"], "cleanup": False}
@@ -133,7 +135,13 @@ def with_casadi(record: Record, jit: bool = True) -> Callable[[float], Misfit]:
             r = ca.vertcat(*misfits([states[i, :].T for i in range(8)], record))
             value = ca.Function("value", [p], [r])
             slopes = ca.Function("slopes", [p], [ca.jtimes(r, p, ca.DM.eye(6))])
-        return Misfit(lambda p: value(p).full().ravel(), lambda p: slopes(p).full())
+
+        def residuals(p: np.ndarray) -> np.ndarray:
+            with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
+                return value(p).full().ravel()
+            return np.full(record.values.size, np.inf)  # which makes SciPy shorten its step
+
+        return Misfit(residuals, lambda p: slopes(p).full())
 
     return at
 
