@@ -29,7 +29,7 @@ class JointLikelihood(Likelihood):
 
     def __init__(self, problem: Window, groups: Groups, run: Run, count: int) -> None:
         super().__init__(problem.unshared(count), groups, run)
-        self.entries = problem.shared_entries()
+        self.entries = problem.estimate.entries(problem.shared).to(problem.device)
 
     def at(self, members: Tensor, log_factor: Tensor, z: Tensor, least: Tensor) -> Point:
         parts = self.posed(members, log_factor)
