@@ -82,7 +82,7 @@ def main() -> None:
         reached = error(at_each(misfit.residuals, points))
         misfit.jacobian(points[0])
         other, ends = timed(functools.partial(peer.fit, misfit, some))
-        other *= count / len(some)
+        other *= count / len(ends)
         rows.append([name, f"{rtol:.1e}", reached, at_best(ends), other, other / seconds])
 
     if not experiment.quick:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import io
 import tempfile
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from experiments.stat5 import BOUND, INITIAL, SPECIFICITY, VOLUMES
 ABSOLUTE = 0.1
 #: After this many evaluations of the tendency, BDF takes over from LSODA.
 MAX_CALLS = 5000
+SECONDS = 20
 STEP = 1e-30  # of the complex-step derivative
 
 
@@ -178,9 +180,14 @@ def with_diffrax(record: Record) -> Callable[[float], Misfit]:
 
 
 def fit(misfit: Misfit, starts: np.ndarray) -> np.ndarray:
-    """Return the rates that each start ends at. It stays where it is if the integrator fails."""
-    ends = starts.copy()
-    for end in ends:
+    """Return the rates that the starts end at, of as many as begin within ``SECONDS``.
+
+    A start stays where it is if the integrator fails.
+    """
+    ends, deadline = starts.copy(), time.perf_counter() + SECONDS
+    for done, end in enumerate(ends):
+        if time.perf_counter() > deadline:
+            return ends[:done]
         with contextlib.suppress(RuntimeError, ValueError):
             end[:] = least_squares(misfit.residuals, end, misfit.jacobian, (-BOUND, BOUND)).x
     return ends
