@@ -75,6 +75,12 @@ def test_a_pivot_of_exactly_zero_divides_the_step():
     torch.testing.assert_close(native.value(point), eager.value(point), rtol=1e-3, atol=0)
 
 
+def test_a_table_is_read_at_the_time_of_each_stage():
+    table = tensor([1.0, 3.0, 5.0])
+    native, _, point = both(lambda x, t: table[(2 * t).long()] + 0 * x, tensor([[1.0]]), dt=0.9)
+    assert native.value(point).item() == pytest.approx(1 + 0.5 + 3 * 0.4, rel=5e-3)
+
+
 def test_the_order_of_the_pivots_keeps_an_arrow_sparse():
     graph, n = Graph(), 30
     entries = iter(graph.inputs("a", 3 * n))

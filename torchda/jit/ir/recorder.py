@@ -86,6 +86,8 @@ class Recorder(Observer, Operands, Listener):
             self.operations.append(AtenCall(rule, self.operand(args), {}, place, None))
         finally:
             self.busy = self._paused = False
+        if rule == "variables":  # the time of a substep is among them, and may index a table
+            self.from_state.discard(storage_of(result))
         return result
 
     def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
