@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import warnings
 
 import torch
@@ -17,7 +18,7 @@ from torchda.core.tensors import require_generator
 from torchda.engine import Engine
 from torchda.models.substeps import TimeStepWarning
 from torchda.problems.base import Problem
-from torchda.problems.factors import Request
+from torchda.problems.factors import Groups, Request
 from torchda.problems.screening import screened
 from torchda.problems.window import Window
 from torchda.results.factors import doubts
@@ -89,14 +90,7 @@ def solve(
         problem, rejected = screened(problem, reject, backend)
     with torch.inference_mode(False), torch.no_grad(), Progress(problem.count, progress) as bar:
         run = Run(engine, limits, generator, history, bar, differentiable)
-
-        def fit(posed: Problem) -> Outcome:
-            if groups is None:
-                return outcome_of(posed, solver, run)
-            if isinstance(posed, Window) and needs_refining(posed):
-                return refined_calibration(posed, solver, run, outcome_of, fit)
-            return calibrated(posed, groups, lambda at: outcome_of(at, solver, run), run)
-
+        fit = functools.partial(_fit, solver, run, groups)
         outcome = fit(problem)
         if groups is not None and reject is not None and rejected is not None:
             outcome, rejected = screened_again(whole, reject, fit, run, outcome, rejected)
@@ -121,6 +115,16 @@ def solve(
     )
     warn_of_failures(solution, left_out)
     return solution
+
+
+def _fit(solver: Solver, run: Run, groups: Groups | None, problem: Problem) -> Outcome:
+    """Return ``outcome_of``, at the calibrated variances if ``groups`` asks for them."""
+    if groups is None:
+        return outcome_of(problem, solver, run)
+    if isinstance(problem, Window) and needs_refining(problem):
+        at_one_level = functools.partial(_fit, solver, run, groups)
+        return refined_calibration(problem, solver, run, outcome_of, at_one_level)
+    return calibrated(problem, groups, lambda at: outcome_of(at, solver, run), run)
 
 
 def outcome_of(problem: Problem, solver: Solver, run: Run) -> Outcome:

@@ -219,7 +219,7 @@ class _Step:
         falls = (x > 0) & (change < 0)
         estimate = torch.where(falls, x * x / torch.where(falls, x - change, 1), x + change)
         loop = start, variables, torch.cat([*at], 1), self.running(at)
-        end = self.told.note("repeat", loop, torch.cat([estimate, zero, zero, zero], 1))
+        end = self.told.note("loop", loop, torch.cat([estimate, zero, zero, zero], 1))
         return end[:, : x.shape[1]].clone()
 
 

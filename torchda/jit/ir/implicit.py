@@ -19,7 +19,8 @@ from torchda.jit.ir.loop import Result
 from torchda.jit.ir.singularities import singularities
 from torchda.jit.ir.term import Term
 
-RULES = frozenset({"variables", "jacobian", "solve", "determinant_sign", "repeat"})
+#: No ATen operation may have one of these names.
+RULES = frozenset({"variables", "jacobian", "solve", "determinant_sign", "loop"})
 #: The most variables in a state, and the most operations in a substep.
 MAX_VARIABLES, MAX_OPERATIONS = 128, 30_000
 
@@ -123,7 +124,7 @@ class ImplicitRules:
     def determinant_sign(self, matrices: Tensor) -> Tensor:
         return self._ids([self._factored(matrix).sign.node for matrix in matrices])
 
-    def repeat(self, start: Tensor, variables: Tensor, updated: Tensor, running: Tensor) -> Tensor:
+    def loop(self, start: Tensor, variables: Tensor, updated: Tensor, running: Tensor) -> Tensor:
         """End the loop that began last."""
         graph, first = self.graph, self._guards_outside.pop()
         guard = graph.total(node for ids in self.guards[first:] for node in graph.nodes_of(ids))
