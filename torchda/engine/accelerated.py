@@ -17,7 +17,7 @@ from torchda.core.tensors import fixed_noise
 from torchda.engine.binding import Binding, Point, made_up_points
 from torchda.engine.function import Linear, RowFunction, join
 from torchda.engine.probe import agree
-from torchda.jit.llvm import cached
+from torchda.jit.llvm import Target, cached
 from torchda.jit.llvm.python_calls import came_from_a_call
 
 K = TypeVar("K")
@@ -31,6 +31,7 @@ class Fallback(Protocol):
 
     accelerated: bool
     rounds_to_single: bool
+    target: Target
 
     def fall_back(self, reason: str) -> None: ...
 

@@ -15,6 +15,7 @@ from torchda.core.tensors import take, widen
 from torchda.core.timeline import Timeline
 from torchda.engine.binding import GIVEN, INPUTS, OUT_OF_RANGE, Point, at_made_up_points
 from torchda.engine.function import Linear, RowFunction, join
+from torchda.jit.llvm import Target
 
 
 class Along:
@@ -33,6 +34,7 @@ class Along:
         inputs: Tensor | None = None,
     ) -> None:
         self.function, self.steps, self.timeline, self.inputs = function, steps, timeline, inputs
+        self._arranged: dict[torch.dtype | None, Mapping[str, Tensor]] = {}
         if function.indexed_by and "theta" not in function.indexed_by and not at_made_up_points():
             self._require_indices_in_range()
 
@@ -75,6 +77,13 @@ class Along:
                 assert self.timeline.given is not None
                 found[GIVEN] = self.timeline.given[:, None].contiguous()
         return found
+
+    def arranged(self, target: Target, dtype: torch.dtype | None) -> Mapping[str, Tensor]:
+        """Return ``tables`` as the kernels of a target read them."""
+        if dtype not in self._arranged:
+            tables = self.tables.items()
+            self._arranged[dtype] = {name: target.arranged(t.to(dtype)) for name, t in tables}
+        return self._arranged[dtype]
 
     def at(self, row: int, x: Tensor, theta: Tensor, members: Tensor | None = None) -> Point:
         """Return the point of the states ``x``, ``(rows, n)``, at the ``row``-th of the steps."""

@@ -25,16 +25,18 @@ from torchda.engine.native.function import LoopedFunction, TracedFunction, Unrol
 from torchda.engine.native.links import NativeLinks
 from torchda.engine.repeated import RepeatedBinding, RepeatedFunction, parts_of
 from torchda.jit.codegen.layout import require_small
+from torchda.jit.cuda.selection import cuda_target
 from torchda.jit.ir.callbacks import TorchValue
 from torchda.jit.ir.tape import Tape
-from torchda.jit.llvm import cached, vector_lanes
+from torchda.jit.llvm import HOST, Target, cached, vector_lanes
 from torchda.linalg.chain_lanes import lanes_for
 
-BACKENDS = ("auto", "native", "compile", "eager")
+BACKENDS = ("auto", "native", "cuda", "compile", "eager")
 #: The back end behind each way of running a function.
 _FORMS = {
     "unrolled": "native",
     "looped": "native",
+    "threads": "cuda",
     "compile": "compile",
     "interpreted": "eager",
     "eager": "eager",
@@ -116,6 +118,8 @@ class Engine:
     iterations: int | None = None
     #: Whether some function of a float64 problem has a step in float32.
     rounds_to_single = False
+    #: What runs its kernels.
+    target: Target = HOST
 
     def __init__(self, requested: str = "auto") -> None:
         if requested not in BACKENDS:
@@ -141,16 +145,19 @@ class Engine:
             self.fall_back(reason)
         return self.requested == "auto"
 
-    def allows_kernels(self, beside_any_model: bool = False) -> bool:
+    def allows_kernels(self, beside_any_model: bool = False, on_any_target: bool = False) -> bool:
         """Whether linear algebra and bookkeeping may run in kernels of the package's own.
 
         Most such kernels pay for their build only beside a native model. Those that replace a
-        Python loop over time or over members pay ``beside_any_model``.
+        Python loop over time or over members pay ``beside_any_model``. Only those that are written
+        ``on_any_target`` serve the CUDA back end.
         """
+        if self.requested == "cuda":
+            return on_any_target
         return self.requested != "eager" if beside_any_model else self.backend == "native"
 
     def _tape(self, binding: Binding) -> Tape:
-        if not binding.sample.x.is_cpu:
+        if not self.target.holds(binding.sample.x):
             raise Unsupported(f"its data is on {binding.sample.x.device}, not the CPU")
         return binding.tape()
 
@@ -161,6 +168,8 @@ class Engine:
         """Return the forms to try, the fastest first. Small solves in a row add up to a build."""
         if self.requested in ("eager", "compile"):
             return [self.requested]
+        if self.requested == "cuda":
+            return ["threads"]
         cost = costs(bindings, self._expected(work))
         forms = [form for form in cost if self.requested in ("auto", _FORMS[form])] or ["unrolled"]
         if self.requested == "native" and "looped" not in forms and not bindings[0].profile.passes:
@@ -276,6 +285,8 @@ class Engine:
                 return RowFunction(binding)
             if self._form == "compile":
                 return CompiledFunction(binding, self)
+            if self._form == "threads":
+                self.target = cuda_target(binding.sample.x.device)
             tape = self._tape(binding)
             self.rounds_to_single |= tape.rounds_to_single
             if self._form == "interpreted":
@@ -316,7 +327,7 @@ class Engine:
         """Return kernels that evaluate the model along trajectories, if its form has them."""
         if not isinstance(model.function, UnrolledFunction):
             return None
-        return NativeLinks(model, lanes_for(members, steps))
+        return NativeLinks(model, lanes_for(members, steps, self.target))
 
     def freeze(self) -> None:
         """Let results that are computed later use the modules as they are now."""

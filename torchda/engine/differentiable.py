@@ -22,7 +22,7 @@ from torchda.engine.native import derivative_kernels, hessian_kernels
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.operation import HessianRecords, KernelOperation
 from torchda.engine.native.stepping import StepInputs
-from torchda.jit.llvm import cached
+from torchda.jit.llvm import HOST, cached
 
 #: A function's kernels, and those for repeated products with the Hessian if it has any.
 Kernels = tuple[derivative_kernels.Kernels, hessian_kernels.HessianKernels | None]
@@ -109,9 +109,8 @@ class DifferentiableFunction:
                 return (plain, hessian) if self._check((plain, hessian), chained) else None
 
         inputs = self.at.tables.get(INPUTS)
-        if isinstance(function, TracedFunction) and not (
-            inputs is not None and inputs.requires_grad
-        ):
+        fixed_inputs = inputs is None or not inputs.requires_grad
+        if isinstance(function, TracedFunction) and function.target is HOST and fixed_inputs:
             weights = function.trace.weights
             # A tensor that was written to after its use no longer has the history that was traced.
             unchanged = all(weight.tensor._version == weight.version for weight in weights)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchda.core.tensors import finite_rows
-from torchda.jit.llvm import cached
+from torchda.jit.llvm import HOST, cached
 from torchda.linalg.kernels.triangle import triangle_kernel
 from torchda.linalg.rank import rank_tolerance
 
@@ -38,7 +38,7 @@ def triangle(left: Tensor, right: Tensor, lanes: bool = False) -> Tensor:
     """
     batch, m, n = left.shape
     if lanes and 0 < n <= KERNEL_COLUMNS and batch >= KERNEL_MEMBERS and m:
-        kernel = cached(("triangle", left.dtype, n), lambda: triangle_kernel(left.dtype, n))
+        kernel = cached(("triangle", left.dtype, n, HOST), lambda: triangle_kernel(left.dtype, n))
         found = {"left": left.new_empty(batch, n + 1, n), "right": left.new_empty(batch, n + 1)}
         kernel(batch, m * n * n, m=m, jacobian=left, residual=right, **found)
         return torch.cat([found["left"], found["right"][..., None]], 2)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.jit.llvm import Kernel, vector_lanes
+from torchda.jit.llvm import Kernel, Target
 from torchda.linalg.chain import Chain, Request
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.ridge import COLUMNS
@@ -18,9 +18,9 @@ LANE_BLOCK = 128
 LONG_CHAIN = 2000
 
 
-def lanes_for(rows: int, steps: int) -> int:
+def lanes_for(rows: int, steps: int, target: Target) -> int:
     """Return how many members the kernels take at a time."""
-    return 1 if rows == 1 and steps >= LONG_CHAIN else vector_lanes(torch.float64)
+    return 1 if rows == 1 and steps >= LONG_CHAIN else target.lanes(torch.float64)
 
 
 def solve_in_lanes(
@@ -30,8 +30,8 @@ def solve_in_lanes(
     z, held, force = request.z, request.held, request.force
     rows, steps = len(z), len(chain.schedule.starts) - 2
     _, count, m = chain.jacobian.shape
-    step, numbers = z.new_empty(z.shape), z.new_empty(rows, COLUMNS)
-    information = z.new_empty(rows, m, m)
+    shapes = z.shape[1:], (COLUMNS,), (m, m)
+    step, numbers, information = (kernel.target.empty(z, rows, *shape) for shape in shapes)
     kernel(
         rows,
         steps * (m + 4) ** 3,
@@ -57,8 +57,10 @@ def covariances_in_lanes(
     kernel: Kernel, chain: Chain, request: Request, first: Tensor, step: int, **source: Any
 ) -> tuple[Tensor, Tensor]:
     """Return what ``Posterior.moments`` does, given the covariance of v_0 and full rank."""
-    variances = first.new_empty(len(first), len(chain.schedule.starts) - 1, first.shape[1])
-    covariance = first.new_empty(first.shape)
+    variances = kernel.target.empty(
+        first, len(first), len(chain.schedule.starts) - 1, first.shape[1]
+    )
+    covariance = kernel.target.empty(first, *first.shape)
     solve_in_lanes(
         kernel,
         chain,

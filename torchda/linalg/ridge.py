@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
-from torchda.jit.llvm import cached
+from torchda.jit.llvm import HOST, Target, cached
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.ridge import COLUMNS, RidgeWriter
 from torchda.linalg.kernels.triangle import triangle_kernel
@@ -30,10 +30,12 @@ class Ridge:
     system is solved by QR, so its accuracy goes with the condition of J and not with its square.
     """
 
-    def __init__(self, x: Tensor, m: int, prior: Tensor, lanes: bool) -> None:
+    def __init__(
+        self, x: Tensor, m: int, prior: Tensor, lanes: bool, target: Target = HOST
+    ) -> None:
         batch, n = x.shape
         self.prior = prior
-        self.jacobian, self.residual = x.new_empty(batch, m, n), x.new_empty(batch, m)
+        self.jacobian, self.residual = target.empty(x, batch, m, n), target.empty(x, batch, m)
         #: D², ``(batch or 1, n)``.
         self.scale = x.new_ones(1, n)
         self._kernel = None
@@ -43,8 +45,10 @@ class Ridge:
             registers = 4 if (m + n) * n <= FEW_ENTRIES else 2
             with contextlib.suppress(Unsupported):
                 kernel = cached(
-                    ("ridge", x.dtype, wide, registers),
-                    lambda: RidgeWriter(x.dtype, rank_tolerance(x.dtype), registers).write(wide),
+                    ("ridge", x.dtype, wide, registers, target),
+                    lambda: RidgeWriter(x.dtype, rank_tolerance(x.dtype), registers, target).write(
+                        wide
+                    ),
                 )
                 self._kernel = kernel.bind(m=m, n=n, prior=prior)
 
@@ -65,7 +69,8 @@ class Ridge:
             triangle = torch.geqrf(columns.mT).a[:, : n + 1].triu()
             self.store(members, triangle[..., -1], triangle[..., :-1])
             return
-        kernel = cached(("triangle", residual.dtype, n), lambda: triangle_kernel(residual.dtype, n))
+        form = residual.dtype, n, self._kernel.target
+        kernel = cached(("triangle", *form), lambda: triangle_kernel(*form))
         results = {"left": (self.jacobian, members), "right": (self.residual, members)}
         kernel(rows, m * n * n, m=m, jacobian=jacobian, residual=residual, **results)
 
@@ -85,7 +90,7 @@ class Ridge:
             residual = self.residual[members] if residual is None else residual
             return self._by_torch(self.jacobian[members], residual, x, damping[:, None] * scale)
         rows = x.shape[0]
-        step, numbers = x.new_empty(rows, n), x.new_empty(COLUMNS, rows)
+        step, numbers = self._kernel.target.empty(x, rows, n), x.new_empty(COLUMNS, rows)
         self._kernel(
             rows,
             2 * (m + 4) * n * n,

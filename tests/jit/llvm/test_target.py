@@ -12,7 +12,7 @@ class Serial(Target):
 
     name, attributes, holds, compile = "a test", "nounwind", HOST.holds, HOST.compile
 
-    def lanes(self, dtype):
+    def lanes(self, dtype, registers=1):
         return 1
 
     def math(self, name, *values):

@@ -135,7 +135,7 @@ class NativeFlow(Flow):
     def fits(self, built: FlowKernel, members: int) -> bool:
         """Whether there is room for the record. If not, the loop over time runs in Python."""
         needed = self._record_size(built, members) * self.step.dtype.itemsize
-        return needed < 2**24 or needed < TAPE_SHARE * capacity(torch.device("cpu"))
+        return needed < 2**24 or needed < TAPE_SHARE * capacity(self.step.target.device)
 
     def _value(
         self,
@@ -145,7 +145,7 @@ class NativeFlow(Flow):
         members: Tensor | None = None,
         **more: Any,
     ) -> Tensor:
-        value = x0.new_empty(x0.shape[0], self.size)
+        value = self.step.target.empty(x0, x0.shape[0], self.size)
         more |= self.tables(members)
         built.kernel(x0.shape[0], built.work, x0=x0, theta=theta, value=value, **more)
         return value
@@ -168,7 +168,7 @@ class NativeFlow(Flow):
     ) -> tuple[Tensor, Tensor]:
         rows, width = x0.shape[0], self.step.inputs
         shape = (width, self.size) if kind == "forward" else (self.size, width)
-        value, result = x0.new_empty(rows, self.size), x0.new_empty(rows, *shape)
+        value, result = (self.step.target.empty(x0, rows, *s) for s in ((self.size,), shape))
         tables = self.tables(members)
         built.kernel(rows, built.work, x0=x0, theta=theta, value=value, result=result, **tables)
         return value, result.mT if kind == "forward" else result
@@ -202,7 +202,7 @@ class NativeFlow(Flow):
         kept = {"theta": theta, "record": record, **tables}
 
         def product(which: FlowKernel, size: int, vector: Tensor) -> Tensor:
-            result = record.new_empty(rows, size)
+            result = which.kernel.target.empty(record, rows, size)
             which.kernel(rows, which.work, vector=vector, result=result, **kept)
             return result
 

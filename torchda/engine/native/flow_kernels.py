@@ -24,7 +24,7 @@ STEP, OUTPUT, ROW, COLUMN, SORTED = range(5)
 
 class FlowKernel(NamedTuple):
     kernel: Kernel
-    together: int  #: the members that it takes at a time
+    together: int  #: the members whose records are interleaved
     per_step: int  #: the numbers in a member's record, for each step
     per_reading: int
     work: int = 0  #: a member's operations, once the kernel is bound to a window
@@ -110,7 +110,10 @@ class WindowWriter:
 
     def write(self) -> FlowKernel:
         getattr(self, self.kind)()
-        return FlowKernel(Kernel(self.k), self.layout.together, self.per_step, self.per_reading)
+        together = self.layout.together * self.k.target.pitch
+        return FlowKernel(
+            Kernel(self.k, f"window_{self.kind}"), together, self.per_step, self.per_reading
+        )
 
     def _run(self, part: int, name: str, at: Value, **arrays: Array) -> None:
         """Run a routine of the step, at step ``at``, or of an output, at reading ``at``."""

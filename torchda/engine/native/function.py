@@ -21,10 +21,12 @@ from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.graph import ZERO, Graph
 from torchda.jit.ir.tape import Tape
 from torchda.jit.ir.trace import trace
-from torchda.jit.llvm import Kernel
+from torchda.jit.llvm import HOST, Kernel, Target
 
 
-def _kernel(layout: Layout, routine: Routine, widths: dict[str, int], sizes: list[int]) -> Kernel:
+def _kernel(
+    name: str, layout: Layout, routine: Routine, widths: dict[str, int], sizes: list[int]
+) -> Kernel:
     """Build a kernel from rows named as in ``widths`` to rows named ``out0``, ``out1``, ..."""
     k, outputs = layout.k, {f"out{i}": size for i, size in enumerate(sizes)}
     inputs = {name: width for name, width in widths.items() if width}
@@ -32,23 +34,29 @@ def _kernel(layout: Layout, routine: Routine, widths: dict[str, int], sizes: lis
     arrays = {name: layout.array(width) for name, width in (inputs | outputs).items()}
     arrays["shared"] = k.shared("shared")
     with layout.members():
-        for name, width in inputs.items():
-            layout.read(rows[name], arrays[name], width)
+        for given, width in inputs.items():
+            layout.read(rows[given], arrays[given], width)
         layout.run(routine, arrays)
-        for name, size in outputs.items():
-            layout.write(rows[name], arrays[name], size)
-    return Kernel(k)
+        for result, size in outputs.items():
+            layout.write(rows[result], arrays[result], size)
+    return Kernel(k, name)
 
 
 def map_kernel(
-    graph: Graph, dtype: torch.dtype, widths: dict[str, int], outputs: Sequence[Sequence[int]]
+    graph: Graph,
+    dtype: torch.dtype,
+    widths: dict[str, int],
+    outputs: Sequence[Sequence[int]],
+    target: Target = HOST,
 ) -> Kernel:
     """Build a kernel from rows named as a scalar graph's inputs to ``out0``, ``out1``, ..."""
     stores: dict[int, int] = {}
     for i, nodes in enumerate(outputs):
         stores.update(zip(graph.inputs(f"out{i}", len(nodes)), nodes, strict=True))
-    layout = AcrossMembers(dtype, graph.size(stores.values()))
-    return _kernel(layout, Routine(graph, stores), widths, [len(nodes) for nodes in outputs])
+    layout = AcrossMembers(dtype, graph.size(stores.values()), target)
+    return _kernel(
+        "jacobian", layout, Routine(graph, stores), widths, [len(nodes) for nodes in outputs]
+    )
 
 
 class TracedFunction(AcceleratedFunction):
@@ -60,7 +68,10 @@ class TracedFunction(AcceleratedFunction):
         super().__init__(binding, engine)
         tape = tape or binding.tape()
         self.dtype, self.trace = binding.sample.x.dtype, trace(tape, self.kind)
-        self.key, self.graph = self.trace.key, self.trace.graph
+        self.target, self.graph = engine.target, self.trace.graph
+        self.key = self.trace.key, self.target
+        #: The numbers that all members share, where kernels read them.
+        self.shared = self.trace.shared.to(self.target.device)
         self.indexed_by = self.trace.indexed_by
         self.widths = {name: torch.Size(x.shape).numel() for name, x in tape.inputs.items()}
         self.x = self.graph.inputs("x", self.widths["x"])
@@ -95,7 +106,7 @@ class TracedFunction(AcceleratedFunction):
             nodes, widths = self.adjoint()[1], widths | {"vector": self.outputs}
             places, size = self.shaped("out0"), self.inputs
         routine = Routine(self.graph, dict(zip(places, nodes, strict=True)))
-        return _kernel(self.layout(), routine, widths, [size])
+        return _kernel(operation, self.layout(), routine, widths, [size])
 
     def arguments(self, point: Point) -> dict[str, Tensor]:
         """Return a point as the arguments of a kernel built by ``map_kernel``."""
@@ -103,7 +114,7 @@ class TracedFunction(AcceleratedFunction):
             "x": point.x,
             "theta": point.theta,
             "t": self.binding.time(point).reshape(-1, 1),
-            "shared": self.trace.shared,
+            "shared": self.shared,
             **{name: v.to(self.dtype) for name, v in self.binding.data_of(point).items()},
         }
 
@@ -111,9 +122,11 @@ class TracedFunction(AcceleratedFunction):
         self, operation: str, kernel: Kernel, point: Point, vector: Tensor | None
     ) -> tuple[Tensor, ...]:
         rows = len(point.x)
-        results = [point.x.new_empty(rows, self.inputs if operation == "pull" else self.outputs)]
+        results = [
+            self.target.empty(point.x, rows, self.inputs if operation == "pull" else self.outputs)
+        ]
         if operation == "jacobian":
-            results.append(point.x.new_empty(rows, self.outputs, self.inputs))
+            results.append(self.target.empty(point.x, rows, self.outputs, self.inputs))
         targets = {f"out{i}": result for i, result in enumerate(results)}
         work = self.trace.size * (self.inputs if operation == "jacobian" else 2)
         kernel(rows, work, vector=vector, **self.arguments(point), **targets)
@@ -126,7 +139,7 @@ class UnrolledFunction(TracedFunction):
     kind = Graph
 
     def layout(self, in_blocks: bool = True) -> Layout:
-        return AcrossMembers(self.dtype, self.trace.size)
+        return AcrossMembers(self.dtype, self.trace.size, self.target)
 
     def sparse_jacobian(self) -> list[dict[int, int]]:
         """Return for each output the nodes of its nonzero derivatives, by column."""
@@ -137,7 +150,9 @@ class UnrolledFunction(TracedFunction):
             return super().build(operation)
         require_small(self.inputs * self.outputs)
         entries = [row.get(j, ZERO) for row in self.sparse_jacobian() for j in range(self.inputs)]
-        return map_kernel(self.graph, self.dtype, self.widths, [self.trace.outputs, entries])
+        return map_kernel(
+            self.graph, self.dtype, self.widths, [self.trace.outputs, entries], self.target
+        )
 
     def jacobian(self, point: Point) -> tuple[Tensor, Tensor]:
         # Unrolled whole, a large Jacobian takes longer to build than products by unit vectors lose.

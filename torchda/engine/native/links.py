@@ -71,7 +71,7 @@ class _StepWriter:
 
     def squares(self, lanes: int) -> Kernel:
         """The sum of the squared model errors, each times its ``whitener``."""
-        k, n = Builder(torch.float64, lanes), self.n
+        k, n = Builder(torch.float64, lanes, self.step.target), self.n
         self.declare(k)
         steps, varies = k.size("steps"), k.size("varies")
         given, scales, result = k.rows("z"), k.rows("whitener"), k.rows("result")
@@ -90,7 +90,7 @@ class _StepWriter:
                 total[0] += own[0]
             z[0] = total[0]
             result.write(z, 1)
-        return Kernel(k)
+        return Kernel(k, "model_errors")
 
 
 class _TracedLinks(_StepWriter):
@@ -142,7 +142,7 @@ class NativeLinks:
             if kind == "squares":
                 return _StepWriter(self.step).squares(self.lanes)
             make = constrained_kernel if kind == "exact" else chain_kernel
-            return make(_TracedLinks(self.step), kind == "dense", self.lanes)
+            return make(_TracedLinks(self.step), kind == "dense", self.lanes, self.step.target)
 
         key = "links", kind, self.lanes, self.step.key
         check = functools.partial(self._check, kind)

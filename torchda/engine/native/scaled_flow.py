@@ -96,7 +96,7 @@ class ScaledFlow(NativeFlow):
         super().__init__(step, outputs, timeline)
         sizes = [step.inputs] * 2 + [self.size] * 2
         identity = Scaling._make(
-            step.trace.shared.new_full((1, size), i % 2) for i, size in enumerate(sizes)
+            step.shared.new_full((1, size), i % 2) for i, size in enumerate(sizes)
         )
         self._scale(identity, identity.origin[0])  # kernels are checked with this
 
@@ -115,7 +115,10 @@ class ScaledFlow(NativeFlow):
         return scaled
 
     def _scale(self, scaling: Scaling, prior: Tensor) -> None:
-        self._scaling, self.arguments["prior"] = torch.cat(scaling, 1), prior
+        self._scaling, self.arguments["prior"] = (
+            self.step.target.arranged(torch.cat(scaling, 1)),
+            prior,
+        )
 
     def _launch(
         self, built: FlowKernel, z: Tensor, members: Tensor | None, **results: object
@@ -135,7 +138,7 @@ class ScaledFlow(NativeFlow):
         members: Tensor | None = None,
         **more: Any,
     ) -> Tensor:
-        value = x0.new_empty(len(x0), self.size)
+        value = self.step.target.empty(x0, len(x0), self.size)
         self._launch(built, join(x0, theta), members, value=value)
         return value
 
@@ -152,14 +155,15 @@ class ScaledFlow(NativeFlow):
         return bool(self._built("values") and self._jacobian_kernel())
 
     def empty(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return z.new_empty(len(z), self.size), z.new_empty(len(z), self.size, self.step.inputs)
+        empty, shape = self.step.target.empty, (len(z), self.size)
+        return empty(z, *shape), empty(z, *shape, self.step.inputs)
 
     def misfits(self, z: Tensor, members: Tensor | None) -> tuple[Tensor, ...]:
         """Return r, ``(rows, m)``, and the cost (|r|² + |prior z|²) / 2, if there is a kernel."""
         built = self._built("values")
         if not built:
             return ()
-        value = z.new_empty(z.shape[0], self.size)
+        value = self.step.target.empty(z, z.shape[0], self.size)
         return value, self._launch(built[0], z, members, value=value)
 
     def derive(

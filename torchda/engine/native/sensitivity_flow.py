@@ -42,10 +42,11 @@ class SensitivityFlow:
         self, flow: NativeFlow, columns: tuple[int, ...], weighting: Weighting | None = None
     ) -> None:
         self.flow, self.columns = flow, columns
-        ones = flow.step.trace.shared.new_ones
-        self.weighting = weighting or Weighting(
+        ones = flow.step.shared.new_ones
+        weighting = weighting or Weighting(
             0 * ones(1, flow.size), ones(1, flow.size), ones(1, len(columns))
         )
+        self.weighting = Weighting._make(map(flow.step.target.arranged, weighting))
         self._kernels: dict[bool, Kernel | None] = {}
 
     @staticmethod
@@ -98,8 +99,8 @@ class SensitivityFlow:
 
     def empty(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return room for r and its Jacobian, with a row for each of ``like``."""
-        shape = len(like), self.flow.size
-        return like.new_empty(shape), like.new_empty(*shape, len(self.columns))
+        empty, shape = self.flow.step.target.empty, (len(like), self.flow.size)
+        return empty(like, *shape), empty(like, *shape, len(self.columns))
 
     def cost(
         self, x0: Tensor, theta: Tensor, members: Tensor | None, out: Tensor | None = None

@@ -16,7 +16,7 @@ from torchda.jit.codegen.emit import Emitter
 from torchda.jit.codegen.layout import AcrossMembers, Routine
 from torchda.jit.ir.graph import ONE
 from torchda.jit.ir.sensitivities import sensitivities
-from torchda.jit.llvm import Array, Builder, Kernel, Value, vector_lanes
+from torchda.jit.llvm import HOST, Array, Builder, Kernel, Value, vector_lanes
 
 #: The most operations in a step whose values are computed two registers at a time.
 MAX_INTERLEAVED = 2000
@@ -69,8 +69,12 @@ class SensitivityWriter:
         self.routines, self.hoisted = zip(*(_routine(f, columns) for f in functions), strict=True)
         self.n, self.parameters, d = step.outputs, step.inputs - step.outputs, len(columns)
         size = step.graph.size(self.routines[0].stores.values()) + step.trace.repeated
-        interleaved = not columns and size <= MAX_INTERLEAVED
-        layout = _Interleaved(step.dtype) if interleaved else AcrossMembers(step.dtype, size)
+        interleaved = not columns and size <= MAX_INTERLEAVED and step.target is HOST
+        layout = (
+            _Interleaved(step.dtype)
+            if interleaved
+            else AcrossMembers(step.dtype, size, step.target)
+        )
         self.layout = layout
         self.k = k = layout.k
         self.count, self.keep = k.size("count"), k.size("keep")
@@ -106,7 +110,7 @@ class SensitivityWriter:
                         self._run(index + 1, readings[reading, ROW], self.y)
                         self._put(function.outputs, readings[reading, COLUMN])
             cost.set_members(0.5 * self.squares[0])
-        return Kernel(k)
+        return Kernel(k, "window_sensitivities" if d else "window_cost")
 
     def _start(self) -> None:
         """Seed the tangents, and do the work that is the same at every step."""

@@ -30,13 +30,14 @@ class MemberRows:
     """The rows of the members in hand, found once, to read or write one column at a time."""
 
     def __init__(self, k: Builder, rows: Rows) -> None:
-        self.k, last = k, k.count - 1
+        self.k, self._name, last = k, rows.name, k.count - 1
         self._rows = [rows.row(k.minimum(k.first + lane, last)) for lane in range(k.lanes)]
 
     def __getitem__(self, column: Size) -> Value:
         return self.k.from_lanes([row.at(column) for row in self._rows])
 
     def __setitem__(self, column: Size, value: Value) -> None:
+        self.k.written.add(self._name)
         for lane, row in enumerate(self._rows):
             row[column] = self.k.emit(self.k.scalar, f"extractelement {value}, i32 {lane}")
 
@@ -109,7 +110,7 @@ class StepInputs:
     ) -> dict[str, Any]:
         """Return the kernel's arguments that all members share."""
         assert isinstance(along.function, TracedFunction)
-        shared = along.function.trace.shared.to(dtype)
+        shared = along.function.shared.to(dtype)
         found: dict[str, Any] = {f"shared{label}": shared}
         if along.function.binding.timed:
             found[f"times{label}"] = along.timeline.times(along.steps, shared)
@@ -122,7 +123,9 @@ class StepInputs:
         along: Along, members: Tensor | None, label: str = "", dtype: torch.dtype | None = None
     ) -> dict[str, Any]:
         """Return the kernel's arguments that have a row for each member."""
-        return {f"{name}_table{label}": (t.to(dtype), members) for name, t in along.tables.items()}
+        assert isinstance(along.function, TracedFunction)
+        tables = along.arranged(along.function.target, dtype)
+        return {f"{name}_table{label}": (table, members) for name, table in tables.items()}
 
 
 class DoubleBuffer:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -27,7 +28,7 @@ def _lanes_for(dtype: torch.dtype, size: int, target: Target = HOST) -> int:
 
     A short chain of operations is bound by latency, which independent registers hide.
     """
-    return target.lanes(dtype) * 2 ** ((size < 32) + (size < 150))
+    return target.lanes(dtype, 2 ** ((size < 32) + (size < 150)))
 
 
 def require_small(size: int) -> None:
@@ -81,6 +82,10 @@ class Layout(ABC):
         return self.k.any(array[0] > 0.0)
 
     def clear(self, array: Array, count: int) -> None:
+        if self.k.target.pitch > 1:
+            with self.k.range(count) as i:
+                replace(array, shape=(0,))[i] = 0.0
+            return
         size = count * self.together * self.k.dtype.itemsize
         self.k.call("llvm.memset.p0.i64", array.pointer, "i8 0", f"i64 {size}", "i1 false")
 
@@ -96,7 +101,10 @@ class AcrossMembers(Layout):
         return self.k.scratch(*shape)
 
     def own_part(self, memory: Array, size: Size) -> Array:
-        return Array(memory.at(self.k.first * size).pointer, self.k.real)
+        k = self.k
+        return Array(
+            memory.at(k.target.offset(k.first, size)).pointer, k.real, pitch=k.target.pitch
+        )
 
     def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
         rows.read(array, count, column)

@@ -15,7 +15,7 @@ from torchda.jit.llvm.host import HOST
 from torchda.jit.llvm.instructions import INDEX, Array, FunctionBuilder, Size, Value
 from torchda.jit.llvm.python_calls import PythonCall
 from torchda.jit.llvm.rows import Rows, transposer
-from torchda.jit.llvm.target import COUNT, HEADER, Target
+from torchda.jit.llvm.target import COUNT, HEADER, Module, Target
 
 _COLUMNS = {torch.int64: ("table", INDEX), torch.bool: ("flags", "i8")}
 
@@ -48,7 +48,7 @@ class Builder(FunctionBuilder):
         #: The calls into Python that it makes, which must live as long as its code.
         self.python_calls: list[PythonCall] = []
         self.arguments: list[tuple[str, str]] = []
-        self._slots = HEADER
+        self._slots: list[str] = []
         self._block = Array(Value(self, "ptr", "%block"), INDEX)
         self._scratch_end: Size = 0
         self._pending: list[tuple[str, Size]] = []
@@ -79,8 +79,9 @@ class Builder(FunctionBuilder):
         return self.emit(self.real, f"fpext {rounded} to {self.real}")
 
     def _slot(self, type: str) -> Value:
-        self._slots += 1
-        return self.emit(type, f"load {type}, {self._block.at(self._slots - 1).pointer}")
+        place = self._block.at(HEADER + len(self._slots))
+        self._slots.append(type)
+        return self.emit(type, f"load {type}, {place.pointer}")
 
     def _declare(self, name: str, kind: str, type: str = "ptr") -> Value:
         self.arguments.append((name, kind))
@@ -108,7 +109,8 @@ class Builder(FunctionBuilder):
 
         Passing ``(tensor, index)`` gives member ``i`` the row ``index[i]``, with no copy.
         """
-        return Rows(self._declare(name, "rows"), self._slot(INDEX), self._slot("ptr"))
+        slots = self._declare(name, "rows"), self._slot(INDEX), self._slot("ptr")
+        return Rows(*slots, self._slot(INDEX) if self.target.pitch > 1 else None, name)
 
     def scratch(self, *shape: Size) -> Array:
         """Reserve uninitialized working memory, one lane vector per entry."""
@@ -118,7 +120,7 @@ class Builder(FunctionBuilder):
         for extent in shape:
             size = size * extent
         self._scratch_end = self._scratch_end + size
-        return Array(Value(self, "ptr", name), self.real, shape)
+        return Array(Value(self, "ptr", name), self.real, shape, self.target.pitch)
 
     @contextmanager
     def members(self, together: int | None = None) -> Iterator[None]:
@@ -128,10 +130,14 @@ class Builder(FunctionBuilder):
         size = self.like((self._scratch_end + 1) * width, INDEX)
         with self.target.scratch(self._block, size, width) as base:
             for name, offset in self._pending:
-                at = self.like(offset, INDEX)
+                at = self.like(offset * self.target.pitch, INDEX)
                 self.lines.append(f"{name} = getelementptr inbounds {self.real}, {base}, {at}")
             with self.target.members(self, self.together) as self.first:
                 yield
+
+    def module(self, name: str, optimize: bool) -> Module:
+        """Return what the target compiles."""
+        return Module(name, self.source(), self.definitions, self._slots, optimize)
 
     def source(self) -> str:
         """Return the whole module as LLVM IR."""

@@ -6,7 +6,6 @@ import array
 import ctypes
 import functools
 import mmap
-import operator
 import os
 import threading
 from collections.abc import Iterator
@@ -14,12 +13,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchda.core import cache
 from torchda.core.errors import Unsupported
 from torchda.jit.llvm import functions, python_calls
 from torchda.jit.llvm.instructions import FLAG, INDEX, Array, FunctionBuilder, Value
-from torchda.jit.llvm.target import COUNT, FAILED, IN_PYTHON, NO_MEMORY, Launch, Target
+from torchda.jit.llvm.target import COUNT, FAILED, IN_PYTHON, NO_MEMORY, Launch, Module, Target
 
 #: Waking other threads costs about as much as this many operations on one number.
 PARALLEL_WORK = 400_000
@@ -80,13 +80,15 @@ class Host(Target):
     name = "the CPU"
     # Without a frame pointer LLVM does not align the stack, and spills straddle cache lines.
     attributes = 'nounwind "min-legal-vector-width"="512" "frame-pointer"="all"'
-    holds = operator.attrgetter("is_cpu")
 
-    def lanes(self, dtype: torch.dtype) -> int:
-        """Return how many numbers fit in one of this processor's vector registers."""
+    def holds(self, tensor: Tensor) -> bool:
+        return tensor.is_cpu
+
+    def lanes(self, dtype: torch.dtype, registers: int = 1) -> int:
+        """Return how many numbers fit in so many of this processor's vector registers."""
         flags = _flags(_processor()[1])
         bits = 256 if "+avx" in flags else 128
-        return (512 if "+avx512f" in flags else bits) // torch.finfo(dtype).bits
+        return registers * (512 if "+avx512f" in flags else bits) // torch.finfo(dtype).bits
 
     def math(self, name: str, *values: Value) -> Value:
         return functions.call(name, *values)
@@ -114,36 +116,51 @@ class Host(Target):
         with k.when(first < k.count, repeat=head):
             yield first
 
-    def compile(self, source: str, optimize: bool) -> Launch:
-        llvm = _llvm()
-        cpu, features = _processor()
-        with cache.lock:
-            try:
-                target = llvm.Target.from_triple(llvm.get_process_triple())
-                machine = target.create_target_machine(cpu, features, opt=1, jit=True)
-                module = llvm.parse_assembly(source)
-                module.triple, module.data_layout = machine.triple, str(machine.target_data)
-                module.verify()
-                tuning = llvm.create_pipeline_tuning_options(speed_level=1)
-                passes = llvm.create_pass_builder(machine, tuning)
-                if optimize:
-                    pipeline = passes.getModulePassManager()
-                else:
-                    pipeline = llvm.create_new_module_pass_manager()
-                    pipeline.add_sroa_pass()
-                pipeline.run(module, passes)
-                engine = llvm.create_mcjit_compiler(module, machine)
-                engine.finalize_object()
-            except (RuntimeError, OSError) as error:
-                raise Unsupported(f"LLVM could not build the kernel ({error})") from error
-        return _MachineCode(engine).launch
+    def compile(self, module: Module) -> Launch:
+        return _HostKernel(machine_code(module.source, "kernel", module.optimize)).launch
 
 
-class _MachineCode:
-    def __init__(self, engine: Any) -> None:
+class MachineCode:
+    """A compiled function from a pointer to an integer."""
+
+    def __init__(self, engine: Any, name: str) -> None:
         # The engine owns the memory that the address points to.
-        self._engine, self._address = engine, engine.get_function_address("kernel")
-        self._run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._address)
+        self._engine, self.address = engine, engine.get_function_address(name)
+        self.run = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(self.address)
+
+    def __call__(self, pointer: int) -> int:
+        return int(self.run(pointer))
+
+
+def machine_code(source: str, name: str, optimize: bool) -> MachineCode:
+    """Compile a module for this processor, and return its function ``name``."""
+    llvm = _llvm()
+    cpu, features = _processor()
+    with cache.lock:
+        try:
+            target = llvm.Target.from_triple(llvm.get_process_triple())
+            machine = target.create_target_machine(cpu, features, opt=1, jit=True)
+            module = llvm.parse_assembly(source)
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            module.verify()
+            tuning = llvm.create_pipeline_tuning_options(speed_level=1)
+            passes = llvm.create_pass_builder(machine, tuning)
+            if optimize:
+                pipeline = passes.getModulePassManager()
+            else:
+                pipeline = llvm.create_new_module_pass_manager()
+                pipeline.add_sroa_pass()
+            pipeline.run(module, passes)
+            engine = llvm.create_mcjit_compiler(module, machine)
+            engine.finalize_object()
+        except (RuntimeError, OSError) as error:
+            raise Unsupported(f"LLVM could not build the kernel ({error})") from error
+    return MachineCode(engine, name)
+
+
+class _HostKernel:
+    def __init__(self, code: MachineCode) -> None:
+        self._code, self._address, self._run = code, code.address, code.run
 
     def launch(self, slots: list[int], together: int, work: float) -> None:
         block, count = array.array("q", slots), slots[COUNT]

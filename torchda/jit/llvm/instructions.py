@@ -107,6 +107,7 @@ class Array:
     pointer: Value
     element: str
     shape: tuple[Size, ...] = (0,)
+    pitch: Size = 1  #: the elements from one entry to the next
 
     def at(self, *indices: Size) -> Array:
         """Return the view that starts at these leading indices."""
@@ -116,8 +117,10 @@ class Array:
             offset = offset * self.shape[axis]
             if axis < len(indices):
                 offset = offset + indices[axis]
+        offset = offset * self.pitch if self.pitch != 1 else offset
         where = f"getelementptr inbounds {self.element}, {self.pointer}, {k.like(offset, INDEX)}"
-        return Array(k.emit("ptr", where), self.element, self.shape[len(indices) :] or (0,))
+        shape = self.shape[len(indices) :] or (0,)
+        return Array(k.emit("ptr", where), self.element, shape, self.pitch)
 
     def __getitem__(self, index: Size | tuple[Size, ...]) -> Value:
         k = self.pointer.builder
@@ -138,7 +141,7 @@ class Array:
         if self.element != k.real:
             return Array(pointer, self.element)
         start = Array(pointer, narrow.real).at(index).pointer
-        return Array(start, narrow.real, (0, k.lanes // narrow.lanes))
+        return Array(start, narrow.real, (0, k.lanes // narrow.lanes), self.pitch)
 
     def vector(self, index: Size) -> Value:
         """Return the neighboring numbers from ``index`` on, one in each lane."""
@@ -148,6 +151,9 @@ class Array:
     def set_members(self, value: Value) -> None:
         """Write a number for each current member, to an array that has one for every member."""
         k = self.pointer.builder
+        if k.lanes == 1:
+            self[k.first] = value
+            return
         left = k.count - k.first
         with k.when(left >= k.lanes):
             self.set_vector(k.first, value)
@@ -181,6 +187,8 @@ class FunctionBuilder:
         self.lines: list[str] = []
         #: The other functions of the module, defined or declared, by symbol.
         self.definitions: dict[str, str] = {}
+        #: The names of the arguments with a row per member that it writes.
+        self.written: set[str] = set()
         self._cells: list[str] = []
         self._names = itertools.count()
 

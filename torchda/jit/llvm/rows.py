@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchda.jit.llvm.instructions import FLAG, INDEX, Array, FunctionBuilder, Size, Value
 
@@ -18,9 +18,18 @@ class Rows:
     pointer: Value
     stride: Value
     index: Value
+    #: The numbers from one column to the next, if the target interleaves members.
+    pitch: Value | None = None
+    name: str = ""  #: of the kernel's argument
 
     def _move(self, verb: str, array: Array, count: Size, column: Size) -> None:
         k = self.pointer.builder
+        if self.pitch is not None:
+            row = self.row(k.first).at(column)
+            source, target = (row, array) if verb == "read" else (array, row)
+            with k.range(count) as i:
+                replace(target, shape=(0,))[i] = replace(source, shape=(0,))[i]
+            return
         start = Array(self.pointer, k.scalar).at(column).pointer
         arguments = (array.pointer, start, self.stride, self.index, k.first, k.count)
         listed = ", ".join(map(str, (*arguments, k.like(count, INDEX))))
@@ -32,7 +41,9 @@ class Rows:
         row = k.cell(member)
         with k.when(k.emit(FLAG, f"icmp ne {self.index}, null")):
             row[0] = Array(self.index, INDEX)[member]
-        return Array(self.pointer, k.scalar).at(row[0] * self.stride)
+        return replace(
+            Array(self.pointer, k.scalar).at(row[0] * self.stride), pitch=self.pitch or 1
+        )
 
     def read(self, array: Array, count: Size, column: Size = 0) -> None:
         """Copy ``count`` columns, from ``column`` on, of the current members into ``array``."""
@@ -40,6 +51,7 @@ class Rows:
 
     def write(self, array: Array, count: Size, column: Size = 0) -> None:
         """Copy the first ``count`` entries of ``array`` to the columns from ``column`` on."""
+        self.pointer.builder.written.add(self.name)
         self._move("write", array, count, column)
 
 

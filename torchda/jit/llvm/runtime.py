@@ -16,6 +16,7 @@ T = TypeVar("T")
 
 _Argument = tuple[str, str, torch.dtype, int]  # its name, kind, type and first slot
 _TYPES = {"table": torch.int64, "flags": torch.bool}
+_ROWS = ("rows", "result")
 
 
 def _fill(
@@ -26,6 +27,7 @@ def _fill(
     values: dict[str, Any],
 ) -> None:
     """Put values in their slots. The tensors that they point to must stay ``alive``."""
+    interleaves = target.pitch > 1
     for name, kind, dtype, at in arguments:
         tensor, index = values[name], None
         if kind == "size":
@@ -33,41 +35,52 @@ def _fill(
             continue
         if type(tensor) is tuple:
             tensor, index = tensor
+        if interleaves and tensor.is_cpu and kind in ("table", "shared"):
+            tensor = tensor.to(target.device)  # such as a window's steps, which Python also reads
         if tensor.dtype is not dtype or not target.holds(tensor):
             raise TypeError(
                 f"{name} is {tensor.dtype} on {tensor.device}, not {dtype} on {target.name}"
             )
-        alive.append(tensor := tensor.contiguous())
-        slots[at] = tensor.data_ptr()
-        if kind == "rows":
+        if kind not in _ROWS:
+            tensor = tensor.contiguous()
+        else:
             rows = tensor.shape[0]
             if index is not None:
                 _fill(target, slots, alive, [(name, "table", torch.int64, at + 2)], {name: index})
             if rows != 1 and (rows if index is None else index.shape[0]) != slots[COUNT]:
                 raise ValueError(f"{name} has {rows} rows, but the batch has {slots[COUNT]}")
-            slots[at + 1] = tensor.numel() // rows if rows > 1 else 0
+            given, tensor = tensor, target.arranged(tensor)
+            if kind == "result" and target.address(given) != target.address(tensor):
+                raise ValueError(f"{name} has the strides {given.stride()}, and cannot be written")
+            if interleaves:
+                slots[at + 1], slots[at + 3] = int(rows > 1), rows
+            else:
+                slots[at + 1] = tensor.numel() // rows if rows > 1 else 0
+        alive.append(tensor)
+        slots[at] = target.address(tensor)
 
 
 class Kernel:
     """Machine code for a ``Builder``. Call it with the number of rows and arguments by name.
 
     ``optimize`` runs LLVM's loop optimizations, which pay on small kernels of nested loops and
-    only cost time on long straight-line ones.
+    only cost time on long straight-line ones. ``name`` is for profilers and for dumps.
     """
 
-    def __init__(self, builder: Builder, optimize: bool = False) -> None:
+    def __init__(self, builder: Builder, name: str = "kernel", optimize: bool = False) -> None:
         self.arguments, self.dtype, self.lanes = builder.arguments, builder.dtype, builder.lanes
-        self._target, self._together = builder.target, builder.together
+        self.target, self._together = builder.target, builder.together
         self._python_calls = builder.python_calls
         self._slots = [0] * HEADER
         self._alive: list[Tensor] = []
         self._free: list[_Argument] = []
-        for name, kind in self.arguments:
-            self._free.append((name, kind, _TYPES.get(kind, self.dtype), len(self._slots)))
-            self._slots += [0] * (3 if kind == "rows" else 1)
+        for argument, kind in self.arguments:
+            kind = "result" if argument in builder.written else kind
+            self._free.append((argument, kind, _TYPES.get(kind, self.dtype), len(self._slots)))
+            self._slots += [0] * (3 + (self.target.pitch > 1) if kind in _ROWS else 1)
         self._places = {name: at for name, _, _, at in self._free}
         vars(self).update(vars(self.bind(**builder.bound)))
-        self._launch = builder.target.compile(builder.source(), optimize)
+        self._launch = builder.target.compile(builder.module(name, optimize))
 
     def bind(self, **values: Any) -> Kernel:
         """Return this kernel with arguments other than rows fixed, which makes calls cheaper."""
@@ -76,17 +89,18 @@ class Kernel:
         bound._slots, bound._alive = self._slots.copy(), self._alive.copy()
         bound._free = [argument for argument in self._free if argument[0] not in values]
         fixed = [argument for argument in self._free if argument[0] in values]
-        _fill(self._target, bound._slots, bound._alive, fixed, values)
+        _fill(self.target, bound._slots, bound._alive, fixed, values)
         return bound
 
     def __call__(self, count: int, work: float = 0, /, **values: Any) -> None:
         """Run on ``count`` members, each costing about ``work`` operations.
 
-        Tensors that the kernel writes must be contiguous. Others are copied if they are not.
+        Rows that the kernel writes must come from ``Target.empty``, and other results must be
+        contiguous. What it reads is copied if it is laid out otherwise.
         """
         slots, alive = self._slots.copy(), self._alive.copy()
         slots[COUNT] = count
-        _fill(self._target, slots, alive, self._free, values)
+        _fill(self.target, slots, alive, self._free, values)
         work = 0 if self._python_calls else work
         if (calls := _captured.get()) is None:
             self._launch(slots, self._together, work)

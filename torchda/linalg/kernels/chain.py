@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from torchda.jit.llvm import Kernel, Size, Value
+from torchda.jit.llvm import HOST, Kernel, Size, Target, Value
 from torchda.linalg.kernels.chain_blocks import BlockOperations, triangle
 from torchda.linalg.kernels.chain_links import Source, dense_pattern, transposed
 from torchda.linalg.kernels.ridge import COLUMNS
@@ -16,8 +16,10 @@ HELD = 1e40
 class _StepPasses(BlockOperations):
     """Writes the step's kernel: a backward pass that eliminates the states, and a forward one."""
 
-    def __init__(self, source: Source, dense: bool, lanes: int, exact: bool = False) -> None:
-        super().__init__(source.n, source.m, dense, lanes, exact)
+    def __init__(
+        self, source: Source, dense: bool, lanes: int, target: Target, exact: bool = False
+    ) -> None:
+        super().__init__(source.n, source.m, dense, lanes, target, exact)
         k, n, m, d = self.k, self.n, self.m, self.d
         self.source, self.tolerance = source, k.shared("tolerance")
         self.steps, self.count = k.size("steps"), k.size("count")
@@ -68,7 +70,7 @@ class _StepPasses(BlockOperations):
                 self.numbers[position] = number
             rows["step"].write(self.z, self.size)
             rows["numbers"].write(self.numbers, COLUMNS)
-        return Kernel(k)
+        return Kernel(k, "chain_step")
 
     def write_block(self, name: str) -> None:
         """Write P, without its constant, to the result ``name``."""
@@ -206,8 +208,8 @@ class _StepPasses(BlockOperations):
 class _CovariancePasses(_StepPasses):
     """Carries the covariance of v forward: Σ becomes F A Σ Aᵀ Fᵀ + F Q, with F = Q (W - P)."""
 
-    def __init__(self, source: Source, dense: bool, lanes: int) -> None:
-        super().__init__(source, dense, lanes)
+    def __init__(self, source: Source, dense: bool, lanes: int, target: Target) -> None:
+        super().__init__(source, dense, lanes, target)
         k, n = self.k, self.n
         self.slack, self.filter = self.local(self.d), self.local(n + 1 + n * self.m)
         self.rows |= {name: k.rows(name) for name in ("first", "variances", "covariance")}
@@ -249,20 +251,20 @@ class _CovariancePasses(_StepPasses):
                 if self.dense:
                     self.congruence(square, self.noise["root"])
                 self.report(t + 1)
-        return Kernel(k)
+        return Kernel(k, "chain_covariance")
 
 
-def chain_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
+def chain_kernel(source: Source, dense: bool, lanes: int, target: Target = HOST) -> Kernel:
     """Build the kernel for the links that ``source`` gives, and for a ``dense`` or diagonal L."""
-    return _StepPasses(source, dense, lanes).kernel()
+    return _StepPasses(source, dense, lanes, target).kernel()
 
 
-def constrained_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
+def constrained_kernel(source: Source, dense: bool, lanes: int, target: Target = HOST) -> Kernel:
     """Build the same kernel for a diagonal L that has zeros."""
     assert not dense
-    return _StepPasses(source, dense, lanes, exact=True).kernel()
+    return _StepPasses(source, dense, lanes, target, exact=True).kernel()
 
 
-def covariance_kernel(source: Source, dense: bool, lanes: int) -> Kernel:
+def covariance_kernel(source: Source, dense: bool, lanes: int, target: Target = HOST) -> Kernel:
     """Build a kernel that takes the same arguments and those of ``covariances_in_lanes``."""
-    return _CovariancePasses(source, dense, lanes).kernel()
+    return _CovariancePasses(source, dense, lanes, target).kernel()

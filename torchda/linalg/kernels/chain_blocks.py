@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from torchda.jit.llvm import Array, Builder, Size, Value
+from torchda.jit.llvm import Array, Builder, Size, Target, Value
 from torchda.linalg.kernels.chain_links import Pattern, dense_pattern
 
 #: Loops over matrices up to this size are unrolled, so that they live in registers.
@@ -32,10 +32,12 @@ class BlockOperations:
     #: If set, ``add_noise`` leaves W_j - P_jj here, which it finds without taking the difference.
     slack: Array | None = None
 
-    def __init__(self, n: int, m: int, dense: bool, lanes: int, exact: bool = False) -> None:
+    def __init__(
+        self, n: int, m: int, dense: bool, lanes: int, target: Target, exact: bool = False
+    ) -> None:
         #: Whether a weight of 0 marks an equation that has no noise.
         self.exact = exact
-        self.k = k = Builder(torch.float64, lanes)
+        self.k = k = Builder(torch.float64, lanes, target)
         self.n, self.m, self.d, self.dense = n, m, m + 1, dense
         self.unrolled = self.d <= UNROLLED
         # Tiles run over the diagonal and the last row, into entries that nothing reads.

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from torchda.jit.llvm import Array, Builder, Kernel, Value, vector_lanes
+from torchda.jit.llvm import HOST, Array, Builder, Kernel, Target, Value
 
 #: The numbers returned per member: the fields of ``Direction`` after the step.
 COLUMNS = 6
@@ -18,9 +18,11 @@ class RidgeWriter:
     It takes so many ``registers`` of members at a time, whose chains of operations overlap.
     """
 
-    def __init__(self, dtype: torch.dtype, tolerance: float, registers: int = 2) -> None:
+    def __init__(
+        self, dtype: torch.dtype, tolerance: float, registers: int = 2, target: Target = HOST
+    ) -> None:
         self.tolerance = tolerance
-        self.k = k = Builder(dtype, registers * vector_lanes(dtype))
+        self.k = k = Builder(dtype, target.lanes(dtype, registers), target)
         self.m, self.n, self.prior = k.size("m"), k.size("n"), k.shared("prior")
         self.x, self.weight, self.step = (k.scratch(self.n) for _ in range(3))
         self.gradient, self.diagonal = k.scratch(self.n), k.scratch(self.n)
@@ -44,7 +46,7 @@ class RidgeWriter:
             for row, number in enumerate((*self._sizes(), singular)):
                 numbers.at(row).set_members(number)
             rows["step"].write(self.step, n)
-        return Kernel(k)
+        return Kernel(k, "ridge")
 
     def _gradient_and_weights(self, jacobian: Array, r: Array, damping: Value) -> None:
         k = self.k

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 
-from torchda.jit.llvm import Array, Builder, Kernel, Value, vector_lanes
+from torchda.jit.llvm import HOST, Array, Builder, Kernel, Target, Value
 
 #: The rows that are folded into the triangle at a time. They stay in the nearest cache.
 BLOCK = 64
@@ -30,14 +32,14 @@ def _reflect(k: Builder, top: Array, columns: list[Array], count: Value) -> None
             column[i, 0] -= multiple * entry
 
 
-def triangle_kernel(dtype: torch.dtype, n: int) -> Kernel:
+def triangle_kernel(dtype: torch.dtype, n: int, target: Target = HOST) -> Kernel:
     """From ``m`` rows of [``jacobian`` ``residual``] to the n + 1 of [``left`` ``right``] = R."""
-    k = Builder(dtype, vector_lanes(dtype))
+    k = Builder(dtype, target.lanes(dtype), target)
     m = k.size("m")
     rows = {name: k.rows(name) for name in ("jacobian", "residual", "left", "right")}
     jacobian, residual, triangle = k.scratch(BLOCK, n), k.scratch(BLOCK, 1), k.scratch(n + 1, n + 1)
     with k.members():
-        columns = [Array(jacobian.at(0, j).pointer, k.real, (BLOCK, n)) for j in range(n)]
+        columns = [replace(jacobian.at(0, j), shape=(BLOCK, n)) for j in range(n)]
         with k.range(n + 1) as i, k.range(n + 1) as j:
             triangle[i, j] = 0.0
         with k.range(0, m, BLOCK) as first:
@@ -49,4 +51,4 @@ def triangle_kernel(dtype: torch.dtype, n: int) -> Kernel:
         with k.range(n + 1) as i:
             rows["left"].write(triangle.at(i), n, i * n)
             rows["right"].write(triangle.at(i, n), 1, i)
-    return Kernel(k)
+    return Kernel(k, "triangle")

@@ -121,8 +121,8 @@ class DenseSystem(System):
     def __init__(self, objective: DenseObjective, scaled: bool) -> None:
         self.objective, self.scaled = objective, scaled and not objective.definite
         like = objective.prior.expand(objective.problem.count, -1)
-        lanes = objective.engine.allows_kernels()
-        self.ridge = Ridge(like, self._rows(), objective.prior, lanes)
+        lanes = objective.engine.allows_kernels(on_any_target=True)
+        self.ridge = Ridge(like, self._rows(), objective.prior, lanes, objective.engine.target)
         #: The diagonal of each member's Hessian, kept where damping or bounds need it.
         self._diagonals = torch.zeros_like(like, memory_format=torch.contiguous_format)
         if self.scaled:

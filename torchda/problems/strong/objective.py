@@ -153,7 +153,7 @@ class StrongObjective(WindowObjective, DenseObjective):
         if self._scaled and (found := self._scaled.misfits(z, members)):
             return found[0]
         x0, theta = self.control.decode(z, members)
-        value = z.new_empty(len(z), self.outputs)
+        value = self.engine.target.empty(z, len(z), self.outputs)
         if not self._carried or self._carried.cost(x0, theta, members, value) is None:
             value = self.flow.value(x0, theta, members)
         elif self._weighted:

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchda.core.errors import Unsupported
 from torchda.core.memory import require_memory
 from torchda.core.tensors import finite_rows, take, widen
-from torchda.jit.llvm import Kernel, cached, vector_lanes
+from torchda.jit.llvm import Kernel, Target, cached
 from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule, first_spread
 from torchda.linalg.chain_lagged import Lagged
 from torchda.linalg.chain_lanes import LANE_BLOCK, covariances_in_lanes, solve_in_lanes
@@ -41,9 +41,9 @@ def _block_size(objective: WeakResiduals) -> int:
 
 def _suits_lanes(objective: WeakResiduals) -> bool:
     """Whether a kernel should solve the chain. It does so too for a model that runs in eager."""
-    on_cpu = objective.problem.device.type == "cpu"
-    allowed = objective.engine.allows_kernels(beside_any_model=True)
-    return on_cpu and allowed and _block_size(objective) <= LANE_BLOCK
+    engine = objective.engine
+    allowed = engine.allows_kernels(beside_any_model=True, on_any_target=True)
+    return allowed and engine.target.holds(objective.prior) and _block_size(objective) <= LANE_BLOCK
 
 
 def chain_bytes(objective: WeakResiduals, store: bool = False) -> float:
@@ -100,14 +100,15 @@ class ChainSystem(System):
             (p.count, *[objective.step.inputs] * 2), torch.nan
         )
 
-    def _kernel(self, build: Callable[[Source, bool, int], Kernel]) -> Kernel | None:
+    def _kernel(self, build: Callable[[Source, bool, int, Target], Kernel]) -> Kernel | None:
         """Return a kernel for stored links, if one suits and can be had."""
         if not self.lanes:
             return None
         m = _block_size(self.objective)
         n = m - self.objective.problem.estimate.size
         try:
-            form = self.dense, vector_lanes(torch.float64)
+            target = self.objective.engine.target
+            form = self.dense, target.lanes(torch.float64), target
             return cached((build, n, m, *form), lambda: build(StoredLinks(n, m), *form))
         except Unsupported:
             self.lanes = False

@@ -1,0 +1,1 @@
+"""The CUDA target of the unrolled form, and its emulation on the host."""
