@@ -69,6 +69,8 @@ class LazyResults:
         with torch.inference_mode(False), torch.enable_grad():
             if (carrier := (self._outcome.carriers or {}).get(name)) is not None:
                 tensor = tensor + carrier
+            if self.backend == "cuda":  # its kernels lay members side by side
+                tensor = tensor.contiguous()
             return self._moved(tensor).reshape((*self.batch_shape, *tensor.shape[1:]))
 
     def _named(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

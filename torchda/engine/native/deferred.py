@@ -30,7 +30,7 @@ class Deferred:
         """Return the one that serves this key, for tensors of these types and row shapes."""
         return cached(("deferred", key, tuple((t.dtype, t.shape[1:]) for t in tensors)), cls)
 
-    def charge(self, rows: int, build: Callable[[], Any]) -> None:
+    def charge(self, rows: float, build: Callable[[], Any]) -> None:
         """Count a call without the kernel, and try once to ``build`` it when that is due."""
         self._calls += 1 + rows / ROWS
         if self._calls >= CALLS and not self._tried:

@@ -6,6 +6,7 @@ model, and its kernel is checked against torch before it takes over.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from torchda.jit.codegen.emit import Emitter
 from torchda.jit.ir.graph import Graph
 from torchda.jit.ir.tape import record
 from torchda.jit.ir.trace import Trace, trace
-from torchda.jit.llvm import Array, Builder, Kernel, Value, vector_lanes
+from torchda.jit.llvm import HOST, Array, Builder, Kernel, Target, Value
 
 Function = Callable[..., Sequence[Tensor]]
 
@@ -30,8 +31,8 @@ class Fused:
     as does an operation that cannot be lowered. The kernel rounds as torch does.
     """
 
-    def __init__(self, function: Function, key: Hashable | None) -> None:
-        self.function, self._key = function, key
+    def __init__(self, function: Function, key: Hashable | None, target: Target = HOST) -> None:
+        self.function, self._key, self._target = function, key, target
         self._kernel: Deferred | None = None
 
     @property
@@ -42,9 +43,11 @@ class Fused:
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         if self._key is None:
             return self.function(*inputs)
-        kernel = self._kernel = self._kernel or Deferred.of(self._key, inputs)
+        kernel = self._kernel = self._kernel or Deferred.of((self._key, self._target), inputs)
         if kernel.built is None:
-            kernel.charge(inputs[0].shape[0], lambda: _build(self.function, inputs))
+            # On a GPU each operation is a launch, so the kernel pays at once.
+            rows = inputs[0].shape[0] if self._target is HOST else math.inf
+            kernel.charge(rows, lambda: _build(self.function, inputs, self._target))
         built: _FusedKernel | None = kernel.built
         return self.function(*inputs) if built is None else built.run(inputs)
 
@@ -60,22 +63,22 @@ class _FusedKernel(NamedTuple):
 
     def run(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         rows = inputs[0].shape[0]
-        results = [like.new_empty(rows, *shape) for like, shape in self.results]
+        results = [self.kernel.target.empty(like, rows, *shape) for like, shape in self.results]
         self.kernel(rows, self.work, **dict(zip(self.names, (*inputs, *results), strict=True)))
         return results
 
 
-def _build(function: Function, inputs: Sequence[Tensor]) -> _FusedKernel | None:
+def _build(function: Function, inputs: Sequence[Tensor], target: Target) -> _FusedKernel | None:
     """Compile ``function``. Return ``None`` if the kernel differs from it on these inputs."""
     dtype, expected = inputs[0].dtype, function(*inputs)
-    given = {f"in{i}": tensor[:1] for i, tensor in enumerate(inputs)}
+    given = {f"in{i}": tensor[:1].cpu() for i, tensor in enumerate(inputs)}
     results = {f"out{i}": tensor[:1] for i, tensor in enumerate(expected)}
 
     def joined(*row: Tensor) -> Tensor:
         return torch.cat([result.reshape(-1).to(dtype) for result in function(*row)])
 
     traced = trace(record(joined, given, dtype), Graph)
-    kernel = _kernel(traced, given, results)
+    kernel = _kernel(traced, given, results, target)
     shapes = [(tensor.new_empty(0), tuple(tensor.shape[1:])) for tensor in expected]
     built = _FusedKernel(kernel, [*given, *results], shapes, traced.size)
     pairs = zip(built.run(inputs), expected, strict=True)
@@ -119,9 +122,11 @@ def _store(k: Builder, column: Array, value: Value) -> None:
     _move(k, column, k.cell(value), inward=False)
 
 
-def _kernel(traced: Trace, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> Kernel:
+def _kernel(
+    traced: Trace, inputs: dict[str, Tensor], outputs: dict[str, Tensor], target: Target
+) -> Kernel:
     graph, dtype = traced.graph, inputs["in0"].dtype
-    k = Builder(dtype, 2 * vector_lanes(dtype))
+    k = Builder(dtype, target.lanes(dtype, 2), target)
     k.fused_rounding, k.bound["shared"] = False, traced.shared
     read = {graph.nodes[a][1] for a in graph.needed(traced.outputs) if not graph.operands(a)}
     used = {name: like for name, like in inputs.items() if name in read} | outputs
@@ -141,4 +146,4 @@ def _kernel(traced: Trace, inputs: dict[str, Tensor], outputs: dict[str, Tensor]
                 _store(k, columns[name], arrays[name][0])
             else:
                 arrays[name][0] = _load(k, columns[name])
-    return Kernel(k)
+    return Kernel(k, "bookkeeping")

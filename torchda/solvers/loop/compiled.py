@@ -33,7 +33,7 @@ def _settings(loop: OuterLoop) -> tuple[float | None, ...]:
 
 def with_kernels(loop: OuterLoop) -> OuterLoop:
     """Replace the loop's elementwise parts by fused forms where allowed, and return it."""
-    if not loop.run.engine.allows_kernels():
+    if not loop.run.engine.allows_kernels(on_any_target=True):
         return loop
     if not loop.native:
         if type(loop.search) in COMPILABLE:
@@ -70,7 +70,7 @@ def _fused_judge(loop: OuterLoop) -> tuple[Judge, Fused]:
 
     rounding = None if loop.system.noisy else (loop.rounding.slack, loop.rounding.share)
     key = (loop.search, _settings(loop), rounding)
-    fused = Fused(judge_columns, key)
+    fused = Fused(judge_columns, key, loop.run.engine.target)
 
     def call(attempt: Attempt, now: Running, direction: Direction, *rest: Any) -> StepResult:
         return StepResult._make(fused(*attempt, *now, *direction, *rest[0]))
