@@ -24,11 +24,11 @@ class Driven(torch.nn.Module):
         return torch.stack([self.gain * u[:, 0] - self.rate * a.tanh(), a.sin() - b * t.cos()], 1)
 
 
-def posed(model, members, q=None, dtype=torch.float64, b=1.0, **options):
+def posed(model, members, q=None, dtype=torch.float64, b=1.0, scheme=("euler",), **options):
     generator, driving = torch.Generator().manual_seed(0), {}
     if model == "driven":
         model, x = (
-            da.Integrator(Driven(), 0.1, "euler"),
+            da.Integrator(Driven(), 0.1, *scheme),
             torch.rand(members, 2, generator=generator),
         )
         inputs = torch.randn(members, 6, 1, generator=generator)
@@ -56,6 +56,8 @@ CASES = {
     "bounds": (lambda: posed(L63, 5, bounds=(None, 3.8)), None),
     "products": (lambda: posed(L96, 37), CG),
     "driven": (lambda: posed("driven", 67), None),
+    "stiff": (lambda: posed("driven", 3, scheme=("rosenbrock",)), None),
+    "many substeps": (lambda: posed("driven", 3, scheme=("euler", 17)), None),
     "shared": (lambda: posed("driven", 5, shared="rate"), None),
     "weak": (lambda: posed(L63, 70, 0.01), None),
     "weak, looped blocks": (lambda: posed(L96, 3, 0.01), None),
