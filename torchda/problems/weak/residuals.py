@@ -232,14 +232,16 @@ class WeakResiduals(WindowObjective):
     def departures(self, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Tensor]:
         """Return the residuals of the background and of the parameters' priors."""
         first = x[:, 0] - take(self.problem.background, members)
-        with_prior = theta[:, self.with_prior] - take(self.theta_mean, members)
+        with_prior = theta[:, :0]
+        if len(self.with_prior):
+            with_prior = theta[:, self.with_prior] - take(self.theta_mean, members)
         return self.whiten_priors(first, with_prior, members)
 
     def whiten_priors(self, x0: Tensor, with_prior: Tensor, members: Tensor | None) -> list[Tensor]:
         """Whiten departures of x_0, and of the parameters that have a prior."""
         cov = self.problem.background_cov
         first = x0[..., :0] if cov is None else cov.select(members).whiten(x0)
-        return [first, with_prior / self.theta_std]
+        return [first, with_prior / self.theta_std if len(self.with_prior) else with_prior]
 
     def misfit(self, index: int, x: Tensor, theta: Tensor, members: Tensor | None) -> Misfit:
         """Compare a trajectory with one instrument."""
@@ -268,7 +270,7 @@ class WeakResiduals(WindowObjective):
             total = self.native.squares(z, take(self.roots[1], members), members)
         if total is None:
             total = _squares(q.whiten(self.model_error(x, theta, members), members))
-        return sum(map(_squares, self._data_residuals(x, theta, members)), total) / 2
+        return (total + _squares(_joined(self._data_residuals(x, theta, members)))) / 2
 
     def observed(self, z: Tensor, members: Tensor) -> Linear:
         """Linearize the misfits of the user's instruments alone, with no entry dependent."""

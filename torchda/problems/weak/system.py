@@ -5,6 +5,7 @@ It evaluates the Jacobian's blocks and hands them to ``linalg``'s chain solver, 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -237,16 +238,21 @@ class ChainSystem(System):
             fixed = fixed | pad(known, (0, fixed.shape[1] - known.shape[1]))
         return chain_log_determinant(chain, Links(*links), fixed)
 
+    @functools.cached_property
+    def _model_weight(self) -> Tensor:
+        """What the model errors add to the Hessian's diagonal, summed over the window."""
+        squares = self.roots[1].square()
+        weight = (squares.sum(2) if self.dense else squares).mean(1)
+        weight = weight.where(weight > 0, weight.amax(1, keepdim=True))  # for exact equations
+        return weight * self.objective.problem.steps
+
     def _data_share(self, members: Tensor) -> Tensor:
         """Return the data's share of the Hessian's diagonal, roughly, ``(rows or 1,)``.
 
         A small Q swells the diagonal, yet adds no curvature along trajectories of the model.
         """
-        p, squares = self.objective.problem, take(self.roots[1], members).square()
-        weight = (squares.sum(2) if self.dense else squares).mean(1)
-        weight = weight.where(weight > 0, weight.amax(1, keepdim=True))  # for exact equations
-        observed = take(self._stored[0], members)[..., : p.n].square().sum(1)
-        share = (observed / weight).mean(1) / p.steps
+        observed = take(self._stored[0], members)[..., : self.objective.problem.n].square().sum(1)
+        share = (observed / take(self._model_weight, members)).mean(1)
         return share.clamp(max=1).where(share > 0, 1)
 
     def _held(self, members: Tensor) -> Tensor | None:

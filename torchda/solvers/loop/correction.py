@@ -39,19 +39,23 @@ class Corrector:
 
     def correct(self, now: Running, attempt: Attempt, magnitude: Tensor) -> Running:
         """Improve ``attempt`` in place, and return ``now`` with the evaluations that it took."""
+        goal = now.cost.add(attempt.predicted_decrease, alpha=-SUFFICIENT_SHARE)
+        if not (attempt.cost > goal).any():
+            return now
         level = self.rounding.level(now.z, now.cost, magnitude, *self.rounding.scales(now.members))
         allowed = (attempt.predicted_decrease > level) * MAX_CORRECTIONS
         if self.limits.max_evaluations is not None:
             left = self.limits.max_evaluations - now.after(self.system.trials)
             allowed = allowed.minimum(left // 2)
-        taken = self._newton_steps(now, attempt, allowed)
+        taken = self._newton_steps(now, attempt, goal, allowed)
         self.counts[now.members] += taken
         return now._replace(evaluations=now.evaluations + 2 * taken)
 
-    def _newton_steps(self, now: Running, attempt: Attempt, allowed: Tensor) -> Tensor:
+    def _newton_steps(
+        self, now: Running, attempt: Attempt, goal: Tensor, allowed: Tensor
+    ) -> Tensor:
         """Take at most ``allowed`` steps from each trial point, and return how many were taken."""
         objective, trial, cost = self.objective, attempt.z, attempt.cost
-        goal = now.cost - SUFFICIENT_SHARE * attempt.predicted_decrease
         taken = torch.zeros_like(now.members)
         rows = ((cost > goal) & cost.isfinite() & (allowed > 0)).nonzero()[:, 0]
         if not len(rows):
