@@ -61,7 +61,8 @@ def solve(
         ftol: Also stop at an accepted step with |ΔJ| / (1 + J) ≤ ``ftol``.
         gtol: Stop at |∇J| ≤ ``gtol``, in the solver's variables, in place of the default test.
         xtol: Also stop at an accepted step no longer than ``xtol`` times the unknowns.
-        backend: ``"auto"``, ``"native"``, ``"compile"`` or ``"eager"``. Only ``"auto"`` falls back.
+        backend: ``"auto"``, ``"native"``, ``"cuda"``, ``"compile"`` or ``"eager"``. Only ``"auto"``
+            falls back, and it never chooses ``"cuda"``, whose kernels have not run on a GPU.
         generator: The only source of randomness, for solvers that need one.
         history: ``False`` keeps no history, which is all that grows with the iterations.
         progress: Whether to show a bar. By default one appears after two seconds.

@@ -25,7 +25,7 @@ from torchda.engine.native.function import LoopedFunction, TracedFunction, Unrol
 from torchda.engine.native.links import NativeLinks
 from torchda.engine.repeated import RepeatedBinding, RepeatedFunction, parts_of
 from torchda.jit.codegen.layout import require_small
-from torchda.jit.cuda.selection import cuda_target
+from torchda.jit.cuda.selection import cuda_target, emulates
 from torchda.jit.ir.callbacks import TorchValue
 from torchda.jit.ir.tape import Tape
 from torchda.jit.llvm import HOST, Target, cached, vector_lanes
@@ -138,6 +138,14 @@ class Engine:
                 'Use backend="auto" to fall back'
             )
         self.backend, self.accelerated = Backend("eager", reason), False
+        self._mention_cuda()
+
+    def _mention_cuda(self) -> None:
+        """Name the back end that ``"auto"`` never chooses, where the data could suit it."""
+        if self.requested == "auto" and self.bindings:
+            device = self.bindings[0].sample.x.device
+            if device.type != "cpu" or emulates(device):
+                self.backend.reason += '; backend="cuda" has kernels for NVIDIA GPUs, on request'
 
     def prefer_eager(self, reason: str) -> bool:
         """Go on in eager unless the user named a back end, and return whether that was done."""
@@ -247,6 +255,7 @@ class Engine:
             self.backend = Backend(name, next(refused, why))
             self.backend.caveat = _caveat(functions)
             self.accelerated = form != "eager"
+            self._mention_cuda()
             return functions
         self.fall_back("; ".join(dict.fromkeys(refusals.values())))
         return [RowFunction(binding) for binding in bindings]

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import torch
 
+from torchda.jit.cuda.ptx import dumping
 from torchda.jit.cuda.threads import BLOCK, Program, Start, Threads
 from torchda.jit.llvm.host import machine_code
 from torchda.jit.llvm.instructions import INDEX, Array, FunctionBuilder, Value
@@ -46,4 +47,4 @@ class OnHost(Threads):
             given = array.array("q", [blocks, *arguments])
             grid(given.buffer_info()[0])
 
-        return start
+        return dumping(program, start)
