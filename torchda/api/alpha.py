@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.factorizations import svdvals
 from torchda.core.memory import pieces
 from torchda.core.tensors import as_count, as_real, fixed_noise, per_member, widen
 from torchda.engine import Engine
@@ -309,7 +310,7 @@ def parameter_bounds(
     objective, z, members = _objective_at(problem, x, backend)
     _update(found, objective, z, members)
     a = objective.parameter_jacobian(z, members)[1][:, -objective.model_errors :]
-    least = torch.linalg.svdvals(a.nan_to_num(0, 0, 0))[:, -1]
+    least = svdvals(a.nan_to_num(0, 0, 0))[:, -1]
     b = slope / found.lipschitz  # the paper's further factor is the norm of a projection, 1
     holds = (2 * found.c <= found.largest_c) & (b < found.c) & (least > 0)
     state = (b / 2 / (1 - b / found.c)).where(holds, torch.inf)

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchda.core.factorizations import svd
 from torchda.core.tensors import as_count, as_real, broadcast_batch
 from torchda.covariance.base import Covariance, log_product
 from torchda.covariance.explicit import DiagonalCovariance
@@ -182,7 +183,7 @@ class LowRankCovariance(ScaledCorrelation):
         shapes = {"factor": given.shape[:-2], "variance": self.batch_shape}
         self.batch_shape = broadcast_batch(shapes)
         self.std = self.std.to(given.device).expand(*self.batch_shape, -1)
-        self.basis, values, _ = torch.linalg.svd(given / self.std[..., None], full_matrices=False)
+        self.basis, values, _ = svd(given / self.std[..., None])
         self.gain = (1 + values**2).sqrt().unsqueeze(-2)
 
     @classmethod

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchda.core.factorizations import qr_triangle
 from torchda.core.memory import require_memory
 from torchda.cycling import low_rank
 from torchda.cycling.gaussian import Posterior, Prior, cancelled, split_diffuse
@@ -215,7 +216,7 @@ class Carried:
         errors = pad(torch.ones_like(control[:, first:]).diag_embed(), (first, 0))
         target = torch.cat([slopes[:, sensors.column[task.following]], errors], 1)
         kept = {
-            "root": torch.linalg.qr(posterior.pull(target).mT, mode="r").R,
+            "root": qr_triangle(posterior.pull(target).mT),
             "diffuse": cancelled(posterior.diffuse, target.mT, target.dtype),
         }
         return posterior, tables, kept

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchda.core.factorizations import svd
 from torchda.core.tensors import finite_rows, take, widen
 from torchda.covariance import Covariance
 from torchda.problems.window import Window
@@ -137,7 +138,7 @@ def split_diffuse(diffuse: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tens
     # A row of zeros gets a singular value above all others, or it would mix with the unseen ones.
     apart = (~diffuse.any(2) * (count + 1)).double().diag_embed()
     scaled = torch.cat([finite(slopes / norms), apart], 2)
-    mixing, values, directions = torch.linalg.svd(scaled, full_matrices=False)
+    mixing, values, directions = svd(scaled)
     mixing = mixing.where(mixing.abs() > tolerance(dtype), 0)
     mixed = cancelled(mixing.mT, diffuse / norms, dtype)
     seen, values = (values > tolerance(dtype))[..., None], values[..., None]
@@ -167,7 +168,7 @@ class Posterior:
         white, slopes = prior.pull(jacobian).double(), slopes.double()
         self._seen, self._coupling = seen, slopes @ white
         white = white - slopes.mT @ self._coupling
-        _, values, self._directions = torch.linalg.svd(finite(white), full_matrices=False)
+        _, values, self._directions = svd(finite(white))
         self._values = values
         shrink = 1 - (1 + values.square()).rsqrt()
         self._shrink = shrink.where(finite_rows(white)[:, None], torch.nan)[:, None]

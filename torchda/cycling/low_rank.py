@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchda.core.factorizations import eigh
 from torchda.core.tensors import fixed_noise, widen
 from torchda.covariance import DiagonalCovariance, FFTCovariance, LowRankCovariance
 from torchda.covariance.fields import FieldCovariance
@@ -38,7 +39,7 @@ def _orthonormalizer(rows: Tensor) -> Tensor:
     gram = wide @ wide.mT
     norms = gram.diagonal(0, 1, 2).sqrt()[:, None]
     scale = norms.reciprocal().where(norms > 0, 0)
-    values, vectors = torch.linalg.eigh(finite(gram * scale * scale.mT))
+    values, vectors = eigh(finite(gram * scale * scale.mT))
     weights = values.rsqrt().where(values > tolerance(rows.dtype), 0)
     return (vectors.mT * weights[..., None] * scale).to(rows.dtype)
 
@@ -128,7 +129,7 @@ def truncated(
     spread = posterior.pull(each_row(target.pull, moved))
     # A dependent functional gets the ratio -1, which sets it apart from all others.
     gram = finite(spread.double() @ spread.double().mT) - (~change.any(2)).double().diag_embed()
-    ratios, vectors = torch.linalg.eigh(gram)
+    ratios, vectors = eigh(gram)
     gain = ratios.clamp(min=1e-300).log().abs().where(ratios > -0.5, -1)
     gain, order = gain.topk(min(rank, gain.shape[1]))
     chosen = (vectors.mT.take_along_dim(order[..., None], 1) * (gain >= 0)[..., None]).to(moved)

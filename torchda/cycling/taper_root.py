@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from torchda.core.factorizations import eigh
 from torchda.problems.window import Window
 from torchda.solvers.ensemble.localization import GaspariCohn
 
@@ -79,7 +80,7 @@ class TaperRoot:
 
 def _exact_root(taper: Tensor) -> Tensor:
     """A taper that reaches around a periodic domain has negative eigenvalues, which are dropped."""
-    values, vectors = torch.linalg.eigh(taper)
+    values, vectors = eigh(taper)
     kept = values > 1e-12 * values[-1]
     root = vectors[:, kept] * values[kept].sqrt()
     return root / root.norm(dim=1, keepdim=True)

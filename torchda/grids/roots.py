@@ -15,6 +15,7 @@ from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
 from torchda.core.calling import converted
+from torchda.core.factorizations import eigh
 from torchda.core.memory import require_memory
 from torchda.covariance.fields import Root
 from torchda.covariance.structured import correlations
@@ -65,7 +66,7 @@ class SeparableRoot:
         bases, spectrum = [], lengths.new_ones(())
         for size, length, wraps in zip(shape, lengths, periodic, strict=True):
             line = _Entries(correlations("gaussian", [size], length[None], [wraps]), 0)
-            values, vectors = torch.linalg.eigh(line.among(np.arange(size)))
+            values, vectors = eigh(line.among(np.arange(size)))
             bases.append(_flushed(vectors))
             spectrum = spectrum[..., None] * values.clamp(min=0)
         return cls(tuple(bases), ((1 - nugget) * spectrum + nugget).sqrt())

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchda.core.factorizations import qr_triangle
 from torchda.core.tensors import finite_rows
 from torchda.jit.llvm import HOST, cached
 from torchda.linalg.kernels.triangle import triangle_kernel
@@ -44,7 +45,7 @@ def triangle(left: Tensor, right: Tensor, lanes: bool = False) -> Tensor:
         return torch.cat([found["left"], found["right"][..., None]], 2)
     rows = torch.cat([left, right[..., None]], 2)
     finite = finite_rows(rows)[:, None, None]
-    upper = torch.linalg.qr(rows.where(finite, 0), mode="r").R
+    upper = qr_triangle(rows.where(finite, 0))
     return pad(upper, (0, 0, 0, n + 1 - upper.shape[1])).where(finite, torch.nan)
 
 

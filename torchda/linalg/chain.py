@@ -27,6 +27,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchda.core.factorizations import eigh
 from torchda.core.tensors import finite_rows
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.chain import HELD
@@ -127,7 +128,7 @@ def first_spread(information: Tensor, tolerance: float, known: Tensor | None = N
     diagonal = information.diagonal(dim1=1, dim2=2)[:, None]
     scale = diagonal.where(diagonal > 0, 1).rsqrt()
     finite = finite_rows(information)[:, None, None]
-    values, vectors = torch.linalg.eigh((information * scale * scale.mT).where(finite, 0))
+    values, vectors = eigh((information * scale * scale.mT).where(finite, 0))
     seen, directions = (values > tolerance)[..., None], vectors.mT * scale
     root = (directions * values[..., None].rsqrt()).where(seen, 0).where(finite, torch.nan)
     return Spread(root, directions.where(~seen & finite, 0), scale)

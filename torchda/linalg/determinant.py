@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchda.core.factorizations import eigvalsh, qr_triangle
 from torchda.core.tensors import finite_rows
 from torchda.linalg.chain import Chain, Links
-from torchda.linalg.rank import rank_tolerance
+from torchda.linalg.rank import has_full_rank, rank_tolerance
 
 #: A chain is reduced in stretches of about this many entries of matrices.
 _STRETCH_ENTRIES = 2**20
@@ -34,9 +35,9 @@ def dense_log_determinant(jacobian: Tensor, prior: Tensor, fixed: Tensor) -> Ten
     norms = stacked.norm(dim=1)
     valid = finite_rows(norms.log())
     stacked = (stacked / norms[:, None]).where(valid[:, None, None], 0)
-    triangle = torch.linalg.qr(stacked, mode="r").R
+    triangle = qr_triangle(stacked)
     if not definite:
-        valid &= torch.linalg.svdvals(triangle)[:, -1] > tolerance
+        valid &= has_full_rank(triangle, tolerance)
     total: Tensor = 2 * (triangle.diagonal(dim1=1, dim2=2).abs() * norms).log().sum(1)
     return total.where(valid, torch.nan)
 
@@ -128,6 +129,6 @@ def chain_log_determinant(chain: Chain, links: Links, fixed: Tensor) -> Tensor:
     first = first + fixed.diag_embed()
     diagonal = first.diagonal(0, 1, 2)
     scaled = first * diagonal[:, None].rsqrt() * diagonal[..., None].rsqrt()
-    values = torch.linalg.eigvalsh(scaled.where(finite_rows(scaled)[:, None, None], 0))
+    values = eigvalsh(scaled.where(finite_rows(scaled)[:, None, None], 0))
     total += (values * diagonal).log().sum(1)
     return total.where(values[:, 0] > chain.tolerance, torch.nan)

@@ -10,6 +10,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchda.core.factorizations import eigh
+
 MAX_PRODUCTS, TOLERANCE = 200, 1e-3
 
 
@@ -30,7 +32,7 @@ def largest_eigenvalue(product: Callable[[Tensor], Tensor], start: Tensor) -> Te
         w = w - alpha[:, None] * v
         beta = w.norm(dim=1, keepdim=True)
         tridiagonal[:, j + 1, j] = beta[:, 0]
-        values, vectors = torch.linalg.eigh(tridiagonal[:, : j + 1, : j + 1])
+        values, vectors = eigh(tridiagonal[:, : j + 1, : j + 1])
         if (beta[:, 0] * vectors[:, -1, -1].abs() <= TOLERANCE * values[:, -1]).all():
             break
         v, previous = w / beta.where(beta > 0, 1), v

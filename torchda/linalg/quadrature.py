@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.factorizations import eigh, eigvalsh, qr, svd
 from torchda.core.tensors import fixed_noise
 
 #: Multiplies rows ``(count, size)`` in float64 by a symmetric matrix.
@@ -47,7 +48,7 @@ def log_determinant(gram: Product, prior: Tensor, eps: float) -> Estimate:
         matrix = gram(torch.ones_like(prior).diag()) + prior.diag()
         if not matrix.isfinite().all():
             return FAILED
-        values = torch.linalg.eigvalsh((matrix + matrix.mT) / 2)
+        values = eigvalsh((matrix + matrix.mT) / 2)
         reliable = values[0] > max(floor, 10 * eps * float(values[-1]))
         return Estimate(float(values.log().sum()), 0.0) if reliable else FAILED
     basis, values = _nystrom(gram, prior, min(RANK, size // 4, max(1, MAX_NUMBERS // size)), eps)
@@ -67,13 +68,13 @@ def log_determinant(gram: Product, prior: Tensor, eps: float) -> Estimate:
 
 def _nystrom(gram: Product, like: Tensor, rank: int, eps: float) -> tuple[Tensor, Tensor]:
     """Return the eigenvectors, as rows, and the eigenvalues of an approximation of G from below."""
-    basis = torch.linalg.qr(gram(fixed_noise(like.new_empty(rank, len(like)))).mT).Q.mT
+    basis = qr(gram(fixed_noise(like.new_empty(rank, len(like)))).mT)[0].mT
     image = gram(basis)
     if not image.isfinite().all():
         return basis, like.new_full((rank,), torch.nan)
-    values, vectors = torch.linalg.eigh(basis @ image.mT)
+    values, vectors = eigh(basis @ image.mT)
     weights = values.rsqrt().where(values > 100 * eps * values[-1].abs(), 0)
-    columns, roots, _ = torch.linalg.svd(image.mT @ (vectors * weights), full_matrices=False)
+    columns, roots, _ = svd(image.mT @ (vectors * weights))
     return columns.mT, roots.square()
 
 
@@ -114,6 +115,6 @@ def _trace_of_log(product: Product, probes: Tensor, floor: float, definite: bool
 def _rule(diagonal: list[Tensor], beside: list[Tensor]) -> Tensor:
     """Return the first entry of the logarithm of each probe's tridiagonal matrix."""
     matrix = torch.stack(diagonal, 1).diag_embed() + torch.stack(beside, 1).diag_embed(-1)
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     total: Tensor = (vectors[:, 0].square() * values.clamp(min=1e-300).log()).sum(1)
     return total

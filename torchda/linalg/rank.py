@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.factorizations import qr_triangle, svd, svdvals
 from torchda.core.tensors import finite_rows
 
 
@@ -62,10 +63,32 @@ def spread(jacobian: Tensor, prior: Tensor, fixed: Tensor | None = None) -> Spre
     norms = stacked.norm(dim=1, keepdim=True)
     finite = finite_rows(norms)[:, None, None]
     scale = 1 / norms.where(norms > 0, 1)
-    _, values, directions = torch.linalg.svd(
-        (stacked * scale).where(finite, 0), full_matrices=False
-    )
-    seen = ((values > rank_tolerance(values.dtype)) | prior.all(-1, keepdim=True))[..., None]
-    directions = (directions * scale).where(finite, torch.nan)
-    root = (directions / values[..., None]).where(seen | ~finite, 0)
-    return Spread(root, directions.where(~seen, 0), scale)
+    triangle = qr_triangle((stacked * scale).where(finite, 0))
+    root = _inverse(triangle).mT
+    null, tolerance = torch.zeros_like(root), rank_tolerance(root.dtype)
+    regular = _surely_regular(root, tolerance) | prior.all(-1) | ~finite[:, 0, 0]
+    if len(rows := (~regular).nonzero()[:, 0]):
+        _, values, directions = svd(triangle[rows])
+        seen = (values > tolerance)[..., None]
+        root[rows] = (directions / values[..., None]).where(seen, 0)
+        null[rows] = directions.where(~seen, 0)
+    return Spread((root * scale).where(finite, torch.nan), null * scale, scale)
+
+
+def has_full_rank(triangle: Tensor, tolerance: float) -> Tensor:
+    """Tell which upper triangles, ``(batch, n, n)``, have no singular value up to ``tolerance``."""
+    regular = _surely_regular(_inverse(triangle), tolerance)
+    if len(rows := (~regular).nonzero()[:, 0]):
+        regular[rows] = svdvals(triangle[rows])[:, -1] > tolerance
+    return regular
+
+
+def _inverse(triangle: Tensor) -> Tensor:
+    identity = torch.eye(triangle.shape[1], dtype=triangle.dtype, device=triangle.device)
+    inverse: Tensor = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    return inverse
+
+
+def _surely_regular(inverse: Tensor, tolerance: float) -> Tensor:
+    """The inverse's Frobenius norm bounds 1 / the least singular value, which spares an SVD."""
+    return inverse.square().sum((1, 2)) < tolerance**-2

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
+from torchda.core.factorizations import qr, qr_triangle
 from torchda.jit.llvm import HOST, Target, cached
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.ridge import COLUMNS, RidgeWriter
@@ -66,7 +67,7 @@ class Ridge:
         rows, m, n = jacobian.shape
         if self._kernel is None:
             columns = torch.cat([jacobian.mT, residual[:, None]], 1)
-            triangle = torch.geqrf(columns.mT).a[:, : n + 1].triu()
+            triangle = qr_triangle(columns.mT)
             self.store(members, triangle[..., -1], triangle[..., :-1])
             return
         form = residual.dtype, n, self._kernel.target
@@ -138,7 +139,7 @@ def _in_row_space(jacobian: Tensor, r: Tensor, weight: Tensor, prior_gradient: T
     batch, m, n = jacobian.shape
     root, center = weight.sqrt(), prior_gradient / weight
     identity = torch.eye(m, dtype=r.dtype, device=r.device).expand(batch, m, m)
-    q, triangle = torch.linalg.qr(torch.cat([jacobian.mT / root[..., None], identity], 1))
+    q, triangle = qr(torch.cat([jacobian.mT / root[..., None], identity], 1))
     target = jacobian @ center[..., None] - r[..., None]
     shortest = q[:, :n] @ torch.linalg.solve_triangular(triangle.mT, target, upper=False)
     return shortest.squeeze(-1) / root - center
@@ -155,12 +156,12 @@ def _in_column_space(
     root = torch.where(weight > 0, weight.sqrt(), floor)
     top = torch.cat([jacobian, r[..., None]], 2)
     bottom = torch.cat([torch.diag_embed(root), (prior_gradient / root)[..., None]], 2)
-    triangle = torch.linalg.qr(torch.cat([top, bottom], 1), mode="r").R[:, :n]
+    triangle = qr_triangle(torch.cat([top, bottom], 1))[:, :n]
     dependent = (weight == 0) & (triangle.diagonal(dim1=1, dim2=2).abs() <= 64 * floor)
     singular = dependent.any(1)
     if singular.any():
         kept = jacobian[singular] * ~dependent[singular][:, None]
         pinned = torch.cat([torch.cat([kept, r[singular][..., None]], 2), bottom[singular]], 1)
-        triangle[singular] = torch.linalg.qr(pinned, mode="r").R[:, :n]
+        triangle[singular] = qr_triangle(pinned)[:, :n]
     step = torch.linalg.solve_triangular(triangle[..., :n], -triangle[..., n:], upper=True)
     return step.squeeze(-1), singular.to(r.dtype)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.errors import Unsupported
+from torchda.core.factorizations import eigh
 from torchda.jit.llvm import cached
 from torchda.linalg.kernels.root import root_kernel
 
@@ -52,7 +53,7 @@ def inverse_root_and_values(gram: Tensor, lanes: bool) -> tuple[Tensor, Tensor |
 def _spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Return the roots of the eigenvalues of I + G, ``(..., 1, n)``, and its eigenvectors."""
     # LAPACK fails a whole batch for one member's NaN.
-    values, vectors = torch.linalg.eigh(gram.nan_to_num(0, 0, 0))
+    values, vectors = eigh(gram.nan_to_num(0, 0, 0))
     nan_or_one = gram.sum((-2, -1), keepdim=True).mul_(0).add_(1)
     return values.clamp_(min=0).unsqueeze(-2).add_(nan_or_one).sqrt_(), vectors
 

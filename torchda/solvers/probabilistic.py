@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.draws import Draws, forked
+from torchda.core.factorizations import qr_triangle
 from torchda.core.tensors import as_count, fixed_noise
 from torchda.engine.function import join
 from torchda.linalg.direction import Direction
@@ -269,7 +270,7 @@ class FactoredSystem(NoisySystem):
         residual, jacobian = self.objective.jacobian(z, members)
         self.exact[members] = (residual[:, None] @ jacobian)[:, 0] + self.objective.prior * z
         tall = jacobian.shape[1] > jacobian.shape[2]
-        self.factor[members] = torch.linalg.qr(jacobian, mode="r").R if tall else jacobian
+        self.factor[members] = qr_triangle(jacobian) if tall else jacobian
         super().linearize(members, z)
 
     def column_norms(self, members: Tensor, z: Tensor) -> Tensor:
@@ -281,7 +282,7 @@ class FactoredSystem(NoisySystem):
         gradient = gradient if exact else self.drawn(members, gradient)
         weights = (self.objective.prior + damping[:, None]).sqrt().diag_embed()
         factor = self.factor[members] * self.scale[members, None]
-        triangle = torch.linalg.qr(torch.cat([factor, weights], 1), mode="r").R
+        triangle = qr_triangle(torch.cat([factor, weights], 1))
         return gradient, -torch.cholesky_solve(gradient[..., None], triangle, upper=True)[..., 0]
 
 

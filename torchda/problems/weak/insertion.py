@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.angles import unwrapped
+from torchda.core.factorizations import pinv
 from torchda.engine import Linear
 from torchda.engine.along import Along
 from torchda.problems.instrument import EVERY, Instrument
@@ -55,5 +56,5 @@ def inserted(
     jacobian = whiten(jacobian.where(usable, 0).mT).mT.double()
     std, norms = std.repeat(1, x.shape[2] // std.shape[1])[:, None], jacobian.norm(dim=2)
     scale = std.double().where(std > 0, 1 / norms.where(norms > 0, 1))
-    change = (torch.linalg.pinv(jacobian * scale[:, :, None]) @ miss[..., None])[..., 0]
+    change = (pinv(jacobian * scale[:, :, None]) @ miss[..., None])[..., 0]
     return x + (scale * change).to(x.dtype)

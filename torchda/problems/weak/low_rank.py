@@ -14,6 +14,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchda.core.factorizations import eigh, qr
 from torchda.core.tensors import fixed_noise, widen
 from torchda.covariance.fields import FieldCovariance
 from torchda.problems.weak.preconditioner import PriorRuns
@@ -116,12 +117,12 @@ class LowRankUpdate(PriorRuns):
             if not (now > 1 and now < before - 0.5):
                 break
             known, before = basis.shape[1], now
-            basis = torch.linalg.qr(torch.cat([basis, image.mT], 1)).Q
+            basis = qr(torch.cat([basis, image.mT], 1))[0]
             new = basis.new_zeros(block, outputs)
             new[: basis.shape[1] - known] = basis.mT[known:]
             parts.append(runs.pull(runs.observed.pull(new)))
         rows = torch.cat(parts)
-        values, vectors = torch.linalg.eigh(rows.double() @ rows.double().mT)
+        values, vectors = eigh(rows.double() @ rows.double().mT)
         # Rounding must not make I - VᵀV indefinite, however accurate the observations are.
         values = values.clamp(min=0) * (1 + torch.finfo(rows.dtype).eps ** 0.7)
         return (vectors * (1 + values).rsqrt()).mT.to(rows.dtype) @ rows

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.factorizations import eigh
 from torchda.solvers.calibration.likelihood import PROBES, Likelihood, Point
 
 MAX_ITERATIONS = 100
@@ -162,7 +163,7 @@ def _std(point: Point, roles: _Roles) -> Tensor:
     free = roles.free & (diagonal > tol.no_residual)
     unit = diagonal.rsqrt().where(free, 0)
     scaled = (point.information * unit[:, None] * unit[..., None]).nan_to_num(0, 0, 0)
-    values, vectors = torch.linalg.eigh(scaled + (~free).to(scaled).diag_embed())
+    values, vectors = eigh(scaled + (~free).to(scaled).diag_embed())
     null, shares = values[:, None] < tol.singular, vectors.square()
     relative = (shares / values[:, None]).where(~null, 0).sum(2).sqrt() * unit
     relative = relative.where(free & ((shares * null).sum(2) < 1e-4), torch.inf)

@@ -277,7 +277,7 @@ class FilterPass:
         if not settings.rotate:
             return mean + anomalies
         noise = self.draws.normal(self.rows, settings.members - 1, settings.members - 1)
-        return torch.baddbmm(mean, rotation(noise, self._basis), anomalies)
+        return torch.baddbmm(mean, rotation(noise, self._basis, self.dynamics.lanes), anomalies)
 
     def _iterative_update(self, readings: Readings, misfit: Tensor) -> tuple[Tensor, Innovation]:
         """Gauss-Newton on the weights of the window's first state and its model errors.

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.draws import Draws, forked
+from torchda.core.factorizations import qr, qr_triangle
 from torchda.core.memory import pieces, require_memory
 from torchda.core.tensors import as_count
 from torchda.engine import Workload
@@ -278,7 +279,7 @@ class EnsembleSystem(System):
         size = v.shape[1]
         if self.method.members + 1 < size:
             drawn = self.draws.normal(members, self.method.members, size)
-            basis = torch.linalg.qr(torch.cat([drawn, v[:, None]], 1).mT).Q.mT
+            basis = qr(torch.cat([drawn, v[:, None]], 1).mT)[0].mT
         else:
             basis = torch.eye(size, dtype=v.dtype, device=v.device).expand(len(v), -1, -1)
         _, r, u, y = noise.differences(v, basis, self._tau)
@@ -296,7 +297,7 @@ class EnsembleSystem(System):
         count = self.method.members
         basis = self.draws.centered(members, count, v.shape[1]) / math.sqrt(count - 1)
         if count > v.shape[1]:  # fewer runs give the same sample covariance
-            basis = torch.linalg.qr(basis, mode="r").R
+            basis = qr_triangle(basis)
         x, r, u, y = noise.differences(v, torch.cat([-v[:, None], basis], 1), self._tau)
         mean_perturbation = self.draws.normal(members, 1, r.shape[2]) / math.sqrt(count)
         gradient = (r + y[:, :1] + mean_perturbation) @ y[:, 1:].mT

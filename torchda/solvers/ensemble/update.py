@@ -18,6 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.factorizations import qr
 from torchda.linalg.root import inverse_root, inverse_root_and_values
 
 #: The most numbers in the products of pairs of members that a local analysis holds at once.
@@ -156,11 +157,11 @@ def zero_sum_basis(members: int, like: Tensor) -> Tensor:
     return torch.addr(identity, normal, normal, alpha=-1 / (1 - members**-0.5))[:, :-1]
 
 
-def rotation(noise: Tensor, basis: Tensor) -> Tensor:
+def rotation(noise: Tensor, basis: Tensor, lanes: bool = False) -> Tensor:
     """Turn white ``(rows, N - 1, N - 1)`` into uniformly random rotations of N anomalies.
 
     They keep the covariance, and take any mean to zero. ``basis`` is ``zero_sum_basis`` per row.
     """
-    q, triangle = torch.linalg.qr(noise)
+    q, triangle = qr(noise, lapack=lanes)
     q = q * triangle.diagonal(0, 1, 2).sign().unsqueeze(1)
     return basis.bmm(q).bmm(basis.mT)
