@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchda import __version__
-from torchda.cli import assimilate, twin
+from torchda.cli import assimilate, doctor, twin
 from torchda.core.errors import Unsupported
 
-COMMANDS = {"assimilate": assimilate, "twin": twin}
+COMMANDS = {"assimilate": assimilate, "twin": twin, "doctor": doctor}
 #: What bad input raises. These get a message; anything else is a fault, and keeps its traceback.
 USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, Unsupported)
 
@@ -22,7 +22,7 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a subcommand, and return the exit status: 0, 1 for bad input, 130 if interrupted."""
+    """Run a subcommand, and return the exit status: 0, 1 for an error, 130 if interrupted."""
     parser = argparse.ArgumentParser("torchda", description="Batched data assimilation in PyTorch.")
     parser.add_argument("--version", action="version", version=f"torchda {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
@@ -13,17 +14,19 @@ from torchda.jit.cuda.ptx import dumping, entry_name, to_ptx
 from torchda.jit.cuda.threads import BLOCK, Program, Start, Threads
 
 
+def _library() -> Any:
+    try:
+        return importlib.import_module("cuda.core")
+    except ImportError as error:
+        remedy = 'Run pip install "torchda[cuda]"'
+        raise Unsupported(f"it needs cuda.core ({error}). {remedy}") from error
+
+
 class OnDevice(Threads):
     """Its kernels are queued among torch's own, on the current stream of one device."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device, self.name = device, str(device)
-        try:
-            self._core = importlib.import_module("cuda.core")
-        except ImportError as error:
-            raise Unsupported(
-                f'it needs cuda.core ({error}). Run pip install "torchda[cuda]"'
-            ) from error
+        self.device, self.name, self._core = device, str(device), _library()
 
     @contextmanager
     def _current(self) -> Iterator[None]:
