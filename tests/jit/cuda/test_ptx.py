@@ -8,14 +8,15 @@ import torch
 
 import torchda as da
 from experiments.benchmarks import cuda as report
-from tests.engine.test_cuda import CASES
 from torchda.core.errors import Unsupported
 from torchda.jit.cuda import libdevice
 from torchda.jit.cuda.emulation import OnHost
 from torchda.jit.ir.primitives import PRIMITIVES
 from torchda.jit.llvm import Builder, Kernel
+from torchda.linalg.ridge import Ridge
 
 DTYPES = torch.float32, torch.float64
+CG = da.GaussNewton(step=da.ConjugateGradient())
 
 
 @pytest.fixture(autouse=True)
@@ -48,13 +49,13 @@ def only(folder):
     return path.read_text()
 
 
-def check(path):
-    """Local memory is left to libdevice's sine of a large angle, and to ptxas's own spills."""
+def check(path, local=False):
+    """Only the sine of a large angle and the tangents of a loop need ``local`` memory."""
     text = path.read_text()
     assert re.findall(r"\.entry (\w+)", text) == [path.stem]
     assert ".extern" not in text and "__nvvm_reflect" not in text
-    if "__cudart_i2opi" not in text:
-        assert set(re.findall(r"\b(?:ld|st)\.(\w+)", text)) == {"param", "global"}
+    spaces = set(re.findall(r"\b(?:ld|st)\.(\w+)", text))
+    assert spaces - ({"local"} if local else set()) == {"param", "global"}
     for architecture in report.ARCHITECTURES:
         assert 0 < report.assemble(path, architecture).registers <= 255
 
@@ -70,17 +71,21 @@ def test_every_primitive_assembles(dtype, dump, toolkit):
         return k.round_to_single(x) if dtype == torch.float64 else x
 
     run(everything, dtype)
-    check(*dump.glob("*.ptx"))
+    check(*dump.glob("*.ptx"), local=True)
+
+
+def driven(constraint=da.StrongConstraint, *covariances, scheme="euler"):
+    model = da.Integrator(lambda x, t, u: u - x * x.flip(1), 0.1, scheme)
+    seen = da.Observations([[0.9, 1.1], [1.0, 1.0]], [1, 2], 0.1)
+    inputs = torch.ones(2, 2, dtype=torch.float64)
+    return constraint(model, seen, [1.0, 1.2], 1.0, *covariances, inputs=inputs)
 
 
 KINDS = {
-    "strong": {"bookkeeping", "ridge"},
-    "products": {"bookkeeping"},
-    "stiff": {"bookkeeping"},
-    "weak": {"chain_step", "chain_covariance", "model_errors"},
-    "weak, driven": {"chain_step"},
-    "strong, float32": {"bookkeeping"},
-    "weak, float32": {"chain_step"},
+    "strong, float32": (lambda: driven().to(torch.float32), None, {"bookkeeping", "ridge"}),
+    "Rosenbrock": (lambda: driven(scheme="rosenbrock"), None, {"bookkeeping", "ridge"}),
+    "products": (driven, CG, {"window_push", "window_pull"}),
+    "weak": (lambda: driven(da.WeakConstraint, 0.1), None, {"chain_step", "chain_covariance"}),
 }
 
 
@@ -91,14 +96,22 @@ def assembled():
 
 @pytest.mark.parametrize("case", KINDS)
 def test_every_kernel_of_a_solve_assembles(case, dump, toolkit, assembled):
-    problem, solver = CASES[case]
+    problem, solver, kinds = KINDS[case]
     assert da.solve(problem(), solver, backend="cuda").trajectory_std.isfinite().all()
     paths = list(dump.glob("*.ptx"))
-    assert {path.stem.rpartition("_")[0] for path in paths} >= KINDS[case]
+    assert {path.stem.rpartition("_")[0] for path in paths} >= kinds
     for path in paths:
         if path.name not in assembled:
-            check(path)
+            check(path, local=case == "Rosenbrock")
             assembled.add(path.name)
+
+
+def test_the_triangle_of_many_observations_assembles(dump, toolkit):
+    target, ones = OnHost(), torch.ones(1, 3, 1, dtype=torch.float64)
+    Ridge(ones[:, 0], 2, ones[0, 0], True, target).store_triangle(
+        torch.tensor([0]), ones[..., 0], ones
+    )
+    check(*dump.glob("triangle_*.ptx"))
 
 
 def test_roots_and_quotients_are_exact(dump, toolkit):
@@ -134,7 +147,7 @@ def test_libdevice_is_found_in_a_toolkit(tmp_path, monkeypatch):
 
 def test_kernels_are_dumped_under_distinct_names_even_if_built_before(dump, monkeypatch):
     monkeypatch.delenv("TORCHDA_DUMP_PTX")
-    problem = CASES["one member"][0]()
+    problem = driven().to(torch.float32)
     da.solve(problem, backend="cuda")
     assert not dump.exists()
     monkeypatch.setenv("TORCHDA_DUMP_PTX", str(dump))
