@@ -168,3 +168,19 @@ def test_a_strong_solve_takes_a_twentieth_of_the_launches_of_eager(monkeypatch):
     problem = report.twin("Lorenz-63", "strong")
     eager, ours = (report.launches_per_iteration(problem, b) for b in ("eager", "cuda"))
     assert 0 < 20 * ours <= eager
+
+
+def test_launches_do_not_grow_with_the_batch_on_a_long_record(monkeypatch):
+    monkeypatch.delenv("TORCHDA_DUMP_PTX")
+
+    def model(x, t, u):
+        return x / (1 + u * x * x)
+
+    def launches(members):
+        seen = da.Observations(torch.full((100, 1), 0.3).double(), range(1, 101), 1e-4)
+        background = torch.full((members, 1), 0.05).double()
+        inputs = torch.full((100, 1), 0.01).double()
+        problem = da.StrongConstraint(model, seen, background, 1.0, inputs=inputs)
+        return report.launches_per_iteration(problem, "cuda")
+
+    assert launches(2) == launches(4000)

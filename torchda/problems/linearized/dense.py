@@ -26,6 +26,8 @@ MEMORY = 0.5
 TALL = 16
 #: Tall Jacobians are formed for about this many entries at a time, to stay in the cache.
 CACHED_ENTRIES = 2**18
+#: On a GPU each part costs launches, so only memory limits it.
+DEVICE_ENTRIES = 2**26
 
 
 def products(residual: Tensor, jacobian: Tensor) -> Linear:
@@ -196,9 +198,11 @@ class CondensedSystem(DenseSystem):
         return len(self.objective.prior) + 1
 
     def store(self, members: Tensor, z: Tensor) -> None:
-        together = max(1, CACHED_ENTRIES // (self.objective.outputs * self._rows()))
+        on_cpu = z.is_cpu and self.objective.engine.backend != "cuda"
+        entries = CACHED_ENTRIES if on_cpu else DEVICE_ENTRIES
+        together = max(1, entries // (self.objective.outputs * self._rows()))
         # Whole registers of members for every thread.
-        together = -(-together // 16) * 16 * torch.get_num_threads()
+        together = -(-together // 16) * 16 * (torch.get_num_threads() if on_cpu else 1)
         for first in range(0, z.shape[0], together):
             rows, part = members[first : first + together], z[first : first + together]
             self.ridge.store_triangle(rows, *self.objective.jacobian(part, rows))
