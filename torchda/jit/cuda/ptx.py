@@ -13,7 +13,7 @@ import torch
 from torchda.core import cache
 from torchda.core.errors import Unsupported
 from torchda.jit.cuda import libdevice
-from torchda.jit.cuda.threads import BLOCK, Program, Start
+from torchda.jit.cuda.threads import Program, Start
 from torchda.jit.llvm.instructions import FunctionBuilder
 
 #: The driver compiles PTX for any later GPU, also for one that LLVM does not know. No kernel would
@@ -37,7 +37,8 @@ def _entry(program: Program, name: str) -> str:
         passed.append(k.emit(kind, f"addrspacecast {given} to ptr") if kind == "ptr" else given)
     passed += [k.call(f"llvm.nvvm.read.ptx.sreg.{name}.x", type="i32") for name in _REGISTERS]
     k.lines.append(f"call void @thread({', '.join(map(str, passed))})")
-    signature = f'ptx_kernel void @{name}({", ".join(declared)}) "nvvm.maxntid"="{BLOCK}"'
+    # It does not declare the size of a block, since ptxas then spills registers for occupancy.
+    signature = f"ptx_kernel void @{name}({', '.join(declared)})"
     return "\n".join((*k.definitions.values(), k.function(signature)))
 
 
