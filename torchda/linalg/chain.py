@@ -279,14 +279,12 @@ class ChainSolver:
         seen = (j[..., :n] * s[:, self.times]).sum(2) + (j[..., n:] * u[:, None]).sum(2)
         curvature = (change * self._weigh(change)).sum((1, 2)) + seen.square().sum(1)
         curvature = curvature + (damping * step.square()).sum(1)
-        direction = Direction(
+        direction = Direction.exact(
             step,
-            slope=-curvature,
-            decrease=curvature / 2,
-            gradient_norm=gradient.norm(dim=1),
-            step_norm=step.norm(dim=1),
+            gradient,
             magnitude=(diagonal * request.z.square()).sum(1).sqrt(),
             singular=first.null.flatten(1).any(1).to(step.dtype),
+            slope=-curvature,
         )
         return direction, p[:, :m, :m]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -17,3 +18,27 @@ class Direction(NamedTuple):
     step_norm: Tensor
     magnitude: Tensor  #: |diag(H)^(1/2) x|, or an estimate: it sets the level of rounding
     singular: Tensor  #: 1 where a direction was left out because H is rank-deficient, else 0
+
+    @classmethod
+    def exact(
+        cls,
+        step: Tensor,
+        gradient: Tensor,
+        magnitude: Tensor,
+        singular: Tensor | None = None,
+        slope: Tensor | None = None,
+    ) -> Direction:
+        """Describe the minimizer of the damped quadratic.
+
+        ``slope`` gives gᵀs where the plain product would cancel, or g and s differ in their units.
+        """
+        slope = (gradient * step).sum(1) if slope is None else slope
+        return cls(
+            step,
+            slope,
+            decrease=-slope / 2,
+            gradient_norm=gradient.norm(dim=1),
+            step_norm=step.norm(dim=1),
+            magnitude=magnitude,
+            singular=torch.zeros_like(slope) if singular is None else singular,
+        )

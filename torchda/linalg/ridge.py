@@ -115,23 +115,11 @@ class Ridge:
         jacobian, weight = jacobian.where(finite[..., None], 0), weight.where(finite, 1)
         r, prior_gradient = r.where(finite, 0), prior_gradient.where(finite, 0)
         if self._definite and 2 * jacobian.shape[1] < jacobian.shape[2]:
-            step, singular = (
-                _in_row_space(jacobian, r, weight, prior_gradient),
-                torch.zeros_like(r[:, 0]),
-            )
+            step, singular = _in_row_space(jacobian, r, weight, prior_gradient), None
         else:
             step, singular = _in_column_space(jacobian, r, weight, prior_gradient)
-        step = step.where(finite, torch.nan)
-        slope = (gradient * step).sum(1)
-        return Direction(
-            step,
-            slope,
-            decrease=-slope / 2,
-            gradient_norm=gradient.norm(dim=1),
-            step_norm=step.norm(dim=1),
-            magnitude=((diagonal + self.prior) * x.square()).sum(1).sqrt(),
-            singular=singular,
-        )
+        magnitude = ((diagonal + self.prior) * x.square()).sum(1).sqrt()
+        return Direction.exact(step.where(finite, torch.nan), gradient, magnitude, singular)
 
 
 def _in_row_space(jacobian: Tensor, r: Tensor, weight: Tensor, prior_gradient: Tensor) -> Tensor:

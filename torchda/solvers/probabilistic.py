@@ -238,16 +238,7 @@ class NoisySystem(System):
 
     def _direction(self, members: Tensor, gradient: Tensor, step: Tensor) -> Direction:
         slope, zeros = dot(gradient, step), torch.zeros_like(step[:, 0])
-        step = step * self.scale[members]
-        return Direction(
-            step,
-            slope,
-            decrease=-slope / 2,
-            gradient_norm=gradient.norm(dim=1),
-            step_norm=step.norm(dim=1),
-            magnitude=zeros,
-            singular=zeros,
-        )
+        return Direction.exact(step * self.scale[members], gradient, magnitude=zeros, slope=slope)
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
         return self._details

@@ -185,16 +185,8 @@ class JointSystem(System):
         step = torch.cat([(own.step + shared.step[0] @ own.response).view(1, -1), shared.step], 1)
         gradient = layout.summed(self.members.gradient)
         gradient = gradient if self.held is None else gradient.masked_fill(self.held, 0)
-        decrease = own.decrease.sum() + shared.decrease
-        direction = Direction(
-            step,
-            slope=-2 * decrease,
-            decrease=decrease,
-            gradient_norm=gradient.norm(dim=1),
-            step_norm=step.norm(dim=1),
-            magnitude=self.members.magnitude[None],
-            singular=shared.singular,
-        )
+        slope, magnitude = -2 * (own.decrease.sum() + shared.decrease), self.members.magnitude[None]
+        direction = Direction.exact(step, gradient, magnitude, shared.singular, slope)
         return Direction._make(part.to(z.dtype) for part in direction)
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:

@@ -82,16 +82,7 @@ class _SecantSystem(DenseSystem):
         hessian.diagonal(dim1=1, dim2=2).add_(ridge)
         root, failed = torch.linalg.cholesky_ex(hessian)
         step = -torch.cholesky_solve(gradient[..., None], root)[..., 0]
-        slope, magnitude = (gradient * step).sum(1), (diagonal * z * z).sum(1).sqrt()
-        direction = Direction(
-            step,
-            slope,
-            decrease=-slope / 2,
-            gradient_norm=gradient.norm(dim=1),
-            step_norm=step.norm(dim=1),
-            magnitude=magnitude,
-            singular=torch.zeros_like(slope),
-        )
+        direction = Direction.exact(step, gradient, magnitude=(diagonal * z * z).sum(1).sqrt())
         parts = [part.to(z.dtype) for part in direction]
         # Normal equations lose twice the digits that QR does.
         well_conditioned = root.diagonal(dim1=1, dim2=2).square() > 1e-10 * diagonal
