@@ -27,8 +27,8 @@ def locate() -> Path:
     # Writing PTX needs no more of the extra than this file.
     wheels = (root for folder in sys.path for root in sorted(Path(folder).glob("nvidia/cu*")))
     toolkits = filter(None, map(os.environ.get, ("CUDA_PATH", "CUDA_HOME")))
-    for root in (*wheels, *toolkits, "/usr/local/cuda"):
-        if (path := Path(root, _FILE)).is_file():
+    for root in (*wheels, *map(Path, toolkits), Path("/usr/local/cuda")):
+        if (path := root / _FILE).is_file():
             return path
     raise Unsupported(
         'its mathematical functions need libdevice. Run pip install "torchda[cuda]", or set '
