@@ -128,6 +128,8 @@ class FromSeeds:
     """Solves each shard again from its seed, since an ensemble does not follow from its mean."""
 
     def __init__(self, sweep: Sweep, whole: Stored) -> None:
+        if sweep.options["backend"] == "cuda" and sweep.problem.device.type == "cpu":
+            sweep = dataclasses.replace(sweep, options={**sweep.options, "backend": "auto"})
         self.sweep, self.stored = sweep, whole.analysis
         with contextlib.suppress(Exception):  # a model that cannot be copied is checked below
             self.sweep = dataclasses.replace(sweep, problem=copy.deepcopy(sweep.problem))

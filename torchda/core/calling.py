@@ -12,6 +12,7 @@ import sys
 import threading
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ from torchda.core.wrappers import Borrower, children, is_compiled, layers, reach
 Slot = tuple[dict[str, Any], str]
 
 _locks: weakref.WeakKeyDictionary[nn.Module, Any] = weakref.WeakKeyDictionary()
+#: By a tensor's ``id`` and a device: the tensor, which keeps that ``id`` its own, and its copy.
+_moved: ContextVar[dict[tuple[int, torch.device], tuple[Tensor, Tensor]] | None] = ContextVar(
+    "moved", default=None
+)
 
 
 def declared_step(model: Model) -> Any:
@@ -151,9 +156,36 @@ def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tenso
     return tensor.to(device, dtype if tensor.is_floating_point() else None)
 
 
+@contextlib.contextmanager
+def moving_once() -> Iterator[None]:
+    """Keep the copy of each module's tensor that this thread needs on another device.
+
+    The caller vouches that no module changes meanwhile, and that none needs gradients. The modules
+    keep their own tensors, so whatever refers to one of those, as a closure may, still finds it.
+    """
+    token = _moved.set({})
+    try:
+        yield
+    finally:
+        _moved.reset(token)
+
+
+def moves_once() -> bool:
+    return _moved.get() is not None
+
+
+def cast(tensor: Tensor, like: Tensor) -> Tensor:
+    """Return a module's tensor in the precision and on the device of ``like``."""
+    if tensor.device != like.device and (copies := _moved.get()) is not None:
+        if (key := (id(tensor), like.device)) not in copies:
+            copies[key] = tensor, tensor.detach().to(like.device)
+        tensor = copies[key][1]
+    return converted(tensor, like.dtype, like.device)
+
+
 def casts(places: list[Slot], like: Tensor) -> dict[int, Tensor]:
     """Return the tensors in these slots, converted to suit ``like``, for ``substituted``."""
-    return {id(store[k]): converted(store[k], like.dtype, like.device) for store, k in places}
+    return {id(store[k]): cast(store[k], like) for store, k in places}
 
 
 def stand_ins(originals: Sequence[Tensor], values: Tensor) -> dict[int, Tensor]:

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.core.calling import lock, owner
+from torchda.core.calling import cast, lock, owner
 from torchda.core.tensors import as_real, per_member
 
 
@@ -90,7 +90,7 @@ class NamedTensors:
 
     def current(self, like: Tensor) -> Tensor:
         """Return the modules' present values, ``(1, size)``, in the type of ``like``."""
-        values = [p.to(like.device, like.dtype).reshape(1, -1) for p in self.parameters]
+        values = [cast(p, like).to(like.dtype).reshape(1, -1) for p in self.parameters]
         return torch.cat([like.new_zeros(1, 0), *values], 1)
 
     def batch_shapes(self, values: Mapping[str, Any], name: str) -> dict[str, Sequence[int]]:

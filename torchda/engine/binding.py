@@ -256,7 +256,8 @@ class Binding(RowCall):
 
     def freeze(self) -> None:
         """Switch to a private copy of the module, so that later changes to it do not show."""
-        if (module := calling.owner(self.function)) is None or self._reached:
+        module = calling.owner(self.function)
+        if module is None or self._reached or calling.moves_once():
             return
         try:
             frozen = copy.copy(self)

@@ -1,6 +1,7 @@
 """The tensors that a tape's operations read: those that follow from the inputs, and those held.
 
-``recorder`` describes every operand here. Held numbers reach a kernel as run-time data.
+``recorder`` describes every operand here. Held numbers reach a kernel as run-time data. They are
+copied to the CPU, where graphs are built, from whichever device the function runs on.
 """
 
 from __future__ import annotations
@@ -167,7 +168,7 @@ class Operands:
             own = tuple(n if s else min(n, 1) for n, s in zip(shape, tensor.stride(), strict=True))
             numbers = tensor.detach()[tuple(map(slice, own))].resolve_conj().resolve_neg()
             numbers = numbers if part is None else getattr(numbers, part)
-            values = numbers.to(self.dtype, copy=True).flatten()
+            values = numbers.to("cpu", self.dtype, copy=True).flatten()
             if len(values) >= 4 * OVERRUN:  # so that no vector of a matrix straddles a cache line
                 self.shared.append(values.new_zeros(-self._held_count % OVERRUN))
                 self._held_count += -self._held_count % OVERRUN
@@ -190,7 +191,7 @@ class Operands:
         if self._resolved and not value.requires_grad:
             value = self._resolved.get(storage_of(value), value)
         if index:
-            copy = value.numpy().copy()
+            copy = value.cpu().numpy().copy()
             self.digest.update(copy.tobytes())
             self._note_read(value, None)
             return lowering.IndexArgument(copy)

@@ -72,7 +72,8 @@ def _as_indices(name: str, positions: Tensor, args: Sequence[Any]) -> list[Tenso
     axis, index = args[0] % positions.ndim, args[1]
     if name == "index_select":
         return [*[None] * axis, index]
-    grid = torch.meshgrid([torch.arange(size) for size in index.shape or (1,)], indexing="ij")
+    ranges = [torch.arange(size, device="cpu") for size in index.shape or (1,)]
+    grid = torch.meshgrid(ranges, indexing="ij")
     return [index if d == axis else fixed for d, fixed in enumerate(grid)]
 
 
@@ -90,8 +91,11 @@ def selection(
     indices = _as_indices(name, positions, args)
     given = {d: index for d, index in enumerate(indices) if index is not None}
     varying = {d: index for d, index in given.items() if varies(index)}
-    zeroed = [torch.zeros_like(varying[d]) if d in varying else i for d, i in enumerate(indices)]
-    offsets = torch.ops.aten.index(positions, zeroed)
+    zeroed = {
+        d: torch.zeros_like(index, device="cpu") if d in varying else index.cpu()
+        for d, index in given.items()
+    }
+    offsets = torch.ops.aten.index(positions, [zeroed.get(d) for d in range(len(indices))])
     leading = min(given) if max(given) - min(given) < len(given) else 0
     trailing = offsets.ndim - leading - max(index.ndim for index in given.values())
     wraps = name in ("index", "take")
