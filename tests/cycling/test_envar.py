@@ -28,6 +28,16 @@ def observations(rows=slice(None)):
     return da.Observations(values[:, rows], range(1, 7)[rows], 0.5, operator=[0, 3, 4, 9])
 
 
+def test_a_lone_member_has_the_likelihood_that_it_has_in_a_batch():
+    static, first = da.FFTCovariance(N, 1.0, 0.7), noise(2, MEMBERS, N, seed=1)
+    both = da.StrongConstraint(step, observations(slice(1)), first.mean(1), static)
+    alone, together = (
+        da.cycle(problem, da.EnVar(MEMBERS), ensemble=first[: problem.count], backend="eager")
+        for problem in (both.select([0]), both)
+    )
+    torch.testing.assert_close(alone.log_likelihood, together.log_likelihood[:1])
+
+
 @pytest.mark.parametrize(
     ("weight", "solver"), [(0.0, None), (0.6, None), (0.6, da.GaussNewton()), (1.0, None)]
 )

@@ -113,7 +113,7 @@ class HybridTransform(Transform):
         anomalies = None if self._anomalies is None else take(self._anomalies, members)
 
         def push(v: Tensor) -> Tensor:
-            total = torch.zeros_like(forecast)
+            total = forecast.new_zeros(len(v), *forecast.shape[1:])
             if static:
                 total += self._weight * self._control.push(v[:, :static], members)[:, None]
             if anomalies is not None:
