@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.core.calling import cast, lock, owner
+from torchda.core.calling import cast, lock, owner, slots
 from torchda.core.tensors import as_real, per_member
 
 
@@ -87,6 +88,25 @@ class NamedTensors:
         self.named = dict(named)
         self.parameters = tuple(self.named.values())
         self.size = sum(p.numel() for p in self.parameters)
+
+    def follow(self, functions: Mapping[str, Any]) -> None:
+        """Find again the tensors that their modules have replaced, as ``to`` does with buffers."""
+        if not self.named:
+            return
+        held = {id(store[key]) for f in functions.values() for store, key in slots(f)}
+        for name, old in self.named.items():
+            if id(old) in held:
+                continue
+            new = old
+            with contextlib.suppress(ValueError):  # a part of a problem may lack an operator
+                new = find_tensors([name], functions, "", buffers=True)[name]
+            if new.shape != old.shape:
+                raise ValueError(
+                    f"{name!r} had the shape {tuple(old.shape)} when the problem was made, and now "
+                    f"has {tuple(new.shape)}: make the problem again"
+                )
+            self.named[name] = new
+        self.parameters = tuple(self.named.values())
 
     def current(self, like: Tensor) -> Tensor:
         """Return the modules' present values, ``(1, size)``, in the type of ``like``."""

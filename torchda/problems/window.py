@@ -336,6 +336,10 @@ class Window(Problem):
 
     def bindings(self) -> list[Binding]:
         """Check the model and each instrument's operator, and return them in that order."""
+        operators = zip(self._roles, self.observations, strict=False)
+        functions = {"model": self.model} | {r: o.operator for r, o in operators}
+        self.estimate.follow(functions)
+        self.given.follow(functions)
         estimated, given = self.estimate.parameters, self.given.parameters
         binder = Binder(
             self.sample(), self.timeline, self.state_shape, estimated, given, self.count
