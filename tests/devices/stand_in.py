@@ -54,6 +54,8 @@ def _count(direction):
     while frame is not None:
         module = frame.f_globals.get("__name__", "")
         passes_on = frame.f_code.co_name in ("observe", "__torch_dispatch__", "__torch_function__")
+        if module.startswith("tests.") and module != __name__:
+            return  # a test's own, or its model's
         if module.startswith("torchda.") and not passes_on:
             for copies in _counting:
                 getattr(copies, direction)[f"{module}:{frame.f_lineno}"] += 1
@@ -63,7 +65,7 @@ def _count(direction):
 
 def _storage_on_device(host):
     storage = torch._C._construct_storage_from_data_pointer(host.data_ptr(), DEVICE, host.nbytes())
-    storage.host = host
+    storage.host, storage.views = host, {}
     return storage
 
 
@@ -84,7 +86,12 @@ _set_storage = torch.ops.aten.set_.source_Storage_storage_offset.redispatch
 def _adopt(tensor, host):
     """Make a tensor on the device show the numbers of one on the host."""
     storage = _storage_on_device(host.untyped_storage())
+    storage.views[_layout(host)] = host
     return _set(tensor, storage, host)
+
+
+def _layout(t):
+    return t.dtype, t.storage_offset(), t.shape, t.stride(), t.is_conj(), t.is_neg()
 
 
 def _on_device(value):
@@ -100,7 +107,10 @@ def _on_device(value):
 
 
 def _on_host(tensor):
-    host = getattr(tensor.untyped_storage(), "host", None)
+    storage = tensor.untyped_storage()
+    host = getattr(storage, "host", None)
+    if host is not None and (view := storage.views.get(_layout(tensor))) is not None:
+        return view
     blank = torch.empty(0, dtype=tensor.dtype, device=CPU)
     return _set(blank, blank.untyped_storage() if host is None else host, tensor)
 

@@ -145,6 +145,27 @@ def take(tensor: Tensor, members: Tensor | None) -> Tensor:
     return tensor if members is None or tensor.shape[0] == 1 else tensor.index_select(0, members)
 
 
+def selection(indices: Sequence[int]) -> Any:
+    """Return a slice if the indices rise evenly from 0 or above, and else their list.
+
+    A list that indexes a tensor on a GPU is copied there, and the host waits for that.
+    """
+    if not len(indices) or indices[0] < 0:
+        return list(indices)
+    step = indices[1] - indices[0] if len(indices) > 1 else 1
+    even = range(indices[0], indices[-1] + 1, max(step, 1))
+    same = indices == even if isinstance(indices, range) else list(indices) == list(even)
+    return slice(even.start, even.stop, even.step) if same else list(indices)
+
+
+def as_index(indices: Sequence[int], device: torch.device) -> Tensor:
+    """Return whole numbers as a tensor. If they rise evenly, the device makes it with no copy."""
+    may_be_even = device.type != "cpu" or isinstance(indices, range)
+    if may_be_even and isinstance(even := selection(indices), slice):
+        return torch.arange(even.start, even.stop, even.step, device=device)
+    return torch.from_numpy(np.array(indices, dtype=np.int64)).to(device)
+
+
 def widen(tensor: Tensor, rows: int) -> Tensor:
     """Expand a shared row to ``rows`` rows, without copying."""
     return tensor if tensor.shape[0] == rows else tensor.expand(rows, *tensor.shape[1:])
@@ -187,7 +208,16 @@ def fixed_noise(like: Tensor, seed: int = 0) -> Tensor:
 
 def fixed_signs(like: Tensor, width: int) -> Tensor:
     """Return a row of ±1 for all members, whose results must not depend on their places."""
-    return fixed_noise(like.new_empty(1, width)).sign()
+    if like.is_cpu:
+        return fixed_noise(like.new_empty(1, width)).sign()
+    return _kept_signs(width, like.dtype, like.device)
+
+
+@functools.lru_cache(maxsize=4)
+def _kept_signs(width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An inner loop asks in every iteration, which would otherwise copy them to the device."""
+    with torch.inference_mode(False):
+        return fixed_noise(torch.empty(1, width, dtype=dtype, device=device)).sign()
 
 
 def row_sums(tensor: Tensor) -> Tensor:

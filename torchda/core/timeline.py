@@ -9,11 +9,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.core.tensors import as_real, take
+from torchda.core.tensors import as_index, as_real, take
 
 
 def as_inputs(value: Any, name: str = "inputs") -> Tensor:
@@ -53,7 +52,9 @@ class Timeline:
 
     def times(self, steps: Sequence[int], like: Tensor) -> Tensor:
         """Return the times at ``steps``, ``(S,)``, in the type of ``like``."""
-        exact = self.time(_as_tensor(steps).double())
+        lacks_double = like.device.type == "mps"
+        index = as_index(steps, torch.device("cpu") if lacks_double else like.device)
+        exact = self.time(index.double())
         times: Tensor = exact.to(like.device, like.dtype)
         return times
 
@@ -65,8 +66,8 @@ class Timeline:
             return self.inputs
         if self.first_row == 0 and steps == range(count):
             return self.inputs
-        rows = (_as_tensor(steps) + self.first_row).clamp(max=count - 1)
-        return self.inputs.index_select(1, rows.to(self.inputs.device))
+        rows = (as_index(steps, self.inputs.device) + self.first_row).clamp(max=count - 1)
+        return self.inputs.index_select(1, rows)
 
     def require_inputs(self, steps: int, name: str = "inputs") -> None:
         """Raise unless there is a row for each of the first ``steps`` steps."""
@@ -93,9 +94,3 @@ class Timeline:
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Timeline:
         return self._map(lambda table: table.to(device, dtype))
-
-
-def _as_tensor(steps: Sequence[int]) -> Tensor:
-    if isinstance(steps, range) and steps:
-        return torch.arange(steps.start, steps.stop, steps.step, device="cpu")
-    return torch.from_numpy(np.array(steps, dtype=np.int64))

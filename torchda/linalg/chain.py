@@ -46,11 +46,15 @@ class Schedule(NamedTuple):
 
     order: Tensor
     starts: Tensor
+    times: Tensor  #: of the terms in that order
+    listed: list[int]  #: ``starts``, for the host
 
     @classmethod
-    def of(cls, times: Tensor, steps: int) -> Schedule:
-        """Sort terms by their ``times``. All three tensors are on the CPU."""
-        return cls(times.argsort(stable=True), (times + 1).bincount(minlength=steps + 2).cumsum(0))
+    def of(cls, times: Tensor, steps: int, device: torch.device) -> Schedule:
+        """Sort terms by their ``times``, which are on the CPU, for a chain on ``device``."""
+        ordered, order = times.sort(stable=True)
+        starts = (times + 1).bincount(minlength=steps + 2).cumsum(0)
+        return cls(order.to(device), starts.to(device), ordered.to(device), starts.tolist())
 
 
 class Chain(NamedTuple):
@@ -150,13 +154,13 @@ class ChainSolver:
         diagonal = self.weight.diagonal(dim1=2, dim2=3) if self.dense else self.weight
         #: Which equations are constraints, ``(rows or 1, T, 1, n)``.
         self.exact = (diagonal == 0).expand(-1, self.steps, -1)[:, :, None]
-        order = chain.schedule.order.to(self.weight.device)
+        order = chain.schedule.order
         jacobian = chain.jacobian[:, order].expand(self.rows, -1, -1)
         #: The rows (j, r), by time.
         self.terms = torch.cat([jacobian, chain.residual[:, order, None]], 2)
-        self.starts = chain.schedule.starts.tolist()
+        self.starts = chain.schedule.listed
         #: The time of each of ``terms``.
-        self.times = torch.repeat_interleave(chain.schedule.starts.diff()).to(order.device)
+        self.times = chain.schedule.times
 
     def _weigh(self, x: Tensor) -> Tensor:
         return (self.weight @ x[..., None])[..., 0] if self.dense else self.weight * x

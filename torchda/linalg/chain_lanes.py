@@ -39,7 +39,8 @@ def solve_in_lanes(
             held=z if held is None else held.to(z.dtype), force=z if force is None else force
         )._asdict(),
         **chain._asdict() | {"tolerance": z.new_full((1,), chain.tolerance)},
-        **chain.schedule._asdict(),
+        order=chain.schedule.order,
+        starts=chain.schedule.starts,
         **source,
         steps=steps,
         count=count,

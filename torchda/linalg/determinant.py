@@ -91,13 +91,12 @@ def _reduced(runs: _Stretches) -> tuple[_Stretches, Tensor]:
 
 def _information(chain: Chain, start: int, stop: int) -> Tensor:
     """Return Σ j jᵀ over the terms of each of these times, ``(rows or 1, times, m, m)``."""
-    order, starts = chain.schedule
+    order, starts, _, listed = chain.schedule
     counts = starts[start : stop + 1].diff()
-    place = torch.arange(int(counts.max()), device=counts.device)
+    most = max(listed[t + 1] - listed[t] for t in range(start, start + len(counts)))
+    place = torch.arange(most, device=counts.device)
     index = order[(starts[start:stop, None] + place).clamp(max=len(order) - 1)]
-    device = chain.jacobian.device
-    used = (place < counts[:, None])[..., None].to(device)
-    terms = chain.jacobian[:, index.to(device)].where(used, 0)
+    terms = chain.jacobian[:, index].where((place < counts[:, None])[..., None], 0)
     return terms.mT @ terms
 
 

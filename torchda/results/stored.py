@@ -144,7 +144,9 @@ class Stored:
         found, omitted = _gather(solution, labels, include, omit)
         log = Log(count)
         for iteration, members, columns in found.pop("history", log).entries:
-            log.add(iteration, members.cpu(), {k: v.detach().cpu() for k, v in columns.items()})
+            at = iteration.cpu() if isinstance(iteration, Tensor) else iteration
+            values = {name: column.detach().cpu() for name, column in columns.items()}
+            log.entries.append((at, members.cpu(), values))
         seen, at_points = found.pop("observations", (None, None))
         given = found.pop("given", {})
         analysis = StoredAnalysis(

@@ -71,7 +71,7 @@ class _FusedKernel(NamedTuple):
 def _build(function: Function, inputs: Sequence[Tensor], target: Target) -> _FusedKernel | None:
     """Compile ``function``. Return ``None`` if the kernel differs from it on these inputs."""
     dtype, expected = inputs[0].dtype, function(*inputs)
-    given = {f"in{i}": tensor[:1].cpu() for i, tensor in enumerate(inputs)}
+    given = {f"in{i}": tensor[:1] for i, tensor in enumerate(inputs)}
     results = {f"out{i}": tensor[:1] for i, tensor in enumerate(expected)}
 
     def joined(*row: Tensor) -> Tensor:

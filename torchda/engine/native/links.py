@@ -165,7 +165,7 @@ class NativeLinks:
         value, jacobian = eager.jacobian(x[:, :2], theta)
         links = Links(jacobian.double(), (value - x[:, 1:]).double())
         root = ones.diag_embed() if kind == "dense" else ones
-        schedule = Schedule.of(torch.full((m,), 2, device="cpu"), 2)
+        schedule = Schedule.of(torch.full((m,), 2, device="cpu"), 2, z.device)
         chain = Chain(root, root, z.new_ones(1, m).diag_embed(), z[:, -m:], schedule, 0.0)
         request = Request(z, z.new_ones(1), z.new_ones(1))
         ours = solve_in_lanes(kernel, chain, request, **short._arguments(None))[0].step

@@ -79,7 +79,7 @@ class ChainSystem(System):
         )
         pairs = zip(last, p.instruments, strict=True)
         seen = (times.cpu().repeat_interleave(item.values.shape[2]) for times, item in pairs)
-        self.schedule = Schedule.of(torch.cat([priors, *seen]), p.steps)
+        self.schedule = Schedule.of(torch.cat([priors, *seen]), p.steps, p.device)
         # The last block is a product JᵀJ in float64, of a J that is rounded in the problem's type.
         rounding = max(rank_tolerance(torch.float64), rank_tolerance(p.dtype) ** 2)
         self.tolerance = torch.finfo(torch.float64).eps if objective.definite else rounding

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchda.core.tensors import as_index
 from torchda.engine.function import join
 from torchda.problems.base import Objective
 from torchda.problems.instrument import EVERY
@@ -52,7 +53,7 @@ class NoiseMap:
             steps, later = list(instrument.steps), None
             if index in dynamics.between:
                 later = states[:, :, [min(step + 1, dynamics.problem.steps) for step in steps]]
-            seen = states.transpose(1, 2)[:, steps]
+            seen = states.transpose(1, 2)[:, as_index(steps, states.device)]
             misfits.append(dynamics.misfit(index, seen, EVERY, later, about_first=True))
         r = torch.cat([misfit.transpose(1, 2).flatten(2) for misfit in misfits], 2)
         u, y = ((runs[:, 1:] - runs[:, :1]) / tau for runs in (states.flatten(2), r))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchda.core.tensors import fixed_noise
+from torchda.core.tensors import as_index, fixed_noise
 from torchda.linalg.gmres import gmres
 from torchda.solvers.points import point_at, sensor_at
 from torchda.solvers.shooting.inverse import rescaled
@@ -88,10 +88,11 @@ class BlockSolve(Linearization):
         """Add HᵀR⁻¹H dy to ``dw``."""
         for instrument, function, places, rows in self.recursion.observed_at(steps):
             sensor = sensor_at(self.recursion.problem, instrument, function, rows)
-            point = point_at(sensor, y[:, places], self.recursion.n, members)
+            index = as_index(places, y.device)
+            point = point_at(sensor, y[:, index], self.recursion.n, members)
             predicted, jacobian = (v.unflatten(0, (len(y), -1)) for v in function.jacobian(point))
             weighted = instrument.misfit(predicted, members, rows).push(jacobian.mT)
-            dw.index_add_(1, members.new_tensor(places), dy[:, places] @ weighted @ weighted.mT)
+            dw.index_add_(1, index, dy[:, index] @ weighted @ weighted.mT)
 
     def solve(self, members: Tensor, mismatch: Tensor, units: Tensor) -> Tensor:
         # Each equation is put in units of cost, which decides the pivots.

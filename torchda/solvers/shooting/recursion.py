@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchda.core.tensors import take, widen
+from torchda.core.tensors import as_index, selection, take, widen
 from torchda.engine import Engine, Linear, Point, RowFunction, Workload
 from torchda.engine.function import join
 from torchda.problems.control import Control
@@ -149,7 +149,8 @@ class Recursion:
         for instrument, function, rows in instruments:
             found = [(i, row) for i, step in enumerate(steps) for row in rows.get(step, ())]
             if found:
-                yield instrument, function, [i for i, _ in found], [row for _, row in found]
+                places, picked = zip(*found, strict=True)
+                yield instrument, function, list(places), selection(picked)
 
     def observe(
         self, y: Tensor, w: Tensor, steps: range, members: Tensor | None
@@ -157,7 +158,7 @@ class Recursion:
         """Return w + g, and the observations' cost, ``(rows,)``."""
         cost: Tensor | float = 0.0
         for instrument, function, places, rows in self.observed_at(steps):
-            index, picked = torch.tensor(places, device=y.device), instrument.operator
+            index, picked = as_index(places, y.device), instrument.operator
             states = y.index_select(1, index)
             if isinstance(picked, Tensor) and picked.ndim == 1:  # common, and needs no autograd
                 misfit = instrument.misfit(states.index_select(2, picked), members, rows)
@@ -204,7 +205,8 @@ class Recursion:
                 x = widen(given[:, step] if given.ndim == 3 else given, problem.count)
             if std is not None:
                 for instrument, function, _, rows in self.observed_at(single_step(step)):
-                    times = slice(rows[0], rows[0] + 1)
+                    first = rows.start if isinstance(rows, slice) else rows[0]
+                    times = slice(first, first + 1)
                     sensor = sensor_at(problem, instrument, function, times)
                     x = inserted(instrument, sensor, x[:, None].clone(), theta, std, times)[:, 0]
             if step == 0 and self.known is not None:

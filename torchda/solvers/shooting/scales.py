@@ -54,9 +54,9 @@ def _from_sensitivities(recursion: Recursion, scale: Tensor) -> Tensor:
     problem, n = recursion.problem, recursion.n
     information, found = torch.zeros_like(scale), scale
     for step, y in enumerate(recursion.first_guess()):
-        for instrument, function, _, rows in recursion.observed_at(single_step(step)):
+        for instrument, function, places, rows in recursion.observed_at(single_step(step)):
             sensor = sensor_at(problem, instrument, function, rows)
-            states = y[:, None].expand(-1, len(rows), -1)
+            states = y[:, None].expand(-1, len(places), -1)
             linear = function.linearize(point_at(sensor, states, n, None))
             misfit = instrument.misfit(linear.value.unflatten(0, states.shape[:2]), None, rows)
             noise = _probe(misfit.value[:1], step).expand_as(misfit.value)
