@@ -39,11 +39,13 @@ class Limits(Observer):
 
 @pytest.fixture
 def check(monkeypatch):
-    """Run ``results`` by the forms for CUDA, which must keep the limits and change no number."""
+    """Run ``results`` by the forms for CUDA, which must keep the limits and equal LAPACK."""
 
     def run(results):
-        expected = results()
-        monkeypatch.setattr(factorizations, "_has_lapack", lambda matrix: False)
+        with monkeypatch.context() as plain:
+            plain.setattr(factorizations, "QR_ROWS", 0)
+            plain.setattr(factorizations, "SVD_SIZE", 0)
+            expected = results()
         monkeypatch.setattr(factorizations, "EIGH_BATCH", EIGH_BATCH)
         with Limits() as limits:
             found = results()

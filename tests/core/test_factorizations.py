@@ -10,11 +10,6 @@ from torchda.linalg.rank import has_full_rank, rank_tolerance, spread
 SHAPES = [(1, 1), (5, 5), (7, 40), (40, 7), (256, 32), (257, 3), (511, 128), (20, 900), (9000, 9)]
 
 
-@pytest.fixture(autouse=True)
-def as_on_cuda(monkeypatch):
-    monkeypatch.setattr(forms, "_has_lapack", lambda matrix: False)
-
-
 def normal(*shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 

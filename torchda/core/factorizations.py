@@ -4,8 +4,7 @@ Past the limits below it loops over the matrices, or raises. It also loops whene
 Every form here is made of orthogonal transformations, and so is as accurate as the call that it
 replaces. Signs of rows and vectors may differ from LAPACK's, but do not depend on the batch.
 
-A CPU gains nothing by these forms. It takes those of QR where they cost little, so that they are
-in use without a GPU too, and leaves the rest to LAPACK.
+Every device takes the same forms, so what is tested on a CPU is what a GPU runs.
 """
 
 from __future__ import annotations
@@ -19,13 +18,6 @@ QR_ROWS = 256
 SVD_SIZE = 32
 #: cuSOLVER's batched ``eigh`` is reported to raise from about twice as many matrices on.
 EIGH_BATCH = 2**14
-#: A CPU reduces one block of rows of up to this many columns, and multiplies out the reflectors
-#: of at least this many square matrices.
-CPU_COLUMNS, CPU_BATCH = 48, 256
-
-
-def _has_lapack(matrix: Tensor) -> bool:
-    return matrix.is_cpu
 
 
 def _blocks(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,9 +32,7 @@ def qr_triangle(matrix: Tensor) -> Tensor:
 
     A tall matrix is reduced as a tree: each block of rows gives way to its own triangle.
     """
-    m, n = matrix.shape[-2:]
-    in_blocks = (m < 2 * QR_ROWS and n <= CPU_COLUMNS) if _has_lapack(matrix) else 2 * n <= QR_ROWS
-    while in_blocks and matrix.shape[-2] > QR_ROWS:
+    while 0 < 2 * matrix.shape[-1] <= QR_ROWS < matrix.shape[-2]:
         blocks, rest = _blocks(matrix)
         matrix = torch.cat([qr_triangle(blocks).flatten(-3, -2), rest], -2)
     triangle: Tensor = torch.linalg.qr(matrix, mode="r").R
@@ -51,8 +41,7 @@ def qr_triangle(matrix: Tensor) -> Tensor:
 
 def qr(matrix: Tensor, lapack: bool = False) -> tuple[Tensor, Tensor]:
     """Return the reduced Q and R of ``(..., m, n)``. With ``lapack``, a CPU takes no other form."""
-    (m, n), count = matrix.shape[-2:], matrix.shape[:-2].numel()
-    whole = _has_lapack(matrix) and (lapack or m != n or count < CPU_BATCH)
+    (m, n), whole = matrix.shape[-2:], lapack and matrix.is_cpu
     if not (whole or matrix.requires_grad):  # the reflectors have no derivative
         if m <= QR_ROWS:
             return _qr_from_reflectors(matrix)
@@ -92,7 +81,7 @@ def _qr_in_blocks(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def _reduces(matrix: Tensor) -> bool:
     """Whether the matrix is too large for a batched SVD, and its triangle is not."""
     short, long = sorted(matrix.shape[-2:])
-    return 0 < short <= SVD_SIZE < long and not (_has_lapack(matrix) or matrix.requires_grad)
+    return 0 < short <= SVD_SIZE < long and not matrix.requires_grad
 
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
