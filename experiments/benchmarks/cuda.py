@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchda as da
 from experiments.common import print_table
 from torchda.jit.cuda.emulation import OnHost
+from torchda.jit.ir.dispatch import Observer
 
 ARCHITECTURES = "sm_80", "sm_90"
 MODELS = {"Lorenz-63": da.models.Lorenz63(0.025), "Lorenz-96": da.models.Lorenz96(40, 0.025)}
@@ -67,16 +67,16 @@ def twin(name: str, constraint: str, members: int = 4) -> da.StrongConstraint | 
     return da.WeakConstraint(model, seen, background, 4.0, 0.1)
 
 
-class Launches(TorchDispatchMode):
+class Launches(Observer):
     """Counts them."""
 
     count = 0
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def observe(self, func: Any, args: Any, kwargs: Any) -> Any:
         name = func.overloadpacket.__name__
         free = func.is_view or "empty" in name or name in ("_unsafe_view", "lift_fresh")
         self.count += not free
-        return func(*args, **(kwargs or {}))
+        return func(*args, **kwargs)
 
 
 def launches_per_iteration(problem: Any, backend: str) -> float:

@@ -15,7 +15,6 @@ import pytest
 import torch
 
 import torchda as da
-from tests.engine.test_cuda import CASES
 from torchda.core.errors import Unsupported
 from torchda.jit.cuda import driver, ptx, selection, threads
 from torchda.jit.cuda.emulation import OnHost
@@ -104,7 +103,7 @@ def fake(monkeypatch):
 
 
 def test_a_solve_goes_to_the_current_stream_of_its_device_from_any_thread(fake):
-    problem = CASES["strong"][0]()
+    problem = da.LeastSquares(lambda x: x * x - 2, torch.linspace(1, 2, 70).double()[:, None])
 
     def solve(stream):
         fake.state.stream = stream
@@ -187,5 +186,5 @@ def test_what_is_missing_is_named(capability, hip, message, monkeypatch):
 @pytest.mark.parametrize("on_host", ["0", "1"])
 def test_auto_mentions_it_only_where_it_could_run(on_host, monkeypatch):
     monkeypatch.setenv("TORCHDA_CUDA_ON_HOST", on_host)
-    backend = da.solve(CASES["one member"][0]()).backend
+    backend = da.solve(da.LeastSquares(lambda x: x - 1, [0.0])).backend
     assert backend != "cuda" and backend.reason.count('backend="cuda"') == int(on_host)

@@ -83,8 +83,8 @@ def driven(constraint=da.StrongConstraint, *covariances, scheme="euler"):
 
 KINDS = {
     "strong, float32": (lambda: driven().to(torch.float32), None, {"bookkeeping", "ridge"}),
-    "Rosenbrock": (lambda: driven(scheme="rosenbrock"), None, {"bookkeeping", "ridge"}),
-    "products": (driven, CG, {"window_push", "window_pull"}),
+    "Rosenbrock": (lambda: driven(scheme="rosenbrock").to(torch.float32), None, {"window_cost"}),
+    "products": (lambda: driven().to(torch.float32), CG, {"window_push", "window_pull"}),
     "weak": (lambda: driven(da.WeakConstraint, 0.1), None, {"chain_step", "chain_covariance"}),
 }
 
