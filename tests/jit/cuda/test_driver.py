@@ -173,7 +173,7 @@ def test_each_device_has_one_target(fake, monkeypatch):
 
 @pytest.mark.parametrize(
     ("capability", "hip", "message"),
-    [((8, 0), None, r"torchda\[cuda\]"), ((5, 2), None, "capability"), ((9, 0), "6.4", "ROCm")],
+    [((8, 0), None, r"\.\[cuda\]"), ((5, 2), None, "capability"), ((9, 0), "6.4", "ROCm")],
 )
 def test_what_is_missing_is_named(capability, hip, message, monkeypatch):
     monkeypatch.setitem(sys.modules, "cuda.core", None)

@@ -133,7 +133,7 @@ def test_only_mathematical_functions_need_libdevice(dump, monkeypatch):
     monkeypatch.setattr(libdevice, "_FILE", "missing.bc")
     run(lambda k, x: k.intrinsic("sqrt", x))
     assert "sqrt.rn.f64" in only(dump)
-    with pytest.raises(Unsupported, match=r"need libdevice.*torchda\[cuda\].*CUDA_HOME"):
+    with pytest.raises(Unsupported, match=r"need libdevice.*CUDA_HOME.*\.\[cuda\]"):
         run(lambda k, x: k.math("exp", x))
 
 

@@ -18,7 +18,7 @@ def _library() -> Any:
     try:
         return importlib.import_module("cuda.core")
     except ImportError as error:
-        remedy = 'Run pip install "torchda[cuda]"'
+        remedy = 'In a clone of torchda, run: pip install ".[cuda]"'
         raise Unsupported(f"it needs cuda.core ({error}). {remedy}") from error
 
 

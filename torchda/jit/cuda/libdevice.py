@@ -31,8 +31,8 @@ def locate() -> Path:
         if (path := root / _FILE).is_file():
             return path
     raise Unsupported(
-        'its mathematical functions need libdevice. Run pip install "torchda[cuda]", or set '
-        f"CUDA_HOME to a CUDA toolkit, which has {_FILE}"
+        f"its mathematical functions need libdevice. Set CUDA_HOME to a toolkit with {_FILE}, "
+        'or in a clone of torchda, run: pip install ".[cuda]"'
     )
 
 
