@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,16 +9,16 @@ from typing import Any
 import torch
 
 from torchda.core.errors import Unsupported
+from torchda.core.extras import require
 from torchda.jit.cuda.ptx import dumping, entry_name, to_ptx
 from torchda.jit.cuda.threads import BLOCK, Program, Start, Threads
 
 
 def _library() -> Any:
     try:
-        return importlib.import_module("cuda.core")
+        return require("cuda.core", "cuda")
     except ImportError as error:
-        remedy = 'In a clone of torchda, run: pip install ".[cuda]"'
-        raise Unsupported(f"it needs cuda.core ({error}). {remedy}") from error
+        raise Unsupported(str(error)) from error
 
 
 class OnDevice(Threads):
