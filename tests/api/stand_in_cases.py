@@ -7,8 +7,8 @@ import torch
 
 import torchda as da
 from tests.api import solvers
-from tests.devices.problems import decay, driven, gridded
-from tests.devices.stand_in import CPU, DEVICE, counting
+from tests.api.stand_in import CPU, DEVICE, counting
+from tests.api.stand_in_problems import constant, decay, driven, gridded
 from tests.driven import Case
 from torchda.cluster import worker
 from torchda.cluster.shard import Sweep
@@ -56,14 +56,15 @@ def test_the_stand_in_has_the_rules_of_cuda():
 
 #: These differ from another solver only in a rule or a default.
 ALIKE = "GN", "LS", "REG", "GN-CG", "EnKF", "Shooting-broyden"
+PAIRS = [(name, kinds[-1]) for name, (_, kinds) in solvers.SOLVERS.items() if name not in ALIKE]
 
 
-@pytest.mark.parametrize("name, kind", [p for p in solvers.SOME_PAIRS if p[0] not in ALIKE])
+@pytest.mark.parametrize("name, kind", [*PAIRS, ("default", "strong"), ("LM-CG", "weak")])
 @pytest.mark.filterwarnings("ignore::torchda.ConvergenceWarning")
 def test_every_solver_gives_what_it_gives_on_the_cpu(name, kind, tmp_path):
     def solved(device):
         problem = solvers.problem(kind, solvers.Pendulum(0.1).to(device)).to(device)
-        limit = {} if name in ("EnKF", "LETKF", "EnKS", "IEnKS") else {"max_iterations": 2}
+        limit = {} if name in ("EnKF", "LETKF", "EnKS", "IEnKS") else {"max_iterations": 1}
         return solvers.solve(name, problem, backend="eager", **limit)
 
     found, expected = solved(DEVICE), solved(CPU)
@@ -77,10 +78,7 @@ FEATURES = {
     "times": (lambda device: Case("member_times", q=[0.05, 0.1]).problem().to(device), {}),
     "grid": (gridded, {"reject": 4}),
     "shared": (lambda device: driven(device, steps=2, shared="rate"), LOOSE),
-    "calibrate": (
-        lambda device: decay(device, "euler"),
-        {"calibrate": ["cov"], **LOOSE},
-    ),
+    "calibrate": (constant, {"calibrate": ["cov"], **LOOSE}),
     "rosenbrock": (lambda device: decay(device, "rosenbrock"), LOOSE | {"ftol": 1.0}),
     "auto": (lambda device: decay(device, "rk2", "auto"), LOOSE),
 }

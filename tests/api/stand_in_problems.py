@@ -57,3 +57,8 @@ def decay(device, *scheme):
     model = da.Integrator(lambda x: -x.sin(), 0.05, *scheme)
     seen = da.Observations([[[2.0]], [[-3.0]]], times=[0.03], cov=1.0)
     return da.StrongConstraint(model, seen, randn(1), 0.1).to(device)
+
+
+def constant(device):
+    seen = da.Observations(randn(1, 4), [1], 1.0, [0] * 4)
+    return da.StrongConstraint(lambda x: x, seen, [0.0], 0.1).to(device)
