@@ -40,3 +40,8 @@ def literal(text: object) -> str:
     """Keep a user's label from being read as mathematics, or hidden for its underscore."""
     label = str(text).replace("$", r"\$")
     return f"\N{ZERO WIDTH SPACE}{label}" if label.startswith("_") else label
+
+
+def with_units(name: str, units: str) -> str:
+    """Return ``"name (units)"``, or the name alone."""
+    return f"{name} ({units})".strip() if units else name

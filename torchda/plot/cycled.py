@@ -14,8 +14,16 @@ from torchda.cycling.cycled import Cycled
 from torchda.cycling.outline import measured_in_run
 from torchda.cycling.run_results import ESTIMATES
 from torchda.grids.grid import Grid
-from torchda.plot.canvas import array, literal
-from torchda.plot.states import VARIABLES, _chosen, _draw_observations, _index, _with_units
+from torchda.plot.canvas import array, literal, with_units
+from torchda.plot.series import (
+    VARIABLES,
+    checked_index,
+    chosen_variables,
+    draw_observations,
+    note,
+    time_axis,
+    value_label,
+)
 from torchda.results.measured import Measured
 from torchda.results.points import points_of
 
@@ -59,7 +67,7 @@ def cycled(
         raise ValueError(f"of must be one of {ESTIMATES}, but it is {of!r}")
     states = array(getattr(run, of), 2)
     (count, length, n), labels = states.shape, run.labels
-    member = _index(member, count, "member")
+    member = checked_index(member, count, "member")
     if names is not None and len(names) != n:
         raise ValueError(f"names has {len(names)} entries, but the state has {n} variables")
     if truth is not None:
@@ -72,9 +80,10 @@ def cycled(
         truth = array(truth.expand(*run.batch_shape, length, n), 2)[member]
     given, seen = labels.names if names is None else names, _measured(run, member)
     names = [f"x[{j}]" for j in range(n)] if given is None else list(map(str, given))
-    if variables is None and run.grid is not None:
+    is_default = variables is None
+    if is_default and run.grid is not None:
         variables = _most_observed(run.grid, seen)
-    chosen = _chosen(variables, names, seen)
+    chosen = chosen_variables(variables, names, seen)
     if given is None and run.grid is not None:
         names = [_cell_name(run.grid, j) if j in chosen else "" for j in range(n)]
     parameters = list(run.parameters)[:PARAMETERS]
@@ -84,15 +93,16 @@ def cycled(
     times, top = clock.times(run.steps), panels[0]
     std = getattr(run, "std" if of == "mean" else f"{of}_std", None)
     for j in chosen:
-        label = _with_units(names[j], labels.units[j] if labels.units else "")
+        label = with_units(names[j], labels.units[j] if labels.units else "")
         band = None if std is None else array(std[..., j], 1)[member]
         color = _draw_estimate(top, times, states[member, :, j], band, literal(label))
         if seen is not None and (own := seen.variables == j).any():
             every = clock.times(np.arange(run.steps[-1] + 2))
-            _draw_observations(top, seen, own, every, color)
+            draw_observations(top, seen, own, every, color)
         if truth is not None:
             top.plot(times, truth[:, j], "--", color="black", linewidth=0.8)
-    top.set_ylabel(("analysis" if of == "mean" else of) + ("" if std is None else " ± 2 std"))
+    units = [labels.units[j] if labels.units else "" for j in chosen]
+    top.set_ylabel(value_label("analysis" if of == "mean" else of, std is not None, units))
     if len(panels) > 1:
         for panel, name in zip(panels[1:], parameters, strict=False):
             _draw_parameter(panel, times, run, name, member)
@@ -101,7 +111,13 @@ def cycled(
     title = literal(labels.members[member]) if labels.members else f"member {member} of {count}"
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
     top.legend(title=title if count > 1 else None, ncols=5 if run.grid is None else 2, **place)
-    _label_time(panels[-1], clock)
+    time_axis(panels[-1], clock, run.steps)
+    notes = (
+        [f"{len(chosen)} of {n:,} variables are shown"] if is_default and len(chosen) < n else []
+    )
+    if len(panels) > 1 and len(parameters) < len(run.parameters):
+        notes.append(f"{len(parameters)} of {len(run.parameters)} parameters are shown")
+    note(panels[-1], notes)
     return panels if ax is None else ax
 
 
@@ -199,11 +215,3 @@ def _shade(panels: Sequence[Axes], times: Any, lost: Any) -> None:
         for panel in panels:
             label = "lost track" if number == 0 and panel is panels[0] else None
             panel.axvspan(*ends, color="tab:red", alpha=0.12, zorder=0, label=label)
-
-
-def _label_time(ax: Axes, clock: Clock) -> None:
-    ax.set_xlabel(literal(_with_units("time", clock.units)))
-    if clock.dated:  # full dates would run into each other
-        dates = require("matplotlib.dates", "plot")
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))

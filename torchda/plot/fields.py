@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from torchda.core.clock import Clock
 from torchda.core.extras import require
 from torchda.core.tensors import as_count
 from torchda.plot import canvas
-from torchda.plot.canvas import literal
+from torchda.plot.canvas import literal, with_units
 from torchda.plot.sections import Section, Seen
 from torchda.problems.analysis import Unavailable
 from torchda.results.solution import Solution
@@ -67,8 +68,13 @@ class _Painter:
         section, labels = self.section, self.section.solution.labels
         parts = [f"step {section.step}"]
         if labels.clock is not None and labels.clock.dated:
-            time = np.datetime_as_string(labels.clock.times(section.step), "auto")
-            parts = [f"{str(time).replace('T', ' ')} (step {section.step})"]
+            time = str(np.datetime_as_string(labels.clock.times(section.step), "auto"))
+            parts = [f"{time.replace('T', ' ')} (step {section.step})"]
+        elif labels.clock is not None and labels.clock != Clock():
+            time = f"time {labels.clock.times(section.step):.10g} {labels.clock.units}".rstrip()
+            parts = [f"{time} (step {section.step})"]
+        if len(channels := section.grid.channels or ()) > 1:
+            parts.append(f"{channels[section.channel]} (1 of {len(channels)} channels)")
         coords = list(section.grid.coords.items())
         parts += [f"{coords[i][0]} {coords[i][1][cell]:g}" for i, cell in section.fixed.items()]
         if section.solution.cost.numel() > 1:
@@ -131,7 +137,7 @@ class _Painter:
 
 
 def _label(name: str, units: str) -> str:
-    return literal(f"{name} ({units})".strip() if units else name)
+    return literal(with_units(name, units))
 
 
 def _colors(panel: _Panel, beside: Sequence[_Panel]) -> dict[str, Any]:
