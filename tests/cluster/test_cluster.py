@@ -151,11 +151,11 @@ def test_twin_takes_a_scheduler(client, capsys):
     def table(*where):
         small = ["--model=lorenz63", "--members=2", "--window=2", "--budget=4"]
         assert main(["twin", *small, *where]) == 0
-        return [line.split()[:-1] for line in capsys.readouterr().out.splitlines()[3:6]]
+        return [line.split()[:-1] for line in capsys.readouterr().out.splitlines()[3:7]]
 
     before = tasks(client)
     assert table("--scheduler", client.scheduler.address) == table()
-    assert tasks(client) == before + 6
+    assert tasks(client) == before + 8
 
 
 RUN = """

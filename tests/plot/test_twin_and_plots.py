@@ -20,8 +20,9 @@ def ax():
 def test_the_twin_command_prints_a_table_and_saves_a_picture(tmp_path, capsys):
     picture = tmp_path / "new" / "profiles.png"
     assert main(["twin", "--members", "16", "--budget", "30", "--plot", str(picture)]) == 0
-    rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines()[3:6]}
+    rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines()[3:7]}
     assert float(rows["REG"][2]) < float(rows["GN"][2]) > float(rows["LS"][2])
+    assert float(rows["default"][2]) < float(rows["GN"][2])
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 

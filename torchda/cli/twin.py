@@ -1,4 +1,4 @@
-"""Compare Gauss-Newton, line search and regularization in a twin experiment."""
+"""Compare Gauss-Newton, line search, regularization and the default in a twin experiment."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ SOLVERS = {
     "GN": da.GaussNewton(),
     "LS": da.GaussNewton(search=da.Armijo()),
     "REG": da.GaussNewton(search=da.Regularization()),
+    "default": None,
 }
 
 
@@ -72,15 +73,18 @@ def run(options: argparse.Namespace) -> None:
 
     title = f"{options.model}, {options.members} members, {options.window} steps"
     print(f"{title}, at most {options.budget} evaluations\n")
-    print("method  solved  median cost  converged  diverged  evaluations  seconds")
+    print("method   solved  median cost  converged  diverged  evaluations  seconds")
     for name, success in da.solved(solutions, 1e-3).items():
         s = solutions[name]
         print(
-            f"{name:6}  {success.double().mean():6.0%}  {s.cost.nanmedian():11.4g}  "
+            f"{name:7}  {success.double().mean():6.0%}  {s.cost.nanmedian():11.4g}  "
             f"{s.converged.sum():9}  {s.counts.get(da.Status.DIVERGED, 0):8}  "
             f"{s.evaluations.double().mean():11.1f}  {seconds[name]:7.2f}"
         )
-    print("\nSolved: the cost fell to within 0.1% of the best fall of the three methods.")
+    print("\nA member is one fit, with its own random errors. It is solved if its cost fell to")
+    print("within 0.1% of the best fall of the four methods. GN is plain Gauss-Newton, LS adds a")
+    print("line search, and REG regularization. The default is da.solve with no solver named,")
+    print("but a budget turns off its restarts from local minima.")
     print(f"Back end: {s.backend}. The first time includes building its kernels.")
     if picture:
         da.plot.profiles(solutions, picture.axes).set_title(title)
