@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import warnings
 from pathlib import Path
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 import torchda as da
-from experiments.common import Experiment, data_folder, panels, print_table
+from experiments.common import Experiment, data_folder, panels, print_columns, read_reference
 
 GRID = da.Grid({"lat": np.arange(30.0, 61), "lon": np.arange(310.0, 351)})
 #: The mean height in m, and the share of a departure from it that outlasts an hour.
@@ -54,7 +53,7 @@ def main() -> None:
     assimilated, withheld = read(folder, "s3a"), read(folder, "s3b")
     solution = experiment.solve(problem(assimilated))
 
-    reference = json.loads((folder / "reference.json").read_text())
+    reference = read_reference(folder / "reference.json")
     error = rmse(withheld, withheld.predict(solution.trajectory))
     height = solution.trajectory[12].view(GRID.shape)[45 - 30, 330 - 310]
     rows = [
@@ -65,8 +64,10 @@ def main() -> None:
         ("that of the prior (m)", rmse(withheld, MEAN), "withheld_rmse_of_the_prior_mean"),
         ("height at noon, 45N 330E (m)", height, "step_12_at_45N_330E"),
     ]
-    compared = ((name, ours, reference[key]) for name, ours, key in rows)
-    print_table("Against the exact analysis", ["", "torchda", "reference"], compared)
+    labels, ours, keys = zip(*rows, strict=True)
+    exact = reference and [reference[key] for key in keys]
+    title = "Against the exact analysis" if exact else "The analysis"
+    print_columns(title, [("", labels), ("torchda", ours), ("reference", exact)])
     print(f"\n{solution}")
 
     figure, axes = panels(2, 2)

@@ -6,7 +6,6 @@ next five are fitted, and the four after those are scored.
 
 from __future__ import annotations
 
-import json
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 import torchda as da
-from experiments.common import Experiment, data_folder, panels, print_table
+from experiments.common import Experiment, data_folder, panels, print_columns, read_reference
 
 NAMES = ["x1", "x2", "x3", "x4"]
 LOWER, UPPER = [10.0, -20.0, 1.0, 0.5], [5000.0, 20.0, 2000.0, 10.0]
@@ -78,8 +77,13 @@ def read(folder: Path, codes: Iterable[str], columns: list[str]) -> Tensor:
 
 
 def load(folder: Path) -> tuple[dict[str, Any], Tensor, Tensor]:
-    """Return the reference fits by code, the weather ``(19, days, 2)`` and flows ``(19, days)``."""
-    reference = json.loads((folder / "reference.json").read_text())["catchments"]
+    """Return the reference fits by code, the weather ``(19, days, 2)`` and flows ``(19, days)``.
+
+    Without a file of references, each fit is ``None``.
+    """
+    reference = dict.fromkeys(sorted(path.stem for path in folder.glob("*.rda")))
+    if stored := read_reference(folder / "reference.json"):
+        reference = stored["catchments"]
     series = read(folder, reference, ["Ptot", "Evap", "Qmmd"])
     return reference, series[..., :2], series[..., 2]
 
@@ -128,16 +132,22 @@ def main() -> None:
     simulated = states[:, 1:, 2]
     scores = efficiency(simulated[:, FITTED:], flow[:, FITTED:])
 
-    keys = "half_sse_from_common_start", "half_sse", "nse_validation"
-    common, lowest, expected = ([entry[key] for entry in reference.values()] for key in keys)
-    print_table(
+    def expected(key: str) -> tuple[str, list[float] | None]:
+        entries: list[Any] = list(reference.values())
+        return "reference", [entry[key] for entry in entries] if all(entries) else None
+
+    print_columns(
         f"Costs from the common start and from {len(guesses)} starts; scores on the later years",
-        ["catchment", "common", "reference", "best", "reference", *NAMES, "NSE", "reference"],
-        zip(
-            *(reference, fits.cost[0], common, cost, lowest),
-            *(*parameters.values(), scores, expected),
-            strict=True,
-        ),
+        [
+            ("catchment", reference),
+            ("common", fits.cost[0]),
+            expected("half_sse_from_common_start"),
+            ("best", cost),
+            expected("half_sse"),
+            *parameters.items(),
+            ("NSE", scores),
+            expected("nse_validation"),
+        ],
     )
     print(f"\nmedian NSE on the later years {scores.median():.3f}")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import os
+import json
 import weakref
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -47,18 +47,28 @@ class Experiment:
 
 
 def data_folder(name: str) -> Path:
-    """Return a folder of real data, or exit with the way to name it."""
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("TORCHDA_DATA", default)) / name
-    if not folder.is_dir():
-        raise SystemExit(f"{folder} is missing: set TORCHDA_DATA to the folder that holds {name}/")
-    return folder
+    """Return the folder of a public data set, or exit with the way to get it."""
+    try:
+        return da.datasets.fetch(name)
+    except (FileNotFoundError, ImportError, ValueError) as error:
+        raise SystemExit(str(error)) from None
+
+
+def read_reference(path: Path) -> Any:
+    """Return the results of an independent fit, or ``None``: they are no part of a download."""
+    return json.loads(path.read_text()) if path.exists() else None
 
 
 def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
     """Return a figure that needs no display, and its axes as a ``(rows, columns)`` array."""
     figure = Figure(figsize=(1 + 3.6 * columns, 0.6 + 2.9 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def print_columns(title: str, columns: Iterable[tuple[str, Iterable[Any] | None]]) -> None:
+    """Print a table from its headings and columns, without those that are ``None``."""
+    header, values = zip(*(pair for pair in columns if pair[1] is not None), strict=True)
+    print_table(title, header, zip(*values, strict=True))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import csv
-import json
 
 import numpy as np
 import torch
 from torch import Tensor
 
 import torchda as da
-from experiments.common import Experiment, data_folder, panels, print_table
+from experiments.common import Experiment, data_folder, panels, print_columns, read_reference
 
 RATES = ["alpha", "beta", "gamma", "delta"]
 NAMES = [*RATES, "hare0", "lynx0"]
@@ -34,14 +33,21 @@ def main() -> None:
     experiment, folder = Experiment(__doc__), data_folder("lynx_hare")
     _, lynx, hare = np.loadtxt(folder / "hudson-bay-lynx-hare.csv", delimiter=",", skiprows=3).T
     log_pelts = torch.tensor(np.stack([hare, lynx], -1)).log()
-    reference = json.loads((folder / "reference_least_squares.json").read_text())
+    reference = read_reference(folder / "reference_least_squares.json")
 
     fit = experiment.solve(problem(log_pelts, 1.0))
-    print(f"cost {fit.cost:.8f}, reference {reference['cost_half_rss']:.8f}, on {fit.backend}")
-    columns = table(fit.parameters, fit.x), reference["estimate"]
-    errors = table(fit.parameter_std, fit.std), reference["se_unit_obs_variance"]
-    header = ["", "estimate", "reference", "std", "reference"]
-    print_table("With unit weights", header, zip(NAMES, *columns, *errors, strict=True))
+    beside = f", reference {reference['cost_half_rss']:.8f}" if reference else ""
+    print(f"cost {fit.cost:.8f}{beside}, on {fit.backend}")
+    print_columns(
+        "With unit weights",
+        [
+            ("", NAMES),
+            ("estimate", table(fit.parameters, fit.x)),
+            ("reference", reference and reference["estimate"]),
+            ("std", table(fit.parameter_std, fit.std)),
+            ("reference", reference and reference["se_unit_obs_variance"]),
+        ],
+    )
 
     # The residuals say how large the errors really are.
     variance = 2 * float(fit.cost) / (log_pelts.numel() - len(NAMES))
@@ -50,14 +56,20 @@ def main() -> None:
     perturbed = da.perturb(copies, variance, generator=experiment.generator)
     refits = experiment.solve(problem(perturbed, variance))
     draws = table(refits.parameters, refits.x)[refits.converged]
-    with (folder / "reference_posterior.csv").open() as file:
-        posterior = {row["parameter"]: row for row in csv.DictReader(file)}
-    mean, sd = ([float(posterior[name][key]) for name in NAMES] for key in ("mean", "sd"))
-    linear = table(fit.parameter_std, fit.std)
-    print_table(
+    mean = sd = None
+    if (path := folder / "reference_posterior.csv").exists():
+        posterior = {row["parameter"]: row for row in csv.DictReader(path.read_text().splitlines())}
+        mean, sd = ([float(posterior[name][key]) for name in NAMES] for key in ("mean", "sd"))
+    print_columns(
         f"{len(draws)} of {len(copies)} perturbed refits converged, error std {variance**0.5:.4f}",
-        ["", "refit mean", "posterior mean", "refit sd", "posterior sd", "linearized std"],
-        zip(NAMES, draws.mean(0), mean, draws.std(0), sd, linear, strict=True),
+        [
+            ("", NAMES),
+            ("refit mean", draws.mean(0)),
+            ("posterior mean", mean),
+            ("refit sd", draws.std(0)),
+            ("posterior sd", sd),
+            ("linearized std", table(fit.parameter_std, fit.std)),
+        ],
     )
 
     figure, axes = panels(1, 1)

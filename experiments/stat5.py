@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import json
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +10,16 @@ import torch
 from torch import Tensor, nn
 
 import torchda as da
-from experiments.common import Experiment, data_folder, panels, print_table
+from experiments.common import Experiment, data_folder, panels, print_columns, read_reference
 
+RATES = [
+    "Epo_degradation_BaF3",
+    "k_exp_hetero",
+    "k_exp_homo",
+    "k_imp_hetero",
+    "k_imp_homo",
+    "k_phos",
+]
 OUTPUTS = ["pSTAT5A_rel", "pSTAT5B_rel", "rSTAT5A_rel"]
 INITIAL = [207.6 * 0.693, 207.6 * 0.307, 0, 0, 0, 0, 0, 0]
 VOLUMES, SPECIFICITY, BOUND, DT = 0.45 / 1.4, 0.107, 5.0, 2.5
@@ -57,12 +64,16 @@ class Data(NamedTuple):
 
 
 def read(folder: Path) -> Data:
-    with (folder / "measurementData_Boehm_JProteomeRes2014.tsv").open() as file:
-        rows = list(csv.DictReader(file, delimiter="\t"))
+    def table(kind: str) -> list[dict[str, str]]:
+        with (folder / f"{kind}_Boehm_JProteomeRes2014.tsv").open() as file:
+            return list(csv.DictReader(file, delimiter="\t"))
+
+    rows = table("measurementData")
     series = [[row for row in rows if row["observableId"] == name] for name in OUTPUTS]
     minutes = [float(row["time"]) for row in series[0]]
     values = [[float(row["measurement"]) for row in rows] for rows in zip(*series, strict=True)]
-    std = json.loads((folder / "reference.json").read_text())["sd"]
+    nominal = {row["parameterId"]: float(row["nominalValue"]) for row in table("parameters")}
+    std = [nominal[f"sd_{name}"] for name in OUTPUTS]
     return Data(*(torch.tensor(part, dtype=torch.float64) for part in (minutes, values, std)))
 
 
@@ -81,13 +92,13 @@ def problem(data: Data, starts: Tensor | None = None, substeps: int = 1) -> da.S
 
 def main() -> None:
     experiment, folder = Experiment(__doc__), data_folder("stat5")
-    data, reference = read(folder), json.loads((folder / "reference.json").read_text())
+    data, reference = read(folder), read_reference(folder / "reference.json")
     fit = experiment.solve(problem(data))
-    rows = zip(
-        reference["order"], fit.parameters["log_rates"], reference["fit"]["x_log10"], strict=True
-    )
-    print_table("log10 of the rates", ["", "estimate", "SciPy's"], rows)
-    print(f"\nhalf chi-square {fit.cost:.4f}, reference {reference['fit']['half_chi2']:.4f}")
+    theirs = reference and reference["fit"]["x_log10"]
+    columns = ("", RATES), ("estimate", fit.parameters["log_rates"]), ("SciPy's", theirs)
+    print_columns("log10 of the rates", columns)
+    beside = f", reference {reference['fit']['half_chi2']:.4f}" if reference else ""
+    print(f"\nhalf chi-square {fit.cost:.4f}{beside}")
     print(
         f"{int(fit.converged)} of 1 converged in {int(fit.iterations)} iterations, on {fit.backend}"
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import torchda as da
-from experiments.common import Experiment, data_folder, panels, print_table
+from experiments.common import Experiment, data_folder, panels, print_table, read_reference
 
 RATES = ["k1", "k2", "k3", "k4", "k5", "c"]
 PERIOD, BRIM, ERROR = 4.0, 10.0, 0.15
@@ -153,10 +152,11 @@ def simulate(model: Tanks, fit: da.Solution, pump: Tensor) -> Tensor:
 def main() -> None:
     experiment, folder = Experiment(__doc__), data_folder("tanks")
     pump, levels = read(folder)
-    reference = json.loads((folder / "reference.json").read_text())["overflow"]
+    reference = read_reference(folder / "reference.json")
 
     physics = fit_overflow(pump[0], levels[0], torch.Generator().manual_seed(0))
-    print(f"Overflow model: cost {physics.cost.min():.5f}, reference {reference['half_sse']:.5f}")
+    beside = f", reference {reference['overflow']['half_sse']:.5f}" if reference else ""
+    print(f"Overflow model: cost {physics.cost.min():.5f}{beside}")
     fits = {"overflow": (Tanks(), physics)}
     for name, model in {"hybrid": HybridTanks(), "refined": RefinedTanks()}.items():
         starts = 2 if experiment.quick else 8

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,14 @@ import torch
 from torch import Tensor, nn
 
 import torchda as da
-from experiments.common import Experiment, data_folder, panels, print_table
+from experiments.common import (
+    Experiment,
+    data_folder,
+    panels,
+    print_columns,
+    print_table,
+    read_reference,
+)
 
 NAMES = ["log_ke", "log_ka", "log_clearance"]
 SUBJECTS, SAMPLES, DT = 12, 11, 0.02
@@ -58,9 +64,7 @@ def columns(values: dict[str, Tensor]) -> Tensor:
 def main() -> None:
     experiment, folder = Experiment(__doc__), data_folder("theophylline")
     doses, hours, levels = read(folder)
-    from_r = json.loads((folder / "reference.json").read_text())["R"]
-    reference = from_r["subjects"]
-    theirs, their_errors = (levels.new_tensor([s[key] for s in reference]) for key in ("x", "se"))
+    reference = read_reference(folder / "reference.json")
 
     # As R's nls does, take each subject's error from its residuals.
     fit = experiment.solve(problem(doses, hours, levels, 1.0))
@@ -71,18 +75,22 @@ def main() -> None:
     rows = torch.stack([ours, errors], -1).flatten(1)
     print_table("Estimates", header, ([i + 1, *row] for i, row in enumerate(rows)))
     print(f"\n{int(fit.converged.sum())} of {SUBJECTS} converged, on {fit.backend}")
-    print(f"Largest gap to R's estimates: {(ours - theirs).abs().max():.1e}")
-    print(f"Largest relative gap to R's errors: {(errors / their_errors - 1).abs().max():.1e}")
+    if reference:
+        subjects = reference["R"]["subjects"]
+        x, se = (levels.new_tensor([subject[key] for subject in subjects]) for key in ("x", "se"))
+        print(f"Largest gap to R's estimates: {(ours - x).abs().max():.1e}")
+        print(f"Largest relative gap to R's errors: {(errors / se - 1).abs().max():.1e}")
 
     pooled = experiment.solve(problem(doses, hours, levels, 1.0, shared=NAMES))
     residual_std = (2 * pooled.cost.sum() / (levels.numel() - len(NAMES))).sqrt()
     ours, errors = columns(pooled.parameters)[0], residual_std * columns(pooled.parameter_std)[0]
-    rows = zip(NAMES, ours, from_r["pooled"]["x"], errors, strict=True)
-    print_table("One set of parameters for all", ["", "estimate", "R's", "std"], rows)
-    gap = (ours - ours.new_tensor(from_r["pooled"]["x"])).abs().max()
-    print(
-        f"\nPooled: the sum of squares is {2 * pooled.cost.sum():.4f}, and the gap to R {gap:.1e}"
-    )
+    theirs = reference and reference["R"]["pooled"]["x"]
+    table = ("", NAMES), ("estimate", ours), ("R's", theirs), ("std", errors)
+    print_columns("One set of parameters for all", table)
+    line = f"\nPooled: the sum of squares is {2 * pooled.cost.sum():.4f}"
+    if theirs:
+        line += f", and the gap to R {(ours - ours.new_tensor(theirs)).abs().max():.1e}"
+    print(line)
 
     figure, axes = panels(3, 4, sharex=True, sharey=True)
     curves = fit.trajectory[..., 1]

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 ROOT = Path(__file__).resolve().parents[1]
+os.environ["TORCHDA_OFFLINE"] = "1"  # no test may download data
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -19,6 +20,7 @@ def data():
     folder = Path(os.environ.get("TORCHDA_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
         pytest.skip(f"no real data in {folder}: set TORCHDA_DATA")
+    os.environ["TORCHDA_DATA"] = str(folder)  # for torchda.datasets
     return folder
 
 

@@ -12,7 +12,7 @@ PACKAGE = Path(torchda.__file__).parent
 # From the bottom up. A part imports only from earlier rows, and from itself.
 LAYERS = [
     {"core"},
-    {"covariance", "losses", "diagnostics"},
+    {"covariance", "losses", "diagnostics", "datasets"},
     {"grids", "observation_checks"},
     {"models", "observations"},
     {"synthetic", "jit"},

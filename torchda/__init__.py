@@ -3,7 +3,7 @@
 The names here, and in the modules among them, are the public API. Later releases keep them.
 """
 
-from torchda import diagnostics, legacy, models, plot
+from torchda import datasets, diagnostics, legacy, models, plot
 from torchda.api import alpha
 from torchda.api.checks import adjoint_test, taylor_test
 from torchda.api.solve import solve
@@ -106,6 +106,7 @@ __all__ = [
     "adjoint_test",
     "alpha",
     "cycle",
+    "datasets",
     "diagnostics",
     "load",
     "models",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import textwrap
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -85,7 +86,7 @@ def _locating_user_errors(file: RunFile, in_full: bool) -> Iterator[None]:
 
 def _inputs(job: Job) -> str:
     """Return a summary of the files that were read, and of the window."""
-    lines = []
+    lines = textwrap.wrap(da.datasets.credit(job.dataset), 90) if job.dataset else []
     for file, found in zip(job.files, job.observations, strict=True):
         names = abridged(found.names, 6)
         if found.grid is not None:

@@ -77,7 +77,12 @@ class Job:
 
     def __init__(self, run: RunFile, data: Path | None, output: Path | None) -> None:
         self.run = run
-        tables = run.checked(run.tables, "the file", [*SECTIONS, "data"], ["observations", "model"])
+        keys = [*SECTIONS, "data", "dataset"]
+        tables = run.checked(run.tables, "the file", keys, ["observations", "model"])
+        self.dataset: str | None = tables.get("dataset")
+        if self.dataset not in (None, *da.datasets.names()):
+            known = ", ".join(da.datasets.names())
+            raise ValueError(f"{run.path}: dataset must be one of {known}, not {self.dataset!r}")
         self.folders = [run.folder] if data is None else [data, run.folder]
         if os.environ.get("TORCHDA_DATA"):
             self.folders.append(Path(os.environ["TORCHDA_DATA"]))
@@ -124,12 +129,19 @@ class Job:
         advice = re.sub(r"(?<==)(True|False)\b", lambda word: word[0].lower(), str(problem))
         return ValueError(f"{self.run.path}: [{section}] {advice}")
 
+    def _places(self, file: Path) -> Iterator[Path]:
+        """Yield where a file may be. The data set is last, as it may need a download."""
+        yield from dict.fromkeys(folder / file for folder in self.folders)
+        if self.dataset is not None:
+            yield da.datasets.fetch(self.dataset).parent / file
+
     def _located(self, table: dict[str, Any], section: str = "observations") -> Path:
         """Take ``file`` out of the table, and return it in the first folder that has it."""
         file = self.run.path_in(table, "file", f"[{section}]")
         del table["file"]
-        places = list(dict.fromkeys(folder / file for folder in self.folders))
-        for place in places:
+        places = []
+        for place in self._places(file):
+            places.append(place)
             if place.exists():
                 return place
             if section == "observations" and (matches := glob.glob(str(place), recursive=True)):
