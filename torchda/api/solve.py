@@ -65,7 +65,8 @@ def solve(
             falls back, and it never chooses ``"cuda"``, whose kernels have not run on a GPU.
         generator: The only source of randomness, for solvers that need one.
         history: ``False`` keeps no history, which is all that grows with the iterations.
-        progress: Whether to show a bar. By default one appears after two seconds.
+        progress: Whether to show a bar. By default one appears after two seconds. ``False`` also
+            hides those of slow results, such as ``solution.std``.
         differentiable: Whether ``x``, ``trajectory``, ``parameters`` and ``cost`` carry gradients
             to weights and data. Only members that converge give any.
         check_step: Whether to warn of fits that depend on an integrator's fixed time step.
@@ -114,6 +115,7 @@ def solve(
     solution = Solution(
         outcome, problem.batch_shape, engine.backend, settings, whole, None, rejected
     )
+    solution._progress = progress is not False
     warn_of_failures(solution, left_out)
     return solution
 

@@ -114,6 +114,7 @@ def solve_sharded(
     if folder is not None:
         folder.remove_partial_files()
     solution = joined(sweep, [done[index] for index in range(len(sweep))])
+    solution._progress = progress is not False
     warn_of_failures(solution)
     draw_seed(generator)
     return solution

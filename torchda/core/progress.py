@@ -1,6 +1,6 @@
 """A progress bar that appears only once a job has proved to be long.
 
-``solve``, ``cycle`` and ``solve_sharded`` report to it.
+``solve``, ``cycle`` and ``solve_sharded`` report to it. ``activity`` serves the work after a solve.
 """
 
 from __future__ import annotations

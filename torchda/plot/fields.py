@@ -52,6 +52,11 @@ class _Painter:
         self.background = functools.cache(section.background)
 
     def panel(self, quantity: str) -> _Panel:
+        advice = "quantities= can leave it out" + ", samples= cut it short" * (quantity == "error")
+        with self.section.solution._activity(f"map, {quantity}", advice):
+            return self._computed(quantity)
+
+    def _computed(self, quantity: str) -> _Panel:
         if quantity == "background":
             return _Panel(quantity, self.background(), "state")
         if quantity == "analysis":

@@ -76,10 +76,12 @@ def analysis(
     given = solution.names if names is None else names
     names = [f"x[{j}]" for j in range(n)] if given is None else list(map(str, given))
     units = solution.units or [""] * n
-    seen = measured(solution, slice(first, first + 1))
+    with solution._activity("plot, observations"):
+        seen = measured(solution, slice(first, first + 1))
     chosen = chosen_variables(variables, names, seen)
     try:
-        std = array(solution.trajectory_std, 2)[first] if band else None
+        with solution._activity("plot, trajectory_std", "band=False skips it"):
+            std = array(solution.trajectory_std, 2)[first] if band else None
     except (Unavailable, MemoryError):
         std = None
     ax = axes(ax)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchda.core.activity import counted
 from torchda.problems.analysis import Analysis, Likelihood
 
 
@@ -36,7 +37,7 @@ class MergedAnalysis(Analysis):
         return torch.cat([part[group.rows] for part, group in pairs])[self._order]
 
     def _read(self, read: Callable[[Analysis], Any]) -> Any:
-        return self._merged([read(group.analysis) for group in self.groups])
+        return self._merged([read(group.analysis) for group in counted(self.groups)])
 
     def trajectory(self) -> Tensor:
         return self._read(lambda analysis: analysis.trajectory())

@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.core.activity import activity
 from torchda.core.calling import converted
 from torchda.core.tensors import as_count
 from torchda.core.warning import warn
@@ -31,6 +33,19 @@ from torchda.solvers.status import Status, expected_ends
 
 T = TypeVar("T")
 
+#: The results that may take long, and the cheaper way that their progress bars name.
+_ADVICE = {
+    "trajectory": "states(steps) or stream() hold less",
+    "states": "",
+    "std": "sample_std() estimates it with no matrix",
+    "sample_std": "fewer samples take less time",
+    "trajectory_std": "covariance(step) or sample_std() may be enough",
+    "covariance": "sample_std() forms no matrix",
+    "log_likelihood": "computed only if read or saved",
+    "model_error": "",
+    "ensemble": "",
+}
+
 
 class LazyResults:
     """The results in a solver's ``Outcome``, each computed when it is first read.
@@ -38,6 +53,9 @@ class LazyResults:
     ``like`` has the dtype and device in which they are given: by default those of the solve.
     ``rejected`` has ``(members or 1, S, p)`` for each instrument, if observations were screened.
     """
+
+    #: Whether slow results show a bar. ``solve(progress=False)`` turns it off.
+    _progress = True
 
     def __init__(
         self,
@@ -80,6 +98,13 @@ class LazyResults:
         with torch.inference_mode(False), torch.no_grad():
             return function(*args)
 
+    def _activity(self, name: str, advice: str = "") -> AbstractContextManager[None]:
+        return activity(name, advice, self._progress)
+
+    def _with_bar(self, name: str, function: Callable[..., T], *args: Any) -> T:
+        with self._activity(name, _ADVICE[name]):
+            return self._compute(function, *args)
+
     @functools.cached_property
     def x(self) -> Tensor:
         """The initial state or unknowns ``(..., n)``; for a weak constraint, the trajectory."""
@@ -94,12 +119,12 @@ class LazyResults:
     @functools.cached_property
     def trajectory(self) -> Tensor:
         """The state at every step, ``(..., T + 1, n)``."""
-        return self._shaped(self._compute(self._analysis.trajectory), "trajectory")
+        return self._shaped(self._with_bar("trajectory", self._analysis.trajectory), "trajectory")
 
     def states(self, steps: Sequence[int]) -> Tensor:
         """Return the states at some steps, ``(..., len(steps), n)``, without holding the rest."""
         steps = as_steps(steps, "steps")
-        states = self._shaped(self._compute(self._analysis.states, steps))
+        states = self._shaped(self._with_bar("states", self._analysis.states, steps))
         return self.trajectory[..., steps, :] if self._outcome.carriers else states
 
     def stream(self) -> Iterator[Tensor]:
@@ -110,7 +135,7 @@ class LazyResults:
 
     @functools.cached_property
     def _std(self) -> tuple[Tensor, dict[str, Tensor]]:
-        state, parameters = self._compute(self._analysis.std)
+        state, parameters = self._with_bar("std", self._analysis.std)
         return self._shaped(state), self._named(parameters)
 
     @property
@@ -131,7 +156,9 @@ class LazyResults:
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """Estimate ``std`` and ``parameter_std`` with no matrix, to about 1 / sqrt(2 samples)."""
         samples = as_count(samples, "samples", minimum=2)
-        state, parameters = self._compute(self._analysis.sampled_std, samples, generator)
+        state, parameters = self._with_bar(
+            "sample_std", self._analysis.sampled_std, samples, generator
+        )
         return self._shaped(state), self._named(parameters)
 
     @property
@@ -142,19 +169,21 @@ class LazyResults:
     @functools.cached_property
     def trajectory_std(self) -> Tensor:
         """The posterior standard deviation of ``trajectory``."""
-        return self._shaped(self._compute(self._analysis.trajectory_std))
+        return self._shaped(self._with_bar("trajectory_std", self._analysis.trajectory_std))
 
     def covariance(self, step: int = 0) -> Tensor:
         """Return the posterior covariance of the state at ``step``, followed by the parameters.
 
         An undetermined unknown has inf on the diagonal, and NaN in the rest of its row and column.
         """
-        return self._shaped(self._compute(self._analysis.covariance, as_count(step, "step")))
+        return self._shaped(
+            self._with_bar("covariance", self._analysis.covariance, as_count(step, "step"))
+        )
 
     @functools.cached_property
     def _likelihood(self) -> Likelihood:
         """On the flat batch, with NaN where Laplace's approximation does not hold."""
-        value, error = self._compute(self._analysis.valid_log_likelihood)
+        value, error = self._with_bar("log_likelihood", self._analysis.valid_log_likelihood)
         ends = [int(end) for end in expected_ends("max_iterations" in self.settings)]
         status = self._outcome.final.status.to(value.device)
         valid = torch.isin(status, status.new_tensor(ends)) & value.isfinite()
@@ -185,12 +214,12 @@ class LazyResults:
     @functools.cached_property
     def model_error(self) -> Tensor:
         """For a weak constraint, the estimated x_{k+1} - M(x_k), ``(..., T, n)``."""
-        return self._shaped(self._compute(self._analysis.model_error))
+        return self._shaped(self._with_bar("model_error", self._analysis.model_error))
 
     @functools.cached_property
     def ensemble(self) -> Tensor:
         """For an ensemble solver, its N trajectories, ``(..., N, T + 1, n)``."""
-        return self._shaped(self._compute(self._analysis.ensemble))
+        return self._shaped(self._with_bar("ensemble", self._analysis.ensemble))
 
     @property
     def converged(self) -> Tensor:

@@ -25,6 +25,7 @@ class Solution(LazyResults):
     """The results of a solve. Every tensor leads with the problem's batch axes.
 
     What is costly is computed when it is first read, from the model as it was at the solve.
+    After two seconds it shows a bar, unless the solve had ``progress=False``.
 
     Attributes:
         cost: J, with its factor 1/2.
@@ -71,12 +72,14 @@ class Solution(LazyResults):
         """
         require_netcdf()
         writable(path)  # before any costly field is computed
-        saving.write(Stored.of(self, include, omit), path)
+        with self._activity("save"):
+            saving.write(Stored.of(self, include, omit), path)
 
     def to_xarray(self, include: Collection[str] = (), omit: Collection[str] = ()) -> Any:
         """Return what ``save`` writes, as an ``xarray.Dataset``."""
         require("xarray", "files")
-        return saving.to_dataset(Stored.of(self, include, omit)).copy(deep=True)
+        with self._activity("to_xarray"):
+            return saving.to_dataset(Stored.of(self, include, omit)).copy(deep=True)
 
     def to(
         self,
@@ -88,7 +91,9 @@ class Solution(LazyResults):
             device, dtype = None, device
         like = self._like.new_empty(0).to(device, dtype)
         rest = self.backend, self.settings, self.problem, like, self._rejected
-        return Solution(self._outcome, self.batch_shape, *rest)
+        moved = Solution(self._outcome, self.batch_shape, *rest)
+        moved._progress = self._progress
+        return moved
 
     def __repr__(self) -> str:
         ends = ", ".join(f"{count} {status.name.lower()}" for status, count in self.counts.items())

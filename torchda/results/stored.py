@@ -235,7 +235,8 @@ def _gather(
             reasons[name] = "it is costly"
             continue
         try:
-            found[name] = _read(solution, name)
+            with solution._activity(name, f'omit=["{name}"] skips it'):
+                found[name] = _read(solution, name)
             if name == "log_likelihood":
                 found["log_likelihood_error"] = solution.log_likelihood_error
         except (Unavailable, MemoryError, RuntimeError, ValueError) as error:

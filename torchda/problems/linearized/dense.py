@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchda.core.activity import counted
 from torchda.core.memory import pieces, require_memory
 from torchda.core.tensors import take
 from torchda.engine import Linear
@@ -105,7 +106,7 @@ class DenseObjective(Objective):
         require_memory(needed, z.device, what, "Use solution.sample_std(), which forms no matrix")
         self.engine.require_unchanged()
         results = []
-        for members in pieces(len(z), needed, z.device):
+        for members in counted(pieces(len(z), needed, z.device)):
             jacobian = self.jacobian(z[members], members)[1]
             results.append(read(spread(jacobian, self.prior, self.fixed(members)), members))
         return torch.cat(results)

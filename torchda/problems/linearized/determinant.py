@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchda.core.activity import counted
 from torchda.core.memory import CPU_PIECE, pieces
 from torchda.core.tensors import fixed_noise, take, widen
 from torchda.engine import Linear
@@ -34,7 +35,7 @@ def by_matrix(objective: DenseObjective, z: Tensor, fixed: Tensor) -> tuple[Tens
     m, n = objective.outputs, z.shape[1]
     needed = 32.0 * (m + n) * (min(m, n) if objective.definite else n)
     parts = []
-    for members in pieces(len(z), needed, z.device):
+    for members in counted(pieces(len(z), needed, z.device)):
         jacobian = objective.jacobian(z[members], members)[1]
         parts.append(dense_log_determinant(jacobian, objective.prior, take(fixed, members)))
     total = torch.cat(parts)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchda.core.activity import counted
 from torchda.core.memory import pieces
 from torchda.core.tensors import draw_seed
 from torchda.linalg.krylov import Iterate, conjugate_gradient, dot
@@ -41,13 +42,13 @@ def sampled_std(
     objective.engine.require_unchanged()
     seed = draw_seed(generator)
     parts = []
-    for members in pieces(len(z), objective.product_bytes(), z.device):
+    for members in counted(pieces(len(z), objective.product_bytes(), z.device)):
         width = len(members) * (z.shape[1] + objective.outputs)
         copies = max(1, min(samples, _BATCH_NUMBERS // width))
         rows = members.repeat(copies)
         sampler = _Sampler(Quadratic(objective, z[rows], rows), copies, seed)
         total = z.new_zeros(())
-        for done in range(0, samples, copies):
+        for done in counted(range(0, samples, copies)):
             draws = to_user(sampler.draw(), rows).unflatten(0, (copies, -1))
             total = total + draws[: samples - done].square().sum(0)
         std = (total / samples).sqrt()

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchda.core.activity import counted
 from torchda.core.memory import pieces, require_memory
 from torchda.problems.analysis import Analysis, Likelihood, require_within
 from torchda.problems.linearized.laplace import on_bound
@@ -48,7 +49,7 @@ class WeakAnalysis(Analysis):
         require_memory(needed, self.z.device, "the posterior covariance", advice)
         self.objective.engine.require_unchanged()
         results = []
-        for members in pieces(len(self.z), needed, self.z.device):
+        for members in counted(pieces(len(self.z), needed, self.z.device)):
             system = ChainSystem(self.objective.select(members), scaled=False, store=True)
             rows, z = members - members[0], self.z[members]
             system.linearize(rows, z)

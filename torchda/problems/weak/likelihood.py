@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchda.core.activity import counted
 from torchda.core.memory import pieces
 from torchda.core.tensors import take, widen
 from torchda.covariance import DiagonalCovariance
@@ -79,7 +80,7 @@ def _by_products(objective: WeakResiduals, z: Tensor, fixed: Tensor) -> tuple[Te
 def _exact(objective: WeakResiduals, z: Tensor, fixed: Tensor) -> Tensor:
     """Return log det H, for unknowns whose priors are whitened."""
     problem, parts = objective.problem, []
-    for members in pieces(len(z), 2 * chain_bytes(objective, store=True), z.device):
+    for members in counted(pieces(len(z), 2 * chain_bytes(objective, store=True), z.device)):
         part = objective if len(members) == len(z) else objective.select(members)
         system, rows = ChainSystem(part, scaled=False, store=True), members - members[0]
         system.linearize(rows, z[members])
