@@ -64,3 +64,17 @@ def test_a_run_says_how_many_variables_it_shows():
     problem = da.StrongConstraint(lambda x: x, seen, torch.zeros(6).double(), 1.0)
     run = da.cycle(problem, da.EnKF(10), backend="eager")
     assert notes(da.plot.cycled(run, axes())) == ["4 of 6 variables are shown"]
+
+
+def test_variables_of_different_units_get_a_panel_each():
+    columns = {"t": [0, 1], "air (K)": [280, 281], "p (hPa)": [1000, 1010], "sea (K)": [285, 286]}
+    seen = da.read_observations(pd.DataFrame(columns), time="t", step=1, std=0.1)
+    problem = da.WeakConstraint(lambda x: x, seen, torch.zeros(3).double(), 1e8, 100.0)
+    solution, ax = da.solve(problem, backend="eager"), axes()
+    assert da.plot.analysis(solution, ax, split=True) is ax
+    top, bottom = ax.figure.axes
+    assert [text.get_text() for text in top.get_legend().texts] == ["air (K)", "sea (K)"]
+    assert bottom.get_ylabel().endswith("(hPa)") and bottom.get_ylim()[0] > 990
+    assert len(da.plot.analysis(solution, axes()).figure.axes) == 1
+    with pytest.raises(ValueError, match="split=True needs an ax from subplots"):
+        da.plot.analysis(solution, Figure().add_axes((0, 0, 1, 1)), split=True)

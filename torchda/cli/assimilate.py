@@ -206,7 +206,7 @@ def _draw(solution: da.Solution, stored: da.Solution, picture: Picture) -> bool:
         warnings.warn("there is no plot, as the trajectory was left out", stacklevel=1)
         return False
     if stored.labels.grid is None:
-        da.plot.analysis(solution, picture.axes, band=hasattr(stored, "trajectory_std"))
+        da.plot.analysis(solution, picture.axes, band=hasattr(stored, "trajectory_std"), split=True)
     else:
         da.plot.maps(stored, picture.axes)
     picture.save()

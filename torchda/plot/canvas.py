@@ -22,6 +22,21 @@ def axes(ax: Axes | None) -> Axes:
     return require("matplotlib.pyplot", "plot").subplots(figsize=(7, 4), layout="constrained")[1]
 
 
+def stacked(ax: Axes | None, count: int) -> list[Axes]:
+    """Divide ``ax``, or new axes, into ``count`` panels, of which it becomes the top one."""
+    top = axes(ax)
+    if count == 1:
+        return [top]
+    if (place := top.get_subplotspec()) is None:
+        raise ValueError("split=True needs an ax from subplots or add_subplot, not from add_axes")
+    figure: Any = top.figure
+    if ax is None:
+        figure.set_figheight(1 + 1.7 * count)
+    rows = place.subgridspec(count, 1)
+    top.set_subplotspec(rows[0])
+    return [top, *(figure.add_subplot(rows[i], sharex=top) for i in range(1, count))]
+
+
 def checked(solution: Solution) -> Solution:
     """Return the argument, or raise ``TypeError`` if it is no ``Solution``."""
     if not isinstance(solution, Solution):

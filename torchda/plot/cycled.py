@@ -117,7 +117,7 @@ def cycled(
     )
     if len(panels) > 1 and len(parameters) < len(run.parameters):
         notes.append(f"{len(parameters)} of {len(run.parameters)} parameters are shown")
-    note(panels[-1], notes)
+    note(panels[-1], notes + ["dashed lines are the truth"] * (truth is not None))
     return panels if ax is None else ax
 
 

@@ -62,7 +62,17 @@ def note(ax: Axes, parts: Sequence[str]) -> None:
     """Say under the axes' lower right corner what is shown, of all that there is."""
     if parts:
         place: dict[str, Any] = {"xycoords": ("axes fraction", ax.xaxis.label), "ha": "right"}
-        ax.annotate("; ".join(parts), (1, 0), va="top", size="small", color="0.3", **place)
+        text = ("; " if len(parts) < 3 else "\n").join(parts)
+        ax.annotate(
+            text,
+            (1, 0),
+            (0, -3),
+            textcoords="offset points",
+            va="top",
+            size="small",
+            color="0.3",
+            **place,
+        )
 
 
 def chosen_variables(variables: Any, names: Sequence[str], seen: Measured | None) -> list[int]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchda.core.tensors import as_real
-from torchda.plot.canvas import array, axes, checked, literal, with_units
+from torchda.plot.canvas import array, axes, checked, literal, stacked, with_units
 from torchda.plot.fields import map as draw_map
 from torchda.plot.series import (
     checked_index,
@@ -44,6 +44,7 @@ def analysis(
     truth: Any = None,
     names: Sequence[str] | None = None,
     band: bool = True,
+    split: bool | None = None,
 ) -> Axes:
     """Draw the trajectory, a band of two standard deviations, and the observations.
 
@@ -60,6 +61,8 @@ def analysis(
         truth: ``(..., T + 1, n)``, drawn dashed.
         names: A name for each variable of the state.
         band: ``False`` saves computing ``trajectory_std``.
+        split: Whether variables of different units get a panel each, of which the top one is
+            returned. By default they do, unless ``ax`` is given.
     """
     if checked(solution).labels.grid is not None and variables is None and names is None:
         return draw_map(solution, ax, member=member or 0, truth=truth)
@@ -84,42 +87,63 @@ def analysis(
             std = array(solution.trajectory_std, 2)[first] if band else None
     except (Unavailable, MemoryError):
         std = None
-    ax = axes(ax)
-    times = _time_axis(ax, solution, length)
-    bands = []
-    for j in chosen:
-        mean = states[first, :, j]
-        color = ax.plot(times, mean, label=literal(with_units(names[j], units[j])))[0].get_color()
-        if member is None and count > 1:
-            others, limits = states[1 : OTHERS + 1, :, j].T, ax.dataLim.frozen()
-            alpha = 0.4 if count <= 6 else 0.12
-            ax.plot(times, others, color=color, alpha=alpha, linewidth=0.6, zorder=1)
-            ax.dataLim.set(limits)  # one that diverged must not set the limits of the axis
-        if std is not None:
-            bands.append((mean - 2 * std[:, j], mean + 2 * std[:, j], color))
-        if seen is not None and (own := seen.variables == j).any():
-            draw_observations(ax, seen, own, times, color)
-        if truth is not None:
-            ax.plot(times, truth[first % len(truth), :, j], "--", color="black", linewidth=0.8)
-    _draw_bands(ax, times, bands)
-    ax.set_ylabel(value_label("analysis", std is not None, [units[j] for j in chosen]))
-    notes = (
-        [f"{len(chosen)} of {n:,} variables are shown"]
-        if variables is None and len(chosen) < n
-        else []
-    )
-    if member is None and count > 1:
+    groups = [chosen]
+    if split or (split is None and ax is None):
+        kinds = dict.fromkeys(units[j] for j in chosen)
+        groups = [[j for j in chosen if units[j] == kind] for kind in kinds] or groups
+    panels = stacked(ax, len(groups))
+    others = states[1 : OTHERS + 1] if member is None else states[:0]
+    for panel, group in zip(panels, groups, strict=True):
+        times, bands = _time_axis(panel, solution, length), []
+        for j in group:
+            mean, label = states[first, :, j], literal(with_units(names[j], units[j]))
+            color = panel.plot(times, mean, label=label)[0].get_color()
+            _draw_others(panel, times, others[..., j], color)
+            if std is not None:
+                bands.append((mean - 2 * std[:, j], mean + 2 * std[:, j], color))
+            if seen is not None and (own := seen.variables == j).any():
+                draw_observations(panel, seen, own, times, color)
+            if truth is not None:
+                dashed = truth[first % len(truth), :, j]
+                panel.plot(times, dashed, "--", color="black", linewidth=0.8)
+        _draw_bands(panel, times, bands)
+        label = value_label("analysis", std is not None, [units[j] for j in group])
+        panel.set_ylabel(label.replace(" (", "\n(", 1) if len(panels) > 1 else label)
+        _legend(panel, _member_name(solution, first) if panel is panels[0] else None)
+    for panel in panels[:-1]:
+        panel.tick_params(labelbottom=False)
+        panel.xaxis.get_offset_text().set_visible(False)
+        panel.set_xlabel("")
+    notes = [] if truth is None else ["dashed lines are the truth"]
+    if variables is None and len(chosen) < n:
+        notes.append(f"{len(chosen)} of {n:,} variables are shown")
+    if len(others):
         some = f"{OTHERS} of the {count - 1:,}" if count - 1 > OTHERS else "the"
         notes.append(f"faint lines are {some} other members")
-    note(ax, notes)
+    note(panels[-1], notes)
+    return panels[0]
+
+
+def _member_name(solution: Solution, member: int) -> str | None:
+    if (count := solution.cost.numel()) == 1:
+        return None
     labels = solution.labels.members
-    title = literal(labels[first]) if labels else f"member {first} of {count}"
+    return literal(labels[member]) if labels else f"member {member} of {count}"
+
+
+def _legend(ax: Axes, title: str | None) -> None:
     # Over many points, the search for the best place takes seconds and warns.
-    place: Any = (
-        "best" if sum(np.size(line.get_xdata()) for line in ax.lines) < 1e5 else "upper right"
-    )
-    ax.legend(title=title if count > 1 else None, ncols=1 + len(chosen) // 6, loc=place)
-    return ax
+    is_small = sum(np.size(line.get_xdata()) for line in ax.lines) < 1e5
+    place: Any = "best" if is_small else "upper right"
+    ax.legend(title=title, ncols=1 + len(ax.get_legend_handles_labels()[0]) // 6, loc=place)
+
+
+def _draw_others(ax: Axes, times: Any, others: Any, color: Any) -> None:
+    """Draw faint lines, of which one that diverged must not set the limits of the axis."""
+    if len(others):
+        limits, alpha = ax.dataLim.frozen(), 0.4 if len(others) <= 5 else 0.12
+        ax.plot(times, others.T, color=color, alpha=alpha, linewidth=0.6, zorder=1)
+        ax.dataLim.set(limits)
 
 
 def _draw_bands(ax: Axes, times: Any, bands: Sequence[tuple[Any, Any, Any]]) -> None:
