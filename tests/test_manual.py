@@ -1,5 +1,4 @@
 import re
-import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -8,8 +7,10 @@ import pytest
 import torch
 from nbclient import NotebookClient
 
+import torchda
+
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -43,9 +44,15 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     assert not set(PAGES[1:]) - linked["README.md"]
 
 
-def test_the_api_reference_is_current():
-    built = runpy.run_path(ROOT / "docs" / "build_api.py")["page"]()
-    assert (ROOT / "docs" / "api.md").read_text("utf-8") == built, "run python docs/build_api.py"
+def test_the_reference_lists_each_public_name_once():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    listed = re.findall(r"^::: torchda\.(\S+)", page, re.MULTILINE)
+    assert sorted(listed) == sorted(torchda.__all__)
+
+
+def test_the_navigation_lists_each_page_once():
+    listed = re.findall(r"(\S+\.md)$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.MULTILINE)
+    assert sorted(ROOT / "docs" / name for name in listed) == sorted((ROOT / "docs").rglob("*.md"))
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
