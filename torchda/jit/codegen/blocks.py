@@ -7,7 +7,7 @@ bound by arithmetic. All else runs member after member, as in ``loops``.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from torchda.jit.codegen import routines
 from torchda.jit.codegen.loops import AlongState, located
@@ -39,7 +39,7 @@ def suits_blocks(graph: ArrayGraph, outputs: list[int]) -> bool:
 class _PerMember(Array):
     """An array of each member of a block, ``stride`` numbers apart. A write reaches them all."""
 
-    stride: Size = 0
+    stride: Size = field(kw_only=True)
 
     def at(self, *indices: Size) -> _PerMember:
         view = super().at(*indices)
@@ -69,10 +69,10 @@ class InBlocks(AlongState):
         stride: Size = 1
         for extent in memory.shape[1:]:
             stride = stride * extent
-        return _PerMember(memory.pointer, memory.element, memory.shape[1:], stride)
+        return _PerMember(memory.pointer, memory.element, memory.shape[1:], stride=stride)
 
     def own_part(self, memory: Array, size: Size) -> Array:
-        return _PerMember(super().own_part(memory, size).pointer, memory.element, (0,), size)
+        return _PerMember(super().own_part(memory, size).pointer, memory.element, stride=size)
 
     def _present(self) -> Value:
         return self.k.minimum(self.k.count - self.k.first, MEMBERS)
