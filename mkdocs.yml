@@ -80,6 +80,7 @@ nav:
           - cuda.md
           - clusters.md
   - Examples on real data:
+      - datasets.md
       - snow.md
       - altimetry.md
   - Methods:

@@ -58,7 +58,7 @@ def run(options: argparse.Namespace) -> None:
             solution.save(scratch, **job.fields)
             stored = da.load(scratch)
             print(_results(stored), flush=True)
-            drawn = picture is not None and _draw(solution, stored, picture)
+            drawn = picture is not None and _draw(solution, stored, picture, job.ylabel)
     print(f"\nWrote {job.result}" + (f" and {job.plot}" if drawn else ""))
 
 
@@ -86,7 +86,9 @@ def _locating_user_errors(file: RunFile, in_full: bool) -> Iterator[None]:
 
 def _inputs(job: Job) -> str:
     """Return a summary of the files that were read, and of the window."""
-    lines = textwrap.wrap(da.datasets.credit(job.dataset), 90) if job.dataset else []
+    lines = [job.description.strip(), ""] if job.description else []
+    if job.dataset:
+        lines += textwrap.wrap(da.datasets.credit(job.dataset), 90)
     for file, found in zip(job.files, job.observations, strict=True):
         names = abridged(found.names, 6)
         if found.grid is not None:
@@ -200,13 +202,16 @@ def _factors(solution: da.Solution, good: Tensor) -> list[str]:
     return ["", "Factors on the stated variances" + ", as medians" * (count > 1) + ":", *lines]
 
 
-def _draw(solution: da.Solution, stored: da.Solution, picture: Picture) -> bool:
+def _draw(solution: da.Solution, stored: da.Solution, picture: Picture, ylabel: str | None) -> bool:
     """Plot what was affordable to save, and say whether there was anything."""
     if not hasattr(stored, "trajectory"):
         warnings.warn("there is no plot, as the trajectory was left out", stacklevel=1)
         return False
     if stored.labels.grid is None:
-        da.plot.analysis(solution, picture.axes, band=hasattr(stored, "trajectory_std"), split=True)
+        band = hasattr(stored, "trajectory_std")
+        da.plot.analysis(solution, picture.axes, band=band, split=ylabel is None)
+        if ylabel is not None:
+            picture.axes.set_ylabel(ylabel, parse_math=False)
     else:
         da.plot.maps(stored, picture.axes)
     picture.save()

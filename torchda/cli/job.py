@@ -44,7 +44,7 @@ SECTIONS = {
     "model": ["name"],
     "problem": [*_PROBLEM, "background_std", "model_error_std"],
     "solver": ["name", *_STOPPING, "seed"],
-    "output": ["result", "plot", "include", "omit"],
+    "output": ["result", "plot", "ylabel", "include", "omit"],
 }
 #: Types that are checked here, as the library's own error would be unclear in a run file.
 _TYPES: dict[str, tuple[Any, str]] = {
@@ -53,7 +53,7 @@ _TYPES: dict[str, tuple[Any, str]] = {
     **dict.fromkeys(
         ("history", "progress", "check_step", "insert_observations"), (bool, "true or false")
     ),
-    **dict.fromkeys(("encoding", "separator", "date_format"), (str, "text")),
+    **dict.fromkeys(("encoding", "separator", "date_format", "ylabel"), (str, "text")),
     "background": (int | float | list | dict, "a number or a list of numbers, or a field's file"),
     **dict.fromkeys(
         ("background_std", "model_error_std"),
@@ -77,8 +77,11 @@ class Job:
 
     def __init__(self, run: RunFile, data: Path | None, output: Path | None) -> None:
         self.run = run
-        keys = [*SECTIONS, "data", "dataset"]
+        keys = [*SECTIONS, "data", "dataset", "description"]
         tables = run.checked(run.tables, "the file", keys, ["observations", "model"])
+        self.description = tables.get("description", "")
+        if not isinstance(self.description, str):
+            raise ValueError(f"{run.path}: description must be text, not {self.description!r}")
         self.dataset: str | None = tables.get("dataset")
         if self.dataset not in (None, *da.datasets.names()):
             known = ", ".join(da.datasets.names())
@@ -172,7 +175,7 @@ class Job:
             return da.Grid.from_xarray(field, table.get("periodic"))
 
     def _place_results(self, table: dict[str, Any], output: Path | None) -> None:
-        """Set ``result``, ``plot`` and ``fields``. No output may overwrite an input."""
+        """Set ``result``, ``plot``, ``ylabel`` and ``fields``. No output may overwrite an input."""
 
         def place(key: str, suffix: str) -> Path:
             if table.get(key, True) is True:
@@ -182,6 +185,9 @@ class Job:
 
         self.result = place("result", ".nc")
         self.plot = None if table.get("plot") is False else place("plot", ".png")
+        self.ylabel: str | None = table.get("ylabel")
+        if self.ylabel is not None and self.grid is not None:
+            raise self._error("output", "ylabel does not apply to the maps of a [grid]: remove it")
         taken = [*self.files, *self.other_files, self.run.path, *self.run.code]
         for key, path in (("result", self.result), ("plot", self.plot)):
             if path and any(path.resolve() == other.resolve() for other in taken):
