@@ -132,10 +132,10 @@ def main() -> None:
     table = [row(n, members) for n, counts in sizes.items() for members in counts]
     header = ["Variables", "Members", "Chosen", "auto", "native", "eager", "compile", "Over best"]
     print_table("Seconds for the first solve in a process", header, table)
-    print(f"\nauto takes at most {max(r[-1] for r in table):.2f} times the best. Target: 1.5.")
+    print(f"\nauto takes at most {max(r[-1] for r in table):.2f} times the best.")
     singles = [single(steps) for steps in ((8,) if sizes is QUICK else (8, 40, 80))]
     header = ["Steps", "Chosen", "Solve", "SciPy's", "Ratio", "With imports", "SciPy's", "Ratio"]
-    print_table("Seconds for one Lorenz-63 problem. Aim: a ratio of 1", header, singles)
+    print_table("Seconds for one Lorenz-63 problem", header, singles)
 
 
 if __name__ == "__main__":

@@ -40,8 +40,8 @@ def scaling(client: Any, seconds: float, shards: int, window: int) -> None:
     assert torch.equal(on_one.x, on_two.x), "the number of workers changed the result"
     print_table(
         f"Lorenz-96, {problem.count:,} members in {shards} shards, on single-thread workers",
-        ["one worker, s", "two workers, s", "ratio", "target"],
-        [[one, two, one / two, "at least 1.7"]],
+        ["one worker, s", "two workers, s", "ratio"],
+        [[one, two, one / two]],
     )
 
 
@@ -92,8 +92,8 @@ def million(client: Any, members: int, size: int, small: int, window: int) -> No
     peaks = [peak / 2**30 for peak in client.run(peak_bytes).values()]
     print_table(
         f"Lorenz-63, {members:,} members on two workers, saved to a directory",
-        ["seconds", "largest worker, GiB", "target", "client and scheduler, GiB"],
-        [[seconds, max(peaks), "under 1", peak_bytes() / 2**30]],
+        ["seconds", "largest worker, GiB", "client and scheduler, GiB"],
+        [[seconds, max(peaks), peak_bytes() / 2**30]],
     )
     unsaved = [shard_costs(client, few, each, saved=False)[0] for each in (size, small)]
     costs = ["size", "shards", "saved", "worker", "scheduler", "client"]

@@ -21,7 +21,6 @@ from experiments import catchments, lynx_hare, tanks
 from experiments.benchmarks import backends, networks, timing
 from experiments.common import Experiment, data_folder, print_table
 
-TARGET = 3
 DIRECT: dict[str, Any] = {"solver": da.LevenbergMarquardt()}
 INCREMENTAL: dict[str, Any] = {"solver": da.GaussNewton(step=da.ConjugateGradient()), "ftol": 1e-4}
 
@@ -130,7 +129,7 @@ def main() -> None:
     names, seconds = (list(CASES)[:1], 0.0) if experiment.quick else (list(CASES), 2.0)
     rows = [compare(name, seconds) for name in names]
     header = ["problem", "named solver", "default, s", "named, s", "ratio", "excess cost"]
-    print_table(f"The default beside a named solver. Target: a ratio of {TARGET}", header, rows)
+    print_table("The default beside a named solver", header, rows)
 
 
 if __name__ == "__main__":

@@ -27,8 +27,6 @@ from experiments.benchmarks.timing import devices, timed, use_cores
 from experiments.common import Experiment, print_table
 from experiments.ensemble_setups import LOCAL, SQUARE_ROOT, Twin, lorenz96
 
-TARGETS = {"single": 3, "batch": 15}
-
 
 def run_dapper(python: str, twin: Twin, runs: int) -> dict[str, Any]:
     """Return DAPPER's times and scores on the first ``runs`` of the same data."""
@@ -78,7 +76,7 @@ def main() -> None:
                 ("batch", batch, repeats // 2 + 1),
             ):
                 seconds, error = measure(twin, method, runs, device, times)
-                ratios = [whole / seconds, TARGETS[kind], bare / seconds]
+                ratios = [whole / seconds, bare / seconds]
                 ours.append([name, device, runs, seconds, error, *ratios])
                 if kind == "batch" and abs(error / score - 1) > 0.1 and not experiment.quick:
                     unequal.append(f"{name} on {device}: {error:.3f} against {score:.3f}")
@@ -86,7 +84,7 @@ def main() -> None:
         header = ["filter", "seconds per run", "share of statistics", "median score"]
         print_table(f"DAPPER {peer['version']}, {cycles} cycles", header, theirs)
     header = ["filter", "device", "batch", "seconds per run", "median score", "times DAPPER"]
-    print_table("torchda", [*header, "target", "without its statistics"], ours)
+    print_table("torchda", [*header, "without its statistics"], ours)
     if unequal:
         raise SystemExit("The scores differ by more than 10%: " + "; ".join(unequal))
 

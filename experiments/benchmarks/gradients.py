@@ -181,9 +181,9 @@ def main() -> None:
         for name, make, members in tasks:
             peaks += [[name, members, *row] for row in memory(make, members, device, backends)]
     header = ["problem", "device", "back end", "members", "solve (s)", "backward (s)"]
-    print_table("Time", [*header, "ratio (target ≤ 1)"], times)
+    print_table("Time", [*header, "ratio"], times)
     header = ["problem", "members", "device", "back end", "implicit (MiB)", "unrolled (MiB)"]
-    print_table("Peak memory of tensors", [*header, "ratio (target ≥ 10)", "difference"], peaks)
+    print_table("Peak memory of tensors", [*header, "ratio", "difference"], peaks)
 
 
 if __name__ == "__main__":

@@ -64,12 +64,12 @@ def large(n: int) -> None:
     assert solution.cost <= target
     inner = int(solution.history.inner_iterations.sum())
     work = f"{loops} outer, {inner} inner"
-    rows = [[f"torchda, {solution.backend.name}", work, seconds, 1.0, ""]]
+    rows = [[f"torchda, {solution.backend.name}", work, seconds, 1.0]]
     if "cuda" in devices():
         on_gpu = best_time(functools.partial(ours, problem.to("cuda"), tolerance, loops))[0]
-        rows.append(["torchda, CUDA", work, on_gpu, on_gpu / seconds, ""])
+        rows.append(["torchda, CUDA", work, on_gpu, on_gpu / seconds])
     eager = timed(lambda: ours(problem, tolerance, loops, backend="eager"))[0]
-    rows.append(["torchda, eager", work, eager, eager / seconds, ""])
+    rows.append(["torchda, eager", work, eager, eager / seconds])
 
     tries = []
     for history, search in ((3, None), (10, None), (10, "strong_wolfe")):
@@ -78,20 +78,20 @@ def large(n: int) -> None:
         if cost <= target:
             tries.append((spent, evaluations))
     spent, evaluations = min(tries)
-    rows.append(["torch.optim.LBFGS", f"{evaluations} gradients", spent, spent / seconds, "≥ 2"])
+    rows.append(["torch.optim.LBFGS", f"{evaluations} gradients", spent, spent / seconds])
 
     run = peers.lorenz96(background, values, VARIANCE, model.dt, tolerance, loops)
     spent, (x, count) = best_time(run, 2)
     assert count == inner and np.allclose(x, solution.x, atol=1e-6)
-    rows.append(["the same method in JAX", work, spent, spent / seconds, "≥ 1"])
+    rows.append(["the same method in JAX", work, spent, spent / seconds])
     title = f"Lorenz-96, {n:,} variables: to within 0.1% of the least cost"
-    print_table(title, ["Method", "Work", "Seconds", "Over ours", "Target"], rows)
+    print_table(title, ["Method", "Work", "Seconds", "Over ours"], rows)
 
     module = "experiments.benchmarks.incremental"
     sizes = {k: in_new_process(module, "footprint", k, tolerance, loops) for k in (n, 10 * n)}
     rows = [[f"{k:,}", *times, peak / 2**30, cost] for k, (*times, peak, cost) in sizes.items()]
-    rows.append(["ratio (target ≤ 12)", *(b / a for a, b in zip(*sizes.values(), strict=True))])
-    header = ["Variables", "First call, s", "Later call, s", "Peak GiB (target < 2)", "J / n"]
+    rows.append(["ratio", *(b / a for a, b in zip(*sizes.values(), strict=True))])
+    header = ["Variables", "First call, s", "Later call, s", "Peak GiB", "J / n"]
     print_table("Ten times the state, each in a new process", header, rows)
 
 
@@ -111,7 +111,7 @@ def shallow_water(members: int, steps: int, forms: int) -> None:
         assert np.allclose(x, solution.x, atol=1e-6)
         rows.append([f"JAX, {name}", spent, spent / seconds])
     title = f"Shallow water, {members} realizations of 5% noise"
-    print_table(title, ["Method", "Seconds", "Over ours (target ≥ 1)"], rows)
+    print_table(title, ["Method", "Seconds", "Over ours"], rows)
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ def single(n: int, steps: int) -> None:
         data, whole = build().observations[0].values.numel() / n, steps * factor + 1
         rows.append([method, whole - 1, held, data, whole / held, whole / (held + data)])
     header = ["method", "N", "states held", "observations", "saving", "saving, observations in"]
-    title = "Single shooting, p = 2. Targets: a saving of 30, and as many states at 10 N"
+    title = "Single shooting, p = 2"
     print_table(title, header, rows)
 
 
@@ -35,7 +35,7 @@ def multiple(n: int, steps: int) -> None:
         print(f"It took {peer_seconds:.1f} s, on the back end {peer.backend.name}.", flush=True)
         error, apart = full_space_step(ours), float((ours.x - peer.x).abs().max())
         print(f"\nOn {device} the two differ by {apart:.1e}.", end=" ")
-        print(f"A full-space step moves that of shooting by {error:.1e} (target 1e-8).")
+        print(f"A full-space step moves that of shooting by {error:.1e}.")
         # The peer stops once rounding hides the fall of J, which this small Q lets happen early.
         if not (ours.converged and peer.converged and error < 1e-8 and apart < 1e-3):
             raise SystemExit(f"the solves disagree\n{ours.advice}\n{peer.advice}")
@@ -49,7 +49,7 @@ def multiple(n: int, steps: int) -> None:
             share = states_held(build, solver, 1) / (steps + 1)
             rows.append([name, device, *work, share, taken, taken / seconds])
     header = ["solver", "device", "steps", "products", "trajectories held", "seconds", "ratio"]
-    title = "Multiple shooting. Targets: half a trajectory, and a full-space ratio over 1"
+    title = "Multiple shooting"
     print_table(title, header, rows)
 
 

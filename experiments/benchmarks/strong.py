@@ -24,7 +24,6 @@ from experiments.common import print_table
 
 CASES = {"Lorenz-96": peers.LORENZ96, "Lorenz-63": peers.LORENZ63}
 MEMBERS = {"Lorenz-96": 256, "Lorenz-63": 10_000}
-TARGETS = {"Lorenz-96": "12 (aim 20)", "Lorenz-63": "6 (aim 8)"}
 #: Additions and multiplications in a model step, and in its adjoint, as the textbook writes them.
 FLOPS = {"Lorenz-96": (40 * 29, 40 * 37), "Lorenz-63": (31, 47)}
 
@@ -137,13 +136,11 @@ def compare(name: str, members: int, quick: bool) -> tuple[str, str] | None:
         # Chaos amplifies rounding, so a few members take another path.
         if "own" not in tool and not (equal >= 0.75 and abs(np.median(ratios) - 1) < 1e-6):
             raise SystemExit(f"{tool} and torchda agree on only {equal:.0%} of the final costs")
-        target = TARGETS[name] if tool.startswith("JAX") else ""
-        table.append([tool, seconds, target, f"{equal:.1%}", np.median(ratios)])
+        table.append([tool, seconds, f"{equal:.1%}", np.median(ratios)])
     table = [
-        [tool, s, s / own, *rest]
-        for tool, s, *rest in [["torchda, native", own, "", "", ""], *table]
+        [tool, s, s / own, *rest] for tool, s, *rest in [["torchda, native", own, "", ""], *table]
     ]
-    header = ["Tool", "Seconds", "Over ours", "Target", "Equal costs", "Median cost over ours"]
+    header = ["Tool", "Seconds", "Over ours", "Equal costs", "Median cost over ours"]
     print_table(f"{name}, {members:,} members", header, table)
     return form
 
@@ -166,10 +163,10 @@ def main() -> None:
         own, peer = (
             timing.in_new_process(module, "first_call", *sizes, f) for f in (None, forms[name])
         )
-        table.append(["First call in a new process, against JAX's", own, peer, peer / own, 3])
+        table.append(["First call in a new process, against JAX's", own, peer, peer / own])
     one, two = timing.in_new_process(module, "on_threads", *sizes, cores)
-    table.append(["Two threads, against one", two, one, one / two, 1.7])
-    print_table(name, ["", "Seconds", "Against", "Ratio", "Target"], table)
+    table.append(["Two threads, against one", two, one, one / two])
+    print_table(name, ["", "Seconds", "Against", "Ratio"], table)
 
 
 if __name__ == "__main__":

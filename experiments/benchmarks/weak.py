@@ -43,7 +43,7 @@ def ours(problem: da.WeakConstraint) -> torch.Tensor:
     return solution.x
 
 
-def compare(name: str, members: int, steps: int, target: float, repeats: int) -> list[list[object]]:
+def compare(name: str, members: int, steps: int, repeats: int) -> list[list[object]]:
     from experiments.benchmarks.peers import banded
 
     problem, rows = twin(name, members, steps), []
@@ -58,7 +58,7 @@ def compare(name: str, members: int, steps: int, target: float, repeats: int) ->
             x, expected = run(), other()
             seconds, peer = timing.in_turns(run, other, repeats * (30 if members == 1 else 1))
             torch.testing.assert_close(x.cpu(), torch.from_numpy(expected), rtol=0, atol=1e-6)
-            rows.append([name, members, steps, device, form, seconds, peer, peer / seconds, target])
+            rows.append([name, members, steps, device, form, seconds, peer, peer / seconds])
     return rows
 
 
@@ -79,8 +79,8 @@ def print_growth() -> None:
             for steps in (500, 5000)
         )
         ratios = long[0] / short[0], long[1] / max(short[1], 1)
-        rows.append([name, members, long[0], ratios[0], long[1] / 2**20, ratios[1], "at most 12"])
-    header = ["model", "members", "seconds", "time ratio", "MiB", "memory ratio", "target"]
+        rows.append([name, members, long[0], ratios[0], long[1] / 2**20, ratios[1]])
+    header = ["model", "members", "seconds", "time ratio", "MiB", "memory ratio"]
     print_table("5,000 steps against 500", header, rows)
 
 
@@ -89,21 +89,11 @@ def main() -> None:
     timing.use_cores(1)
     if not quick:
         print_growth()
-    cases = [("Lorenz-63", 1000, 500, 3), ("Lorenz-96", 32, 500, 2), ("Lorenz-63", 1, 20_000, 1)]
+    cases = [("Lorenz-63", 1000, 500), ("Lorenz-96", 32, 500), ("Lorenz-63", 1, 20_000)]
     if quick:
-        cases = [("Lorenz-63", 16, 200, 3), ("Lorenz-96", 4, 200, 2)]
+        cases = [("Lorenz-63", 16, 200), ("Lorenz-96", 4, 200)]
     rows = [row for case in cases for row in compare(*case, repeats=1 if quick else 3)]
-    header = [
-        "model",
-        "members",
-        "steps",
-        "device",
-        "peer",
-        "ours, s",
-        "peer, s",
-        "speedup",
-        "target",
-    ]
+    header = ["model", "members", "steps", "device", "peer", "ours, s", "peer, s", "speedup"]
     print_table(f"{ITERATIONS} Gauss-Newton iterations", header, rows)
 
 
