@@ -57,7 +57,7 @@ def test_the_four_maps_show_the_exact_fields(solution, tmp_path, loaded):
     assert marked(error, "observed") == [[[90, 1]]] and marked(error, "rejected") == [[[180, 1]]]
     assert marked(error, "at other steps") == [[[0, 0]]]
     assert (error.get_xlim(), error.get_ylim()) == ((-45, 315), (-0.5, 2.5))
-    assert (error.get_xlabel(), error.get_ylabel()) == ("lon", "lat")
+    assert (error.get_xlabel(), error.get_ylabel()) == ("lon (degrees east)", "lat (degrees north)")
     assert error.collections[0].colorbar.ax.get_ylabel() == "u (m/s)"
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from torchda.core.clock import Clock
 from torchda.core.extras import require
 from torchda.core.tensors import as_count
+from torchda.grids.axis import LONGITUDE_NAMES
 from torchda.plot import canvas
 from torchda.plot.canvas import literal, with_units
 from torchda.plot.sections import Section, Seen
@@ -134,8 +135,14 @@ class _Painter:
             ax.scatter(x[rejected], y[rejected], 30, "red", marker="x", label="rejected", zorder=4)
 
     def _axis_label(self, index: int) -> str:
-        name = list(self.section.grid.coords)[index]
-        return _label(name, str(self.section.grid.attrs[name].get("units", "")).replace("_", " "))
+        name, points = list(self.section.grid.coords.items())[index]
+        units = str(self.section.grid.attrs[name].get("units", "")).replace("_", " ")
+        # A grid takes such coordinates for degrees, unless they reach too far for that.
+        if name.lower() in LONGITUDE_NAMES and np.ptp(points) <= 360:
+            units = units or "degrees east"
+        elif name.lower() in ("lat", "lats", "latitude", "latitudes") and abs(points).max() <= 90:
+            units = units or "degrees north"
+        return _label(name, units)
 
     def _field_label(self) -> str:
         return _label(*self.section.heading())
