@@ -35,7 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             return COMMANDS[options.command].run(options) or 0
     except USER_ERRORS as error:
-        print(f"torchda {options.command}: error: {error}", file=sys.stderr)
+        # Python's own MemoryError has no text.
+        unsaid = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
+        print(f"torchda {options.command}: error: {str(error) or unsaid}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print(f"torchda {options.command}: interrupted", file=sys.stderr)

@@ -96,6 +96,7 @@ class RunFile:
             return ""
         line = self.text.split("\n")[int(match[1]) - 1].strip()[:200]
         hints = {
+            "```": "Remove the lines of backticks around the text.",
             "\\\\": "Write a path with / or in single quotes.",
             "\N{NO-BREAK SPACE}": "Replace the no-break space by a plain one.",
             "[“”‘’]": "Use straight quotes.",

@@ -65,7 +65,9 @@ def _real_array(value: Any) -> np.ndarray:
     """Return a new array in which masked entries and pandas' NA are NaN."""
     array = np.asanyarray(value)  # a NetCDF variable gives a masked array
     if array.dtype.kind not in "biufO":
-        raise TypeError(f"its type is {array.dtype}")
+        raise TypeError(
+            "it holds text" if array.dtype.kind == "U" else f"its type is {array.dtype}"
+        )
     if array.dtype.kind == "O" and (pandas := sys.modules.get("pandas")):
         array = array.copy()
         np.asarray(array)[pandas.isna(np.asarray(array))] = np.nan
