@@ -18,7 +18,11 @@ from torchda.files.records import Format
 
 #: The keys of ``[inputs]`` and of ``[members]``.
 INPUT_KEYS = ["file", *arguments_of(da.read_inputs, "path", "like")]
-MEMBER_KEYS = ["file", "batch", *arguments_of(Format, "dayfirst", "date_format", "time_units")]
+MEMBER_KEYS = [
+    "file",
+    "batch",
+    *arguments_of(Format, "dayfirst", "date_format", "time_units", "zone"),
+]
 
 
 def inherited(observed: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:

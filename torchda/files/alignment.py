@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.files.members import plain_label
 from torchda.files.numerals import number
 from torchda.files.reading import LabeledObservations
-from torchda.files.records import Records, plain_label
+from torchda.files.records import Records
 from torchda.files.table import abridged
 from torchda.files.time import model_steps
 from torchda.files.time.durations import Duration, unit_duration

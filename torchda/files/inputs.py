@@ -14,7 +14,7 @@ from torch import Tensor
 from torchda.core.clock import Clock
 from torchda.core.memory import require_memory
 from torchda.core.tensors import as_count
-from torchda.files import alignment, resampling
+from torchda.files import alignment, events, resampling
 from torchda.files.reading import LabeledObservations
 from torchda.files.records import Format, Records, check_switches, read_records
 from torchda.files.table import Key, abridged
@@ -84,6 +84,8 @@ def read_inputs(
     header: int | bool | None = None,
     skip: int | Sequence[int] = (),
     encoding: str | None = None,
+    marks: str | Sequence[str] = (),
+    zone: str | None = None,
 ) -> LabeledInputs:
     r"""Read a model's inputs from any source that ``read_observations`` takes.
 
@@ -119,23 +121,27 @@ def read_inputs(
     if steps is not None and as_count(steps, "steps", minimum=1) > MAX_STEPS:
         raise ValueError(f"steps is {steps:,}, past the limit of {MAX_STEPS:,}")
     step = as_step(step)
-    form = Format(
-        missing, dayfirst, date_format, time_units, decimal, separator, header, skip, encoding
-    )
+    layout = separator, header, skip, encoding
+    form = Format(missing, dayfirst, date_format, time_units, decimal, *layout, marks, zone)
     records = read_records(path, columns, time, batch, step or alignment.step_of(like), form)
     gap_rules = _rules(gaps, "gaps", resampling.GAPS, records, "refuse")
     merge_rules = _rules(repeats, "repeats", resampling.REPEATS, records, None)
 
+    regular = ~events.off_spacing(records)
     if records.times is None:
         times, counted, clock = records.counted(step, start)
         clock, at = alignment.counted_clock(clock, like), counted.astype(float)
     else:
         times, clock = alignment.on_clock(records.times, step, start, like)
+        # A blank first row may be there to set step 0 for doses, or for sums.
+        anchored = step is not None and ("zero" in gap_rules or any(merge_rules))
+        if like is None and not anchored and not regular.all():
+            clock = model_steps.make_clock(events.among(times, regular), step, start)
         if any(merge_rules) and not snap:
             at = model_steps.fine_steps(times, clock)
         else:
             at = model_steps.rounded_steps(times, clock, snap)
-        if start is None and (early := at < 0).any():
+        if start is None and (early := (at < 0) & regular).any():
             warnings.warn(
                 f"{times.column.at(int(at.argmin()))}: {early.sum():,} rows lie before the steps, "
                 f"which run {clock}, so the model is not run over them. To begin earlier, pass "
@@ -143,7 +149,7 @@ def read_inputs(
                 stacklevel=2,
             )
     is_constant = records.times is None and not at.any()
-    needed = steps or (1 if is_constant else _needed_rows(like, at))
+    needed = steps or (1 if is_constant else _needed_rows(like, at[regular]))
     last = 0 if like is None or is_constant else alignment.last_step(like)
     count = int(steps or max(at.max(), last, 0) // 1 + 1)
     if count > MAX_STEPS:
@@ -157,7 +163,8 @@ def read_inputs(
     require_memory(16.0 * len(order) * count * len(names), torch.device("cpu"), what, "Pass steps=")
 
     spaced = records.times is not None and any(merge_rules) and not snap
-    expected = alignment.expected_rows(times, clock, count) if spaced and clock else None
+    sampled = events.among(times, regular)
+    expected = alignment.expected_rows(sampled, clock, count) if spaced and clock else None
     raw = records.values()
     values = np.empty((len(order), count, len(names)), raw.dtype)
     for i, (rows, series) in enumerate(_series(records, raw, times, order)):

@@ -24,6 +24,10 @@ NO_VALUE = frozenset(
     ]
 )
 
+#: Signs after a number that tell its quality. Letters are not among them: 5k and 12S are not 5
+#: and 12.
+QUALITY_MARKS = "*#†‡"
+
 _GAPS = " '’"
 _SIGNS = str.maketrans("−–‒Dd", "---ee")
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
@@ -63,6 +67,23 @@ def is_number(text: str) -> bool:
     return number(text, ".") is not None or number(text, ",") is not None
 
 
+def unmarked(text: str, marks: Sequence[str] = ()) -> str:
+    """Return a numeral without the quality marks after it, and any other text as it is."""
+    bare = text.rstrip(QUALITY_MARKS + " ")
+    for mark in marks:
+        if bare.endswith(mark) and is_number(
+            rest := bare[: -len(mark)].rstrip(QUALITY_MARKS + " ")
+        ):
+            return rest
+    return bare if bare != text and is_number(bare) else text
+
+
+def endings(column: Column, marks: Sequence[str]) -> list[str]:
+    """Return what may follow a column's numbers: the user's marks, and the column's own unit."""
+    is_word = re.match(r"[^\W\d]|[%°]", column.unit)
+    return [*marks, column.unit] if is_word else list(marks)
+
+
 def evident_marks(cells: Iterable[Any]) -> set[str]:
     """Return the decimal marks shown by cells that can be read in one way only."""
     marks: set[str] = set()
@@ -80,10 +101,17 @@ class Numerals:
         decimal: The decimal mark, if the user gave it.
         separator: The table's, which makes one mark likelier.
         sample: Columns whose numbers settle what ``1,234`` means in another.
+        quality: The quality marks that the user named.
     """
 
-    def __init__(self, decimal: str | None, separator: str, sample: Sequence[Column]) -> None:
-        self.decimal, self.separator = decimal, separator
+    def __init__(
+        self,
+        decimal: str | None,
+        separator: str,
+        sample: Sequence[Column],
+        quality: Sequence[str] = (),
+    ) -> None:
+        self.decimal, self.separator, self.quality = decimal, separator, quality
         texts = (column.cells for column in sample if column.cells.dtype == object)
         self.marks = evident_marks(cell for cells in texts for cell in cells)
 
@@ -116,6 +144,9 @@ class Numerals:
         words = NO_VALUE | {fill.strip().lower() for fill in missing if isinstance(fill, str)}
         cells = ["" if cell.lower() in words else cell for cell in column.cells]
         text = "\0".join(cells)
+        if any(mark in text for mark in (*QUALITY_MARKS, *endings(column, self.quality))):
+            cells = self._unmarked(column, cells, words)
+            text = "\0".join(cells)
         decimal = self.decimal or self._mark(column, cells, text)
         if not re.search(rf"[^-+0-9eE\0{decimal}]", text):
             plain = text.replace(",", ".").split("\0")
@@ -130,10 +161,41 @@ class Numerals:
             elif cell and is_number(cell):
                 problem = f"is not a number with the decimal mark {decimal!r}"
                 raise column.error(row, f"{problem}: correct it, or pass decimal=")
+            elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+ ?(?:[-−]|° ?[NSEW])", cell):
+                raise column.error(row, "may have a sign that is not read here: write -1.5 or 1.5")
+            elif (ending := re.fullmatch(r"(.*\d) ?(\D{1,20})", cell)) and is_number(ending[1]):
+                raise column.error(
+                    row,
+                    f"is not a number. If {ending[2]!r} is no sign, factor or other unit, pass "
+                    f"marks=[{ending[2]!r}] to read it as {ending[1]}; else correct it, or name "
+                    "it in missing=",
+                )
             elif cell:
                 advice = f"If it means no value, pass missing=[{cell[:60]!r}]; else correct it"
                 raise column.error(row, f"is not a number. {advice}, or leave out its column")
         return values
+
+    def _unmarked(self, column: Column, cells: list[str], words: frozenset[str]) -> list[str]:
+        """Take off the quality marks, and warn of those that the user did not name."""
+        absent, allowed = words - {""}, endings(column, self.quality)
+        bare = [
+            "" if cell.rstrip(QUALITY_MARKS).lower() in absent else unmarked(cell, allowed)
+            for cell in cells
+        ]
+        named = "".join(self.quality)
+        unnamed = {
+            row: signs
+            for row, (cell, number) in enumerate(zip(cells, bare, strict=True))
+            if number and (signs := set(cell[len(number) :]) & set(QUALITY_MARKS) - set(named))
+        }
+        if unnamed:
+            row, marks = min(unnamed), sorted(set().union(*unnamed.values()))
+            warnings.warn(
+                f"{column.at(row)}: {cells[row]!r} has a quality mark, and was read as {bare[row]} "
+                f"({len(unnamed):,} such values). To agree, pass marks={[*self.quality, *marks]}",
+                stacklevel=7,
+            )
+        return bare
 
     def _mark(self, column: Column, cells: list[str], text: str) -> str:
         """Return the column's decimal mark: by its own cells, else by the rest of the table."""

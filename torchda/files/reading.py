@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchda.core.angles import Period, as_period
 from torchda.core.clock import Clock
-from torchda.files import deviations, points
+from torchda.files import deviations, events, points
 from torchda.files.opening import listed
 from torchda.files.records import Format, Records, check_switches, read_records
 from torchda.files.table import Key, abridged
@@ -91,6 +91,8 @@ def read_observations(
     header: int | bool | None = None,
     skip: int | Sequence[int] = (),
     encoding: str | None = None,
+    marks: str | Sequence[str] = (),
+    zone: str | None = None,
 ) -> LabeledObservations:
     r"""Read observations from a text table, a NetCDF file, a DataFrame or an xarray object.
 
@@ -134,6 +136,9 @@ def read_observations(
         header: The row that holds the names, counted from 1, or ``False`` if none does.
         skip: Rows of a text file to leave out, counted from 1, or from -1 at the end.
         encoding: Of a text file that is not Unicode or Western European.
+        marks: Quality marks that may follow a number, such as ``["E", "*"]``. The number is read.
+        zone: The time zone of dates that state none, such as ``"-04:00"`` or ``"Europe/Oslo"``.
+            They are converted to UTC. By default an offset in the time's heading, if it has one.
 
     Returns:
         Observations with ``values`` of shape ``(rows, p)``, or ``(members, rows, p)`` with
@@ -157,9 +162,8 @@ def read_observations(
     if exact_times and step is None:
         raise ValueError("exact_times needs step, the time in the file that one model step spans")
     step = as_step(step)
-    form = Format(
-        missing, dayfirst, date_format, time_units, decimal, separator, header, skip, encoding
-    )
+    layout = separator, header, skip, encoding
+    form = Format(missing, dayfirst, date_format, time_units, decimal, *layout, marks, zone)
     sources, error_columns = listed(path), deviations.columns_in(std)
     if position is not None or grid is not None:
         grid = points.checked_grid(
@@ -180,6 +184,7 @@ def read_observations(
             "and grid=. Join them with pandas or xarray, or read each with the same start and step"
         )
     records = read_records(sources[0], columns, time, batch, step, form, error_columns)
+    records = events.without_events(records, step, start, snap, exact_times, repeats)
 
     clock: Clock | None
     exact = None

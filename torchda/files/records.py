@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import numbers
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,16 +16,15 @@ from typing import Any
 import numpy as np
 
 from torchda.core.clock import Clock
-from torchda.files.numerals import Numerals, blank, is_number, warn_of_fills
+from torchda.files.members import members_of
+from torchda.files.numerals import Numerals, blank, endings, is_number, unmarked, warn_of_fills
 from torchda.files.opening import opened
 from torchda.files.sources import DatasetVariables, frame_table
-from torchda.files.table import SAMPLE, Column, Key, Table, as_keys, folded
+from torchda.files.table import SAMPLE, Column, Key, Table, as_keys
 from torchda.files.text.reader import read_text
-from torchda.files.time import model_steps
+from torchda.files.time import model_steps, zones
 from torchda.files.time.durations import Duration, unit_duration
 from torchda.files.time.times import TimeReader, Times, guess_time
-
-_SUMMARIES = frozenset(["total", "totals", "grand total", "sum", "summe", "gesamt", "average"])
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Format:
     header: int | bool | None = None
     skip: int | Sequence[int] = ()
     encoding: str | None = None
+    marks: str | Sequence[str] = ()
+    zone: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -47,6 +49,12 @@ class Format:
         if self.time_units is not None and unit_duration(str(self.time_units)) is None:
             raise ValueError(
                 f"time_units must be like 's' or 'days since 1899-12-30', not {self.time_units!r}"
+            )
+        if not all(
+            isinstance(m, str) and re.fullmatch(r"[^-−\d]+", m) for m in as_keys(self.marks)
+        ):
+            raise ValueError(
+                f"marks must hold text with no digit or minus, as ['E'], not {self.marks!r}"
             )
         check_switches(dayfirst=self.dayfirst)
 
@@ -156,7 +164,14 @@ def read_records(
             wanted = [key for key in named if isinstance(key, str)]
             skip = as_keys(form.skip)
             table = read_text(
-                data, source, wanted, form.separator, form.header, skip, form.encoding
+                data,
+                source,
+                wanted,
+                form.separator,
+                form.header,
+                skip,
+                form.encoding,
+                as_keys(form.marks),
             )
         chosen = [table.find(key, "columns") for key in keys]
         error_columns = [table.find(key, "std") for key in errors]
@@ -184,13 +199,13 @@ def read_records(
         positions = list(dict.fromkeys([*chosen, *auxiliary, *time_columns, *batch_columns]))
         found = dict(zip(positions, table.columns(positions), strict=True))
     if columns is None and dataset is None:
-        chosen = _numeric_columns(table, chosen, found)
+        chosen = _numeric_columns(table, chosen, found, as_keys(form.marks))
     if not chosen:
         raise ValueError(f"{table.source} has no column of numbers beside the time")
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"columns names one column twice: {keys}")
 
-    numerals = Numerals(form.decimal, table.separator, sample)
+    numerals = Numerals(form.decimal, table.separator, sample, as_keys(form.marks))
     batched = dataset is not None and batch is not None
     blocks = {}
     for i, fills in _fills(form.missing, table, [*chosen, *auxiliary]).items():
@@ -199,7 +214,7 @@ def read_records(
     empty = np.all([np.isnan(blocks[i]).all((0, 2)) for i in chosen], 0)
     rows, found = _without_empty_rows(empty, found, time_columns)
     blocks = {i: block[:, rows] for i, block in blocks.items()}
-    member, members = _members([found[i] for i in batch_columns], blocks[chosen[0]].shape[1])
+    member, members = members_of([found[i] for i in batch_columns], blocks[chosen[0]].shape[1])
 
     times = None
     if time_columns:
@@ -208,6 +223,11 @@ def read_records(
         times = TimeReader(numerals, step, *options, calendar).read(
             [found[i] for i in time_columns]
         )
+        headings = [f"{table.headings[i]} {table.units[i]}" for i in time_columns]
+        stated = "%z" in (form.date_format or "").lower() or time_columns[0] in table.zoned
+        times = zones.in_utc(times, headings, form.zone, stated)
+    elif form.zone is not None:
+        raise ValueError(f"zone is given, but no column of {table.source} tells the time")
     names = {i: dataset.names(i) if dataset and not position else [table.names[i]] for i in chosen}
     members = dataset.members() if dataset and batched else members
     return Records(table, chosen, found, blocks, names, times, member, members, coordinates)
@@ -244,15 +264,17 @@ def _find_time(
     )
 
 
-def _numeric_columns(table: Table, positions: list[int], found: Mapping[int, Column]) -> list[int]:
+def _numeric_columns(
+    table: Table, positions: list[int], found: Mapping[int, Column], marks: list[str]
+) -> list[int]:
     """Return the columns that hold any number, and warn of those that hold only text."""
     kept, left = [], []
     for position in positions:
         column, unnamed = found[position], not table.headings[position]
-        cells = column.cells
+        cells, allowed = column.cells, endings(column, marks)
         if unnamed and any(table.headings) and (blank(column).all() or _are_row_numbers(cells)):
             continue
-        textual = cells.dtype == object and not any(map(is_number, cells))
+        textual = cells.dtype == object and not any(is_number(unmarked(c, allowed)) for c in cells)
         if cells.dtype.kind in "mM" or (textual and not blank(column).all()):
             left.append(column.name)
         else:
@@ -305,45 +327,3 @@ def _without_empty_rows(
         i: column._replace(cells=column.cells[rows], place=place) for i, column in found.items()
     }
     return rows, kept
-
-
-def plain_label(label: Any) -> str:
-    """Return what is left of a member's label when slips of typing are ignored."""
-    return "".join(filter(str.isprintable, folded(str(label)))).rstrip(".")
-
-
-def _warn_of_labels(column: Column, labels: list[Any]) -> None:
-    """Warn of the first label that is probably no series of its own."""
-    seen: dict[str, str] = {}
-    for label in (label for label in labels if isinstance(label, str)):
-        if (other := seen.setdefault(plain := plain_label(label), label)) != label:
-            problem = f"and {other!r} were read as two series. If they are one, spell them alike"
-        elif plain in _SUMMARIES and len(labels) > 1:
-            problem = "was read as a series. If it sums up the others, leave it out with skip="
-        else:
-            continue
-        warnings.warn(str(column.error(column.cells == label, problem)), stacklevel=5)
-        return
-
-
-def sorted_labels(cells: Sequence[Any]) -> list[Any]:
-    """Return the distinct labels in order, which for digits is that of their numbers."""
-    labels = sorted(set(cells))
-    if all(isinstance(label, str) and label.isdecimal() for label in labels):
-        labels.sort(key=int)
-    return labels
-
-
-def _members(columns: list[Column], rows: int) -> tuple[np.ndarray, list[Any] | None]:
-    """Return each row's member, and the members' labels. They are sorted, as rows may not be."""
-    if not columns:
-        return np.zeros(rows, np.int64), None
-    if len(columns) > 1:
-        raise ValueError("batch must name one column")
-    if (empty := blank(columns[0]) & (columns[0].cells.astype(str) != "NA")).any():
-        raise columns[0].error(empty, "does not say which series of batch= the row belongs to")
-    cells = columns[0].cells.tolist()
-    labels = sorted_labels(cells)
-    _warn_of_labels(columns[0], labels)
-    number = {label: i for i, label in enumerate(labels)}
-    return np.array([number[cell] for cell in cells]), labels

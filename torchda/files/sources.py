@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchda.core.extras import require
-from torchda.files.table import Cells, Table, folded, name_and_unit
+from torchda.files.table import Cells, Table, folded, split_brackets
 from torchda.files.time.times import names_time
 
 MAX_VALUES = 2**28
@@ -55,7 +55,7 @@ def frame_table(frame: Any, time: Sequence[Any]) -> tuple[Table, list[int]]:
     columns = [frame.iloc[:, i] for i in range(width)]
     # An index of dates with no name answers to the one that the user gives the time.
     dated = index.dtype.kind in "mM" and len(time) == 1 and names_time(str(time[0]))
-    absent = dated and folded(time[0]) not in (folded(name_and_unit(h)[0]) for h in headings)
+    absent = dated and folded(time[0]) not in (folded(split_brackets(h)[0]) for h in headings)
     for level, name in enumerate(index.names):
         unnamed = time[0] if absent else "index"
         if (heading := unnamed if name is None else str(name)) not in headings:
@@ -67,7 +67,10 @@ def frame_table(frame: Any, time: Sequence[Any]) -> tuple[Table, list[int]]:
 
     units = frame.attrs.get("units")
     listed = [str(units.get(name, "")) for name in headings] if isinstance(units, dict) else []
-    return Table("the DataFrame", headings, fetch, listed), list(range(width, len(headings)))
+    zoned = [i for i, column in enumerate(columns) if getattr(column.dtype, "tz", None)]
+    return Table("the DataFrame", headings, fetch, listed, zoned=zoned), list(
+        range(width, len(headings))
+    )
 
 
 class DatasetVariables:
@@ -102,9 +105,14 @@ class DatasetVariables:
             raise ValueError(f"{source} has no times")
         if batch is not None:
             others = [axis for axis in data.dims if axis != self.axis]
-            self.batch = others[
-                Table(source, list(map(str, others)), self._fetch).find(batch, "batch")
-            ]
+            if folded(str(batch)) not in (folded(str(axis)) for axis in others):
+                # A variable along one of them, such as the stations' names, labels the members.
+                along = [(axis,) for axis in others]
+                labels = [key for key in keys if key not in others and data[key].dims in along]
+                others += labels if isinstance(batch, str) else []
+            choices = Table(source, list(map(str, others)), self._fetch)
+            self.labels = data[others[choices.find(batch, "batch")]]
+            self.batch = self.labels.dims[0]
         self.keys = [key for key in keys if self.axis in data[key].dims]
         named = (
             keys[every.find(key, "position or std")] for key in constant if isinstance(key, str)
@@ -236,7 +244,17 @@ class DatasetVariables:
 
     def members(self) -> list[Any]:
         """Return the labels along the batch dimension."""
-        return list(self.dataset[self.batch].values.tolist())
+        values = self.labels.values
+        labels = list((_as_text(values) if values.dtype.kind == "S" else values).tolist())
+        if self.labels.name == self.batch:
+            return labels
+        labels = _as_text(values).tolist() if values.dtype.kind in "OUT" else labels
+        if len(set(labels)) < len(labels) or any(x == "" or x != x for x in labels):
+            raise ValueError(
+                f"batch names {self.labels.name!r}, which has blank or repeated labels in "
+                f"{self.source}: pass batch={self.batch!r}"
+            )
+        return labels
 
 
 def _first(variable: Any) -> Any:

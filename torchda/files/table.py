@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import numbers
 import re
 import unicodedata
@@ -20,6 +21,15 @@ Cells = tuple[list[np.ndarray], Callable[[int], str]]
 SAMPLE = 400
 
 _BRACKETED = re.compile(r"(.*?\S)\s*[(\[（]\s*([^()\[\]（）]+?)\s*[)\]）]")
+_FUNCTION = re.compile(r"log(2|10|1p|it)?|ln|exp|sqrt|abs|sinh?|cosh?|tanh?")
+_TIME_WORD = re.compile(r"(?i)time|date|datum|zeit|fecha|hora|temps|stamp|^(year|month|day|hour)$")
+_UNIT_WORD = re.compile(
+    r"[GMkhdcmuµμnp]?(m|g|s|l|L|M|Pa|W|Wh|V|A|J|N|S|Hz|bar|mol|eq)|[CFKhd℃℉]|º[CF]|o[CF]|"
+    r"(?i:deg\w*|celsius|kelvin|fahrenheit|percent|pct|pp[mbt]v?|psu|psi|ntu|fnu|cfs|cms|cumecs|"
+    r"ft|feet|in|inch(es)?|mi|miles?|mph|kph|kn|kts?|knots|ha|lbs?|tons?|tonnes?|rad|db|atm|mb|"
+    r"hpa|kpa|mmhg|iu|rpm|bpm|counts?|cells|thousands|millions|(milli|centi|kilo)?met(er|re)s?|"
+    r"secs?|seconds?|mins?|minutes?|hrs?|hours?|days?|weeks?|months?|yrs?|years?|utc|gmt)"
+)
 
 
 def folded(text: str) -> str:
@@ -29,7 +39,16 @@ def folded(text: str) -> str:
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:
-    """Split ``"flow (m3/s)"``. An index, as in ``"x[1]"``, is part of the name."""
+    """Split ``"flow (m3/s)"`` and ``"flow(m3/s)"``, but not ``"log(flow)"`` or ``"Cu(II)"``."""
+    name, unit = split_brackets(heading)
+    if not unit or heading[len(name)].isspace() or _TIME_WORD.search(name):
+        return name, unit
+    is_unit = all(map(_UNIT_WORD.fullmatch, re.findall(r"[^\W\d_²³¹]+", unit))) or "°" in unit
+    return (name, unit) if is_unit and not _FUNCTION.fullmatch(name) else (heading, "")
+
+
+def split_brackets(heading: str) -> tuple[str, str]:
+    """Return what precedes final brackets, and what they hold, unless that is an index."""
     match = _BRACKETED.fullmatch(heading) if len(heading) < 200 else None
     if match is None or re.fullmatch(r"[\d, ]+", match[2]) or heading.endswith(match[1] + "(t)"):
         return heading, ""
@@ -85,6 +104,7 @@ class Table:
         separator: Of a text file.
         remark: What may explain why a name is not found.
         empty_rows: Those between rows of data that ``fetch`` passed over.
+        zoned: The positions of the columns of dates that had a zone, and are now in UTC.
     """
 
     source: str
@@ -94,6 +114,7 @@ class Table:
     separator: str = ""
     remark: str = ""
     empty_rows: list[int] = field(default_factory=list)
+    zoned: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         split = [name_and_unit(heading) for heading in self.headings]
@@ -124,8 +145,10 @@ class Table:
             return int(key) % len(self.names)
         if not isinstance(key, str):
             raise TypeError(f"{argument} must hold names or positions of columns, not {key!r}")
-        for form in (str, lambda text: text.strip().lstrip("#"), folded):
-            for spellings in (self.headings, self.names):
+        stems = [split_brackets(heading)[0] for heading in self.headings]
+        forms: list[Callable[[str], str]] = [str, lambda text: text.strip().lstrip("#"), folded]
+        for kinds in ((self.headings, self.names), (stems,)):
+            for form, spellings in itertools.product(forms, kinds):
                 wanted = form(key)
                 found = [i for i, spelling in enumerate(spellings) if form(spelling) == wanted]
                 if len(found) > 1:

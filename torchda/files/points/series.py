@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.files.members import sorted_labels
 from torchda.files.points.source import Heading, Points
-from torchda.files.records import sorted_labels
 from torchda.files.table import Column
 from torchda.files.time import model_steps
 from torchda.files.time.durations import Duration
@@ -56,6 +56,8 @@ def on_steps(
         clock, steps = None, np.zeros(len(rows), np.int64)
     else:
         clock = _clock(every, step, start)
+        if step is None and (model_steps.rounded_steps(times, clock, snap) % 1).any():
+            clock = _clock(times, step, start)  # Rows with no value may be a logger's events.
         steps = model_steps.to_steps(times, clock, snap or step is not None)
     if repeats is None:
         _warn_of_overlap(parts, times, [member, channels, values, *positions.T])

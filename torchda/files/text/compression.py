@@ -12,6 +12,7 @@ import zlib
 from typing import IO, Any
 
 MAX_BYTES = 2**30
+_PIECE = 2**20
 _OTHER_KINDS = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
     b"PAR1": "a Parquet file",
@@ -30,21 +31,29 @@ def require_size(size: int, source: str) -> None:
         )
 
 
+def _read(stream: IO[Any], source: str) -> Any:
+    """Read to the end in pieces, since ``read(n)`` reserves n bytes however few there are."""
+    pieces, size = [], 0
+    while piece := stream.read(_PIECE):
+        pieces.append(piece)
+        require_size(size := size + len(piece), source)
+    return ("" if isinstance(piece, str) else b"").join(pieces)
+
+
 def unpacked(stream: IO[Any], source: str) -> bytes | str:
     """Return what a stream holds, or what it holds as gzip, bzip2, xz or the one file of a zip."""
-    content: bytes | str = stream.read(MAX_BYTES + 1)
-    require_size(len(content), source)
-    if isinstance(content, str):
-        return content
+    read = _read(stream, source)
+    if isinstance(read, str):
+        return read
+    content: bytes = read
     try:
         if (inner := _opened(content, source)) is not None:
             with inner:
-                content = bytes(inner.read(MAX_BYTES + 1))
+                content = _read(inner, source)
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise ValueError(f"{source} is truncated or damaged: {error}") from None
     except RuntimeError as error:  # a password, or a method that Python lacks
         raise ValueError(f"{source} cannot be unpacked here: {error}") from None
-    require_size(len(content), source)
     for magic, kind in _OTHER_KINDS.items():
         if content.startswith(magic):
             raise ValueError(f"{source} is {kind}. {_ADVICE}")

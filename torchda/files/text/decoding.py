@@ -7,7 +7,7 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 
-from torchda.files.numerals import is_number
+from torchda.files.numerals import is_number, unmarked
 from torchda.files.table import folded
 from torchda.files.time.dates import is_clock, is_date
 
@@ -80,7 +80,7 @@ def to_lines(text: str, source: str) -> list[str]:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a date or a time."""
-    return len(cell) < 100 and (is_number(cell) or is_clock(cell) or is_date(cell))
+    return len(cell) < 100 and (is_number(unmarked(cell)) or is_clock(cell) or is_date(cell))
 
 
 def uncommented(line: str) -> str | None:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from torchda.files.numerals import NO_VALUE
+from torchda.files.numerals import NO_VALUE, unmarked
 from torchda.files.table import SAMPLE, Cells, Table, shown
 from torchda.files.text import fixed_width
 from torchda.files.text.decoding import (
@@ -29,6 +29,7 @@ from torchda.files.text.decoding import (
 )
 from torchda.files.text.sniffing import (
     FORMAT_CODE,
+    LETTERED,
     Row,
     TextLayout,
     filled_width,
@@ -46,6 +47,7 @@ def read_text(
     header: Any,
     skip: list[Any],
     encoding: Any,
+    marks: Sequence[str] = (),
 ) -> Table:
     """Return the table in a text or its bytes. The options are those of ``read_observations``."""
     if header is not None and not (isinstance(header, int) and (header > 0 or header is False)):
@@ -58,7 +60,7 @@ def read_text(
         if not isinstance(row, int | np.integer) or not 1 <= abs(int(row)) <= len(lines):
             raise ValueError(f"skip has {row!r}, but the rows of {source} are 1 to {len(lines):,}")
         lines[int(row) - (row > 0)] = "#"
-    table = _table(lines, source, wanted, separator, None if header is True else header)
+    table = _table(lines, source, wanted, separator, None if header is True else header, marks)
     # Western text seldom has three letters in a row that are not ASCII.
     if guessed and re.search(r"[^\0-\x7f]{3}|\ufffd", " ".join([*table.headings, *table.units])):
         warnings.warn(
@@ -74,6 +76,7 @@ def _table(
     wanted: Collection[str],
     separator: str | None,
     header: int | bool | None,
+    marks: Sequence[str],
 ) -> Table:
     """Return the table in these lines. ``wanted`` names help to tell which row is the header."""
     if header and not 1 <= header <= len(lines):
@@ -92,6 +95,21 @@ def _table(
         )
     if found.width > MAX_COLUMNS:
         raise ValueError(f"{source} is past the limit of {MAX_COLUMNS:,} columns")
+    # A number with a letter for its quality looks like a unit, such as "10m".
+    for position, (index, cells) in enumerate(found.notes):
+        if any(unmarked(cell, marks) != cell for cell in cells):
+            found = found._replace(notes=found.notes[:position], start=index)
+            break
+        if (
+            found.width == 1
+            and LETTERED.fullmatch(cells[0])
+            and not FORMAT_CODE.fullmatch(cells[0])
+        ):
+            warnings.warn(
+                f"{source}, row {index + 1}: {cells[0]!r} was taken for a unit. If it is a value, "
+                "name its quality mark in marks=",
+                stacklevel=5,
+            )
     if found.separator in SPACED:
         found = _fixed_widths(lines, found) or found
     headings = found.header[1] if found.header else [""] * found.width
@@ -186,13 +204,16 @@ class _Body:
         """Return the cells of these columns, in at most ``most`` rows. See ``Table.fetch``."""
         rows = split_rows(self.lines, self.layout.separator, self.layout.start)
         kept: list[str] = []
-        numbers, footer = array("q"), []
+        numbers, footer, noted = array("q"), [], []
         for index, cells in itertools.islice(rows, most):
             if cells in self.repeated:  # as where files were joined
                 continue
             if self.width > 1 and not cells[0][:1].isdigit() and self._is_prose(cells):
                 footer.append(index)
                 continue
+            if len(cells) > self.width and self._ends_in_note(cells):
+                noted.append(index)
+                cells = cells[: self.width]
             if len(cells) != self.width:
                 cells = self._fitted(index, cells)
             numbers.append(index + 1)
@@ -201,6 +222,12 @@ class _Body:
             warnings.warn(
                 f"{self.source}, row {footer[0] + 1}: {shown(self.lines[footer[0]])} holds no "
                 f"values and was passed over ({len(footer):,} such rows). To agree, pass skip=",
+                stacklevel=6,
+            )
+        if noted and most is None:
+            warnings.warn(
+                f"{self.source}, row {noted[0] + 1}: {shown(self.lines[noted[0]])} ends in a note, "
+                f"which was passed over ({len(noted):,} such rows). Its values were read",
                 stacklevel=6,
             )
         if not numbers:
@@ -217,6 +244,15 @@ class _Body:
     def _is_prose(self, cells: Sequence[str]) -> bool:
         lone = filled_width(cells) == 1 and cells[0].lower() not in NO_VALUE
         return not any(map(is_value, cells)) and (len(cells) != self.width or lone)
+
+    def _ends_in_note(self, cells: Sequence[str]) -> bool:
+        """Whether the surplus cells are words after the last value, so that none has shifted."""
+        last, first, *rest = cells[self.width - 1 :]
+        worded = re.match(r"[(\[]?[^\W\d_]{3}", first) and first.lower() not in NO_VALUE
+        # A later number may be a value that the word has displaced.
+        displaced = any(map(is_value, rest))
+        ended = is_value(last) or last.lower() in NO_VALUE
+        return bool(worded) and ended and not displaced and not is_value(first)
 
     def _fitted(self, index: int, cells: list[str]) -> list[str]:
         """Let a row omit or add empty cells at its end, unless values may have shifted."""

@@ -13,7 +13,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from torchda.files.numerals import NO_VALUE, is_number
-from torchda.files.table import SAMPLE, folded, name_and_unit
+from torchda.files.table import SAMPLE, folded, split_brackets
 from torchda.files.text.decoding import (
     AROUND_TIMESTAMPS,
     SPACED,
@@ -49,6 +49,7 @@ _UNIT = re.compile(
     r"counts?|thousands|percent|celsius|kelvin|meters|metres|seconds|ts|rn|avg|smp|tot"
 )
 FORMAT_CODE = re.compile(r"\d*[sdn]")  # the second row of a USGS file
+LETTERED = re.compile(r"[-+]?\d+(?:[.,]\d+)? ?[^\W\d]{1,3}")  # a marked value, or a unit
 
 Row = tuple[int, list[str]]
 
@@ -81,7 +82,7 @@ def _is_note(cells: Sequence[str]) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
-    return _UNIT.fullmatch(cell.lower()[:40]) is not None and not name_and_unit(cell)[1]
+    return _UNIT.fullmatch(cell.lower()[:40]) is not None and not split_brackets(cell)[1]
 
 
 def _heading_score(cells: Sequence[str], wanted: Collection[str]) -> float:
@@ -91,6 +92,7 @@ def _heading_score(cells: Sequence[str], wanted: Collection[str]) -> float:
     units = sum(_is_unit(cell) or cell.lower() in NO_VALUE for cell in filled)
     formats = all(FORMAT_CODE.fullmatch(cell) and cell[0].isdigit() for cell in filled)
     shares = len(filled) + len(set(filled)) - units - 2 * sum(map(is_value, filled))
+    shares -= len(cells) == 1 and LETTERED.fullmatch(cells[0]) is not None
     asked = sum(name in names for name in wanted) / max(len(wanted), 1)
     return shares / len(cells) + 4 * asked + 0.5 * any(map(names_time, names)) - 2 * formats
 
@@ -107,7 +109,7 @@ def _sample(lines: Sequence[str], separator: str, start: int) -> list[Row]:
 
 
 def _names(cells: Sequence[str]) -> set[str]:
-    return {folded(name) for cell in cells if cell for name in (cell, name_and_unit(cell)[0])}
+    return {folded(name) for cell in cells if cell for name in (cell, split_brackets(cell)[0])}
 
 
 def _main_table(sample: Sequence[Row], wanted: Collection[str]) -> int:
@@ -216,7 +218,7 @@ def _layout(
     if len(best[1]) == width - 1 and re.match(r'"1"\W', lines[start]):
         best = (best[0], ["", *best[1]])  # R names no column for the numbers of its rows.
     # A lone column of "1871,1120" is more likely two, unless the user has named it.
-    lone = width == 1 and "," in body[0][0] and folded(name_and_unit(best[1][0])[0]) not in wanted
+    lone = width == 1 and "," in body[0][0] and folded(split_brackets(best[1][0])[0]) not in wanted
     score += -0.5 if lone else 0.5 * fits(best[1])
     score += 0.5 * bool(wanted and _names(best[1]).issuperset(wanted))
     return TextLayout(separator, score, best, notes, start, width, needed)

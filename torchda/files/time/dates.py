@@ -121,6 +121,12 @@ def is_date(text: str) -> bool:
     return _match(_normalized(text).translate(_NINES)) is not None
 
 
+def has_zone(text: str) -> bool:
+    """Whether the text is a date that states its time zone."""
+    match = _match(_normalized(text).translate(_NINES))
+    return match is not None and any(map(match.groupdict().get, ("region", "utc", "sign")))
+
+
 def is_clock(text: str) -> bool:
     """Whether the text is a time of day, or a span such as ``36:00:00``."""
     return re.fullmatch(r"\d+:\d\d(:\d\d([.,]\d+)?)? ?([ap]m|z)?", text.lower()) is not None

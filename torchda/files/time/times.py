@@ -13,7 +13,7 @@ import numpy as np
 from torchda.core.extras import require
 from torchda.files.numerals import NO_VALUE, Numerals, blank, is_number
 from torchda.files.table import Column, folded
-from torchda.files.time import dates
+from torchda.files.time import compact, dates
 from torchda.files.time.durations import DAY, Duration, unit_duration
 from torchda.results.disk import NETCDF_LOCK
 
@@ -56,7 +56,9 @@ class Times(NamedTuple):
 def names_time(name: str) -> bool:
     """Whether a heading is one that a column of times, or of a part of them, would have."""
     name = folded(name)
-    return name in _PARTS or name in _COUNTS or _TIME.fullmatch(name) is not None
+    return (
+        name in _PARTS or name in _COUNTS or bool(_TIME.fullmatch(name)) or compact.is_format(name)
+    )
 
 
 def _parts(names: Sequence[str]) -> list[str | None]:
@@ -81,6 +83,11 @@ def _dated(column: Column) -> bool:
     return spelled or column.cells.dtype.kind == "M"
 
 
+def _is_compact(column: Column) -> bool:
+    """Whether the heading, such as ``YYYYMMDD``, says how the column's digits spell a date."""
+    return compact.is_format(column.name) and _mostly(_as_text(column), str.isdecimal)
+
+
 def guess_time(sample: Sequence[Column]) -> list[int]:
     """Return the positions of the columns that plainly tell the time, or none."""
     parts = _parts([column.name for column in sample])
@@ -88,12 +95,15 @@ def guess_time(sample: Sequence[Column]) -> list[int]:
     clocks = [i for i, column in enumerate(sample) if _mostly(column, dates.is_clock)]
     dated = [i for i, column in enumerate(sample) if _dated(column)]
     dated = dated or [i for i in named if _mostly(sample[i], _is_packed_date)]
+    dated = dated or [i for i, column in enumerate(sample) if _is_compact(column)]
     dated = [i for i in dated if i in named] or dated
     if dated:
         timed = _mostly(sample[dated[0]], lambda cell: ":" in cell)
         hours = [
             parts.index(part) for part in ("hour", "minute") if "hour" in parts and part in parts
         ]
+        hours = hours or [i for i, c in enumerate(sample) if folded(c.name) in compact.CLOCKS][:1]
+        timed = timed or (_is_compact(sample[dated[0]]) and "hh" in folded(sample[dated[0]].name))
         time_of_day = [] if timed else clocks or hours
         return [] if len(dated) > 1 or len(clocks) > 1 else dated + time_of_day
     if "year" in parts:
@@ -107,8 +117,20 @@ def guess_time(sample: Sequence[Column]) -> list[int]:
             return found + (clocks[:1] if len(found) == 3 - by_yearday else [])
     counts = [i for i, column in enumerate(sample) if folded(column.name) in _COUNTS]
     counts = [i for i in counts if sample[i].name != "T"]  # That is a temperature.
-    found = named or counts or clocks
+    found = named or counts or clocks or _packed_by_content(sample)
     return found if len(found) == 1 else []
+
+
+def _packed_by_content(sample: Sequence[Column]) -> list[int]:
+    """Find dates such as 20240131 under a heading such as ``obs_date``; of a span, its start."""
+    found = [
+        i
+        for i, column in enumerate(sample)
+        if re.search("date|datum|time|fecha", folded(column.name))
+        and _mostly(_as_text(column), _is_packed_date)
+    ]
+    starts = [i for i in found if re.search("start|begin", folded(sample[i].name))]
+    return starts if len(found) == 2 and len(starts) == 1 else found
 
 
 def _is_packed_date(cell: str) -> bool:
@@ -165,6 +187,9 @@ class TimeReader:
         if cells.dtype.kind == "M":
             daily = (cells == cells.astype("M8[D]")).all()
             return Times(cells.astype("M8[us]"), column, units or ("day" if daily else ""))
+        if self.time_units is None and _is_compact(column):
+            values, units = dates.parse_dates(compact.spelled_out(_as_text(column)), True)
+            return Times(values, column, units)
         if cells.dtype.kind == "m" or _mostly(column, dates.is_clock):
             return Times(self._elapsed(column), column, "s")
         spelled = cells.dtype == object and not _mostly(column, is_number)
@@ -250,7 +275,7 @@ class TimeReader:
         whole = _joined(columns)
         if not rest or len(clocks) > 1:
             raise whole.error(0, "is not one time: time= takes a date and a time of day, or parts")
-        if _dated(rest[0]) or self._packed(rest[0]):
+        if _dated(rest[0]) or _is_compact(rest[0]) or self._packed(rest[0]):
             return self._date_and_time(rest[0], [*clocks, *rest[1:]], whole)
         parts = _parts([column.name for column in rest])
         if None in parts or len(set(parts)) < len(parts):
@@ -281,13 +306,17 @@ class TimeReader:
     def _date_and_time(self, date: Column, rest: Sequence[Column], whole: Column) -> Times:
         """Read a date, and a time of day in the columns ``rest``. Errors quote ``whole``."""
         if rest[0].cells.dtype == object and not _mostly(rest[0], is_number):
+            if _is_compact(date):
+                joined = _joined([compact.spelled_out(_as_text(date)), *rest])
+                return Times(dates.parse_dates(joined, True)[0], whole)
             return Times(dates.parse_dates(_joined([date, *rest]), self.dayfirst)[0], whole)
         days = self._single(date).values
         if rest[0].cells.dtype.kind == "m":
             return Times(days + dates.microseconds(self._elapsed(rest[0])), whole)
         parts = [self._numbers(column).astype(float) for column in rest]
-        if len(parts) == 1 and parts[0].max() > 24:  # 0930, or 093000
-            packed = parts[0] if parts[0].max() > 2400 else 100 * parts[0]
+        name = folded(rest[0].name)
+        if len(parts) == 1 and (parts[0].max() > 24 or name in compact.CLOCKS):  # 0930, or 093000
+            packed = parts[0] if parts[0].max() > 2400 or name == "hhmmss" else 100 * parts[0]
             parts = [packed // 10000, packed // 100 % 100, packed % 100]
         of_day = {"year": np.full(len(days), 1970), **dict(zip(_ORDER[3:], parts, strict=False))}
         since = dates.assembled(whole, of_day, np.zeros(len(days), bool)) - np.datetime64(0, "us")
