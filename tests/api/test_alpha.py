@@ -90,6 +90,23 @@ def test_the_errors_keep_to_theorem_1(generator):
     assert_close(history["gain"][:, 1], found.gain, rtol=1e-4, atol=0)
 
 
+def test_the_papers_rule_stops_at_the_first_iterate_that_fails_a_condition(generator):
+    problem = posed(generator, steps=100)[0]
+
+    def solve(c, **options):
+        return da.solve(problem, da.GaussNewton(step=da.alpha.Checked(c, **options)))
+
+    gains = solve(0.4).history["gain"][:, 1]
+    between = float(da.alpha.conditions(problem, 0.4).largest_c.mean())
+    recorded, stopped = solve(between), solve(between, stop=True)
+    worse, better = int(gains.argmax()), int(gains.argmin())
+    assert recorded.converged.all() and not recorded.history["conditions_hold"][worse, 1]
+    assert stopped.status[worse] == da.Status.CONDITION_FAILED and stopped.iterations[worse] == 0
+    assert_close(stopped.x[worse], da.solve(problem, max_iterations=0).x[worse])
+    assert stopped.iterations[better] > 0
+    assert_close(solve(0.01, stop=True).x, recorded.x)
+
+
 def test_algorithm_2_asks_for_both_conditions(generator):
     problem, truth = posed(generator, steps=300)
     loud = choose(problem, 0.4, noise=0.05)

@@ -246,32 +246,39 @@ class Checked(Direct):
     """The direct step, with the conditions tested at every iterate that it starts from.
 
     The history gains the columns ``gain``, ``inverse_norm`` and ``conditions_hold``. A member goes
-    on where they fail, as they are sufficient and far from necessary. The arguments are numbers.
+    on where they fail, as they are sufficient and far from necessary. With ``stop`` it ends there
+    as ``CONDITION_FAILED``, which is the paper's rule. The other arguments are numbers.
     """
 
     c: float
     lipschitz: float | None = None
     noise: float = 0.0
+    stop: bool = False
 
     def system(
         self, objective: Objective, scaled: bool, generator: torch.Generator | None
     ) -> System:
         found = _unmeasured(objective.problem, self.c, self.lipschitz, self.noise)
         assert isinstance(objective, WeakObjective)
-        return _CheckedSystem(objective, scaled, found)
+        return _CheckedSystem(objective, scaled, found, self.stop)
 
 
 class _CheckedSystem(ChainSystem):
     """The direct system, which also measures the norms each time it is linearized."""
 
-    def __init__(self, objective: WeakObjective, scaled: bool, found: Conditions) -> None:
+    def __init__(
+        self, objective: WeakObjective, scaled: bool, found: Conditions, stop: bool
+    ) -> None:
         super().__init__(objective, scaled)
-        self.found = found
+        self.found, self.stop = found, stop
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
         super().linearize(members, z)
         own = _measure(_select(self.found, members), self, members, z)
         self.found.gain[members], self.found.inverse_norm[members] = own.gain, own.inverse_norm
+
+    def failed_conditions(self, members: Tensor) -> Tensor | None:
+        return ~_select(self.found, members).holds if self.stop else None
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
         own = _select(self.found, members)

@@ -65,6 +65,10 @@ class System(ABC):
         """Return which members have an unknown too weakly determined to trust a full step."""
         return self.singular(members, z)
 
+    def failed_conditions(self, members: Tensor) -> Tensor | None:
+        """Return which members must end where they were last linearized, if the step says so."""
+        return None
+
     def details(self, members: Tensor) -> dict[str, Tensor]:
         """Return further columns for the history, about the last ``solve``: ``(rows, ...)``."""
         return {}

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     LOST_TRACK = 9
     UNCALIBRATED = 10
     MAX_SUBSTEPS = 11
+    CONDITION_FAILED = 12
 
     @property
     def advice(self) -> str:
@@ -52,6 +53,10 @@ _ADVICE = {
         "The system is singular, or nearly so, as the data do not determine every unknown: observe "
         "more, or add a background_cov or a prior variance."
     ),
+    Status.CONDITION_FAILED: (
+        "An iterate failed a sufficient condition for convergence, and stop=True ends there: "
+        "choose alpha with alpha.choose, start closer, or leave stop out."
+    ),
     Status.MAX_SUBSTEPS: (
         'substeps="auto" reached its limit, and the answer still depends on the step: use a '
         'smaller dt, a scheme of higher order, or scheme="rosenbrock" if the model is stiff.'
@@ -74,7 +79,7 @@ _ADVICE = {
 
 def expected_ends(iterations_limited: bool) -> set[Status]:
     """Return the ends that deserve no warning: convergence, and the limits that the user set."""
-    ends = {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.MAX_DAMPING}
+    ends = {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.MAX_DAMPING, Status.CONDITION_FAILED}
     return ends | {Status.MAX_ITERATIONS} if iterations_limited else ends
 
 

@@ -81,8 +81,11 @@ class OuterLoop(ActiveSet):
         self._retire(self._within_budget(status))
         while self.now.members.shape[0]:
             direction = self._direction()
-            if self.limits.gtol is not None:
-                direction = self._retire_stationary(direction, self.limits.gtol)
+            if (failed := self.unwrapped_system.failed_conditions(self.now.members)) is not None:
+                direction = self._retire_untried(direction, failed, Status.CONDITION_FAILED)
+            if self.limits.gtol is not None and self.now.members.shape[0]:
+                stationary = direction.gradient_norm <= self.limits.gtol
+                direction = self._retire_untried(direction, stationary, Status.CONVERGED)
             if self.now.members.shape[0]:
                 self._retire(self._try(direction))
             if self.take_over and self.now.members.shape[0]:
@@ -102,14 +105,14 @@ class OuterLoop(ActiveSet):
             self.system.linearize(members, z)
         return self.system.solve(self.now.members, self.now.z, self.now.control)
 
-    def _retire_stationary(self, direction: Direction, gtol: float) -> Direction:
-        """End the members whose gradient is small, and return the others' direction."""
-        now, small = self.now, direction.gradient_norm <= gtol
-        self.now = now._replace(evaluations=now.after(trials=0).where(small, now.evaluations))
-        self._retire(ended(self._fresh_status(), small, Status.CONVERGED))
-        if self.now.members.shape == small.shape:
+    def _retire_untried(self, direction: Direction, ending: Tensor, status: Status) -> Direction:
+        """End some members before their trial step, and return the others' direction."""
+        now = self.now
+        self.now = now._replace(evaluations=now.after(trials=0).where(ending, now.evaluations))
+        self._retire(ended(self._fresh_status(), ending, status))
+        if self.now.members.shape == ending.shape:
             return direction
-        kept = (~small).nonzero()[:, 0]
+        kept = (~ending).nonzero()[:, 0]
         return Direction._make(field[kept] for field in direction)
 
     def _attempt(self, direction: Direction) -> Attempt:
