@@ -102,20 +102,48 @@ def full_space_step(solution: da.Solution) -> float:
         return float((run(white - gradient) - x).abs().max())
 
 
+def surfaces(experiment: Experiment, name: str, runs: dict[str, torch.Tensor], end: float) -> None:
+    """Draw trajectories ``(steps + 1, n)`` over space and the times up to ``end``, on one scale."""
+    figure, axes = panels(1, len(runs), sharey=True)
+    lowest, highest = (float(f(torch.stack([*runs.values()]))) for f in (torch.min, torch.max))
+    for axis, (title, states) in zip(axes.flat, runs.items(), strict=True):
+        look = {"origin": "lower", "aspect": "auto", "vmin": lowest, "vmax": highest}
+        image = axis.imshow(states.cpu(), extent=(0, 1, 0, end), **look)
+        axis.set(title=title, xlabel="x")
+    axes[0, 0].set_ylabel("t")
+    figure.colorbar(image, ax=axes, label="u")
+    experiment.save(figure, name)
+
+
+@torch.no_grad()
+def viscosities(experiment: Experiment, n: int) -> None:
+    """Figure 4.1: the equation's own solution from sin(πx), up to t = 1."""
+    runs, steps = {}, 2 * (n + 1)
+    for viscosity in (0.01, 0.1, 0.5, 1.0):
+        model = da.models.Burgers(n, 1 / steps, viscosity=viscosity)
+        runs[f"μ = {viscosity:g}"] = da.rollout(model, torch.sin(torch.pi * model.grid), steps)
+    surfaces(experiment, "anitescu_viscosities", runs, 1.0)
+
+
 def single(
     experiment: Experiment, n: int, runs: list[tuple[str, int, int]], iterations: int
 ) -> None:
-    """Figures 4.3 to 4.8: each run is a method, a number of steps and a memory."""
+    """Figures 4.2 to 4.8: each run is a method, a number of steps and a memory."""
     # A short window has the same peak, which the benchmark measures at full length.
     short = burgers(2, n)
     lengths = sorted({steps for _, steps, _ in runs})
     problems = {steps: burgers(steps, n, seed=experiment.options.seed)() for steps in lengths}
     best = {steps: experiment.solve(problem, da.Shooting()) for steps, problem in problems.items()}
     figure, axes = panels(2, 3)
+    first = problems[lengths[0]]
+    with torch.no_grad():
+        solutions = {"Burgers' equation": da.rollout(first.model, first.background[0], first.steps)}
     rows = []
     for method, steps, memory in runs:
         solver = da.Shooting(1, method, memory)
         solution = experiment.solve(problems[steps], solver, max_iterations=iterations)
+        if steps == lengths[0] and NAMES[method] not in solutions:
+            solutions[NAMES[method]] = solution.x
         cost, residual = solution.history.cost, solution.history.residual_norm
         fall, excess = cost[0] / solution.cost, solution.cost / best[steps].cost
         held = states_held(short, solver, 2)
@@ -132,6 +160,7 @@ def single(
         axis.set(title=title, xlabel="trial steps", ylabel="over its first value")
         axis.legend(fontsize="small")
     experiment.save(figure, "anitescu_single")
+    surfaces(experiment, "anitescu_solutions", solutions, first.steps * first.dt)
     header = ["solver", "N", "p", "fall of J", "J / minimum", "distance", "states held", "status"]
     print_table(f"Single shooting, {iterations} trial steps", header, rows)
 
@@ -166,8 +195,9 @@ def main() -> None:
     parser.add_argument("--part", choices=["single", "multiple"], help="run only this")
     experiment = Experiment(__doc__, parser)
     options, quick = experiment.options, experiment.quick
-    n, (first, *longer) = (20, [10, 20]) if quick else (500, [700, 900, 1100])
+    n, (first, *longer) = (20, [10, 20]) if quick else (500, [700, 800, 900, 1000, 1100])
     if options.part != "multiple":
+        viscosities(experiment, n)
         runs = [(method, first, p) for method in NAMES for p in ([2] if quick else [2, 4, 6, 8])]
         runs += [(method, N, p) for method, p in [("lbfgs", 6), ("broyden", 4)] for N in longer]
         single(experiment, n, runs, 3 if quick else options.iterations)
