@@ -135,7 +135,7 @@ class RootSearch(ActiveSet, ABC):
         return ended(status, done & enough, Status.STALLED)
 
     def _above_lowest_cost(self) -> Tensor:
-        """Return who has been at a lower J. The mismatch vanishes at a maximum or a saddle too."""
+        """Return which members have had a lower J, as those at a maximum or a saddle may."""
         members, cost = self.now.members, self.now.cost
         errors = self.segments.recursion.problem.model_error_cov
         # A jump in an exact equation costs nothing, so there J can fall below its minimum.
@@ -220,10 +220,11 @@ class SingleShooting(RootSearch):
     fallback_on: ClassVar[tuple[Status, ...]] = ()
 
     def __init__(self, segments: Segments, run: Run, memory: int) -> None:
-        self.control, n = segments.recursion.control, segments.recursion.n
-        y = next(segments.recursion.first_guess())
+        recursion, n = segments.recursion, segments.recursion.n
+        self.control = recursion.control
+        y = next(recursion.first_guess())
         z = self.control.encode(y[:, :n], y[:, n:], len(y))
-        recursion, self.known_std, self.free_std = segments.recursion, None, None
+        self.known_std = self.free_std = None
         if recursion.known is not None:
             self.known_std = recursion.scale * recursion.known
         if not self.control.prior.all():

@@ -6,7 +6,6 @@ It groups the members by their number of segments, and gives each group to an ``
 from __future__ import annotations
 
 import functools
-import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -98,19 +97,7 @@ class Shooting(Solver):
             )
 
     def run(self, problem: Problem, run: Run) -> Outcome:
-        if not isinstance(problem, WeakConstraint):
-            raise TypeError(f"Shooting solves a WeakConstraint, not a {type(problem).__name__}")
-        if problem.dtype != torch.float64:
-            raise TypeError(
-                f"Shooting amplifies rounding and needs float64, but the problem is in "
-                f"{problem.dtype}: use problem.to(torch.float64)"
-            )
-        if any(instrument.fractions is not None for instrument in problem.instruments):
-            # Such a term joins x_k to x_{k+1}, and the step between them may have no solution.
-            raise ValueError(
-                "Shooting needs observations on the model's steps, but times has some between "
-                "them: use GaussNewton(step=ConjugateGradient()), or a dt that divides the times"
-            )
+        problem = _supported(problem)
         small = problem.n <= DENSE
         iterative = "broyden" if self.segments == 1 else "gmres"
         method = self.method or ("direct" if small else iterative)
@@ -130,6 +117,24 @@ class Shooting(Solver):
             groups += [group._replace(members=members[group.members]) for group in grouped.groups]
         analysis = ShootingAnalysis(recursion, groups)
         return Outcome(analysis, in_order(parts, finals), problem.degrees_of_freedom())
+
+
+def _supported(problem: Problem) -> WeakConstraint:
+    """Return the problem, or raise if shooting cannot solve it."""
+    if not isinstance(problem, WeakConstraint):
+        raise TypeError(f"Shooting solves a WeakConstraint, not a {type(problem).__name__}")
+    if problem.dtype != torch.float64:
+        raise TypeError(
+            f"Shooting amplifies rounding and needs float64, but the problem is in "
+            f"{problem.dtype}: use problem.to(torch.float64)"
+        )
+    if any(instrument.fractions is not None for instrument in problem.instruments):
+        # Such a term joins x_k to x_{k+1}, and the step between them may have no solution.
+        raise ValueError(
+            "Shooting needs observations on the model's steps, but times has some between "
+            "them: use GaussNewton(step=ConjugateGradient()), or a dt that divides the times"
+        )
+    return problem
 
 
 def _without_tails(recursion: Recursion) -> Iterator[tuple[Tensor, Recursion]]:
@@ -179,8 +184,10 @@ class _GroupedSolve:
         """Solve on a power of two of segments, so that like members stay in one batch."""
         steps = self.problem.steps
         # Segments advance together, so a few more than the growth asks for save time.
-        longest = max(steps**0.5, 8 * self.recursion.width) if self.method == "direct" else 300
-        least = min(steps / longest, math.inf if self.method == "direct" else 4)
+        if self.method == "direct":
+            least = steps / max(steps**0.5, 8 * self.recursion.width)
+        else:
+            least = min(steps / 300, 4)
         wanted = (self.error_growth.growth / CHOSEN_GROWTH).nan_to_num(1, 1, 1)
         counts = wanted.clamp(max(least, 1), steps).log2().ceil().exp2().long()
         for count in counts.unique().tolist():
@@ -224,12 +231,14 @@ class _GroupedSolve:
             (status == Status.OVERFLOW) | (status == Status.STALLED) | (status == Status.SINGULAR)
         )
         if failed.any():
-            growth, finite, singular = (column[members] for column in self.error_growth)
+            found = self.error_growth
+            growth, finite = found.growth[members], found.finite[members]
+            singular = found.singular[members] >= 0
             status[failed & (growth / count > MAX_GROWTH)] = Status.OVERFLOW
-            status[failed & (singular >= 0)] = Status.SINGULAR
+            status[failed & singular] = Status.SINGULAR
             status[failed & ~finite] = Status.NONFINITE_START
-            failed &= finite & (singular < 0)
-        self.final.extend(members, final._replace(z=z[:, 0, 0, :0]))
+            failed &= finite & ~singular
+        self.final.extend(members, final._replace(z=z.new_empty(len(z), 0)))
         again = failed & retry
         if (budget := self.run.limits.max_evaluations) is not None:
             again &= self._evaluations(members) < budget
@@ -249,8 +258,12 @@ class _GroupedSolve:
             "max_iterations": self.final.iterations[members],
             "max_evaluations": self._evaluations(members),
         }
-        given = {name: limit for name in spent if (limit := getattr(limits, name)) is not None}
-        return replace(limits, **{name: v - int(spent[name].max()) for name, v in given.items()})
+        remaining = {
+            name: limit - int(used.max())
+            for name, used in spent.items()
+            if (limit := getattr(limits, name)) is not None
+        }
+        return replace(limits, **remaining)
 
     def _iterate(self, segments: Segments, run: Run) -> tuple[Tensor, FinalState]:
         if self.method in SINGLE:
