@@ -5,7 +5,6 @@ from __future__ import annotations
 import bisect
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.progress import Progress
+from torchda.cycling import advice
 from torchda.cycling.carried import Carried
 from torchda.cycling.envar import EnVar, HybridWindows
 from torchda.cycling.extension import may_change_at_end
@@ -30,13 +30,9 @@ from torchda.solvers.ensemble.dynamics import Dynamics, measured, schedule
 from torchda.solvers.ensemble.filter_pass import Carry, Tables, assimilate
 from torchda.solvers.ensemble.methods import EnsembleMethod
 from torchda.solvers.ensemble.record import DEVIANCE, mask_failures, record
-from torchda.solvers.status import ConvergenceWarning, Status, expected_ends
+from torchda.solvers.status import expected_ends
 from torchda.solvers.stopping import Limits
 
-DIVERGENCE_ADVICE = (
-    "The ensemble stopped being finite, and its results are NaN from then on: check the background "
-    "and the data, or use a smaller time step or less inflation."
-)
 #: The tables that are made anew for the whole record when a run is resumed.
 WHOLE_RUN = ("lost", "rejected_count")
 
@@ -119,21 +115,17 @@ class Plan:
             return Carried(solver, dynamics, self.rank)
         return functools.partial(with_static_prior, solver, dynamics)
 
-    def _warn_of_static_priors(self, problem: Window, before: int, times: int) -> None:
-        """Warn once, as a second window pulls the parameters back to their first prior."""
+    def _warn_of_settings(self, problem: Window, before: int, times: int) -> None:
+        """Give each warning once, as the record grows from ``before`` times to ``times``."""
         scheme = self.scheme
-        if not isinstance(scheme, Windows) or not before <= scheme.shift < times:
+        if not isinstance(scheme, Windows):
             return
-        variances = problem.estimate.unpack(problem.estimate.variance)
-        names = [repr(name) for name, variance in variances.items() if variance.isfinite().any()]
-        if names and not self.carry_covariance and not isinstance(scheme.solver, EnVar):
-            warnings.warn(
-                f"every window pulls {', '.join(names)} back to the first prior, so the estimate "
-                "does not improve with the record: pass carry_covariance=True to cycle, which "
-                "makes each window's posterior the next one's prior"
-                + (" and takes no bounds" if problem.bounds else ""),
-                stacklevel=4,
-            )
+        is_hybrid = isinstance(scheme.solver, EnVar)
+        if (is_hybrid or self.rank is not None) and not before:
+            advice.warn_of_direct_steps(problem, scheme, times)
+        reaches_second_window = before <= scheme.shift < times
+        if not is_hybrid and not self.carry_covariance and reaches_second_window:
+            advice.warn_of_static_priors(problem)
 
     def _finds_likelihood(self, problem: Window, earlier: Results | None) -> bool:
         """Whether it costs little, or the run that goes on has it."""
@@ -163,7 +155,7 @@ class Plan:
         tables = {name: table for name, table in tables.items() if name not in dropped}
         rejections = Rejections(problem, steps, carry.done)
         settled = len(steps) - may_change_at_end(problem)
-        self._warn_of_static_priors(problem, len(earlier.steps) if earlier else 0, len(steps))
+        self._warn_of_settings(problem, len(earlier.steps) if earlier else 0, len(steps))
         with self.grad_mode(), Progress(remaining, self.progress, "cycle") as bar:
             dynamics = self._dynamics(problem, steps[-1] - carry.steps[-1], remaining)
             if isinstance(scheme, Windows):
@@ -192,7 +184,7 @@ class Plan:
             tables.get("rejected_count"),
             scheme.shift if isinstance(scheme, Windows) else 1,
         )
-        self._warn_of_failures(tables["status"], tables["lost"], steps)
+        self._warn_of_failures(problem, tables, steps)
         backend, sources = dynamics.engine.backend, tuple(range(len(innovations)))
         return Results(
             steps, tables, innovations, residuals, carry, backend, restarts, sources, rejected
@@ -229,21 +221,13 @@ class Plan:
             tables[TERMS] = (-total / 2).to(problem.dtype)
         return mask_failures(_appended(earlier, tables, stop)), carry
 
-    def _warn_of_failures(self, statuses: Tensor, lost: Tensor, steps: list[int]) -> None:
+    def _warn_of_failures(self, problem: Window, tables: Tables, steps: list[int]) -> None:
+        lost_track = []
+        if tables["lost"].any():
+            text = remedy(self.scheme, self.reject, self.carry_covariance)
+            lost_track.append(lost_track_warning(tables["lost"], steps, text))
         expected = expected_ends(self.limits.max_iterations is not None)
-        lines = []
-        for status in set(map(Status, statuses.unique().tolist())) - expected:
-            count = int((statuses == status).any(-1).sum())
-            advice = status.advice if isinstance(self.scheme, Windows) else DIVERGENCE_ADVICE
-            lines.append(f"{count} of {len(statuses)} members had {status.name}: {advice}")
-        if lost.any():
-            lines.append(
-                lost_track_warning(
-                    lost, steps, remedy(self.scheme, self.reject, self.carry_covariance)
-                )
-            )
-        if lines:
-            warnings.warn("\n  ".join(sorted(lines)), ConvergenceWarning, stacklevel=4)
+        advice.warn_of_failures(problem, self.scheme, tables["status"], expected, lost_track)
 
 
 def _appended(earlier: Tables, later: Tables, times: int) -> Tables:
