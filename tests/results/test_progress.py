@@ -76,6 +76,17 @@ def test_quick_work_and_quiet_solves_print_nothing(monkeypatch, progress, second
     assert solution.std.item() == pytest.approx(3**-0.5) and terminal.getvalue() == ""
 
 
+@pytest.mark.parametrize("progress", [None, False])
+def test_a_slow_save_of_a_run_shows_a_bar_unless_the_run_was_quiet(monkeypatch, tmp_path, progress):
+    run = da.cycle(fit().problem, da.EnKF(5), backend="eager", progress=progress)
+    terminal, timeout = watch(monkeypatch), 20 if progress is None else 0.15
+    monkeypatch.setattr(
+        "torchda.cycling.cycled.write_netcdf", lambda *_: terminal.shows("save, writing", timeout)
+    )
+    run.save(tmp_path / "run.nc")
+    assert ("save, writing" in terminal.getvalue()) == (progress is None)
+
+
 def test_nested_loops_share_the_bar_and_an_interrupt_closes_it(monkeypatch):
     terminal = watch(monkeypatch)
     with pytest.raises(KeyboardInterrupt), activity.activity("work"):

@@ -91,7 +91,8 @@ def cycle(
         differentiable: For an ensemble method, let the results carry gradients to module weights,
             observations, background, covariances, inputs and parameters. Memory then grows with
             the record.
-        progress: Whether to show a bar. By default one appears after two seconds.
+        progress: Whether to show a bar. By default one appears after two seconds. ``False`` also
+            hides that of a slow ``save``.
     """
     record = as_window(problem, "cycle")
     if record.shared:

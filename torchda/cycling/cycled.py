@@ -157,6 +157,24 @@ class Cycled(RunResults):
         )
         return Cycled(self._plan, results, self.problem)
 
+    def _outline(self) -> Outline:
+        with self._activity("observations"):
+            return Outline.of(self._plan, self._results, self.problem)
+
+    def _whole_dataset(self) -> Any:
+        """Return the results, with all that is needed to go on."""
+        outline = self._outline()
+        with self._activity("encoding"):
+            whole = storing.with_state(
+                self._dataset(outline),
+                self._plan,
+                self._results,
+                self.problem,
+                outline,
+                self._added(),
+            )
+            return on_grid(whole, self.grid)
+
     def _dataset(self, outline: Outline) -> Any:
         tables = {name: getattr(self, name, None) for name in dataset.BY_INSTRUMENT}
         return dataset.to_dataset(self._plan, self._results, outline, tables)
@@ -164,24 +182,22 @@ class Cycled(RunResults):
     def to_xarray(self) -> Any:
         """Return the results as an ``xarray.Dataset``, whose axis ``time`` has the K analyses."""
         require("xarray", "files")
-        held = self._file
-        outline = held.outline if held else Outline.of(self._plan, self._results, self.problem)
-        return on_grid(self._dataset(outline), self.grid).copy(deep=True)
+        with self._activity("to_xarray"):
+            outline = self._outline() if self._file is None else self._file.outline
+            return on_grid(self._dataset(outline), self.grid).copy(deep=True)
 
     def save(self, path: PathLike) -> None:
         """Write the results, and all that is needed to go on, as NetCDF, atomically.
 
-        The file holds no pickle and no code, so ``load`` asks for the model.
+        The file holds no pickle and no code, so ``load`` asks for the model. After two seconds a
+        bar shows, unless the run had ``progress=False``.
         """
         require_netcdf()
         writable(path)
-        if self._file is not None:
-            write_netcdf(self._file.dataset, path)
-            return
-        run = self._plan, self._results, self.problem
-        outline = Outline.of(*run)
-        whole = storing.with_state(self._dataset(outline), *run, outline, self._added())
-        write_netcdf(on_grid(whole, self.grid), path)
+        with self._activity("save"):
+            whole = self._whole_dataset() if self._file is None else self._file.dataset
+            with self._activity("writing"):
+                write_netcdf(whole, path)
 
     @classmethod
     def load(cls, path: PathLike, model: Any = None, *, check: bool = True, **objects: Any) -> Self:

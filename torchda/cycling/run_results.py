@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchda import diagnostics
+from torchda.core.activity import activity
 from torchda.core.tensors import as_count, as_real
 from torchda.cycling import storing
 from torchda.cycling.instruments import parts
@@ -44,6 +46,10 @@ class RunResults:
     def _layout(self) -> Window | Outline:
         """What tells the sizes and the rows of the results."""
         return self.problem if self._file is None else self._file.outline
+
+    def _activity(self, name: str) -> AbstractContextManager[None]:
+        """Show a bar for slow work, unless the run had ``progress=False``."""
+        return activity(name, show=self._plan.progress is not False)
 
     def _shaped(self, tensor: Tensor) -> Tensor:
         return tensor.reshape((*self.batch_shape, *tensor.shape[1:]))

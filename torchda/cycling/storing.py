@@ -8,13 +8,13 @@ from __future__ import annotations
 import contextlib
 import copy
 import json
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from torchda.core.warning import warn
 from torchda.cycling import dataset as format_
 from torchda.cycling import state, supplied
 from torchda.cycling.encoding import Decoder, Encoder, is_listed
@@ -84,10 +84,9 @@ def with_state(
 ) -> Any:
     """Return the dataset of a run's results, with all else that a later ``read`` needs."""
     if lost := [name for name, value in added.items() if not _is_plain(value)]:
-        warnings.warn(
+        warn(
             f"the attributes {lost} that were set on the run are not saved: a file holds only "
-            "numbers, text, arrays, and lists or dicts of them",
-            stacklevel=3,
+            "numbers, text, arrays, and lists or dicts of them"
         )
     saved = state.encode(plan, results, _described(problem))
     # Cut so, the part of the state is one of the dataset's variables, and is not stored twice.
