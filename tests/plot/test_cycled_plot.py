@@ -42,13 +42,13 @@ def test_on_a_grid_points_are_drawn_with_their_nearest_cell():
     run, ax = da.cycle(problem, da.GaussNewton(), backend="eager"), plt.gca()
     assert da.plot.cycled(run, ax, variables=4) is ax and not ax.collections
     assert ax.lines[0].get_label() == "u at lon 0" and ax.lines[1].get_ydata().tolist() == [1, 2]
-    labels = [text.get_text() for text in da.plot.cycled(run)[0].get_legend().texts]
+    labels = [text.get_text() for text in da.plot.cycled(run)[1].get_legend().texts]
     assert {"u at lon 0", "u at lon 90"} <= set(labels)
     for options, message in [
         ({"of": "best"}, "of must be one of"),
         ({"member": 1}, "member is 1"),
         ({"truth": torch.zeros(1, 8)}, "truth must have every step up to 2"),
-        ({"ax": [ax] * 3}, "must have 1, or 2"),
+        ({"ax": [ax] * 2}, "must have 1, or 3"),
     ]:
         with pytest.raises(ValueError, match=message):
             da.plot.cycled(run, **options)

@@ -96,3 +96,13 @@ def test_a_single_pass_is_measured_from_another_solvers_first_cost(solution):
     assert da.solved({"GN": solution, "EnKS": ensemble}, 0.5)["EnKS"].all()
     with pytest.raises(ValueError, match="cost of the first guess"):
         da.plot.profiles(ensemble, axes())
+
+
+def test_a_truth_is_broadcast_over_the_batch_and_may_have_the_state_shape():
+    seen = da.Observations(torch.ones(2, 3, 1, 2).double(), [1], 1.0)
+    problem = da.StrongConstraint(lambda x: x, seen, torch.zeros(2, 1), 1.0, state_shape=(2, 1))
+    solution = da.solve(problem, backend="eager")
+    truth = torch.tensor([5.0, 7.0]).view(2, 1, 1, 1, 1).expand(2, 1, 2, 2, 1)
+    for member, value in [(1, 5), (2, 5), (4, 7)]:
+        ax = da.plot.analysis(solution, axes(), variables=0, member=member, truth=truth, band=False)
+        assert_array_equal(ax.lines[-1].get_ydata(), [value, value])

@@ -46,6 +46,13 @@ def checked(solution: Solution) -> Solution:
     return solution
 
 
+def checked_index(index: int, count: int, name: str) -> int:
+    """Return an index into ``count`` items, counted from the start."""
+    if not -count <= index < count:
+        raise ValueError(f"{name} is {index}, but there are {count}")
+    return index % count
+
+
 def array(tensor: Tensor, trailing: int) -> Any:
     """Return a NumPy array with one batch axis before the last ``trailing`` axes."""
     return tensor.detach().cpu().reshape(-1, *tensor.shape[tensor.ndim - trailing :]).numpy()

@@ -14,18 +14,11 @@ from torchda.cycling.cycled import Cycled
 from torchda.cycling.outline import measured_in_run
 from torchda.cycling.run_results import ESTIMATES
 from torchda.grids.grid import Grid
-from torchda.plot.canvas import array, literal, with_units
-from torchda.plot.series import (
-    VARIABLES,
-    checked_index,
-    chosen_variables,
-    draw_observations,
-    note,
-    time_axis,
-    value_label,
-)
+from torchda.plot.canvas import array, checked_index, literal
+from torchda.plot.series import draw_observations, draw_truth, member_name, note, time_axis
+from torchda.plot.variables import MAX_DRAWN, Variables
 from torchda.results.measured import Measured
-from torchda.results.points import points_of
+from torchda.results.points import Points, points_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,13 +41,14 @@ def cycled(
 ) -> Any:
     """Draw a run's estimates with the observations, its parameters, and χ², in a column of panels.
 
-    Bands are two standard deviations wide, where the method gives them. Times at which the run had
-    lost track are shaded. On a grid, an observation at a point is drawn with its nearest cell.
-    It returns the panels' axes, or ``ax``.
+    Variables of different units, and a grid's channels, get a panel each. Bands are two standard
+    deviations wide, where the method gives them. Times at which the run had lost track are shaded.
+    On a grid, an observation at a point is drawn with its nearest cell. It returns the panels'
+    axes, or ``ax``.
 
     Args:
         run: What ``cycle`` or ``load`` returns.
-        ax: One ``Axes`` for the estimates alone, or a list with one for each panel.
+        ax: One ``Axes`` for all estimates and nothing else, or a list with one for each panel.
         variables: Which to draw, by position or name. By default four, the observed ones first.
         member: Which one of the flattened batch.
         truth: As for ``Cycled.rmse``, drawn dashed.
@@ -66,74 +60,81 @@ def cycled(
     if of not in ESTIMATES:
         raise ValueError(f"of must be one of {ESTIMATES}, but it is {of!r}")
     states = array(getattr(run, of), 2)
-    (count, length, n), labels = states.shape, run.labels
+    (count, _, n), labels = states.shape, run.labels
     member = checked_index(member, count, "member")
-    if names is not None and len(names) != n:
-        raise ValueError(f"names has {len(names)} entries, but the state has {n} variables")
+    at_points = points_of(run.problem, None) if run._file is None else run._file.outline.points
+    described = Variables(labels, n, names, at_points)
     if truth is not None:
-        truth = run._truth_at_steps(truth)
-        if truth.shape[-2:] != (length, n):
-            raise ValueError(
-                f"truth must have every step up to {run.steps[-1]} or the {length} that are "
-                f"observed, and {n} variables, but has shape {tuple(truth.shape)}"
-            )
-        truth = array(truth.expand(*run.batch_shape, length, n), 2)[member]
-    given, seen = labels.names if names is None else names, _measured(run, member)
-    names = [f"x[{j}]" for j in range(n)] if given is None else list(map(str, given))
-    is_default = variables is None
-    if is_default and run.grid is not None:
-        variables = _most_observed(run.grid, seen)
-    chosen = chosen_variables(variables, names, seen)
-    if given is None and run.grid is not None:
-        names = [_cell_name(run.grid, j) if j in chosen else "" for j in range(n)]
-    parameters = list(run.parameters)[:PARAMETERS]
-    panels = _panels(ax, len(parameters))
+        truth = _true_states(run, truth, member)
+    with run._activity("plot, observations"):
+        seen = _measured(run, member) or _at_nearest_cells(at_points, run.grid, member)
+    if variables is None and run.grid is not None:
+        chosen = _most_observed(run.grid, seen)
+    else:
+        chosen = described.chosen(variables, seen)
+    groups, parameters = described.by_units(chosen), list(run.parameters)[:PARAMETERS]
+    panels = _panels(ax, len(groups), len(parameters))
+    if len(panels) == 1:
+        groups = [chosen]
 
     clock = labels.clock or Clock()
-    times, top = clock.times(run.steps), panels[0]
+    times, step_times = clock.times(run.steps), clock.times(np.arange(run.steps[-1] + 2))
     std = getattr(run, "std" if of == "mean" else f"{of}_std", None)
-    for j in chosen:
-        label = with_units(names[j], labels.units[j] if labels.units else "")
-        band = None if std is None else array(std[..., j], 1)[member]
-        color = _draw_estimate(top, times, states[member, :, j], band, literal(label))
-        if seen is not None and (own := seen.variables == j).any():
-            every = clock.times(np.arange(run.steps[-1] + 2))
-            draw_observations(top, seen, own, every, color)
-        if truth is not None:
-            top.plot(times, truth[:, j], "--", color="black", linewidth=0.8)
-    units = [labels.units[j] if labels.units else "" for j in chosen]
-    top.set_ylabel(value_label("analysis" if of == "mean" else of, std is not None, units))
+    for panel, group in zip(panels, groups, strict=False):
+        for j in group:
+            band = None if std is None else array(std[..., j], 1)[member]
+            color = _draw_estimate(panel, times, states[member, :, j], band, described.label(j))
+            if seen is not None and (own := seen.variables == j).any():
+                draw_observations(panel, seen, own, step_times, color)
+            if truth is not None:
+                draw_truth(panel, times, truth[:, j])
+        label = described.axis_label("analysis" if of == "mean" else of, std is not None, group)
+        panel.set_ylabel(label.replace(" (", "\n(", 1) if len(groups) > 1 else label)
     if len(panels) > 1:
-        for panel, name in zip(panels[1:], parameters, strict=False):
+        for panel, name in zip(panels[len(groups) : -1], parameters, strict=True):
             _draw_parameter(panel, times, run, name, member)
         _draw_chi2(panels[-1], times, array(run.chi2, 1)[member])
     _shade(panels, times, array(run.lost, 1)[member])
-    title = literal(labels.members[member]) if labels.members else f"member {member} of {count}"
-    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
-    top.legend(title=title if count > 1 else None, ncols=5 if run.grid is None else 2, **place)
+    _legends(panels[: len(groups)], member_name(labels, member, count), run.grid)
     time_axis(panels[-1], clock, run.steps)
-    notes = (
-        [f"{len(chosen)} of {n:,} variables are shown"] if is_default and len(chosen) < n else []
-    )
+
+    notes = []
+    if variables is None and len(chosen) < n:
+        notes.append(f"{len(chosen)} of {n:,} variables are shown")
     if len(panels) > 1 and len(parameters) < len(run.parameters):
         notes.append(f"{len(parameters)} of {len(run.parameters)} parameters are shown")
-    note(panels[-1], notes + ["dashed lines are the truth"] * (truth is not None))
+    if truth is not None:
+        notes.append("dashed lines are the truth")
+    note(panels[-1], notes)
     return panels if ax is None else ax
 
 
+def _true_states(run: Cycled, truth: Any, member: int) -> Any:
+    """Return one member's part of ``truth`` at the run's steps, ``(K, n)``."""
+    states, (length, n) = run._truth_at_steps(truth), run.mean.shape[-2:]
+    if states.shape[-2:] != (length, n):
+        raise ValueError(
+            f"truth must have every step up to {run.steps[-1]} or the {length} that are "
+            f"observed, and {n} variables, but has shape {tuple(states.shape)}"
+        )
+    return array(states.expand_as(run.mean), 2)[member]
+
+
 def _measured(run: Cycled, member: int) -> Measured | None:
-    """Return a member's observations of single variables, or else those at points."""
+    """Return a member's observations of single variables."""
     members = slice(member, member + 1)
     if run._file is None:
-        seen = measured_in_run(run.problem, run._results, members)
-        found = points_of(run.problem, None) if seen is None else None
-    else:
-        seen, found = run._file.outline.measured, run._file.outline.points
-        seen = seen and seen.select(members)
-    if seen is not None or found is None or run.grid is None:
-        return seen
+        return measured_in_run(run.problem, run._results, members)
+    seen = run._file.outline.measured
+    return seen and seen.select(members)
+
+
+def _at_nearest_cells(found: Points | None, grid: Grid | None, member: int) -> Measured | None:
+    """Return a member's observations at points, as if each measured its nearest cell."""
+    if found is None or grid is None:
+        return None
     variables = found.channels
-    for axis, along in zip(run.grid.axes, found.positions.T, strict=True):
+    for axis, along in zip(grid.axes, found.positions.T, strict=True):
         nearest = axis.in_cells(along, 1e-6 * along.abs()).nan_to_num().round().long() % axis.size
         variables = variables * axis.size + nearest
     return Measured(found.values[None, member % len(found.values)], found.steps, variables)
@@ -144,22 +145,16 @@ def _most_observed(grid: Grid, seen: Measured | None) -> list[int]:
     counts = grid.active().long()
     if seen is not None:
         counts *= 1 + seen.variables[seen.values[0].isfinite()].bincount(minlength=grid.size)
-    order = counts.argsort(descending=True, stable=True)[:VARIABLES]
+    order = counts.argsort(descending=True, stable=True)[:MAX_DRAWN]
     return sorted(order[counts[order] > 0].tolist())
 
 
-def _cell_name(grid: Grid, variable: int) -> str:
-    channel, *cell = np.unravel_index(variable, (grid.size // np.prod(grid.cells), *grid.cells))
-    pairs = zip(grid.coords.items(), cell, strict=True)
-    place = ", ".join(f"{name} {points[index]:g}" for (name, points), index in pairs)
-    return place if grid.channels is None else f"{grid.channels[channel]} at {place}"
-
-
-def _panels(ax: Any, parameters: int) -> Any:
-    """Return the axes of the estimates, of each parameter and of χ², or only the first."""
-    count = parameters + 2
+def _panels(ax: Any, groups: int, parameters: int) -> Any:
+    """Return the axes of each group of estimates, of each parameter and of χ², or only one."""
+    count = groups + parameters + 1
     if ax is None:
-        heights, pyplot = [2.5, *[1] * (count - 1)], require("matplotlib.pyplot", "plot")
+        heights = [2.5 if groups == 1 else 1.6] * groups + [1] * (parameters + 1)
+        pyplot = require("matplotlib.pyplot", "plot")
         options = {"figsize": (7, 0.6 + 1.2 * sum(heights)), "height_ratios": heights}
         return pyplot.subplots(count, sharex=True, layout="constrained", **options)[1]
     panels, kind = list(np.ravel(ax)), require("matplotlib.axes", "plot").Axes
@@ -167,10 +162,22 @@ def _panels(ax: Any, parameters: int) -> Any:
         raise TypeError(f"ax must be a matplotlib Axes or a list of them, not {ax!r:.60}")
     if len(panels) not in (1, count):
         raise ValueError(
-            f"ax has {len(panels)} axes, but must have 1, or {count}: for the estimates, for "
-            f"{parameters} parameters, and for χ²"
+            f"ax has {len(panels)} axes, but must have 1, or {count}: {groups} for the estimates "
+            f"by their units, {parameters} for parameters, and 1 for χ²"
         )
     return panels
+
+
+def _legends(panels: Sequence[Axes], title: str | None, grid: Grid | None) -> None:
+    """Put a legend above each panel. The names of cells are long, and get fewer columns."""
+    for panel in panels:
+        panel.legend(
+            title=title if panel is panels[0] else None,
+            ncols=5 if grid is None else 2,
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            frameon=False,
+        )
 
 
 def _draw_estimate(ax: Axes, times: Any, mean: Any, std: Any, label: str | None = None) -> Any:

@@ -1,4 +1,4 @@
-"""What the plots of variables against time share: the axes, the choice, and the observations."""
+"""What the plots of variables against time share: the axes, the notes, and the observations."""
 
 from __future__ import annotations
 
@@ -11,21 +11,14 @@ from torch import Tensor
 from torchda.core.clock import Clock
 from torchda.core.extras import require
 from torchda.plot.canvas import literal, with_units
+from torchda.problems.labels import Labels
 from torchda.results.measured import Measured
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The most variables that are drawn unasked.
-VARIABLES = 4
 #: From this many observations on, the dots are small and pale.
 MANY = 200
-
-
-def checked_index(index: int, count: int, name: str) -> int:
-    if not -count <= index < count:
-        raise ValueError(f"{name} is {index}, but there are {count}")
-    return index % count
 
 
 def time_axis(ax: Axes, clock: Clock | None, steps: Any) -> Any:
@@ -50,12 +43,24 @@ def time_axis(ax: Axes, clock: Clock | None, steps: Any) -> Any:
     return times
 
 
-def value_label(quantity: str, has_band: bool, units: Sequence[str]) -> str:
-    """Return the label of the vertical axis, given the units of each variable on it."""
-    label = f"{quantity} ± 2 std" if has_band else quantity
-    return literal(
-        with_units(label, units[0] if len(set(units)) == 1 else "units as in the legend")
-    )
+def hide_time_labels(panels: Sequence[Axes]) -> None:
+    """Clear the horizontal axis of panels that share it with one below."""
+    for panel in panels:
+        panel.tick_params(labelbottom=False)
+        panel.xaxis.get_offset_text().set_visible(False)
+        panel.set_xlabel("")
+
+
+def member_name(labels: Labels, member: int, count: int) -> str | None:
+    """Return the title of a legend, which a batch of one does not need."""
+    if count == 1:
+        return None
+    return literal(labels.members[member]) if labels.members else f"member {member} of {count}"
+
+
+def draw_truth(ax: Axes, times: Any, values: Any) -> None:
+    """Draw a variable's true values, dashed."""
+    ax.plot(times, values, "--", color="black", linewidth=0.8)
 
 
 def note(ax: Axes, parts: Sequence[str]) -> None:
@@ -73,23 +78,6 @@ def note(ax: Axes, parts: Sequence[str]) -> None:
             color="0.3",
             **place,
         )
-
-
-def chosen_variables(variables: Any, names: Sequence[str], seen: Measured | None) -> list[int]:
-    """Return the positions of the variables to draw: by default, the observed ones first."""
-    if variables is None:
-        observed = [] if seen is None else seen.variables[seen.values[0].isfinite()].tolist()
-        first = [*sorted(set(observed)), *range(min(len(names), VARIABLES))]
-        return sorted(list(dict.fromkeys(first))[:VARIABLES])
-    chosen, lower = [], [name.casefold() for name in names]
-    for given in np.atleast_1d(np.array(variables, dtype=object)):
-        if not isinstance(given, str):
-            chosen.append(checked_index(int(given), len(names), "a variable"))
-        elif given.casefold() in lower:
-            chosen.append(names.index(given) if given in names else lower.index(given.casefold()))
-        else:
-            raise ValueError(f"variables has {given!r}, but the names are {list(names[:30])}")
-    return chosen
 
 
 def draw_observations(ax: Axes, seen: Measured, own: Tensor, times: Any, color: Any) -> None:
