@@ -10,7 +10,7 @@ import copy
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -108,6 +108,12 @@ class _FlowWithErrors(Flow):
 
     error: Callable[[int], Tensor]
 
+    def adding(self, error: Callable[[int], Tensor]) -> Self:
+        """Return the flow with these errors."""
+        flow = copy.copy(self)
+        flow.error = error
+        return flow
+
     def states(self, x: Tensor, theta: Tensor, members: Tensor | None = None) -> Iterator[Tensor]:
         yield x
         for step in range(self.steps):
@@ -175,7 +181,7 @@ class _Runs:
             lower, upper = (take(bound, members)[:, None] for bound in p.bounds)
             z = z.where((z >= lower) & (z <= upper), 2 * start[:, None] - z).clamp(lower, upper)
         if self.q is not None:
-            flow, self.with_errors.error = self.with_errors, error
+            flow = self.with_errors.adding(error)
         x, theta = z.flatten(0, 1).tensor_split([p.n], 1)
         outputs = flow.value(x, theta, members.repeat_interleave(len(runs)))
         return outputs.unflatten(0, (len(members), len(runs)))

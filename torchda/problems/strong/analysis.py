@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -44,11 +44,13 @@ class StrongAnalysis(Analysis):
         self.parameters = self.window.estimate.unpack(self._theta.clone())
 
     @functools.cached_property
-    def _state(self) -> Callable[[Sequence[int]], Flow]:
-        """Makes the flow that reads the whole state at given steps."""
-        engine = self.objective.engine
-        identity = engine.function(self.step.binding.identity())
-        return lambda steps: engine.flow(self.step, [Output(identity, steps)], self.window.timeline)
+    def _identity(self) -> RowFunction:
+        return self.objective.engine.function(self.step.binding.identity())
+
+    def _state(self, steps: Sequence[int]) -> Flow:
+        """Return the flow that reads the whole state at these steps."""
+        outputs = [Output(self._identity, steps)]
+        return self.objective.engine.flow(self.step, outputs, self.window.timeline)
 
     def states(self, steps: Sequence[int]) -> Tensor:
         require_within(max(steps), self.window.steps)
