@@ -23,3 +23,21 @@ def test_estimate_follows_a_new_parameter():
     problem.model.drift = nn.Parameter(torch.zeros(2))
     with pytest.raises(ValueError, match=r"'drift' had the shape \(\) .* now has \(2,\)"):
         da.solve(problem)
+
+
+class Gain(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = nn.Parameter(torch.tensor(1.0, dtype=torch.float64))
+
+    def forward(self, x):
+        return self.gain * x
+
+
+def test_a_weak_constraint_follows_an_operator_that_comes_after_indices():
+    operator = Gain()
+    both = [da.Observations([[3.0]], [1], 1e-9, [0]), da.Observations([[6.0]], [1], 1.0, operator)]
+    problem = da.WeakConstraint(lambda x: x, both, [3.0], 1.0, 1.0, ["operator1.gain"])
+    operator.gain = nn.Parameter(operator.gain.detach().clone())
+    solution = da.solve(problem, backend="eager")
+    assert solution.parameters["operator1.gain"].item() == pytest.approx(2)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,48 @@ from torch import Tensor
 from torchda.core.calling import Model
 from torchda.core.member_tensors import refuse_per_member, trial
 from torchda.core.references import Stale
+from torchda.core.refinement import refining
 from torchda.core.timeline import Timeline
 from torchda.engine.binding import INPUTS, Binding, Point
 from torchda.engine.probe import Impure
 from torchda.models.timing import check_time
 from torchda.problems.instrument import Instrument
 from torchda.problems.row_operator import RowOperator
+from torchda.problems.substepping import loop_count, repeated
+from torchda.problems.window_data import WindowData
+
+
+def bind_window(window: WindowData, chosen: Iterable[int]) -> list[Binding]:
+    """Bind the model, and then the operators of the ``chosen`` instruments."""
+    model, roles, refinement = window.model, window._roles, window.refinement
+    operators = {role: o.operator for role, o in zip(roles, window.observations, strict=False)}
+    for named in (window.estimate, window.given):
+        named.follow({"model": model, **operators})
+    binder = Binder(
+        window.sample(),
+        window.timeline,
+        window.state_shape,
+        window.estimate.parameters,
+        window.given.parameters,
+        window.count,
+    )
+    substeps = loop_count(model, refinement)
+
+    def stepping(bind: Callable[[], Binding]) -> Binding:
+        """Bind a function that runs the model, as a loop if that takes many substeps."""
+        if substeps is None:
+            return bind()
+        return repeated(bind, model, window.state_shape, refinement, substeps)
+
+    with refining(refinement):
+        found = [stepping(functools.partial(binder.model, model, window.steps))]
+        for index in chosen:
+            instrument = window.instruments[index]
+            bind = functools.partial(binder.operator, instrument, roles[index])
+            operator = instrument.operator
+            runs_model = isinstance(operator, RowOperator) and operator.model is model
+            found.append(stepping(bind) if runs_model else bind())
+    return found
 
 
 def _key(operator: Tensor | Model | None) -> Hashable:

@@ -154,7 +154,7 @@ def _keys(problem: Window, name: str) -> list[str]:
 
 def _place(problem: Window, key: str) -> str | int:
     """Return the attribute that holds a covariance, or the index of its instrument."""
-    if key == BACKGROUND and problem._roles[-1] == "background":
+    if key == BACKGROUND and problem.observed_background is not None:
         return len(problem.observations)
     return key if key in (BACKGROUND, MODEL_ERROR) else int(key[3:].lstrip(".") or 0)
 

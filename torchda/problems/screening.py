@@ -87,10 +87,9 @@ def without(problem: W, flags: Sequence[Tensor]) -> W:
 
 def _background_cov(problem: Window) -> Covariance:
     """Return B, once it is clear that every unknown has a prior."""
-    bounded = problem.instruments[len(problem.observations) :]
-    cov = bounded[0].cov if bounded else problem.background_cov
+    cov = problem.observed_background or problem.background_cov
     advice = "or use loss=Huber() against outliers"
-    if not isinstance(cov, Covariance):
+    if cov is None:
         raise ValueError(
             f"reject measures from the background, but background_cov is None: give one, {advice}"
         )

@@ -1,249 +1,30 @@
-"""What strong and weak constraints share: a model, observations of it, and a background.
-
-It checks the user's arguments and puts them on one flat batch axis, for objectives and filters.
-"""
+"""What objectives and filters ask of a strong or weak constraint, and variants of it."""
 
 from __future__ import annotations
 
 import copy
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchda.core.calling import Model, time_step
-from torchda.core.parameters import NamedTensors, as_values, find_tensors
-from torchda.core.refinement import Refinement, refining
-from torchda.core.signature import takes_inputs
-from torchda.core.tensors import (
-    as_real,
-    broadcast_batch,
-    common_type,
-    per_member,
-    take,
-    widen,
-)
-from torchda.core.timeline import Timeline, as_inputs
-from torchda.covariance import as_covariance
-from torchda.engine import Binding, Engine, Output, Point, RowFunction
+from torchda.core.refinement import Refinement
+from torchda.engine import Binding, Engine, Output, RowFunction
 from torchda.engine.along import Along
-from torchda.engine.binding import GIVEN, INPUTS
-from torchda.engine.function import join
-from torchda.grids.arguments import on_grid
-from torchda.grids.grid import Grid
-from torchda.models.integrator import flat_state
-from torchda.models.running import with_batch_axes
-from torchda.observations import Observations
-from torchda.problems.base import Need, Objective, Problem, first_finite
-from torchda.problems.binder import Binder
-from torchda.problems.bounds import as_bounds
-from torchda.problems.estimate import Estimate, Names
-from torchda.problems.instrument import Instrument
-from torchda.problems.labels import require_same_axes, shared_clock, shared_grid
-from torchda.problems.record import Record
-from torchda.problems.row_operator import RowOperator
-from torchda.problems.sampling import as_instrument, window_length
-from torchda.problems.substepping import (
-    is_automatic,
-    loop_count,
-    most_substeps,
-    repeated,
-    settled_count,
-)
+from torchda.problems.base import Need, Objective, Problem
+from torchda.problems.binder import bind_window
+from torchda.problems.freedom import degrees_of_freedom
+from torchda.problems.substepping import is_automatic, most_substeps, settled_count
+from torchda.problems.window_data import WindowData
 
 
-class Window(Problem):
-    """An assimilation window of ``steps`` model steps, for states of ``n`` variables.
+class Window(WindowData):
+    """An assimilation window, whose model and operators can be bound to an engine."""
 
-    A subclass is built in two stages. ``__init__`` finds ``n`` and ``steps``, which the subclass
-    needs to tell the batch axes of its own arguments. It then passes those to ``_flatten_batch``.
-    """
-
-    data: ClassVar[tuple[str, ...]] = (
-        "background",
-        "background_cov",
-        "instruments",
-        "parameter_guess",
-        "bounds",
-        "first_guess",
-        "inputs",
-        "given_values",
-        "parameter_means",
-    )
-    #: ``(members or 1, K, m)``, of which the row ``first_row`` holds at step 0.
-    inputs: Tensor | None = None
-    first_row = 0
-    grid: Grid | None = None
-    #: The names in ``estimate`` that have one value for the whole batch.
-    shared: tuple[str, ...] = ()
-    #: How finely the model's integrators step. ``solve`` sets it on copies of the problem.
-    refinement = Refinement()
-    #: What ``parameters=`` names and is not estimated, and its values, ``(members or 1, q)``.
-    given = NamedTensors({})
-    given_values: Tensor | None = None
-    #: What ``parameters=`` has for theta, ``(members or 1, k)``; NaN stands for the module's value.
-    parameter_means: Tensor | None = None
-    #: The user's state ``(members or 1, n)``, or trajectory ``(members or 1, T + 1, n)``.
-    first_guess: Tensor | None
-
-    def __init__(
-        self,
-        *,
-        model: Model,
-        observations: Observations | Sequence[Observations],
-        background: Any,
-        background_cov: Any,
-        estimate: Names,
-        steps: int | None,
-        state_shape: Sequence[int] | None,
-        start_time: float,
-        inputs: Any,
-        parameters: Mapping[str, Any] | None,
-        grid: Grid | None,
-        shared: str | Sequence[str] | None,
-    ) -> None:
-        if not callable(model):
-            raise TypeError(f"model must be a module or a function, not {type(model).__name__}")
-        listed = list(observations) if isinstance(observations, Sequence) else [observations]
-        if not listed or not all(isinstance(item, Observations) for item in listed):
-            raise TypeError("observations must be an Observations, or a non-empty list of them")
-        if background is None:
-            raise TypeError("background is needed, if only as the first guess of the state")
-        shared_clock(listed)
-        require_same_axes(listed, inputs)
-        #: As the user gave them, for their labels. Solvers read ``instruments``.
-        self.observations = tuple(listed)
-        self.model, self.start_time = model, float(start_time)
-        self.state_shape = None if state_shape is None else tuple(state_shape)
-        self.grid = shared_grid(grid, listed, self.state_shape)
-        if self.grid is not None and state_shape is None:
-            self.state_shape = self.grid.shape
-        self.background = self._flat_state(background, "background")
-        self.n = self.background.shape[-1]
-        self.steps = window_length(listed, steps, self.timeline)
-        background_cov = on_grid(background_cov, self.grid, "background_cov")
-        self.background_cov = (
-            None
-            if background_cov is None
-            else as_covariance(background_cov, self.n, "background_cov")
-        )
-        #: What errors and ``estimate`` call each instrument's operator.
-        self._roles = (
-            ["operator"] if len(listed) == 1 else [f"operator{i}" for i in range(len(listed))]
-        )
-        operators = {role: o.operator for role, o in zip(self._roles, listed, strict=True)}
-        if inputs is not None:
-            self.inputs = as_inputs(inputs)
-            if hasattr(inputs, "clock"):  # read from a file
-                self.input_labels = tuple(inputs.names), tuple(inputs.units)
-            self.timeline.require_inputs(self.steps)
-            readers = [model, *(o.operator for o in listed if o.inputs is None)]
-            if not any(takes_inputs(f) for f in readers if callable(f)):
-                raise ValueError(
-                    "inputs is given, but neither the model nor an operator has an argument named "
-                    "u to take it: write forward(x, u) or forward(x, t, u)"
-                )
-        self.model, values = with_batch_axes(
-            model,
-            as_values(parameters),
-            operators,
-            self.background,
-            self.start_time,
-            self.inputs,
-            self.state_shape,
-        )
-        functions = {"model": self.model, **operators}
-        self.estimate = Estimate(estimate, functions)
-        self.shared = self.estimate.among(shared, functions, "shared")
-        self._sort_parameters(values, functions)
-
-    def _sort_parameters(self, values: Mapping[str, Tensor], functions: Mapping[str, Any]) -> None:
-        """Tell the estimated parameters, which may be spelled otherwise, from the rest."""
-        tensors = find_tensors(values, functions, "parameters", buffers=True)
-        estimated = {id(p): name for name, p in self.estimate.named.items()}
-        self.given = NamedTensors({k: t for k, t in tensors.items() if id(t) not in estimated})
-        self._unpacked = {estimated.get(id(tensors[k]), k): value for k, value in values.items()}
-
-    def _pack_parameters(self, values: Mapping[str, Tensor], part: NamedTensors) -> Tensor | None:
-        own = {name: value for name, value in values.items() if name in part.named}
-        missing = self.background.new_full((1, part.size), torch.nan)
-        return part.pack(own, "parameters", self.batch_shape, missing) if own else None
-
-    def _flatten_batch(
-        self, own_shapes: Mapping[str, Sequence[int]], *, parameter_guess: Mapping[str, Any] | None
-    ) -> None:
-        """Broadcast all batch axes, with a subclass's ``own_shapes`` by argument, into one axis."""
-        state, cov, listed = self.background, self.background_cov, self.observations
-        shapes = {"background": state.shape[:-1], **own_shapes}
-        if cov is not None:
-            shapes["background_cov"] = cov.batch_shape
-        for role, item in zip(self._roles, listed, strict=True):
-            number = role.removeprefix("operator")
-            shapes |= {name + number: shape for name, shape in item.batch_shapes().items()}
-        shapes |= self.estimate.batch_shapes(parameter_guess or {}, "parameter_guess")
-        values = vars(self).pop("_unpacked")
-        shapes |= self.estimate.batch_shapes(values, "parameters")
-        shapes |= self.given.batch_shapes(values, "parameters")
-        if self.inputs is not None:
-            shapes["inputs"] = self.inputs.shape[:-2]
-        self.batch_shape = batch = broadcast_batch(shapes)
-        self.dtype, self.device = dtype, device = common_type(state, *(o.values for o in listed))
-
-        self.background = per_member(state, "background", batch, (self.n,), dtype, device)
-        self.background_cov = None if cov is None else cov.flatten(batch).to(device, dtype)
-        if (inputs := self.inputs) is not None:
-            self.inputs = per_member(inputs, "inputs", batch, inputs.shape[-2:], dtype, device)
-        self.instruments = tuple(self._instrument(self._record(item)) for item in listed)
-        self.given_values = self._pack_parameters(values, self.given)
-        self.parameter_means = self._pack_parameters(values, self.estimate)
-        #: Where the parameters start, ``(members or 1, k)``; NaN stands for the module's value.
-        self.parameter_guess = self.estimate.pack(
-            parameter_guess or {},
-            "parameter_guess",
-            batch,
-            self.background.new_full((1, self.estimate.size), torch.nan),
-        )
-
-    def _record(self, observations: Observations) -> Record:
-        record = Record.of(observations, self.batch_shape, self.n, self.timeline)
-        return record.to(self.device, self.dtype)
-
-    def _instrument(self, record: Record) -> Instrument:
-        return as_instrument(record, self.model, self.timeline, self.state_shape)
-
-    def appended(self, index: int, later: Observations | None) -> Instrument:
-        """Return an instrument with ``later`` rows after its own, for this window's inputs."""
-        record = self.instruments[index].record
-        if later is None:
-            return self._instrument(record)
-        parts = [record, self._record(later)]
-        if any(part.steps is None for part in parts):
-            parts = [part.timed(self.timeline) for part in parts]
-        return self._instrument(parts[0].followed_by(parts[1]))
-
-    def _map(self, change: Callable[[Any], Any]) -> Self:
-        # Otherwise a part would keep the whole batch's observations, and on their old device.
-        changed = super()._map(change)
-        changed.observations = tuple(map(copy.copy, self.observations))
-        for item, now in zip(changed.observations, changed.instruments, strict=False):
-            arguments = now.record.arguments()
-            if item.times is item.model_times:  # otherwise they are a file's
-                item.times = arguments["times"]
-            item.model_times = arguments.pop("times")
-            vars(item).update(arguments)
-        return changed
-
-    @property
-    def dt(self) -> float:
-        """The time that one model step advances."""
-        return time_step(self.model)
-
-    @property
-    def timeline(self) -> Timeline:
-        """The time, the inputs and the given parameters at each step of the window."""
-        return Timeline(self.dt, self.start_time, self.inputs, self.given_values, self.first_row)
+    def bindings(self) -> list[Binding]:
+        """Check the model and each instrument's operator, and return them in that order."""
+        return bind_window(self, range(len(self.instruments)))
 
     def output(self, index: int, operator: RowFunction) -> Output:
         """Return an instrument's bound ``operator``, with its steps and its own inputs."""
@@ -255,38 +36,13 @@ class Window(Problem):
         instrument = self.instruments[index]
         return Along(operator, instrument.steps, self.timeline, instrument.inputs)
 
-    def time(self, step: int | Tensor) -> Any:
-        """Return the model's time at a step, or at a tensor of steps."""
-        return self.timeline.time(step)
+    def cost(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
+        """Return J at ``x``, which is shaped like a solution's, per member."""
+        return Problem.cost(self.unshared(), x, parameters)
 
-    def _flat_state(self, value: Any, name: str) -> Tensor:
-        if self.grid is not None:
-            return self.grid.flatten(value, name)
-        return flat_state(as_real(value, name), self.state_shape, name)
-
-    def as_state(self, value: Any, name: str) -> Tensor:
-        """Return a user's state for this batch as ``(members or 1, n)``."""
-        state = self._flat_state(value, name)
-        return per_member(state, name, self.batch_shape, (self.n,), self.dtype, self.device)
-
-    def _set_bounds(self, bounds: Any, parameter_bounds: Mapping[str, Any] | None) -> None:
-        """Set ``bounds`` from a user's, on a state and on the parameters by name."""
-        if bounds is None and not parameter_bounds:
-            return
-        state = as_bounds(bounds, "bounds", self.n, self.as_state)
-        theta = self.estimate.bounds(parameter_bounds or {}, self.batch_shape, self.background)
-        rows = max(map(len, (*state, *theta)))
-        lower, upper = (
-            join(widen(x, rows), widen(u, rows)) for x, u in zip(state, theta, strict=True)
-        )
-        self.bounds = lower, upper
-
-    def _require_equal_shared(self) -> None:
-        if self.shared:
-            tables = [("parameters", self.mean_theta()), ("parameter_guess", self.first_theta())]
-            tables += [("parameter_bounds", bound[:, self.n :]) for bound in self.bounds or ()]
-            for argument, table in tables:
-                self.estimate.require_equal(self.shared, table, argument)
+    def _objective_at(self, x: Any, parameters: Mapping[str, Any] | None, need: Need) -> Objective:
+        resolved = self.resolved(x, parameters)
+        return resolved.bind(Engine("eager" if resolved is self else "auto"), need)
 
     def unshared(self, count: int | None = None) -> Self:
         """Return the problem in which each of ``count`` members has its own shared parameters.
@@ -299,65 +55,6 @@ class Window(Problem):
             each.shared, each.estimate = (), copy.copy(self.estimate)
             each.estimate.variance = variance.where(~entries, variance * (count or self.count))
         return each
-
-    def cost(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
-        """Return J at ``x``, which is shaped like a solution's, per member."""
-        return Problem.cost(self.unshared(), x, parameters)
-
-    def _objective_at(self, x: Any, parameters: Mapping[str, Any] | None, need: Need) -> Objective:
-        resolved = self.resolved(x, parameters)
-        return resolved.bind(Engine("eager" if resolved is self else "auto"), need)
-
-    def mean_theta(self) -> Tensor:
-        """Return the estimated parameters as given, or else as the modules have them."""
-        current, means = self.estimate.current(self.background), self.parameter_means
-        return current if means is None else means.where(~means.isnan(), current)
-
-    def first_theta(self) -> Tensor:
-        """Return where the estimated parameters start, ``(members or 1, k)``."""
-        guess = self.parameter_guess
-        return guess.where(~guess.isnan(), self.mean_theta())
-
-    def _as_theta(self, parameters: Mapping[str, Any] | None) -> Tensor:
-        """Return a user's parameters as ``(members or 1, k)``. Those left out start as usual."""
-        return self.estimate.pack(
-            parameters or {}, "parameters", self.batch_shape, self.first_theta()
-        )
-
-    def sample(self) -> Point:
-        """Return a typical point at step 0, at which functions are checked and traced."""
-        member = first_finite(self.background)
-        x, data = self.background[member].nan_to_num(1, 1, 1), {}
-        if self.inputs is not None:
-            data[INPUTS] = take(self.timeline.inputs_at([0])[:, 0], member)
-        if self.given_values is not None:
-            data[GIVEN] = take(self.given_values, member)
-        return Point(x, take(self.mean_theta(), member), self.start_time, data)
-
-    def bindings(self) -> list[Binding]:
-        """Check the model and each instrument's operator, and return them in that order."""
-        operators = zip(self._roles, self.observations, strict=False)
-        functions = {"model": self.model} | {r: o.operator for r, o in operators}
-        self.estimate.follow(functions)
-        self.given.follow(functions)
-        estimated, given = self.estimate.parameters, self.given.parameters
-        binder = Binder(
-            self.sample(), self.timeline, self.state_shape, estimated, given, self.count
-        )
-        count = loop_count(self.model, self.refinement)
-
-        def bound(bind: Callable[[], Binding], steps: bool) -> Binding:
-            if count is None or not steps:
-                return bind()
-            return repeated(bind, self.model, self.state_shape, self.refinement, count)
-
-        with refining(self.refinement):
-            found = [bound(functools.partial(binder.model, self.model, self.steps), True)]
-            for instrument, role in zip(self.instruments, self._roles, strict=False):
-                steps = getattr(instrument.operator, "model", None) is self.model
-                steps &= isinstance(instrument.operator, RowOperator)
-                found.append(bound(functools.partial(binder.operator, instrument, role), steps))
-        return found
 
     def refined(self, refinement: Refinement) -> Self:
         """Return the problem whose model steps as ``refinement`` says."""
@@ -396,20 +93,4 @@ class Window(Problem):
 
     def degrees_of_freedom(self) -> Tensor | None:
         """Return the observations less the unknowns with no prior; ``None`` for a robust loss."""
-        if any(instrument.loss for instrument in self.instruments):
-            return None
-        free = int(self.estimate.variance.isinf().sum()) + self.n * (self.background_cov is None)
-        counts = torch.broadcast_tensors(*(i.observed() for i in self.instruments))
-        return torch.stack(counts).sum(0) - free + self._fixed_count()
-
-    def _fixed_count(self) -> Tensor | int:
-        """Return the degrees of freedom that equal bounds give back, ``(members or 1,)``."""
-        if self.bounds is None:
-            return 0
-        lower, upper = self.bounds
-        means = self.mean_theta().masked_fill(self.estimate.variance.to(lower).isinf(), torch.nan)
-        has_prior = self.background_cov is not None or self._roles[-1] == "background"
-        # Fixed at the mean of its prior, an unknown takes that term out of the cost with it.
-        state = (lower[:, : self.n] != self.background) | (not has_prior)
-        fixed = (lower == upper).tensor_split([self.n], 1)
-        return (fixed[0] & state).sum(1) + (fixed[1] & (lower[:, self.n :] != means)).sum(1)
+        return degrees_of_freedom(self)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import take, widen
-from torchda.covariance import Covariance
 from torchda.engine.function import join
 from torchda.problems.control import Control
 from torchda.problems.window import Window
@@ -14,10 +13,7 @@ from torchda.problems.window import Window
 
 def known_variables(window: Window) -> Tensor | None:
     """Return where the background has a variance of 0, ``(members or 1, n)``, if anywhere."""
-    cov = window.background_cov
-    if window._roles[-1] == "background":
-        own = window.instruments[-1].cov
-        cov = own if isinstance(own, Covariance) else None
+    cov = window.observed_background or window.background_cov
     exact = None if cov is None else cov.exact
     return None if exact is None else exact.reshape(-1, exact.shape[-1]).expand(-1, window.n)
 

@@ -31,7 +31,7 @@ def strong_likelihood(objective: DenseObjective, control: FreeControl, z: Tensor
     total = misfit_terms(objective, z)
     total -= (objective.prior * z).double().where(fixed, 0).square().sum(1)  # they are given
     total -= LOG_TWO_PI * ((objective.prior == 0) & ~fixed).sum(1).double()
-    if (cov := _observed_background(problem)) is not None:
+    if (cov := problem.observed_background) is not None:
         total += _background_terms(problem, cov)
     if determinant.is_small(objective):
         value, error = determinant.by_matrix(objective, z, fixed)
@@ -46,7 +46,7 @@ def _by_products(
     """Return log det H and its error. A background that is an instrument whitens x0 again."""
     problem, states = objective.problem, control.states
     assert isinstance(problem, Window)
-    cov, has_prior = _observed_background(problem), (objective.prior > 0) | fixed
+    cov, has_prior = problem.observed_background, (objective.prior > 0) | fixed
     observed = objective.outputs - (0 if cov is None else problem.n)
     if cov is not None:
         held = _held_variables(problem)
@@ -86,12 +86,6 @@ def _held_variables(problem: Window) -> Tensor:
     assert problem.bounds is not None
     held, known = (problem.bounds[0] == problem.bounds[1])[:, : problem.n], known_variables(problem)
     return held if known is None else held & ~known
-
-
-def _observed_background(problem: Window) -> Covariance | None:
-    """Return B, if bounds on x0 have made the background the last instrument."""
-    cov = problem.instruments[-1].cov
-    return cov if problem._roles[-1] == "background" and isinstance(cov, Covariance) else None
 
 
 def _background_terms(problem: Window, cov: Covariance) -> Tensor:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import copy
-import itertools
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from torchda.core.tensors import per_member
 from torchda.covariance.per_step import StepCovariance
 from torchda.engine import Binding
+from torchda.problems.binder import bind_window
+from torchda.problems.freedom import degrees_of_freedom
 from torchda.problems.weak.between import paired
 from torchda.problems.window import Window
 
@@ -38,21 +37,11 @@ class WeakWindow(Window):
 
         An operator with rows between steps is bound to two states.
         """
-        part, given = copy.copy(self), [callable(item.operator) for item in self.instruments]
-        part.instruments = tuple(itertools.compress(self.instruments, given))
-        part._roles = list(itertools.compress(self._roles, given))
-        return list(map(paired, part.bindings()))
+        chosen = [i for i, item in enumerate(self.instruments) if callable(item.operator)]
+        return list(map(paired, bind_window(self, chosen)))
 
-    def _fixed_count(self) -> Tensor | int:
-        """Equal bounds hold at every step, and make each of their model errors a residual."""
-        if self.bounds is None:
-            return 0
-        fixed = (self.bounds[0] == self.bounds[1])[:, None, : self.n]
-        if not fixed.any():
-            return super()._fixed_count()
-        exact = self.model_error_cov.exact()
-        inexact = torch.ones_like(fixed) if exact is None else ~exact
-        return super()._fixed_count() + (fixed & inexact.expand(-1, self.steps, -1)).sum((1, 2))
+    def degrees_of_freedom(self) -> Tensor | None:
+        return degrees_of_freedom(self, self.model_error_cov)
 
     def _until(self, step: int) -> tuple[Self, list[int]]:
         """The window itself ends with the last row, since its states are the unknowns."""
