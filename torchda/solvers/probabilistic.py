@@ -158,6 +158,8 @@ class NoisySystem(System):
         #: The size of each of the solver's variables, in the objective's unknowns.
         self.scale = torch.ones_like(self.points)
         self._started = False
+        #: The members of the last ``solve``, and the history's columns about it.
+        self._solved = self.points.new_empty(0, dtype=torch.int64)
         self._details: dict[str, Tensor] = {}
 
     def linearize(self, members: Tensor, z: Tensor) -> None:
@@ -213,7 +215,6 @@ class NoisySystem(System):
             gradient = exact + self.draws.normal(members, exact.shape[1]) * (method.noise or 0)
         if isinstance(self.objective, WeakObjective):
             gradient = self.objective.free(gradient, members)
-        self._details = {}
         if not method.exact_probability:
             return gradient
         use_exact = self.draws.uniform(members) < method.exact_probability
@@ -228,6 +229,7 @@ class NoisySystem(System):
         """
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        self._solved, self._details = members, {}
         return self._direction(members, *self.step(members, z, damping, exact=False))
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
@@ -241,7 +243,10 @@ class NoisySystem(System):
         return Direction.exact(step * self.scale[members], gradient, magnitude=zeros, slope=slope)
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
-        return self._details
+        if len(members) == len(self._solved):
+            return self._details
+        tried = torch.isin(self._solved, members)  # ``gtol`` ends members before their trial
+        return {name: column[tried] for name, column in self._details.items()}
 
 
 class FactoredSystem(NoisySystem):

@@ -149,3 +149,22 @@ def test_lm_enks_takes_a_robust_loss():
     seen = da.Observations([[1.0], [1.2], [30.0]], [1, 2, 3], 0.1, loss="huber")
     problem = da.WeakConstraint(lambda x: 0.9 * x, seen, [0.0], 1.0, 0.01)
     close(da.solve(problem, da.LMEnKS(10)).x, da.solve(problem).x, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("solver", "column"),
+    [
+        (da.LMEnKS(10), "tau"),
+        (da.ProbabilisticLM(noise=1e-6, exact_probability=0.5), "exact_gradient"),
+        (da.ProbabilisticLM(noise=1e-6, step="cg"), "inner_iterations"),
+    ],
+)
+def test_the_history_leaves_out_a_member_that_gtol_ends_before_its_trial(solver, column):
+    """The first member starts at its minimum. Without gtol, all take a first trial."""
+    seen = da.Observations([[[0.0]], [[1.0]], [[30.0]]], [1], 1.0)
+    problem = da.StrongConstraint(lambda x: x, seen, [0.0], 1.0)
+    options = {"max_iterations": 1, "backend": "eager"}
+    ended = da.solve(problem, solver, gtol=1e-2, generator=seeded(), **options)
+    tried = da.solve(problem, solver, generator=seeded(), **options)
+    assert ended.iterations.tolist() == [0, 1, 1]
+    assert torch.equal(ended.history[column][1:, 1], tried.history[column][1:, 1])

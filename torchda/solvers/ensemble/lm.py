@@ -12,6 +12,7 @@ import dataclasses
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -170,6 +171,14 @@ def _minimizer(gram: Tensor, gradient: Tensor) -> Tensor:
     return -torch.cholesky_solve(gradient.mT.double(), root).mT.to(gradient.dtype)
 
 
+class _WeightedStep(NamedTuple):
+    """A step, ``(rows, unknowns)``, with g and w in the members' weights, ``(rows, 1, k)``."""
+
+    step: Tensor
+    gradient: Tensor
+    weights: Tensor
+
+
 class EnsembleSystem(System):
     """Finds the weights w of the members' directions, with no matrix of the trajectory's size."""
 
@@ -183,21 +192,19 @@ class EnsembleSystem(System):
         generator: torch.Generator | None,
     ) -> None:
         problem = as_window(objective.problem, "LMEnKS")
-        self.method, self.objective, self.dynamics = (
-            method,
-            objective,
-            dynamics.with_problem(problem),
-        )
+        self.method, self.objective = method, objective
+        self.dynamics = dynamics.with_problem(problem)
         self.draws = Draws(forked(generator, problem.device), problem.count, problem.dtype)
         self.noise = problem.background.new_empty(problem.count, len(objective.prior))
         # Below this the differences are mostly rounding, whatever the rule says.
         self.min_tau = torch.finfo(problem.dtype).eps ** 0.4
-        #: |g|, |Y|² and |U|² of each member's last ensemble, which choose the next τ.
-        self.sizes = self.noise.new_tensor([torch.inf, 0, 0]).repeat(problem.count, 1)
         self.prior_std = prior_std(problem)
+        #: |g|, |Y|² and |U|² of each member's last ensemble, which choose the next τ.
+        self.gradient_norm = self.noise.new_full((problem.count,), torch.inf)
+        self.y_squares, self.u_squares = self.noise.new_zeros(2, problem.count)
         #: What each member's last step would gain without damping, and about how long it would be.
-        self.undamped = self.noise.new_zeros(problem.count, 2)
-        self._tau = self.noise.new_empty(0)
+        self.undamped_gain, self.undamped_norm = self.noise.new_zeros(2, problem.count)
+        self.last_tau = self.noise.new_zeros(problem.count)
 
     def _noise_map(self, members: Tensor) -> NoiseMap:
         return NoiseMap(self.dynamics.select(members), self.objective)
@@ -209,10 +216,10 @@ class EnsembleSystem(System):
         """Return the paper's bound (32), in the ensemble's weights, whose covariance is I."""
         if self.method.tau is not None:
             return torch.full_like(damping, self.method.tau)
-        gradient, observed, spread = self.sizes[members].unbind(1)
         tolerance = (INEXACT_SHARE * damping / (1 + damping)).sqrt()
         tolerance = tolerance.minimum(INEXACT_SCALE * damping ** (-self.method.exponent / 2))
-        bound = tolerance * gradient / (1 + observed + damping * spread)
+        curvature = 1 + self.y_squares[members] + damping * self.u_squares[members]
+        bound = tolerance * self.gradient_norm[members] / curvature
         return bound.nan_to_num(0).clamp(max=MAX_TAU).clamp(min=self.min_tau)
 
     def _standardized(self, members: Tensor, u: Tensor) -> Tensor:
@@ -228,22 +235,23 @@ class EnsembleSystem(System):
     ) -> Tensor:
         """Minimize gᵀw + (|w|² + |Yᵀw|² + γ² |Uᵀw|²) / 2. Vectors are rows, ``(rows, 1, k)``."""
         u = self._standardized(members, u)
-        g_norm, y_norm, u_norm = (part.norm(dim=(1, 2)) for part in (gradient, y, u))
-        self.sizes[members] = torch.stack([g_norm, y_norm**2, u_norm**2], 1)
+        self.gradient_norm[members] = gradient.norm(dim=(1, 2))
+        self.y_squares[members] = y.norm(dim=(1, 2)) ** 2
+        self.u_squares[members] = u.norm(dim=(1, 2)) ** 2
         observed, spread = (part @ part.mT for part in (y.double(), u.double()))
         weights = _minimizer(observed + damping[:, None, None] * spread, gradient)
-        self.undamped[members, 0] = -(gradient * _minimizer(observed, gradient)).sum((1, 2)) / 2
+        self.undamped_gain[members] = -(gradient * _minimizer(observed, gradient)).sum((1, 2)) / 2
         return weights
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
-        self._tau = self.tau(members, damping)
+        self.last_tau[members] = self.tau(members, damping)
         variant = self._amended_step if self.method.amended else self._published_step
         step, gradient, weights = variant(members, z, damping)
         slope, norm = (gradient * weights).sum((1, 2)), step.norm(dim=1)
         # A step along which the model overflows is only too long: a zero step gets it rejected.
         step, norm = step.where(norm.isfinite()[:, None], 0), norm.nan_to_num(0, 0)
-        gain = self.undamped[members, 0]
-        self.undamped[members, 1] = (norm * 2 * gain / -slope).nan_to_num(0)
+        gain = self.undamped_gain[members]
+        self.undamped_norm[members] = (norm * 2 * gain / -slope).nan_to_num(0)
         return Direction(
             step,
             slope,
@@ -259,18 +267,18 @@ class EnsembleSystem(System):
         v = self.noise[members]
         # A few random directions hold only their share of what all would gain.
         share = min(1, (self.method.members + 1) / v.shape[1])
-        gain, norm = (self.undamped[members] / share).unbind(1)
+        gain = self.undamped_gain[members] / share
         return Direction(
             torch.zeros_like(z),
             slope=-2 * gain,
             decrease=gain,
-            gradient_norm=self.sizes[members, 0],
-            step_norm=norm,
+            gradient_norm=self.gradient_norm[members],
+            step_norm=self.undamped_norm[members] / share,
             magnitude=v.norm(dim=1),
             singular=torch.zeros_like(gain),
         )
 
-    def _amended_step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
+    def _amended_step(self, members: Tensor, z: Tensor, damping: Tensor) -> _WeightedStep:
         """Step in an orthonormal basis of the members and the direction to the background.
 
         Then |w|² is the true curvature of the prior in their span, however few they are.
@@ -282,32 +290,34 @@ class EnsembleSystem(System):
             basis = qr(torch.cat([drawn, v[:, None]], 1).mT)[0].mT
         else:
             basis = torch.eye(size, dtype=v.dtype, device=v.device).expand(len(v), -1, -1)
-        _, r, u, y = noise.differences(v, basis, self._tau)
+        _, r, u, y = noise.differences(v, basis, self.last_tau[members])
         gradient = v[:, None] @ basis.mT + r @ y.mT
         weights = self._weights(members, gradient, y, u, damping)
         change = weights @ basis
         if noise.weak is None:
-            return change[:, 0], gradient, weights
+            return _WeightedStep(change[:, 0], gradient, weights)
         states = noise.states(v[:, None] + change.nan_to_num(0, 0, 0))
-        return noise.unknowns(states[:, 0]) - z, gradient, weights
+        return _WeightedStep(noise.unknowns(states[:, 0]) - z, gradient, weights)
 
-    def _published_step(self, members: Tensor, z: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
+    def _published_step(self, members: Tensor, z: Tensor, damping: Tensor) -> _WeightedStep:
         """The step is u + Z_b, where Z_b leads back to the background and only u is damped."""
         noise, v = self._noise_map(members), self.noise[members]
         count = self.method.members
         basis = self.draws.centered(members, count, v.shape[1]) / math.sqrt(count - 1)
         if count > v.shape[1]:  # fewer runs give the same sample covariance
             basis = qr_triangle(basis)
-        x, r, u, y = noise.differences(v, torch.cat([-v[:, None], basis], 1), self._tau)
+        directions = torch.cat([-v[:, None], basis], 1)  # the first gives Z_b
+        x, r, u, y = noise.differences(v, directions, self.last_tau[members])
         mean_perturbation = self.draws.normal(members, 1, r.shape[2]) / math.sqrt(count)
         gradient = (r + y[:, :1] + mean_perturbation) @ y[:, 1:].mT
         weights = self._weights(members, gradient, y[:, 1:], u[:, 1:], damping)
         if noise.weak is None:
-            return (weights @ basis)[:, 0] - v, gradient, weights
-        return noise.unknowns((u[:, :1] + weights @ u[:, 1:]).view(x.shape)), gradient, weights
+            return _WeightedStep((weights @ basis)[:, 0] - v, gradient, weights)
+        change = (u[:, :1] + weights @ u[:, 1:]).view(x.shape)
+        return _WeightedStep(noise.unknowns(change), gradient, weights)
 
     def details(self, members: Tensor) -> dict[str, Tensor]:
-        return {"tau": self._tau}
+        return {"tau": self.last_tau[members]}
 
     def posterior(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the trajectory of every member's ``z``, and an ensemble about it."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,15 @@ from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.weak.objective import WeakObjective
 from torchda.solvers.ensemble.dynamics import Dynamics
 from torchda.solvers.points import model_at
+
+
+class Differences(NamedTuple):
+    """A run from the noise v, and its finite differences along k directions."""
+
+    trajectory: Tensor  #: ``(rows, T + 1, m)``
+    r: Tensor  #: the whitened misfits, ``(rows, 1, p)``
+    u: Tensor  #: of the flat trajectory, ``(rows, k, (T + 1) m)``
+    y: Tensor  #: of the misfits, ``(rows, k, p)``
 
 
 class NoiseMap:
@@ -45,8 +56,8 @@ class NoiseMap:
             errors = dynamics.model_error.color(white.contiguous()).unbind(1).__getitem__
         return dynamics.run(dynamics.color(noise[..., :width]), 0, range(problem.steps + 1), errors)
 
-    def differences(self, v: Tensor, directions: Tensor, tau: Tensor) -> tuple[Tensor, ...]:
-        """Return the trajectory and r at ``v``, then U and Y along ``(rows, k, d)`` directions."""
+    def differences(self, v: Tensor, directions: Tensor, tau: Tensor) -> Differences:
+        """Run from ``v``, and from ``tau`` times each of the ``(rows, k, d)`` directions away."""
         tau, dynamics, misfits = tau[:, None, None], self.dynamics, []
         states = self.states(torch.cat([v[:, None], v[:, None] + tau * directions], 1))
         for index, instrument in enumerate(dynamics.problem.instruments):
@@ -57,7 +68,7 @@ class NoiseMap:
             misfits.append(dynamics.misfit(index, seen, EVERY, later, about_first=True))
         r = torch.cat([misfit.transpose(1, 2).flatten(2) for misfit in misfits], 2)
         u, y = ((runs[:, 1:] - runs[:, :1]) / tau for runs in (states.flatten(2), r))
-        return states[:, 0], r[:, :1], u, y
+        return Differences(states[:, 0], r[:, :1], u, y)
 
     def unknowns(self, states: Tensor) -> Tensor:
         """Return a weak constraint's unknowns for one trajectory per row, or for a change of it."""
