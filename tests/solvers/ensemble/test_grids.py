@@ -157,3 +157,14 @@ def test_a_model_that_crosses_masked_cells_gets_the_kalman_filter(generator, met
         gain = cov[cell] / (cov[cell, cell] + 1)
         mean, cov = mean + gain * (value - mean[cell]), cov - np.outer(gain, cov[cell])
     np.testing.assert_allclose(run.mean[-1], mean, atol=1e-7)
+
+
+@pytest.mark.parametrize(("period", "wraps"), [(None, True), ([None], False), (np.inf, False)])
+def test_a_period_of_none_for_every_axis_overrides_the_grids(period, wraps, generator):
+    ring = da.Grid({"x": np.arange(8.0)}, periodic={"x": 8})
+    seen = da.Observations.at(ring, [[0.0]], [1.0], [1], std=1.0)
+    problem = da.StrongConstraint(same, seen, np.zeros(8), 1.0)
+    first = torch.randn(6, 8, generator=generator).double()
+    method = da.LETKF(6, localization=da.GaspariCohn(2.5, period=period))
+    change = (da.cycle(problem, method, ensemble=first).ensemble - first).abs().amax(0)
+    assert (change > 1e-10).tolist() == [True] * 3 + [False] * 3 + [wraps] * 2

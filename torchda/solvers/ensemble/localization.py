@@ -42,6 +42,9 @@ class GaspariCohn:
         [1.0, 0.208, 0.0]
     """
 
+    #: Whether ``period`` says that nothing wraps, as opposed to leaving that to the grid.
+    _never_wraps = False
+
     def __init__(
         self,
         radius: float | Sequence[float],
@@ -67,6 +70,8 @@ class GaspariCohn:
         self.period = as_real([math.inf if p is None else p for p in periods], "period").flatten()
         if not (self.period > 0).all():
             raise ValueError(f"period must be positive, but it is {period}")
+        if period is not None and self.period.isinf().all():
+            self._never_wraps = True
 
     def __repr__(self) -> str:
         return f"GaspariCohn(radius={self.radius})"
@@ -101,7 +106,7 @@ class GaspariCohn:
         placed, state, grid = copy.copy(self), self.coordinates, problem.grid
         if grid is not None and (state is None or _same(state, grid.points())):
             state = grid.points()
-            if self.period.isinf().all():
+            if self.period.isinf().all() and not self._never_wraps:
                 periods = [grid.periodic.get(name, math.inf) for name in grid.coords]
                 placed.period = torch.tensor(periods, dtype=torch.float64, device="cpu")
         elif any(instrument.positions is not None for instrument in problem.instruments):
