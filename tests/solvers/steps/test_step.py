@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import cloudpickle
 import numpy as np
 import pytest
@@ -5,6 +8,7 @@ import scipy.optimize
 import torch
 
 import torchda as da
+from torchda.solvers.steps.inner_model import Transfer
 from torchda.solvers.steps.sizing import step_for
 
 KINDS = ["strong", "weak", "least squares"]
@@ -190,3 +194,15 @@ def test_bad_settings_are_named(twin, options, message):
 def test_float32_inner_loops_do_not_mind_the_scale(scale):
     problem = da.LeastSquares(lambda x: scale * (x - 3), torch.zeros(1))
     assert da.solve(problem, da.GaussNewton(step=da.ConjugateGradient())).x == pytest.approx(3)
+
+
+def test_a_transfer_between_grids_is_freed_without_the_collector():
+    gc.disable()
+    try:
+        transfer = Transfer(lambda x: x[:, ::2], "restrict", torch.ones(1, 4), (4,))
+        assert transfer.shape == (2,)
+        alive = weakref.ref(transfer)
+        del transfer
+        assert alive() is None
+    finally:
+        gc.enable()

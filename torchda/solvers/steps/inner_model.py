@@ -33,15 +33,19 @@ class Transfer:
     """A user's linear map between two grids. It passes on the parameters that follow a state."""
 
     def __init__(self, function: Model, name: str, like: Tensor, shape: tuple[int, ...]) -> None:
+        shapes: list[tuple[int, ...]] = []  # not kept on ``self``, which would make a cycle
+
         def noting_shape(x: Tensor) -> Tensor:
             y = function(x)
-            self.shape = tuple(getattr(y, "shape", ()))[1:]
+            shapes[:] = [tuple(getattr(y, "shape", ()))[1:]]
             return y
 
         noting_shape.__self__ = function  # type: ignore[attr-defined]  # a module is cast to fit
         self.function = RowFunction(
             Binding(noting_shape, name, Point(like, like[:, :0]), shape=shape, timed=False)
         )
+        #: The shape of one state on the other grid.
+        self.shape = shapes[0]
         self.inputs, self.outputs = self.function.inputs, self.function.outputs
         a, b = fixed_noise(like.expand(2, -1)).split(1)
         if not agree(self(a - 2 * b), self(a) - 2 * self(b), torch.finfo(like.dtype).eps ** 0.5):
