@@ -33,7 +33,7 @@ from torchda.problems.weak.problem import WeakConstraint
 from torchda.solvers.base import FinalState, Outcome, Run, Solver
 from torchda.solvers.newton import GaussNewton
 from torchda.solvers.probabilistic_search import ProbabilisticSearch, Rule
-from torchda.solvers.searches import require_between
+from torchda.solvers.searches import require_between, require_numbers
 from torchda.solvers.steps.base import Direct, Step
 from torchda.solvers.tails import minimize_without_tails
 from torchda.solvers.users_gradient import call_gradient, minimize_with_gradient
@@ -106,6 +106,7 @@ class ProbabilisticLM(Rule, Solver):
             require_between(self, 0, math.inf, "noise")
         elif self.probability == "chi2":
             raise ValueError('probability="chi2" needs noise=, the error of the gradient')
+        require_numbers(self, "exact_probability")
         if not 0 <= self.exact_probability <= 1:
             raise ValueError(
                 f"exact_probability must lie from 0 to 1, but it is {self.exact_probability}"

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchda.solvers.searches import Search, Trial, require_between
+from torchda.solvers.searches import Search, Trial, require_between, require_numbers
 
 #: p, from the number of the iteration, which starts at 0, and each member's γ.
 Probability = Callable[[int, Tensor], Tensor | float]
@@ -38,6 +38,7 @@ class Rule:
         require_between(self, 1, math.inf, "growth")
         require_between(self, 0, math.inf, "gradient_threshold", "accuracy")
         require_between(self, 0, 1e15, "min_regularization", "max_regularization")
+        require_numbers(self, "regularization", "exponent")
         if not self.min_regularization <= self.regularization <= self.max_regularization:
             raise ValueError(
                 "regularization must lie from min_regularization to max_regularization, but it is "

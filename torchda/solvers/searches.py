@@ -63,8 +63,17 @@ class Search(ABC):
         return None
 
 
+def require_numbers(owner: object, *names: str) -> None:
+    """Raise unless the named settings are numbers, which include NumPy's and torch's scalars."""
+    for name in names:
+        value = getattr(owner, name)
+        if isinstance(value, str) or not hasattr(value, "__float__"):
+            raise TypeError(f"{name} must be a number, but it is {value!r}")
+
+
 def require_between(owner: object, low: float, high: float, *names: str) -> None:
     """Raise unless the named settings lie strictly between ``low`` and ``high``."""
+    require_numbers(owner, *names)
     for name in names:
         value = getattr(owner, name)
         if not low < value < high:
@@ -125,7 +134,10 @@ class Regularization(Search):
         require_between(self, 0, math.inf, "initial")
         require_between(self, 0, 1, "successful", "very_successful")
         if self.successful > self.very_successful:
-            raise ValueError("successful must not exceed very_successful")
+            raise ValueError(
+                f"successful must not exceed very_successful, but they are {self.successful} and "
+                f"{self.very_successful}"
+            )
 
     def judge(self, trial: Trial, control: Tensor) -> tuple[Tensor, Tensor]:
         ratio = trial.decrease / trial.direction.decrease

@@ -199,7 +199,7 @@ class EnKF(EnsembleMethod):
     localization: GaspariCohn | None = None
 
     def settings(self) -> Settings:
-        if self.update not in UPDATES:
+        if not isinstance(self.update, str) or self.update not in UPDATES:
             raise ValueError(f"update must be one of {list(UPDATES)}, but it is {self.update!r}")
         if not isinstance(self.localization, GaspariCohn | None):
             raise TypeError(

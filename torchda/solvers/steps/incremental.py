@@ -28,7 +28,9 @@ from torchda.solvers.steps.inner_model import inner_quadratics
 from torchda.solvers.steps.krylov_system import InnerLoop, KrylovSystem
 
 Criterion = Literal["relative_gradient", "absolute_gradient", "relative_cost"]
-CRITERIA = ("absolute_gradient", "relative_cost", "relative_gradient")
+#: Lawless and Nichols's name for each rule.
+PAPER_NAMES = {"C1": "absolute_gradient", "C2": "relative_cost", "C3": "relative_gradient"}
+CRITERIA = tuple(PAPER_NAMES.values())
 
 
 @dataclass(frozen=True)
@@ -81,13 +83,12 @@ class ConjugateGradient(Step):
     need = "products"
 
     def __post_init__(self) -> None:
-        names = {f"c{i}": name for i, name in enumerate(CRITERIA, start=1)}
-        criterion = names.get(str(self.criterion).lower(), self.criterion)
+        criterion = PAPER_NAMES.get(str(self.criterion).upper(), self.criterion)
         if criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {CRITERIA}, but it is {self.criterion!r}")
         object.__setattr__(self, "criterion", criterion)
         limit = 1 if criterion == "relative_gradient" else math.inf
-        if isinstance(self.tolerance, str) or not 0 <= self.tolerance < limit:
+        if not hasattr(self.tolerance, "__float__") or not 0 <= self.tolerance < limit:
             raise ValueError(
                 f"tolerance must be at least 0 and below {limit}, but it is {self.tolerance!r}"
             )
@@ -140,11 +141,15 @@ class ConjugateGradient(Step):
                 objective, self.model, self.restrict, self.prolong, self.exact_gradient
             )
         preconditioner = self.preconditioner and functools.partial(_checked, self.preconditioner)
-        norms = {"relative_gradient": (self.tolerance, 0), "absolute_gradient": (0, self.tolerance)}
-        plain = self.model is None and preconditioner is None and not self.checkpoint
-        tolerances = norms.get(self.criterion) if plain else None
-        rule = InnerLoop(self.done, self.max_iterations, preconditioner, tolerances)
+        rule = InnerLoop(self.done, self.max_iterations, preconditioner, self._kernel_tolerances())
         return KrylovSystem(objective, quadratics, rule, scaled)
+
+    def _kernel_tolerances(self) -> tuple[float, float] | None:
+        """Return the gradient's relative and absolute tolerance, if a kernel may run the loop."""
+        plain = self.model is None and self.preconditioner is None and not self.checkpoint
+        if not plain or self.criterion == "relative_cost":
+            return None
+        return (self.tolerance, 0) if self.criterion == "relative_gradient" else (0, self.tolerance)
 
 
 def _checked(preconditioner: Operator, gradient: Tensor) -> Tensor:
