@@ -6,7 +6,6 @@ import argparse
 import contextlib
 import textwrap
 import traceback
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,6 +18,7 @@ from torchda import cluster
 from torchda.cli.job import SECTIONS, Job
 from torchda.cli.picture import Picture
 from torchda.cli.run_file import RunFile
+from torchda.core.warning import warn
 from torchda.files.table import abridged
 from torchda.results.disk import atomic, require_netcdf, writable
 
@@ -205,7 +205,7 @@ def _factors(solution: da.Solution, good: Tensor) -> list[str]:
 def _draw(solution: da.Solution, stored: da.Solution, picture: Picture, ylabel: str | None) -> bool:
     """Plot what was affordable to save, and say whether there was anything."""
     if not hasattr(stored, "trajectory"):
-        warnings.warn("there is no plot, as the trajectory was left out", stacklevel=1)
+        warn("there is no plot, as the trajectory was left out")
         return False
     if stored.labels.grid is None:
         band = hasattr(stored, "trajectory_std")

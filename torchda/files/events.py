@@ -6,12 +6,12 @@ A blank row on the steps is a gap in the record, and stays. Any other must not s
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.core.warning import warn
 from torchda.files.records import Records
 from torchda.files.table import Column
 from torchda.files.time.durations import Duration
@@ -86,10 +86,9 @@ def without_events(
     elif step is None and not _fills_half(steps):
         own = make_clock(among(times, ~blank), None, start)
         if (~blank).sum() > 1 and _fills_half(rounded_steps(times, own)[~blank]):
-            warnings.warn(
+            warn(
                 f"{times.column.source}: rows with no value make the steps run {clock}, though "
-                f"the values run {own}. Pass step=",
-                stacklevel=3,
+                f"the values run {own}. Pass step="
             )
     if start is not None:
         dropped |= blank & (steps < 0)

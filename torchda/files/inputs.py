@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ from torch import Tensor
 from torchda.core.clock import Clock
 from torchda.core.memory import require_memory
 from torchda.core.tensors import as_count
+from torchda.core.warning import warn
 from torchda.files import alignment, events, resampling
 from torchda.files.reading import LabeledObservations
 from torchda.files.records import Format, Records, check_switches, read_records
@@ -142,11 +142,10 @@ def read_inputs(
         else:
             at = model_steps.rounded_steps(times, clock, snap)
         if start is None and (early := (at < 0) & regular).any():
-            warnings.warn(
+            warn(
                 f"{times.column.at(int(at.argmin()))}: {early.sum():,} rows lie before the steps, "
                 f"which run {clock}, so the model is not run over them. To begin earlier, pass "
-                "start= to read_observations. To agree, pass the time of step 0 as start= here",
-                stacklevel=2,
+                "start= to read_observations. To agree, pass the time of step 0 as start= here"
             )
     is_constant = records.times is None and not at.any()
     needed = steps or (1 if is_constant else _needed_rows(like, at[regular]))

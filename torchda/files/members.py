@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from torchda.core.warning import warn
 from torchda.files.numerals import blank
 from torchda.files.table import Column, folded
 
@@ -29,7 +29,7 @@ def _warn_of_labels(column: Column, labels: list[Any]) -> None:
             problem = "was read as a series. If it sums up the others, leave it out with skip="
         else:
             continue
-        warnings.warn(str(column.error(column.cells == label, problem)), stacklevel=5)
+        warn(str(column.error(column.cells == label, problem)))
         return
 
 

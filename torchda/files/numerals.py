@@ -8,12 +8,12 @@ from __future__ import annotations
 import contextlib
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from torchda.core.warning import warn
 from torchda.files.table import Column
 
 #: Text that always means "not observed", in lower case.
@@ -190,10 +190,9 @@ class Numerals:
         }
         if unnamed:
             row, marks = min(unnamed), sorted(set().union(*unnamed.values()))
-            warnings.warn(
+            warn(
                 f"{column.at(row)}: {cells[row]!r} has a quality mark, and was read as {bare[row]} "
-                f"({len(unnamed):,} such values). To agree, pass marks={[*self.quality, *marks]}",
-                stacklevel=7,
+                f"({len(unnamed):,} such values). To agree, pass marks={[*self.quality, *marks]}"
             )
         return bare
 
@@ -233,11 +232,10 @@ def warn_of_fills(column: Column, values: np.ndarray) -> None:
         fills = ", ".join(
             f"{value:.10g}" if abs(value) < 1e10 else f"{value:.8g}" for value in apart[:4]
         )
-        warnings.warn(
+        warn(
             f"{column.at(int(found.any(1).argmax()))}: {fills.partition(',')[0]} looks like a fill "
             f"value ({found.sum():,} in all), but was read as a measurement. If it means no "
-            f"value, pass missing=[{fills}]",
-            stacklevel=5,
+            f"value, pass missing=[{fills}]"
         )
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import numbers
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.core.warning import warn
 from torchda.files.members import members_of
 from torchda.files.numerals import Numerals, blank, endings, is_number, unmarked, warn_of_fills
 from torchda.files.opening import opened
@@ -110,11 +110,10 @@ class Records:
     def counted(self, step: Any, start: Any) -> tuple[Times, np.ndarray, Clock | None]:
         """Make each row of a series its next step. With no ``step``, the model keeps the time."""
         if self.table.empty_rows:
-            warnings.warn(
+            warn(
                 f"{self.table.source}, row {self.table.empty_rows[0]}: an empty row was passed "
                 "over, though each row is a step. Write NA in it to keep its step, or name it in "
-                "skip=",
-                stacklevel=3,
+                "skip="
             )
         column, member = self.columns[self.chosen[0]], self.member
         order = np.argsort(member, kind="stable")
@@ -281,9 +280,7 @@ def _numeric_columns(
             kept.append(position)
     if left and kept:
         advice = "Name the ones to read in columns="
-        warnings.warn(
-            f"{table.source}: {left} hold no numbers and were left out. {advice}", stacklevel=4
-        )
+        warn(f"{table.source}: {left} hold no numbers and were left out. {advice}")
     return kept
 
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchda.core.extras import require
+from torchda.core.warning import warn
 from torchda.files.table import Cells, Table, folded, split_brackets
 from torchda.files.time.times import names_time
 
@@ -221,10 +221,9 @@ class DatasetVariables:
         low, high = _valid_range(variable)
         unwritten = values == _UNWRITTEN
         if (invalid := ((values < low) | (values > high)) & ~unwritten).any():
-            warnings.warn(
+            warn(
                 f"{self.source}: {invalid.sum():,} values of {variable.name!r} lie outside its "
-                f"declared valid range, {low:g} to {high:g}, and count as missing",
-                stacklevel=7,
+                f"declared valid range, {low:g} to {high:g}, and count as missing"
             )
         return np.where(invalid | unwritten, np.nan, values)
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.core.warning import warn
 from torchda.files.members import sorted_labels
 from torchda.files.points.source import Heading, Points
 from torchda.files.table import Column
@@ -106,10 +106,9 @@ def _headings(parts: Sequence[Points]) -> list[Heading]:
                 where = f"{heading.name!r} in {part.source}"
                 first, there = units.setdefault(heading.channel, (heading.units, where))
                 if first != heading.units:
-                    warnings.warn(
+                    warn(
                         f"{where} has the units {heading.units!r}, but {there} has {first!r}. "
-                        "They were read as one field, with no conversion",
-                        stacklevel=4,
+                        "They were read as one field, with no conversion"
                     )
     return list(found.values())
 
@@ -133,10 +132,7 @@ def _report_unplaced(parts: Sequence[Points], placed: int) -> None:
     if not placed:
         raise ValueError(f"{where}: no row has both a value and a position")
     if count := sum(part.unplaced for part in parts):
-        warnings.warn(
-            f"{where}: {count:,} of {count + placed:,} values have no position, and were left out",
-            stacklevel=4,
-        )
+        warn(f"{where}: {count:,} of {count + placed:,} values have no position, and were left out")
 
 
 def _selected(column: Column, rows: np.ndarray) -> Column:
@@ -205,9 +201,8 @@ def _warn_of_overlap(parts: Sequence[Points], times: Times, keys: Sequence[np.nd
     ranks = _ranks([key[near] for key in (times.values, *keys)])
     first = np.unique(ranks, return_index=True)[1][ranks]
     if (again := source[near] != source[near][first]).any():
-        warnings.warn(
+        warn(
             f"{times.column.place(int(near[again.argmax()]))} repeats the time, the position and "
             f"the value of another source, so it counts twice ({again.sum():,} values do). Pass "
-            "repeats='first' to keep one",
-            stacklevel=4,
+            "repeats='first' to keep one"
         )

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import itertools
 import re
-import warnings
 from array import array
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from torchda.core.warning import warn
 from torchda.files.numerals import NO_VALUE, unmarked
 from torchda.files.table import SAMPLE, Cells, Table, shown
 from torchda.files.text import fixed_width
@@ -63,9 +63,7 @@ def read_text(
     table = _table(lines, source, wanted, separator, None if header is True else header, marks)
     # Western text seldom has three letters in a row that are not ASCII.
     if guessed and re.search(r"[^\0-\x7f]{3}|\ufffd", " ".join([*table.headings, *table.units])):
-        warnings.warn(
-            f"{source} is not Unicode, and its names look garbled: pass encoding=", stacklevel=4
-        )
+        warn(f"{source} is not Unicode, and its names look garbled: pass encoding=")
     table.remark += " It was read as cp1252: see encoding=." if guessed else ""
     return table
 
@@ -105,10 +103,9 @@ def _table(
             and LETTERED.fullmatch(cells[0])
             and not FORMAT_CODE.fullmatch(cells[0])
         ):
-            warnings.warn(
+            warn(
                 f"{source}, row {index + 1}: {cells[0]!r} was taken for a unit. If it is a value, "
-                "name its quality mark in marks=",
-                stacklevel=5,
+                "name its quality mark in marks="
             )
     if found.separator in SPACED:
         found = _fixed_widths(lines, found) or found
@@ -219,16 +216,14 @@ class _Body:
             numbers.append(index + 1)
             kept += [cells[position] for position in positions]
         if footer and most is None:
-            warnings.warn(
+            warn(
                 f"{self.source}, row {footer[0] + 1}: {shown(self.lines[footer[0]])} holds no "
-                f"values and was passed over ({len(footer):,} such rows). To agree, pass skip=",
-                stacklevel=6,
+                f"values and was passed over ({len(footer):,} such rows). To agree, pass skip="
             )
         if noted and most is None:
-            warnings.warn(
+            warn(
                 f"{self.source}, row {noted[0] + 1}: {shown(self.lines[noted[0]])} ends in a note, "
-                f"which was passed over ({len(noted):,} such rows). Its values were read",
-                stacklevel=6,
+                f"which was passed over ({len(noted):,} such rows). Its values were read"
             )
         if not numbers:
             raise ValueError(f"{self.source} has no rows of numbers")

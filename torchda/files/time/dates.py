@@ -10,13 +10,13 @@ import datetime
 import functools
 import re
 import unicodedata
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from torchda.core.extras import require
+from torchda.core.warning import warn
 from torchda.files.table import Column
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch. Any unique start will do.
@@ -251,11 +251,10 @@ def assembled(column: Column, parts: Mapping[str, Any], short: np.ndarray) -> np
     dates: np.ndarray = days + microseconds(seconds)
     if short.any():
         first, last = np.datetime_as_string([dates.min(), dates.max()], "D")
-        warnings.warn(
+        warn(
             f"{column.at(int(short.argmax()))}: years of two digits were taken to lie in 1969 to "
             f"2068, so the dates run from {first} to {last}. Pass date_format= to read them "
-            "another way",
-            stacklevel=6,
+            "another way"
         )
     return dates
 

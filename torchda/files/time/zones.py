@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 import zoneinfo
 from collections.abc import Sequence
 
 import numpy as np
 
 from torchda.core.extras import require
+from torchda.core.warning import warn
 from torchda.files.time.dates import has_zone
 from torchda.files.time.times import Times
 
@@ -49,18 +49,16 @@ def in_utc(times: Times, headings: Sequence[str], zone: str | None, stated: bool
         if not int(offset[2]) and not int(offset[3] or 0):
             return times
         zone = f"{offset[1].replace('−', '-')}{offset[2]:0>2}:{offset[3] or '00'}"
-        warnings.warn(
+        warn(
             f"{where}: the times were converted to UTC from {offset[0].lstrip('([')}, which the "
-            f"heading names. To agree, pass zone={zone!r}; to keep them as written, zone='UTC'",
-            stacklevel=4,
+            f"heading names. To agree, pass zone={zone!r}; to keep them as written, zone='UTC'"
         )
         return _converted(times, zone)
     if named := offset or _NAMED.search(heading):
-        warnings.warn(
+        warn(
             f"{where}: the heading names the zone {named[0].lstrip('([')}, but the times were not "
             "converted to UTC. Pass an offset or a place, as in zone='+01:00' or "
-            "zone='Europe/Oslo'; or zone='UTC' to keep them as written",
-            stacklevel=4,
+            "zone='Europe/Oslo'; or zone='UTC' to keep them as written"
         )
     return times
 
