@@ -150,3 +150,17 @@ def test_netcdf_is_read_compressed_or_open(tmp_path):
     packed.write_bytes(gzip.compress(path.read_bytes()[:-9]))
     with pytest.raises(ValueError, match=r"a\.nc\.gz is truncated"):
         da.read_observations(packed)
+
+
+def test_the_rows_of_a_dataset_can_be_counted():
+    dataset = FRAME.fillna(2).set_index("date").to_xarray()
+    assert list(da.read_observations(dataset).steps) == [0, 1, 3]
+    assert list(da.read_observations(dataset, time=False).steps) == [0, 1, 2]
+    assert da.read_inputs(dataset, time=False).values.tolist() == [[1], [2], [3]]
+
+
+def test_a_number_that_labels_a_column_is_no_position_in_any_argument():
+    frame = pd.DataFrame({1: ["a", "b"], 2: [0, 0], 3: [-5.0, 1.0], 4: [-5.0, 2.0]})
+    found = da.read_observations(frame, [3, 4], 2, missing={3: -5}, cov={3: 1, 4: 2}, batch=1)
+    assert found.members == ["a", "b"]
+    assert_array_equal(found.values, [[[nan, -5]], [[1, 2]]])

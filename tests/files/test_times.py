@@ -172,3 +172,15 @@ def test_a_zone_with_two_meanings_is_refused(read, zone):
 def test_an_unnamed_index_of_dates_answers_to_time():
     frame = pd.DataFrame({"v": [1.0, 2.0]}, pd.to_datetime(["2020-01-01", "2020-01-03"]))
     assert da.read_observations(frame, "v", "time", "1D").steps == [0, 2]
+
+
+@pytest.mark.parametrize(
+    ("spelling", "times"),
+    [
+        ("AD %Y", ["AD 2001", "AD 2003"]),
+        ("%b %Y", ["Jan 2001", "Mar 2001"]),
+        ("%Y %W %w", ["2001 01 1", "2001 01 3"]),
+    ],
+)
+def test_a_bare_step_counts_the_finest_part_of_a_date_format(read, spelling, times):
+    assert list(read(table(*times), step=1, date_format=spelling).steps) == [0, 2]

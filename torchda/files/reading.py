@@ -174,7 +174,7 @@ def read_observations(
         for source in sources:
             records = read_records(source, columns, time, batch, step, form, error_columns, keys)
             channels = points.channels_of(records, channel, grid)
-            parts.append(points.of(records, channels, cov, std, timed=time is not False))
+            parts.append(points.of(records, channels, cov, std))
         return _at_points(grid, points.on_steps(parts, step, start, snap, repeats), loss)
     if channel is not None:
         raise ValueError("channel is a field of a grid: pass grid= and position= too, or operator=")

@@ -155,9 +155,6 @@ def read_records(
             table = dataset.table
         elif hasattr(data, "iloc"):
             table, index = frame_table(data, time_keys)
-            keys, time_keys, position = (
-                [_label(k, data) for k in given] for given in (keys, time_keys, position)
-            )
         else:
             named = (*keys, *time_keys, batch, *errors, *position)
             wanted = [key for key in named if isinstance(key, str)]
@@ -179,7 +176,7 @@ def read_records(
 
         # Columns are known by position: those of values, of the time, and of the batch label.
         if dataset is not None:
-            time_columns, batch_columns, sample = dataset.time, [], []
+            time_columns, batch_columns, sample = [] if time is False else dataset.time, [], []
             chosen = chosen or [i for i in dataset.data if i not in auxiliary]
             if coordinates:
                 dataset.as_points(chosen, error_columns, coordinates)
@@ -230,12 +227,6 @@ def read_records(
     names = {i: dataset.names(i) if dataset and not position else [table.names[i]] for i in chosen}
     members = dataset.members() if dataset and batched else members
     return Records(table, chosen, found, blocks, names, times, member, members, coordinates)
-
-
-def _label(key: Any, frame: Any) -> Any:
-    """A DataFrame may label its columns with numbers, which then are no positions."""
-    labels = getattr(frame, "columns", ())
-    return str(key) if isinstance(key, numbers.Real) and key in labels else key
 
 
 def _find_time(

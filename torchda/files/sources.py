@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -46,6 +47,8 @@ def _cells(series: Any) -> np.ndarray:
 def frame_table(frame: Any, time: Sequence[Any]) -> tuple[Table, list[int]]:
     """Return a DataFrame's columns followed by its index, and the positions of the latter."""
     pandas = require("pandas", "files")
+    given = getattr(frame, "columns", ())
+    numbered = {label: str(label) for label in given if isinstance(label, numbers.Real)}
     frame = frame.to_frame() if frame.ndim == 1 else frame
     if not len(frame):
         raise ValueError("the DataFrame has no rows")
@@ -68,9 +71,8 @@ def frame_table(frame: Any, time: Sequence[Any]) -> tuple[Table, list[int]]:
     units = frame.attrs.get("units")
     listed = [str(units.get(name, "")) for name in headings] if isinstance(units, dict) else []
     zoned = [i for i, column in enumerate(columns) if getattr(column.dtype, "tz", None)]
-    return Table("the DataFrame", headings, fetch, listed, zoned=zoned), list(
-        range(width, len(headings))
-    )
+    table = Table("the DataFrame", headings, fetch, listed, zoned=zoned, numbered=numbered)
+    return table, list(range(width, len(headings)))
 
 
 class DatasetVariables:

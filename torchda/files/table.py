@@ -105,6 +105,7 @@ class Table:
         remark: What may explain why a name is not found.
         empty_rows: Those between rows of data that ``fetch`` passed over.
         zoned: The positions of the columns of dates that had a zone, and are now in UTC.
+        numbered: By a number that labels a column, and so is no position, that column's heading.
     """
 
     source: str
@@ -115,6 +116,7 @@ class Table:
     remark: str = ""
     empty_rows: list[int] = field(default_factory=list)
     zoned: Sequence[int] = ()
+    numbered: dict[Any, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         split = [name_and_unit(heading) for heading in self.headings]
@@ -136,6 +138,8 @@ class Table:
 
     def find(self, key: Key, argument: str) -> int:
         """Return the position of a column: by its exact name if possible, else by a like one."""
+        if isinstance(key, numbers.Real) and not isinstance(key, bool):
+            key = self.numbered.get(key, key)
         if isinstance(key, numbers.Integral) and not isinstance(key, bool):
             if not -len(self.names) <= key < len(self.names):
                 raise ValueError(

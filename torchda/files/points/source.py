@@ -45,7 +45,7 @@ class Points(NamedTuple):
     has_own_std: np.ndarray
 
 
-def of(records: Records, channels: list[int], cov: Any, std: Any, *, timed: bool) -> Points:
+def of(records: Records, channels: list[int], cov: Any, std: Any) -> Points:
     """Return the points, given the channel of each chosen column."""
     table, chosen, coordinates = records.table, records.chosen, records.coordinates
     for i in coordinates:
@@ -69,7 +69,7 @@ def of(records: Records, channels: list[int], cov: Any, std: Any, *, timed: bool
         table.source,
         [Heading(*heading) for heading in zip(*records.headings(), channels, strict=True)],
         records.members,
-        records.times if timed else None,
+        records.times,
         records.columns[chosen[0]],
         int((measured & ~placed).sum()),
         rows,

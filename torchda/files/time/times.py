@@ -155,6 +155,14 @@ def _joined(columns: Sequence[Column]) -> Column:
     return columns[0]._replace(name=name, cells=np.array(cells, dtype=object))
 
 
+def _finest_unit(date_format: str) -> str:
+    """Return the finest part of a date in a ``strptime`` format, unless it has a time of day."""
+    for codes, unit in (("HIMSXcT", ""), ("djxUVW", "day"), ("mbB", "month")):
+        if re.search(f"%[{codes}]", date_format):
+            return unit
+    return "year" if re.search("%[Yy]", date_format) else "month"
+
+
 @dataclass(frozen=True)
 class TimeReader:
     """The user's options for reading times. ``step`` tells whether dates are expected."""
@@ -176,8 +184,7 @@ class TimeReader:
                 )
         if self.date_format is not None:
             column = _joined(columns)
-            finest = "day" if re.search("%[dj]", self.date_format) else "month"
-            units = "" if re.search("%[HIMSXcT]", self.date_format) else finest
+            units = _finest_unit(self.date_format)
             return Times(dates.formatted_dates(column, self.date_format), column, units)
         return self._single(columns[0]) if len(columns) == 1 else self._several(columns)
 
