@@ -1,4 +1,6 @@
+import io
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import pytest
 
 import torchda as da
 from torchda.cli import main
+from torchda.cli.run_file import RunFile
 
 figure = pytest.importorskip("matplotlib.figure")
 pytest.importorskip("xarray")
@@ -276,3 +279,24 @@ def test_inputs_and_parameters_from_several_files(assimilate):
         code, printed = assimilate(DRIVEN.replace(old, new), STORE)
         assert code == 1
         assert message in printed
+
+
+def test_names_that_the_locale_cannot_spell_stop_no_run(assimilate, monkeypatch):
+    Path("mass.csv").write_text("day,Höhe\n0,8\n1,4\n3,1\n", "utf-8")
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", stdout := io.TextIOWrapper(io.BytesIO(), "ascii"))
+        assert assimilate('description = "Zürich"' + RUN) == (0, "")
+    stdout.seek(0)
+    printed = stdout.read()
+    assert r"Z\xfcrich" in printed and r"H\xf6he at step 0" in printed
+    assert da.load("run.nc").names == ("Höhe",)
+
+
+def test_a_path_that_the_locale_cannot_spell_is_in_utf_8(tmp_path, monkeypatch):
+    (tmp_path / "run.toml").write_text('data = "Zürich"', "utf-8")
+    run = RunFile(tmp_path / "run.toml", {})
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsencode", lambda text: text.encode("ascii", "surrogateescape"))
+        patch.setattr(os, "fsdecode", lambda raw: raw.decode("ascii", "surrogateescape"))
+        spelled = os.fsencode(str(run.path_in(run.tables, "data", "the file")))
+    assert spelled == "Zürich".encode()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,6 +22,12 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _escape_unprintable() -> None:
+    """Have stdout escape what its encoding lacks, as stderr does, so that no name stops a run."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a subcommand, and return the exit status: 0, 1 for an error, 130 if interrupted."""
     parser = argparse.ArgumentParser("torchda", description="Batched data assimilation in PyTorch.")
@@ -30,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         summary = (module.__doc__ or "").partition("\n")[0]
         module.add_arguments(commands.add_parser(name, help=summary, description=summary))
     options = parser.parse_args(arguments)
+    _escape_unprintable()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -88,7 +88,7 @@ class Job:
             raise ValueError(f"{run.path}: dataset must be one of {known}, not {self.dataset!r}")
         self.folders = [run.folder] if data is None else [data, run.folder]
         if os.environ.get("TORCHDA_DATA"):
-            self.folders.append(Path(os.environ["TORCHDA_DATA"]))
+            self.folders.append(Path(os.environ["TORCHDA_DATA"]).expanduser())
         if "data" in tables:
             self.folders.append(run.folder / run.path_in(tables, "data", "the file"))
         listed = tables["observations"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import inspect
+import os
 import re
 import sys
 import tomllib
@@ -64,6 +65,15 @@ def _meant(key: str, known: Collection[str]) -> str:
 
 def _listed(choices: Collection[str]) -> str:
     return ", ".join([*choices, "or 'module:Class'"]).removeprefix("or ")
+
+
+def _as_path(text: str) -> Path:
+    """Return a path with either kind of slash. One that the locale cannot spell is in UTF-8."""
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        text = os.fsdecode(text.encode())
+    return Path(text.replace("\\", "/")).expanduser()
 
 
 class RunFile:
@@ -133,10 +143,10 @@ class RunFile:
         return result
 
     def path_in(self, table: Mapping[str, Any], key: str, where: str) -> Path:
-        """Return the value of a key as a path, with either kind of slash."""
+        """Return the value of a key as a path."""
         if not isinstance(table[key], str) or not table[key]:
             raise ValueError(f"{self.path}: {key} in {where} must be a path, not {table[key]!r}")
-        return Path(table[key].replace("\\", "/")).expanduser()
+        return _as_path(table[key])
 
     def make(
         self, given: Any, where: str, choices: Mapping[str, type], beside: Collection[str] = ()
@@ -213,7 +223,7 @@ class RunFile:
         """Import a module or a file from beside the run file, the current folder or the path."""
         folders = [self.folder, Path()]
         if location.endswith(".py"):
-            file = Path(location.replace("\\", "/")).expanduser()
+            file = _as_path(location)
             folders, location = [folder / file.parent for folder in folders], file.stem
         own = [folder.resolve() / f"{location.replace('.', '/')}.py" for folder in folders]
         self.code.update(own)
