@@ -185,3 +185,17 @@ def test_kinks_have_autograds_derivatives(lowered):
     expected = torch.stack([torch.autograd.functional.jacobian(function, r[None]) for r in x])
     found = lowered(function, "unrolled", x).jacobian(Point(x, x[:, :0]))[1]
     torch.testing.assert_close(found, expected[:, 0, :, 0])
+
+
+@pytest.mark.parametrize("form", ["unrolled", "looped"])
+def test_a_nan_in_either_operand_passes_every_branch(form, lowered):
+    def function(x):
+        a, b = x.unbind(1)
+        parts = [a.clamp(min=b), a.clamp(max=b), a.clamp(b, b + 1), a.clamp(-a.abs(), b)]
+        parts += [a.maximum(b), a.minimum(b), x.amax(1), x.max(1).values, x.min(1).values]
+        return torch.stack(parts, 1)
+
+    numbers = torch.tensor([torch.nan, torch.inf, -torch.inf, 0.0, 2.0], dtype=torch.float64)
+    x = torch.cartesian_prod(numbers, numbers)
+    found = lowered(function, form, x[-1:]).value(Point(x, x[:, :0]))
+    torch.testing.assert_close(found, function(x), rtol=0, atol=0, equal_nan=True)

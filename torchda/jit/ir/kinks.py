@@ -6,6 +6,7 @@ Those differ between versions and between overloads, so autograd is asked, once 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -41,10 +42,13 @@ def _bounded(a: Term, bound: Term, lower: bool, slopes: Sequence[float]) -> Term
     beyond, reached = (a < bound, a <= bound) if lower else (a > bound, a >= bound)
     constant = a.graph.number(bound.node) is not None
     if slopes[0] == 1 and (constant or slopes[1] == 0):
-        return beyond.where(bound, a)
-    if slopes[0] == 0 and (constant or slopes[1] == 1):
-        return reached.where(bound, a)
-    return beyond.where(bound, reached.where(_with_slopes(bound, (a, bound), slopes), a))
+        result = beyond.where(bound, a)
+    elif slopes[0] == 0 and (constant or slopes[1] == 1):
+        result = reached.where(bound, a)
+    else:
+        result = beyond.where(bound, reached.where(_with_slopes(bound, (a, bound), slopes), a))
+    # A bound that is NaN fails every comparison, and would otherwise be ignored.
+    return result if constant else result + bound.apply("eq", bound).where(0, math.nan)
 
 
 def clamp(a: Term, min: Term | None = None, max: Term | None = None, tensors: bool = False) -> Term:
