@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 import torchda as da
 from torchda.covariance.per_step import StepCovariance
+from torchda.covariance.rescaled import rescaled_steps
 from torchda.grids import roots, tiles
 
 KERNELS = {"gaussian": lambda r: (-r * r / 2).exp(), "soar": lambda r: (1 + r) * (-r).exp()}
@@ -222,6 +223,16 @@ def test_a_weak_constraint_needs_few_iterations_and_no_matrix(estimate, monkeypa
     sampled, _ = solution.sample_std(80, generator=torch.Generator().manual_seed(0))
     monkeypatch.undo()
     torch.testing.assert_close(sampled, direct.std, atol=1e-9, rtol=0.3)
+
+
+def test_calibration_keeps_the_fields_that_the_preconditioner_reads(monkeypatch):
+    cov = make_grid((4, 5), masked=True).covariance(1.5, 2.0, "soar")
+    like = torch.zeros(20, dtype=torch.float64)
+    factor = like.new_tensor([[1.0], [3.0]])
+    q = rescaled_steps(StepCovariance.of(cov, 20, 3, "model_error_cov").flatten((2,)), factor)
+    torch.testing.assert_close(q.matrices(like)[:, 0], dense(cov) * factor[..., None])
+    monkeypatch.setattr(da.Covariance, "matrix", None)
+    torch.testing.assert_close(q.diagonals(like)[:, 0], cov.variance * factor)
 
 
 def test_the_cost_has_the_gradient_of_its_covariances():

@@ -31,9 +31,11 @@ def rescaled(cov: Covariance, factor: Tensor) -> Covariance:
 
     Only variables that are independent of each other may have different factors.
     """
-    if type(cov) not in _SCALES:
+    # A user's subclass may have a scale of its own. That of a grid only builds its fields.
+    kind = FieldCovariance if isinstance(cov, FieldCovariance) else type(cov)
+    if kind not in _SCALES:
         return Multiple(cov, factor)
-    changed, (scale, power) = copy.copy(cov), _SCALES[type(cov)]
+    changed, (scale, power) = copy.copy(cov), _SCALES[kind]
     changed.batch_shape = (len(factor),)
     for name, axes in cov.per_member.items():
         tensor = getattr(cov, name)
