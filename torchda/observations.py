@@ -276,6 +276,23 @@ def as_operator(operator: Any, p: int | None = None) -> Tensor | Model | None:
     return tensor.long()
 
 
+def for_state(operator: Tensor | Model | None, n: int) -> Tensor | Model | None:
+    """Check what ``as_operator`` gave against ``n`` variables, and count its indices from 0."""
+    if not isinstance(operator, Tensor):
+        return operator
+    if operator.ndim == 2:
+        if operator.shape[1] != n:
+            raise ValueError(
+                f"operator has shape {tuple(operator.shape)}, but the state has {n} variables"
+            )
+        return operator
+    if len(outside := operator[(operator >= n) | (operator < -n)]):
+        raise ValueError(
+            f"operator has the index {int(outside[0])}, but the state has {n} variables"
+        )
+    return operator % n
+
+
 def operator_function(operator: Tensor | Model | None) -> Model:
     """Return what ``as_operator`` gave as a function of ``(batch, n)``."""
     if operator is None:

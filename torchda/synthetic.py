@@ -8,16 +8,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchda.core.calling import Model, converted
-from torchda.core.signature import Caller, check_without_inputs, takes_inputs, takes_time
-from torchda.core.tensors import as_count, as_real, broadcast_batch, require_generator
+from torchda.core.calling import converted, working_like
+from torchda.core.signature import (
+    Caller,
+    Model,
+    check_without_inputs,
+    requires_time,
+    takes_inputs,
+    takes_time,
+)
+from torchda.core.tensors import as_count, as_real, broadcast_batch, described, require_generator
 from torchda.core.timeline import as_inputs
 from torchda.covariance import as_covariance
 from torchda.covariance.per_step import PerStep
 from torchda.models.integrator import flat_state
 from torchda.models.running import Run
 from torchda.observation_checks import as_steps
-from torchda.observations import Observations, as_operator, operator_function
+from torchda.observations import Observations, as_operator, for_state, operator_function
 
 #: The steps that a spin-up holds at a time.
 _CHUNK_STEPS = 50
@@ -50,10 +57,16 @@ def spin_up(
 
 
 def perturb(x: Any, cov: Any, *, generator: torch.Generator) -> Tensor:
-    """Return ``x``, ``(..., n)``, plus Gaussian noise of covariance ``cov``, new for each row."""
+    """Return ``x``, ``(..., n)``, plus Gaussian noise of covariance ``cov``, new for each row.
+
+    The batch axes of a ``cov`` that differs by member broadcast against the first axes of ``x``.
+    """
     require_generator(generator)
     x = flat_state(as_real(x, "x"), None, "x")
     covariance = as_covariance(cov, x.shape[-1], "cov", "x").to(x.device, x.dtype)
+    leading = x.shape[:-1][: len(covariance.batch_shape)]
+    batch = broadcast_batch({"x": leading, "cov": covariance.batch_shape})
+    x = x.expand(*batch, *x.shape[len(leading) :])
     noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=generator.device)
     return x + covariance.color(noise.to(x.device))
 
@@ -85,8 +98,7 @@ def observe(
             f"trajectory has shape {tuple(states.shape)}, but steps reaches {max(steps)}: it must "
             "be (..., T + 1, n)"
         )
-    with torch.no_grad():
-        exact = _measured(states[..., steps, :], operator, inputs)
+    exact = _measured(states[..., steps, :], operator, inputs)
     found = Observations(exact, steps, cov, operator, std=std, inputs=inputs, period=period)
     require_generator(generator)
     batch, errors = broadcast_batch(found.batch_shapes()), found.cov
@@ -99,35 +111,53 @@ def observe(
     return found
 
 
+def _by_matrices(states: Tensor, operator: PerStep) -> Tensor:
+    """Return H_k x_k, ``(..., S, p)``, for states ``(..., S, n)``."""
+    count, n = states.shape[-2:]
+    matrices = as_real(operator.covariances, "operator").to(states)
+    if matrices.ndim < 3 or (matrices.shape[-3], matrices.shape[-1]) != (count, n):
+        raise ValueError(
+            f"operator has shape {tuple(matrices.shape)}, but must be (..., {count}, p, {n})"
+        )
+    broadcast_batch({"trajectory": states.shape[:-2], "operator": matrices.shape[:-3]})
+    return (matrices @ states[..., None])[..., 0]
+
+
+def _with_inputs(states: Tensor, inputs: Any) -> tuple[Tensor, Tensor]:
+    """Broadcast states ``(..., S, n)`` and a user's inputs, and give those one row per state."""
+    count, n = states.shape[-2:]
+    u = as_inputs(inputs).to(states)
+    if u.shape[-2] not in (1, count):
+        raise ValueError(
+            f"inputs has {u.shape[-2]} rows, but steps has {count}. For a problem's inputs, "
+            "pass inputs[..., steps, :]"
+        )
+    batch = broadcast_batch({"trajectory": states.shape[:-2], "inputs": u.shape[:-2]})
+    return states.expand(*batch, count, n), u.expand(*batch, count, -1).flatten(0, -2).clone()
+
+
+@torch.no_grad()
 def _measured(states: Tensor, operator: Any, inputs: Any) -> Tensor:
     """Return H x, ``(..., S, p)``, for states ``(..., S, n)``."""
-    count, n = states.shape[-2:]
     if isinstance(operator, PerStep):
-        matrices = as_real(operator.covariances, "operator").to(states)
-        if matrices.ndim < 3 or (matrices.shape[-3], matrices.shape[-1]) != (count, n):
-            raise ValueError(
-                f"operator has shape {tuple(matrices.shape)}, but must be (..., {count}, p, {n})"
-            )
-        broadcast_batch({"trajectory": states.shape[:-2], "operator": matrices.shape[:-3]})
-        return (matrices @ states[..., None])[..., 0]
-    checked, u = as_operator(operator), None
+        return _by_matrices(states, operator)
+    checked, u = for_state(as_operator(operator), states.shape[-1]), None
     if isinstance(checked, Tensor):
         checked = converted(checked, states.dtype, states.device)
-        checked = checked % n if checked.ndim == 1 else checked
     function = operator_function(checked)
     if inputs is not None:
-        u = as_inputs(inputs).to(states)
-        if u.shape[-2] not in (1, count):
-            raise ValueError(
-                f"inputs has {u.shape[-2]} rows, but steps has {count}. For a problem's inputs, "
-                "pass inputs[..., steps, :]"
-            )
-        batch = broadcast_batch({"trajectory": states.shape[:-2], "inputs": u.shape[:-2]})
-        states, u = states.expand(*batch, count, n), u.expand(*batch, count, -1).flatten(0, -2)
+        states, u = _with_inputs(states, inputs)
     elif takes_inputs(function) and takes_time(function) != takes_time(function, driven=True):
         raise ValueError("operator has an argument u, but no inputs are given: pass inputs=")
     call = Caller(function, u is not None, timed=False)
-    if call.timed:
+    if call.timed or requires_time(function):
         raise ValueError("operator takes the time, which observe does not know: pass it as inputs=")
-    exact = call(states.reshape(-1, n).clone(), None, None if u is None else u.clone())
+    rows = states.flatten(0, -2).clone()  # the operator may work in place
+    with working_like(function, rows):
+        exact = call(rows, None, u)
+    if not isinstance(exact, Tensor) or exact.shape[:1] != rows.shape[:1]:
+        raise ValueError(
+            f"operator must return a tensor with a row for each of its {len(rows)} states, but it "
+            f"returned {described(exact)}"
+        )
     return exact.reshape(*states.shape[:-1], -1)

@@ -172,3 +172,39 @@ def test_a_function_that_holds_the_batch_is_refused():
     observations = da.Observations(np.ones((3, 1, 1)), [1], 1.0)
     with pytest.raises(ValueError, match=r"all 3 members at once.*inputs="):
         da.solve(da.StrongConstraint(lambda x: x + dose, observations, [0.0]))
+
+
+@pytest.mark.parametrize("shape", [(2,), (1, 2), (3, 2), (1, 4, 2)])
+@pytest.mark.parametrize("dense", [False, True])
+def test_each_member_of_a_covariance_gets_its_own_noise(shape, dense):
+    variance = torch.tensor([[1.0], [4.0], [9.0]], dtype=torch.float64).expand(3, 2)
+    cov = variance.diag_embed() if dense else da.DiagonalCovariance(variance)
+    found = da.perturb(np.zeros(shape), cov, generator=torch.Generator().manual_seed(0))
+    assert found.shape == (3, *(shape[1:] or shape))
+    white = torch.randn(found.shape, generator=torch.Generator().manual_seed(0), dtype=found.dtype)
+    torch.testing.assert_close(found.flatten(1), white.flatten(1) * variance[:, :1].sqrt())
+    with pytest.raises(ValueError, match=r"x has \(4,\), cov has \(3,\)"):
+        da.perturb(np.zeros((4, 2)), cov, generator=torch.Generator())
+
+
+@pytest.mark.parametrize(
+    ("operator", "message"),
+    [
+        ([3], "the index 3, but the state has 3"),
+        ([-4], "the index -4"),
+        (np.ones((2, 4)), r"shape \(2, 4\), but the state has 3"),
+        (lambda x: x[:1, :2], r"each of its 2 states, but it returned shape \(1, 2\)"),
+        (lambda x: x.numpy(), "returned ndarray"),
+        (lambda x, t: x * t, "takes the time"),
+    ],
+)
+def test_observe_refuses_an_operator_that_does_not_fit(operator, message):
+    with pytest.raises(ValueError, match=message):
+        da.observe(np.ones((3, 3)), [1, 2], 1.0, operator, generator=torch.Generator())
+
+
+def test_observe_converts_an_operator_to_the_precision_of_the_states():
+    layer, states = nn.Linear(3, 2, bias=False), np.arange(9.0).reshape(3, 3)
+    found = da.observe(states, [1, 2], 1e-30, layer, generator=torch.Generator())
+    np.testing.assert_allclose(found.values, states[1:] @ layer.weight.detach().numpy().T)
+    assert layer.weight.dtype == torch.float32

@@ -238,9 +238,8 @@ def takes_time(function: Model, driven: bool = False) -> bool:
         arguments = _arguments(function)
         return arguments.time is not None or (arguments.time_in_place_of_inputs and not driven)
     if _overridden(function):
-        own = _arguments(function)
-        needed = own.time is not None and own.time.default is inspect.Parameter.empty
-        if needed or (own.time_in_place_of_inputs and not driven):
+        u_gets_it = _arguments(function).time_in_place_of_inputs and not driven
+        if u_gets_it or requires_time(function):
             return True
     return any(takes_time(part, driven) for part in parts)
 
@@ -249,6 +248,12 @@ def time_argument(function: Model) -> str | None:
     """Return the name of the argument that takes the time, if the signature has one."""
     time = _arguments(function).time
     return None if time is None else time.name
+
+
+def requires_time(function: Model) -> bool:
+    """Whether the argument that takes the time has no default."""
+    time = _arguments(function).time
+    return time is not None and time.default is inspect.Parameter.empty
 
 
 def _needing_inputs(function: Model) -> list[_Arguments]:

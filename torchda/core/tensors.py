@@ -90,6 +90,22 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     return int(math.floor(value))  # noqa: RUF046 - a Real's floor need not be an int
 
 
+def as_positive(value: Any, name: str) -> float:
+    """Return a positive, finite number."""
+    try:
+        positive = bool(0 < value < math.inf)
+    except (TypeError, ValueError, RuntimeError):  # it is text, or several numbers
+        raise TypeError(f"{name} must be one positive number, but it is {value!r:.60}") from None
+    if not positive:
+        raise ValueError(f"{name} must be positive and finite, but it is {value}")
+    return float(value)
+
+
+def described(result: Any) -> str:
+    """Say in an error what a user's function returned: a tensor's shape, or another's type."""
+    return f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+
+
 def common_type(*tensors: Tensor) -> tuple[torch.dtype, torch.device]:
     """Return the promoted dtype, and the device: data on the CPU follows data that is not."""
     devices = {t.device for t in tensors if not t.is_cpu}
