@@ -208,3 +208,15 @@ def test_observe_converts_an_operator_to_the_precision_of_the_states():
     found = da.observe(states, [1, 2], 1e-30, layer, generator=torch.Generator())
     np.testing.assert_allclose(found.values, states[1:] @ layer.weight.detach().numpy().T)
     assert layer.weight.dtype == torch.float32
+
+
+@pytest.mark.parametrize("scheme", ["euler", "rk2", "rk4", "rosenbrock"])
+@pytest.mark.parametrize("hybrid", [False, True])
+def test_a_tendency_may_work_in_place(scheme, hybrid):
+    def run(tendency):
+        model = da.Integrator(tendency, 0.1, scheme, substeps=2)
+        model = da.Hybrid(model, tendency) if hybrid else model
+        return da.rollout(model, [1.0], 2, inputs=[[1.0], [3.0]])
+
+    expected = run(lambda x, u: 2 * u - x)
+    torch.testing.assert_close(run(lambda x, u: x.neg_().add_(u.mul_(2))), expected)

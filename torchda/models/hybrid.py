@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchda.core import calling
 from torchda.core.signature import Caller, declared_time, takes_time
+from torchda.core.tensors import described
 from torchda.core.wrappers import Borrower
 from torchda.models.integrator import Stepper
 
@@ -84,14 +85,12 @@ class Hybrid(Stepper, Borrower):
 
         def total(x: Tensor, t: Tensor | float, u: Tensor | None) -> Tensor:
             # Either part may work in place, and the other must not see that.
-            known, learned = first(x.clone(), t, u), second(x.clone(), t, u)
+            known = first(x.clone(), t, u.clone() if u is not None and first.driven else None)
+            learned = second(x.clone(), t, u.clone() if u is not None and second.driven else None)
             if not isinstance(learned, Tensor) or learned.shape != known.shape:
-                came = (
-                    tuple(learned.shape) if isinstance(learned, Tensor) else type(learned).__name__
-                )
                 raise ValueError(
                     f"correction must return the shape of the physics, {tuple(known.shape)}, but "
-                    f"it returned {came}"
+                    f"it returned {described(learned)}"
                 )
             return known + learned
 

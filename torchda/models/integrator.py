@@ -20,7 +20,7 @@ from torchda.core.wrappers import Borrower
 from torchda.models import rosenbrock
 from torchda.models.substeps import Substeps, as_substeps, in_substeps
 
-# The tendency at a state, this long after the start of the substep.
+#: The tendency at a state, this long after the start of the substep.
 Slope = Callable[[Tensor, float], Tensor]
 
 
@@ -54,6 +54,8 @@ class Stepper(nn.Module):
     """A model that advances ``dt`` by integrating its ``tendency`` in ``substeps`` parts."""
 
     tendency: Callable[..., Tensor]
+    #: Whether the tendency may write to its arguments, and so gets copies of those that are reused.
+    _copies_arguments = False
 
     def __init__(self, dt: float, scheme: str, substeps: Substeps) -> None:
         super().__init__()
@@ -129,14 +131,18 @@ class Stepper(nn.Module):
 
             length = h if fraction is None else h * fraction
             return rosenbrock.integrate(rate, x, length, count, timed)
+
+        def slope(start: float, state: Tensor, later: float) -> Tensor:
+            inputs = u
+            if self._copies_arguments:  # the state of a later stage is not read again
+                state = state if later else state.clone()
+                inputs = None if u is None else u.clone()
+            rate = tendency(state, t + pace * (start + later) if timed else t, inputs)
+            # A shorter step is a whole step of a slower system.
+            return rate if fraction is None else fraction * rate
+
         for i in range(count):
-
-            def slope(state: Tensor, later: float, start: float = i * h) -> Tensor:
-                rate = tendency(state, t + pace * (start + later) if timed else t, u)
-                # A shorter step is a whole step of a slower system.
-                return rate if fraction is None else fraction * rate
-
-            x = EXPLICIT[scheme](slope, x, h)
+            x = EXPLICIT[scheme](functools.partial(slope, i * h), x, h)
         return x
 
     def extra_repr(self) -> str:
@@ -161,6 +167,8 @@ class Integrator(Stepper, Borrower):
         >>> da.rollout(decay, [8.0], steps=3).flatten().tolist()
         [8.0, 4.0, 2.0, 1.0]
     """
+
+    _copies_arguments = True
 
     def __init__(
         self, tendency: calling.Model, dt: float, scheme: str = "rk4", substeps: Substeps = 1
