@@ -6,11 +6,12 @@ r -> r sqrt(ρ(r²) / r²), so the problem stays one of least squares and every 
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from torch import Tensor
+
+from torchda.core.tensors import require_positive
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,7 @@ class Loss(ABC):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        if not 0 < self.scale < math.inf:
-            raise ValueError(f"scale must be positive and finite, but it is {self.scale}")
+        require_positive(scale=self.scale)
 
     @abstractmethod
     def _shape(self, z: Tensor) -> tuple[Tensor, Tensor]:

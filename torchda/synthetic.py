@@ -21,7 +21,7 @@ from torchda.core.tensors import as_count, as_real, broadcast_batch, described, 
 from torchda.core.timeline import as_inputs
 from torchda.covariance import as_covariance
 from torchda.covariance.per_step import PerStep
-from torchda.models.integrator import flat_state
+from torchda.models.arguments import flat_state
 from torchda.models.running import Run
 from torchda.observation_checks import as_steps
 from torchda.observations import Observations, as_operator, for_state, operator_function

@@ -220,3 +220,26 @@ def test_a_tendency_may_work_in_place(scheme, hybrid):
 
     expected = run(lambda x, u: 2 * u - x)
     torch.testing.assert_close(run(lambda x, u: x.neg_().add_(u.mul_(2))), expected)
+
+
+@pytest.mark.parametrize("run", [da.rollout, da.spin_up])
+def test_a_forward_run_names_the_users_line_and_result(run):
+    with pytest.warns(UserWarning, match="rows independently") as caught:
+        run(lambda x: x - x.mean(0), RAIN[:, :2, 0], 2)
+    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.raises(ValueError, match="model returned ndarray"):
+        run(lambda x: x.numpy(), [1.0], 2)
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (da.models.Lorenz63, "dt"),
+        (da.models.Lorenz63, "rho"),
+        (da.models.ShallowWater, "length"),
+        (da.Huber, "scale"),
+    ],
+)
+def test_text_for_a_number_is_refused_by_name(make, name):
+    with pytest.raises(TypeError, match=f"^{name} must be"):
+        make(**{name: "1"})

@@ -8,7 +8,6 @@ from __future__ import annotations
 import dis
 import functools
 import inspect
-import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchda.core.warning import warn
 from torchda.core.wrappers import enclosed, layers, referred_to
 
 Model = Callable[..., Tensor]
@@ -270,10 +270,9 @@ def check_without_inputs(function: Model, name: str) -> None:
     if not all(arguments.time_in_place_of_inputs for arguments in needing):
         raise ValueError(f"{name} has an argument u, but no inputs are given: pass inputs=")
     if needing:
-        warnings.warn(
+        warn(
             f"{name} has an argument u, but no inputs are given, so u gets the time. Pass "
-            "inputs=, or name the argument t if it is the time",
-            stacklevel=3,
+            "inputs=, or name the argument t if it is the time"
         )
 
 

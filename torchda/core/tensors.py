@@ -90,15 +90,15 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     return int(math.floor(value))  # noqa: RUF046 - a Real's floor need not be an int
 
 
-def as_positive(value: Any, name: str) -> float:
-    """Return a positive, finite number."""
-    try:
-        positive = bool(0 < value < math.inf)
-    except (TypeError, ValueError, RuntimeError):  # it is text, or several numbers
-        raise TypeError(f"{name} must be one positive number, but it is {value!r:.60}") from None
-    if not positive:
-        raise ValueError(f"{name} must be positive and finite, but it is {value}")
-    return float(value)
+def require_positive(**arguments: Any) -> None:
+    """Raise unless each argument is one positive, finite number."""
+    for name, value in arguments.items():
+        try:
+            positive = bool(0 < value < math.inf)
+        except (TypeError, ValueError, RuntimeError):  # it is text, or several numbers
+            raise TypeError(f"{name} must be one number, but it is {value!r:.60}") from None
+        if not positive:
+            raise ValueError(f"{name} must be positive and finite, but it is {value}")
 
 
 def described(result: Any) -> str:

@@ -59,13 +59,13 @@ class PerStep:
                 [as_covariance(c, n, f"{name}[{k}]", holder) for k, c in enumerate(given)], n, name
             )
         tensor = as_real(given, name)
-        if tensor.ndim == 0:
-            raise ValueError(
-                f"PerStep has shape {tuple(tensor.shape)}, but must be (T,), (T, n) or "
-                "(..., T, n, n)"
-            )
         if tensor.ndim >= 3:
             return as_covariance(tensor, n, name, holder)
+        if tensor.ndim == 0 or tensor.numel() == 0:
+            raise ValueError(
+                f"{name}: PerStep has shape {tuple(tensor.shape)}, but must be (T,), (T, n) or "
+                "(..., T, n, n)"
+            )
         return as_covariance(
             DiagonalCovariance(tensor.view(len(tensor), -1), name=name), n, name, holder
         )

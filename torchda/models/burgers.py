@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchda.core.tensors import as_count
-from torchda.models.integrator import parameter, require_size
+from torchda.core.tensors import as_count, require_positive
+from torchda.models.arguments import as_parameter, require_size
 from torchda.models.tridiagonal import solve_tridiagonal
 
 
@@ -31,9 +31,8 @@ class Burgers(nn.Module):
         super().__init__()
         self.n = as_count(n, "n", minimum=2)
         self.dt = self.dx / 1000 if dt is None else float(dt)
-        self.viscosity = parameter(viscosity)
-        if not 0 < self.dt < math.inf:
-            raise ValueError(f"dt must be positive and finite, but it is {dt}")
+        self.viscosity = as_parameter(viscosity, "viscosity")
+        require_positive(dt=self.dt)
         if self.viscosity.ndim or not 0 <= self.viscosity < math.inf:
             raise ValueError(f"viscosity must be one number, not negative, but it is {viscosity}")
 

@@ -6,8 +6,7 @@ The built-in ordinary differential equations, ``Integrator`` and ``Hybrid`` all 
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,9 +14,10 @@ from torch import Tensor, nn
 
 from torchda.core import calling
 from torchda.core.signature import Caller, declared_time, takes_time
-from torchda.core.tensors import as_count, as_real
+from torchda.core.tensors import require_positive
 from torchda.core.wrappers import Borrower
 from torchda.models import rosenbrock
+from torchda.models.arguments import flat_state as flat_state
 from torchda.models.substeps import Substeps, as_substeps, in_substeps
 
 #: The tendency at a state, this long after the start of the substep.
@@ -45,11 +45,6 @@ EXPLICIT = {"euler": _euler, "rk2": _heun, "rk4": _rk4}
 SCHEMES = (*EXPLICIT, "rosenbrock")
 
 
-def parameter(value: Any) -> nn.Parameter:
-    """A float64 parameter for a built-in model."""
-    return nn.Parameter(as_real(value, "a model parameter").detach().double())
-
-
 class Stepper(nn.Module):
     """A model that advances ``dt`` by integrating its ``tendency`` in ``substeps`` parts."""
 
@@ -59,8 +54,7 @@ class Stepper(nn.Module):
 
     def __init__(self, dt: float, scheme: str, substeps: Substeps) -> None:
         super().__init__()
-        if not math.isfinite(dt) or dt <= 0:
-            raise ValueError(f"dt must be positive and finite, but it is {dt}")
+        require_positive(dt=dt)
         if str(scheme).lower() not in SCHEMES:
             raise ValueError(f"scheme must be one of {list(SCHEMES)}, but it is {scheme!r}")
         self.dt, self.scheme = float(dt), scheme.lower()
@@ -182,30 +176,3 @@ class Integrator(Stepper, Borrower):
         owner = calling.owner(tendency)
         if owner is not None and owner is not tendency:
             self.owner = owner  # so that the parameters behind a bound method are found
-
-
-def flat_state(x: Tensor, state_shape: Sequence[int] | None, name: str) -> Tensor:
-    """Return ``(..., n)`` for states given either so or as ``(..., *state_shape)``."""
-    if x.ndim == 0 or x.shape[-1] == 0:
-        raise ValueError(
-            f"{name} must have the state as its last axis, but has shape {tuple(x.shape)}"
-        )
-    if state_shape is None:
-        return x
-    shape = tuple(as_count(size, "each entry of state_shape", minimum=1) for size in state_shape)
-    if tuple(x.shape[-len(shape) :]) == shape:
-        return x.flatten(-len(shape))
-    if x.shape[-1] != math.prod(shape):
-        raise ValueError(
-            f"{name} has shape {tuple(x.shape)}, but state_shape {shape} has "
-            f"{math.prod(shape)} variables"
-        )
-    return x
-
-
-def require_size(model: nn.Module, x: Tensor, n: int) -> None:
-    """Raise unless the states ``x`` have the ``n`` variables of a built-in model."""
-    if x.shape[-1] != n:
-        raise ValueError(
-            f"{type(model).__name__} has {n} variables, but the state has {x.shape[-1]}"
-        )

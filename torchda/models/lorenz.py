@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchda.core.tensors import as_count
-from torchda.models.integrator import Stepper, parameter, require_size
+from torchda.models.arguments import as_parameter, require_size
+from torchda.models.integrator import Stepper
 from torchda.models.substeps import Substeps
 
 
@@ -29,7 +30,9 @@ class Lorenz63(Stepper):
         beta: float = 8 / 3,
     ) -> None:
         super().__init__(dt, scheme, substeps)
-        self.sigma, self.rho, self.beta = parameter(sigma), parameter(rho), parameter(beta)
+        self.sigma = as_parameter(sigma, "sigma")
+        self.rho = as_parameter(rho, "rho")
+        self.beta = as_parameter(beta, "beta")
 
     def tendency(self, state: Tensor) -> Tensor:
         require_size(self, state, self.n)
@@ -56,7 +59,7 @@ class Lorenz96(Stepper):
     ) -> None:
         super().__init__(dt, scheme, substeps)
         self.n = as_count(n, "n", minimum=4)
-        self.forcing = parameter(forcing)
+        self.forcing = as_parameter(forcing, "forcing")
 
     def tendency(self, x: Tensor) -> Tensor:
         require_size(self, x, self.n)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchda.models.integrator import Stepper, parameter, require_size
+from torchda.models.arguments import as_parameter, require_size
+from torchda.models.integrator import Stepper
 from torchda.models.substeps import Substeps
 
 
@@ -26,8 +27,8 @@ class LotkaVolterra(Stepper):
         delta: float = 0.025,
     ) -> None:
         super().__init__(dt, scheme, substeps)
-        self.alpha, self.beta = parameter(alpha), parameter(beta)
-        self.gamma, self.delta = parameter(gamma), parameter(delta)
+        self.alpha, self.beta = as_parameter(alpha, "alpha"), as_parameter(beta, "beta")
+        self.gamma, self.delta = as_parameter(gamma, "gamma"), as_parameter(delta, "delta")
 
     def tendency(self, state: Tensor) -> Tensor:
         require_size(self, state, self.n)
@@ -57,7 +58,8 @@ class SIR(Stepper):
         super().__init__(dt, scheme, substeps)
         if not population > 0:
             raise ValueError(f"population must be positive, but it is {population}")
-        self.beta, self.gamma, self.population = parameter(beta), parameter(gamma), population
+        self.beta, self.gamma = as_parameter(beta, "beta"), as_parameter(gamma, "gamma")
+        self.population = population
 
     def tendency(self, state: Tensor) -> Tensor:
         require_size(self, state, self.n)

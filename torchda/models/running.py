@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,11 +14,20 @@ from torchda.core import calling
 from torchda.core.member_tensors import for_one_member, trial
 from torchda.core.parameters import NamedTensors, as_values, find_tensors
 from torchda.core.references import Redirect, Stale, Watch
-from torchda.core.rows import AcrossRows, mixes_rows, mixing_error
+from torchda.core.rows import AcrossRows, map_rows, mixes_rows, mixing_error
 from torchda.core.signature import Caller, check_without_inputs, takes_inputs
-from torchda.core.tensors import as_count, as_real, broadcast_batch, fixed_noise, per_member, widen
+from torchda.core.tensors import (
+    as_count,
+    as_real,
+    broadcast_batch,
+    described,
+    fixed_noise,
+    per_member,
+    widen,
+)
 from torchda.core.timeline import Timeline, as_inputs
-from torchda.models.integrator import flat_state
+from torchda.core.warning import warn
+from torchda.models.arguments import flat_state
 from torchda.models.timing import check_time
 
 
@@ -70,9 +78,9 @@ class Run:
         batch = broadcast_batch(shapes | given.batch_shapes(values, "parameters"))
         if inputs is not None:
             inputs = per_member(inputs, "inputs", batch, inputs.shape[-2:], x.dtype, x.device)
-        packed = (
-            given.pack(values, "parameters", batch, x.new_zeros(1, given.size)) if values else None
-        )
+        packed = None
+        if values:
+            packed = given.pack(values, "parameters", batch, x.new_zeros(1, given.size))
         timeline = Timeline(calling.time_step(model), float(start_time), inputs, packed)
         x = x.expand(*batch, -1).reshape(-1, x.shape[-1])
         run = cls(model, x, batch, state_shape, timeline, given)
@@ -88,10 +96,8 @@ class Run:
         if timeline.given is None:
             return self
         values = calling.stand_ins(self.given.parameters, timeline.given[0].detach().clone())
-        watch, call = (
-            Watch("model", self.given.parameters, values, values),
-            Caller(model, u is not None),
-        )
+        watch = Watch("model", self.given.parameters, values, own=values)
+        call = Caller(model, u is not None)
         t, u = x.new_full((), timeline.start_time), None if u is None else u.clone()
         try:
             with self._holding(values), calling.uncompiled(), torch.random.fork_rng([]):
@@ -134,7 +140,7 @@ class Run:
             return self._sharing(steps, values, *(row[None] for row in rows))[0]
 
         with calling.uncompiled():
-            return calling.map_rows(alone, widen(given, members), self.x0, *driving)
+            return map_rows(alone, widen(given, members), self.x0, *driving)
 
     def _sharing(
         self, steps: int, given: Tensor | None, x0: Tensor, u: Tensor | None = None
@@ -150,10 +156,10 @@ class Run:
                 # The model may work in place.
                 arguments = states[-1].clone(), t, rows[step].clone() if rows else None
                 x = call(*arguments) if step else _first_step(call, *arguments)
-                if x.shape != states[0].shape:
+                if not isinstance(x, Tensor) or x.shape != states[0].shape:
                     raise ValueError(
-                        f"model returned shape {tuple(x.shape)} for states of shape "
-                        f"{tuple(states[0].shape)}"
+                        f"model returned {described(x)} for states of shape "
+                        f"{tuple(states[0].shape)}, but must return a tensor of that shape"
                     )
                 states.append(x.to(x0.dtype))
         return torch.stack(states, 1).flatten(2)
@@ -188,7 +194,7 @@ def _first_step(call: Caller, x: Tensor, t: Tensor | None, u: Tensor | None) -> 
             alone = torch.cat([rows(pair[part], part) for part in (slice(1), slice(1, 2))])
             mixed = mixes_rows(rows, pair, together, alone)
     if mixed:
-        warnings.warn(str(mixing_error("model")), stacklevel=3)
+        warn(str(mixing_error("model")))
     return y
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchda.core.tensors import as_count, as_real
-from torchda.models.integrator import require_size
+from torchda.core.tensors import as_count, as_real, require_positive
+from torchda.models.arguments import require_size
 
 #: Corrections of the implicit equation for ln φ. A fixed number keeps the step smooth.
 _CORRECTIONS = 4
@@ -52,10 +52,7 @@ class ShallowWater(nn.Module):
         max_speed: float = 2.0,
     ) -> None:
         super().__init__()
-        positive = {"dt": dt, "length": length, "gravity": gravity, "reference": reference}
-        for name, value in positive.items():
-            if not 0 < value < math.inf:
-                raise ValueError(f"{name} must be positive and finite, but it is {value}")
+        require_positive(dt=dt, length=length, gravity=gravity, reference=reference)
         if not max_speed > 0:
             raise ValueError(f"max_speed must be positive, but it is {max_speed}")
         if not 0.5 <= off_centering <= 1:
@@ -99,7 +96,7 @@ class ShallowWater(nn.Module):
 
     def _at_departure(self, f: Tensor, courant: Tensor) -> Tensor:
         """Return f at the departure points, found with the velocity half-way there."""
-        half = self.reach and math.ceil(self.reach / 2)
+        half = None if self.reach is None else math.ceil(self.reach / 2)
         return _upstream(f, _upstream(courant, 0.5 * courant, half), self.reach)
 
     def initial_state(self) -> Tensor:

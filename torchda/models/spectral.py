@@ -10,14 +10,8 @@ import math
 import torch
 from torch import Tensor, fft, nn
 
-from torchda.core.tensors import as_count
-from torchda.models.integrator import parameter, require_size
-
-
-def _positive(value: float, name: str) -> float:
-    if not math.isfinite(value) or value <= 0:
-        raise ValueError(f"{name} must be positive and finite, but it is {value}")
-    return float(value)
+from torchda.core.tensors import as_count, require_positive
+from torchda.models.arguments import as_parameter, require_size
 
 
 class KuramotoSivashinsky(nn.Module):
@@ -38,14 +32,13 @@ class KuramotoSivashinsky(nn.Module):
 
     def __init__(self, n: int = 128, dt: float = 0.25, *, length: float = 32 * math.pi) -> None:
         super().__init__()
-        self.n, self.dt = as_count(n, "n", minimum=4), _positive(dt, "dt")
-        spacing = _positive(length, "length") / self.n
+        require_positive(dt=dt, length=length)
+        self.n, self.dt = as_count(n, "n", minimum=4), float(dt)
+        spacing = float(length) / self.n
         k = 2 * math.pi * fft.rfftfreq(self.n, spacing, dtype=torch.float64)
         rate = self.dt * (k**2 - k**4)
-        z = (
-            rate[:, None]
-            + (1j * math.pi * (torch.arange(32, dtype=torch.float64) + 0.5) / 32).exp()
-        )
+        half_circle = (1j * math.pi * (torch.arange(32, dtype=torch.float64) + 0.5) / 32).exp()
+        z = rate[:, None] + half_circle
         integrands = [
             ((z / 2).exp() - 1) / z,
             (-4 - z + z.exp() * (4 - 3 * z + z**2)) / z**3,
@@ -97,8 +90,9 @@ class Vorticity(nn.Module):
 
     def __init__(self, n: int = 32, dt: float = 0.02, *, viscosity: float = 0.01) -> None:
         super().__init__()
-        self.n, self.dt = as_count(n, "n", minimum=4), _positive(dt, "dt")
-        self.viscosity = parameter(viscosity)
+        require_positive(dt=dt)
+        self.n, self.dt = as_count(n, "n", minimum=4), float(dt)
+        self.viscosity = as_parameter(viscosity, "viscosity")
         along_y = fft.fftfreq(self.n, 1 / self.n, dtype=torch.float64)
         ky, kx = torch.meshgrid(along_y, along_y[: self.n // 2 + 1].abs(), indexing="ij")
         self.register_buffer("kx", kx.contiguous())
