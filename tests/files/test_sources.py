@@ -1,6 +1,8 @@
+import gc
 import gzip
 import json
 import os
+import weakref
 
 import numpy as np
 import pytest
@@ -164,3 +166,15 @@ def test_a_number_that_labels_a_column_is_no_position_in_any_argument():
     found = da.read_observations(frame, [3, 4], 2, missing={3: -5}, cov={3: 1, 4: 2}, batch=1)
     assert found.members == ["a", "b"]
     assert_array_equal(found.values, [[[nan, -5]], [[1, 2]]])
+
+
+def test_a_dataset_is_freed_without_the_garbage_collector():
+    values = np.arange(3.0)
+    alive = weakref.ref(values)
+    gc.disable()
+    try:
+        da.read_observations(xr.Dataset({"flow": ("time", values)}, {"time": [0, 1, 5]}))
+        del values
+        assert alive() is None
+    finally:
+        gc.enable()

@@ -13,8 +13,8 @@ import torchda as da
 from torchda.cli.run_file import arguments_of
 from torchda.files.constants import read_constant
 from torchda.files.inputs import LabeledInputs
+from torchda.files.options import Format
 from torchda.files.reading import LabeledObservations
-from torchda.files.records import Format
 
 #: The keys of ``[inputs]`` and of ``[members]``.
 INPUT_KEYS = ["file", *arguments_of(da.read_inputs, "path", "like")]

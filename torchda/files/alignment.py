@@ -59,7 +59,7 @@ def on_clock(
             f"{where} tells the time, but the rows of like were merely counted. Read both with a "
             "time, or both with time=False"
         )
-    if clock.dated != (times.values.dtype.kind == "M"):
+    if clock.dated != times.dated:
         raise ValueError(
             f"{where} holds {'numbers' if clock.dated else 'dates'}, but like counts {clock}. "
             "Say what the numbers count, as in time_units='days since 2024-01-01'"

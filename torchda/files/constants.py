@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchda.files import alignment
+from torchda.files.options import Format
 from torchda.files.reading import LabeledObservations
-from torchda.files.records import Format, read_records
+from torchda.files.records import read_records
+from torchda.files.selection import Request
 from torchda.files.table import Key
 
 
@@ -19,7 +21,7 @@ def read_constant(
 
     A member may have many rows, of which some are blank. The rest must agree.
     """
-    records = read_records(path, column, False, batch, None, form)
+    records = read_records(path, Request(column, time=False, batch=batch), None, form)
     values, cells = records.values(), records.columns[records.chosen[0]]
     if values.shape[-1] > 1:
         raise ValueError(f"{column!r} in {cells.source} has several entries, but must have one")

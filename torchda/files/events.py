@@ -13,24 +13,9 @@ import numpy as np
 from torchda.core.clock import Clock
 from torchda.core.warning import warn
 from torchda.files.records import Records
-from torchda.files.table import Column
 from torchda.files.time.durations import Duration
 from torchda.files.time.model_steps import make_clock, ranks, rounded_steps
 from torchda.files.time.times import Times
-
-
-def among(times: Times, kept: np.ndarray) -> Times:
-    """Return the times of the rows in a mask."""
-    return times._replace(values=times.values[kept], column=_rows_of(times.column, kept))
-
-
-def _rows_of(column: Column, kept: np.ndarray) -> Column:
-    rows = np.flatnonzero(kept)
-    return column._replace(cells=column.cells[rows], place=lambda i: column.place(int(rows[i])))
-
-
-def _blank(records: Records) -> np.ndarray:
-    return np.asarray(np.all([np.isnan(records.blocks[i]).all((0, 2)) for i in records.chosen], 0))
 
 
 def _fills_half(steps: np.ndarray) -> bool:
@@ -43,7 +28,7 @@ def _clock_of_values(
     times: Times, blank: np.ndarray, step: Duration | float | None, start: Any
 ) -> Clock:
     """Return the clock of the rows with values, at a finer step if blank rows keep to one."""
-    valued = among(times, ~blank)
+    valued = times.take(~blank)
     clock = make_clock(valued, step, start)
     gaps = np.sort(np.diff(np.unique(times.values)))
     if step is not None or not len(gaps):
@@ -58,12 +43,14 @@ def _clock_of_values(
 
 def off_spacing(records: Records) -> np.ndarray:
     """Return which rows are blank, and lie between those of an evenly spaced record."""
-    blank = _blank(records)
+    blank = records.blank_rows()
     if records.times is None or not blank.any() or (~blank).sum() < 2:
         return np.zeros_like(blank)
     off = rounded_steps(records.times, _clock_of_values(records.times, blank, None, None)) % 1 != 0
     # Where most rows are blank, the values are themselves events, such as doses.
-    return off & (not off[~blank].any() and 2 * off.sum() <= len(off))
+    if off[~blank].any() or 2 * off.sum() > len(off):
+        return np.zeros_like(blank)
+    return np.asarray(off)
 
 
 def without_events(
@@ -75,7 +62,7 @@ def without_events(
     repeats: str | None,
 ) -> Records:
     """Leave out the blank rows that lie off the steps, before them, or at another row's."""
-    times, blank, member = records.times, _blank(records), records.member
+    times, blank, member = records.times, records.blank_rows(), records.member
     if times is None or not blank.any() or blank.all():
         return records
     steps = rounded_steps(times, clock := make_clock(times, step, start), snap)
@@ -84,7 +71,7 @@ def without_events(
         steps = rounded_steps(times, _clock_of_values(times, blank, step, start))
         dropped = blank & (steps % 1 != 0)
     elif step is None and not _fills_half(steps):
-        own = make_clock(among(times, ~blank), None, start)
+        own = make_clock(times.take(~blank), None, start)
         if (~blank).sum() > 1 and _fills_half(rounded_steps(times, own)[~blank]):
             warn(
                 f"{times.column.source}: rows with no value make the steps run {clock}, though "
@@ -98,12 +85,4 @@ def without_events(
         later = order[1:][(np.diff(slots[order]) == 0) & (np.diff(member[order]) == 0)]
         dropped[later] |= blank[later]
     kept = ~dropped | ~np.isin(member, member[~dropped])  # No member may lose all its rows.
-    if kept.all():
-        return records
-    return dataclasses.replace(
-        records,
-        columns={i: _rows_of(column, kept) for i, column in records.columns.items()},
-        blocks={i: block[:, kept] for i, block in records.blocks.items()},
-        times=among(times, kept),
-        member=member[kept],
-    )
+    return records if kept.all() else records.take(np.flatnonzero(kept))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +13,13 @@ from torch import Tensor
 from torchda.core.clock import Clock
 from torchda.core.memory import require_memory
 from torchda.core.tensors import as_count
-from torchda.core.warning import warn
-from torchda.files import alignment, events, resampling
+from torchda.files import alignment, input_rows, resampling
+from torchda.files.options import Format, check_switches
 from torchda.files.reading import LabeledObservations
-from torchda.files.records import Format, Records, check_switches, read_records
+from torchda.files.records import Records, read_records
+from torchda.files.selection import Request
 from torchda.files.table import Key, abridged
-from torchda.files.time import model_steps
 from torchda.files.time.durations import as_step
-from torchda.files.time.times import Times
 from torchda.observation_checks import MAX_STEPS
 
 
@@ -121,75 +120,56 @@ def read_inputs(
     if steps is not None and as_count(steps, "steps", minimum=1) > MAX_STEPS:
         raise ValueError(f"steps is {steps:,}, past the limit of {MAX_STEPS:,}")
     step = as_step(step)
-    layout = separator, header, skip, encoding
-    form = Format(missing, dayfirst, date_format, time_units, decimal, *layout, marks, zone)
-    records = read_records(path, columns, time, batch, step or alignment.step_of(like), form)
+    form = Format(
+        missing=missing,
+        dayfirst=dayfirst,
+        date_format=date_format,
+        time_units=time_units,
+        decimal=decimal,
+        separator=separator,
+        header=header,
+        skip=skip,
+        encoding=encoding,
+        marks=marks,
+        zone=zone,
+    )
+    request = Request(columns, time, batch)
+    records = read_records(path, request, step or alignment.step_of(like), form)
     gap_rules = _rules(gaps, "gaps", resampling.GAPS, records, "refuse")
     merge_rules = _rules(repeats, "repeats", resampling.REPEATS, records, None)
 
-    regular = ~events.off_spacing(records)
     if records.times is None:
-        times, counted, clock = records.counted(step, start)
-        clock, at = alignment.counted_clock(clock, like), counted.astype(float)
+        rows = input_rows.counted_rows(records, step, start, like)
     else:
-        times, clock = alignment.on_clock(records.times, step, start, like)
+        merges = any(merge_rules)
         # A blank first row may be there to set step 0 for doses, or for sums.
-        anchored = step is not None and ("zero" in gap_rules or any(merge_rules))
-        if like is None and not anchored and not regular.all():
-            clock = model_steps.make_clock(events.among(times, regular), step, start)
-        if any(merge_rules) and not snap:
-            at = model_steps.fine_steps(times, clock)
-        else:
-            at = model_steps.rounded_steps(times, clock, snap)
-        if start is None and (early := (at < 0) & regular).any():
-            warn(
-                f"{times.column.at(int(at.argmin()))}: {early.sum():,} rows lie before the steps, "
-                f"which run {clock}, so the model is not run over them. To begin earlier, pass "
-                "start= to read_observations. To agree, pass the time of step 0 as start= here"
-            )
-    is_constant = records.times is None and not at.any()
-    needed = steps or (1 if is_constant else _needed_rows(like, at[regular]))
-    last = 0 if like is None or is_constant else alignment.last_step(like)
-    count = int(steps or max(at.max(), last, 0) // 1 + 1)
-    if count > MAX_STEPS:
-        problem = (
-            f"is {count:,} steps on, past the limit of {MAX_STEPS:,}: check it, or pass steps="
+        anchored = step is not None and ("zero" in gap_rules or merges)
+        rows = input_rows.timed_rows(
+            records, step, start, like, snap=snap, merges=merges, anchored=anchored
         )
-        raise times.column.error(at.argmax(), problem)
+    count, needed = (
+        (steps, steps) if steps else input_rows.lengths(rows, like, records.times is None)
+    )
     order, members = alignment.member_order(records, like)
     names, units = records.headings()
     what = f"{count:,} rows of inputs"
     require_memory(16.0 * len(order) * count * len(names), torch.device("cpu"), what, "Pass steps=")
 
-    spaced = records.times is not None and any(merge_rules) and not snap
-    sampled = events.among(times, regular)
-    expected = alignment.expected_rows(sampled, clock, count) if spaced and clock else None
-    raw = records.values()
-    values = np.empty((len(order), count, len(names)), raw.dtype)
-    for i, (rows, series) in enumerate(_series(records, raw, times, order)):
-        for j, (rule, merge) in enumerate(zip(gap_rules, merge_rules, strict=True)):
-            known = ~np.isnan(series[:, j])
-            own, record = rows[known], series[known, j]
-            if merge is None:
-                _require_one_row_a_step(times, own, at[own], record, rule, count)
-            values[i, :, j] = resampling.resampled(
-                at[own], record, count, rule, merge, expected, clock
-            )
-
+    values = input_rows.resampled(records, rows, order, int(count), gap_rules, merge_rules)
     unfilled = np.asarray(np.isnan(values).any((0, 2)))
     if unfilled[:needed].any():
         row = int(unfilled.argmax())
         i, j = np.argwhere(np.isnan(values[:, row]))[0]
         whose = "" if members is None else f" of {members[i]!r}"
-        when = f"step {row}" if clock is None else f"the time {_shown(clock, row)} (step {row})"
         raise ValueError(
-            f"{records.table.source}, column {names[j]!r}{whose}: there is no value for {when}, "
-            f"and {np.isnan(values[i, :needed, j]).sum():,} of {needed:,} steps lack one. "
-            + _advice(gap_rules[j], row)
+            f"{records.table.source}, column {names[j]!r}{whose}: there is no value for "
+            f"{_shown(rows.clock, row)}, and {np.isnan(values[i, :needed, j]).sum():,} of "
+            f"{needed:,} steps lack one. {_advice(gap_rules[j], row)}"
         )
-    values = values[:, : unfilled.argmax()] if unfilled.any() else values
+    if unfilled.any():
+        values = values[:, : unfilled.argmax()]
     table = torch.from_numpy(values if batch is not None else values[0]).contiguous()
-    return LabeledInputs(table, names, units, clock, members)
+    return LabeledInputs(table, names, units, rows.clock, members)
 
 
 def _rules(
@@ -204,57 +184,15 @@ def _rules(
             raise ValueError(f"{name} must be one of {choices}, but it is {rule!r}")
         if position not in records.chosen:
             raise ValueError(f"{name} names {records.table.names[position]!r}, which is no input")
-    return [by_column.get(i, default) for i in records.chosen for _ in records.names[i]]
+    return records.per_entry(by_column, default)
 
 
-def _needed_rows(like: LabeledObservations | None, at: np.ndarray) -> int:
-    """Return the number of rows that may have no gap. A later gap ends the table."""
-    in_file = max(int(at.max() // 1) + 1, 1)
-    if like is None:
-        return in_file
-    last = alignment.last_step(like)
-    # An operator at the last step gets that step's row, unless the file ends before it.
-    return max(int(np.ceil(last)), min(int(last) + 1, in_file), 1)
-
-
-def _series(
-    records: Records, values: np.ndarray, times: Times, order: Sequence[int]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each member's rows in order of time, and their values."""
-    rows = np.lexsort((times.values, records.member))
-    edges = np.searchsorted(records.member[rows], np.arange(records.member.max() + 2))
-    for member in order:
-        own = rows if len(values) > 1 else rows[edges[member] : edges[member + 1]]
-        yield own, values[member if len(values) > 1 else 0, own]
-
-
-def _require_one_row_a_step(
-    times: Times, rows: np.ndarray, at: np.ndarray, values: np.ndarray, gaps: str, count: int
-) -> None:
-    """Raise where a value would be lost for want of a rule to merge it."""
-    inside, column = (at >= 0) & (at < count), times.column
-    together = (np.diff(at // 1) == 0) & inside[1:]
-    # A level may be written more than once; two equal doses are not one.
-    harmless = (np.diff(values) == 0) & (gaps != "zero") & ((np.diff(at) == 0) | (gaps == "hold"))
-    if (clash := together & ~harmless).any():
-        first = int(clash.argmax())
-        raise column.error(
-            rows[first + 1],
-            f"falls in the same step as {column.place(int(rows[first]))}. Pass repeats='mean', "
-            "'sum', 'first' or 'last'; or if the rows belong to different series, name the column "
-            "that tells them apart in batch=",
-        )
-    if gaps in ("refuse", "zero") and (off := inside & (at % 1 != 0)).any():
-        raise column.error(
-            rows[off.argmax()],
-            "lies between two steps. Pass repeats='sum' or 'mean' to count it in the step that it "
-            "falls in, snap=True to take the nearest, or gaps='hold' or 'interpolate' for a level",
-        )
-
-
-def _shown(clock: Clock, step: int) -> str:
+def _shown(clock: Clock | None, step: int) -> str:
+    if clock is None:
+        return f"step {step}"
     time = clock.times(step)
-    return str(np.datetime_as_string(time, "auto")) if clock.dated else f"{time:.12g}"
+    text = np.datetime_as_string(time, "auto") if clock.dated else f"{time:.12g}"
+    return f"the time {text} (step {step})"
 
 
 def _advice(gaps: str, row: int) -> str:

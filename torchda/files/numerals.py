@@ -1,6 +1,6 @@
 """Numbers as people write them, and the marks of missing values.
 
-``reading`` and ``time`` parse columns with it, and ``text`` tells values from headings.
+``records`` and ``time`` parse columns with it, and ``text`` tells values from headings.
 """
 
 from __future__ import annotations

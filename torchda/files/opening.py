@@ -1,4 +1,4 @@
-"""Tell the format of a source of observations by its content, and open it for ``reading``."""
+"""Tell the format of a source of observations by its content, and open it for ``selection``."""
 
 from __future__ import annotations
 

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchda.core.angles import Period, as_period
+from torchda.core.angles import as_period
 from torchda.core.clock import Clock
 from torchda.files import deviations, events, points
+from torchda.files.arrangement import Arrangement
 from torchda.files.opening import listed
-from torchda.files.records import Format, Records, check_switches, read_records
+from torchda.files.options import Format, check_switches
+from torchda.files.records import Records, read_records
+from torchda.files.selection import Request
 from torchda.files.table import Key, abridged
 from torchda.files.time import model_steps
 from torchda.files.time.durations import as_step
@@ -162,20 +166,32 @@ def read_observations(
     if exact_times and step is None:
         raise ValueError("exact_times needs step, the time in the file that one model step spans")
     step = as_step(step)
-    layout = separator, header, skip, encoding
-    form = Format(missing, dayfirst, date_format, time_units, decimal, *layout, marks, zone)
-    sources, error_columns = listed(path), deviations.columns_in(std)
+    form = Format(
+        missing=missing,
+        dayfirst=dayfirst,
+        date_format=date_format,
+        time_units=time_units,
+        decimal=decimal,
+        separator=separator,
+        header=header,
+        skip=skip,
+        encoding=encoding,
+        marks=marks,
+        zone=zone,
+    )
+    sources, request = listed(path), Request(columns, time, batch, deviations.columns_in(std))
+
     if position is not None or grid is not None:
         grid = points.checked_grid(
             grid, operator=operator, period=period, exact_times=exact_times or None
         )
-        keys = points.position_keys(position, grid)
+        request = replace(request, position=points.position_keys(position, grid))
         parts = []
         for source in sources:
-            records = read_records(source, columns, time, batch, step, form, error_columns, keys)
-            channels = points.channels_of(records, channel, grid)
-            parts.append(points.of(records, channels, cov, std))
+            records = read_records(source, request, step, form)
+            parts.append(points.of(records, points.channels_of(records, channel, grid), cov, std))
         return _at_points(grid, points.on_steps(parts, step, start, snap, repeats), loss)
+
     if channel is not None:
         raise ValueError("channel is a field of a grid: pass grid= and position= too, or operator=")
     if len(sources) > 1:
@@ -183,53 +199,29 @@ def read_observations(
             f"path names {len(sources)} sources, but several are read at once only with position= "
             "and grid=. Join them with pandas or xarray, or read each with the same start and step"
         )
-    records = read_records(sources[0], columns, time, batch, step, form, error_columns)
+    records = read_records(sources[0], request, step, form)
     records = events.without_events(records, step, start, snap, exact_times, repeats)
-
-    clock: Clock | None
-    exact = None
-    if (times := records.times) is None:
-        times, slots, clock = records.counted(step, start)
-    else:
-        clock = model_steps.make_clock(times, step, start)
-        if exact_times:
-            exact = model_steps.to_fractional_steps(times, clock)
-            slots = model_steps.ranks(times.values, records.member)
-        else:
-            slots = model_steps.to_steps(times, clock, snap)
-
-    def arranged(array: np.ndarray, merge: str | None) -> tuple[np.ndarray, np.ndarray]:
-        array, rows = model_steps.sort_by_step(times, slots, array, records.member, merge)
-        return array if batch is not None else array[0], rows
-
-    values = records.values()
-    period = as_period(_by_column(records, period), values.shape[-1])
-    if period is not None and repeats == "mean":
-        values = _gathered(values, np.stack([records.member, slots], 1), period)
-    values, rows = arranged(values, repeats)
-    options = {"operator": operator, "loss": loss, "period": period}
+    rows = Arrangement.of(
+        records, step, start, snap=snap, exact=exact_times, batched=batch is not None
+    )
+    if isinstance(period, Mapping):
+        period = records.per_entry(records.by_position(period, "period"))
+    period = as_period(period, len(records.headings()[0]))
+    values, origins = rows.values(repeats, period)
     errors = _errors(records, cov, std)
-    if "std" in errors and repeats == "mean":
-        counts = arranged(np.isfinite(errors["std"]).astype(float), "sum")[0]
-        errors["std"] = np.sqrt(arranged(errors["std"] ** 2, "sum")[0]) / np.maximum(counts, 1)
-    elif "std" in errors:
-        errors["std"] = arranged(errors["std"], repeats)[0]
+    if "std" in errors:
+        errors["std"] = rows.std(errors["std"], repeats)
+    options = {"operator": operator, "loss": loss, "period": period, **errors}
 
-    if exact is None:
-        result = LabeledObservations(values, slots[rows], **options, **errors)
-        result.times = times.values[rows]
+    if rows.fractional_steps is None:
+        result = LabeledObservations(values, rows.slots[origins], **options)
+        result.times = rows.times.values[origins]
     else:
-        absent = np.zeros(len(rows), bool)
-        if records.member.any():
-            numbered = np.arange(len(slots), dtype=float)[None, :, None]
-            own = arranged(numbered, "keep" if repeats == "keep" else "first")[0][..., 0]
-            absent, rows = np.isnan(own), np.nan_to_num(own).astype(int)
-        at = np.where(absent, np.nan, exact[rows])
-        result = LabeledObservations(values, times=at, **options, **errors)
-        result.fractional_steps, result.times = torch.from_numpy(at), times.values[rows]
-        result.times[absent] = "NaT" if times.values.dtype.kind == "M" else np.nan
+        steps, times = rows.exact_times(origins, repeats)
+        result = LabeledObservations(values, times=steps, **options)
+        result.fractional_steps, result.times = torch.from_numpy(steps), times
     result.names, result.units = records.headings()
-    result.clock, result.members = clock, records.members
+    result.clock, result.members = rows.clock, records.members
     return result
 
 
@@ -251,35 +243,6 @@ def _at_points(grid: Grid, found: points.Series, loss: Loss | str | None) -> Lab
     return result
 
 
-def _by_column(records: Records, period: Any) -> Any:
-    """Return a dict of periods as a list, and any other form as it is."""
-    if not isinstance(period, Mapping):
-        return period
-    table, chosen = records.table, records.chosen
-    given = {table.find(key, "period"): length for key, length in period.items()}
-    if unread := [table.names[i] for i in given if i not in chosen]:
-        raise ValueError(f"period names {unread[0]!r}, which is not among columns")
-    return [given.get(i) for i in chosen for _ in records.names[i]]
-
-
-def _gathered(values: np.ndarray, keys: np.ndarray, period: Period) -> np.ndarray:
-    """Move the angles of rows with equal ``keys`` to within half a period of their mean."""
-    group = np.unique(keys, axis=0, return_inverse=True)[1].reshape(-1)
-    values = values.copy()
-    for column, length in enumerate(period):
-        if length is None:
-            continue
-        for angles in values[..., column]:
-            highest, resultant = np.full(len(group), np.nan), np.zeros(len(group), complex)
-            np.fmax.at(highest, group, angles)
-            turns = (angles - highest[group]) / length
-            np.add.at(
-                resultant, group, np.exp(2j * np.pi * np.nan_to_num(turns)) * ~np.isnan(turns)
-            )
-            angles -= length * np.round(turns - np.angle(resultant[group]) / (2 * np.pi))
-    return values
-
-
 def _errors(records: Records, cov: Any, std: Any) -> dict[str, Any]:
     """Return ``cov`` for every row, or ``std`` in the shape of the records' values."""
     if std is not None:
@@ -291,4 +254,4 @@ def _errors(records: Records, cov: Any, std: Any) -> dict[str, Any]:
     given = {table.find(key, "cov"): variance for key, variance in cov.items()}
     if lacking := [table.names[i] for i in chosen if not isinstance(given.get(i), numbers.Real)]:
         raise ValueError(f"cov must give a number for each column, but has none for {lacking[0]!r}")
-    return {"cov": np.repeat([given[i] for i in chosen], [len(records.names[i]) for i in chosen])}
+    return {"cov": np.array(records.per_entry(given))}

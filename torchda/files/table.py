@@ -88,6 +88,11 @@ class Column(NamedTuple):
         """Return the file, the row and the column, as a message starts."""
         return f"{self.source}, {self.place(row)}, column {self.name!r}"
 
+    def take(self, rows: np.ndarray) -> Column:
+        """Return the cells at these indices, which keep their places in messages."""
+        place = self.place
+        return self._replace(cells=self.cells[rows], place=lambda i: place(int(rows[i])))
+
     def error(self, where: Any, problem: str) -> ValueError:
         """Return an error about a row, or about the first one of a mask."""
         row = int(np.argmax(where) if np.ndim(where) else where)

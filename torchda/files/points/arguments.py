@@ -73,9 +73,7 @@ def channels_of(records: Records, channel: Any, grid: Grid) -> list[int]:
             )
         return [0]
     if isinstance(channel, Mapping):
-        given = {table.find(key, "channel"): field for key, field in channel.items()}
-        if unread := [table.names[i] for i in given if i not in records.chosen]:
-            raise ValueError(f"channel names {unread[0]!r}, which is not among columns")
+        given = records.by_position(channel, "channel")
         wanted = [given.get(i, table.names[i]) for i in records.chosen]
     elif channel is None:
         wanted = [0] if len(names) == len(fields) == 1 else list(names)

@@ -11,7 +11,6 @@ from torchda.core.clock import Clock
 from torchda.core.warning import warn
 from torchda.files.members import sorted_labels
 from torchda.files.points.source import Heading, Points
-from torchda.files.table import Column
 from torchda.files.time import model_steps
 from torchda.files.time.durations import Duration
 from torchda.files.time.times import Times
@@ -50,7 +49,7 @@ def on_steps(
     positions, channels, values = joined("positions"), joined("channels"), joined("values")
     _report_unplaced(parts, len(values))
     every, rows = _times(parts)
-    times = every._replace(values=every.values[rows], column=_selected(every.column, rows))
+    times = every.take(rows)
     if parts[0].times is None:
         _require_no_clock(step, start, parts[0].source)
         clock, steps = None, np.zeros(len(rows), np.int64)
@@ -135,13 +134,11 @@ def _report_unplaced(parts: Sequence[Points], placed: int) -> None:
         warn(f"{where}: {count:,} of {count + placed:,} values have no position, and were left out")
 
 
-def _selected(column: Column, rows: np.ndarray) -> Column:
-    return column._replace(cells=column.cells[rows], place=lambda i: column.place(int(rows[i])))
-
-
 def _kind(times: Times | None) -> str:
-    if times is None or times.values.dtype.kind == "M":
-        return "no times" if times is None else "dates"
+    if times is None:
+        return "no times"
+    if times.dated:
+        return "dates"
     return f"numbers of {times.units} {times.calendar}".strip() if times.units else "bare numbers"
 
 

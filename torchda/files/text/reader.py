@@ -1,4 +1,4 @@
-"""Make a ``Table`` of a text, for ``reading``.
+"""Make a ``Table`` of a text, for ``selection``.
 
 ``decoding`` gives the lines and ``sniffing`` their layout. Cells are split only on request.
 """
@@ -9,13 +9,13 @@ import itertools
 import re
 from array import array
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from torchda.core.warning import warn
 from torchda.files.numerals import NO_VALUE, unmarked
-from torchda.files.table import SAMPLE, Cells, Table, shown
+from torchda.files.options import Format
+from torchda.files.table import SAMPLE, Cells, Table, as_keys, shown
 from torchda.files.text import fixed_width
 from torchda.files.text.decoding import (
     AROUND_TIMESTAMPS,
@@ -39,28 +39,26 @@ from torchda.files.text.sniffing import (
 from torchda.files.time.times import names_time
 
 
-def read_text(
-    content: Any,
-    source: str,
-    wanted: list[str],
-    separator: Any,
-    header: Any,
-    skip: list[Any],
-    encoding: Any,
-    marks: Sequence[str] = (),
-) -> Table:
-    """Return the table in a text or its bytes. The options are those of ``read_observations``."""
+def read_text(content: str | bytes, source: str, wanted: list[str], form: Format) -> Table:
+    """Return the table in a text or its bytes. ``wanted`` names help to tell its header."""
+    header = form.header
     if header is not None and not (isinstance(header, int) and (header > 0 or header is False)):
         raise ValueError(f"header must be a row's number, counted from 1, or False, not {header!r}")
     guessed = False
     if isinstance(content, bytes):
-        content, guessed = decoded(content, source, encoding, wanted)
+        content, guessed = decoded(content, source, form.encoding, wanted)
     lines = to_lines(content, source)
-    for row in skip:
+    for row in as_keys(form.skip):
         if not isinstance(row, int | np.integer) or not 1 <= abs(int(row)) <= len(lines):
             raise ValueError(f"skip has {row!r}, but the rows of {source} are 1 to {len(lines):,}")
-        lines[int(row) - (row > 0)] = "#"
-    table = _table(lines, source, wanted, separator, None if header is True else header, marks)
+        lines[row - 1 if row > 0 else row] = "#"  # a comment, so that later rows keep their numbers
+    layout = _checked_layout(
+        lines, source, wanted, form.separator, None if header is True else header
+    )
+    layout = _with_marked_values(layout, source, form.mark_list)
+    if layout.separator in SPACED:
+        layout = _fixed_widths(lines, layout) or layout
+    table = _table(lines, source, layout)
     # Western text seldom has three letters in a row that are not ASCII.
     if guessed and re.search(r"[^\0-\x7f]{3}|\ufffd", " ".join([*table.headings, *table.units])):
         warn(f"{source} is not Unicode, and its names look garbled: pass encoding=")
@@ -68,15 +66,14 @@ def read_text(
     return table
 
 
-def _table(
+def _checked_layout(
     lines: list[str],
     source: str,
     wanted: Collection[str],
     separator: str | None,
     header: int | bool | None,
-    marks: Sequence[str],
-) -> Table:
-    """Return the table in these lines. ``wanted`` names help to tell which row is the header."""
+) -> TextLayout:
+    """Return the layout of these lines, or raise if they hold no table within the limits."""
     if header and not 1 <= header <= len(lines):
         raise ValueError(f"header is {header}, but the rows of {source} are 1 to {len(lines):,}")
     if header and not without_comment_mark(lines[header - 1]).strip():
@@ -93,32 +90,34 @@ def _table(
         )
     if found.width > MAX_COLUMNS:
         raise ValueError(f"{source} is past the limit of {MAX_COLUMNS:,} columns")
-    # A number with a letter for its quality looks like a unit, such as "10m".
-    for position, (index, cells) in enumerate(found.notes):
+    return found
+
+
+def _with_marked_values(layout: TextLayout, source: str, marks: Sequence[str]) -> TextLayout:
+    """Start the data at a number with a quality mark, which looked like a unit such as "10m"."""
+    for position, (index, cells) in enumerate(layout.notes):
         if any(unmarked(cell, marks) != cell for cell in cells):
-            found = found._replace(notes=found.notes[:position], start=index)
-            break
-        if (
-            found.width == 1
-            and LETTERED.fullmatch(cells[0])
-            and not FORMAT_CODE.fullmatch(cells[0])
-        ):
+            return layout._replace(notes=layout.notes[:position], start=index)
+        first = cells[0]
+        if layout.width == 1 and LETTERED.fullmatch(first) and not FORMAT_CODE.fullmatch(first):
             warn(
-                f"{source}, row {index + 1}: {cells[0]!r} was taken for a unit. If it is a value, "
+                f"{source}, row {index + 1}: {first!r} was taken for a unit. If it is a value, "
                 "name its quality mark in marks="
             )
-    if found.separator in SPACED:
-        found = _fixed_widths(lines, found) or found
-    headings = found.header[1] if found.header else [""] * found.width
-    where = f"row {found.header[0] + 1}" if found.header else "no row"
+    return layout
+
+
+def _table(lines: list[str], source: str, layout: TextLayout) -> Table:
+    headings = layout.header[1] if layout.header else [""] * layout.width
+    where = f"row {layout.header[0] + 1}" if layout.header else "no row"
     remark = f" The header was found in {where}: see header= and separator=."
-    body = _Body(lines, source, found, len(headings))
+    body = _Body(lines, source, layout, len(headings))
     return Table(
         source,
         headings,
         body.fetch,
-        units=_units(found, len(headings)),
-        separator=found.separator,
+        units=_units(layout, len(headings)),
+        separator=layout.separator,
         remark=remark,
         empty_rows=body.empty_rows,
     )
@@ -177,11 +176,9 @@ def _headed(
 
 def _units(layout: TextLayout, width: int) -> list[str]:
     """Return the units in the first row below the header that can hold them, if there is one."""
+    spaced = layout.separator in SPACED
     for _, cells in layout.notes:
-        formats = all(FORMAT_CODE.fullmatch(c) for c in cells) and any(
-            c[0].isdigit() for c in cells
-        )
-        spaced = layout.separator in SPACED
+        formats = all(map(FORMAT_CODE.fullmatch, cells)) and any(c[0].isdigit() for c in cells)
         if not formats and (len(cells) == width or (not spaced and len(cells) > 1)):
             bare = [re.sub(r"^[(\[](.*)[)\]]$|^-$|^units?:?$", r"\1", c, flags=re.I) for c in cells]
             return [*bare, *[""] * width][:width]

@@ -27,7 +27,7 @@ def make_clock(times: Times, step: Duration | float | None, start: Any) -> Clock
     """Return the clock: from the first time, and with the file's spacing, unless they are given."""
     values, where = times.values, f"column {times.column.name!r} of {times.column.source}"
     unit = unit_duration(times.units)
-    if values.dtype.kind != "M":
+    if not times.dated:
         if start is not None and not (
             isinstance(start, numbers.Real) and np.isfinite(float(start))
         ):

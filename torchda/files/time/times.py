@@ -1,4 +1,4 @@
-"""Find the columns that tell the time and read them, for ``reading``. It rests on ``dates``."""
+"""Find the columns that tell the time and read them, for ``records``. It rests on ``dates``."""
 
 from __future__ import annotations
 
@@ -51,6 +51,15 @@ class Times(NamedTuple):
     calendar: str = ""
     #: For dates that were stored as fractions, the seconds that their precision cannot tell apart.
     rounding: float | None = None
+
+    @property
+    def dated(self) -> bool:
+        return self.values.dtype.kind == "M"
+
+    def take(self, rows: np.ndarray) -> Times:
+        """Return the times of some rows, given by their indices or by a mask."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return self._replace(values=self.values[rows], column=self.column.take(rows))
 
 
 def names_time(name: str) -> bool:

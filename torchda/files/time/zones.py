@@ -32,7 +32,7 @@ def in_utc(times: Times, headings: Sequence[str], zone: str | None, stated: bool
     column, heading = times.column, " ".join(headings)
     first = column.cells[0]
     zoned = stated or (isinstance(first, str) and has_zone(first))
-    timed = times.values.dtype.kind == "M" and times.units not in ("day", "month", "year")
+    timed = times.dated and times.units not in ("day", "month", "year")
     where = f"{column.source}, column {column.name!r}"
     if zone is not None:
         if zoned or not timed:

@@ -1,10 +1,9 @@
-"""Make a ``Table`` of a pandas or xarray object, for ``reading``. NetCDF comes as xarray."""
+"""Make a ``Table`` of an xarray object, for ``selection``. NetCDF comes as xarray."""
 
 from __future__ import annotations
 
 import itertools
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +11,8 @@ import numpy as np
 
 from torchda.core.extras import require
 from torchda.core.warning import warn
-from torchda.files.table import Cells, Table, folded, split_brackets
+from torchda.files.frames import as_text
+from torchda.files.table import Cells, Table, folded
 from torchda.files.time.times import names_time
 
 MAX_VALUES = 2**28
@@ -20,66 +20,11 @@ MAX_VALUES = 2**28
 _UNWRITTEN = np.float32(9.96921e36)
 
 
-def _as_text(values: np.ndarray) -> np.ndarray:
-    empty = require("pandas", "files").isna(values)
-    cells = (
-        value.decode("utf-8", "replace") if isinstance(value, bytes) else value for value in values
-    )
-    return np.array(
-        ["" if e else str(c).strip() for c, e in zip(cells, empty, strict=True)], object
-    )
-
-
-def _cells(series: Any) -> np.ndarray:
-    """Return a pandas column as numbers, dates in UTC, durations or text."""
-    if series.dtype.name.startswith("period"):
-        series = series.dt.start_time
-    series = series.infer_objects()
-    if series.dtype.kind == "M" and series.dt.tz is not None:
-        series = series.dt.tz_convert(None)
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufcmM":
-        return np.asarray(series.to_numpy())
-    if series.dtype.kind in "biuf":
-        return np.asarray(series.to_numpy(dtype=float, na_value=np.nan))
-    return _as_text(series.to_numpy(dtype=object))
-
-
-def frame_table(frame: Any, time: Sequence[Any]) -> tuple[Table, list[int]]:
-    """Return a DataFrame's columns followed by its index, and the positions of the latter."""
-    pandas = require("pandas", "files")
-    given = getattr(frame, "columns", ())
-    numbered = {label: str(label) for label in given if isinstance(label, numbers.Real)}
-    frame = frame.to_frame() if frame.ndim == 1 else frame
-    if not len(frame):
-        raise ValueError("the DataFrame has no rows")
-    index, width = frame.index, frame.shape[1]
-    labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
-    headings = [" ".join(map(str, label)).strip() for label in labels]
-    columns = [frame.iloc[:, i] for i in range(width)]
-    # An index of dates with no name answers to the one that the user gives the time.
-    dated = index.dtype.kind in "mM" and len(time) == 1 and names_time(str(time[0]))
-    absent = dated and folded(time[0]) not in (folded(split_brackets(h)[0]) for h in headings)
-    for level, name in enumerate(index.names):
-        unnamed = time[0] if absent else "index"
-        if (heading := unnamed if name is None else str(name)) not in headings:
-            headings.append(heading)
-            columns.append(pandas.Series(index.get_level_values(level)))
-
-    def fetch(positions: Sequence[int], most: int | None) -> Cells:
-        return [_cells(columns[i].iloc[:most]) for i in positions], lambda row: f"row {index[row]}"
-
-    units = frame.attrs.get("units")
-    listed = [str(units.get(name, "")) for name in headings] if isinstance(units, dict) else []
-    zoned = [i for i, column in enumerate(columns) if getattr(column.dtype, "tz", None)]
-    table = Table("the DataFrame", headings, fetch, listed, zoned=zoned, numbered=numbered)
-    return table, list(range(width, len(headings)))
-
-
 class DatasetVariables:
     """The variables of a dataset that run along its time axis, each as ``(times, ...)``.
 
     Attributes:
-        table: One column for each such variable.
+        keys: The name of each such variable, in the order of the columns of ``table``.
         time: The positions of those that tell the time.
         data: The positions of those that are measurements.
 
@@ -95,45 +40,22 @@ class DatasetVariables:
         data = xarray.decode_cf(data, decode_times=False, decode_timedelta=False)
         self.source, self.batch = source, batch
         keys = [*data.variables, *(axis for axis in data.dims if axis not in data.variables)]
-        every = Table(source, list(map(str, keys)), self._fetch)
+        every = self._named(keys)
         chosen = [keys[every.find(key, "time")] for key in time] or [self._time_of(data, keys)]
         if data[chosen[0]].ndim == 0:
             data = data.set_coords(chosen[0]).expand_dims(chosen[0])
-        axes = {data[key].dims for key in chosen}
-        if len(axes) > 1 or len(next(iter(axes))) > 1:
-            raise ValueError(f"time must run along one axis, but in {source} it has {axes}")
-        self.dataset, self.axis = data, axes.pop()[0]
-        if not data.sizes[self.axis]:
-            raise ValueError(f"{source} has no times")
+        self.dataset, self.axis = data, _time_axis(data, chosen, source)
         if batch is not None:
-            others = [axis for axis in data.dims if axis != self.axis]
-            if folded(str(batch)) not in (folded(str(axis)) for axis in others):
-                # A variable along one of them, such as the stations' names, labels the members.
-                along = [(axis,) for axis in others]
-                labels = [key for key in keys if key not in others and data[key].dims in along]
-                others += labels if isinstance(batch, str) else []
-            choices = Table(source, list(map(str, others)), self._fetch)
-            self.labels = data[others[choices.find(batch, "batch")]]
+            self.labels = self._labels_of(batch, keys)
             self.batch = self.labels.dims[0]
-        self.keys = [key for key in keys if self.axis in data[key].dims]
-        named = (
-            keys[every.find(key, "position or std")] for key in constant if isinstance(key, str)
-        )
-        self.keys = list(dict.fromkeys([*self.keys, *named]))
+        along = [key for key in keys if self.axis in data[key].dims]
+        named = [keys[every.find(k, "position or std")] for k in constant if isinstance(k, str)]
+        self.keys = list(dict.fromkeys([*along, *named]))
+        self._names = self._named(self.keys).names
         #: The dimensions over which every variable but the time is repeated, if it lacks them.
         self.point_axes: list[Any] = []
-        self.table = Table(
-            source,
-            list(map(str, self.keys)),
-            self._fetch,
-            units=[self._units(data[key]) for key in self.keys],
-            remark=f" These are its variables along {self.axis!r}.",
-        )
         self.time = [self.keys.index(key) for key in chosen]
-        clock = data[chosen[0]]
-        self.calendar = str(
-            _attribute(clock, "calendar") or getattr(_first(clock), "calendar", "")
-        ).lower()
+        self.calendar = _calendar(data[chosen[0]])
         bounds = {_attribute(data[k], a) for k in data.variables for a in ("bounds", "climatology")}
         self.data = [
             i
@@ -143,13 +65,37 @@ class DatasetVariables:
             and data[key].dtype.kind in "biuf"
         ]
 
+    def table(self) -> Table:
+        """Return a column for each of ``keys``. Keeping it here would make a reference cycle."""
+        return Table(
+            self.source,
+            list(map(str, self.keys)),
+            self._fetch,
+            units=[_units(self.dataset[key]) for key in self.keys],
+            remark=f" These are its variables along {self.axis!r}.",
+        )
+
+    def _named(self, keys: Sequence[Any]) -> Table:
+        """Return a table that serves only to find a name among these."""
+        return Table(self.source, list(map(str, keys)), self._fetch)
+
+    def _labels_of(self, batch: Any, keys: Sequence[Any]) -> Any:
+        """Return the dimension that ``batch`` names, or a variable along one, such as names."""
+        data = self.dataset
+        choices = [axis for axis in data.dims if axis != self.axis]
+        is_dimension = folded(str(batch)) in (folded(str(axis)) for axis in choices)
+        if isinstance(batch, str) and not is_dimension:
+            along = [(axis,) for axis in choices]
+            choices += [key for key in keys if key not in choices and data[key].dims in along]
+        return data[choices[self._named(choices).find(batch, "batch")]]
+
     def as_points(self, values: list[int], errors: list[int], coordinates: list[int]) -> None:
         """Give these variables one layout, that of the time and the ``coordinates`` together."""
         variables = {i: self.dataset[self.keys[i]] for i in (*values, *errors, *coordinates)}
         spanned = (axis for i in coordinates for axis in variables[i].dims)
         self.point_axes = list(dict.fromkeys([self.axis, *spanned]))
         for i in (*values, *errors):
-            name, sizes = self.table.names[i], variables[i].sizes
+            name, sizes = self._names[i], variables[i].sizes
             for axis in sizes:
                 if axis not in (*self.point_axes, self.batch) and sizes[axis] > 1:
                     raise ValueError(
@@ -168,7 +114,7 @@ class DatasetVariables:
         tests: list[Callable[[Any], bool]] = [
             lambda v: v.attrs.get("axis") == "T" or v.attrs.get("standard_name") == "time",
             lambda v: str(v.name).lower() == "time",
-            lambda v: v.dtype.kind == "M" or " since " in self._units(v).lower(),
+            lambda v: v.dtype.kind == "M" or " since " in _units(v).lower(),
             lambda v: str(v.name).lower() in ("times", "date", "datetime"),
             lambda v: v.name in data.dims and names_time(str(v.name)),
         ]
@@ -183,11 +129,6 @@ class DatasetVariables:
         raise ValueError(
             f"it is not clear which of {series + bare} in {self.source} is the time: pass time="
         )
-
-    def _units(self, variable: Any) -> str:
-        if variable.dtype == object and hasattr(_first(variable), "calendar"):
-            return str(variable.encoding.get("units", "days since 0001-01-01"))
-        return str(_attribute(variable, "units") or "")
 
     def _fetch(self, positions: Sequence[int], most: int | None) -> Cells:
         variables = [self.dataset[self.keys[i]] for i in positions]
@@ -210,11 +151,11 @@ class DatasetVariables:
         if values.dtype.kind in "OSUT":
             if hasattr(values.flat[0], "calendar"):
                 return np.asarray(
-                    require("cftime", "files").date2num(values, self._units(variable)), float
+                    require("cftime", "files").date2num(values, _units(variable)), float
                 )
             if values.ndim > 1:
                 raise ValueError(f"{variable.name!r} in {self.source} holds text, not numbers")
-            return _as_text(values)
+            return as_text(values)
         if is_time and values.dtype == np.int64 and (absent := values == -(2**63)).any():
             return np.where(absent, np.nan, values)  # as xarray writes a missing date
         if is_time or values.dtype.kind not in "iuf":
@@ -229,14 +170,14 @@ class DatasetVariables:
             )
         return np.where(invalid | unwritten, np.nan, values)
 
-    def names(self, position: int) -> list[str]:
+    def entry_names(self, position: int) -> list[str]:
         """Return a name for each entry of a variable, once it is flattened."""
-        variable, name = self.dataset[self.keys[position]], self.table.names[position]
+        variable, name = self.dataset[self.keys[position]], self._names[position]
         axes = [axis for axis in variable.dims if axis not in (self.axis, self.batch)]
         if math.prod(variable.sizes[axis] for axis in axes) == 1:
             return [name]
         labels = [
-            _as_text(variable[axis].values)
+            as_text(variable[axis].values)
             if variable[axis].dtype.kind in "OSUT"
             else map(str, range(variable.sizes[axis]))
             for axis in axes
@@ -246,16 +187,37 @@ class DatasetVariables:
     def members(self) -> list[Any]:
         """Return the labels along the batch dimension."""
         values = self.labels.values
-        labels = list((_as_text(values) if values.dtype.kind == "S" else values).tolist())
+        labels = list((as_text(values) if values.dtype.kind == "S" else values).tolist())
         if self.labels.name == self.batch:
             return labels
-        labels = _as_text(values).tolist() if values.dtype.kind in "OUT" else labels
+        labels = as_text(values).tolist() if values.dtype.kind in "OUT" else labels
         if len(set(labels)) < len(labels) or any(x == "" or x != x for x in labels):
             raise ValueError(
                 f"batch names {self.labels.name!r}, which has blank or repeated labels in "
                 f"{self.source}: pass batch={self.batch!r}"
             )
         return labels
+
+
+def _time_axis(data: Any, chosen: Sequence[Any], source: str) -> Any:
+    """Return the one dimension of the variables that tell the time."""
+    axes = {data[key].dims for key in chosen}
+    if len(axes) > 1 or len(next(iter(axes))) > 1:
+        raise ValueError(f"time must run along one axis, but in {source} it has {axes}")
+    axis = axes.pop()[0]
+    if not data.sizes[axis]:
+        raise ValueError(f"{source} has no times")
+    return axis
+
+
+def _calendar(time: Any) -> str:
+    return str(_attribute(time, "calendar") or getattr(_first(time), "calendar", "")).lower()
+
+
+def _units(variable: Any) -> str:
+    if variable.dtype == object and hasattr(_first(variable), "calendar"):
+        return str(variable.encoding.get("units", "days since 0001-01-01"))
+    return str(_attribute(variable, "units") or "")
 
 
 def _first(variable: Any) -> Any:
