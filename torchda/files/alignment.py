@@ -53,7 +53,7 @@ def on_clock(
     """Return the times in the units of the observations' clock, and that clock or their own."""
     if like is None:
         return times, model_steps.make_clock(times, step, start)
-    where = f"column {times.column.name!r} of {times.column.source}"
+    where = times.column.title
     if (clock := like.clock) is None:
         raise ValueError(
             f"{where} tells the time, but the rows of like were merely counted. Read both with a "

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchda.core.extras import require
 from torchda.files.table import Cells, Table, folded, split_brackets
-from torchda.files.time.times import names_time
+from torchda.files.time.detection import names_time
 
 
 def as_text(values: np.ndarray) -> np.ndarray:

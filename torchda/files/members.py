@@ -47,6 +47,7 @@ def members_of(columns: list[Column], rows: int) -> tuple[np.ndarray, list[Any] 
         return np.zeros(rows, np.int64), None
     if len(columns) > 1:
         raise ValueError("batch must name one column")
+    # "NA" may be a label, such as the code of Namibia.
     if (empty := blank(columns[0]) & (columns[0].cells.astype(str) != "NA")).any():
         problem = "does not say which series of batch= the row belongs to"
         raise columns[0].error(empty, f"{problem}. Name one, or leave out the row with skip=")

@@ -35,6 +35,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other}{_GAPS}]\d{{3}})+(?:[{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+#: 99, 99.9, 999, 9999.99 and so on.
 _NINES = [10.0**whole - 10.0**-part for whole in range(2, 9) for part in range(4)]
 _FILLS = np.array(
     [
@@ -71,10 +72,10 @@ def unmarked(text: str, marks: Sequence[str] = ()) -> str:
     """Return a numeral without the quality marks after it, and any other text as it is."""
     bare = text.rstrip(QUALITY_MARKS + " ")
     for mark in marks:
-        if bare.endswith(mark) and is_number(
-            rest := bare[: -len(mark)].rstrip(QUALITY_MARKS + " ")
-        ):
-            return rest
+        if bare.endswith(mark):
+            rest = bare.removesuffix(mark).rstrip(QUALITY_MARKS + " ")
+            if is_number(rest):
+                return rest
     return bare if bare != text and is_number(bare) else text
 
 
@@ -123,7 +124,7 @@ class Numerals:
         values = self._parsed(column, missing) if cells.dtype == object else cells
         values = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
         for fill in missing:
-            if (value := self._fill(fill)) is not None:
+            if (value := _fill_value(fill)) is not None:
                 # A fill value that once passed through single precision is no longer exact.
                 with np.errstate(over="ignore"):
                     values[(values == value) | (values == np.float32(value))] = np.nan
@@ -133,12 +134,6 @@ class Numerals:
                 infinite, "is not finite. If it means no value, pass missing=['inf']"
             )
         return values
-
-    def _fill(self, fill: Any) -> float | None:
-        try:
-            return float(fill)
-        except ValueError:
-            return number(fill, ",")
 
     def _parsed(self, column: Column, missing: Sequence[Any]) -> np.ndarray:
         words = NO_VALUE | {fill.strip().lower() for fill in missing if isinstance(fill, str)}
@@ -158,21 +153,8 @@ class Numerals:
                 values[row] = value
             elif cell.lower().lstrip("+-") in ("inf", "infinity"):
                 values[row] = float(cell)
-            elif cell and is_number(cell):
-                problem = f"is not a number with the decimal mark {decimal!r}"
-                raise column.error(row, f"{problem}: correct it, or pass decimal=")
-            elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+ ?(?:[-−]|° ?[NSEW])", cell):
-                raise column.error(row, "may have a sign that is not read here: write -1.5 or 1.5")
-            elif (ending := re.fullmatch(r"(.*\d) ?(\D{1,20})", cell)) and is_number(ending[1]):
-                raise column.error(
-                    row,
-                    f"is not a number. If {ending[2]!r} is no sign, factor or other unit, pass "
-                    f"marks=[{ending[2]!r}] to read it as {ending[1]}; else correct it, or name "
-                    "it in missing=",
-                )
             elif cell:
-                advice = f"If it means no value, pass missing=[{cell[:60]!r}]; else correct it"
-                raise column.error(row, f"is not a number. {advice}, or leave out its column")
+                raise column.error(row, _why_no_number(cell, decimal))
         return values
 
     def _unmarked(self, column: Column, cells: list[str], words: frozenset[str]) -> list[str]:
@@ -185,8 +167,8 @@ class Numerals:
         named = "".join(self.quality)
         unnamed = {
             row: signs
-            for row, (cell, number) in enumerate(zip(cells, bare, strict=True))
-            if number and (signs := set(cell[len(number) :]) & set(QUALITY_MARKS) - set(named))
+            for row, (cell, digits) in enumerate(zip(cells, bare, strict=True))
+            if digits and (signs := set(cell[len(digits) :]) & set(QUALITY_MARKS) - set(named))
         }
         if unnamed:
             row, marks = min(unnamed), sorted(set().union(*unnamed.values()))
@@ -217,14 +199,42 @@ class Numerals:
         raise column.error(marked, f"{problem}: pass decimal='.' or decimal=','")
 
 
+def _fill_value(fill: Any) -> float | None:
+    """Return an entry of ``missing`` as a number, or ``None`` if it is a word."""
+    try:
+        return float(fill)
+    except ValueError:
+        return number(fill, ",")
+
+
+def _why_no_number(cell: str, decimal: str) -> str:
+    """Return the problem with a cell that was not read, and its remedy."""
+    if is_number(cell):
+        return f"is not a number with the decimal mark {decimal!r}: correct it, or pass decimal="
+    if re.fullmatch(r"\([\d.,]+\)|[\d.,]+ ?(?:[-−]|° ?[NSEW])", cell):
+        return "may have a sign that is not read here: write -1.5 or 1.5"
+    if (ending := re.fullmatch(r"(.*\d) ?(\D{1,20})", cell)) and is_number(ending[1]):
+        return (
+            f"is not a number. If {ending[2]!r} is no sign, factor or other unit, pass "
+            f"marks=[{ending[2]!r}] to read it as {ending[1]}; else correct it, or name it in "
+            "missing="
+        )
+    return (
+        f"is not a number. If it means no value, pass missing=[{cell[:60]!r}]; else correct it, "
+        "or leave out its column"
+    )
+
+
 def warn_of_fills(column: Column, values: np.ndarray) -> None:
     """Warn of a usual fill value that stands apart from the rest of ``(rows, ...)`` values."""
     distinct = np.unique(values[~np.isnan(values)]).astype(float)
     usual = np.isin(distinct.clip(-1e30, 1e30).astype(np.float32), _FILLS.astype(np.float32))
+    # Huge powers of ten, such as 1e20, and NetCDF's own 9.97e36 are usual too.
     powers = np.log10(np.abs(distinct).clip(1))
     usual |= (powers > 9.5) & (np.abs(powers - powers.round()) < 0.002) | (powers > 36)
     rest, apart = distinct[~usual], distinct[usual]
     if len(rest):
+        # From -999 down it is enough to lie outside the rest; others must by half its range.
         gaps = np.maximum(rest[0] - apart, apart - rest[-1])
         apart = apart[gaps > np.where(apart <= -999, 0, (rest[-1] - rest[0]) / 2)]
     if len(apart):

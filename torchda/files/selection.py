@@ -16,7 +16,7 @@ from torchda.files.opening import opened
 from torchda.files.options import Format
 from torchda.files.table import SAMPLE, Column, Key, Table, as_keys
 from torchda.files.text.reader import read_text
-from torchda.files.time.times import guess_time
+from torchda.files.time.detection import guess_time
 from torchda.files.variables import DatasetVariables
 
 

@@ -84,6 +84,11 @@ class Column(NamedTuple):
     #: Says where a row is, such as "row 12".
     place: Callable[[int], str]
 
+    @property
+    def title(self) -> str:
+        """The column and its file, as a message names them."""
+        return f"column {self.name!r} of {self.source}"
+
     def at(self, row: int) -> str:
         """Return the file, the row and the column, as a message starts."""
         return f"{self.source}, {self.place(row)}, column {self.name!r}"

@@ -13,7 +13,7 @@ from torchda.core.extras import require
 from torchda.core.warning import warn
 from torchda.files.frames import as_text
 from torchda.files.table import Cells, Table, folded
-from torchda.files.time.times import names_time
+from torchda.files.time.detection import names_time
 
 MAX_VALUES = 2**28
 #: What the NetCDF library leaves where nothing was written.

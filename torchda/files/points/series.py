@@ -79,8 +79,17 @@ def on_steps(
         std = np.sqrt(np.where(joined("has_own_std")[order], variance / counts, variance))
     else:
         std = arranged(std, repeats or "keep")[0]
-    labels = times.values[order], clock, headings, members
-    return Series(positions[order], values, steps[order], std, channels[order], *labels)
+    return Series(
+        positions=positions[order],
+        values=values,
+        steps=steps[order],
+        std=std,
+        channels=channels[order],
+        times=times.values[order],
+        clock=clock,
+        headings=headings,
+        members=members,
+    )
 
 
 def _ranks(keys: Sequence[np.ndarray]) -> np.ndarray:

@@ -66,19 +66,19 @@ def of(records: Records, channels: list[int], cov: Any, std: Any) -> Points:
     entries = [None] * len(chosen) if std is None else deviations.by_column(records, std)
     own = np.array([isinstance(entry, str) for entry in entries])
     return Points(
-        table.source,
-        [Heading(*heading) for heading in zip(*records.headings(), channels, strict=True)],
-        records.members,
-        records.times,
-        records.columns[chosen[0]],
-        int((measured & ~placed).sum()),
-        rows,
-        layer + records.member[rows],
-        np.array(channels)[columns],
-        positions[layer, rows, within],
-        values[index],
-        errors.astype(float),
-        own[columns],
+        source=table.source,
+        headings=[Heading(*entry) for entry in zip(*records.headings(), channels, strict=True)],
+        members=records.members,
+        times=records.times,
+        column=records.columns[chosen[0]],
+        unplaced=int((measured & ~placed).sum()),
+        rows=rows,
+        member=layer + records.member[rows],
+        channels=np.array(channels)[columns],
+        positions=positions[layer, rows, within],
+        values=values[index],
+        std=errors.astype(float),
+        has_own_std=own[columns],
     )
 
 

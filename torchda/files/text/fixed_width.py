@@ -27,9 +27,9 @@ class AlignedColumns(NamedTuple):
         joint = merged([*self.extents, *own])
         if positions(self.extents, joint) is None or positions(own, joint) != [*range(len(names))]:
             return None
-        return (
-            (joint, placed(line, names, joint)) if joint[len(names) - 1][1] > self.reach else None
-        )
+        if joint[len(names) - 1][1] <= self.reach:  # the last numbers have no name above them
+            return None
+        return joint, placed(line, names, joint)
 
 
 def spans(line: str, cells: Sequence[str]) -> list[Span]:

@@ -36,7 +36,7 @@ from torchda.files.text.sniffing import (
     sniff,
     without_comment_mark,
 )
-from torchda.files.time.times import names_time
+from torchda.files.time.detection import names_time
 
 
 def read_text(content: str | bytes, source: str, wanted: list[str], form: Format) -> Table:
@@ -151,7 +151,8 @@ def _fixed_widths(lines: list[str], layout: TextLayout) -> TextLayout | None:
     for index, cells in data(separator):
         lines[index] = "\t".join(fixed_width.placed(lines[index], cells, extents))
     header = header and (header[0], headings)
-    return TextLayout("\t", layout.score, header, notes, layout.start, len(extents), len(extents))
+    width = len(extents)
+    return layout._replace(separator="\t", header=header, notes=notes, width=width, needed=width)
 
 
 def _headed(

@@ -24,7 +24,7 @@ from torchda.files.text.decoding import (
     split_rows,
     uncommented,
 )
-from torchda.files.time.times import names_time
+from torchda.files.time.detection import names_time
 
 #: A bonus to each separator's score. It is less for commas and blanks, which occur inside cells.
 _SEPARATORS = {
@@ -50,6 +50,8 @@ _UNIT = re.compile(
 )
 FORMAT_CODE = re.compile(r"\d*[sdn]")  # the second row of a USGS file
 LETTERED = re.compile(r"[-+]?\d+(?:[.,]\d+)? ?[^\W\d]{1,3}")  # a marked value, or a unit
+#: How many rows above the data the header is looked for.
+_HEADER_REACH = 40
 
 Row = tuple[int, list[str]]
 
@@ -170,58 +172,84 @@ def _layout(
     body = valued[len(valued) // 2 :][-20:]
     if not body:
         return None
-    width, spaced = Counter(map(len, body)).most_common(1)[0][0], separator in SPACED
+    width = Counter(map(len, body)).most_common(1)[0][0]
     values = _value_columns(body, width)
     if not values:
         return None
-    first = _data_start(sample, values)
-    start, needed = sample[first][0], values[-1] + 1
-    # The right separator leaves the digits in cells that are values, and rows of one width.
+    first, needed = _data_start(sample, values), values[-1] + 1
+    score = _separator_score(body, separator, width, needed)
+    layout = TextLayout(separator, score, None, [], sample[first][0], width, needed)
+    if header is False:
+        return layout._replace(score=score + (width > 1))
+    return _with_header(layout, lines, sample[:first], body, wanted, header)
+
+
+def _separator_score(
+    body: Sequence[Sequence[str]], separator: str, width: int, needed: int
+) -> float:
+    """The right separator leaves the digits in cells that are values, and rows of one width."""
     digits = [(sum(map(str.isdigit, cell)), is_value(cell)) for cells in body for cell in cells]
     share = sum(count for count, value in digits if value) / sum(count for count, _ in digits)
+    spaced = separator in SPACED
     agreeing = sum(len(cells) == width if spaced else len(cells) >= needed for cells in body)
-    score = share * (1 + agreeing / len(body)) / 2 + _SEPARATORS.get(separator, 0) * (width > 1)
-    if header is False:
-        return TextLayout(separator, score + (width > 1), None, [], start, width, needed)
+    return share * (1 + agreeing / len(body)) / 2 + _SEPARATORS.get(separator, 0) * (width > 1)
 
-    usual = sorted(map(filled_width, body))[len(body) // 2]
 
-    def fits(cells: Sequence[str]) -> bool:
-        return len(cells) == width if spaced else len(cells) >= max(needed, usual)
-
-    # Candidates for the header, each with a penalty that is positive for a comment line.
-    above = [(row, 0.0) for row in sample[:first]][-40:]
-    for index in range(max(start - 40, 0), start):
+def _commented_headers(lines: Sequence[str], layout: TextLayout) -> list[Row]:
+    """Return the comment lines above the data that could hold the header."""
+    found, width = [], layout.width
+    for index in range(max(layout.start - _HEADER_REACH, 0), layout.start):
         if (comment := uncommented(lines[index])) is not None:
-            cells = split(comment, separator)
+            cells = split(comment, layout.separator)
             # "#" may itself head a column of row numbers, above rows that omit their last cells.
             numbered = len(cells) > width and not cells[0] and all(cells[1:width])
             if any(cells) and (len(cells) == width or numbered) and not any(map(is_value, cells)):
-                above.append(((index, cells), 0.7))
-    above.sort()
+                found.append((index, cells))
+    return found
+
+
+def _with_header(
+    layout: TextLayout,
+    lines: Sequence[str],
+    above: Sequence[Row],
+    body: Sequence[Sequence[str]],
+    wanted: Collection[str],
+    header: int | None,
+) -> TextLayout:
+    """Add the user's header, or the likeliest row ``above`` the data, and the notes below it."""
+    separator, width = layout.separator, layout.width
+    fewest = max(layout.needed, sorted(map(filled_width, body))[len(body) // 2])
+
+    def fits(cells: Sequence[str]) -> bool:
+        return len(cells) == width if separator in SPACED else len(cells) >= fewest
+
+    comments = dict(_commented_headers(lines, layout))
+    candidates = sorted([*above[-_HEADER_REACH:], *comments.items()])
     if header:
-        best: Row | None = (
-            header - 1,
-            split(without_comment_mark(lines[header - 1]), separator),
-        )
-    else:
+        line, names = header - 1, split(without_comment_mark(lines[header - 1]), separator)
+    elif candidates:
+        upward = candidates[::-1]
         scores = [
-            _heading_score(cells, wanted) - penalty + 1.5 * fits(cells) - 0.05 * distance
-            for distance, ((_, cells), penalty) in enumerate(reversed(above))
+            _heading_score(cells, wanted)
+            - 0.7 * (i in comments)
+            + 1.5 * fits(cells)
+            - 0.05 * distance
+            for distance, (i, cells) in enumerate(upward)
         ]
-        best = above[-1 - scores.index(max(scores))][0] if above else None
-    if best is None:
-        return TextLayout(separator, score, None, [], start, width, needed)
-    below = [(row, penalty) for row, penalty in above if row[0] > best[0]]
-    start = next((row[0] for row, penalty in below if not penalty and not _is_note(row[1])), start)
-    notes = [row for row, _ in below if row[0] < start]
-    if len(best[1]) == width - 1 and re.match(r'"1"\W', lines[start]):
-        best = (best[0], ["", *best[1]])  # R names no column for the numbers of its rows.
+        line, names = upward[scores.index(max(scores))]
+    else:
+        return layout
+    below = [(i, cells) for i, cells in candidates if i > line]
+    data = (i for i, cells in below if i not in comments and not _is_note(cells))
+    start = next(data, layout.start)
+    notes = [(i, cells) for i, cells in below if i < start]
+    if len(names) == width - 1 and re.match(r'"1"\W', lines[start]):
+        names = ["", *names]  # R names no column for the numbers of its rows.
     # A lone column of "1871,1120" is more likely two, unless the user has named it.
-    lone = width == 1 and "," in body[0][0] and folded(split_brackets(best[1][0])[0]) not in wanted
-    score += -0.5 if lone else 0.5 * fits(best[1])
-    score += 0.5 * bool(wanted and _names(best[1]).issuperset(wanted))
-    return TextLayout(separator, score, best, notes, start, width, needed)
+    lone = width == 1 and "," in body[0][0] and folded(split_brackets(names[0])[0]) not in wanted
+    score = layout.score + (-0.5 if lone else 0.5 * fits(names))
+    score += 0.5 * bool(wanted and _names(names).issuperset(wanted))
+    return layout._replace(score=score, header=(line, names), notes=notes, start=start)
 
 
 def without_comment_mark(line: str) -> str:

@@ -1,1 +1,1 @@
-"""Times in files: ``times`` reads them, and ``model_steps`` puts them on the model's steps."""
+"""Times in files: ``detection`` finds them, ``times`` reads them, ``model_steps`` counts them."""

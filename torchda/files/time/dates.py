@@ -133,7 +133,11 @@ def is_clock(text: str) -> bool:
 
 
 def _fields(column: Column) -> dict[str, np.ndarray]:
-    """Return the parts of each cell's date. -1 stands for a part that it lacks."""
+    """Return the parts of each cell's date. -1 stands for a part that it lacks.
+
+    ``first`` and ``middle`` are a day and a month in either order. ``half`` is 1 after noon,
+    ``sign`` is 1 west of UTC, and ``short`` is 1 for a year of two digits.
+    """
     cells = [_normalized(cell) for cell in column.cells]
     groups: dict[str, list[int]] = {}
     for row, cell in enumerate(cells):
@@ -144,14 +148,14 @@ def _fields(column: Column) -> dict[str, np.ndarray]:
         if (match := _match(shape)) is None:
             advice = "Correct it, pass date_format=, or leave out its row with skip="
             raise column.error(rows[0], f"is not a date or a time that is known here. {advice}")
-        digits = np.array([cells[row] for row in rows]).view(np.int32).reshape(len(rows), -1) - 48
+        code_points = np.array([cells[row] for row in rows]).view(np.int32)
+        digits = code_points.reshape(len(rows), -1) - ord("0")
         index, found = np.array(rows), {k: v for k, v in match.groupdict().items() if v}
         for part in found.keys() & {*_PARTS, "fraction"}:
             start, end = match.span(part)
-            highest = 9 if part == "fraction" else end - start
-            fields[part][index] = digits[:, start:end] @ 10 ** (
-                highest - 1 - np.arange(end - start)
-            )
+            places = 9 if part == "fraction" else end - start  # a fraction is in nanoseconds
+            weights = 10 ** (places - 1 - np.arange(end - start))
+            fields[part][index] = digits[:, start:end] @ weights
         if "name" in found:
             fields["month"][index] = month_number(found["name"]) or 0
         fields["half"][index] = "ap".find(found.get("half", "?"))
@@ -207,16 +211,14 @@ def parse_dates(column: Column, dayfirst: bool | None) -> tuple[np.ndarray, str]
     if (numeric := fields["first"] >= 0).any():
         dayfirst = _day_comes_first(column, fields) if dayfirst is None else dayfirst
         day, month = ("first", "middle") if dayfirst else ("middle", "first")
-        fields["day"][numeric], fields["month"][numeric] = (
-            fields[day][numeric],
-            fields[month][numeric],
-        )
+        fields["day"][numeric] = fields[day][numeric]
+        fields["month"][numeric] = fields[month][numeric]
     if (fields["week"] >= 0).any():
         _from_weeks(column, fields)
     quarters = fields["quarter"] >= 0
     fields["month"][quarters] = (3 * fields["quarter"][quarters] - 2).clip(0)
     has_day = (fields["day"] >= 0) | (fields["yearday"] >= 0)
-    detail = has_day.astype(int) + (has_day | (fields["month"] >= 0))
+    detail = np.select([has_day, fields["month"] >= 0], [2, 1], 0)  # day, month or year
     if (detail < detail.max()).any():
         raise column.error(detail < detail.max(), "lacks a day or a month that other rows have")
     halves, zoned = fields["half"] >= 0, fields["sign"] >= 0
@@ -226,6 +228,7 @@ def parse_dates(column: Column, dayfirst: bool | None) -> tuple[np.ndarray, str]
     if zoned.any() and not zoned.all():
         raise column.error(~zoned, "has no time zone, while other rows have one: add it")
     parts = {name: fields[name].clip(0) for name in ("year", "hour", "minute")}
+    # An absent part, -1, becomes the first month or day.
     parts |= {name: np.abs(fields[name]) for name in ("month", "day", "yearday")}
     parts["second"] = fields["second"].clip(0) + fields["fraction"].clip(0) / 1e9
     east = (60 * fields["zone"].clip(0) + fields["zone_minute"].clip(0)) * (1 - 2 * fields["sign"])

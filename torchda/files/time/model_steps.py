@@ -25,28 +25,32 @@ _SECOND = np.timedelta64(1, "s")
 
 def make_clock(times: Times, step: Duration | float | None, start: Any) -> Clock:
     """Return the clock: from the first time, and with the file's spacing, unless they are given."""
-    values, where = times.values, f"column {times.column.name!r} of {times.column.source}"
-    unit = unit_duration(times.units)
-    if not times.dated:
-        if start is not None and not (
-            isinstance(start, numbers.Real) and np.isfinite(float(start))
-        ):
-            raise ValueError(f"start must be a number, as the times in {where} are, not {start!r}")
-        if isinstance(step, Duration):
-            if unit is None:
-                raise ValueError(
-                    f"step is a duration, but {where} holds bare numbers such as {values[0]}. Give "
-                    "step as a number, or say what they count, as in time_units='s', "
-                    "'seconds since 1970-01-01' or, from a spreadsheet, 'days since 1899-12-30'"
-                )
-            step = step.length(times.calendar) / unit.length(times.calendar)
-        origin = float(values.min() if start is None else start)
-        return Clock(origin, step or _usual_gap(values), times.units, times.calendar)
+    return _dated_clock(times, step, start) if times.dated else _numeric_clock(times, step, start)
+
+
+def _numeric_clock(times: Times, step: Duration | float | None, start: Any) -> Clock:
+    values, where = times.values, times.column.title
+    if start is not None and not (isinstance(start, numbers.Real) and np.isfinite(float(start))):
+        raise ValueError(f"start must be a number, as the times in {where} are, not {start!r}")
+    if isinstance(step, Duration):
+        if (unit := unit_duration(times.units)) is None:
+            raise ValueError(
+                f"step is a duration, but {where} holds bare numbers such as {values[0]}. Give "
+                "step as a number, or say what they count, as in time_units='s', "
+                "'seconds since 1970-01-01' or, from a spreadsheet, 'days since 1899-12-30'"
+            )
+        step = step.length(times.calendar) / unit.length(times.calendar)
+    origin = float(values.min() if start is None else start)
+    return Clock(origin, step or _usual_gap(values), times.units, times.calendar)
+
+
+def _dated_clock(times: Times, step: Duration | float | None, start: Any) -> Clock:
+    values, where = times.values, times.column.title
     first = values.min() if start is None else _as_date(start)
     if step is None:
         return _usual_clock(times, first)
     if not isinstance(step, Duration):
-        if unit is None:
+        if (unit := unit_duration(times.units)) is None:
             raise ValueError(
                 f"step is the bare number {step:g}, but {where} holds dates and times: give it a "
                 f"unit, as in step='{step:g}h' or step='{step:g}min'"

@@ -1,4 +1,4 @@
-"""Find the columns that tell the time and read them, for ``records``. It rests on ``dates``."""
+"""Read the columns that tell the time, for ``records``. It rests on ``dates``."""
 
 from __future__ import annotations
 
@@ -6,39 +6,26 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchda.core.extras import require
-from torchda.files.numerals import NO_VALUE, Numerals, blank, is_number
+from torchda.files.numerals import Numerals, blank, is_number
 from torchda.files.table import Column, folded
 from torchda.files.time import compact, dates
+from torchda.files.time.detection import (
+    BY_YEARDAY,
+    ORDER,
+    as_text,
+    holds_dates,
+    is_compact,
+    is_packed_date,
+    mostly,
+    parts_of,
+)
 from torchda.files.time.durations import DAY, Duration, unit_duration
 from torchda.results.disk import NETCDF_LOCK
-
-_PARTS = {
-    name: part
-    for part, names in {
-        "year": "year,years,yr,yy,yyyy,jahr,année,annee,año,ano,anno",
-        "month": "month,mon,mo,mm,monat,mois,mes",
-        "day": "day,dy,dd,tag,jour,día,dia",
-        "yearday": "doy,yday,jday,day of year,dayofyear,julian day",
-        "hour": "hour,hr,hh,stunde,heure",
-        "minute": "minute,min,mn,mi",
-        "second": "second,sec,ss",
-    }.items()
-    for name in names.split(",")
-}
-_ORDER = ("year", "month", "day", "hour", "minute", "second")
-_BY_YEARDAY = ("year", "yearday", *_ORDER[3:])
-_TIME = re.compile(
-    r"(date ?/?time|time ?stamp|time|date|datum|mess datum|zeit|uhrzeit|fecha|hora|temps)s?"
-    r"( (utc|gmt|local|s|sec|min|h|days?|years?))?"
-)
-_COUNTS = frozenset(
-    "t step steps day days week weeks month months hour hours minute minutes seconds".split()
-)
 
 
 class Times(NamedTuple):
@@ -62,106 +49,16 @@ class Times(NamedTuple):
         return self._replace(values=self.values[rows], column=self.column.take(rows))
 
 
-def names_time(name: str) -> bool:
-    """Whether a heading is one that a column of times, or of a part of them, would have."""
-    name = folded(name)
-    return (
-        name in _PARTS or name in _COUNTS or bool(_TIME.fullmatch(name)) or compact.is_format(name)
-    )
-
-
-def _parts(names: Sequence[str]) -> list[str | None]:
-    """Return the part of a date that each heading names. A second "mm" is the minute."""
-    parts: list[str | None] = []
-    for name in names:
-        part = _PARTS.get(folded(name))
-        parts.append("minute" if folded(name) == "mm" and "month" in parts else part)
-    return parts
-
-
-def _mostly(column: Column, test: Any) -> bool:
-    """Whether more than half of the first filled cells of a text column pass a test."""
-    if column.cells.dtype != object:
-        return False
-    filled = [cell for cell in column.cells[:50] if cell.lower() not in NO_VALUE]
-    return 2 * sum(map(bool, map(test, filled))) > len(filled)
-
-
-def _dated(column: Column) -> bool:
-    spelled = _mostly(column, lambda cell: dates.is_date(cell) and not is_number(cell))
-    return spelled or column.cells.dtype.kind == "M"
-
-
-def _is_compact(column: Column) -> bool:
-    """Whether the heading, such as ``YYYYMMDD``, says how the column's digits spell a date."""
-    return compact.is_format(column.name) and _mostly(_as_text(column), str.isdecimal)
-
-
-def guess_time(sample: Sequence[Column]) -> list[int]:
-    """Return the positions of the columns that plainly tell the time, or none."""
-    parts = _parts([column.name for column in sample])
-    named = [i for i, column in enumerate(sample) if _TIME.fullmatch(folded(column.name))]
-    clocks = [i for i, column in enumerate(sample) if _mostly(column, dates.is_clock)]
-    dated = [i for i, column in enumerate(sample) if _dated(column)]
-    dated = dated or [i for i in named if _mostly(sample[i], _is_packed_date)]
-    dated = dated or [i for i, column in enumerate(sample) if _is_compact(column)]
-    dated = [i for i in dated if i in named] or dated
-    if dated:
-        timed = _mostly(sample[dated[0]], lambda cell: ":" in cell)
-        hours = [
-            parts.index(part) for part in ("hour", "minute") if "hour" in parts and part in parts
-        ]
-        hours = hours or [i for i, c in enumerate(sample) if folded(c.name) in compact.CLOCKS][:1]
-        timed = timed or (_is_compact(sample[dated[0]]) and "hh" in folded(sample[dated[0]].name))
-        time_of_day = [] if timed else clocks or hours
-        return [] if len(dated) > 1 or len(clocks) > 1 else dated + time_of_day
-    if "year" in parts:
-        by_yearday = "yearday" in parts and "day" not in parts
-        found = []
-        for part in _BY_YEARDAY if by_yearday else _ORDER:
-            if part not in parts:
-                break
-            found.append(parts.index(part))
-        if len(found) > 1 or not named:
-            return found + (clocks[:1] if len(found) == 3 - by_yearday else [])
-    counts = [i for i, column in enumerate(sample) if folded(column.name) in _COUNTS]
-    counts = [i for i in counts if sample[i].name != "T"]  # That is a temperature.
-    found = named or counts or clocks or _packed_by_content(sample)
-    return found if len(found) == 1 else []
-
-
-def _packed_by_content(sample: Sequence[Column]) -> list[int]:
-    """Find dates such as 20240131 under a heading such as ``obs_date``; of a span, its start."""
-    found = [
-        i
-        for i, column in enumerate(sample)
-        if re.search("date|datum|time|fecha", folded(column.name))
-        and _mostly(_as_text(column), _is_packed_date)
-    ]
-    starts = [i for i in found if re.search("start|begin", folded(sample[i].name))]
-    return starts if len(found) == 2 and len(starts) == 1 else found
-
-
-def _is_packed_date(cell: str) -> bool:
-    pattern = r"(1[5-9]|2[0-4])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){0,2})?"
-    return re.fullmatch(pattern, cell.removesuffix(".0")) is not None
-
-
-def _as_text(column: Column) -> Column:
-    cells = column.cells
-    if cells.dtype.kind == "M":
-        cells = np.datetime_as_string(cells, "auto")
-    elif cells.dtype.kind == "f" and (np.abs(cells) < 1e18).all() and (cells % 1 == 0).all():
-        cells = cells.astype(np.int64)
-    return (
-        column if cells.dtype == object else column._replace(cells=cells.astype(str).astype(object))
-    )
-
-
 def _joined(columns: Sequence[Column]) -> Column:
-    cells = [" ".join(row) for row in zip(*(_as_text(c).cells for c in columns), strict=True)]
+    cells = [" ".join(row) for row in zip(*(as_text(c).cells for c in columns), strict=True)]
     name = ", ".join(column.name for column in columns)
     return columns[0]._replace(name=name, cells=np.array(cells, dtype=object))
+
+
+def _unit_in(name: str) -> str:
+    """Return the unit that ends a heading such as ``time_s``. Some letters are rather symbols."""
+    word = folded(name).rpartition(" ")[2]
+    return word if word not in ("t", "m", "a", "y", "q", "w") and unit_duration(word) else ""
 
 
 def _finest_unit(date_format: str) -> str:
@@ -203,27 +100,20 @@ class TimeReader:
         if cells.dtype.kind == "M":
             daily = (cells == cells.astype("M8[D]")).all()
             return Times(cells.astype("M8[us]"), column, units or ("day" if daily else ""))
-        if self.time_units is None and _is_compact(column):
-            values, units = dates.parse_dates(compact.spelled_out(_as_text(column)), True)
+        if self.time_units is None and is_compact(column):
+            values, units = dates.parse_dates(compact.spelled_out(as_text(column)), dayfirst=True)
             return Times(values, column, units)
-        if cells.dtype.kind == "m" or _mostly(column, dates.is_clock):
+        if cells.dtype.kind == "m" or mostly(column, dates.is_clock):
             return Times(self._elapsed(column), column, "s")
-        spelled = cells.dtype == object and not _mostly(column, is_number)
+        spelled = cells.dtype == object and not mostly(column, is_number)
         values = cells if spelled else self._numbers(column)
         digits = column._replace(cells=values)
         if spelled or (unit_duration(units) is None and self._packed(digits)):
-            values, units = dates.parse_dates(_as_text(digits), self.dayfirst)
+            values, units = dates.parse_dates(as_text(digits), self.dayfirst)
             return Times(values, column, units)
         if counted := re.fullmatch("(?i)(.* since )(.*)", units):
             return self._since_epoch(values, column, counted[1].lower() + counted[2])
-        last_word = folded(column.name).rpartition(" ")[2]
-        if (
-            not units
-            and last_word not in ("t", "m", "a", "y", "q", "w")
-            and unit_duration(last_word)
-        ):
-            units = last_word
-        return Times(values, column, units, self.calendar)
+        return Times(values, column, units or _unit_in(column.name), self.calendar)
 
     def _numbers(self, column: Column) -> np.ndarray:
         try:
@@ -236,11 +126,11 @@ class TimeReader:
     def _packed(self, column: Column) -> bool:
         """Whether the numbers are dates such as 20240131, or months such as 202401."""
         rows = np.linspace(0, len(column.cells) - 1, min(50, len(column.cells))).astype(int)
-        cells = _as_text(column._replace(cells=column.cells[rows])).cells
-        if sum(map(_is_packed_date, cells)) >= 0.75 * len(cells):
+        cells = as_text(column._replace(cells=column.cells[rows])).cells
+        if sum(map(is_packed_date, cells)) >= 0.75 * len(cells):
             # Seconds since 1970 have ten digits too, so a number as the step keeps them numbers.
             return len(cells[0]) != 10 or not isinstance(self.step, float)
-        months = all(len(cell) == 6 and _is_packed_date(cell + "01") for cell in cells)
+        months = all(len(cell) == 6 and is_packed_date(cell + "01") for cell in cells)
         return months and (isinstance(self.step, Duration) or len(cells) > 2)
 
     def _since_epoch(self, values: np.ndarray, column: Column, units: str) -> Times:
@@ -286,28 +176,28 @@ class TimeReader:
 
     def _several(self, columns: Sequence[Column]) -> Times:
         """Read a date or its parts, and then a time of day or its parts."""
-        clocks = [c for c in columns if c.cells.dtype.kind == "m" or _mostly(c, dates.is_clock)]
+        clocks = [c for c in columns if c.cells.dtype.kind == "m" or mostly(c, dates.is_clock)]
         rest = [c for c in columns if not any(c is clock for clock in clocks)]
         whole = _joined(columns)
         if not rest or len(clocks) > 1:
             raise whole.error(0, "is not one time: time= takes a date and a time of day, or parts")
-        if _dated(rest[0]) or _is_compact(rest[0]) or self._packed(rest[0]):
+        if holds_dates(rest[0]) or is_compact(rest[0]) or self._packed(rest[0]):
             return self._date_and_time(rest[0], [*clocks, *rest[1:]], whole)
-        parts = _parts([column.name for column in rest])
+        parts = parts_of([column.name for column in rest])
         if None in parts or len(set(parts)) < len(parts):
             by_yearday = parts[1:2] == ["yearday"]
-            parts = [*(_BY_YEARDAY if by_yearday else _ORDER)[: len(rest)]]
+            parts = [*(BY_YEARDAY if by_yearday else ORDER)[: len(rest)]]
         if "year" not in parts or len(parts) < len(rest):
             raise whole.error(0, "is not one time: time= takes the year, month, day and so on")
         values = {str(part): self._part(c, part) for part, c in zip(parts, rest, strict=True)}
         found = dates.assembled(whole, values, values["year"] < 100)
         if clocks:
             return Times(found + dates.microseconds(self._of_day(clocks[0])), whole)
-        finest = max((part.replace("yearday", "day") for part in values), key=_ORDER.index)
+        finest = max((part.replace("yearday", "day") for part in values), key=ORDER.index)
         return Times(found, whole, finest)
 
     def _part(self, column: Column, part: str | None) -> np.ndarray:
-        if part == "month" and _mostly(column, dates.month_number):
+        if part == "month" and mostly(column, dates.month_number):
             numbers = {cell: dates.month_number(cell) or 0 for cell in set(column.cells)}
             return np.array([numbers[cell] for cell in column.cells])
         return self._numbers(column).astype(float)
@@ -321,10 +211,10 @@ class TimeReader:
 
     def _date_and_time(self, date: Column, rest: Sequence[Column], whole: Column) -> Times:
         """Read a date, and a time of day in the columns ``rest``. Errors quote ``whole``."""
-        if rest[0].cells.dtype == object and not _mostly(rest[0], is_number):
-            if _is_compact(date):
-                joined = _joined([compact.spelled_out(_as_text(date)), *rest])
-                return Times(dates.parse_dates(joined, True)[0], whole)
+        if rest[0].cells.dtype == object and not mostly(rest[0], is_number):
+            if is_compact(date):
+                joined = _joined([compact.spelled_out(as_text(date)), *rest])
+                return Times(dates.parse_dates(joined, dayfirst=True)[0], whole)
             return Times(dates.parse_dates(_joined([date, *rest]), self.dayfirst)[0], whole)
         days = self._single(date).values
         if rest[0].cells.dtype.kind == "m":
@@ -334,6 +224,6 @@ class TimeReader:
         if len(parts) == 1 and (parts[0].max() > 24 or name in compact.CLOCKS):  # 0930, or 093000
             packed = parts[0] if parts[0].max() > 2400 or name == "hhmmss" else 100 * parts[0]
             parts = [packed // 10000, packed // 100 % 100, packed % 100]
-        of_day = {"year": np.full(len(days), 1970), **dict(zip(_ORDER[3:], parts, strict=False))}
+        of_day = {"year": np.full(len(days), 1970), **dict(zip(ORDER[3:], parts, strict=False))}
         since = dates.assembled(whole, of_day, np.zeros(len(days), bool)) - np.datetime64(0, "us")
         return Times(days + since, whole)
