@@ -1,10 +1,12 @@
+import gc
 import math
+import weakref
 
 import numpy as np
 import pytest
 import torch
 
-from torchda.jit.llvm import Builder, Kernel, functions, vector_lanes
+from torchda.jit.llvm import Builder, Kernel, functions, host, vector_lanes
 
 
 def mapping(dtype, *names):
@@ -51,6 +53,23 @@ def test_functions_are_right_to_a_few_ulps_over_their_whole_range(dtype, generat
             expected = torch.from_numpy(reference(x.double().numpy())).to(dtype)
         close = {"rtol": 4 * info.eps, "atol": info.tiny * info.eps * 4, "equal_nan": True}
         torch.testing.assert_close(column, expected, **close, msg=lambda m, n=name: f"{n}: {m}")
+
+
+def test_a_subroutine_is_compiled_once_and_lives_as_long_as_its_callers(monkeypatch):
+    monkeypatch.setattr(host, "_libraries", weakref.WeakValueDictionary())
+    first = mapping(torch.float64, "exp")
+    second = mapping(torch.float64, "exp", "tanh")
+    libraries = {s.name.partition(".")[0]: id(code) for (_, s), code in host._libraries.items()}
+    assert libraries["rows"] == libraries["exp"] != libraries["tanh"]
+    del first
+    gc.collect()
+    x = torch.linspace(-2, 2, 9, dtype=torch.float64)[:, None]
+    found = x.new_empty(len(x), 2)
+    second(len(x), source=x, target=found)
+    torch.testing.assert_close(found, torch.cat([x.exp(), x.tanh()], 1))
+    del second
+    gc.collect()
+    assert not host._libraries
 
 
 def test_rows_can_be_shared_indexed_and_strided():

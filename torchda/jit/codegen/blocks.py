@@ -16,6 +16,7 @@ from torchda.jit.codegen.schedule import Call, Phase
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.array_operations import Product
 from torchda.jit.llvm import INDEX, Array, Rows, Size, Value
+from torchda.jit.llvm.memory import clear, copy
 
 MEMBERS = 4
 #: The weights, in all, from which blocks gain more than their larger working memory loses.
@@ -79,11 +80,11 @@ class InBlocks(AlongState):
 
     def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
         with self.k.range(self._present()) as member:
-            self._copy(_own(array, member), rows.row(self.k.first + member).at(column), count)
+            copy(self.k, _own(array, member), rows.row(self.k.first + member).at(column), count)
 
     def write(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
         with self.k.range(self._present()) as member:
-            self._copy(rows.row(self.k.first + member).at(column), _own(array, member), count)
+            copy(self.k, rows.row(self.k.first + member).at(column), _own(array, member), count)
 
     def any(self, array: Array) -> Value:
         found = self.k.cell(0, INDEX)
@@ -92,9 +93,8 @@ class InBlocks(AlongState):
         return found[0] > 0
 
     def clear(self, array: Array, count: int) -> None:
-        size = f"i64 {count * self.k.dtype.itemsize}"
         with self.k.range(self._present()) as member:
-            self.k.call("llvm.memset.p0.i64", _own(array, member).pointer, "i8 0", size, "i1 false")
+            clear(self.k, _own(array, member), count)
 
     def _call(
         self, graph: ArrayGraph, call: Call, arrays: Mapping[str, Array], work: Array

@@ -15,6 +15,7 @@ import numpy as np
 
 from torchda.jit.ir.array_operations import Fourier, RealFourier
 from torchda.jit.llvm.instructions import Array, FunctionBuilder, Size, Value
+from torchda.jit.llvm.shuffles import transposed
 
 #: The largest prime whose transform is written out.
 MAX_RADIX = 31
@@ -140,12 +141,13 @@ def _padded_length(n: int) -> int:
     """Return the length of the convolution that Bluestein's algorithm takes for ``n``."""
     if radices(n):
         return n
-    return min(odd << (-(-(2 * n - 1) // odd) - 1).bit_length() for odd in (1, 3, 5))
+    # The least length from 2 n - 1 on that is 1, 3 or 5 times a power of 2.
+    return min(odd << ((2 * n - 2) // odd).bit_length() for odd in (1, 3, 5))
 
 
 def _vectors(k: FunctionBuilder, count: int, most: int) -> Iterator[tuple[FunctionBuilder, Size]]:
     """Loop over ``count`` numbers by vectors. The last one overlaps the one before, if it must."""
-    narrow = k.narrowed(1 << min(count, most, k.lanes).bit_length() - 1)
+    narrow = k.narrowed(1 << (min(count, most, k.lanes).bit_length() - 1))
     if count == narrow.lanes:
         yield narrow, 0
         return
@@ -153,33 +155,18 @@ def _vectors(k: FunctionBuilder, count: int, most: int) -> Iterator[tuple[Functi
         yield narrow, k.minimum(start, count - narrow.lanes) if count % narrow.lanes else start
 
 
-def _transposed(k: FunctionBuilder, rows: list[Value]) -> list[Value]:
-    rows, bit = list(rows), 1
-    while bit < k.lanes:
-        low = [lane - bit + k.lanes if lane & bit else lane for lane in range(k.lanes)]
-        high = [lane + bit for lane in low]
-        for i in (i for i in range(k.lanes) if not i & bit):
-            a, b = rows[i], rows[i + bit]
-            rows[i], rows[i + bit] = k.shuffle(a, b, low), k.shuffle(a, b, high)
-        bit *= 2
-    return rows
+def _twiddles(k: FunctionBuilder, radix: int, left: int) -> Split:
+    """Return exp(-2πi p j / (radix left)) at [p - 1, j], for 0 < p < radix and j < left."""
+    turns = np.outer(np.arange(1, radix), np.arange(left)) / (radix * left)
+    return _table(k, np.exp(-2j * np.pi * turns))
 
 
 def _pass(k: FunctionBuilder, x: Memory, y: Memory, radix: int, left: int, run: int) -> None:
-    """From x[q, j, :] to y[j, p, :], for q and p below ``radix``, j below ``left``, and runs."""
-    angles = np.outer(np.arange(1, radix), np.arange(left)) / (radix * left)
-    twiddles = _table(k, np.exp(-2j * np.pi * angles))
-    if run == 1:  # vectors go along j, and are transposed to be stored
-        for v, j in _vectors(k, left, radix & -radix):
-            first, *later = _butterfly([x.load(v, j + q * left) for q in range(radix)])
-            out = [first, *(z.times(*twiddles.load(v, j + p * left)) for p, z in enumerate(later))]
-            for p in range(0, radix, v.lanes):
-                parts = (
-                    _transposed(v, list(part)) for part in zip(*out[p : p + v.lanes], strict=True)
-                )
-                for lane, value in enumerate(map(Pair, *parts)):
-                    y.store(v, j * radix + (lane * radix + p), value)
-        return
+    """Write one pass, from x[q, j, i] to y[j, p, i], with vectors along i.
+
+    The indices q and p run up to ``radix``, j up to ``left``, and i up to ``run``.
+    """
+    twiddles = _twiddles(k, radix, left)
     with k.range(left) as j:
         for v, i in _vectors(k, run, k.lanes):
             source, target = j * run + i, j * (radix * run) + i
@@ -190,6 +177,18 @@ def _pass(k: FunctionBuilder, x: Memory, y: Memory, radix: int, left: int, run: 
                 y.store(v, target + p * run, value)
 
 
+def _pass_without_runs(k: FunctionBuilder, x: Memory, y: Memory, radix: int, left: int) -> None:
+    """As ``_pass`` where ``run`` is 1. Vectors go along j, and are transposed to be stored."""
+    twiddles = _twiddles(k, radix, left)
+    for v, j in _vectors(k, left, radix & -radix):  # the lanes must divide the radix
+        first, *later = _butterfly([x.load(v, j + q * left) for q in range(radix)])
+        out = [first, *(z.times(*twiddles.load(v, j + p * left)) for p, z in enumerate(later))]
+        for p in range(0, radix, v.lanes):
+            re, im = (transposed(v, part) for part in zip(*out[p : p + v.lanes], strict=True))
+            for lane, value in enumerate(map(Pair, re, im)):
+                y.store(v, j * radix + (lane * radix + p), value)
+
+
 def _stockham(
     k: FunctionBuilder, x: Memory, y: Memory, n: int, inner: int, spare: Sequence[Split]
 ) -> None:
@@ -198,7 +197,10 @@ def _stockham(
     for index, radix in enumerate(passes):
         target = y if index == len(passes) - 1 else spare[index % 2]
         left //= radix
-        _pass(k, x, target, radix, left, run)
+        if run == 1:
+            _pass_without_runs(k, x, target, radix, left)
+        else:
+            _pass(k, x, target, radix, left, run)
         x, run = target, run * radix
 
 
@@ -224,7 +226,14 @@ def _transform(
     """Write the forward transform along the first axis of ``(n, inner)``."""
     if radices(n):
         _stockham(k, x, y, n, inner, spare)
-        return
+    else:
+        _bluestein(k, x, y, n, inner, spare)
+
+
+def _bluestein(
+    k: FunctionBuilder, x: Memory, y: Memory, n: int, inner: int, spare: Sequence[Split]
+) -> None:
+    """Write the transform as a convolution with a chirp, padded to a length of small factors."""
     size, (a, b, *spare) = _padded_length(n), spare
     chirp = np.exp(-1j * np.pi * (np.arange(n) ** 2 % (2 * n)) / n)
     response = np.concatenate([chirp, np.zeros(size - 2 * n + 1), chirp[:0:-1]]).conj()

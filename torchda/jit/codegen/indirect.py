@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from torchda.jit.ir.array_operations import Take
+from torchda.jit.llvm import memory
 from torchda.jit.llvm.instructions import FLAG, INDEX, Array, FunctionBuilder, Value
 
 
@@ -16,8 +17,7 @@ def take(k: FunctionBuilder, shape: Take, source: Array, positions: Array, resul
         return k.emit(real, f"load {real}, {array.pointer}")
 
     if shape.transposed:
-        size = f"i64 {shape.size * k.dtype.itemsize}"
-        k.call("llvm.memset.p0.i64", result.pointer, "i8 0", size, "i1 false")
+        memory.clear(k, result, shape.size)
     with k.range(shape.count) as i:
         number = load(positions.at(i))
         above = k.emit(FLAG, f"fcmp oge {number}, 0.0")

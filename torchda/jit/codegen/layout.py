@@ -18,17 +18,19 @@ from torchda.jit.codegen.emit import Emitter
 from torchda.jit.codegen.emit_linear import LinearEmitter
 from torchda.jit.ir.graph import Graph
 from torchda.jit.llvm import HOST, Array, Builder, Rows, Size, Target, Value
+from torchda.jit.llvm.memory import clear
 
 #: The most scalar operations that a kernel is unrolled to. LLVM's time grows faster than this.
 MAX_KERNEL_SIZE = 120_000
 
 
-def _lanes_for(dtype: torch.dtype, size: int, target: Target = HOST) -> int:
+def _lanes_for(dtype: torch.dtype, size: int, target: Target) -> int:
     """Return the lanes for ``size`` operations: 4 registers' worth below 32, and 2 below 150.
 
     A short chain of operations is bound by latency, which independent registers hide.
     """
-    return target.lanes(dtype, 2 ** ((size < 32) + (size < 150)))
+    registers = 4 if size < 32 else 2 if size < 150 else 1
+    return target.lanes(dtype, registers)
 
 
 def require_small(size: int) -> None:
@@ -82,12 +84,12 @@ class Layout(ABC):
         return self.k.any(array[0] > 0.0)
 
     def clear(self, array: Array, count: int) -> None:
+        """Set the first ``count`` entries to 0."""
         if self.k.target.pitch > 1:
             with self.k.range(count) as i:
                 replace(array, shape=(0,))[i] = 0.0
-            return
-        size = count * self.together * self.k.dtype.itemsize
-        self.k.call("llvm.memset.p0.i64", array.pointer, "i8 0", f"i64 {size}", "i1 false")
+        else:
+            clear(self.k, array, count * self.together)
 
 
 class AcrossMembers(Layout):
@@ -102,9 +104,8 @@ class AcrossMembers(Layout):
 
     def own_part(self, memory: Array, size: Size) -> Array:
         k = self.k
-        return Array(
-            memory.at(k.target.offset(k.first, size)).pointer, k.real, pitch=k.target.pitch
-        )
+        start = memory.at(k.target.offset(k.first, size))
+        return Array(start.pointer, k.real, pitch=k.target.pitch)
 
     def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
         rows.read(array, count, column)

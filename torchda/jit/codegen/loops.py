@@ -19,6 +19,7 @@ from torchda.jit.codegen.schedule import Call, Phase, schedule
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.moves import ARRAY, BITS, Integers, Move
 from torchda.jit.llvm import INDEX, Array, Builder, Rows, Size, Value, vector_lanes
+from torchda.jit.llvm.memory import copy
 
 #: Gives an operand's vector at an offset into the segment.
 Loader = Callable[[Value], Value]
@@ -45,15 +46,11 @@ class AlongState(Layout):
     def own_part(self, memory: Array, size: Size) -> Array:
         return memory.at(self.k.first * size)
 
-    def _copy(self, target: Array, source: Array, count: Size) -> None:
-        size = self.k.like(count * self.k.dtype.itemsize, INDEX)
-        self.k.call("llvm.memcpy.p0.p0.i64", target.pointer, source.pointer, size, "i1 false")
-
     def read(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
-        self._copy(array, rows.row(self.k.first).at(column), count)
+        copy(self.k, array, rows.row(self.k.first).at(column), count)
 
     def write(self, rows: Rows, array: Array, count: Size, column: Size = 0) -> None:
-        self._copy(rows.row(self.k.first).at(column), array, count)
+        copy(self.k, rows.row(self.k.first).at(column), array, count)
 
     def table(self, values: Integers) -> Array:
         """Return numbers that are known now as an array of the kernel."""

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torchda.jit.ir.array_operations import Product
-from torchda.jit.llvm.instructions import Array, FunctionBuilder, Size, Value
+from torchda.jit.llvm.instructions import INDEX, Array, FunctionBuilder, Size, Value
+from torchda.jit.llvm.shuffles import lane_sums
 
 #: The vectors of sums in a block. With those of its operands they fill 16 registers.
 SUMS = 12
@@ -98,19 +99,6 @@ def _accumulate(
             total[0] += factor * value
 
 
-def _lane_sums(k: FunctionBuilder, vectors: Sequence[Value]) -> Value:
-    """Return the vector whose lane i is the sum of the lanes of ``vectors[i]``."""
-    level = [*vectors, *[vectors[-1]] * (k.lanes - len(vectors))]
-    bit = 1
-    while len(level) > 1:
-        low = [lane - bit + k.lanes if lane & bit else lane for lane in range(k.lanes)]
-        high = [lane + bit for lane in low]
-        pairs = zip(level[::2], level[1::2], strict=True)
-        level = [k.shuffle(a, b, low) + k.shuffle(a, b, high) for a, b in pairs]
-        bit *= 2
-    return level[0]
-
-
 def _dots(
     k: FunctionBuilder, left: Sequence[Array], right: Sequence[Array], width: int
 ) -> list[list[Value]]:
@@ -132,7 +120,7 @@ def _dots(
     with k.range(0, whole, k.lanes) as position:
         add(position)
     if whole < width:
-        add(whole, k.lanes_below(k.like(width - whole, "i64")))
+        add(whole, k.lanes_below(k.like(width - whole, INDEX)))
     return [[total[0] for total in own] for own in sums]
 
 
@@ -153,7 +141,7 @@ def inner_products(
                     row = w.row(first_row + i).at(first_column * w_step + tap)
                     for j in range(0, columns, k.lanes):
                         part = sums[j : j + k.lanes]
-                        _scatter(k, row.at(j * w_step), w_step, _lane_sums(k, part), len(part))
+                        _scatter(k, row.at(j * w_step), w_step, lane_sums(k, part), len(part))
 
 
 def _scatter(k: FunctionBuilder, row: Array, step: int, value: Value, count: int) -> None:

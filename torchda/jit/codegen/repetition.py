@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 
 from torchda.jit.ir.graph import ZERO, Graph
 from torchda.jit.ir.loop import Loop, Result, Tangents
-from torchda.jit.llvm import Array, Builder, Value
+from torchda.jit.llvm import Array, Builder, Value, memory
 
 #: Computes a node as a number per lane.
 Compute = Callable[[int], Value]
@@ -33,8 +33,7 @@ class _Directions:
                 self.columns[change] = len(self.columns)
         size = self.count * len(self.columns)
         self.memory = Array(k.cell(count=size).pointer, k.real, (self.count, len(self.columns)))
-        bytes = size * k.lanes * k.dtype.itemsize
-        k.call("llvm.memset.p0.i64", self.memory.pointer, "i8 0", f"i64 {bytes}", "i1 false")
+        memory.clear(k, self.memory, size * k.lanes)
         for change, j in self.columns.items():
             for d, seed in enumerate(seeds[change]):
                 if seed != ZERO:

@@ -23,24 +23,24 @@ from torchda.jit.ir.array_operations import (
     Take,
 )
 from torchda.jit.ir.callbacks import Callback
+from torchda.jit.llvm import memory
 from torchda.jit.llvm.builder import Builder
 from torchda.jit.llvm.instructions import INDEX, Array, FunctionBuilder, Size, Value
 from torchda.jit.llvm.python_calls import PythonCall
+from torchda.jit.llvm.subroutines import call_subroutine
 
 
 def _call(
     k: FunctionBuilder, key: object, write: Callable[..., None], *arguments: Array | Size
 ) -> None:
     """Call ``write(builder, *arguments)`` as a function that is defined once for each ``key``."""
+
+    def on_arrays(helper: FunctionBuilder, *parameters: Value) -> None:
+        write(helper, *(Array(a, k.scalar) if a.type == "ptr" else a for a in parameters))
+
     values = [a.pointer if isinstance(a, Array) else k.like(a, INDEX) for a in arguments]
-    symbol = "@routine." + hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-    if symbol not in k.definitions:
-        helper = k.helper()
-        formal = [Value(helper, value.type, f"%a{i}") for i, value in enumerate(values)]
-        write(helper, *(Array(a, k.scalar) if a.type == "ptr" else a for a in formal))
-        signature = f"internal void {symbol}({', '.join(map(str, formal))}) noinline"
-        k.definitions[symbol] = helper.function(signature)
-    k.lines.append(f"call void {symbol}({', '.join(map(str, values))})")
+    name = "routine." + hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+    call_subroutine(k, name, on_arrays, *values)
 
 
 def work_size(operation: ArrayOperation) -> int:
@@ -64,9 +64,7 @@ def call(
 
     def write(k: FunctionBuilder, result: Array, work: Array, *operands: Array) -> None:
         if isinstance(operation, Literal):
-            source = k.constants(np.frombuffer(operation.data))
-            size = f"i64 {operation.length * k.dtype.itemsize}"
-            k.call("llvm.memcpy.p0.p0.i64", result.pointer, source.pointer, size, "i1 false")
+            memory.copy(k, result, k.constants(np.frombuffer(operation.data)), operation.length)
         elif isinstance(operation, Product):
             _product(k, operation, operands[0], operands[1], result)
         elif isinstance(operation, Take):

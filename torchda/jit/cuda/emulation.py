@@ -28,8 +28,7 @@ def _grid(program: Program) -> str:
     ]
     with k.range(blocks := given[0]) as block, k.range(BLOCK) as thread:
         place = [k.emit("i32", f"trunc {value} to i32") for value in (block, blocks, thread)]
-        listed = ", ".join(map(str, (*arguments, *place, f"i32 {BLOCK}")))
-        k.lines.append(f"call void @thread({listed})")
+        k.call_defined("thread", *arguments, *place, f"i32 {BLOCK}")
     return k.function("i64 @grid(ptr %given)", k.like(0, INDEX))
 
 

@@ -14,11 +14,12 @@ from torchda.core import cache
 from torchda.core.errors import Unsupported
 from torchda.jit.cuda import libdevice
 from torchda.jit.cuda.threads import Program, Start
-from torchda.jit.llvm.instructions import FunctionBuilder
+from torchda.jit.llvm.instructions import FunctionBuilder, Value
 
 #: The driver compiles PTX for any later GPU, also for one that LLVM does not know. No kernel would
 #: gain from newer instructions, so one PTX serves them all, and old drivers too.
 CAPABILITY = 6, 0
+#: The special registers behind the last four parameters of ``@thread``.
 _REGISTERS = "ctaid", "nctaid", "tid", "ntid"
 
 
@@ -30,13 +31,15 @@ def entry_name(program: Program) -> str:
 
 def _entry(program: Program, name: str) -> str:
     """Define the kernel. Its pointers are to global memory, which LLVM infers for every access."""
-    k, declared, passed = FunctionBuilder(torch.float64, 1, "nounwind"), [], []
+    k = FunctionBuilder(torch.float64, 1, "nounwind")
+    declared: list[str] = []
+    passed: list[Value | str] = []
     for i, kind in enumerate(program.parameters):
         given = f"{'ptr addrspace(1)' if kind == 'ptr' else kind} %p{i}"
         declared.append(given)
         passed.append(k.emit(kind, f"addrspacecast {given} to ptr") if kind == "ptr" else given)
-    passed += [k.call(f"llvm.nvvm.read.ptx.sreg.{name}.x", type="i32") for name in _REGISTERS]
-    k.lines.append(f"call void @thread({', '.join(map(str, passed))})")
+    passed += [k.call(f"llvm.nvvm.read.ptx.sreg.{r}.x", type="i32") for r in _REGISTERS]
+    k.call_defined("thread", *passed)
     # It does not declare the size of a block, since ptxas then spills registers for occupancy.
     signature = f"ptx_kernel void @{name}({', '.join(declared)})"
     return "\n".join((*k.definitions.values(), k.function(signature)))

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchda.core.memory import capacity, require_memory
 from torchda.jit.llvm.host import machine_code
 from torchda.jit.llvm.instructions import INDEX, Array, FunctionBuilder, Value
-from torchda.jit.llvm.target import COUNT, HEADER, Launch, Module, Target
+from torchda.jit.llvm.target import COUNT, FAILED, HEADER, NEXT_MEMBER, Launch, Module, Target
 
 WARP = 32
 #: The threads of a block. Small blocks spread a small batch over many multiprocessors.
@@ -26,8 +26,9 @@ BLOCK = 64
 #: The share of the device's memory that a launch's working memory may take, and the most bytes.
 #: With fewer threads than members, each thread takes several members in turn.
 SCRATCH_SHARE, MAX_SCRATCH = 0.125, 2**31
-#: In a thread's own block of slots, these take the place of those that a CPU's threads share.
-THREAD, SCRATCH, THREADS = 0, HEADER - 1, -1
+#: Each thread has its own block of slots. Its index and its working memory take the two slots that
+#: only a CPU's threads need, and the number of threads lies before the block.
+THREAD, SCRATCH, THREADS = NEXT_MEMBER, FAILED, -1
 
 #: ``start(blocks, arguments)`` runs so many blocks of ``BLOCK`` threads.
 Start = Callable[[int, Sequence[int]], None]
@@ -61,7 +62,7 @@ def _program(module: Module) -> Program:
     names = "block", "blocks", "thread", "threads"
     index, blocks, thread, threads = (k.emit(INDEX, f"zext i32 %{n} to i64") for n in names)
     block[THREAD], block[THREADS] = index * threads + thread, blocks * threads
-    k.lines.append(f"call void @kernel({block.pointer})")
+    k.call_defined("kernel", block.pointer)
     geometry = ", ".join(f"i32 %{name}" for name in names)
     entry = k.function(f"internal void @thread({program.signature()}, {geometry})")
     source = module.source.replace("define void @kernel(", "define internal void @kernel(")

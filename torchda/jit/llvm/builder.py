@@ -14,7 +14,7 @@ import torch
 from torchda.jit.llvm.host import HOST
 from torchda.jit.llvm.instructions import INDEX, Array, FunctionBuilder, Size, Value
 from torchda.jit.llvm.python_calls import PythonCall
-from torchda.jit.llvm.rows import Rows, transposer
+from torchda.jit.llvm.rows import Rows
 from torchda.jit.llvm.target import COUNT, HEADER, Module, Target
 
 _COLUMNS = {torch.int64: ("table", INDEX), torch.bool: ("flags", "i8")}
@@ -137,12 +137,11 @@ class Builder(FunctionBuilder):
 
     def module(self, name: str, optimize: bool) -> Module:
         """Return what the target compiles."""
-        return Module(name, self.source(), self.definitions, self._slots, optimize)
+        return Module(
+            name, self.source(), self.definitions, self.subroutines, self._slots, optimize
+        )
 
     def source(self) -> str:
         """Return the whole module as LLVM IR."""
         kernel = self.function("void @kernel(ptr %block)")
-        parts = [
-            transposer(self.helper(), verb) for verb in ("read", "write") if f"@{verb}(" in kernel
-        ]
-        return "\n".join((*parts, *self.definitions.values(), kernel))
+        return "\n".join((*self.definitions.values(), kernel))

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from torchda.jit.llvm.instructions import FunctionBuilder, Value
+from torchda.jit.llvm.subroutines import call_subroutine
 
 # ln 2 in two parts, the first so short that its product with an exponent is exact.
 _LN2_HIGH = 0.693359375
@@ -30,30 +31,27 @@ def _parts(number: Fraction, bits: int, count: int) -> list[float]:
     return [*parts, float(number - sum(map(Fraction, parts)))]
 
 
+#: π for Cody and Waite's reduction of an angle.
 _PI_PARTS = {torch.float64: _parts(_PI, 33, 3), torch.float32: _parts(_PI, 14, 4)}
 
 
 def call(name: str, *values: Value) -> Value:
     """Apply the function that the C library knows as ``name``."""
+
+    def write(_: FunctionBuilder, *inputs: Value) -> Value:
+        return _VECTOR[name](*inputs) if name in _VECTOR else _by_lane(name, inputs)
+
     k = values[0].builder
-    symbol = f"@{name}.{k.suffix}"
-    if symbol not in k.definitions:
-        helper = k.helper()
-        inputs = [Value(helper, k.real, f"%x{i}") for i in range(len(values))]
-        result = _VECTOR[name](*inputs) if name in _VECTOR else _by_lane(name, inputs)
-        signature = f"internal {k.real} {symbol}({', '.join(map(str, inputs))}) noinline"
-        k.definitions[symbol] = helper.function(signature, result)
-    return k.emit(k.real, f"call {k.real} {symbol}({', '.join(map(str, values))})")
+    return call_subroutine(k, f"{name}.{k.suffix}", write, *values, type=k.real)
 
 
-def _by_lane(name: str, inputs: list[Value]) -> Value:
+def _by_lane(name: str, inputs: Sequence[Value]) -> Value:
     k = inputs[0].builder
-    symbol = f"@{name}" if k.scalar == "double" else f"@{name}f"
-    k.definitions[symbol] = f"declare {k.scalar} {symbol}({', '.join([k.scalar] * len(inputs))})"
+    in_library = name if k.scalar == "double" else f"{name}f"
     result = k.cell(0.0)
     with k.range(k.lanes) as lane:
-        numbers = (str(k.emit(k.scalar, f"extractelement {x}, {lane}")) for x in inputs)
-        number = k.emit(k.scalar, f"call {k.scalar} {symbol}({', '.join(numbers)})")
+        numbers = [k.emit(k.scalar, f"extractelement {x}, {lane}") for x in inputs]
+        number = k.call(in_library, *numbers, type=k.scalar)
         result[0] = k.emit(k.real, f"insertelement {result[0]}, {number}, {lane}")
     return result[0]
 
@@ -169,7 +167,7 @@ def _log1p(x: Value) -> Value:
 def _sine_or_cosine(name: str, x: Value) -> Value:
     """The sine or cosine, from its series within a quarter turn of the nearest zero."""
     k = x.builder
-    wide, shift = k.dtype == torch.float64, 0.5 * (name == "cos")
+    wide, shift = k.dtype == torch.float64, 0.5 if name == "cos" else 0.0
     n = k.intrinsic("rint", x * (1 / math.pi) + shift)
     r = x
     for part in _PI_PARTS[k.dtype]:

@@ -8,7 +8,8 @@ import functools
 import mmap
 import os
 import threading
-from collections.abc import Iterator
+import weakref
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,7 +19,7 @@ from torch import Tensor
 from torchda.core import cache
 from torchda.core.errors import Unsupported
 from torchda.jit.llvm import functions, python_calls
-from torchda.jit.llvm.instructions import FLAG, INDEX, Array, FunctionBuilder, Value
+from torchda.jit.llvm.instructions import FLAG, INDEX, Array, FunctionBuilder, Subroutine, Value
 from torchda.jit.llvm.target import COUNT, FAILED, IN_PYTHON, NO_MEMORY, Launch, Module, Target
 
 #: Waking other threads costs about as much as this many operations on one number.
@@ -117,45 +118,74 @@ class Host(Target):
             yield first
 
     def compile(self, module: Module) -> Launch:
-        return _HostKernel(machine_code(module.source, "kernel", module.optimize)).launch
+        # The optimizer would fit a subroutine to its callers, so then none is shared.
+        shared = () if module.optimize else module.subroutines
+        return _HostKernel(machine_code(module.source, "kernel", module.optimize, shared)).launch
 
 
 class MachineCode:
-    """A compiled function from a pointer to an integer."""
+    """A compiled function from a pointer to an integer, which may call code in ``libraries``."""
 
-    def __init__(self, engine: Any, name: str) -> None:
-        # The engine owns the memory that the address points to.
-        self._engine, self.address = engine, engine.get_function_address(name)
+    def __init__(
+        self, engine: Any, name: str, exported: Sequence[Subroutine], libraries: list[MachineCode]
+    ) -> None:
+        # The engines own the memory that the addresses point to.
+        self._engine, self._libraries = engine, libraries
+        self.address = engine.get_function_address(name)
+        self.exported = {s: engine.get_function_address(s.name) for s in exported}
         self.run = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(self.address)
 
     def __call__(self, pointer: int) -> int:
         return int(self.run(pointer))
 
 
-def machine_code(source: str, name: str, optimize: bool) -> MachineCode:
-    """Compile a module for this processor, and return its function ``name``."""
-    llvm = _llvm()
-    cpu, features = _processor()
+#: The code that has each subroutine, by processor, for as long as some kernel keeps that code.
+_libraries = weakref.WeakValueDictionary[tuple[tuple[str, str], Subroutine], MachineCode]()
+
+
+def _execution_engine(llvm: Any, module: Any, optimize: bool) -> Any:
+    """Run the passes on a module, and return the engine that will turn it into machine code."""
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    machine = target.create_target_machine(*_processor(), opt=1, jit=True)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+    if optimize:
+        pipeline = passes.getModulePassManager()
+    else:
+        pipeline = llvm.create_new_module_pass_manager()
+        pipeline.add_sroa_pass()
+    pipeline.run(module, passes)
+    return llvm.create_mcjit_compiler(module, machine)
+
+
+def machine_code(
+    source: str, name: str, optimize: bool, shared: Sequence[Subroutine] = ()
+) -> MachineCode:
+    """Compile a module for this processor, and return its function ``name``.
+
+    Its ``shared`` subroutines are linked from earlier code that has them, or serve later code.
+    """
+    llvm, processor = _llvm(), _processor()
     with cache.lock:
+        linked = {s: code for s in shared if (code := _libraries.get((processor, s)))}
+        own = [subroutine for subroutine in shared if subroutine not in linked]
+        for subroutine in linked:
+            source = source.replace(subroutine.definition, f"declare {subroutine.signature}")
         try:
-            target = llvm.Target.from_triple(llvm.get_process_triple())
-            machine = target.create_target_machine(cpu, features, opt=1, jit=True)
             module = llvm.parse_assembly(source)
-            module.triple, module.data_layout = machine.triple, str(machine.target_data)
-            module.verify()
-            tuning = llvm.create_pipeline_tuning_options(speed_level=1)
-            passes = llvm.create_pass_builder(machine, tuning)
-            if optimize:
-                pipeline = passes.getModulePassManager()
-            else:
-                pipeline = llvm.create_new_module_pass_manager()
-                pipeline.add_sroa_pass()
-            pipeline.run(module, passes)
-            engine = llvm.create_mcjit_compiler(module, machine)
+            for subroutine in own:
+                module.get_function(subroutine.name).linkage = "external"
+            engine = _execution_engine(llvm, module, optimize)
+            for subroutine, library in linked.items():
+                address = library.exported[subroutine]
+                engine.add_global_mapping(module.get_function(subroutine.name), address)
             engine.finalize_object()
         except (RuntimeError, OSError) as error:
             raise Unsupported(f"LLVM could not build the kernel ({error})") from error
-    return MachineCode(engine, name)
+        code = MachineCode(engine, name, own, list(linked.values()))
+        _libraries.update({(processor, subroutine): code for subroutine in own})
+    return code
 
 
 class _HostKernel:
@@ -165,29 +195,29 @@ class _HostKernel:
     def launch(self, slots: list[int], together: int, work: float) -> None:
         block, count = array.array("q", slots), slots[COUNT]
         address = block.buffer_info()[0]
-        threads = (
-            torch.get_num_threads() if count > together and count * work > PARALLEL_WORK else 1
-        )
+        in_parallel = count > together and count * work > PARALLEL_WORK
+        threads = torch.get_num_threads() if in_parallel else 1
         if threads == 1:
             self._run(address)
         elif not _forked and (parallel := _openmp()):  # OpenMP's pool does not survive a fork
             parallel(self._address, address, threads, 0)
         else:
-            others = [
-                threading.Thread(target=self._run, args=(address,))
-                for _ in range(min(threads, -(-count // together)) - 1)
-            ]
-            for thread in others:
-                thread.start()
-            try:
-                self._run(address)
-            finally:
-                for thread in others:
-                    thread.join()
+            self._run_in_new_threads(address, min(threads, -(-count // together)))
         if block[FAILED] == IN_PYTHON:
             raise python_calls.failure()
         if block[FAILED]:
             raise MemoryError("a native kernel could not allocate its working memory")
+
+    def _run_in_new_threads(self, address: int, threads: int) -> None:
+        """The calling thread is one of the ``threads``."""
+        others = [threading.Thread(target=self._run, args=(address,)) for _ in range(threads - 1)]
+        for thread in others:
+            thread.start()
+        try:
+            self._run(address)
+        finally:
+            for thread in others:
+                thread.join()
 
 
 HOST = Host()

@@ -7,13 +7,14 @@ llvmlite's own builder takes longer than LLVM does on large kernels.
 from __future__ import annotations
 
 import copy
+import ctypes
 import hashlib
 import itertools
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ import torch
 INDEX, FLAG = "i64", "i1"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)  # not frozen, which would make each instruction slower to write
 class Value:
     """An index, or one number per lane. Comparisons give a flag, or a mask per lane."""
 
@@ -169,6 +170,14 @@ class Array:
             k.call(f"llvm.masked.store.{k.suffix}.p0", value, start, "i32 1", mask)
 
 
+class Subroutine(NamedTuple):
+    """A function that ``subroutines`` has written. It is the same in every kernel that has it."""
+
+    name: str
+    signature: str
+    definition: str
+
+
 class FunctionBuilder:
     """One LLVM function under construction, on vectors of ``lanes`` numbers."""
 
@@ -187,6 +196,7 @@ class FunctionBuilder:
         self.lines: list[str] = []
         #: The other functions of the module, defined or declared, by symbol.
         self.definitions: dict[str, str] = {}
+        self.subroutines: list[Subroutine] = []
         #: The names of the arguments with a row per member that it writes.
         self.written: set[str] = set()
         self._cells: list[str] = []
@@ -218,7 +228,7 @@ class FunctionBuilder:
         if type == INDEX:
             return Value(self, INDEX, str(int(value)))
         if self.scalar == "float":
-            value = torch.tensor(value, dtype=torch.float32, device="cpu").item()
+            value = ctypes.c_float(value).value
         number = "0x" + struct.pack(">d", value).hex()
         return Value(
             self, type, number if type == self.scalar else f"splat ({self.scalar} {number})"
@@ -295,6 +305,10 @@ class FunctionBuilder:
         """Call an external function. An argument in text is a type and a constant."""
         types = ", ".join(a.type if isinstance(a, Value) else a.split()[0] for a in arguments)
         self.definitions[f"@{name}"] = f"declare {type} @{name}({types})"
+        return self.call_defined(name, *arguments, type=type)
+
+    def call_defined(self, name: str, *arguments: Value | str, type: str = "void") -> Value:
+        """Call a function that the module already defines or declares."""
         instruction = f"call {type} @{name}({', '.join(map(str, arguments))})"
         if type != "void":
             return self.emit(type, instruction)
@@ -354,5 +368,5 @@ class FunctionBuilder:
     def helper(self) -> FunctionBuilder:
         """Return an empty builder for a function that this kernel calls."""
         helper = FunctionBuilder(self.dtype, self.lanes, self._attributes)
-        helper.definitions = self.definitions
+        helper.definitions, helper.subroutines = self.definitions, self.subroutines
         return helper

@@ -55,7 +55,7 @@ class PythonCall:
                     result.copy_(function(operands).detach())
                 ctypes.c_int64.from_address(flag).value = 0
             except BaseException as error:  # noqa: BLE001 - the launch raises it
-                result = torch.empty(0)
+                result = torch.empty(0)  # or the traceback would keep a view of that memory
                 _raised.error = error
 
         self._entry = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (1 + len(lengths)))(enter)

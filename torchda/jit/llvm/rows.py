@@ -5,10 +5,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
 from dataclasses import dataclass, replace
 
 from torchda.jit.llvm.instructions import FLAG, INDEX, Array, FunctionBuilder, Size, Value
+from torchda.jit.llvm.shuffles import transposed
+from torchda.jit.llvm.subroutines import call_subroutine
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,9 @@ class Rows:
                 replace(target, shape=(0,))[i] = replace(source, shape=(0,))[i]
             return
         start = Array(self.pointer, k.scalar).at(column).pointer
-        arguments = (array.pointer, start, self.stride, self.index, k.first, k.count)
-        listed = ", ".join(map(str, (*arguments, k.like(count, INDEX))))
-        k.lines.append(f"call void @{verb}({listed})")
+        arguments = array.pointer, start, self.stride, self.index, k.first, k.count
+        write = functools.partial(_transpose, verb == "read")
+        call_subroutine(k, f"rows.{verb}", write, *arguments, k.like(count, INDEX))
 
     def row(self, member: Value) -> Array:
         """Return one member's row as it lies in memory."""
@@ -41,9 +43,8 @@ class Rows:
         row = k.cell(member)
         with k.when(k.emit(FLAG, f"icmp ne {self.index}, null")):
             row[0] = Array(self.index, INDEX)[member]
-        return replace(
-            Array(self.pointer, k.scalar).at(row[0] * self.stride), pitch=self.pitch or 1
-        )
+        start = Array(self.pointer, k.scalar).at(row[0] * self.stride)
+        return replace(start, pitch=self.pitch or 1)
 
     def read(self, array: Array, count: Size, column: Size = 0) -> None:
         """Copy ``count`` columns, from ``column`` on, of the current members into ``array``."""
@@ -55,41 +56,39 @@ class Rows:
         self._move("write", array, count, column)
 
 
-def transposer(k: FunctionBuilder, verb: str) -> str:
-    """Define ``read`` or ``write``. Lanes past the end of the batch repeat its last member."""
-    lanes, rows, index = (Value(k, "ptr", name) for name in ("%lanes", "%rows", "%index"))
-    stride, first, count, n = (Value(k, INDEX, f"%{x}") for x in ("stride", "first", "count", "n"))
-    values = lanes, rows, stride, index, first, count, n
+def _transpose(
+    reads: bool,
+    k: FunctionBuilder,
+    lanes: Value,
+    rows: Value,
+    stride: Value,
+    index: Value,
+    first: Value,
+    count: Value,
+    columns: Value,
+) -> None:
+    """Copy from ``rows`` to ``lanes`` if it ``reads``, and else back, in squares where it can.
+
+    Lanes past the end of the batch repeat its last member.
+    """
     side = min(k.lanes, 4)
-    square, whole = k.narrowed(side), n & -side
+    square, whole = k.narrowed(side), columns & -side
     with k.range(0, k.lanes, side) as lane:
         members = (k.minimum(first + lane + offset, count - 1) for offset in range(side))
         starts = [Rows(rows, stride, index).row(member) for member in members]
         vectors = Array(Array(lanes, k.scalar).at(lane).pointer, k.scalar, (0, k.lanes))
         with k.range(0, whole, side) as column:
-            ends = [s.at(column) for s in starts], [vectors.at(column + i) for i in range(side)]
-            _move_square(square, *(ends if verb == "read" else ends[::-1]))
-        with k.range(whole, n) as column:
+            in_rows = [start.at(column) for start in starts]
+            in_lanes = [vectors.at(column + i) for i in range(side)]
+            sources, targets = (in_rows, in_lanes) if reads else (in_lanes, in_rows)
+            loads = (f"load {square.real}, {source.pointer}, align 1" for source in sources)
+            loaded = [square.emit(square.real, load) for load in loads]
+            for target, value in zip(targets, transposed(square, loaded), strict=True):
+                k.lines.append(f"store {value}, {target.pointer}, align 1")
+        with k.range(whole, columns) as column:
             vector = vectors.at(column)
             for offset, start in enumerate(starts):
-                pair = start.at(column).pointer, vector.at(offset).pointer
-                source, target = pair if verb == "read" else pair[::-1]
-                number = k.emit(k.scalar, f"load {k.scalar}, {source}")
-                k.lines.append(f"store {number}, {target}")
-    return k.function(f"internal void @{verb}({', '.join(map(str, values))}) noinline")
-
-
-def _move_square(k: FunctionBuilder, sources: Sequence[Array], targets: Sequence[Array]) -> None:
-    """Transpose in registers: each round swaps the blocks off the diagonal, of twice the size."""
-    vectors = [k.emit(k.real, f"load {k.real}, {source.pointer}, align 1") for source in sources]
-    side, bit = len(vectors), 1
-
-    def mixed(row: int) -> Value:
-        picks = (side * bool(c & bit) + (c & ~bit | row & bit) for c in range(side))
-        mask = f"<{side} x i32> <{', '.join(f'i32 {pick}' for pick in picks)}>"
-        return k.emit(k.real, f"shufflevector {vectors[row & ~bit]}, {vectors[row | bit]}, {mask}")
-
-    while bit < side:
-        vectors, bit = [mixed(row) for row in range(side)], 2 * bit
-    for target, vector in zip(targets, vectors, strict=True):
-        k.lines.append(f"store {vector}, {target.pointer}, align 1")
+                in_row, in_lane = start.at(column), vector.at(offset)
+                source, target = (in_row, in_lane) if reads else (in_lane, in_row)
+                number = k.emit(k.scalar, f"load {k.scalar}, {source.pointer}")
+                k.lines.append(f"store {number}, {target.pointer}")

@@ -14,7 +14,10 @@ from torchda.jit.llvm.target import COUNT, HEADER, Target
 
 T = TypeVar("T")
 
-_Argument = tuple[str, str, torch.dtype, int]  # its name, kind, type and first slot
+#: An argument's name, kind, type and first slot. The kinds are those that ``Builder`` declares,
+#: and "result" for rows that are written. The slots of rows hold their address, their stride, the
+#: address of their index, and their pitch if the target interleaves members.
+_Argument = tuple[str, str, torch.dtype, int]
 _TYPES = {"table": torch.int64, "flags": torch.bool}
 _ROWS = ("rows", "result")
 
@@ -79,17 +82,20 @@ class Kernel:
             self._free.append((argument, kind, _TYPES.get(kind, self.dtype), len(self._slots)))
             self._slots += [0] * (3 + (self.target.pitch > 1) if kind in _ROWS else 1)
         self._places = {name: at for name, _, _, at in self._free}
-        vars(self).update(vars(self.bind(**builder.bound)))
+        self._fix(builder.bound)
         self._launch = builder.target.compile(builder.module(name, optimize))
+
+    def _fix(self, values: dict[str, Any]) -> None:
+        fixed = [argument for argument in self._free if argument[0] in values]
+        self._free = [argument for argument in self._free if argument[0] not in values]
+        _fill(self.target, self._slots, self._alive, fixed, values)
 
     def bind(self, **values: Any) -> Kernel:
         """Return this kernel with arguments other than rows fixed, which makes calls cheaper."""
         bound = object.__new__(type(self))
         vars(bound).update(vars(self))
         bound._slots, bound._alive = self._slots.copy(), self._alive.copy()
-        bound._free = [argument for argument in self._free if argument[0] not in values]
-        fixed = [argument for argument in self._free if argument[0] in values]
-        _fill(self.target, bound._slots, bound._alive, fixed, values)
+        bound._fix(values)
         return bound
 
     def __call__(self, count: int, work: float = 0, /, **values: Any) -> None:

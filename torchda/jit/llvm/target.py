@@ -7,14 +7,14 @@ and ``jit.cuda`` a GPU's.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchda.jit.llvm.instructions import Array, FunctionBuilder, Size, Value
+from torchda.jit.llvm.instructions import Array, FunctionBuilder, Size, Subroutine, Value
 
 #: A kernel takes one block of 64-bit slots. It opens with the next member that no thread has
 #: claimed, the number of members, and a flag for a failure. The arguments follow.
@@ -33,6 +33,7 @@ class Module(NamedTuple):
     name: str
     source: str
     definitions: Mapping[str, str]  #: the functions in ``source``, by symbol
+    subroutines: Sequence[Subroutine]  #: those of them that other kernels may have too
     slots: list[str]  #: the type of each slot after the header
     optimize: bool  #: whether loop optimizations would pay
 
@@ -66,7 +67,7 @@ class Target(ABC):
         """
         if self.pitch == 1:
             return first * size
-        return (first & -self.pitch) * size + (first & self.pitch - 1) * entry
+        return (first & -self.pitch) * size + (first & (self.pitch - 1)) * entry
 
     def empty(self, like: Tensor, rows: int, *shape: int) -> Tensor:
         """Return room for a row per member, laid out as kernels write it fastest."""
