@@ -81,6 +81,7 @@ def _require_parts(backend: str, device: torch.device) -> None:
 
 
 def check(backend: str, device: torch.device) -> Outcome:
+    """Solve twice, and return how that went. It raises nothing."""
     try:
         try:
             _require_parts(backend, device)
@@ -99,6 +100,7 @@ def check(backend: str, device: torch.device) -> Outcome:
 
 
 def main() -> None:
+    """Print the outcome of each check that the arguments name, up to the first failure."""
     for argument in sys.argv[1:]:
         backend, device = argument.split("@")
         outcome = check(backend, torch.device(device))

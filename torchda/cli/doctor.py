@@ -32,6 +32,7 @@ _ROW = "{:<10}{:<9}{:<13}{:>10}{:>10}{:>10}  {}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of ``torchda doctor``."""
     parser.add_argument(
         "--seconds", type=float, default=45, help="the time for all checks together (default: 45)"
     )
@@ -77,7 +78,7 @@ def _from_worker(checks: list[str], deadline: float) -> Iterator[Outcome]:
     """Yield the outcomes of the checks, up to the first failure or the deadline."""
     paths = [str(Path(torchda.__file__).parents[1]), os.environ.get("PYTHONPATH", "")]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
-    left, words = len(checks), ""
+    left, last_line = len(checks), ""
     with subprocess.Popen(
         [*_WORKER, *checks],
         stdout=subprocess.PIPE,
@@ -92,10 +93,10 @@ def _from_worker(checks: list[str], deadline: float) -> Iterator[Outcome]:
         try:
             for line in worker.stdout or ():
                 if not line.startswith(PREFIX):
-                    words = line.strip() or words
+                    last_line = line.strip() or last_line
                     continue
                 yield (outcome := Outcome(*json.loads(line.removeprefix(PREFIX))))
-                left, words = left - 1, ""
+                left, last_line = left - 1, ""
                 if not left or outcome.status == FAILED:
                     return
             status = worker.wait()
@@ -103,7 +104,7 @@ def _from_worker(checks: list[str], deadline: float) -> Iterator[Outcome]:
             timer.cancel()
             _end(worker)
     if time.monotonic() < deadline:
-        yield Outcome(FAILED, f"its process ended with the status {status}. {words}".strip())
+        yield Outcome(FAILED, f"its process ended with the status {status}. {last_line}".strip())
 
 
 def _outcomes(checks: list[str], seconds: float) -> Iterator[Outcome]:
@@ -133,9 +134,9 @@ def run(options: argparse.Namespace) -> int:
     for title, entries in ("Versions", _versions()), ("Devices", devices):
         print(title, *(f"  {name:<15}{text}" for name, text in entries.items()), "", sep="\n")
     gpus = list(devices)[1:]
-    threads = ["cpu", *gpus] if emulates(torch.device("cpu")) else gpus
+    cuda_devices = ["cpu", *gpus] if emulates(torch.device("cpu")) else gpus
     # torch.compile comes last, since its first build can take all the time that is left.
-    places = {"eager": devices, "native": ["cpu"], "cuda": threads, "compile": devices}
+    places = {"eager": devices, "native": ["cpu"], "cuda": cuda_devices, "compile": devices}
     pairs = [(backend, device) for backend, listed in places.items() for device in listed]
     size = f"{backend_checks.MEMBERS} pendulums over {backend_checks.STEPS} steps"
     print(f"4D-Var of {size} in float64, compared with eager on the CPU")
@@ -145,7 +146,7 @@ def run(options: argparse.Namespace) -> int:
         _print_row(backend, device, outcome)
         if outcome.status == FAILED or (outcome.status == CUT_SHORT and backend != "compile"):
             bad.append(f"{backend} on {device}")
-    if not threads:
+    if not cuda_devices:
         remedy = "Check nvidia-smi" if torch.version.cuda else "Install a CUDA build of torch"
         note = f"torch sees no GPU. {remedy}, or emulate one with TORCHDA_CUDA_ON_HOST=1"
         _print_row("cuda", "-", Outcome(UNAVAILABLE, note))

@@ -32,12 +32,12 @@ def inherited(observed: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any
 
 
 def joined(parts: Sequence[LabeledInputs]) -> LabeledInputs:
-    """Lay inputs side by side, over the steps that all of them cover. One row holds at all."""
+    """Lay inputs side by side, over the steps that all of them cover. A lone row is constant."""
     rows = min((part.shape[-2] for part in parts if part.shape[-2] > 1), default=1)
-    batches = {part.shape[:-2]: part.members for part in parts if part.members}
-    if len({tuple(part.members) for part in parts if part.members}) > 1:
+    batched = [part for part in parts if part.members]
+    if any(part.members != batched[0].members for part in batched):
         raise ValueError("the files have different members: split the observations with batch")
-    batch, members = next(iter(batches.items()), ((), None))
+    batch, members = (batched[0].shape[:-2], batched[0].members) if batched else ((), None)
     return replace(
         parts[0],
         values=torch.cat([p.values[..., :rows, :].expand(*batch, rows, -1) for p in parts], -1),

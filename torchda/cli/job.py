@@ -1,81 +1,46 @@
-"""Turn a ``RunFile`` into a problem, a solver and output paths, for ``torchda assimilate``."""
+"""Turn a run file into a problem, a solver and output paths, for ``torchda assimilate``."""
 
 from __future__ import annotations
 
-import contextlib
 import glob
 import math
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 import torchda as da
 from torchda.cli import driving, gridded
-from torchda.cli.run_file import RunFile, arguments_of, built_in, plain
+from torchda.cli.run_file import arguments_of, built_in
+from torchda.cli.sections import SECTIONS, SectionedFile
+from torchda.cli.solver_section import solver_and_settings
 from torchda.cli.transforms import apply_transform
-from torchda.core.tensors import as_count, as_real
+from torchda.core.tensors import as_real
 from torchda.files.alignment import last_step
 from torchda.files.inputs import LabeledInputs
 from torchda.files.reading import LabeledObservations
 from torchda.files.table import suggestion
 from torchda.problems.window import Window
 from torchda.results.stored import as_fields
-from torchda.solvers.base import Solver
-from torchda.solvers.searches import Search
-from torchda.solvers.steps.base import Step
-
-_STOPPING = arguments_of(da.solve, "problem", "solver", "generator", "differentiable")
-_PROBLEM = dict.fromkeys(
-    arguments_of(da.WeakConstraint, "model", "observations", "grid")
-    + arguments_of(da.StrongConstraint, "model", "observations", "grid")
-)
-#: The keys of each section. Most are read off the library's signatures, so they stay in step.
-SECTIONS = {
-    "observations": ["file", *arguments_of(da.read_observations, "path", "grid"), "transform"],
-    "grid": gridded.GRID_KEYS,
-    "inputs": driving.INPUT_KEYS,
-    "members": driving.MEMBER_KEYS,
-    "model": ["name"],
-    "problem": [*_PROBLEM, "background_std", "model_error_std"],
-    "solver": ["name", *_STOPPING, "seed"],
-    "output": ["result", "plot", "ylabel", "include", "omit"],
-}
-#: Types that are checked here, as the library's own error would be unclear in a run file.
-_TYPES: dict[str, tuple[Any, str]] = {
-    **dict.fromkeys(("ftol", "gtol", "xtol", "start_time"), (int | float, "a number")),
-    **dict.fromkeys(("include", "omit"), (str | list, "a list of names")),
-    **dict.fromkeys(
-        ("history", "progress", "check_step", "insert_observations"), (bool, "true or false")
-    ),
-    **dict.fromkeys(("encoding", "separator", "date_format", "ylabel"), (str, "text")),
-    "background": (int | float | list | dict, "a number or a list of numbers, or a field's file"),
-    **dict.fromkeys(
-        ("background_std", "model_error_std"),
-        (int | float | list, "a number or a list of numbers"),
-    ),
-    "estimate": (str | list | dict, "a list of names, or a table of prior variances"),
-    "std": (int | float | str | list | dict, "a number, the name of a column, or a list of them"),
-    **dict.fromkeys(("parameter_guess", "parameters"), (dict, "a table of names and values")),
-    "calibrate": (str | list | dict, "a list of covariances, or a table of their groupings"),
-    "seed": (int, "a whole number"),
-}
 
 
 class Job:
     """All that a run file asks for, checked before any solving starts.
 
     Attributes:
+        folders: Where data files are looked for, in this order.
+        files, observations: The file or pattern of each instrument, and what was read from it.
+        inputs: The file of each section of inputs, and what was read from it.
+        solver: ``None`` for the default.
         settings: Keyword arguments of ``solve``.
+        result, plot: The paths to write. ``plot`` is ``None`` if there is to be none.
         fields: ``include`` and ``omit``, for ``save``.
     """
 
-    def __init__(self, run: RunFile, data: Path | None, output: Path | None) -> None:
+    def __init__(self, run: SectionedFile, data: Path | None, output: Path | None) -> None:
         self.run = run
         keys = [*SECTIONS, "data", "dataset", "description"]
         tables = run.checked(run.tables, "the file", keys, ["observations", "model"])
@@ -86,51 +51,28 @@ class Job:
         if self.dataset not in (None, *da.datasets.names()):
             known = ", ".join(da.datasets.names())
             raise ValueError(f"{run.path}: dataset must be one of {known}, not {self.dataset!r}")
-        self.folders = [run.folder] if data is None else [data, run.folder]
-        if os.environ.get("TORCHDA_DATA"):
-            self.folders.append(Path(os.environ["TORCHDA_DATA"]).expanduser())
-        if "data" in tables:
-            self.folders.append(run.folder / run.path_in(tables, "data", "the file"))
-        listed = tables["observations"]
-        listed = listed if isinstance(listed, list) and listed else [listed]
-        instruments = [self._section(table, "observations", "file") for table in listed]
-        window = self._section(tables.get("problem", {}), "problem")
+        self.folders = _folders(run, tables, data)
+
+        listed = _as_list(tables["observations"])
+        instruments = [run.section(table, "observations", "file") for table in listed]
+        window = self.run.section(tables.get("problem", {}), "problem")
         #: The files of the grid, of fields, of inputs and of members' parameters.
         self.other_files: list[Path] = []
         self.grid = self._grid(tables["grid"]) if "grid" in tables else None
         self.files = [self._located(table) for table in instruments]
-        results = self._section(tables.get("output", {}), "output")
+        results = self.run.section(tables.get("output", {}), "output")
         transforms = [table.pop("transform", None) for table in instruments]
         models = built_in(da.models, nn.Module) | {"Integrator": da.Integrator}
         self.model = run.make(tables["model"], "[model]", models)
-        self.solver, self.settings = self._solver(tables.get("solver", {}))
+        self.solver, self.settings = solver_and_settings(run, tables.get("solver", {}))
+
         self.observations = list(map(self._read, self.files, instruments))
         self.inputs: list[tuple[Path, LabeledInputs]] = []
         if "inputs" in tables:
             self._add_inputs(window, tables["inputs"], instruments[0])
         self._add_parameters(window, tables.get("members"), instruments[0])
-        # The problem checks indices and matrices, which a transform would hide from it.
-        self.problem = self._problem(dict(window))
-        for found, transform in zip(self.observations, transforms, strict=True):
-            if transform is not None:
-                with self._within("observations"):
-                    apply_transform(found, str(transform).lower())
-        if any(transforms):
-            self.problem = self._problem(window)
+        self.problem = self._transformed_problem(window, transforms)
         self._place_results(results, output)
-
-    def _section(self, table: Any, name: str, *needed: str) -> dict[str, Any]:
-        """Return a section once its keys are known, and its values of the right types."""
-        checked = self.run.checked(table, f"[{name}]", SECTIONS[name], needed)
-        for key, (kinds, description) in _TYPES.items():
-            if key in checked and not isinstance(checked[key], kinds):
-                raise self._error(name, f"{key} must be {description}, but it is {checked[key]!r}")
-        return checked
-
-    def _error(self, section: str, problem: object) -> ValueError:
-        # The library's advice is in Python, which differs from TOML only in these words.
-        advice = re.sub(r"(?<==)(True|False)\b", lambda word: word[0].lower(), str(problem))
-        return ValueError(f"{self.run.path}: [{section}] {advice}")
 
     def _places(self, file: Path) -> Iterator[Path]:
         """Yield where a file may be. The data set is last, as it may need a download."""
@@ -151,7 +93,7 @@ class Job:
                 self.other_files += map(Path, matches)
                 return place
         near = [other.name for place in places for other in place.parent.glob("*")]
-        raise self._error(
+        raise self.run.error(
             section,
             f"file was not found at {' or '.join(map(str, places))}.{suggestion(file.name, near)} "
             "To look in another folder, pass --data or set TORCHDA_DATA",
@@ -160,18 +102,18 @@ class Job:
     def _field(self, table: dict[str, Any], section: str) -> Any:
         """Return the variables that ``file`` and ``variable`` name."""
         self.other_files.append(file := self._located(table, section))
-        with self._within(section):
+        with self.run.within(section):
             return gridded.read_field(file, table.get("variable"))
 
     def _grid(self, given: Any) -> da.Grid:
-        table = self._section(given, "grid")
+        table = self.run.section(given, "grid")
         if "file" not in table:
-            with self._within("grid"):
+            with self.run.within("grid"):
                 return gridded.listed_grid(table)
         if others := table.keys() & {"coords", "channels"}:
-            raise self._error("grid", f"has both file and {min(others)}: keep one")
+            raise self.run.error("grid", f"has both file and {min(others)}: keep one")
         field = self._field(table, "grid")
-        with self._within("grid"):
+        with self.run.within("grid"):
             return da.Grid.from_xarray(field, table.get("periodic"))
 
     def _place_results(self, table: dict[str, Any], output: Path | None) -> None:
@@ -187,40 +129,24 @@ class Job:
         self.plot = None if table.get("plot") is False else place("plot", ".png")
         self.ylabel: str | None = table.get("ylabel")
         if self.ylabel is not None and self.grid is not None:
-            raise self._error("output", "ylabel does not apply to the maps of a [grid]: remove it")
+            raise self.run.error(
+                "output", "ylabel does not apply to the maps of a [grid]: remove it"
+            )
         taken = [*self.files, *self.other_files, self.run.path, *self.run.code]
         for key, path in (("result", self.result), ("plot", self.plot)):
             if path and any(path.resolve() == other.resolve() for other in taken):
-                raise self._error("output", f"{key} would overwrite {path}: give it another path")
+                raise self.run.error(
+                    "output", f"{key} would overwrite {path}: give it another path"
+                )
             taken += [path] if path else []
         self.fields = {key: as_fields(table.get(key, ()), key) for key in ("include", "omit")}
-
-    def _solver(self, given: Any) -> tuple[Solver | None, dict[str, Any]]:
-        """Return the solver, or ``None`` for the default, and the other arguments of ``solve``."""
-        table = {"name": given} if isinstance(given, str) else given
-        if isinstance(table, dict) and plain(str(table.get("name"))) == "default":
-            table = {key: value for key, value in table.items() if key != "name"}
-        if not isinstance(table, dict) or "name" not in map(str.lower, table):
-            if isinstance(table, dict) and (keys := table.keys() & {"search", "step", "members"}):
-                raise self._error("solver", f"needs the name of the solver that takes {min(keys)}")
-            settings, solver = self._section(table, "solver"), None
-        else:
-            general = [key for key in table if plain(key) in map(plain, SECTIONS["solver"][1:])]
-            settings = self._section({key: table[key] for key in general}, "solver")
-            own = {key: value for key, value in table.items() if key not in general}
-            for key, kind in (("search", Search), ("step", Step)):
-                if key in own:
-                    own[key] = self.run.make(own[key], f"{key} in [solver]", built_in(da, kind))
-            solver = self.run.make(own, "[solver]", built_in(da, Solver), SECTIONS["solver"][1:])
-        seed = as_count(settings.pop("seed", 0), "seed")
-        return solver, settings | {"generator": torch.Generator().manual_seed(seed)}
 
     def _resolve_cov(self, table: dict[str, Any], section: str, prefix: str = "") -> None:
         """Leave ``cov`` in the table, from a standard deviation or from a named covariance."""
         cov, std = f"{prefix}cov", f"{prefix}std"
         if std in table:
             if cov in table:
-                raise self._error(section, f"has both {cov} and {std}: keep one")
+                raise self.run.error(section, f"has both {cov} and {std}: keep one")
             if section == "observations" and _names_columns(table[std]):
                 return
             deviation = as_real(table.pop(std), std)
@@ -228,10 +154,10 @@ class Job:
             allowed = deviation >= 0 if prefix else deviation > 0
             if deviation.ndim > 1 or not allowed.all():
                 kind = "a positive number or 0" if prefix else "a positive number"
-                raise self._error(section, f"{std} must be {kind}, or a list of them")
+                raise self.run.error(section, f"{std} must be {kind}, or a list of them")
             table[cov] = deviation.square()
         elif prefix and self.grid is not None and gridded.is_correlated(table.get(cov)):
-            with self._within(section, f"{cov}: "):
+            with self.run.within(section, f"{cov}: "):
                 table[cov] = gridded.covariance(self.grid, table[cov])
         elif cov in table:
             table[cov] = self.run.value(table[cov], f"{cov} in [{section}]")
@@ -239,23 +165,26 @@ class Job:
     def _read(self, file: Path, table: dict[str, Any]) -> LabeledObservations:
         self._resolve_cov(table, "observations")
         if "cov" not in table and "std" not in table:
-            raise self._error("observations", "must state the errors: give std, or cov (variance)")
+            raise self.run.error(
+                "observations", "must state the errors: give std, or cov (variance)"
+            )
         if isinstance(table.get("operator"), str | dict):
             table["operator"] = self.run.make(table["operator"], "operator in [observations]", {})
         if "loss" in table:
             table["loss"] = self.run.value(table["loss"], "loss in [observations]")
         if "position" in table:
             if self.grid is None:
-                raise self._error("observations", "has position, which needs a section [grid]")
+                raise self.run.error("observations", "has position, which needs a section [grid]")
             table["grid"] = self.grid
-        with self._within("observations"):
+        with self.run.within("observations"):
             found = da.read_observations(file, **table)
         if found.values.isnan().all():
-            raise self._error("observations", f"{file} has no values in {found.names[:10]}")
+            raise self.run.error("observations", f"{file} has no values in {found.names[:10]}")
         clock, dt = found.clock, getattr(self.model, "dt", None)
-        guessed = "step" not in table and clock is not None and not clock.dated
-        if guessed and clock and isinstance(dt, float) and not np.isclose(clock.step, dt):
-            raise self._error(
+        if "step" in table or clock is None or clock.dated:
+            return found
+        if isinstance(dt, float) and not np.isclose(clock.step, dt):
+            raise self.run.error(
                 "observations",
                 f"needs step, the time in the file that one model step spans: the rows are "
                 f"{clock.step:g} apart, and the model's dt is {dt:g}",
@@ -266,33 +195,33 @@ class Job:
         self, given: Any, section: str, observed: dict[str, Any]
     ) -> tuple[Path, dict[str, Any]]:
         """Return a section's file and options: by default those of the first observations."""
-        table = self._section(given, section)
+        table = self.run.section(given, section)
         file = self._located(table, section) if "file" in table else self.files[0]
         self.other_files.append(file)
         if not file.exists():
-            raise self._error(section, "needs file, since that of the observations is a pattern")
+            raise self.run.error(section, "needs file, since that of the observations is a pattern")
         if self.files[0].exists() and file.samefile(self.files[0]):
             if section == "inputs" and "columns" not in table:
-                raise self._error(section, f"needs columns, to tell the inputs in {file}")
+                raise self.run.error(section, f"needs columns, to tell the inputs in {file}")
             table = driving.inherited(observed, SECTIONS[section]) | table
         return file, table
 
     def _add_inputs(self, window: dict[str, Any], listed: Any, observed: dict[str, Any]) -> None:
         """Read ``[inputs]``, or each ``[[inputs]]``, into the problem's arguments."""
         if "inputs" in window:
-            raise self._error("problem", "has inputs, and so has the section [inputs]: keep one")
+            raise self.run.error("problem", "has inputs, and so has the section [inputs]: keep one")
         like = self.observations[0]
         # The window is as long as the longest instrument, whose clock the others share.
         last = max(last_step(found) for found in self.observations)
         length = window.get("steps", math.ceil(last) if last > last_step(like) else None)
-        for given in listed if isinstance(listed, list) and listed else [listed]:
+        for given in _as_list(listed):
             file, table = self._source(given, "inputs", observed)
             if table.get("time") is not False:
                 defaults = {"start": observed.get("start"), "steps": length or None}
                 table = defaults | table
-            with self._within("inputs"):
+            with self.run.within("inputs"):
                 self.inputs.append((file, da.read_inputs(file, like=like, **table)))
-        with self._within("inputs"):
+        with self.run.within("inputs"):
             window["inputs"] = driving.joined([found for _, found in self.inputs])
 
     def _add_parameters(self, window: dict[str, Any], given: Any, observed: dict[str, Any]) -> None:
@@ -300,39 +229,41 @@ class Job:
         values = _dotted(window.get("parameters", {}))
         if any(isinstance(value, str) for value in values.values()):
             file, table = self._source({} if given is None else given, "members", observed)
-            with self._within("problem", "parameters: "):
+            with self.run.within("problem", "parameters: "):
                 values = driving.parameter_values(values, file, table, self.observations[0])
         elif given is not None:
             advice = 'name one in [problem], as in parameters = { area = "Area" }'
-            raise self._error("members", f"is given, but no column of it is used: {advice}")
+            raise self.run.error("members", f"is given, but no column of it is used: {advice}")
         if values:
             window["parameters"] = values
 
-    @contextlib.contextmanager
-    def _within(self, section: str, key: str = "") -> Iterator[None]:
-        """Say in which section the cause of a reader's error lies."""
-        try:
-            yield
-        except (TypeError, ValueError) as error:
-            raise self._error(section, f"{key}{error}") from None
+    def _transformed_problem(self, table: dict[str, Any], transforms: list[Any]) -> Window:
+        """Return the problem, once each instrument's ``transform`` is applied."""
+        # The problem checks indices and matrices, which a transform would hide from it.
+        problem = self._problem(dict(table))
+        for found, transform in zip(self.observations, transforms, strict=True):
+            if transform is not None:
+                with self.run.within("observations"):
+                    apply_transform(found, str(transform).lower())
+        return self._problem(table) if any(transforms) else problem
 
     def _problem(self, table: dict[str, Any]) -> Window:
         """Return a weak constraint if the table states a model error, else a strong one."""
         self._resolve_cov(table, "problem", "background_")
         self._resolve_cov(table, "problem", "model_error_")
         if "background" not in table:
-            raise self._error("problem", "lacks 'background', a guess of the first state")
+            raise self.run.error("problem", "lacks 'background', a guess of the first state")
         table["background"] = self._background(table["background"])
         for key in ("estimate", "parameter_guess", "parameter_bounds"):
             if isinstance(table.get(key), dict):
                 table[key] = _dotted(table[key])
         kind = da.WeakConstraint if "model_error_cov" in table else da.StrongConstraint
         if others := [key for key in table if key not in arguments_of(kind)]:
-            raise self._error("problem", f"{others[0]} does not apply to a {kind.__name__}")
+            raise self.run.error("problem", f"{others[0]} does not apply to a {kind.__name__}")
         try:
             return kind(self.model, self.observations, grid=self.grid, **table)
         except (TypeError, ValueError) as error:
-            raise self._error("problem", error) from error
+            raise self.run.error("problem", error) from error
 
     def _background(self, given: Any) -> Any:
         """Return a state for one number, or for a table that names a field's file."""
@@ -341,11 +272,25 @@ class Job:
         if not isinstance(given, dict):
             return given
         if self.grid is None:
-            raise self._error("problem", "background is a table, which needs a section [grid]")
+            raise self.run.error("problem", "background is a table, which needs a section [grid]")
         table = self.run.checked(given, "background in [problem]", gridded.FIELD_KEYS, ["file"])
         field = self._field(table, "problem")
-        with self._within("problem"):
+        with self.run.within("problem"):
             return self.grid.flatten(field, "background")
+
+
+def _folders(run: SectionedFile, tables: dict[str, Any], data: Path | None) -> list[Path]:
+    folders = [run.folder] if data is None else [data, run.folder]
+    if root := os.environ.get("TORCHDA_DATA"):
+        folders.append(Path(root).expanduser())
+    if "data" in tables:
+        folders.append(run.folder / run.path_in(tables, "data", "the file"))
+    return folders
+
+
+def _as_list(section: Any) -> list[Any]:
+    """Return the tables of ``[[name]]``, or the one of ``[name]``."""
+    return section if isinstance(section, list) and section else [section]
 
 
 def _names_columns(std: Any) -> bool:

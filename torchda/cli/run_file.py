@@ -160,9 +160,8 @@ class RunFile:
             raise ValueError(f"{self.path}: {where} must be a name or a table, not {given!r}")
         table = {"name" if key.lower() == "name" else key: value for key, value in table.items()}
         if not isinstance(name := table.pop("name", None), str):
-            if typos := [
-                key for key in table if suggestion(key, ["name"]) or _meant(key, ["name"])
-            ]:
+            typos = [key for key in table if suggestion(key, ["name"]) or _meant(key, ["name"])]
+            if typos:  # raises, with the advice for an unknown key
                 self.checked({typos[0]: None}, where, ["name"])
             raise ValueError(
                 f"{self.path}: {where} needs a name: {_listed(choices)}. Its keys are {list(table)}"

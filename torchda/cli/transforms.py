@@ -32,7 +32,7 @@ class Transformed:
 def apply_transform(found: LabeledObservations, name: str) -> None:
     """Apply a function to the observed values and to the operator, in place."""
     if name not in TRANSFORMS:
-        raise ValueError(f"transform must be one of {list(TRANSFORMS)}")
+        raise ValueError(f"transform must be one of {list(TRANSFORMS)}, but it is {name!r}")
     if found.grid is not None:
         raise ValueError("has both transform and position: keep one")
     if found.period is not None:

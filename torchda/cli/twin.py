@@ -75,17 +75,17 @@ def run(options: argparse.Namespace) -> None:
     print(f"{title}, at most {options.budget} evaluations\n")
     print("method   solved  median cost  converged  diverged  evaluations  seconds")
     for name, success in da.solved(solutions, 1e-3).items():
-        s = solutions[name]
+        solution = solutions[name]
         print(
-            f"{name:7}  {success.double().mean():6.0%}  {s.cost.nanmedian():11.4g}  "
-            f"{s.converged.sum():9}  {s.counts.get(da.Status.DIVERGED, 0):8}  "
-            f"{s.evaluations.double().mean():11.1f}  {seconds[name]:7.2f}"
+            f"{name:7}  {success.double().mean():6.0%}  {solution.cost.nanmedian():11.4g}  "
+            f"{solution.converged.sum():9}  {solution.counts.get(da.Status.DIVERGED, 0):8}  "
+            f"{solution.evaluations.double().mean():11.1f}  {seconds[name]:7.2f}"
         )
     print("\nA member is one fit, with its own random errors. It is solved if its cost fell to")
     print("within 0.1% of the best fall of the four methods. GN is plain Gauss-Newton, LS adds a")
     print("line search, and REG regularization. The default is da.solve with no solver named,")
     print("but a budget turns off its restarts from local minima.")
-    print(f"Back end: {s.backend}. The first time includes building its kernels.")
+    print(f"Back end: {solution.backend}. The first time includes building its kernels.")
     if picture:
         da.plot.profiles(solutions, picture.axes).set_title(title)
         picture.save()
