@@ -47,11 +47,12 @@ def joined(sweep: Sweep, parts: Sequence[Stored]) -> Solution:
     kind = FromSeeds if whole.settings.pop(ENSEMBLE) else FromEstimates
     analysis = JoinedAnalysis(whole.analysis, kind(sweep, whole))
     outcome = restored(whole)._outcome._replace(analysis=analysis)
-    like = (
-        None if problem.device.type == "cpu" else whole.analysis.x.new_empty(0).to(problem.device)
+    like = None  # what the results follow in device and precision, if not the shards' own
+    if problem.device.type != "cpu":
+        like = whole.analysis.x.new_empty(0).to(problem.device)
+    return Solution(
+        outcome, problem.batch_shape, whole.backend, whole.settings, problem, like, whole.rejected
     )
-    rest = whole.backend, whole.settings, problem, like, whole.rejected
-    return Solution(outcome, problem.batch_shape, *rest)
 
 
 def _as_solved(problem: Problem, rejected: Sequence[Tensor] | None) -> Problem:
@@ -98,13 +99,13 @@ class FromEstimates:
             self.failure = error
 
     def _analysis(self, objective: Objective, members: Tensor | None) -> Analysis:
-        x, *values = (
-            tensor.reshape((*self.batch_shape, *tensor.shape[1:]))
-            if members is None
-            else tensor[members]
-            for tensor in (self.stored.x, *self.stored.parameters.values())
-        )
-        named = dict(zip(self.stored.parameters, values, strict=True))
+        def own(tensor: Tensor) -> Tensor:
+            if members is None:
+                return tensor.reshape((*self.batch_shape, *tensor.shape[1:]))
+            return tensor[members]
+
+        x = own(self.stored.x)
+        named = {name: own(values) for name, values in self.stored.parameters.items()}
         return objective.analysis(objective.encode(x, named))
 
     def __call__(self, read: Callable[[Analysis], Any]) -> Any:

@@ -50,7 +50,8 @@ class Sweep:
     def shard(self, index: int) -> Shard:
         members = self.members(index)
         part = self.problem.select(torch.arange(members.start, members.stop, device="cpu"))
-        return Shard(part, self.solver, self.options, self.include, self.seed + index, len(self))
+        seed = self.seed + index
+        return Shard(part, self.solver, self.options, self.include, seed, shards=len(self))
 
     def locate(self, error: BaseException, index: int) -> None:
         """Name the shard in an exception, which keeps its type and traceback."""
@@ -92,13 +93,13 @@ class Shard:
         """Solve, and keep the estimates and what was asked for."""
         solution = self.solve()
         kept = {"history", *self.include}
-        ensemble = type(solution._outcome.analysis).ensemble is not Analysis.ensemble
-        others = set(OPTIONAL)
-        if ensemble:  # its statistics are cheap now, and take a second solve later
+        has_ensemble = type(solution._outcome.analysis).ensemble is not Analysis.ensemble
+        omitted = set(OPTIONAL)
+        if has_ensemble:  # its statistics are cheap now, and take a second solve later
             kept.add("std")
             if solution.ensemble.numel() * self.shards <= SMALL_ENSEMBLES:
-                kept, others = kept | {"ensemble", "trajectory", "trajectory_std"}, set()
-        # The client has the observations and the background.
-        stored = Stored.of(solution, kept, others - kept | ON_CLIENT)
-        stored.settings = {**stored.settings, ENSEMBLE: ensemble, "release": __version__}
+                kept |= {"ensemble", "trajectory", "trajectory_std"}
+                omitted = set()
+        stored = Stored.of(solution, kept, (omitted - kept) | ON_CLIENT)
+        stored.settings = {**stored.settings, ENSEMBLE: has_ensemble, "release": __version__}
         return stored

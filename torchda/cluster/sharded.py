@@ -99,21 +99,7 @@ def solve_sharded(
     sweep = Sweep(problem, solver, options, sent, size, seed)
 
     folder = None if directory is None else Directory(directory, sweep)
-    done = {} if folder is None else folder.load(adopt_shards)
-    with Progress(len(sweep), progress, unit="shard") as bar:
-
-        def keep(index: int, stored: Stored) -> None:
-            if folder is not None:
-                folder.save(index, stored)
-            done[index] = stored
-            bar(1)
-
-        bar(len(done))
-        missing = [index for index in range(len(sweep)) if index not in done]
-        _solve_shards(sweep, missing, client, keep)
-    if folder is not None:
-        folder.remove_partial_files()
-    solution = joined(sweep, [done[index] for index in range(len(sweep))])
+    solution = joined(sweep, _all_shards(sweep, client, folder, adopt_shards, progress))
     solution._progress = progress is not False
     warn_of_failures(solution)
     draw_seed(generator)
@@ -134,6 +120,27 @@ def _checked_options(given: dict[str, Any]) -> dict[str, Any]:
     limits = Limits(**{name: given.get(name) for name in names})
     backend = Engine(given.get("backend", "auto")).requested
     return {**given, **dataclasses.asdict(limits), "backend": backend}
+
+
+def _all_shards(
+    sweep: Sweep, client: Any, folder: Directory | None, adopt: bool, progress: bool | None
+) -> list[Stored]:
+    """Return the results of each shard in order: from the folder, or solved and saved there."""
+    done = {} if folder is None else folder.load(adopt)
+    with Progress(len(sweep), progress, unit="shard") as bar:
+
+        def keep(index: int, stored: Stored) -> None:
+            if folder is not None:
+                folder.save(index, stored)
+            done[index] = stored
+            bar(1)
+
+        bar(len(done))
+        missing = [index for index in range(len(sweep)) if index not in done]
+        _solve_shards(sweep, missing, client, keep)
+    if folder is not None:
+        folder.remove_partial_files()
+    return [done[index] for index in range(len(sweep))]
 
 
 def _solve_shards(
