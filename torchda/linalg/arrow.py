@@ -14,9 +14,8 @@ from torch.nn.functional import pad
 
 from torchda.core.factorizations import qr_triangle
 from torchda.core.tensors import finite_rows
-from torchda.jit.llvm import HOST, cached
-from torchda.linalg.kernels.triangle import triangle_kernel
 from torchda.linalg.rank import rank_tolerance
+from torchda.linalg.ridge import cached_triangle_kernel
 
 #: A kernel is built for up to this many columns, and from this many members on.
 KERNEL_COLUMNS, KERNEL_MEMBERS = 16, 256
@@ -39,7 +38,7 @@ def triangle(left: Tensor, right: Tensor, lanes: bool = False) -> Tensor:
     """
     batch, m, n = left.shape
     if lanes and 0 < n <= KERNEL_COLUMNS and batch >= KERNEL_MEMBERS and m:
-        kernel = cached(("triangle", left.dtype, n, HOST), lambda: triangle_kernel(left.dtype, n))
+        kernel = cached_triangle_kernel(left.dtype, n)
         found = {"left": left.new_empty(batch, n + 1, n), "right": left.new_empty(batch, n + 1)}
         kernel(batch, m * n * n, m=m, jacobian=left, residual=right, **found)
         return torch.cat([found["left"], found["right"][..., None]], 2)

@@ -20,18 +20,15 @@ The weak constraint's direct step is such a problem. This is its solver in plain
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchda.core.factorizations import eigh
-from torchda.core.tensors import finite_rows
+from torchda.linalg.chain_posterior import Posterior, decoupled, first_spread
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.chain import HELD
-from torchda.linalg.rank import Spread
 
 
 class Links(NamedTuple):
@@ -79,68 +76,9 @@ class Request(NamedTuple):
     force: Tensor | None = None  #: if given, the step solves H s = force, and c and r are ignored
 
 
-class Posterior(NamedTuple):
-    """The Gaussian whose precision is the Hessian: v_{t+1} = F_t v_t + noise."""
-
-    first: Spread  #: of v_0
-    transitions: list[Tensor]  #: the states' rows of F, ``(rows, n, m)``
-    noises: list[Tensor]  #: the covariances of the noise, ``(rows, n, n)``
-
-    def moments(self, step: int) -> tuple[Tensor, Tensor]:
-        """Return the variances of every v_t, ``(rows, T + 1, m)``, and the covariance at ``step``.
-
-        An undetermined entry has inf on the diagonal, and NaN in the rest of its row and column.
-        """
-        variances = []
-        for t, (matrix, undetermined) in enumerate(self._covariances()):
-            variances.append(matrix.diagonal(dim1=1, dim2=2).masked_fill(undetermined, torch.inf))
-            if t == step:
-                chosen = ((matrix + matrix.mT) / 2).masked_fill(
-                    undetermined[:, None] | undetermined[..., None], torch.nan
-                )
-                chosen.diagonal(dim1=1, dim2=2).copy_(variances[-1])
-        return torch.stack(variances, 1), chosen
-
-    def _covariances(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield the covariance of each v_t, and which of its entries are undetermined."""
-        root, null, scale = self.first
-        covariance, n = root.mT @ root, self.noises[0].shape[-1]
-        rank_deficient, eps = bool(null.any()), torch.finfo(root.dtype).eps
-        unseen = self.first.std().isinf()
-        yield covariance, unseen
-        basis = scale[:, 0].diag_embed()
-        for transition, noise in zip(self.transitions, self.noises, strict=True):
-            mixed = transition @ covariance
-            covariance = covariance.clone()
-            covariance[:, :n], covariance[:, n:, :n] = mixed, mixed[..., n:].mT
-            covariance[:, :n, :n] = torch.baddbmm(noise, mixed, transition.mT)
-            if rank_deficient:
-                null, basis = (torch.cat([v @ transition.mT, v[..., n:]], 2) for v in (null, basis))
-                unseen = null.norm(dim=1) > eps**0.5 * basis.norm(dim=1)
-            yield covariance, unseen
-
-
-def first_spread(information: Tensor, tolerance: float, known: Tensor | None = None) -> Spread:
-    """Decompose the precision of v_0, ``(rows, m, m)``. NaN stays with its member.
-
-    The entries that ``known`` marks, ``(rows or 1, n or m)``, get no spread.
-    """
-    if known is not None:
-        known = pad(known, (0, information.shape[1] - known.shape[1]))[:, None]
-        decoupled = first_spread(_decoupled(information, known), tolerance)
-        return Spread._make(part.masked_fill(known, 0) for part in decoupled)
-    diagonal = information.diagonal(dim1=1, dim2=2)[:, None]
-    scale = diagonal.where(diagonal > 0, 1).rsqrt()
-    finite = finite_rows(information)[:, None, None]
-    values, vectors = eigh((information * scale * scale.mT).where(finite, 0))
-    seen, directions = (values > tolerance)[..., None], vectors.mT * scale
-    root = (directions * values[..., None].rsqrt()).where(seen, 0).where(finite, torch.nan)
-    return Spread(root, directions.where(~seen & finite, 0), scale)
-
-
-def _decoupled(matrix: Tensor, marked: Tensor) -> Tensor:
-    """Give the variables that are ``marked``, ``(rows, 1, n)``, the identity's rows and columns."""
-    return matrix.masked_fill(marked | marked.mT, 0) + marked[:, 0].diag_embed()
+def _holding(diagonal: Tensor) -> Tensor:
+    """Return the stiffness that holds each unknown in place, from the Hessian's diagonal."""
+    return HELD * diagonal.where(diagonal > 0, 1)
 
 
 class ChainSolver:
@@ -196,34 +134,48 @@ class ChainSolver:
             parts[:, t + 1, :n] -= own[:, 0]
         return torch.cat([parts[..., :n].flatten(1), parts[..., n:].sum(1)], 1)
 
+    def _step_back(
+        self, p: Tensor, t: int, defect: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Carry P from (v_{t+1}, 1) to (v_t, 1).
+
+        Also return the gain (W + P)⁻¹ P, the Cholesky factor of W + P, and its error code.
+        """
+        n, w = self.n, self.weight[:, t % self.weight.shape[1]]
+        total, rows = p[:, :n, :n] + (w if self.dense else w.diag_embed()), p[:, :n]
+        if self.chain.exact:
+            exact = self.exact[:, t]
+            total, rows = decoupled(total, exact), rows.masked_fill(exact.mT, 0)
+        root, error = torch.linalg.cholesky_ex(total)
+        gain = torch.cholesky_solve(rows, root)
+        top = w @ gain if self.dense else w[..., None] * gain
+        if self.chain.exact:
+            top = (p[:, :n] - p[:, :n, :n] @ gain).where(exact.mT, top)
+        rest = p[:, n:, n:] - p[:, n:, :n] @ gain[..., n:]
+        link = torch.cat([self.links.jacobian[:, t], defect[:, t, :, None]], 2)
+        p = link.mT @ (top[..., :n] @ link)
+        p[..., n:] += 2 * link.mT @ top[..., n:]
+        p[:, n:, n:] += rest
+        return (p + p.mT) / 2, gain, root, error
+
     def _backward(
-        self, defect: Tensor, stiffness: Tensor, linear: Tensor, keep: bool
+        self, defect: Tensor, stiffness: Tensor, linear: Tensor, keep_roots: bool
     ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        """Return P on (v_0, 1), each link's gain (W + P)⁻¹ P, and its factor if ``keep``."""
-        n, m = self.n, self.m
+        """Return P on (v_0, 1), each link's gain, and its factor if ``keep_roots``.
+
+        ``stiffness`` and ``linear``, ``(rows, T + 1, m)``, add to P's diagonal and its last column.
+        """
+        m = self.m
         gains, roots = [], []
         p = defect.new_zeros(self.rows, m + 1, m + 1)
         failed = torch.zeros(self.rows, dtype=torch.int32, device=p.device)
         for t in range(self.steps, -1, -1):
             if t < self.steps:
-                w = self.weight[:, t % self.weight.shape[1]]
-                total, rows = p[:, :n, :n] + (w if self.dense else w.diag_embed()), p[:, :n]
-                if self.chain.exact:
-                    exact = self.exact[:, t]
-                    total, rows = _decoupled(total, exact), rows.masked_fill(exact.mT, 0)
-                root, info = torch.linalg.cholesky_ex(total)
-                gain, failed = torch.cholesky_solve(rows, root), failed | info
+                p, gain, root, error = self._step_back(p, t, defect)
+                failed = failed | error
                 gains.append(gain)
-                roots += [root] * keep
-                top = w @ gain if self.dense else w[..., None] * gain
-                if self.chain.exact:
-                    top = (p[:, :n] - p[:, :n, :n] @ gain).where(exact.mT, top)
-                rest = p[:, n:, n:] - p[:, n:, :n] @ gain[..., n:]
-                link = torch.cat([self.links.jacobian[:, t], defect[:, t, :, None]], 2)
-                p = link.mT @ (top[..., :n] @ link)
-                p[..., n:] += 2 * link.mT @ top[..., n:]
-                p[:, n:, n:] += rest
-                p = (p + p.mT) / 2
+                if keep_roots:
+                    roots.append(root)
             if self.starts[t] < self.starts[t + 1]:
                 terms = self.terms[:, self.starts[t] : self.starts[t + 1]]
                 p[:, :m, :m].baddbmm_(terms[..., :m].mT, terms[..., :m])
@@ -232,57 +184,72 @@ class ChainSolver:
             p[:, m, :m] += linear[:, t]
         return p.masked_fill(failed[:, None, None] != 0, torch.nan), gains[::-1], roots[::-1]
 
-    def solve(self, request: Request) -> tuple[Direction, Tensor]:
-        """Return the step, and the precision of v_0."""
-        n, m = self.n, self.m
-        a, c, j = self.links.jacobian, self.links.defect, self.terms[..., :-1]
-        diagonal = self._diagonal()
-        damping = request.plain[:, None] + request.scaled[:, None] * diagonal
-        if request.force is None:
-            weighted, forces = self._weigh(c), j * self.terms[..., m:]
-            gradient = self._gather(-weighted, (weighted[:, :, None] @ a)[:, :, 0], forces)
-            gradient = self._reduced(gradient) if self.chain.exact else gradient
-            linear = c.new_zeros(self.rows, self.steps + 1, m).index_add_(1, self.times, forces)
-        else:
-            c, gradient = torch.zeros_like(c), -request.force
-            linear = self._by_time(gradient)
-        stiffness = damping
-        if request.held is not None:
-            stiffness = (HELD * diagonal.where(diagonal > 0, 1)).where(request.held, damping)
-            gradient = gradient.masked_fill(request.held, 0)
-        p, gains, _ = self._backward(c, self._by_time(stiffness), linear, keep=False)
-        if self.chain.exact:
-            # What acts through constraints alone has no diagonal of its own, but P shows it.
-            ends = torch.arange(m, device=p.device)
-            ends[n:] += self.steps * n
-            more = (
-                p.diagonal(dim1=1, dim2=2)[:, :m] - stiffness[:, ends] - diagonal[:, ends]
-            ).relu()
-            if request.held is not None:
-                more = more.masked_fill(request.held[:, ends], 0)
-            diagonal[:, ends] += more
-            damping[:, ends] += request.scaled[:, None] * more
-            p.diagonal(dim1=1, dim2=2)[:, :m] += request.scaled[:, None] * more
-
-        first = first_spread(p[:, :m, :m], self.chain.tolerance)
-        v = -first.root.mT @ (first.root @ p[:, :m, m:])
+    def _forward(self, v: Tensor, defect: Tensor, gains: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """From v_0, ``(rows, m, 1)``, return every s_t, and what the gain takes off each link."""
+        n = self.n
         tail = torch.cat([v[:, n:], torch.ones_like(v[:, :1])], 1)
         states, corrections = [v[:, :n]], []
         for t, gain in enumerate(gains):
-            free = torch.baddbmm(c[:, t, :, None], a[:, t], v)
+            free = torch.baddbmm(defect[:, t, :, None], self.links.jacobian[:, t], v)
             corrections.append(gain @ torch.cat([free, tail], 1))
             states.append(free - corrections[-1])
             v = torch.cat([states[-1], v[:, n:]], 1)
-        s, u = torch.stack(states, 1)[..., 0], v[:, n:, 0]
+        return torch.stack(states, 1)[..., 0], torch.stack(corrections, 1)[..., 0]
+
+    def _gradient(self) -> tuple[Tensor, Tensor]:
+        """Return the gradient by all unknowns, and that of the terms alone by time."""
+        weighted = self._weigh(self.links.defect)
+        forces = self.terms[..., :-1] * self.terms[..., -1:]
+        through = (weighted[:, :, None] @ self.links.jacobian)[:, :, 0]
+        gradient = self._gather(-weighted, through, forces)
+        by_time = forces.new_zeros(self.rows, self.steps + 1, self.m)
+        by_time.index_add_(1, self.times, forces)
+        return self._reduced(gradient) if self.chain.exact else gradient, by_time
+
+    def _curvature(self, s: Tensor, u: Tensor, change: Tensor) -> Tensor:
+        """Return sᵀHs as a sum of squares, for a step that makes this ``change`` in each link."""
+        n, j = self.n, self.terms[..., :-1]
+        seen = (j[..., :n] * s[:, self.times]).sum(2) + (j[..., n:] * u[:, None]).sum(2)
+        return (change * self._weigh(change)).sum((1, 2)) + seen.square().sum(1)
+
+    def solve(self, request: Request) -> tuple[Direction, Tensor]:
+        """Return the step, and the precision of v_0."""
+        n, m, held = self.n, self.m, request.held
+        diagonal = self._diagonal()
+        damping = request.plain[:, None] + request.scaled[:, None] * diagonal
+        if request.force is None:
+            defect = self.links.defect
+            gradient, linear = self._gradient()
+        else:
+            defect, gradient = torch.zeros_like(self.links.defect), -request.force
+            linear = self._by_time(gradient)
+        stiffness = damping
+        if held is not None:
+            stiffness = _holding(diagonal).where(held, damping)
+            gradient = gradient.masked_fill(held, 0)
+        p, gains, _ = self._backward(defect, self._by_time(stiffness), linear, keep_roots=False)
+        if self.chain.exact:
+            # What acts through constraints alone has no diagonal of its own, but P shows it.
+            of_first = torch.arange(m, device=p.device)  # where v_0 lies among all unknowns
+            of_first[n:] += self.steps * n
+            carried = p.diagonal(dim1=1, dim2=2)[:, :m]
+            more = (carried - stiffness[:, of_first] - diagonal[:, of_first]).relu()
+            if held is not None:
+                more = more.masked_fill(held[:, of_first], 0)
+            diagonal[:, of_first] += more
+            damping[:, of_first] += request.scaled[:, None] * more
+            carried += request.scaled[:, None] * more
+
+        first = first_spread(p[:, :m, :m], self.chain.tolerance)
+        v = -first.root.mT @ (first.root @ p[:, :m, m:])
+        s, corrections = self._forward(v, defect, gains)
+        u = v[:, n:, 0]
         step = torch.cat([s.flatten(1), u], 1)
-        if request.held is not None:
-            step = step.masked_fill(request.held, 0)
+        if held is not None:
+            step = step.masked_fill(held, 0)
 
         # -gᵀs = sᵀHs, which as a sum of squares does not cancel.
-        change = c - torch.stack(corrections, 1)[..., 0]
-        seen = (j[..., :n] * s[:, self.times]).sum(2) + (j[..., n:] * u[:, None]).sum(2)
-        curvature = (change * self._weigh(change)).sum((1, 2)) + seen.square().sum(1)
-        curvature = curvature + (damping * step.square()).sum(1)
+        curvature = self._curvature(s, u, defect - corrections) + (damping * step.square()).sum(1)
         direction = Direction.exact(
             step,
             gradient,
@@ -298,29 +265,38 @@ class ChainSolver:
         It is conditional on the ``known`` variables of s_0, and on what ``fixed`` marks in a vector
         of all unknowns.
         """
-        n, m, a = self.n, self.m, self.links.jacobian
+        n, m = self.n, self.m
         zeros = self.links.defect.new_zeros(()).expand(self.rows, self.steps + 1, m)
         stiffness = zeros
         if fixed is not None:
-            diagonal = self._diagonal()
-            stiffness = self._by_time((HELD * diagonal.where(diagonal > 0, 1)).where(fixed, 0))
+            stiffness = self._by_time(_holding(self._diagonal()).where(fixed, 0))
             fixed = self._by_time(fixed)
             first = fixed[:, 0]
             known = first if known is None else first | pad(known, (0, m - n))
-        p, gains, roots = self._backward(zeros[:, 1:, :n], stiffness, zeros, keep=True)
-        for t, (gain, root) in enumerate(zip(gains, roots, strict=True)):
-            w = self.weight[:, t % self.weight.shape[1]]
-            # Unlike cholesky_inverse, this does not raise for the batch when one member has failed.
-            roots[t] = torch.cholesky_solve(torch.ones_like(root[..., 0]).diag_embed(), root)
-            gains[t] = roots[t] @ (w @ a[:, t] if self.dense else w[..., None] * a[:, t])
-            if self.chain.exact:
-                exact = self.exact[:, t]
-                roots[t], own = roots[t].masked_fill(exact, 0), a[:, t].where(exact.mT, 0)
-                gains[t] += own - gain[..., :n] @ own
-            gains[t][..., n:] -= gain[..., n:m]
+        p, gains, roots = self._backward(zeros[:, 1:, :n], stiffness, zeros, keep_roots=True)
+        transitions, noises = [], []
+        for t in reversed(range(self.steps)):
+            # Each link's gain and factor are released as its results take their place in memory.
+            transition, noise = self._transition(t, gains.pop(), roots.pop())
             if fixed is not None:
                 after = fixed[:, t + 1, :n, None]
                 before = torch.cat([fixed[:, t, :n], fixed[:, 0, n:]], 1)[:, None]
-                gains[t] = gains[t].masked_fill(after | before, 0)
-                roots[t] = roots[t].masked_fill(after | after.mT, 0)
-        return Posterior(first_spread(p[:, :m, :m], self.chain.tolerance, known), gains, roots)
+                transition = transition.masked_fill(after | before, 0)
+                noise = noise.masked_fill(after | after.mT, 0)
+            transitions.append(transition)
+            noises.append(noise)
+        spread = first_spread(p[:, :m, :m], self.chain.tolerance, known)
+        return Posterior(spread, transitions[::-1], noises[::-1])
+
+    def _transition(self, t: int, gain: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the posterior's F_t and the covariance of its noise, given a link's gain."""
+        n, a, w = self.n, self.links.jacobian[:, t], self.weight[:, t % self.weight.shape[1]]
+        # Unlike cholesky_inverse, this does not raise for the batch when one member has failed.
+        noise = torch.cholesky_solve(torch.ones_like(root[..., 0]).diag_embed(), root)
+        transition = noise @ (w @ a if self.dense else w[..., None] * a)
+        if self.chain.exact:
+            exact = self.exact[:, t]
+            noise, own = noise.masked_fill(exact, 0), a.where(exact.mT, 0)
+            transition += own - gain[..., :n] @ own
+        transition[..., n:] -= gain[..., n : self.m]
+        return transition, noise

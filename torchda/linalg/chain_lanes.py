@@ -30,15 +30,23 @@ def solve_in_lanes(
     z, held, force = request.z, request.held, request.force
     rows, steps = len(z), len(chain.schedule.starts) - 2
     _, count, m = chain.jacobian.shape
-    shapes = z.shape[1:], (COLUMNS,), (m, m)
-    step, numbers, information = (kernel.target.empty(z, rows, *shape) for shape in shapes)
+    step = kernel.target.empty(z, *z.shape)
+    numbers = kernel.target.empty(z, rows, COLUMNS)
+    information = kernel.target.empty(z, rows, m, m)
     kernel(
         rows,
         steps * (m + 4) ** 3,
-        **request._replace(
-            held=z if held is None else held.to(z.dtype), force=z if force is None else force
-        )._asdict(),
-        **chain._asdict() | {"tolerance": z.new_full((1,), chain.tolerance)},
+        z=z,
+        plain=request.plain,
+        scaled=request.scaled,
+        # Without ``holds`` or ``forced`` the kernel reads nothing of these, so any tensor serves.
+        held=z if held is None else held.to(z.dtype),
+        force=z if force is None else force,
+        root=chain.root,
+        whitener=chain.whitener,
+        jacobian=chain.jacobian,
+        residual=chain.residual,
+        tolerance=z.new_full((1,), chain.tolerance),
         order=chain.schedule.order,
         starts=chain.schedule.starts,
         **source,
@@ -58,9 +66,8 @@ def covariances_in_lanes(
     kernel: Kernel, chain: Chain, request: Request, first: Tensor, step: int, **source: Any
 ) -> tuple[Tensor, Tensor]:
     """Return what ``Posterior.moments`` does, given the covariance of v_0 and full rank."""
-    variances = kernel.target.empty(
-        first, len(first), len(chain.schedule.starts) - 1, first.shape[1]
-    )
+    (rows, m, _), times = first.shape, len(chain.schedule.starts) - 1
+    variances = kernel.target.empty(first, rows, times, m)
     covariance = kernel.target.empty(first, *first.shape)
     solve_in_lanes(
         kernel,

@@ -91,7 +91,7 @@ def _reduced(runs: _Stretches) -> tuple[_Stretches, Tensor]:
 
 def _information(chain: Chain, start: int, stop: int) -> Tensor:
     """Return Σ j jᵀ over the terms of each of these times, ``(rows or 1, times, m, m)``."""
-    order, starts, _, listed = chain.schedule
+    order, starts, listed = chain.schedule.order, chain.schedule.starts, chain.schedule.listed
     counts = starts[start : stop + 1].diff()
     most = max(listed[t + 1] - listed[t] for t in range(start, start + len(counts)))
     place = torch.arange(most, device=counts.device)

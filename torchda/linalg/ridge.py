@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchda.core.errors import Unsupported
 from torchda.core.factorizations import qr, qr_triangle
-from torchda.jit.llvm import HOST, Target, cached
+from torchda.jit.llvm import HOST, Kernel, Target, cached
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.ridge import COLUMNS, RidgeWriter
 from torchda.linalg.kernels.triangle import triangle_kernel
@@ -22,6 +22,18 @@ from torchda.linalg.rank import rank_tolerance
 LANE_ENTRIES = 24_000
 #: Up to this many, loops are so short that more lanes pay, and the cache holds them all.
 FEW_ENTRIES = 64
+
+
+def _ridge_kernel(dtype: torch.dtype, wide: bool, registers: int, target: Target) -> Kernel:
+    def build() -> Kernel:
+        return RidgeWriter(dtype, rank_tolerance(dtype), registers, target).write(wide)
+
+    return cached(("ridge", dtype, wide, registers, target), build)
+
+
+def cached_triangle_kernel(dtype: torch.dtype, n: int, target: Target = HOST) -> Kernel:
+    """Return the kernel that reduces [J r] to its triangle, for ``n`` columns of J."""
+    return cached(("triangle", dtype, n, target), lambda: triangle_kernel(dtype, n, target))
 
 
 class Ridge:
@@ -45,12 +57,7 @@ class Ridge:
             wide = self._definite and m < n
             registers = 4 if (m + n) * n <= FEW_ENTRIES else 2
             with contextlib.suppress(Unsupported):
-                kernel = cached(
-                    ("ridge", x.dtype, wide, registers, target),
-                    lambda: RidgeWriter(x.dtype, rank_tolerance(x.dtype), registers, target).write(
-                        wide
-                    ),
-                )
+                kernel = _ridge_kernel(x.dtype, wide, registers, target)
                 self._kernel = kernel.bind(m=m, n=n, prior=prior)
 
     @property
@@ -70,8 +77,7 @@ class Ridge:
             triangle = qr_triangle(columns.mT)
             self.store(members, triangle[..., -1], triangle[..., :-1])
             return
-        form = residual.dtype, n, self._kernel.target
-        kernel = cached(("triangle", *form), lambda: triangle_kernel(*form))
+        kernel = cached_triangle_kernel(residual.dtype, n, self._kernel.target)
         results = {"left": (self.jacobian, members), "right": (self.residual, members)}
         kernel(rows, m * n * n, m=m, jacobian=jacobian, residual=residual, **results)
 
@@ -139,13 +145,13 @@ def _in_column_space(
     """Return the step by QR of J stacked on the weights, and 1 where an unknown was left out."""
     n = jacobian.shape[2]
     norms = jacobian.norm(dim=1)
+    least = torch.where(norms > 0, norms, 1) * rank_tolerance(r.dtype)
     # A weight far below the rank tolerance changes no determined unknown, and bounds the others.
-    floor = torch.where(norms > 0, norms, 1) * (rank_tolerance(r.dtype) / 64)
-    root = torch.where(weight > 0, weight.sqrt(), floor)
+    root = torch.where(weight > 0, weight.sqrt(), least / 64)
     top = torch.cat([jacobian, r[..., None]], 2)
     bottom = torch.cat([torch.diag_embed(root), (prior_gradient / root)[..., None]], 2)
     triangle = qr_triangle(torch.cat([top, bottom], 1))[:, :n]
-    dependent = (weight == 0) & (triangle.diagonal(dim1=1, dim2=2).abs() <= 64 * floor)
+    dependent = (weight == 0) & (triangle.diagonal(dim1=1, dim2=2).abs() <= least)
     singular = dependent.any(1)
     if singular.any():
         kept = jacobian[singular] * ~dependent[singular][:, None]

@@ -24,7 +24,7 @@ def inverse_root(gram: Tensor, lanes: bool = False) -> Tensor:
     """Return (I + G)^(-1/2) for positive semidefinite G, ``(..., n, n)``.
 
     Its gradient is finite at repeated eigenvalues. A matrix that is not finite gives NaN, and
-    leaves the others alone. ``lanes`` allows a native kernel for float64 on the CPU.
+    leaves the others alone. ``lanes`` allows a native kernel on the CPU, and needs float64.
 
     Example:
         >>> inverse_root(3 * torch.eye(2)).diagonal().tolist()

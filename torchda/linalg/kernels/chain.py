@@ -64,9 +64,8 @@ class _StepPasses(BlockOperations):
             squares = self.gradient_norm, self.step_norm, self.magnitude
             norms = [k.intrinsic("sqrt", total[0]) for total in squares]
             # In the order of the fields of Direction.
-            for position, number in enumerate(
-                (-self.curvature[0], 0.5 * self.curvature[0], *norms, singular)
-            ):
+            fields = -self.curvature[0], 0.5 * self.curvature[0], *norms, singular
+            for position, number in enumerate(fields):
                 self.numbers[position] = number
             rows["step"].write(self.z, self.size)
             rows["numbers"].write(self.numbers, COLUMNS)
@@ -130,7 +129,7 @@ class _StepPasses(BlockOperations):
             with k.when(self.forced):
                 for i in self.loop(0, n):
                     slots[i] = 0.0
-            self.load_noise(t, t.equals(self.steps - 1))
+            self.load_noise(t, first=t.equals(self.steps - 1))
             self.add_terms(t + 1)
             self.multiply("whitener", slots, self.work)
             self.multiply("whitener", self.work, self.pull, transposed=True)
@@ -182,7 +181,7 @@ class _StepPasses(BlockOperations):
         force = self.product.at(0)
         with k.range(self.steps) as t:
             slots = self.slots.at(t)
-            self.load_noise(t, t < 0)
+            self.load_noise(t, first=t < 0)  # never: the backward pass left a constant L at hand
             for i in self.loop(0, d):
                 free[i] = 0.0
             for j in self.loop(0, d):
@@ -237,7 +236,7 @@ class _CovariancePasses(_StepPasses):
             self.filter[n], matrix = 1.0, self.filter.at(n + 1)
             self.report(0)
             with k.range(self.steps) as t:
-                self.load_noise(t, t < 0)
+                self.load_noise(t, first=t < 0)
                 self.congruence(link, self.slots.at(t))
                 for i in self.loop(0, n):
                     self.work[i] = 1.0 if self.dense else 1.0 / self.weight[i]
@@ -245,7 +244,7 @@ class _CovariancePasses(_StepPasses):
                         matrix[i * m + j] = -self.work[i] * self.history[t, triangle(row) + column]
                 if self.dense:
                     self.congruence(square, self.noise["whitener"])
-                self.congruence(transposed(dense_pattern(n, m, self.d, False)), self.filter)
+                self.congruence(transposed(dense_pattern(n, m, self.d, defect=False)), self.filter)
                 for i, j in self.lower(n):
                     p[i, j] += matrix[i * m + j] * self.work[j]
                 if self.dense:

@@ -212,6 +212,14 @@ class BlockOperations:
                 self.slack[first + b] = share * weight
             for c in factors:
                 panel[c, first + b] = panel[b, first + c]
+        self.subtract_pivots(inverses)
+        for b in range(width):
+            for i, place in self.column(first + b, self.d):
+                p[place] = panel[b, i]
+
+    def subtract_pivots(self, inverses: list[Value]) -> None:
+        """Take Σ_b inverses_b p_b p_bᵀ from P, tile by tile, for the rows p_b of ``pivots``."""
+        p, pivots, width = self.p, self.pivots, len(inverses)
         for i in self.loop(0, self.d, self.tile):
             scaled = [
                 [pivots[b, i + r] * inverses[b] for b in range(width)] for r in range(self.tile)
@@ -225,9 +233,6 @@ class BlockOperations:
                         for left, right in zip(down, across, strict=True):
                             entry = entry - left * right
                         cell[0] = entry
-        for b in range(width):
-            for i, place in self.column(first + b, self.d):
-                p[place] = panel[b, i]
 
     def solve_first(self, v: Array, tolerance: Value) -> Value:
         """Minimize P over v. An unknown with no pivot stays at 0; return 1 if there is one."""

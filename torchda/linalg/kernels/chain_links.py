@@ -19,7 +19,7 @@ def bordered(columns: Pattern, n: int, size: int, defect: bool = True) -> Patter
     columns = [*columns, *[[]] * (size - len(columns))]
     if defect:
         columns[-1] = [(i, i) for i in range(n)]
-    return [[*column, *[(j, n)] * (j >= n)] for j, column in enumerate(columns)]
+    return [[*column, (j, n)] if j >= n else [*column] for j, column in enumerate(columns)]
 
 
 def dense_pattern(n: int, m: int, size: int, defect: bool = True) -> Pattern:
