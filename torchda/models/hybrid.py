@@ -55,10 +55,10 @@ class Hybrid(Stepper, Borrower):
                 f'on="tendency" needs physics that integrates a tendency, but it is '
                 f'{type(physics).__name__}. Wrap a tendency in Integrator, or use on="step"'
             )
-        scheme = (
-            (physics.scheme, physics.substeps) if isinstance(physics, Stepper) else ("euler", 1)
-        )
-        super().__init__(calling.time_step(physics), *scheme)
+        if isinstance(physics, Stepper):
+            super().__init__(calling.time_step(physics), physics.scheme, physics.substeps)
+        else:  # nothing is integrated, so the scheme is not used
+            super().__init__(calling.time_step(physics), "euler", 1)
         self.on = on or ("tendency" if _integrates(physics) else "step")
         self.physics, self.correction = physics, correction
         for name, part in parts.items():

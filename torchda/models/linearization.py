@@ -36,43 +36,48 @@ def _units(y: Tensor) -> Tensor:
 
 def _by_transforms(f: Rate, x: Tensor, t: Tensor | None) -> Linearization:
     """For use inside ``torch.func``, where no tensor can be made to require a gradient."""
-    y, pull, *_ = torch.func.vjp(f, x, t) if t is not None else torch.func.vjp(lambda x: f(x, t), x)
+    if t is None:
+        y, pull, *_ = torch.func.vjp(lambda x: f(x, None), x)
+    else:
+        y, pull, *_ = torch.func.vjp(f, x, t)
     by_state = torch.func.vmap(lambda w: pull(w)[0], out_dims=1)(_units(y))
     if t is None:
         return Linearization(y, by_state, None)
-    (by_time,) = torch.func.vjp(lambda w: pull(w)[1], torch.zeros_like(y))[1](torch.ones_like(t))
+    # All rows share the time, so this takes the adjoint of the adjoint.
+    _, push, *_ = torch.func.vjp(lambda w: pull(w)[1], torch.zeros_like(y))
+    (by_time,) = push(torch.ones_like(t))
     return Linearization(y, by_state, by_time)
 
 
-def _gradient(total: Tensor, source: Tensor, again: bool) -> Tensor:
+def _gradient(total: Tensor, source: Tensor, create_graph: bool) -> Tensor:
     if not total.requires_grad:
         return torch.zeros_like(source)
     return torch.autograd.grad(
-        total, source, retain_graph=True, create_graph=again, materialize_grads=True
+        total, source, retain_graph=True, create_graph=create_graph, materialize_grads=True
     )[0]
 
 
-def _jacobian(y: Tensor, x: Tensor, again: bool) -> Tensor:
+def _jacobian(y: Tensor, x: Tensor, create_graph: bool) -> Tensor:
     if y.shape[1] > FEW_VARIABLES:
         with contextlib.suppress(RuntimeError):  # a backward cannot be batched, or x is not used
             (rows,) = torch.autograd.grad(
-                y, x, _units(y), retain_graph=True, create_graph=again, is_grads_batched=True
+                y, x, _units(y), retain_graph=True, create_graph=create_graph, is_grads_batched=True
             )
             return rows.transpose(0, 1)
-    return torch.stack([_gradient(total, x, again) for total in y.sum(0).unbind()], 1)
+    return torch.stack([_gradient(total, x, create_graph) for total in y.sum(0).unbind()], 1)
 
 
 def _by_autograd(f: Rate, x: Tensor, t: Tensor | None) -> Linearization:
     value = f(x, t) if torch.is_grad_enabled() else None
-    again = value is not None and (value.requires_grad or x.requires_grad)
+    create_graph = value is not None and (value.requires_grad or x.requires_grad)
     with torch.enable_grad():
-        x = x.clone() if again and x.requires_grad else x.detach().requires_grad_()
+        x = x.clone() if create_graph and x.requires_grad else x.detach().requires_grad_()
         t = None if t is None else t.detach().requires_grad_()
         y, by_time = f(x, t), None
-        by_state = _jacobian(y, x, again)
+        by_state = _jacobian(y, x, create_graph)
         if t is not None:  # all rows share the time, so this takes the adjoint of the adjoint
             weight = torch.zeros_like(y, requires_grad=True)
-            by_time = _gradient(_gradient((y * weight).sum(), t, True), weight, again)
+            by_time = _gradient(_gradient((y * weight).sum(), t, True), weight, create_graph)
     return Linearization(y.detach() if value is None else value, by_state, by_time)
 
 

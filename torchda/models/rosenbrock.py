@@ -72,8 +72,8 @@ TOLERANCE = 1e-3
 FLOOR = 1e-6
 #: The shortest part of a substep.
 SHORTEST = 2.0**-50
-#: A step that takes more attempts than the first, plus the second for each substep, gives NaN.
-ATTEMPTS = 2000, 50
+#: A step that takes more than this many attempts, plus so many for each substep, gives NaN.
+ATTEMPTS, ATTEMPTS_PER_SUBSTEP = 2000, 50
 
 
 class Progress(NamedTuple):
@@ -85,15 +85,22 @@ class Progress(NamedTuple):
     attempts: Tensor
 
 
+class Interval(NamedTuple):
+    """The time that an attempt covers, in substeps, for a tendency that takes the time."""
+
+    start: Tensor
+    length: Tensor
+
+
 class Factored(NamedTuple):
     solve: Callable[[Tensor], Tensor]
     #: Whether the determinant is positive. If not, the step would damp a mode that grows.
     positive: Tensor
 
 
-def _factored(matrix: Tensor, told: Listener | None) -> Factored:
-    if told is not None:
-        note = told.note
+def _factored(matrix: Tensor, compiler: Listener | None) -> Factored:
+    if compiler is not None:
+        note = compiler.note
         sign = note("determinant_sign", [matrix], torch.ones_like(matrix[:, 0, :1]))
         return Factored(lambda b: note("solve", [matrix, b], torch.zeros_like(b)), sign > 0)
     factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
@@ -116,44 +123,44 @@ class _Step:
 
     def __init__(self, f: Rate, length: Tensor | float, substeps: int, timed: bool) -> None:
         self.f, self.length, self.substeps, self.timed = f, length, substeps, timed
-        self.told = None if torch.compiler.is_compiling() else listener.get()
+        #: Who records the step in place of running it, if anyone.
+        self.compiler = None if torch.compiler.is_compiling() else listener.get()
 
     def _linearized(self, x: Tensor, time: Tensor | None) -> Linearization:
-        if self.told is None:
+        if self.compiler is None:
             return linearize(self.f, x, time)
         self.first_rate = y = self.f(x, time)
-        by_state = self.told.note("jacobian", [y, x], y.new_zeros(*y.shape, y.shape[1]))
+        by_state = self.compiler.note("jacobian", [y, x], y.new_zeros(*y.shape, y.shape[1]))
         if time is None:
             return Linearization(y, by_state, None)
         times = time.expand(len(y), 1)
-        return Linearization(
-            y, by_state, self.told.note("jacobian", [y, times], torch.zeros_like(y))
-        )
+        by_time = self.compiler.note("jacobian", [y, times], torch.zeros_like(y))
+        return Linearization(y, by_state, by_time)
 
     def _stages(
-        self, x: Tensor, linear: Linearization, size: Tensor, times: tuple[Tensor, Tensor] | None
+        self, x: Tensor, linear: Linearization, size: Tensor, times: Interval | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return the states after ``size``, their errors, and whether no growth was damped."""
         scale = size * (GAMMA * self.length)
         identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-        solve, positive = _factored(identity - scale[..., None] * linear.by_state, self.told)
+        solve, positive = _factored(identity - scale[..., None] * linear.by_state, self.compiler)
         drift = None if linear.by_time is None else scale * size * linear.by_time
         state, rate, increments = x, linear.value, list[Tensor]()
         for stage in STAGES:
             if increments:
                 last = increments[-1]
                 state = state + last if stage.a is None else _combined(x, stage.a, increments)
-                rate = self.f(state, times and times[0].add(times[1], alpha=stage.time))
+                time = None if times is None else times.start.add(times.length, alpha=stage.time)
+                rate = self.f(state, time)
             known = scale * rate
             if drift is not None and stage.drift:
                 known = known.add(drift, alpha=stage.drift)
-            increments.append(
-                solve(_combined(known, tuple(GAMMA * c for c in stage.c), increments))
-            )
+            weights = tuple(GAMMA * c for c in stage.c)
+            increments.append(solve(_combined(known, weights, increments)))
         return state + increments[-1], increments[-1], positive
 
     def _excess(self, before: Tensor, after: Tensor, error: Tensor) -> Tensor:
-        """Return the largest ratio of a variable's error to what is allowed. It may be NaN."""
+        """Return the norm of each variable's error relative to what is allowed. It may be NaN."""
         limits = torch.finfo(after.dtype)
         tolerance = max(TOLERANCE / self.substeps**3, 1000 * limits.eps)
         sizes = before.detach().abs() + after.detach().abs()
@@ -164,17 +171,24 @@ class _Step:
     def running(self, at: Progress) -> Tensor:
         return at.position < self.substeps
 
+    def _turn(self, at: Progress) -> tuple[Tensor, Interval | None]:
+        """Return which rows make the next attempt, and the time that they share, if any."""
+        active = self.running(at)
+        if not self.timed:
+            return active, None
+        if len(at.x) == 1:
+            return active, Interval(at.position.reshape(()), (at.size * active).reshape(()))
+        # A tendency gets one time in a call, so the rows that lag go first.
+        start = at.position.min()
+        active = active & (at.position == start)
+        length = (at.size * active).max()
+        return active & (at.size == length), Interval(start, length)
+
     def attempt(self, at: Progress) -> Progress:
         """Try one part of a substep. A row that has arrived stays as it is."""
         x, position, size, attempts = at
-        active, times = self.running(at), None
-        if self.timed and len(x) == 1:
-            times = position.reshape(()), (size * active).reshape(())
-        elif self.timed:  # a tendency gets one time in a call, so the rows that lag go first
-            active = active & (position == position.min())
-            times = position.min(), (size * active).max()
-            active = active & (size == times[1])
-        linear = self._linearized(x, times and times[0])
+        active, times = self._turn(at)
+        linear = self._linearized(x, None if times is None else times.start)
         after, error, positive = self._stages(x, linear, size * active, times)
         excess = self._excess(x, after, error)
 
@@ -182,13 +196,13 @@ class _Step:
         shortest = size <= SHORTEST + 16 * torch.finfo(x.dtype).eps * position
         sound = positive & (excess < math.inf)
         accepted = active & sound & (shortest | (excess <= 1))
-        if self.told is None and after.requires_grad and holds_anywhere(active & ~sound):
+        if self.compiler is None and after.requires_grad and holds_anywhere(active & ~sound):
             # An overflow in a row that is rejected would still make its gradient NaN.
             after = self._stages(x, linear, size * accepted, times)[0]
 
         attempts = attempts + active
         hopeless = (shortest & ~sound) | ~(x.detach().abs().sum(1, keepdim=True) < math.inf)
-        failed = active & (hopeless | (attempts > ATTEMPTS[0] + ATTEMPTS[1] * self.substeps))
+        failed = active & (hopeless | (attempts > ATTEMPTS + ATTEMPTS_PER_SUBSTEP * self.substeps))
         position = position + size * accepted
         pairs = position / (2 * size)
         # The estimate grows as size⁴. A longer part must start at a multiple of its length.
@@ -206,20 +220,26 @@ class _Step:
     def run(self, x: Tensor) -> Tensor:
         zero = torch.zeros_like(x[:, :1])
         at = Progress(x, zero, torch.ones_like(zero), zero)
-        if self.told is None:
-            while holds_anywhere(self.running(at := self.attempt(at))):
-                pass
-            return at.x
+        if self.compiler is not None:
+            return self._report(at, self.compiler)
+        at = self.attempt(at)
+        while holds_anywhere(self.running(at)):
+            at = self.attempt(at)
+        return at.x
+
+    def _report(self, at: Progress, compiler: Listener) -> Tensor:
+        """Tell the compiler of one pass of the loop, and return an estimate of the step."""
+        x, zero = at.x, at.position
         start = torch.cat([*at], 1)
-        variables = self.told.note("variables", [start], start.clone())
+        variables = compiler.note("variables", [start], start.clone())
         at = self.attempt(Progress(*variables.split([x.shape[1], 1, 1, 1], 1)))
-        self.told.passes += self.substeps
+        compiler.passes += self.substeps
         # Patankar's form of Euler's step, in which what is positive stays so however fast it falls.
         change = self.first_rate * (self.length * self.substeps)
         falls = (x > 0) & (change < 0)
         estimate = torch.where(falls, x * x / torch.where(falls, x - change, 1), x + change)
         loop = start, variables, torch.cat([*at], 1), self.running(at)
-        end = self.told.note("loop", loop, torch.cat([estimate, zero, zero, zero], 1))
+        end = compiler.note("loop", loop, torch.cat([estimate, zero, zero, zero], 1))
         return end[:, : x.shape[1]].clone()
 
 

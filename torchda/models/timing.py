@@ -53,7 +53,8 @@ def _rounded_times(timeline: Timeline, steps: Sequence[int], halves: bool) -> li
     ends = timeline.time(steps[0]), timeline.time(steps[-1] + 1)
     if max(map(abs, ends)) * 2**-24 <= _TOLERANCE * abs(timeline.dt):
         return []
-    times = timeline.time(np.add.outer(np.asarray(steps), [0, 0.5][: 1 + halves]).ravel())
+    offsets = [0, 0.5] if halves else [0]
+    times = timeline.time(np.add.outer(np.asarray(steps), offsets).ravel())
     lost = times[abs(times.astype(np.float32) - times) > _TOLERANCE * abs(timeline.dt)]
     return [float(t) for t in lost[:: 1 + len(lost) // 16]]
 
@@ -85,7 +86,10 @@ def _times_given(inner: nn.Module, shift: float) -> Iterator[list[float | None]]
             return forward(*args, **kwargs)
         given = inspect.signature(forward).bind(*args, **kwargs).arguments
         t = given.get(name or "")
-        found.append(None if t is None else float(t) if np.ndim(t) == 0 else np.nan)
+        if t is None:
+            found.append(None)
+        else:
+            found.append(float(t) if np.ndim(t) == 0 else np.nan)
         if t is None and name not in given:
             kwargs[name or "t"] = args[0].new_full((), shift)
         return forward(*args, **kwargs)
@@ -97,7 +101,8 @@ def _times_given(inner: nn.Module, shift: float) -> Iterator[list[float | None]]
             yield found
         finally:
             del vars(inner)["forward"]
-            vars(inner).update({} if own is None else {"forward": own})
+            if own is not None:
+                vars(inner)["forward"] = own
 
 
 def _require_passed_on(model: Model, at: AtTime, inner: nn.Module, start: float) -> None:
@@ -119,8 +124,8 @@ def _require_passed_on(model: Model, at: AtTime, inner: nn.Module, start: float)
     elif calling.declared_step(model) is None and dt != 1:
         with _times_given(inner, 0.0) as later:
             at(start + 2)
-        counted = None not in (given[0], *later[:1]) and later[:1] == [(given[0] or 0) + 1]
-        if counted and any(_differ(at(start + 1 + k * dt), first) for k in (1, 37, 1001)):
+        advances_by_one = given[0] is not None and later[:1] == [given[0] + 1]
+        if advances_by_one and any(_differ(at(start + 1 + k * dt), first) for k in (1, 37, 1001)):
             raise ValueError(
                 f"model has no attribute dt, so its time advances by 1 in a step, but it passes "
                 f"that time to a {label} whose dt is {dt:g}. Set model.dt to the time that one "
