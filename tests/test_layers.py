@@ -40,10 +40,10 @@ def resolve(name):
     return next(candidate for candidate in candidates if candidate in MODULES)
 
 
-def imports_of(path):
+def imports_of(path, tree):
     """Imports inside functions and under TYPE_CHECKING count too."""
     names = []
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"
             names += [f"{node.module}.{alias.name}" for alias in node.names]
@@ -52,7 +52,10 @@ def imports_of(path):
     return {resolve(name) for name in names if name.split(".")[0] == "torchda"}
 
 
-IMPORTS = {module: imports_of(path) for module, path in MODULES.items()}
+IMPORTS, DOCSTRINGS = {}, {}
+for module, path in MODULES.items():
+    tree = ast.parse(path.read_bytes())
+    IMPORTS[module], DOCSTRINGS[module] = imports_of(path, tree), ast.get_docstring(tree)
 EDGES = [(module, target) for module, targets in IMPORTS.items() for target in targets]
 FOLDERS = {module[:-1] for module in MODULES}
 
@@ -92,7 +95,7 @@ def test_the_tests_have_the_folders_of_the_package():
 
 
 def test_every_module_says_what_it_does():
-    silent = [m for m, p in MODULES.items() if not ast.get_docstring(ast.parse(p.read_bytes()))]
+    silent = [module for module, docstring in DOCSTRINGS.items() if not docstring]
     assert not silent
 
 
