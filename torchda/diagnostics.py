@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchda.core.tensors import as_real
@@ -79,5 +78,5 @@ def rank_histogram(ensemble: Any, truth: Any) -> Tensor:
     true = _matching(members[..., 0, :, :], truth, "each member").unsqueeze(-3)
     ranks = (members < true).sum(-3).flatten(-2)
     known = ~(members.isnan() | true.isnan()).any(-3).flatten(-2)
-    counts = torch.zeros(*ranks.shape[:-1], members.shape[-3] + 1, device=ranks.device).long()
+    counts = ranks.new_zeros(*ranks.shape[:-1], members.shape[-3] + 1)
     return counts.scatter_add_(-1, ranks, known.long())

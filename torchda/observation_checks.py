@@ -22,6 +22,7 @@ ON_GRID = 1e-9
 
 
 def per_point(value: Any, name: str, count: int, broadcasts: bool = False) -> Tensor:
+    """Return ``(..., count)``. If it ``broadcasts``, the last axis may also be 1."""
     table = torch.atleast_1d(as_real(value, name))
     if table.shape[-1] != count and not (broadcasts and table.shape[-1] == 1):
         raise ValueError(
@@ -31,6 +32,7 @@ def per_point(value: Any, name: str, count: int, broadcasts: bool = False) -> Te
 
 
 def require_one(**arguments: Any) -> None:
+    """Raise unless exactly one of two arguments is given."""
     first, second = arguments
     given = sum(value is not None for value in arguments.values())
     if given == 0:
@@ -40,6 +42,7 @@ def require_one(**arguments: Any) -> None:
 
 
 def require_rows(values: Tensor, count: int, name: str) -> None:
+    """Raise unless ``values`` is ``(..., count, p)``, for ``count`` steps or times."""
     shape = tuple(values.shape)
     if len(shape) < 2 or shape[-2] != count or shape[-1] == 0:
         raise ValueError(
@@ -51,6 +54,7 @@ def require_rows(values: Tensor, count: int, name: str) -> None:
 
 
 def as_times(value: Any) -> Tensor:
+    """Return ``(..., S)`` on the CPU, in the precision given. NaN pads."""
     times = as_real(value, "times").detach().cpu()
     if times.ndim == 0 or times.numel() == 0:
         raise ValueError(f"times has shape {tuple(times.shape)}, but must be (S,) or (..., S)")
@@ -86,6 +90,7 @@ def as_errors(cov: Any, values: Tensor) -> Covariance | PerStep:
 
 
 def from_std(value: Any, values: Tensor) -> Covariance | PerStep:
+    """Return R for the argument ``std``, as ``as_errors`` does for ``cov``."""
     given, (count, p) = as_real(value, "std").to(values.device, torch.float64), values.shape[-2:]
     std = torch.atleast_2d(given)
     sizes = zip(std.shape[:-2][::-1], values.shape[:-2][::-1], strict=False)
@@ -122,6 +127,7 @@ def _needed(table: Tensor, observed: Tensor) -> Tensor:
 
 
 def as_matrices(operator: PerStep, values: Tensor) -> PerStep:
+    """Return an operator of ``(..., S, p, n)``. The rows of gaps need not be finite."""
     matrices, (count, p) = as_real(operator.covariances, "operator"), values.shape[-2:]
     if matrices.shape[-3:-1] != (count, p):
         raise ValueError(

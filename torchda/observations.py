@@ -158,7 +158,8 @@ class Observations:
             raise ValueError(f"steps has {len(listed)} entries, but there are {count} positions")
         name, given = ("std", std) if cov is None else ("cov", cov)
         errors = per_point(given, name, count, broadcasts=True).to(values.device, torch.float64)
-        if count > 1 and errors.shape[-2:-1] == (count,) != values.shape[-2:-1]:
+        like_a_matrix = count > 1 and errors.shape[-2:-1] == (count,)
+        if like_a_matrix and values.shape[-2:-1] != (count,):
             raise ValueError(
                 f"{name} has shape {tuple(errors.shape)}, which would make {count} members. Errors "
                 f"at points are independent: pass ({count},), or give values the members' axis too"

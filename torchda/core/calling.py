@@ -136,13 +136,8 @@ def slots(function: Model) -> list[Slot]:
     return [(store, key) for store in stores for key, value in store.items() if value is not None]
 
 
-def mismatched(function: Model, like: Tensor) -> list[Slot]:
-    """The slots whose tensors differ from ``like`` in precision or device."""
-    return unlike(slots(function), like)
-
-
 def unlike(places: list[Slot], like: Tensor) -> list[Slot]:
-    """Those of these slots that are ``mismatched``."""
+    """Those of these slots whose tensors differ from ``like`` in precision or device."""
     dtype, device = like.dtype, like.device
     return [
         (store, key)
@@ -153,6 +148,7 @@ def unlike(places: list[Slot], like: Tensor) -> list[Slot]:
 
 
 def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return a tensor on ``device``, and as ``dtype`` unless it holds integers or booleans."""
     return tensor.to(device, dtype if tensor.is_floating_point() else None)
 
 
@@ -171,6 +167,7 @@ def moving_once() -> Iterator[None]:
 
 
 def moves_once() -> bool:
+    """Whether this thread is within ``moving_once``."""
     return _moved.get() is not None
 
 
@@ -213,6 +210,6 @@ def substituted(places: list[Slot], values: Mapping[int, Tensor]) -> Iterator[No
 def working_like(function: Model, like: Tensor) -> Iterator[None]:
     """Let a module work in the precision and on the device of ``like``, with its gradients."""
     with lock(function):
-        places = mismatched(function, like)
+        places = unlike(slots(function), like)
         with substituted(places, casts(places, like)):
             yield

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+_DAY = np.timedelta64(1, "D")
+
 
 @dataclass(frozen=True)
 class Clock:
@@ -43,7 +45,7 @@ class Clock:
         month, day = self.start.astype("M8[M]"), self.start.astype("M8[D]")
         months = month + elapsed
         days = last_days = (months + np.timedelta64(1, "M")).astype("M8[D]") - _DAY
-        if (day + _DAY).astype("M8[M]") == month:
+        if (day + _DAY).astype("M8[M]") == month:  # else the start is a month's last day
             days = np.minimum(months.astype("M8[D]") + (day - month), last_days)
         return np.asarray(days + (self.start - day))
 
@@ -61,6 +63,3 @@ class Clock:
             return f"from {self.start:.12g} in steps of {self.step:.12g} {self.units}".rstrip()
         step = self.step if self.monthly else self.step.astype("m8[us]").item()
         return f"from {np.datetime_as_string(self.start, 'auto')} in steps of {step}"
-
-
-_DAY = np.timedelta64(1, "D")

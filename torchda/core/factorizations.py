@@ -41,8 +41,9 @@ def qr_triangle(matrix: Tensor) -> Tensor:
 
 def qr(matrix: Tensor, lapack: bool = False) -> tuple[Tensor, Tensor]:
     """Return the reduced Q and R of ``(..., m, n)``. With ``lapack``, a CPU takes no other form."""
-    (m, n), whole = matrix.shape[-2:], lapack and matrix.is_cpu
-    if not (whole or matrix.requires_grad):  # the reflectors have no derivative
+    m, n = matrix.shape[-2:]
+    direct = (lapack and matrix.is_cpu) or matrix.requires_grad  # reflectors have no derivative
+    if not direct:
         if m <= QR_ROWS:
             return _qr_from_reflectors(matrix)
         if 2 * n <= QR_ROWS:

@@ -48,7 +48,8 @@ def large_empty(like: Tensor, size: int) -> Tensor:
     """Return ``like.new_empty(size)``, in huge pages if it is large: they fault in far sooner."""
     if not like.is_cpu or size * like.element_size() < 2**24:
         return like.new_empty(size)
-    raw = torch.from_numpy(np.empty(size * like.element_size() + 64, np.uint8))  # NumPy asks
+    # NumPy asks the system for huge pages, and torch does not.
+    raw = torch.from_numpy(np.empty(size * like.element_size() + 64, np.uint8))
     start = -raw.data_ptr() % 64  # as torch aligns, for the kernels' vector loads
     return raw[start : start + size * like.element_size()].view(like.dtype)
 

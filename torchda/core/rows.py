@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -66,6 +66,16 @@ def map_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     return torch.stack([function(*row) for row in zip(*tensors, strict=True)])
 
 
+def _axes(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Sequence[Any]:
+    """Return the axes in a call of a function of ``_ALONG_AN_AXIS``. ``None`` stands for all."""
+    place = 1 + _ALONG_AN_AXIS[name]
+    if len(args) > place:
+        axes = args[place]
+    else:
+        axes = next((kwargs[key] for key in ("axis", "dim", "dims") if key in kwargs), None)
+    return axes if isinstance(axes, list | tuple) else [axes]
+
+
 class AcrossRows(TorchFunctionMode):
     """Notice a reduction, shift or index that may run along the rows of some ``tensors``."""
 
@@ -84,11 +94,7 @@ class AcrossRows(TorchFunctionMode):
             if name == "__getitem__":
                 self.suspicious |= isinstance(args[1], int)
             elif name in _ALONG_AN_AXIS:
-                place = 1 + _ALONG_AN_AXIS[name]
-                axes = (kwargs or {}).get("dim", (kwargs or {}).get("dims"))
-                axes = (kwargs or {}).get("axis", axes)
-                axes = args[place] if len(args) > place else axes
-                axes = axes if isinstance(axes, list | tuple) else [axes]
+                axes = _axes(name, args, kwargs or {})
                 self.suspicious |= any(a is None or (type(a) is int and a == 0) for a in axes)
         return result
 

@@ -30,6 +30,7 @@ class _Arguments(NamedTuple):
 
     time: inspect.Parameter | None = None
     inputs: inspect.Parameter | None = None
+    #: The one that follows the state by position, which may be either of those.
     second: inspect.Parameter | None = None
     #: Whether it is ``f(t, x)``, as SciPy has it.
     time_first: bool = False
@@ -51,13 +52,14 @@ def _parameters(target: Any) -> list[inspect.Parameter]:
         return list(inspect.signature(target).parameters.values())
     kind = inspect.Parameter
     schema: Any = target.schema
+    first = 1 if isinstance(target, torch.ScriptMethod) else 0  # a method's schema lists self
     return [
         kind(
             a.name,
             kind.KEYWORD_ONLY if a.kwarg_only else kind.POSITIONAL_OR_KEYWORD,
             default=a.default_value if a.has_default_value() else kind.empty,
         )
-        for a in schema.arguments[isinstance(target, torch.ScriptMethod) :]
+        for a in schema.arguments[first:]
     ]
 
 
@@ -82,7 +84,7 @@ def _variadic(target: Any, parameters: Sequence[inspect.Parameter]) -> _Argument
     read = {name for load in loads for name in (load if isinstance(load, tuple) else (load,))}
     if parameters[0].kind != kind.VAR_POSITIONAL and names.get(kind.VAR_POSITIONAL) in read:
         time = kind("t", kind.POSITIONAL_ONLY, default=None)
-    return _Arguments(time, None, time)
+    return _Arguments(time=time, second=time)
 
 
 def _read(target: Any, positional: int = 0, fixed: Sequence[str] = ()) -> _Arguments:
@@ -100,7 +102,7 @@ def _read(target: Any, positional: int = 0, fixed: Sequence[str] = ()) -> _Argum
     time = next((p for p in named if p.name in _TIME_NAMES), None)
     if second is not None and second is not inputs and second.default is second.empty:
         swapped = first.name in _TIME_NAMES and second.name in _STATE_NAMES
-        return _Arguments(second, inputs, second, swapped)
+        return _Arguments(time=second, inputs=inputs, second=second, time_first=swapped)
     if time or inputs or second or fixed:
         return _Arguments(time, inputs, second)
     return _variadic(target, parameters[positional:])
@@ -131,6 +133,14 @@ def _target(function: Model) -> Any:
     return method if inspect.ismethod(method) and enclosed(function) is None else function
 
 
+def _takes_state_alone(function: Any, bound: bool) -> bool:
+    """Whether a decorator's own code has one argument, whatever the signature that it shows."""
+    code = function.__code__
+    variadic = code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)
+    single = code.co_argcount == (2 if bound else 1) and not code.co_kwonlyargcount
+    return hasattr(function, "__wrapped__") and single and not variadic
+
+
 def _own_arguments(target: Any) -> _Arguments:
     if isinstance(target, functools.partial):
         return _read(_target(target.func), len(target.args), tuple(target.keywords))
@@ -140,16 +150,7 @@ def _own_arguments(target: Any) -> _Arguments:
     if (by_binding := _known.get(plain)) is None:
         by_binding = _known[plain] = {}
     if (bound := plain is not target) not in by_binding:
-        found = _read(target)
-        if hasattr(plain, "__wrapped__"):  # a decorator may name other arguments than it passes on
-            code = plain.__code__
-            if not code.co_flags & inspect.CO_VARARGS and code.co_argcount == 1 + bound:
-                found = (
-                    found
-                    if code.co_kwonlyargcount or code.co_flags & inspect.CO_VARKEYWORDS
-                    else _Arguments()
-                )
-        by_binding[bound] = found
+        by_binding[bound] = _Arguments() if _takes_state_alone(plain, bound) else _read(target)
     return by_binding[bound]
 
 
@@ -296,7 +297,8 @@ class Caller:
             )
 
     def __call__(self, x: Tensor, t: Tensor | float | None, u: Tensor | None) -> Tensor:
-        time, inputs, second = self._arguments[:3]
+        arguments = self._arguments
+        time, inputs, second = arguments.time, arguments.inputs, arguments.second
         if not self.driven:
             if self.timed and time is not None and time is not second:
                 return self.function(x, **{time.name: t})

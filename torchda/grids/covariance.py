@@ -144,7 +144,8 @@ def _with_all_dims(grid: Layout, field: Any) -> Any:
 
 def _spread(grid: Layout, given: Tensor) -> Tensor:
     """Return variances of any of the accepted shapes as ``(..., n)``."""
-    shape, axes, channels = tuple(given.shape), len(grid.shape), len(grid.channels or "1")
+    shape, axes = tuple(given.shape), len(grid.shape)
+    channels = len(grid.channels) if grid.channels else 1
     if shape[-axes:] == grid.shape:
         return given.flatten(-axes)
     if shape == grid.cells:

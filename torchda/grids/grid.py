@@ -196,13 +196,14 @@ class Grid:
         return hash((self.dims, self.shape))
 
     def __repr__(self) -> str:
-        parts = [
-            f"{name}: {len(points)} from {points[0]:g} to {points[-1]:g}"
-            + ", periodic" * (name in self.periodic)
-            for name, points in self.coords.items()
-        ]
-        parts += [f"channels {list(self.channels)}"] if self.channels else []
-        parts += [] if self.mask is None else [f"{int((~self.mask).sum()):,} cells masked"]
+        parts = []
+        for name, points in self.coords.items():
+            wraps = ", periodic" if name in self.periodic else ""
+            parts.append(f"{name}: {len(points)} from {points[0]:g} to {points[-1]:g}{wraps}")
+        if self.channels:
+            parts.append(f"channels {list(self.channels)}")
+        if self.mask is not None:
+            parts.append(f"{int((~self.mask).sum()):,} cells masked")
         return f"Grid({'; '.join(parts)})"
 
 

@@ -74,14 +74,14 @@ def located(grid: Grid, positions: Any, channel: Any = None) -> tuple[Tensor, Te
     }
     _report(grid, exact, reasons, kept)
     indices += _channel_indices(grid, channel, len(given))[:, None] * int(np.prod(grid.cells))
-    origin, spacing = cells.new_tensor([axis[:2] for axis in grid.axes]).T
+    origin, spacing = cells.new_tensor([(axis.origin, axis.spacing) for axis in grid.axes]).T
     table = torch.cat([indices.double(), weights, origin + spacing * cells], 1)
     return table[kept], kept.nonzero()[:, 0], len(given)
 
 
 def _as_positions(grid: Grid, positions: Any) -> Tensor:
     names = list(grid.coords)
-    if all(name in getattr(positions, "keys", tuple)() for name in names):
+    if hasattr(positions, "keys") and set(names) <= set(positions.keys()):
         positions = np.stack([np.asarray(positions[name]) for name in names], 1)
     given = as_real(positions, "positions").detach().cpu()
     if given.ndim == 1 and len(names) == 1:

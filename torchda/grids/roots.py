@@ -47,7 +47,8 @@ def correlation_root(
         return SeparableRoot.of(active.shape, lengths, periodic, exact)
     table = correlations(kernel, active.shape, lengths, periodic)
     entries = _Entries(table, exact if active.sum() <= MAX_DENSE else tiled)
-    order = stages(active, lengths.tolist(), periodic, _WIDTHS[kernel][active.ndim > 2])
+    in_plane, in_space = _WIDTHS[kernel]
+    order = stages(active, lengths.tolist(), periodic, in_space if active.ndim > 2 else in_plane)
     return TiledRoot(tuple(block for stage in order for block in _blocks(stage, entries)))
 
 
@@ -117,25 +118,35 @@ class TiledRoot:
     def apply(self, x: Tensor, inverse: bool, transposed: bool) -> Tensor:
         if not self.blocks or not len(x):
             return x
-        y, rows = pad(x.to(self.blocks[0].root.dtype), (0, 1)), len(x)
-        for own, given, weights, root in self.blocks[:: 1 if inverse == transposed else -1]:
-            part = _gathered(y, own)
-            if transposed:
-                part = solve_triangular(root, part, upper=False, left=False) if inverse else part
-                spread = (-part if inverse else part) @ weights
-                y.scatter_add_(1, *_scattered(spread, given, rows))
-                part = part if inverse else part @ root
-            elif inverse:
-                part = part - _gathered(y, given) @ weights.mT
-                part = solve_triangular(root.mT, part, upper=True, left=False)
-            else:
-                part = part @ root.mT + _gathered(y, given) @ weights.mT
-            y.scatter_(1, *_scattered(part, own, rows))
+        y = pad(x.to(self.blocks[0].root.dtype), (0, 1))
+        # F and F⁻ᵀ work in place from the first tile on, and Fᵀ and F⁻¹ from the last.
+        for block in self.blocks if inverse == transposed else reversed(self.blocks):
+            part = (_transposed_part if transposed else _part)(block, y, inverse)
+            y.scatter_(1, *_scattered(part, block.own, len(y)))
         return y[:, :-1].to(x.dtype)
 
     def log_determinant(self) -> Tensor:
         logs = [b.root.diagonal(0, 1, 2).double().log().sum() * b.own.shape[1] for b in self.blocks]
         return 2 * torch.stack(logs or [torch.zeros((), dtype=torch.float64, device="cpu")]).sum()
+
+
+def _part(block: _Block, y: Tensor, inverse: bool) -> Tensor:
+    """Return what F or F⁻¹ makes of a block's own cells."""
+    own, mean = _gathered(y, block.own), _gathered(y, block.given) @ block.weights.mT
+    if not inverse:
+        return own @ block.root.mT + mean
+    white: Tensor = solve_triangular(block.root.mT, own - mean, upper=True, left=False)
+    return white
+
+
+def _transposed_part(block: _Block, y: Tensor, inverse: bool) -> Tensor:
+    """Return what Fᵀ or F⁻ᵀ makes of a block's own cells, and add to its given cells in ``y``."""
+    own = _gathered(y, block.own)
+    if inverse:
+        own = solve_triangular(block.root, own, upper=False, left=False)
+    share = (-own if inverse else own) @ block.weights
+    y.scatter_add_(1, *_scattered(share, block.given, len(y)))
+    return own if inverse else own @ block.root
 
 
 def _gathered(y: Tensor, cells: Tensor) -> Tensor:
@@ -196,8 +207,13 @@ def _block(stage: Stage, kinds: list[list[int]], entries: _Entries) -> _Block:
         spare = p - len(root)
         weights.append(pad(regression, (0, q - regression.shape[1], 0, spare)))
         roots.append(torch.block_diag(root, root.new_ones(spare).diag()))
-    indices = (torch.from_numpy(cells % (entries.size + 1)) for cells in (own, given))
-    return _Block(next(indices), next(indices), torch.stack(weights), torch.stack(roots))
+    count = entries.size + 1  # so that the filler, -1, becomes the spare cell
+    return _Block(
+        own=torch.from_numpy(own % count),
+        given=torch.from_numpy(given % count),
+        weights=torch.stack(weights),
+        root=torch.stack(roots),
+    )
 
 
 def _conditional(own: Indices, given: Indices, entries: _Entries) -> tuple[Tensor, Tensor]:
