@@ -22,7 +22,7 @@ from torchda.core.timeline import as_inputs
 from torchda.covariance import as_covariance
 from torchda.covariance.per_step import PerStep
 from torchda.models.arguments import flat_state
-from torchda.models.running import Run
+from torchda.models.running import ForwardRun
 from torchda.observation_checks import as_steps
 from torchda.observations import Observations, as_operator, for_state, operator_function
 
@@ -48,7 +48,9 @@ def spin_up(
         advice = "pass inputs= for its u, or " if inputs is None and takes_inputs(model) else ""
         raise ValueError(f"model takes the time, so a spin-up would shift it: {advice}use rollout")
     steps = as_count(steps, "steps")
-    run = Run.of(model, x0, steps, state_shape=state_shape, inputs=inputs, parameters=parameters)
+    run = ForwardRun.of(
+        model, x0, steps, state_shape=state_shape, inputs=inputs, parameters=parameters
+    )
     if inputs is None:
         check_without_inputs(model, "model")
     for done in range(0, steps, _CHUNK_STEPS):

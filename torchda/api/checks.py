@@ -13,7 +13,7 @@ from torchda.core.calling import Model
 from torchda.core.tensors import as_count, fixed_noise, widen
 from torchda.engine import Binding, Engine, Flow, Output, Point, Workload
 from torchda.engine.binding import GIVEN, INPUTS
-from torchda.models.running import Run
+from torchda.models.running import ForwardRun
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class AdjointTest:
 def _prepare(model: Model, x: Any, steps: int, backend: str, **options: Any) -> tuple[Flow, Tensor]:
     """Return the map over ``steps`` steps, and ``x`` as ``(members, n)``."""
     steps = as_count(steps, "steps", minimum=1)
-    run = Run.of(model, x, steps, name="x", **options)
+    run = ForwardRun.of(model, x, steps, name="x", **options)
     state, timeline, engine = run.x0, run.timeline, Engine(backend)
     tables = {
         INPUTS: None if timeline.inputs is None else timeline.inputs[:, 0],

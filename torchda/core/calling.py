@@ -19,7 +19,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchda.core.rows import map_rows as map_rows
 from torchda.core.signature import Model, forwarded_to
 from torchda.core.wrappers import Borrower, children, is_compiled, layers, reachable
 

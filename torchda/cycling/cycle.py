@@ -17,7 +17,7 @@ from torchda.cycling.envar import EnVar
 from torchda.cycling.objective import require_general
 from torchda.cycling.plan import Plan
 from torchda.cycling.windows import Windows
-from torchda.models.integrator import flat_state
+from torchda.models.arguments import flat_state
 from torchda.problems.base import Problem
 from torchda.problems.screening import as_threshold
 from torchda.problems.substepping import is_automatic

@@ -21,7 +21,7 @@ from torchda.cycling.plan import Plan, Results
 from torchda.cycling.tracking import with_lost_track
 from torchda.cycling.windows import Windows
 from torchda.grids.grid import Grid
-from torchda.models.integrator import flat_state
+from torchda.models.arguments import flat_state
 from torchda.problems.analysis import Unavailable
 from torchda.problems.labels import Labels
 from torchda.problems.linearized.laplace import require_gaussian

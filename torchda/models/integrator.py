@@ -17,7 +17,6 @@ from torchda.core.signature import Caller, declared_time, takes_time
 from torchda.core.tensors import require_positive
 from torchda.core.wrappers import Borrower
 from torchda.models import rosenbrock
-from torchda.models.arguments import flat_state as flat_state
 from torchda.models.substeps import Substeps, as_substeps, in_substeps
 
 #: The tendency at a state, this long after the start of the substep.

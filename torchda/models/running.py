@@ -32,7 +32,7 @@ from torchda.models.timing import check_time
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class ForwardRun:
     """A model, its first states and what drives it, checked and on one flat batch axis."""
 
     model: calling.Model
@@ -56,7 +56,7 @@ class Run:
         parameters: Mapping[str, Any] | None,
         start_time: float = 0.0,
         name: str = "x0",
-    ) -> Run:
+    ) -> ForwardRun:
         """Check a user's arguments for a run of ``steps`` steps. Errors call the state ``name``."""
         x = flat_state(as_real(x0, name), state_shape, name)
         if x.numel() == 0:
@@ -87,7 +87,7 @@ class Run:
         return run if calling.is_built_in(model) or not steps else run._checked(steps)
 
     @torch.no_grad()
-    def _checked(self, steps: int) -> Run:
+    def _checked(self, steps: int) -> ForwardRun:
         """Return the run, once it is known how the model gets its time and its parameters."""
         model, timeline = self.model, self.timeline
         x = self.x0[:1].detach().reshape(1, *(self.state_shape or (-1,)))
@@ -121,7 +121,7 @@ class Run:
             ):
                 yield
 
-    def after(self, steps: int) -> Run:
+    def after(self, steps: int) -> ForwardRun:
         """Return the run that starts where this one is after ``steps`` steps."""
         x0 = self.states(steps)[:, -1].clone()
         return replace(self, x0=x0, timeline=self.timeline.starting_at(steps))
@@ -247,7 +247,7 @@ def rollout(
         [0.0, 1.0, 11.0]
     """
     steps = as_count(steps, "steps")
-    run = Run.of(
+    run = ForwardRun.of(
         model,
         x0,
         steps,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchda.core.tensors import as_real
-from torchda.models.integrator import flat_state
+from torchda.models.arguments import flat_state
 from torchda.plot.canvas import array, checked, checked_index, stacked
 from torchda.plot.fields import map as draw_map
 from torchda.plot.series import (

@@ -27,7 +27,7 @@ from torchda.core.tensors import (
 )
 from torchda.engine import Binding, Engine, Linear, Point
 from torchda.losses import Loss, as_loss
-from torchda.models.integrator import flat_state
+from torchda.models.arguments import flat_state
 from torchda.problems.analysis import Analysis, Likelihood, Unavailable
 from torchda.problems.base import Need, Problem, first_finite, workload
 from torchda.problems.bounds import as_bounds

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchda.core import calling
+from torchda.core.rows import map_rows
 from torchda.core.signature import Caller, takes_time
 from torchda.models.integrator import Stepper
 from torchda.observations import operator_function
@@ -116,4 +117,4 @@ class RowOperator(nn.Module):
         if not self.takes_time or self.model is None or x.shape[0] == 1:
             return self._together(x, t, u)
         # A user's function gets one time in a call, and these rows each have their own.
-        return calling.map_rows(lambda x, u: self._together(x[None], t, u[None])[0], x, u)
+        return map_rows(lambda x, u: self._together(x[None], t, u[None])[0], x, u)

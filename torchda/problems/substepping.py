@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchda.core import calling
 from torchda.core.refinement import Refinement, refining
+from torchda.core.rows import map_rows
 from torchda.core.signature import Caller
 from torchda.core.warning import warn
 from torchda.core.wrappers import reachable
@@ -108,7 +109,7 @@ class Substep(nn.Module):
     def forward(self, x: Tensor, t: Tensor | None = None, *, u: Tensor) -> Tensor:
         if not self.takes_time or x.shape[0] == 1:
             return self._together(x, t, u)
-        return calling.map_rows(lambda x, u: self._together(x[None], t, u[None])[0], x, u)
+        return map_rows(lambda x, u: self._together(x[None], t, u[None])[0], x, u)
 
 
 class _Observe(nn.Module):
@@ -122,7 +123,7 @@ class _Observe(nn.Module):
     def forward(self, x: Tensor, t: Tensor | None = None, *, u: Tensor) -> Tensor:
         if not self.takes_time or x.shape[0] == 1:
             return self.whole.observe(x, t, u)
-        return calling.map_rows(lambda x, u: self.whole.observe(x[None], t, u[None])[0], x, u)
+        return map_rows(lambda x, u: self.whole.observe(x[None], t, u[None])[0], x, u)
 
 
 def repeated(

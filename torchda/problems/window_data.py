@@ -32,7 +32,7 @@ from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.function import join
 from torchda.grids.arguments import on_grid
 from torchda.grids.grid import Grid
-from torchda.models.integrator import flat_state
+from torchda.models.arguments import flat_state
 from torchda.models.running import with_batch_axes
 from torchda.observations import Observations
 from torchda.problems.base import Problem, first_finite

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchda.core import calling
 from torchda.core.refinement import refining
+from torchda.core.rows import map_rows
 from torchda.core.signature import Caller
 from torchda.engine import Binding
 from torchda.models.integrator import Stepper
@@ -44,7 +45,7 @@ class PairOperator(nn.Module):
     def forward(self, x: Tensor, t: Tensor | None = None, *, u: Tensor) -> Tensor:
         if not self.takes_time or x.shape[0] == 1:
             return self._together(x, t, u)
-        return calling.map_rows(lambda x, u: self._together(x[None], t, u[None])[0], x, u)
+        return map_rows(lambda x, u: self._together(x[None], t, u[None])[0], x, u)
 
 
 def paired(binding: Binding) -> Binding:

@@ -16,9 +16,10 @@ from torchda.core.errors import Unsupported
 from torchda.core.memory import require_memory
 from torchda.core.tensors import finite_rows, take, widen
 from torchda.jit.llvm import Kernel, Target, cached
-from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule, first_spread
+from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule
 from torchda.linalg.chain_lagged import Lagged
 from torchda.linalg.chain_lanes import LANE_BLOCK, covariances_in_lanes, solve_in_lanes
+from torchda.linalg.chain_posterior import first_spread
 from torchda.linalg.determinant import chain_log_determinant
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.chain import chain_kernel, constrained_kernel, covariance_kernel
