@@ -59,11 +59,11 @@ def vmap_takes_an_index():
 
 @pytest.mark.parametrize("form", ["eager", "unrolled", "looped"])
 @pytest.mark.parametrize("name", READS)
-def test_values_and_adjoints(name, form, lowered):
+def test_values_and_adjoints(name, form, lowered, generator):
     def model(x, t):
         return x.sin() * READS[name](x, t)
 
-    x = torch.randn(len(TIMES), 3, generator=G, dtype=torch.float64, requires_grad=True)
+    x = torch.randn(len(TIMES), 3, generator=generator, dtype=torch.float64, requires_grad=True)
     expected = torch.cat([model(state[None], t) for state, t in zip(x, TIMES, strict=True)])
     function = lowered(model, form, x.detach())
     linear = function.linearize(Point(x.detach(), x.new_empty(len(x), 0), TIMES))
@@ -209,10 +209,11 @@ def test_an_estimated_table(form):
 
 
 @pytest.mark.parametrize("form", ["looped"], indirect=True)
-def test_wide_inputs_given_values_and_rows(form):
+def test_wide_inputs_given_values_and_rows(form, generator):
     n, model = 3000, nn.Module()
     model.register_buffer("gain", torch.ones(n))
-    table, inputs, gain = (torch.rand(s, generator=G).double() for s in [(3, n), (2, 3, n), (2, n)])
+    shapes = (3, n), (2, 3, n), (2, n)
+    table, inputs, gain = (torch.rand(s, generator=generator).double() for s in shapes)
     model.forward = lambda x, t, u: model.gain * x + u + table[t.long()]
     seen = da.Observations(torch.zeros(1, n).double(), [3], 1.0)
     options = {"inputs": inputs, "parameters": {"gain": gain}}
