@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from torchda.jit.codegen import routines
 from torchda.jit.codegen.loops import AlongState, located
 from torchda.jit.codegen.products import Strided
-from torchda.jit.codegen.schedule import Call, Phase
+from torchda.jit.codegen.schedule import ArrayCall, Phase
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.array_operations import Product
 from torchda.jit.llvm import INDEX, Array, Rows, Size, Value
@@ -63,6 +63,8 @@ def _strided(array: Array) -> Strided:
 
 
 class InBlocks(AlongState):
+    """Takes ``MEMBERS`` members at a time. The last block of a batch may have fewer."""
+
     together = MEMBERS
 
     def array(self, *shape: Size) -> Array:
@@ -97,9 +99,9 @@ class InBlocks(AlongState):
             clear(self.k, _own(array, member), count)
 
     def _call(
-        self, graph: ArrayGraph, call: Call, arrays: Mapping[str, Array], work: Array
+        self, graph: ArrayGraph, call: ArrayCall, arrays: Mapping[str, Array], work: Array
     ) -> None:
-        k, singly = self.k, self._present()
+        k, singly = self.k, self._present()  # the members that are left to take one by one
         operands = [located(graph, arrays, place).at(start) for place, start in call.operands]
         product, result = graph.nodes[call.node][0], located(graph, arrays, call.result)
         if _is_dense_layer(graph, call.node):
@@ -115,11 +117,8 @@ class InBlocks(AlongState):
     def _loops(
         self, graph: ArrayGraph, phase: Phase, arrays: Mapping[str, Array], work: Array
     ) -> int:
-        places = [store.place for loop in phase.loops for store in loop.stores]
-        reads = (a for loop in phase.loops for read in loop.reads.values() for a in read.sources)
-        places += [phase.places[a] for a in reads if a in phase.places]
-        names = {graph.place(place)[0] for place in places}
+        names = {graph.place(place)[0] for place in phase.touched()}
         with self.k.range(self._present()) as member:
-            own = {k: _own(v, member) if k in names else v for k, v in arrays.items()}
+            own = {name: _own(a, member) if name in names else a for name, a in arrays.items()}
             size = super()._loops(graph, phase, own, _own(work, 0))
         return size

@@ -67,6 +67,15 @@ class Emitter:
         inner._values.update(known)
         return inner.value
 
+    def _loop_result(self, result: Result) -> Value:
+        loop = result.loop
+        # A loop that carries tangents also gives the values of the one that it came from.
+        key = loop.variables if result.direction is None else loop
+        if key not in self._loops:
+            read = write_loop(self.builder, self.graph, loop, self.value, self._scope)
+            self._loops[loop] = self._loops[loop.variables] = read
+        return self._loops[key](result)
+
     def _emit(self, node: int) -> Value:
         k = self.builder
         if node in self.stored:
@@ -74,13 +83,7 @@ class Emitter:
             return array[position]
         operation, *operands = self.graph.nodes[node]
         if isinstance(operation, Result):
-            loop = operation.loop
-            # A loop that carries tangents also gives the values of the one that it came from.
-            key = loop.variables if operation.direction is None else loop
-            if key not in self._loops:
-                read = write_loop(k, self.graph, loop, self.value, self._scope)
-                self._loops[loop] = self._loops[loop.variables] = read
-            return self._loops[key](operation)
+            return self._loop_result(operation)
         if operation == "constant":
             return k.like(operands[0], k.real)
         if operation == "input":
@@ -108,6 +111,7 @@ class Emitter:
         """Write each node to its place as soon as it is computed. No input may live there."""
         for node, place in targets:
             self._targets.setdefault(node, []).append(place)
+        # Loops with tangents come first, so that those without need not be written.
         for node, _ in targets:
             operation = self.graph.nodes[node][0]
             if isinstance(operation, Result) and operation.direction is not None:
@@ -122,7 +126,7 @@ class Emitter:
         for position, node in enumerate(nodes):
             value = self.value(node)
             if overwrites is not None:
-                self.value(overwrites[position])
+                self.value(overwrites[position])  # loaded now, for the nodes that follow
             target[position] = value
 
 

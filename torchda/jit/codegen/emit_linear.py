@@ -15,6 +15,7 @@ from torchda.jit.llvm import Value
 STAGES = 2
 #: The constant factors that are carried along instead of applied. Others might overflow.
 _SMALLEST, _LARGEST = 1e-6, 1e6
+_SIGNS = {"add": (1.0, 1.0), "sub": (1.0, -1.0), "neg": (-1.0,)}
 
 #: A node and the constant that multiplies it.
 Multiple = tuple[int, float]
@@ -27,6 +28,18 @@ class LinearEmitter(Emitter):
     of Lorenz-96. A node is held as a constant times a value, so that most constants end up in
     fused multiply-adds. This reassociates, which is harmless in a derivative but not in a model.
     """
+
+    #: Each node's operands, with nested sums flattened. An input or a constant has none.
+    _terms: dict[int, list[Multiple]]
+    #: The nodes that are the sum of their terms.
+    _sums: set[int]
+    #: Who reads each node that is computed, and by which factor.
+    _users: dict[int, list[Multiple]]
+    #: The constant by which a node's value must still be multiplied.
+    _scale: dict[int, float]
+    #: The most stencils, or sums of three or more computed terms, on a path to each node.
+    _stage: dict[int, int]
+    _missing_operands: dict[int, int]
 
     def write(self, targets: Sequence[tuple[int, Place]]) -> None:
         for node, place in targets:
@@ -45,12 +58,14 @@ class LinearEmitter(Emitter):
     def _direct_terms(self, node: int) -> list[Multiple]:
         """Return a node as a sum of its operands times constants, if it is one."""
         operation, operands = self.graph.nodes[node][0], self._operands(node)
-        signs = {"add": (1.0, 1.0), "sub": (1.0, -1.0), "neg": (-1.0,)}
-        if operands and operation in signs:
-            return list(zip(operands, signs[operation], strict=True))
-        for a, b in (operands, operands[::-1]) if operands and operation == "mul" else ():
-            if (factor := self.graph.number(a)) and _SMALLEST < abs(factor) < _LARGEST:
-                return [(b, factor)]
+        if not operands:
+            return []
+        if operation in _SIGNS:
+            return list(zip(operands, _SIGNS[operation], strict=True))
+        if operation == "mul":
+            for a, b in (operands, operands[::-1]):
+                if (factor := self.graph.number(a)) and _SMALLEST < abs(factor) < _LARGEST:
+                    return [(b, factor)]
         return []
 
     def _plan(self, order: list[int]) -> None:
@@ -69,7 +84,7 @@ class LinearEmitter(Emitter):
                 else:
                     yield node, factor
 
-        self._terms: dict[int, list[Multiple]] = {}
+        self._terms = {}
         stack = list(self._targets)
         while stack:
             node = stack.pop()
@@ -78,10 +93,8 @@ class LinearEmitter(Emitter):
                 self._terms[node] = list(flattened(terms, node in direct))
                 stack += [a for a, _ in self._terms[node]]
         self._sums = self._terms.keys() & direct.keys()
-        self._users: dict[int, list[Multiple]] = {node: [] for node in self._terms}
-        self._scale: dict[int, float] = {}
-        self._stage: dict[int, int] = {}
-        self._missing_operands: dict[int, int] = {}
+        self._users = {node: [] for node in self._terms}
+        self._scale, self._stage, self._missing_operands = {}, {}, {}
         for node in sorted(self._terms):
             self._connect(node)
 
@@ -90,7 +103,7 @@ class LinearEmitter(Emitter):
         terms = self._terms[node] = [(a, f * self._scale[a]) for a, f in self._terms[node]]
         computed = [a for a, _ in terms if self._terms[a]]
         scale = 1.0
-        if node in self._sums:
+        if node in self._sums:  # that of its first input, or else of its first term
             scale = min(terms, key=lambda term: bool(self._terms[term[0]]))[1]
         elif terms and self.graph.nodes[node][0] == "mul":
             scale = terms[0][1] * terms[1][1]
@@ -115,13 +128,13 @@ class LinearEmitter(Emitter):
         term = value if abs(factor) == 1 else value * abs(factor)
         if node not in self._partial_sums:
             self._partial_sums[node] = term
-            self._negated.update([node] if factor < 0 else [])
+            if factor < 0:
+                self._negated.add(node)
         elif (node in self._negated) == (factor < 0):
             self._partial_sums[node] += term
         else:
-            self._partial_sums[node] = (
-                self._partial_sums[node] - term if factor < 0 else term - self._partial_sums[node]
-            )
+            total = self._partial_sums[node]
+            self._partial_sums[node] = total - term if factor < 0 else term - total
             self._negated.discard(node)
 
     def _begin(self, node: int) -> None:

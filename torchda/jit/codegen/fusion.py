@@ -13,7 +13,7 @@ from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.moves import Move
 
 
-class Read(NamedTuple):
+class Load(NamedTuple):
     """How a loop gets a node from memory."""
 
     move: Move
@@ -30,17 +30,19 @@ class Store(NamedTuple):
 
 
 @dataclass(eq=False)
-class Loop:
+class FusedLoop:
     """One pass over arrays of ``length`` elements."""
 
     length: int
-    reads: dict[int, Read] = field(default_factory=dict)
+    reads: dict[int, Load] = field(default_factory=dict)
     stores: list[Store] = field(default_factory=list)
     #: The nodes that later loops of the phase read.
     temporaries: list[int] = field(default_factory=list)
 
 
-def fused_loops(graph: ArrayGraph, stores: list[Store], ready: Mapping[int, int]) -> list[Loop]:
+def fused_loops(
+    graph: ArrayGraph, stores: list[Store], ready: Mapping[int, int]
+) -> list[FusedLoop]:
     """Compute every node as late as it can be, which is where it is used."""
     order = [a for a in graph.needed((s.node for s in stores), ready) if a not in ready]
     depth = dict.fromkeys(order, 0)  # the number of loops that must follow
@@ -51,29 +53,29 @@ def fused_loops(graph: ArrayGraph, stores: list[Store], ready: Mapping[int, int]
             if a in depth:
                 apart = moves or graph.length(a) < graph.length(node)
                 depth[a] = max(depth[a], depth[node] + apart)
-    loops: dict[tuple[int, int], Loop] = {}
+    loops: dict[tuple[int, int], FusedLoop] = {}
 
-    def loop_at(depth: int, length: int) -> Loop:
-        return loops.setdefault((depth, length), Loop(length))
+    def loop_at(depth: int, length: int) -> FusedLoop:
+        return loops.setdefault((depth, length), FusedLoop(length))
 
-    def loop_of(node: int) -> Loop:
+    def loop_of(node: int) -> FusedLoop:
         return loop_at(depth[node], graph.length(node))
 
-    def read(loop: Loop, node: int, how: Read) -> None:
+    def read(loop: FusedLoop, node: int, how: Load) -> None:
         loop.reads[node] = how
         for source in how.sources:
             if source in depth and source not in loop_of(source).temporaries:
                 loop_of(source).temporaries.append(source)
 
-    def use(loop: Loop, node: int) -> None:
+    def use(loop: FusedLoop, node: int) -> None:
         if graph.nodes[node][0] != "constant" and (node in ready or loop_of(node) is not loop):
             stride = int(graph.length(node) == loop.length)
-            read(loop, node, Read(Move.single_run(loop.length, stride), (node,)))
+            read(loop, node, Load(Move.single_run(loop.length, stride), (node,)))
 
     for node in order:
         operation, operands = graph.nodes[node][0], graph.operands(node)
         if isinstance(operation, Move):
-            read(loop_of(node), node, Read(operation, tuple(operands)))
+            read(loop_of(node), node, Load(operation, tuple(operands)))
         else:
             for a in operands:
                 use(loop_of(node), a)

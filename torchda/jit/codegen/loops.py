@@ -13,9 +13,9 @@ import torch
 
 from torchda.jit.codegen import routines, tiling
 from torchda.jit.codegen.emit import Emitter
-from torchda.jit.codegen.fusion import Loop
+from torchda.jit.codegen.fusion import FusedLoop
 from torchda.jit.codegen.layout import Layout, Routine
-from torchda.jit.codegen.schedule import Call, Phase, schedule
+from torchda.jit.codegen.schedule import ArrayCall, Phase, schedule
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.moves import ARRAY, BITS, Integers, Move
 from torchda.jit.llvm import INDEX, Array, Builder, Rows, Size, Value, vector_lanes
@@ -74,7 +74,7 @@ class AlongState(Layout):
         k.bound["tables"] = torch.from_numpy(np.concatenate(self._contents))
 
     def _call(
-        self, graph: ArrayGraph, call: Call, arrays: Mapping[str, Array], work: Array
+        self, graph: ArrayGraph, call: ArrayCall, arrays: Mapping[str, Array], work: Array
     ) -> None:
         operands = [located(graph, arrays, place).at(start) for place, start in call.operands]
         result = located(graph, arrays, call.result)
@@ -83,6 +83,7 @@ class AlongState(Layout):
     def _loops(
         self, graph: ArrayGraph, phase: Phase, arrays: Mapping[str, Array], work: Array
     ) -> int:
+        """Write a phase's loops, and return how much of ``work`` they take."""
         return _PhaseWriter(self, graph, phase, arrays).write(work)
 
 
@@ -122,6 +123,7 @@ class _PhaseWriter:
         self.layout, self.k, self.graph = layout, layout.k, graph
         self.phase, self.arrays = phase, arrays
         self.temporaries: dict[int, Array] = {}
+        self.tiled = False
         stores = (store for loop in phase.loops for store in loop.stores)
         self.sums = {store: self.k.cell(0.0) for store in stores if store.summed}
 
@@ -179,6 +181,7 @@ class _PhaseWriter:
     def _loader(
         self, move: Move, locate: Callable[[Value], Array], entry: Value, position: Value
     ) -> Loader:
+        """Return what loads a move's vectors, given its ``entry`` in a segment of ``tiling``."""
         k = self.k
         if move.scattered:
             ids = self.layout.table(np.pad(move.elements(), (0, k.lanes), "edge")).at(position)
@@ -193,10 +196,12 @@ class _PhaseWriter:
         return lambda i: k.where(stride > 0, start.vector(i * stride), first)
 
     def _segment(
-        self, loop: Loop, row: list[Value], locators: list[Callable[[Value], Array]]
+        self, loop: FusedLoop, row: list[Value], locators: list[Callable[[Value], Array]]
     ) -> None:
+        """Write the loop over one segment, which a ``row`` of ``tiling`` describes."""
         k = self.k
-        length, owned, position, local = row[: tiling.READS]
+        length, owned = row[tiling.LENGTH], row[tiling.OWNED]
+        position, local = row[tiling.POSITION], row[tiling.LOCAL]
         loaders = {
             node: self._loader(read.move, locators[index], row[tiling.READS + index], position)
             for index, (node, read) in enumerate(loop.reads.items())

@@ -63,30 +63,44 @@ def correlation(
     k: FunctionBuilder, shape: Product, rows: int, w: Strided, x: Array, y: Strided
 ) -> None:
     """Write one group of a ``Correlation``, with vectors along the positions."""
-    taps, vectors = len(shape.offsets), -(-shape.width // k.lanes)
-    w_step = taps * shape.rows if shape.transposed else taps
+    vectors = -(-shape.width // k.lanes)
     across = min(vectors, SUMS // min(rows, 4))
     for first_vector, columns in blocks(k, vectors, across):
         positions = _positions(k, shape.width, first_vector, columns)
         for first_row, height in blocks(k, rows, min(SUMS // columns, CHAINS)):
             filters = [w.row(first_row + i) for i in range(height)]
-            sources = [x.at(position) for position in positions]
-            # A block too small to hide the latency of its sums keeps two or more sets of them.
-            sets = max(1, CHAINS // (height * columns))
-            unrolled = next(u for u in range(-(-sets // taps), 0, -1) if shape.inner % u == 0)
-            sets = min(sets, unrolled * taps)
-            sums = [[[k.cell(0.0) for _ in sources] for _ in filters] for _ in range(sets)]
-            with k.range(0, shape.inner, unrolled) as j:
-                factors = [row.at(j * w_step) for row in filters]
-                inputs = [source.at(j * shape.span) for source in sources]
-                for term in range(unrolled * taps):
-                    later, tap = divmod(term, taps)
-                    offset = later * shape.span + shape.offsets[tap]
-                    _accumulate(sums[term % sets], factors, later * w_step + tap, inputs, offset)
+            sums = _correlation_block(k, shape, filters, [x.at(position) for position in positions])
             for i in range(height):
                 for v, position in enumerate(positions):
                     parts = [own[i][v][0] for own in sums]
                     _store(k, y.row(first_row + i), position, sum(parts[1:], parts[0]), shape.width)
+
+
+def _weight_step(shape: Product) -> int:
+    """Return how far apart the weights W[g, i, j, t] lie along j."""
+    return len(shape.offsets) * (shape.rows if shape.transposed else 1)
+
+
+def _correlation_block(
+    k: FunctionBuilder, shape: Product, filters: list[Array], sources: list[Array]
+) -> list[list[list[Array]]]:
+    """Apply each filter at each source. Return the cells of the sums, by set, filter and source.
+
+    A block too small to hide the latency of its sums keeps two or more sets of them, to be added.
+    """
+    taps, w_step = len(shape.offsets), _weight_step(shape)
+    sets = max(1, CHAINS // (len(filters) * len(sources)))
+    unrolled = next(u for u in range(-(-sets // taps), 0, -1) if shape.inner % u == 0)
+    sets = min(sets, unrolled * taps)
+    sums = [[[k.cell(0.0) for _ in sources] for _ in filters] for _ in range(sets)]
+    with k.range(0, shape.inner, unrolled) as j:
+        factors = [row.at(j * w_step) for row in filters]
+        inputs = [source.at(j * shape.span) for source in sources]
+        for term in range(unrolled * taps):
+            later, tap = divmod(term, taps)
+            offset = later * shape.span + shape.offsets[tap]
+            _accumulate(sums[term % sets], factors, later * w_step + tap, inputs, offset)
+    return sums
 
 
 def _accumulate(
@@ -128,8 +142,7 @@ def inner_products(
     k: FunctionBuilder, shape: Product, rows: int, y: Strided, x: Array, w: Strided
 ) -> None:
     """Write one group of ``InnerProducts``, with vectors along the sums."""
-    taps = len(shape.offsets)
-    w_step = taps * shape.rows if shape.transposed else taps
+    taps, w_step = len(shape.offsets), _weight_step(shape)
     offsets = k.constants(list(shape.offsets))
     tall = 1 if rows == 1 else 3
     with k.range(taps) as tap:

@@ -82,7 +82,8 @@ def call(
 
 
 def _product(k: FunctionBuilder, shape: Product, first: Array, x: Array, result: Array) -> None:
-    taps, each = len(shape.offsets), {key: n // shape.groups for key, n in shape.sizes.items()}
+    taps = len(shape.offsets)
+    each = {operand: size // shape.groups for operand, size in shape.sizes.items()}
     w, y = (first, result) if isinstance(shape, Correlation) else (result, first)
     with k.range(shape.groups) as group:
         filters = Strided(w.at(group * each["W"]), taps if shape.transposed else taps * shape.inner)

@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from torchda.jit.codegen.fusion import Loop, Store, fused_loops
+from torchda.jit.codegen.fusion import FusedLoop, Store, fused_loops
 from torchda.jit.ir.array_graph import ArrayGraph, Total
 from torchda.jit.ir.array_operations import ArrayOperation
 from torchda.jit.ir.moves import BITS, Move
 
 
-class Call(NamedTuple):
+class ArrayCall(NamedTuple):
     """An ``ArrayOperation``. An operand is a place and a position in it; the result a place."""
 
     node: int
@@ -26,9 +26,15 @@ class Call(NamedTuple):
 class Phase(NamedTuple):
     """Calls, and then loops that can run tile by tile."""
 
-    calls: list[Call]
-    loops: list[Loop]
+    calls: list[ArrayCall]
+    loops: list[FusedLoop]
     places: dict[int, int]  #: the input node that holds each node computed before the loops
+
+    def touched(self) -> list[int]:
+        """Return the places that the loops write or read."""
+        written = (store.place for loop in self.loops for store in loop.stores)
+        reads = (a for loop in self.loops for read in loop.reads.values() for a in read.sources)
+        return [*written, *(self.places[a] for a in reads if a in self.places)]
 
 
 class Schedule(NamedTuple):
@@ -52,9 +58,11 @@ class _Scheduler:
         self.whole = set(self.places)
         self.whole |= {a for a in self.order if self._is(a, Total | ArrayOperation)}
         self.phase = dict.fromkeys(self.places, 0)
+        #: The place in the working memory of a node that is stored at some length.
         self.spills: dict[tuple[int, int], int] = {}
+        #: By phase, what its loops store, and its calls.
         self.work: dict[int, list[Store]] = {}
-        self.calls: dict[int, list[Call]] = {}
+        self.calls: dict[int, list[ArrayCall]] = {}
 
     def _is(self, node: int, kind: Any) -> bool:
         return node not in self.places and isinstance(self.graph.nodes[node][0], kind)
@@ -120,7 +128,7 @@ class _Scheduler:
         operation, operands = graph.nodes[node][0], graph.operands(node)
         if isinstance(operation, ArrayOperation):
             places = list(map(self._operand, operands, operation.operand_lengths))
-            call = Call(node, places, self._spill(node, operation.length))
+            call = ArrayCall(node, places, self._spill(node, operation.length))
             self.calls.setdefault(phase[node], []).append(call)
         elif isinstance(operation, Total):
             store = Store(operands[0], self._spill(node, 1), operation.length, summed=True)
@@ -142,7 +150,8 @@ class _Scheduler:
         for index in sorted({*self.work, *self.calls}):
             ready = dict(self.places)
             for (node, length), place in self.spills.items():
-                done = self.phase[node] < index + (node in self.whole)
+                own = self.phase[node]
+                done = own <= index if node in self.whole else own < index
                 if done and length == self.graph.length(node):
                     ready[node] = place
             loops = fused_loops(self.graph, self.work.get(index, []), ready)
@@ -155,9 +164,25 @@ def _touched(phases: list[Phase]) -> Iterator[list[int]]:
     for phase in phases:
         for call in phase.calls:
             yield [call.result, *(place for place, _ in call.operands)]
-        reads = (a for loop in phase.loops for read in loop.reads.values() for a in read.sources)
-        written = (store.place for loop in phase.loops for store in loop.stores)
-        yield [*written, *(phase.places[a] for a in reads if a in phase.places)]
+        yield phase.touched()
+
+
+def _first_fit(uses: list[list[int]], rooms: Mapping[int, int]) -> dict[int, range]:
+    """Give each place the first gap that is free from its first use to its last."""
+    last = {place: time for time, places in enumerate(uses) for place in places}
+    spans: dict[int, range] = {}
+    live: dict[int, range] = {}
+    for time, places in enumerate(uses):
+        for place in places:
+            if place in live:
+                continue
+            start = 0
+            for taken in sorted(live.values(), key=lambda span: span.start):
+                if taken.start < start + rooms[place]:
+                    start = taken.stop
+            live[place] = spans[place] = range(start, start + rooms[place])
+        live = {place: span for place, span in live.items() if last[place] > time}
+    return spans
 
 
 def schedule(
@@ -171,16 +196,8 @@ def schedule(
     scheduler = _Scheduler(graph, stores, given)
     phases, spills = scheduler.phases(), set(scheduler.spills.values())
     uses = [[place for place in places if place in spills] for places in _touched(phases)]
-    last = {place: time for time, places in enumerate(uses) for place in places}
-    live: dict[int, range] = {}
-    starts, size = {}, 0
-    for time, places in enumerate(uses):
-        for place in (place for place in places if place not in live):
-            room, start = (-(-graph.length(place) // lanes) + 1) * lanes, 0
-            for taken in sorted(live.values(), key=lambda span: span.start):
-                if taken.start < start + room:
-                    start = taken.stop
-            live[place] = range(start, start + room)
-            starts[graph.place(place)[0]], size = start, max(size, start + room)
-        live = {place: span for place, span in live.items() if last[place] > time}
-    return Schedule(phases, starts, size)
+    # A vector more than its length, since loops run past the end.
+    rooms = {place: (-(-graph.length(place) // lanes) + 1) * lanes for place in spills}
+    spans = _first_fit(uses, rooms)
+    starts = {graph.place(place)[0]: span.start for place, span in spans.items()}
+    return Schedule(phases, starts, max((span.stop for span in spans.values()), default=0))

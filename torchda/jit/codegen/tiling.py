@@ -4,7 +4,7 @@ Each tile owns a part of what the phase stores, and computes all that this part 
 stencil's halo is computed twice. Within a segment, every operand is one run of memory, which
 ``loops`` reads by whole vectors.
 
-An element of a tile is named by a key, ``tile << 32 | position``.
+An element of a tile is named by a key, ``tile << _TILE | position``.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchda.jit.codegen.fusion import Loop
+from torchda.jit.codegen.fusion import FusedLoop
 from torchda.jit.ir.moves import ARRAY, BITS, Integers, Move
 
 TILE_SIZES = (1024, 4096, 16384, 65536)
@@ -22,7 +22,8 @@ TILE_SIZES = (1024, 4096, 16384, 65536)
 REDUNDANCY = 1.2
 #: The columns of a segment before those of its reads.
 LENGTH, OWNED, POSITION, LOCAL, READS = range(5)
-_POSITION = (1 << 32) - 1
+_TILE = 32
+_POSITION = (1 << _TILE) - 1
 
 
 class Tiling(NamedTuple):
@@ -62,15 +63,19 @@ class _Spans(NamedTuple):
         return _Spans(np.sort(np.append(self.low, inner)), np.sort(np.append(self.high, inner)))
 
     def find(self, keys: Integers) -> Integers:
+        """Return the last span that starts at or before each key, or -1."""
         return np.searchsorted(self.low, keys, "right") - 1
 
 
 def _owned(length: int, tiles: int, channels: int) -> _Spans:
-    """Give every tile the same interval of each channel."""
+    """Give every tile the same interval of each channel, from a multiple of 16 on.
+
+    Channels are the equal parts of an array that holds several fields, one after another.
+    """
     channels = 1 if length % channels else channels
     size = length // channels
-    edges = np.append(np.arange(tiles) * size // tiles & ~15, size)
-    origin = (np.arange(tiles)[:, None] << 32) + size * np.arange(channels)
+    edges = np.append(np.arange(tiles) * size // tiles // 16 * 16, size)
+    origin = (np.arange(tiles)[:, None] << _TILE) + size * np.arange(channels)
     low, high = (origin + edges[:-1, None]).ravel(), (origin + edges[1:, None]).ravel()
     return _Spans.union([(low[low < high], high[low < high])])
 
@@ -86,15 +91,15 @@ def _starts(move: Move, keys: Integers) -> tuple[Integers, Integers]:
 class _TilePlan:
     """What each of ``tiles`` tiles computes of each loop, worked back from the last loop."""
 
-    def __init__(self, loops: list[Loop], tiles: int, channels: int, lanes: int) -> None:
+    def __init__(self, loops: list[FusedLoop], tiles: int, channels: int, lanes: int) -> None:
         self.loops, self.tiles, self.lanes = loops, tiles, lanes
         self.producer = {node: loop for loop in loops for node in loop.temporaries}
         self.owned = {loop: _owned(loop.length, tiles, channels) for loop in loops if loop.stores}
-        wanted: dict[Loop, list[tuple[Integers, Integers]]] = {
+        wanted: dict[FusedLoop, list[tuple[Integers, Integers]]] = {
             loop: [self.owned[loop]] if loop.stores else [] for loop in loops
         }
-        self.spans: dict[Loop, _Spans] = {}
-        self.segments: dict[Loop, _Spans] = {}
+        self.spans: dict[FusedLoop, _Spans] = {}
+        self.segments: dict[FusedLoop, _Spans] = {}
         for loop in reversed(loops):
             self.spans[loop] = spans = _Spans.union(wanted[loop])
             if loop.stores:
@@ -112,7 +117,7 @@ class _TilePlan:
                         wanted[self.producer[source]].append((first[reads], last[reads]))
         self.work = sum(int((spans.high - spans.low).sum()) for spans in self.spans.values())
 
-    def _local(self, loop: Loop, keys: Integers) -> Integers:
+    def _local(self, loop: FusedLoop, keys: Integers) -> Integers:
         """Return where a tile keeps these elements. A gap follows each span, for the overrun."""
         spans = self.spans[loop]
         sizes = (spans.high - spans.low + 2 * self.lanes - 2) // self.lanes * self.lanes
@@ -121,7 +126,8 @@ class _TilePlan:
         span = spans.find(keys)
         return np.asarray(origins[span] + keys - spans.low[span])
 
-    def _table(self, loop: Loop) -> Integers:
+    def _table(self, loop: FusedLoop) -> Integers:
+        """Return a loop's segments, as ``Tiling`` describes them."""
         low, high = self.segments[loop]
         owned = np.zeros_like(low)
         if loop.stores:
@@ -140,7 +146,7 @@ class _TilePlan:
 
     def tiling(self) -> Tiling:
         tables = [self._table(loop) for loop in self.loops]
-        edges = np.arange(self.tiles + 1) << 32
+        edges = np.arange(self.tiles + 1) << _TILE
         bounds = [np.searchsorted(self.segments[loop].low, edges) for loop in self.loops]
         ends = [
             int((table[:, LOCAL] + table[:, LENGTH]).max(initial=0))
@@ -150,7 +156,7 @@ class _TilePlan:
         return Tiling(tables, bounds, (max(ends, default=0) // self.lanes + 2) * self.lanes)
 
 
-def tile(loops: list[Loop], lanes: int) -> Tiling:
+def tile(loops: list[FusedLoop], lanes: int) -> Tiling:
     """Return the smallest tiles that repeat little work. One tile is always possible."""
     plain = _TilePlan(loops, 1, 1, lanes)
     longest = max(loop.length for loop in loops)
