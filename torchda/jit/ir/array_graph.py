@@ -22,6 +22,10 @@ from torchda.jit.ir.term import Node
 
 #: The most terms of a sum that are written out one by one.
 MAX_TERMS = 64
+#: Sums of up to this many terms always are.
+FEW_TERMS = 16
+#: Up to this many long sums are each a ``Total``. More are the rows of one product.
+FEW_SUMS = 4
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,16 @@ class Total:
     """The sum of an array of ``length`` elements."""
 
     length: int
+
+
+def _inverse(readers: Integers, positions: Integers, length: int) -> Move:
+    """Return the move that takes each reader's weight back to its position, where none repeats.
+
+    The weights are source 0. The other positions read source 1, which is to be zero.
+    """
+    ids = np.ones(length, np.int64)
+    ids[positions] = readers << BITS
+    return Move.of(ids)
 
 
 class ArrayGraph(Graph):
@@ -118,6 +132,7 @@ class ArrayGraph(Graph):
         return ids.reshape(tuple(shape))
 
     def _gather(self, ids: Integers) -> int:
+        """Return the node of the array whose elements have these ids."""
         runs = Move.of(ids)
         sources, which = np.unique(runs.ids & ARRAY, return_inverse=True)
         numbered = Move(runs.starts, runs.ids & ~ARRAY | which, runs.strides)
@@ -135,6 +150,7 @@ class ArrayGraph(Graph):
         return self._intern((operation, *operands))
 
     def _move(self, move: Move, sources: Sequence[int]) -> int:
+        """Return the node of a move, or a simpler one with the same elements."""
         first = sources[0]
         uniform = np.array([self.lengths[source] == 1 for source in sources])
         if uniform.all() and len(set(sources)) == 1:
@@ -154,9 +170,11 @@ class ArrayGraph(Graph):
 
     def totals(self, groups: Tensor) -> Tensor | None:
         count, terms = groups.shape
-        if terms > 16 and count > 4 and (terms > MAX_TERMS or groups[0, 1] - groups[0, 0] == NEXT):
-            return self.ids_of([self._row_sums(groups.numpy())], (count,))
-        if terms <= max(16, count) or count > MAX_TERMS:
+        if terms > FEW_TERMS and count > FEW_SUMS:
+            adjacent = groups[0, 1] - groups[0, 0] == NEXT
+            if terms > MAX_TERMS or adjacent:
+                return self.ids_of([self._row_sums(groups.numpy())], (count,))
+        if terms <= max(FEW_TERMS, count) or count > MAX_TERMS:
             return None
         nodes = [self.apply(Total(terms), *self.nodes_of(group)) for group in groups]
         return super().ids_of(nodes, (count,))
@@ -180,35 +198,46 @@ class ArrayGraph(Graph):
         if isinstance(operation, ArrayOperation):
             gradient = operation.adjoint(self, self.operands(node), index, weight)
             return self.unbroadcast(gradient, operation.operand_lengths[index], source)
-        key = operation, index, self.lengths[source]
+        return self._transposed_move(operation, index, self.lengths[source], weight)
+
+    def _transposed_move(self, move: Move, index: int, length: int, weight: int) -> int:
+        """Give each position of a move's source the sum of the weights of those that read it."""
+        key = move, index, length
         if key not in self._transposes:
-            ids = operation.elements()
+            ids = move.elements()
             readers = np.flatnonzero(ids & ARRAY == index)
             positions = ids[readers] >> BITS
-            most = int(np.bincount(positions).max())
-            even = len(np.unique(positions)) * most <= 4 * len(readers)
-            if most > 16 and self.lengths[source] > 4 and even:
-                return self._sums_of_readers(readers, positions, self.lengths[source], weight)
-            if most > 16 and self.lengths[source] <= min(most, MAX_TERMS):
-                return self._sums_by_position(readers, positions, self.lengths[source], weight)
-            if most > MAX_TERMS:
-                # Positions with like numbers of readers go together, so that little is padded.
-                sizes = np.log2(np.bincount(positions)[positions]).astype(np.int64) // 2
-                return self.total(
-                    self._sums_of_readers(
-                        readers[own], positions[own], self.lengths[source], weight
-                    )
-                    for own in (sizes == size for size in np.unique(sizes))
-                )
-            moves = []
-            for group in without_repeats(positions):
-                inverse = np.ones(self.lengths[source], np.int64)  # source 1 is zero
-                inverse[positions[group]] = readers[group] << BITS
-                moves.append(Move.of(inverse))
-            self._transposes[key] = moves
+            if (sums := self._long_sums(readers, positions, length, weight)) is not None:
+                return sums
+            self._transposes[key] = [
+                _inverse(readers[group], positions[group], length)
+                for group in without_repeats(positions)
+            ]
         return self.total(
-            self.apply(move, weight, ZERO) if (move.ids & ARRAY).any() else self.apply(move, weight)
-            for move in self._transposes[key]
+            self.apply(back, weight, ZERO) if (back.ids & ARRAY).any() else self.apply(back, weight)
+            for back in self._transposes[key]
+        )
+
+    def _long_sums(
+        self, readers: Integers, positions: Integers, length: int, weight: int
+    ) -> int | None:
+        """Return the sums of ``_transposed_move``, or ``None`` if they are better written out."""
+        counts = np.bincount(positions)
+        most = int(counts.max())
+        if most <= FEW_TERMS:
+            return None
+        little_padding = np.count_nonzero(counts) * most <= 4 * len(readers)
+        if length > FEW_SUMS and little_padding:
+            return self._sums_of_readers(readers, positions, length, weight)
+        if length <= min(most, MAX_TERMS):
+            return self._sums_by_position(readers, positions, length, weight)
+        if most <= MAX_TERMS:
+            return None
+        # Positions with like numbers of readers go together, so that little is padded.
+        sizes = np.log2(counts[positions]).astype(np.int64) // 2
+        return self.total(
+            self._sums_of_readers(readers[alike], positions[alike], length, weight)
+            for alike in (sizes == size for size in np.unique(sizes))
         )
 
     def _sums_of_readers(
@@ -226,6 +255,7 @@ class ArrayGraph(Graph):
     def _sums_by_position(
         self, readers: Integers, positions: Integers, length: int, weight: int
     ) -> int:
+        """Add up the weights of each position's readers in a ``Total`` of its own."""
         groups = (readers[positions == position] << BITS for position in range(length))
         sums = [
             self.apply(Total(len(group)), self._gather(group | weight)) if len(group) else ZERO

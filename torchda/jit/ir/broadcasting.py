@@ -42,4 +42,9 @@ def sum_of(terms: Sequence[Term]) -> Term:
 
 def first_largest(terms: Sequence[Term]) -> Term:
     """The maximum, with the derivative of the first among ties, as in ``torch.max``."""
-    return functools.reduce(lambda a, b: ((b > a) + 1 - b.apply("eq", b)).where(b, a), terms)
+
+    def larger(a: Term, b: Term) -> Term:
+        # The sum is not 0 where b is larger or NaN.
+        return ((b > a) + 1 - b.apply("eq", b)).where(b, a)
+
+    return functools.reduce(larger, terms)

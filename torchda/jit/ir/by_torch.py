@@ -70,20 +70,24 @@ class _Call:
         return torch.arange(source.size, device="cpu").view(source.shape)
 
     def results(self, used: list[int]) -> list[Tensor]:
+        """Return the ids of the results at ``used``, as torch computes them."""
         slots = {i: self.operator.results[i] for i in used}
         ids = self._value(replace(self.operator, results=slots), self.nodes)
         return list(ids.split_with_sizes([slot.size * slot.parts for slot in slots.values()]))
 
     def read(self) -> Tensor:
+        """Have torch make one of ``_READS`` on positions, and take the elements there."""
         args = [self._positions(), *self.operator.args[1:]]
         results = {0: replace(self.operator.results[0], dtype=torch.int64)}
         operator = replace(self.operator, args=args, results=results)
         return self._taken(self._value(operator, self.nodes[1:]))
 
     def ranked(self) -> list[Tensor]:
+        """Have torch give the indices of one of ``_RANKS``. Return the elements, then those."""
         operator, positions = self.operator, self._positions()
-        given = {a.name: a.default_value for a in operator.func._schema.arguments}
-        dim = (given | dict(zip(given, operator.args, strict=False)) | operator.kwargs)["dim"]
+        defaults = {a.name: a.default_value for a in operator.func._schema.arguments}
+        by_position = dict(zip(defaults, operator.args, strict=False))
+        dim = (defaults | by_position | operator.kwargs)["dim"]
         starts, stride = positions.narrow(dim, 0, 1), positions.stride(dim)
         shape = list(starts.shape)
         shape[dim] = -1

@@ -41,18 +41,20 @@ class View(NamedTuple):
 
     number: int
     layout: tuple[Any, ...]
-    geometry: tuple[Any, ...]
+    #: The arguments of ``as_strided``, unless it is the whole tensor.
+    geometry: tuple[Any, ...] | None = None
 
     def of(self, tensors: Sequence[Tensor]) -> Tensor:
         tensor = tensors[self.number]
         if layout_of(tensor) != self.layout:
             raise Unknown
-        return tensor if self.geometry == self.layout[:3] else tensor.as_strided(*self.geometry)
+        return tensor if self.geometry is None else tensor.as_strided(*self.geometry)
 
 
-def layout_of(tensor: Tensor) -> tuple[Any, ...]:
+def layout_of(tensor: Tensor) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """Return where a tensor lies in its storage, and what kind of numbers it sees there."""
     geometry = tensor.shape, tensor.stride(), tensor.storage_offset()
-    return *geometry, tensor.dtype, tensor.requires_grad, tensor.is_conj(), tensor.is_neg()
+    return geometry, (tensor.dtype, tensor.requires_grad, tensor.is_conj(), tensor.is_neg())
 
 
 class CallLog(TorchFunctionMode):
@@ -73,7 +75,7 @@ class CallLog(TorchFunctionMode):
         #: Whether a call was made without autograd, as those inside a custom derivative are.
         self.left_autograd = False
         #: Whether a call is the recorder's own, as it looks at an operation that no call shows.
-        self.ignores: Callable[[], bool] = bool
+        self.ignores: Callable[[], bool] | None = None
         self.known, self._marked = known, marked
         self._numbers: dict[int, int] = {}
         self._storages: dict[int, int] = {}
@@ -118,6 +120,7 @@ class CallLog(TorchFunctionMode):
         return layout_of(tensor), tensor.device, tensor.is_leaf, alias, storage in self._marked
 
     def note(self, call: Hashable) -> None:
+        """Log a call or, with ``known`` calls, follow it down their tree."""
         if self.known is None:
             self.calls.append(call)
         elif call in self.known:
@@ -130,7 +133,7 @@ class CallLog(TorchFunctionMode):
         self.note((self._described(result), *[tensor.shape for tensor in self.tensors]))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _METADATA or self.ignores():
+        if func in _METADATA or (self.ignores and self.ignores()):
             return func(*args, **(kwargs or {}))
         numbers, grad = self._numbers, torch.is_grad_enabled()
         self.left_autograd |= not grad
@@ -154,9 +157,10 @@ class CallLog(TorchFunctionMode):
 
     def view(self, tensor: Tensor) -> View | None:
         """Return where an operand of the present call lies, if it is a view of an argument."""
-        own = layout_of(tensor)
+        geometry, kind = layout_of(tensor)
         for number in self._arguments:
             source = self.tensors[number]
-            if storage_of(source) == storage_of(tensor) and layout_of(source)[3:] == own[3:]:
-                return View(number, layout_of(source), own[:3])
+            whole, source_kind = layout = layout_of(source)
+            if storage_of(source) == storage_of(tensor) and source_kind == kind:
+                return View(number, layout, None if geometry == whole else geometry)
         return None

@@ -55,6 +55,8 @@ class Callback(ArrayOperation):
 
 @dataclass(frozen=True)
 class TorchValue(Callback):
+    """The operator's results."""
+
     def run(self, arrays: Sequence[Tensor]) -> Tensor:
         return self.operator(arrays)
 
@@ -92,6 +94,8 @@ class TorchValue(Callback):
 
 @dataclass(frozen=True)
 class TorchJacobian(Callback):
+    """The derivative by one operand: row after row, or else its diagonal."""
+
     index: int
 
     @property

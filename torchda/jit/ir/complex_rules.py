@@ -1,6 +1,6 @@
 """ATen's operators on complex tensors, in terms of the real ones of ``lowering``.
 
-``trace`` calls ``lower`` here for an operation that reads or gives complex numbers.
+``replay`` calls ``lower`` here for an operation that reads or gives complex numbers.
 """
 
 from __future__ import annotations

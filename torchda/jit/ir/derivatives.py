@@ -22,6 +22,9 @@ MAX_CARRIED = 2**13
 #: The most operations in a loop with its tangents, if that is differentiated again.
 MAX_FLATTENED = 8_000
 
+#: From the node of a change to the node of its image.
+LinearMap = Callable[[int], int]
+
 
 def edges(
     graph: Graph,
@@ -29,7 +32,7 @@ def edges(
     active: Container[int],
     singular: Singularities | None = None,
     again: bool = False,
-) -> Iterator[tuple[int, Callable[[int], int]]]:
+) -> Iterator[tuple[int, LinearMap]]:
     """Yield each operand of a primitive with the linear map from its change to the node's.
 
     With ``singular``, for forward mode, a change of 0 stays 0 where a partial is infinite.
@@ -37,14 +40,7 @@ def edges(
     """
     operation, operands = graph.nodes[node][0], graph.operands(node)
     if isinstance(operation, Result):
-        moving = [a for a in operands if a in active]
-        slopes = loop_changes(graph, operation, [{a: ONE} for a in moving])
-        for operand, slope in zip(moving, slopes, strict=True):
-            if singular is not None and operation.loop.singular and slope != ZERO:
-                scale = functools.partial(_scaled_unless_zero, Term(graph, slope), again)
-                yield operand, functools.partial(_mapped, graph, scale)
-            else:
-                yield operand, functools.partial(graph.apply, "mul", slope)
+        yield from _loop_edges(graph, node, active, singular is not None, again)
     if operation not in PRIMITIVES or not (partials := PRIMITIVES[operation].partials):
         return
     y, terms = Term(graph, node), [Term(graph, a) for a in operands]
@@ -53,14 +49,28 @@ def edges(
             yield operand, functools.partial(_mapped, graph, partial)
         elif partial is not None:
             factor = y.lift(partial)
-            if singular is not None and graph.number(factor.node) is None:
-                if singular.sources.get(node) == operand:
-                    scale = functools.partial(_scaled_unless_zero, factor, again)
-                    yield operand, functools.partial(_mapped, graph, scale)
-                    continue
+            if singular is None or graph.number(factor.node) is not None:
+                yield operand, _scaling(graph, factor)
+            elif singular.sources.get(node) == operand:
+                yield operand, _guarded_scaling(graph, factor, again)
+            else:
                 # After a pole, a change is 0 or not finite, and the latter still gives NaN.
-                factor = _finite(factor) if node in singular.unbounded else factor
-            yield operand, functools.partial(graph.apply, "mul", factor.node)
+                finite = _finite(factor) if node in singular.unbounded else factor
+                yield operand, _scaling(graph, finite)
+
+
+def _loop_edges(
+    graph: Graph, node: int, active: Container[int], forward: bool, again: bool
+) -> Iterator[tuple[int, LinearMap]]:
+    """The edges of a loop's result, whose slopes are its tangents along each active operand."""
+    result = graph.nodes[node][0]
+    moving = [a for a in graph.operands(node) if a in active]
+    slopes = loop_changes(graph, result, [{a: ONE} for a in moving])
+    for operand, slope in zip(moving, slopes, strict=True):
+        if forward and result.loop.singular and slope != ZERO:
+            yield operand, _guarded_scaling(graph, Term(graph, slope), again)
+        else:
+            yield operand, _scaling(graph, Term(graph, slope))
 
 
 def _mapped(graph: Graph, linear_map: Callable[[Term], Term], change: int) -> int:
@@ -71,10 +81,19 @@ def _finite(factor: Term) -> Term:
     return (factor.apply("fabs") < math.inf).where(factor, 0)
 
 
-def _scaled_unless_zero(factor: Term, again: bool, change: Term) -> Term:
-    if again:  # a change that is 0 at this point alone still has a derivative
-        return change * change.where(factor, _finite(factor))
-    return change.where(factor * change, 0)
+def _scaling(graph: Graph, factor: Term) -> LinearMap:
+    return functools.partial(graph.apply, "mul", factor.node)
+
+
+def _guarded_scaling(graph: Graph, factor: Term, again: bool) -> LinearMap:
+    """Multiply by a factor that may be infinite, and leave a change of 0 as it is."""
+
+    def scale(change: Term) -> Term:
+        if again:  # a change that is 0 at this point alone still has a derivative
+            return change * change.where(factor, _finite(factor))
+        return change.where(factor * change, 0)
+
+    return functools.partial(_mapped, graph, scale)
 
 
 def _with_tangents(graph: Graph, loop: Loop, directions: Sequence[Mapping[int, int]]) -> Loop:

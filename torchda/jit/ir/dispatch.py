@@ -36,6 +36,15 @@ def tensors_in(value: Any, kind: type = Tensor) -> list[Any]:
     return []
 
 
+def is_mask(index: Tensor | None) -> bool:
+    return index is not None and index.dtype in (torch.bool, torch.uint8)
+
+
+def version_of(tensor: Tensor) -> int:
+    """Return the count of writes to a tensor. One made in inference mode has none."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
 def storage_of(tensor: Tensor) -> int:
     """Return a number that a tensor shares with its views, for as long as they live."""
     return int(tensor.untyped_storage()._cdata) if tensor.layout == torch.strided else id(tensor)

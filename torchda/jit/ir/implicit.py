@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +24,17 @@ from torchda.jit.ir.term import Term
 RULES = frozenset({"variables", "jacobian", "solve", "determinant_sign", "loop"})
 #: The most variables in a state, and the most operations in a substep.
 MAX_VARIABLES, MAX_OPERATIONS = 128, 30_000
+#: The variables of the loop that follow the state, and count its progress.
+_COUNTERS = 3
+
+
+class _Elimination(NamedTuple):
+    """One step of a factorization."""
+
+    position: int  #: of the pivot
+    inverse: Term  #: the pivot's reciprocal
+    lower: dict[int, Term]  #: its column of L
+    upper: dict[int, Term]  #: its row of U
 
 
 class SparseLU:
@@ -38,8 +50,7 @@ class SparseLU:
             i: {j: Term(graph, a) for j, a in enumerate(row) if a != ZERO}
             for i, row in enumerate(matrix)
         }
-        #: For each pivot: its position, its reciprocal, its column of L and its row of U.
-        self.steps: list[tuple[int, Term, dict[int, Term], dict[int, Term]]] = []
+        self.steps: list[_Elimination] = []
         self.sign, zero, work = Term(graph, ONE), Term(graph, ZERO), 0
         while rows:
             below = {j: [i for i, row in rows.items() if i != j and j in row] for j in rows}
@@ -48,11 +59,12 @@ class SparseLU:
             pivot = upper.pop(p, zero)
             inverse = pivot if pivot.node == ONE else pivot.apply("reciprocal")
             lower = {i: rows[i].pop(p) * inverse for i in below[p]}
-            _require_small(work := work + 2 * len(lower) * len(upper))
+            work += 2 * len(lower) * len(upper)
+            _require_small(work)
             for i, factor in lower.items():
                 for j, entry in upper.items():
                     rows[i][j] = rows[i].get(j, zero) - factor * entry
-            self.steps.append((p, inverse, lower, upper))
+            self.steps.append(_Elimination(p, inverse, lower, upper))
             self.sign = (pivot < 0).where(-self.sign, self.sign)
 
     def solve(self, right: Sequence[int]) -> list[int]:
@@ -86,8 +98,8 @@ class ImplicitRules:
         return torch.tensor(nodes, dtype=torch.int64, device="cpu")
 
     def variables(self, start: Tensor) -> Tensor:
-        """Begin a loop. Its state is followed by three numbers that count its progress."""
-        if start.shape[1] - 3 > MAX_VARIABLES:
+        """Begin a loop."""
+        if start.shape[1] - _COUNTERS > MAX_VARIABLES:
             raise Unsupported(f"its rosenbrock step has more than {MAX_VARIABLES} variables")
         if isinstance(self.graph, ArrayGraph):
             raise Unsupported("it has a rosenbrock step, which only the unrolled form can hold")
@@ -104,7 +116,8 @@ class ImplicitRules:
             self._singular |= bool(sources)
             for j, variable in enumerate(inputs):
                 if sources and not sources.isdisjoint(graph.dependents([variable], order)):
-                    size = graph.total(graph.apply("fabs", row[j]) for row in rows if row[j])
+                    column = (row[j] for row in rows if row[j] != ZERO)
+                    size = graph.total(graph.apply("fabs", entry) for entry in column)
                     finite = Term(graph, size) < math.inf
                     for row in rows:
                         row[j] = graph.apply("where", finite.node, row[j], ZERO)
@@ -131,7 +144,7 @@ class ImplicitRules:
         del self.guards[first:]
         after = updated.tolist()
         for row in after:
-            row[:-3] = [graph.apply("add", node, guard) for node in row[:-3]]
+            row[:-_COUNTERS] = [graph.apply("add", node, guard) for node in row[:-_COUNTERS]]
         graph.unfused |= frozenset(graph.needed([guard])) - {ZERO}
         loop = graph.loop(
             graph.nodes_of(variables),

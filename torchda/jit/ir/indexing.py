@@ -12,9 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
+from torchda.jit.ir.dispatch import is_mask, version_of
 
 
 def _axes_taken(item: Any) -> int:
@@ -23,7 +21,7 @@ def _axes_taken(item: Any) -> int:
     if isinstance(item, int | slice):
         return 1
     index = torch.as_tensor(item)
-    return index.ndim if index.dtype in (torch.bool, torch.uint8) else 1
+    return index.ndim if is_mask(index) else 1
 
 
 class ScalarIndices(TorchFunctionMode):
@@ -49,7 +47,7 @@ class ScalarIndices(TorchFunctionMode):
                 axis = result.ndim - sum(map(_axes_taken, items[at:]))
             result = torch.ops.aten.index(result, [*[None] * axis, items.pop(at)])
         result = result[tuple(items)]
-        self._read += [(tensor, _version(tensor)) for tensor in (table, result)]
+        self._read += [(tensor, version_of(tensor)) for tensor in (table, result)]
         return result
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -61,5 +59,5 @@ class ScalarIndices(TorchFunctionMode):
 
     def __exit__(self, kind: Any, *details: Any) -> None:
         super().__exit__(kind, *details)
-        if kind is None and any(_version(tensor) != version for tensor, version in self._read):
+        if kind is None and any(version_of(tensor) != version for tensor, version in self._read):
             raise RuntimeError("it writes to a view whose index varies")

@@ -20,7 +20,7 @@ from torchda.jit.ir import derivatives
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.array_operations import Correlation, InnerProducts, Product
 from torchda.jit.ir.broadcasting import elementwise, first_largest, sum_of, terms_along
-from torchda.jit.ir.graph import Graph
+from torchda.jit.ir.graph import ZERO, Graph
 from torchda.jit.ir.moves import NEXT
 from torchda.jit.ir.term import Term
 
@@ -89,7 +89,10 @@ def _each_axis(value: int | Sequence[int], axes: int) -> list[int]:
 
 
 class _Filter:
-    """Where each tap of a filter falls on the last axes of an array, padded with ``fill``."""
+    """Where each tap of a filter falls on the last axes of an array, padded with ``fill``.
+
+    A ``shape`` of the outputs overrides the one that a convolution would have.
+    """
 
     def __init__(
         self,
@@ -97,8 +100,9 @@ class _Filter:
         sizes: Sequence[int],
         stride: Sequence[int],
         padding: Sequence[int],
-        dilation: Sequence[int],
-        fill: int = 0,
+        dilation: Sequence[int] = (1,),
+        *,
+        fill: int = ZERO,
         shape: Sequence[int] | None = None,
     ) -> None:
         axes = len(sizes)
@@ -123,10 +127,8 @@ class _Filter:
 
     def phases(self) -> Iterator[tuple[list[int], Tensor, Tensor]]:
         """Yield each set of taps that read one subgrid, that subgrid, and their shifts on it."""
-        taps, stride = (
-            torch.tensor(self.taps, device="cpu"),
-            torch.tensor(self.stride, device="cpu"),
-        )
+        taps = torch.tensor(self.taps, device="cpu")
+        stride = torch.tensor(self.stride, device="cpu")
         for phase in (taps % stride).unique(dim=0):
             own = (taps % stride == phase).all(1).nonzero()[:, 0]
             first = taps[own[0]]
@@ -139,6 +141,7 @@ def _correlate(graph: Graph, window: _Filter, weight: Tensor, groups: int) -> Te
     parts = []
     for taps, grid, shifts in window.phases():
         grid = grid.transpose(0, 1).contiguous()
+        # Through a flat view, since an axis of length 1 may otherwise have any stride.
         strides = grid[0].view(-1).view(grid.shape[1:]).stride()
         offsets = tuple((shifts * shifts.new_tensor(strides[1:])).sum(1).tolist())
         width = grid[0].numel() - max(offsets)
@@ -146,7 +149,7 @@ def _correlate(graph: Graph, window: _Filter, weight: Tensor, groups: int) -> Te
         flat = _apply(graph, product, weight[..., taps], grid).contiguous()
         shape = grid.shape[1], len(weight), *window.shape
         parts.append(flat.as_strided(shape, (strides[0], width, *strides[1:])))
-    return elementwise(graph, lambda *terms: sum_of(terms), *parts) if parts[1:] else parts[0]
+    return elementwise(graph, lambda *terms: sum_of(terms), *parts) if len(parts) > 1 else parts[0]
 
 
 def _convolve(graph: Graph, window: _Filter, weight: Tensor, groups: int) -> Tensor:
@@ -180,9 +183,8 @@ def convolution(
         ]
         shape = len(x), weight.shape[1] * groups, *extents
         unknown = graph.inputs("transposed", math.prod(shape))
-        window = _Filter(
-            graph.ids_of(unknown, shape), sizes, stride, padding, dilation, 0, x.shape[2:]
-        )
+        output = graph.ids_of(unknown, shape)
+        window = _Filter(output, sizes, stride, padding, dilation, shape=x.shape[2:])
         image = graph.nodes_of(_convolve(graph, window, weight, groups))
         y = graph.ids_of(derivatives.adjoint(graph, image, unknown, graph.nodes_of(x)), shape)
     else:
@@ -204,7 +206,8 @@ def max_pool(
 ) -> Tensor:
     sizes, pool = _each_axis(sizes, axes), getattr(torch, f"max_pool{axes}d")
     shape = pool(x.double(), sizes, stride, padding, dilation, ceil_mode).shape[-axes:]
-    window = _Filter(x, sizes, stride or sizes, padding, dilation, graph.constant(-math.inf), shape)
+    lowest = graph.constant(-math.inf)
+    window = _Filter(x, sizes, stride or sizes, padding, dilation, fill=lowest, shape=shape)
     return elementwise(graph, lambda *terms: first_largest(terms), *map(window.under, window.taps))
 
 
@@ -219,8 +222,10 @@ def average_pool(
 ) -> Tensor:
     sizes, ones = _each_axis(sizes, axes), torch.ones_like(x, dtype=torch.float64)
     means = getattr(torch.ops.aten, f"avg_pool{axes}d")(ones, sizes, stride, padding, *options)
-    geometry = sizes, stride or sizes, padding, [1], 0, means.shape[-axes:]
-    window, inside = _Filter(x, *geometry), _Filter(ones, *geometry)
+    window, inside = (
+        _Filter(a, sizes, stride or sizes, padding, shape=means.shape[-axes:]) for a in (x, ones)
+    )
+    # The mean of ones shows the divisor of each output, whatever the options are.
     weights = graph.literal(means / sum(map(inside.under, inside.taps)))
     terms = map(window.under, window.taps)
     return elementwise(graph, lambda weight, *terms: weight * sum_of(terms), weights, *terms)

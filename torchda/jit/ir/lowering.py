@@ -1,6 +1,6 @@
 """Run ATen operations on tensors of node ids, which adds their nodes to a graph.
 
-``trace`` calls ``lower`` with every tensor argument replaced by its ids, except those that index.
+``replay`` calls ``lower`` with every tensor argument replaced by its ids, except those that index.
 """
 
 from __future__ import annotations

@@ -18,7 +18,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torchda.core.errors import Unsupported
 from torchda.jit.ir import lowering
 from torchda.jit.ir.call_log import CallLog, View, layout_of
-from torchda.jit.ir.dispatch import storage_of, tensors_in
+from torchda.jit.ir.dispatch import storage_of, tensors_in, version_of
 
 #: Arrays that kernels share are padded by this many numbers, so that whole vectors may be read.
 OVERRUN = 16
@@ -87,6 +87,11 @@ class Read(NamedTuple):
     part: str | None = None
 
 
+def _is_live(tensor: Tensor) -> bool:
+    """Whether autograd would pass a gradient to a tensor that is read now."""
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
 class Operands:
     """Numbers the storages that depend on the inputs, and copies what is read of the others."""
 
@@ -94,13 +99,13 @@ class Operands:
         self.dtype, self.log = dtype, log
         self.reads: list[Read] = []
         self.written_out: set[int] = set()  # the storages that have ever been literal
-        self.storages: list[int] = []
+        self.storages: list[int] = []  # the size of each numbered storage, in real numbers
         self.shared: list[Tensor] = []
         self.weights: list[Weight] = []
-        self.digest = hashlib.sha256()
-        self._resolved: dict[int, Tensor] = {}
+        self.digest = hashlib.sha256()  # of the numbers that a kernel is written with
+        self._resolved: dict[int, Tensor] = {}  # the conjugate view behind each copy's storage
         self._numbers: dict[int, int] = {}
-        self._literal: set[int] = set()
+        self._literal: set[int] = set()  # the storages whose numbers follow from the code alone
         self._held: dict[tuple[Any, ...], Held] = {}
         self._held_count = 0
         self._seen: list[StorageWeakRef] = []  # these keep an address from being used again
@@ -111,13 +116,10 @@ class Operands:
     def track(self, tensor: Tensor) -> Tracked:
         if not self.tracks(tensor):
             self._numbers[storage_of(tensor)] = len(self.storages)
-            self.storages.append(
-                tensor.untyped_storage().nbytes() // tensor.dtype.to_real().itemsize
-            )
+            itemsize = tensor.dtype.to_real().itemsize
+            self.storages.append(tensor.untyped_storage().nbytes() // itemsize)
             self._seen.append(StorageWeakRef(tensor.untyped_storage()))
-        detached = (tensor.is_floating_point() or tensor.is_complex()) and not (
-            tensor.requires_grad and torch.is_grad_enabled()
-        )
+        detached = (tensor.is_floating_point() or tensor.is_complex()) and not _is_live(tensor)
         shape, stride, offset = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
         number = self._numbers[storage_of(tensor)]
         if not tensor.is_complex():
@@ -130,9 +132,8 @@ class Operands:
     def _note_read(self, tensor: Tensor, target: Held | None, part: str | None = None) -> None:
         """Literals need no note: they follow from the calls, and from what ``finish_log`` adds."""
         if self.log is not None and storage_of(tensor) not in self._literal:
-            version = 0 if tensor.is_inference() else tensor._version
             self.log.complete &= not tensor.is_inference()
-            self.reads.append(Read(self.log.view(tensor), version, target, part))
+            self.reads.append(Read(self.log.view(tensor), version_of(tensor), target, part))
 
     def finish_log(self, log: CallLog) -> None:
         """Account for the tensors that reached the function by another way than a torch call."""
@@ -140,12 +141,11 @@ class Operands:
             tensor = log.tensors[number]
             log.complete &= not self.tracks(tensor) and not tensor.is_inference()
             if log.complete and storage_of(tensor) in self.written_out:
-                view = View(number, layout_of(tensor), layout_of(tensor)[:3])
-                self.reads.append(Read(view, 0, None))
+                self.reads.append(Read(View(number, layout_of(tensor)), version=0, target=None))
 
     def _hold_parts(self, tensor: Tensor) -> HeldParts:
-        """A factor such as 1j * k then costs half the products."""
-        live = tensor.requires_grad and torch.is_grad_enabled()
+        """Leave out a part that is zero, so that a factor such as 1j * k costs half as much."""
+        live = _is_live(tensor)
         values = tensor.detach().resolve_conj()
         re, im = (
             self._hold(tensor, part) if live or getattr(values, part).any() else None
@@ -160,8 +160,8 @@ class Operands:
         if tensor.layout != torch.strided:
             raise Unsupported("it uses a sparse tensor")
         storage, shape = storage_of(tensor), tuple(tensor.shape)
-        version = 0 if tensor.is_inference() else tensor._version
-        live = tensor.requires_grad and torch.is_grad_enabled()
+        version = version_of(tensor)
+        live = _is_live(tensor)
         view = tensor.stride(), tensor.storage_offset(), tensor.is_conj(), tensor.is_neg(), part
         key = (storage, shape, view, version, live)
         if key not in self._held:
@@ -184,6 +184,7 @@ class Operands:
         return self._held[key]
 
     def operand(self, value: Any, index: bool = False) -> Any:
+        """Describe an argument. The numbers of an ``index`` are written into the kernel."""
         if isinstance(value, list | tuple):
             return [self.operand(item, index) for item in value]
         if not isinstance(value, Tensor):
@@ -216,17 +217,20 @@ class Operands:
         if view is not None and view.requires_grad and not tensor.requires_grad:
             raise Unsupported("it writes in place to a conjugate view")
 
-    def _compute(self, name: str, result: Any, sources: list[Tensor]) -> Any:
+    def _note_constant(self, name: str, result: Any, sources: list[Tensor]) -> None:
         """Note whether the result of an operation that does not see the inputs is a literal."""
         literal = name in FACTORIES or name == "lift_fresh"
         literal = literal or all(storage_of(source) in self._literal for source in sources)
         for tensor in tensors_in(result):
             if "empty" in name:
                 tensor.zero_()  # what the memory held would otherwise enter the key
-            if tensor.layout == torch.strided:
-                (self._literal.add if literal else self._literal.discard)(storage_of(tensor))
-                self._seen.append(StorageWeakRef(tensor.untyped_storage()))
-                self.written_out.update([storage_of(tensor)] * literal)
+            if tensor.layout != torch.strided:
+                continue
+            self._seen.append(StorageWeakRef(tensor.untyped_storage()))
+            if literal:
+                self._literal.add(storage_of(tensor))
+                self.written_out.add(storage_of(tensor))
+            else:
+                self._literal.discard(storage_of(tensor))
         if name == "_local_scalar_dense" and self.log is not None:
             self.log.complete = False  # torch may have read the number inside one call
-        return result

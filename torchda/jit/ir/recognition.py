@@ -15,11 +15,13 @@ import torch
 from torch import Tensor
 
 from torchda.jit.ir.call_log import CallLog, Calls, Unknown, View
-from torchda.jit.ir.tape import Held, Tape, Weight, as_leaves, record, reject_custom_derivatives
+from torchda.jit.ir.operands import Held, Weight
+from torchda.jit.ir.tape import Tape, as_leaves, record, reject_custom_derivatives
 
 #: The most functions that are remembered. After that all are forgotten.
 REMEMBERED = 256
 
+#: A tree for each kind of context. The last call of a function leads, by ``None``, to its template.
 _known: Calls = {}
 _count = 0
 
@@ -88,6 +90,7 @@ def recorded(
 
 
 def _refilled(template: _Template, tensors: list[Tensor]) -> Tape:
+    """Return the template's tape with the numbers of a new log's tensors."""
     shared, weights = template.tape.shared.clone(), []
     for view, part, values in template.fixed:
         if not torch.equal(_part(view.of(tensors).detach(), part), values):

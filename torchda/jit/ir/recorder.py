@@ -13,10 +13,11 @@ from torchda.core.errors import Unsupported
 from torchda.core.tracing import Listener
 from torchda.jit.ir import complex_rules, lowering, tables
 from torchda.jit.ir.call_log import CallLog
-from torchda.jit.ir.dispatch import Observer, storage_of, tensors_in
+from torchda.jit.ir.dispatch import Observer, is_mask, storage_of, tensors_in
 from torchda.jit.ir.operands import FACTORIES, Held, Operands, Tracked
 from torchda.jit.ir.torch_operator import can_call_back
 
+#: These give or make a view, although their schemas do not say so.
 _RESHAPES = frozenset(
     "_unsafe_view squeeze unsqueeze t transpose detach unsafe_split unsafe_split_with_sizes".split()
 )
@@ -54,17 +55,28 @@ def _is_complex(value: Any) -> bool:
     return isinstance(value, complex)
 
 
+def _rule_name(func: Any, name: str, sources: Sequence[Tensor]) -> str:
+    """Return the name under which ``lowering`` would list an overload."""
+    if name.startswith("bitwise") and all(source.dtype == torch.bool for source in sources):
+        return name.replace("bitwise", "logical")
+    return lowering.OVERLOADS.get(f"{name}.{func._overloadname}", name)
+
+
 class Recorder(Observer, Operands, Listener):
+    """Lists the ``operations`` that are dispatched, and the rules that an integrator names."""
+
     def __init__(self, dtype: torch.dtype, log: CallLog | None) -> None:
         Observer.__init__(self)
         Operands.__init__(self, dtype, log)
-        self.busy, self.failure = False, ""
+        self.busy = False  # whether the torch calls of this moment are its own
+        self.failure = ""  # why the function cannot be lowered
         self._paused = False
         self.operations: list[AtenCall] = []
         self.looks_up_weights = False
         self.from_state: set[int] = set()  # the storages that depend on the state
 
     def _rounding(self, target: torch.dtype, sources: list[Tensor]) -> str | None:
+        """Return the formula that rounds a number of the kernel as the type ``target`` does."""
         target = target.to_real()
         if target == torch.bool:
             return "truth"
@@ -110,7 +122,9 @@ class Recorder(Observer, Operands, Listener):
         name = full_name[:-1] if in_place else full_name
         sources = tensors_in((args, kwargs))
         if name in FACTORIES or not any(map(self.tracks, sources)):
-            return self._compute(name, func(*args, **kwargs), sources)
+            result = func(*args, **kwargs)
+            self._note_constant(name, result, sources)
+            return result
         if name == "_local_scalar_dense":
             raise Unsupported("it reads a value into Python (`if`, `float` or `item` on a tensor)")
         if name == "_linalg_check_errors":
@@ -123,10 +137,13 @@ class Recorder(Observer, Operands, Listener):
                 return result
         if in_place and isinstance(args[0], Tensor):
             self._note_write(args[0])
-        if name.startswith("bitwise") and all(source.dtype == torch.bool for source in sources):
-            name = name.replace("bitwise", "logical")
-        overload = f"{name}.{func._overloadname}"
-        name = lowering.OVERLOADS.get(overload, name)
+        return self._record_call(func, _rule_name(func, name, sources), args, kwargs, in_place)
+
+    def _record_call(
+        self, func: Any, name: str, args: Sequence[Any], kwargs: dict[str, Any], in_place: bool
+    ) -> Any:
+        """Run an operation that computes from the inputs, and list it under its rule's ``name``."""
+        sources = tensors_in((args, kwargs))
         is_complex = name in _COMPLEX or any(map(_is_complex, (*sources, *args, *kwargs.values())))
         lacks_rule = self._lack_of_rule(func, name, args, kwargs, is_complex)
         by_torch = can_call_back(func, sources) and not self._selects_by_mask(name, args)
@@ -142,14 +159,10 @@ class Recorder(Observer, Operands, Listener):
         else:
             name, operands, options, by_torch = *rewritten, {}, False
         if in_place and not self.tracks(args[0]):
-            size = args[0].untyped_storage().nbytes() // args[0].element_size()
-            whole = args[0].detach().as_strided((size,), (1,), 0)
-            before = [self.operand(whole)]
-            copy = AtenCall("clone", before, {}, self.track(whole), None, whole.is_complex())
-            self.operations.append(copy)
+            self._begin_tracking(args[0])
         result = func(*args, **kwargs)
         results = list(result) if isinstance(result, tuple | list) else [result]
-        if lacks_rule and not self._are_own(results[in_place:]):
+        if lacks_rule and not self._are_own(results[1:] if in_place else results):
             raise Unsupported(f"it uses {lacks_rule}")
         if self._sees_state(sources):
             self.from_state.update(map(storage_of, results))
@@ -159,6 +172,14 @@ class Recorder(Observer, Operands, Listener):
         call = AtenCall(name, operands, options, first, rounding, is_complex, tuple(others))
         self.operations.append(call._replace(lacks_rule=lacks_rule, original=original))
         return result
+
+    def _begin_tracking(self, tensor: Tensor) -> None:
+        """Before a write to a held tensor, make its storage a tracked copy of what it holds."""
+        size = tensor.untyped_storage().nbytes() // tensor.element_size()
+        whole = tensor.detach().as_strided((size,), (1,), 0)
+        before = [self.operand(whole)]
+        copy = AtenCall("clone", before, {}, self.track(whole), None, whole.is_complex())
+        self.operations.append(copy)
 
     def _are_own(self, results: list[Any]) -> bool:
         """Whether these are dense tensors, none of which is a view of another that is known."""
@@ -176,6 +197,7 @@ class Recorder(Observer, Operands, Listener):
     def _lack_of_rule(
         self, func: Any, name: str, args: Sequence[Any], kwargs: dict[str, Any], is_complex: bool
     ) -> str:
+        """Return the operator as a refusal names it, or "" if a rule covers this call."""
         known = lowering.supported(name) or name in tables.SEARCHES
         known = complex_rules.supported(name) if is_complex else known
         by_keyword = [value for key, value in kwargs.items() if key != "attn_mask"]
@@ -187,9 +209,9 @@ class Recorder(Observer, Operands, Listener):
             return ""
         if self._sees_state(indices):
             return f"{func} with an index that depends on the state"
-        return (
-            "" if name in tables.READS and not is_complex else f"{func} with an index that varies"
-        )
+        if name in tables.READS and not is_complex:
+            return ""
+        return f"{func} with an index that varies"
 
     def _rewritten(
         self, name: str, args: Sequence[Any], kwargs: dict[str, Any]
@@ -206,7 +228,7 @@ class Recorder(Observer, Operands, Listener):
     def _selects_by_mask(self, name: str, args: Sequence[Any]) -> bool:
         """Whether a mask that varies decides how many elements are read or written."""
         indices = tensors_in(args[1]) if name in ("index", "index_put") else []
-        return self._varies([i for i in indices if i.dtype in (torch.bool, torch.uint8)])
+        return self._varies([i for i in indices if is_mask(i)])
 
     def _varies(self, value: Any) -> bool:
         return any(map(self.tracks, tensors_in(value)))

@@ -32,6 +32,7 @@ def _reduce(
     keepdim: bool = False,
     **_: Any,
 ) -> Tensor:
+    """Combine the terms along ``dim``. A ``dtype`` is left to the rounding of the result."""
     dims = [dim] if isinstance(dim, int) else dim or range(ids.ndim)
     axes = sorted(d % ids.ndim for d in dims) if ids.ndim else []
     kept = [d for d in range(ids.ndim) if d not in axes]
@@ -45,9 +46,13 @@ def _reduce(
     return result.reshape(shape)
 
 
+def _larger(a: Term, b: Term) -> Term:
+    return (a > b).where(a, b)
+
+
 def _largest(terms: list[Term]) -> Term:
     """The maximum, with the derivative shared equally among ties, as in ``torch.amax``."""
-    top = functools.reduce(lambda a, b: (a > b).where(a, b), terms)
+    top = functools.reduce(_larger, terms)
     below = [term < top for term in terms]
     ties = sum_of([1 - flag for flag in below])
     return sum_of([flag.where(0, term) for flag, term in zip(below, terms, strict=True)]) / ties
@@ -61,7 +66,7 @@ def _top(graph: Graph, ids: Tensor, dim: Any) -> Tensor:
         ids = ids.movedim(axis, 0)
         while len(ids) > 1:
             half = (len(ids) + 1) // 2
-            ids = elementwise(graph, lambda a, b: (a > b).where(a, b), ids[:half], ids[-half:])
+            ids = elementwise(graph, _larger, ids[:half], ids[-half:])
         ids = ids.movedim(0, axis)
     return elementwise(graph, FORMULAS["stop"], ids)
 
@@ -70,11 +75,9 @@ def _amax(graph: Graph, ids: Tensor, dim: Any = None, keepdim: bool = False) -> 
     if ids.numel() <= FEW_TERMS * ids.amax(() if dim is None else dim).numel():
         return _reduce(graph, _largest, ids, dim, keepdim)
     below = elementwise(graph, Term.__lt__, ids, _top(graph, ids, dim))
-    tied = (
-        elementwise(graph, Term.where, below, 0, ids),
-        elementwise(graph, Term.__rsub__, below, 1),
-    )
-    total, ties = (_reduce(graph, sum_of, terms, dim, keepdim) for terms in tied)
+    largest = elementwise(graph, Term.where, below, 0, ids)
+    is_largest = elementwise(graph, Term.__rsub__, below, 1)
+    total, ties = (_reduce(graph, sum_of, terms, dim, keepdim) for terms in (largest, is_largest))
     return elementwise(graph, Term.__truediv__, total, ties)
 
 
@@ -140,9 +143,18 @@ def _batch_norm(
     return _normalized(graph, ids, mean, variance, weight, bias, eps)
 
 
-def _group_norm(graph: Graph, ids: Tensor, weight: Any, bias: Any, *sizes: Any) -> Tensor:
-    rows, channels, _, groups, eps = sizes
-    grouped = ids.reshape(rows, groups, channels // groups, -1)
+def _group_norm(
+    graph: Graph,
+    ids: Tensor,
+    weight: Any,
+    bias: Any,
+    rows: int,
+    channels: int,
+    points: int,
+    groups: int,
+    eps: float,
+) -> Tensor:
+    grouped = ids.reshape(rows, groups, channels // groups, points)
     mean, variance = _mean(graph, grouped, [2, 3], True), _variance(graph, grouped, [2, 3], 0, True)
     weight, bias = (a if a is None else a.reshape(groups, -1, 1) for a in (weight, bias))
     return _normalized(graph, grouped, mean, variance, weight, bias, eps)
@@ -165,7 +177,8 @@ def _exponentials(graph: Graph, ids: Tensor, dim: Any) -> tuple[Tensor, Tensor, 
 
 
 def _softmax(graph: Graph, ids: Tensor, dim: int, half_to_float: bool) -> Tensor:
-    return elementwise(graph, Term.__truediv__, *_exponentials(graph, ids, dim)[1:])
+    _, terms, total = _exponentials(graph, ids, dim)
+    return elementwise(graph, Term.__truediv__, terms, total)
 
 
 def _safe_softmax(graph: Graph, ids: Tensor, dim: int, dtype: Any = None) -> Tensor:

@@ -54,6 +54,7 @@ class Replay:
         return self.graph.ids_of(constants, held.own)
 
     def ids(self, value: Any) -> Any:
+        """Return an argument as a rule takes it, with ids in place of each tensor."""
         if isinstance(value, list):
             return [self.ids(item) for item in value]
         if isinstance(value, lowering.IndexArgument):
@@ -137,6 +138,7 @@ class Replay:
         return elementwise(self.graph, Term.__add__, ids, total)
 
     def outputs(self) -> list[int]:
+        """Run the tape, and return the nodes of its output. A storage ends with its last use."""
         tape, graph = self.tape, self.graph
         for name, place in tape.inputs.items():
             self._view(place).copy_(self._inputs(name, place.shape))

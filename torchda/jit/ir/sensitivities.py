@@ -25,7 +25,8 @@ def sensitivities(
             continue
         if isinstance(result := graph.nodes[node][0], Result):
             for change, total in zip(changes, loop_changes(graph, result, changes), strict=True):
-                change.update({} if total == ZERO else {node: total})
+                if total != ZERO:
+                    change[node] = total
             continue
         maps = list(edges(graph, node, graph.operands(node), singular))
         for change in changes:

@@ -48,13 +48,15 @@ def singularities(graph: Graph, order: Sequence[int]) -> Singularities:
     varying, infinite = graph.dependents(starts, order), set[int]()
     for node in order:
         operation, operands = nodes[node][0], graph.operands(node)
-        exponent = graph.number(operands[1]) if operation == "pow" else None
-        pole = operation in POLES and (exponent is None or exponent < 0)
+        root, pole = operation in ROOTS, operation in POLES
+        if operation == "pow":
+            exponent = graph.number(operands[1])
+            root, pole = exponent is None or exponent < 1, exponent is None or exponent < 0
         pole = pole and operands[POLES[operation]] in varying
-        root = operation in ROOTS or (operation == "pow" and (exponent is None or exponent < 1))
         if pole or root:
             found.sources[node] = operands[POLES.get(operation, 0)]
         if pole or not infinite.isdisjoint(operands):
             found.unbounded.add(node)
-            infinite.update(() if operation in BOUNDED else [node])
+            if operation not in BOUNDED:
+                infinite.add(node)
     return found

@@ -1,8 +1,8 @@
 """Reading a table at an index that is known only at run time, and searching a sorted one.
 
-``tape`` describes each such operation by a ``Selection``, and ``trace`` lowers it here. A table
-that the function holds is read from memory. One that it computes is chosen from by comparisons,
-unless it is a long array of the looped form.
+``recorder`` describes each such operation by a ``Selection``, and ``replay`` lowers it here. A
+table that the function holds is read from memory. One that it computes is chosen from by
+comparisons, unless it is a long array of the looped form.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from torchda.core.errors import Unsupported
 from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.array_operations import Take
 from torchda.jit.ir.broadcasting import elementwise
+from torchda.jit.ir.dispatch import is_mask
 from torchda.jit.ir.graph import Graph
 from torchda.jit.ir.lowering import RULES
 from torchda.jit.ir.term import Term
@@ -62,10 +63,7 @@ class Selection(NamedTuple):
 def _as_indices(name: str, positions: Tensor, args: Sequence[Any]) -> list[Tensor | None]:
     """Return the indices with which ``aten.index`` does what this operation does."""
     if name == "index":
-        masks = torch.bool, torch.uint8
-        groups = (
-            i.nonzero().unbind(1) if getattr(i, "dtype", 0) in masks else [i] for i in args[0]
-        )
+        groups = (i.nonzero().unbind(1) if is_mask(i) else [i] for i in args[0])
         return [index for group in groups for index in group]
     if name in ("take", "embedding"):
         return [args[0]]
@@ -81,9 +79,7 @@ def selection(
     name: str, positions: Tensor, args: Sequence[Any], varies: Callable[[Tensor], bool]
 ) -> Selection:
     """Describe one of ``READS``, given where each element of its table lies."""
-    if name == "index" and any(
-        i is not None and i.dtype == torch.bool and varies(i) for i in args[0]
-    ):
+    if name == "index" and any(is_mask(i) and varies(i) for i in args[0]):
         raise Unsupported("it selects by a mask that varies")
     if name == "take" and not positions.is_contiguous():
         raise Unsupported("it uses `take` on an expanded tensor")
@@ -96,6 +92,7 @@ def selection(
         for d, index in given.items()
     }
     offsets = torch.ops.aten.index(positions, [zeroed.get(d) for d in range(len(indices))])
+    # As in NumPy, the axes of indices that are not adjacent come first in the result.
     leading = min(given) if max(given) - min(given) < len(given) else 0
     trailing = offsets.ndim - leading - max(index.ndim for index in given.values())
     wraps = name in ("index", "take")
@@ -109,9 +106,8 @@ def _choose(graph: Graph, shift: Tensor, shifts: list[int], table: Tensor, at: T
         return table[at + shifts[0]]
     half = len(shifts) // 2
     sides = (_choose(graph, shift, part, table, at) for part in (shifts[:half], shifts[half:]))
-    return elementwise(
-        graph, Term.where, elementwise(graph, Term.__lt__, shift, shifts[half]), *sides
-    )
+    in_lower_half = elementwise(graph, Term.__lt__, shift, shifts[half])
+    return elementwise(graph, Term.where, in_lower_half, *sides)
 
 
 def read(
@@ -136,7 +132,7 @@ def read(
     def outside(*terms: Term) -> Term:
         result = terms[0].lift(0)
         for i, axis in zip(terms, axes, strict=True):
-            inside = (i >= -axis.size * axis.wraps) * (i < axis.size)
+            inside = (i >= (-axis.size if axis.wraps else 0)) * (i < axis.size)
             result = inside.where(result, math.nan)
         return result
 

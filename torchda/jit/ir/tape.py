@@ -2,7 +2,7 @@
 
 The function runs on real numbers. What depends on its inputs is noted by its place in a storage, so
 views and in-place operations need no rules of their own. What does not is simply computed, and
-reaches the kernel as run-time data. Recording is cheap, and is done anew for every solve.
+reaches the kernel as run-time data. ``recognition`` serves a tape again in a later solve.
 """
 
 from __future__ import annotations
@@ -25,9 +25,11 @@ from torchda.jit.ir.indexing import ScalarIndices
 from torchda.jit.ir.operands import OVERRUN, Held, Read, Tracked, Weight
 from torchda.jit.ir.recorder import AtenCall, Recorder
 
-__all__ = ["OVERRUN", "Held", "Tape", "Weight", "as_leaves", "record", "reject_custom_derivatives"]
+__all__ = ["OVERRUN", "Tape", "as_leaves", "record", "reject_custom_derivatives"]
 
+#: These reach a tensor's numbers or its gradient, and the dispatcher does not see it.
 _BYPASSES = frozenset({"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "register_hook"})
+_CONSTRUCTORS = frozenset({"tensor", "as_tensor", "new_tensor"})
 
 
 @dataclass(frozen=True)
@@ -57,18 +59,18 @@ class _BypassGuard(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name in (*_BYPASSES, "tensor", "as_tensor", "new_tensor") and not self.recorder.busy:
+        read = args[:1] if name in _BYPASSES else []
+        if name in _CONSTRUCTORS:
             # torch.tensor(x) is an ordinary copy, but torch.tensor([x, y]) reads the numbers.
-            read = (
-                args[:1] if name in _BYPASSES else [a for a in args if isinstance(a, list | tuple)]
-            )
-            if any(map(self.recorder.tracks, tensors_in(read))):
-                self.recorder.failure = f"it calls `{name}` on the state"
-                raise Unsupported(self.recorder.failure)
+            read = [a for a in args if isinstance(a, list | tuple)]
+        if read and not self.recorder.busy and any(map(self.recorder.tracks, tensors_in(read))):
+            self.recorder.failure = f"it calls `{name}` on the state"
+            raise Unsupported(self.recorder.failure)
         return func(*args, **(kwargs or {}))
 
 
 def reject_custom_derivatives(output: Tensor) -> None:
+    """Refuse an ``autograd.Function``, whose backward a graph would not follow."""
     seen, stack = set(), [output.grad_fn]
     while stack:
         node = stack.pop()
@@ -113,7 +115,7 @@ def record(
         except Exception as error:  # noqa: BLE001 - the function has just run in eager
             recorder.failure = recorder.failure or f"tracing it failed ({error})"
         if log is not None:
-            log.ignores = bool  # or the log and the recorder would keep each other's tensors
+            log.ignores = None  # or the log and the recorder would keep each other's tensors
         if recorder.failure:
             raise Unsupported(recorder.failure)
         reject_custom_derivatives(result)

@@ -47,10 +47,11 @@ class Slot:
 
     @property
     def parts(self) -> int:
-        return 1 + self.dtype.is_complex
+        return 2 if self.dtype.is_complex else 1
 
     @property
     def is_whole(self) -> bool:
+        """Whether it holds integers or truth values, which have no derivative."""
         return not (self.dtype.is_floating_point or self.dtype.is_complex)
 
 
@@ -125,7 +126,7 @@ class TorchOperator:
             y = given[position]
             parts += [y.real, y.imag] if slot.dtype.is_complex else [y]
         flat = [part.reshape(-1).to(arrays[0].dtype) for part in parts]
-        return torch.cat(flat) if flat[1:] else flat[0]
+        return torch.cat(flat) if len(flat) > 1 else flat[0]
 
     def _linearized(
         self, arrays: Sequence[Tensor], indices: Sequence[int]

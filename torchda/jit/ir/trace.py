@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -10,8 +10,9 @@ from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
 from torchda.jit.ir.callbacks import TorchValue
 from torchda.jit.ir.graph import Graph
+from torchda.jit.ir.operands import Weight
 from torchda.jit.ir.replay import RULE_FAILURES, Replay
-from torchda.jit.ir.tape import Tape, Weight
+from torchda.jit.ir.tape import Tape
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,31 @@ class Trace:
     repeated: int
 
 
+def _without_numbers(tape: Tape, graph: Graph, key: str) -> Trace:
+    """Return what the traces of one key have in common. It keeps none of the tape's tensors."""
+    try:
+        outputs = Replay(tape, graph).outputs()
+    except Unsupported:
+        raise
+    except RULE_FAILURES as error:
+        raise Unsupported(f"an operation has a form that has no rule ({error})") from error
+    operations = (graph.nodes[node][0] for node in graph.needed(outputs))
+    behind_indices = (node for node in graph.unfused if graph.nodes[node][0] == "input")
+    repeated = sum(loop.size for loop in graph.loops(outputs))
+    return Trace(
+        graph=graph,
+        outputs=outputs,
+        shared=tape.shared.new_empty(0),
+        key=key,
+        size=graph.size(outputs) + repeated,
+        weights=[],
+        looks_up_weights=False,
+        indexed_by=frozenset(graph.place(node)[0] for node in behind_indices),
+        in_torch=tuple(op for op in operations if isinstance(op, TorchValue)),
+        repeated=repeated,
+    )
+
+
 def trace(tape: Tape, kind: type[Graph]) -> Trace:
     """Return the tape as a new graph of this kind, or raise ``Unsupported``.
 
@@ -44,33 +70,13 @@ def trace(tape: Tape, kind: type[Graph]) -> Trace:
     >>> trace(record(lambda x: x * x.roll(1), {"x": x}, x.dtype), Graph).size
     3
     """
-
-    def replay() -> tuple[Graph, list[int], int, tuple[TorchValue, ...], int]:
-        graph = kind()
-        try:
-            outputs = Replay(tape, graph).outputs()
-        except Unsupported:
-            raise
-        except RULE_FAILURES as error:
-            raise Unsupported(f"an operation has a form that has no rule ({error})") from error
-        operations = (graph.nodes[node][0] for node in graph.needed(outputs))
-        in_torch = tuple(op for op in operations if isinstance(op, TorchValue))
-        repeated = sum(loop.size for loop in graph.loops(outputs))
-        return graph, outputs, graph.size(outputs) + repeated, in_torch, repeated
-
     key = f"{kind.__name__} {tape.key}"
-    graph, outputs, size, in_torch, repeated = cached(key, replay)
-    names = frozenset(graph.place(a)[0] for a in graph.unfused if graph.nodes[a][0] == "input")
-    # A copy, since derivatives add nodes, perhaps in several threads.
-    return Trace(
-        graph.copy(),
-        list(outputs),
-        tape.shared,
-        key,
-        size,
-        tape.weights,
-        tape.looks_up_weights,
-        names,
-        in_torch,
-        repeated,
+    common = cached(key, lambda: _without_numbers(tape, kind(), key))
+    return replace(
+        common,
+        graph=common.graph.copy(),  # since derivatives add nodes, perhaps in several threads
+        outputs=list(common.outputs),
+        shared=tape.shared,
+        weights=tape.weights,
+        looks_up_weights=tape.looks_up_weights,
     )
