@@ -237,3 +237,15 @@ def test_lorenz_twins_are_not_reported(scheme, dt):
     seen = da.observe(da.rollout(model, x0, 10).detach(), [5, 10], 1e-4, generator=generator)
     problem = da.StrongConstraint(model, seen, x0, 1.0)
     assert not da.solve(problem, ftol=1e-2, backend="eager").step_too_coarse.any()
+
+
+def test_the_check_gets_the_observations_that_a_calibrated_screening_kept(monkeypatch):
+    """An error stated too small rejects half of the values at first. Calibration wins them back."""
+    checked = []
+    monkeypatch.setattr("torchda.api.solve.too_coarse", lambda posed, *_: checked.append(posed))
+    values = torch.linspace(-1, 1, 12, dtype=torch.float64)[None]
+    seen = da.Observations(values, [1], 0.03, [0] * 12)
+    problem = da.StrongConstraint(lambda x: x, seen, [0.0], 1e-4)
+    assert da.solve(problem, reject=3).rejected.sum() == 6
+    assert not da.solve(problem, reject=3, calibrate={"cov": "common"}).rejected.any()
+    assert [int(posed.degrees_of_freedom()) for posed in checked] == [6, 12]

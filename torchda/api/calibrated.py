@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -107,28 +108,36 @@ def as_calibrated(problem: Problem, outcome: Outcome) -> Window:
     return with_factors(problem, outcome.factors.value)
 
 
+class ScreenedFit(NamedTuple):
+    """A problem without the values that ``reject`` left out, and its fit."""
+
+    problem: Problem
+    outcome: Outcome
+    rejected: list[Tensor]  #: for each of the user's observations, in its own rows
+
+
 def screened_again(
     whole: Problem,
     reject: float,
     fit: Callable[[Problem], Outcome],
     run: Run,
-    outcome: Outcome,
-    left_out: list[Tensor],
-) -> tuple[Outcome, list[Tensor]]:
+    last: ScreenedFit,
+) -> ScreenedFit:
     """Screen by the calibrated errors and calibrate anew, until the same values are left out.
 
     Stated errors that are too small would otherwise reject good values, and so stay too small.
     """
     assert isinstance(whole, Window)
     for _ in range(MAX_SCREENINGS):
-        flags = rejected(as_calibrated(whole, outcome), reject, Engine(run.engine.requested))
+        flags = rejected(as_calibrated(whole, last.outcome), reject, Engine(run.engine.requested))
         pairs = zip(whole.instruments, flags, strict=False)
         now = [item.in_given_rows(flag.float()) == 1 for item, flag in pairs]
-        if all(map(torch.equal, now, left_out)):
+        if all(map(torch.equal, now, last.rejected)):
             break
         run.progress(-whole.count)
-        outcome, left_out = fit(without(whole, flags)), now
-    return outcome, left_out
+        kept = without(whole, flags)
+        last = ScreenedFit(kept, fit(kept), now)
+    return last
 
 
 def _bound(problem: Window, groups: Groups, run: Run, joint: int) -> Likelihood:

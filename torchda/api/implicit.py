@@ -28,6 +28,7 @@ from torchda.linalg.elimination import eliminate
 from torchda.linalg.krylov import Iterate, conjugate_gradient
 from torchda.problems.base import Objective, Problem
 from torchda.problems.differentiable import Estimates, diagonal_terms, differentiable_results
+from torchda.problems.estimate import Estimate
 from torchda.problems.linearized.quadratic import FEW_UNKNOWNS
 from torchda.problems.strong.analysis import StrongAnalysis
 from torchda.problems.weak.objective import WeakObjective
@@ -285,5 +286,5 @@ def _tensors(value: Any) -> Iterator[Tensor]:
     elif isinstance(value, tuple):
         for item in value:
             yield from _tensors(item)
-    elif hasattr(value, "select"):
+    elif isinstance(value, Estimate) or hasattr(value, "select"):  # the parts of a problem
         yield from _tensors(tuple(vars(value).values()))

@@ -8,7 +8,13 @@ import warnings
 
 import torch
 
-from torchda.api.calibrated import as_calibrated, calibrated, checked_groups, screened_again
+from torchda.api.calibrated import (
+    ScreenedFit,
+    as_calibrated,
+    calibrated,
+    checked_groups,
+    screened_again,
+)
 from torchda.api.implicit import with_gradients
 from torchda.api.refined import needs_refining, refined, refined_calibration
 from torchda.api.step_check import too_coarse
@@ -95,7 +101,8 @@ def solve(
         fit = functools.partial(_fit, solver, run, groups)
         outcome = fit(problem)
         if groups is not None and reject is not None and rejected is not None:
-            outcome, rejected = screened_again(whole, reject, fit, run, outcome, rejected)
+            first = ScreenedFit(problem, outcome, rejected)
+            problem, outcome, rejected = screened_again(whole, reject, fit, run, first)
         if isinstance(problem, Window) and outcome.substeps is not None:
             problem = problem.refined(Refinement(int(outcome.substeps.max())))
         elif isinstance(problem, Window) and check_step:
