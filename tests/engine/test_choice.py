@@ -6,14 +6,14 @@ import pytest
 import torch
 
 import torchda as da
-from torchda.engine import Binding, Engine, Point, RowFunction, backend, expecting_solves
+from torchda.engine import Binding, Engine, Point, RowFunction, expecting_solves, ranking
 from torchda.engine.interpreted import InterpretedFunction
 from torchda.engine.native.function import LoopedFunction, UnrolledFunction
 
 
 @pytest.fixture(autouse=True)
 def new_process(monkeypatch):
-    monkeypatch.setattr(backend, "_paid", OrderedDict())
+    monkeypatch.setattr(ranking, "_paid", OrderedDict())
 
 
 def chosen(n, members, steps, need="matrix", requested="auto"):
@@ -75,7 +75,7 @@ def test_a_profile_counts_transforms():
 
 def test_no_build_starts_that_the_limits_or_the_operators_cannot_pay_for(monkeypatch):
     def first_choice(instruments, inner, **limits):
-        monkeypatch.setattr(backend, "_paid", OrderedDict())
+        monkeypatch.setattr(ranking, "_paid", OrderedDict())
         steps = range(60, 0, -60 // instruments)
         seen = [da.Observations(torch.ones(1, k), [k], 1.0, range(k)) for k in steps]
         problem = da.StrongConstraint(lambda x: x - 0.1 * x.roll(1, 1), seen, torch.ones(999), 1.0)

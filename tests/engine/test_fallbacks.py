@@ -14,6 +14,7 @@ from torch import nn
 
 import torchda as da
 from torchda.engine import backend as backends
+from torchda.engine import expecting_solves
 from torchda.engine.costs import Cost
 from torchda.jit.ir.primitives import PRIMITIVES
 from torchda.jit.llvm import host
@@ -139,7 +140,7 @@ def test_auto_calls_torch_from_kernels_only_for_few_members(members, expected):
     problem = da.StrongConstraint(
         lambda x: lorenz(x + 0.1 * x.sort().values), observations, x0, 1.0
     )
-    with backends.expecting_solves(10):
+    with expecting_solves(10):
         backend = da.solve(problem, da.GaussNewton()).backend
     assert backend == expected
     assert "model calls torch for aten.sort" in backend.reason

@@ -5,12 +5,10 @@ A solve has one ``Engine``. It also decides whether any other part may use a ker
 
 from __future__ import annotations
 
-import contextlib
-from collections import OrderedDict
-from collections.abc import Iterator, Sequence
-from contextvars import ContextVar
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
 from torchda.core.timeline import Timeline
 from torchda.engine.along import Along
@@ -23,45 +21,22 @@ from torchda.engine.interpreted import InterpretedFlow, InterpretedFunction
 from torchda.engine.native.flow import NativeFlow
 from torchda.engine.native.function import LoopedFunction, TracedFunction, UnrolledFunction
 from torchda.engine.native.links import NativeLinks
+from torchda.engine.ranking import (
+    FORMS,
+    NAMED_SOLVES,
+    expected_solves,
+    ranked_by_history,
+    ranked_for,
+)
 from torchda.engine.repeated import RepeatedBinding, RepeatedFunction, parts_of
 from torchda.jit.codegen.layout import require_small
 from torchda.jit.cuda.selection import cuda_target, emulates
 from torchda.jit.ir.callbacks import TorchValue
 from torchda.jit.ir.tape import Tape
-from torchda.jit.llvm import HOST, Target, cached, vector_lanes
+from torchda.jit.llvm import HOST, Target, vector_lanes
 from torchda.linalg.chain_lanes import lanes_for
 
 BACKENDS = ("auto", "native", "cuda", "compile", "eager")
-#: The back end behind each way of running a function.
-_FORMS = {
-    "unrolled": "native",
-    "looped": "native",
-    "threads": "cuda",
-    "compile": "compile",
-    "interpreted": "eager",
-    "eager": "eager",
-}
-
-# For each set of functions seen lately and each native form, the seconds of its build that are
-# amortized: all once it is built, and before that the time that solves without it have lost.
-_paid: OrderedDict[tuple[tuple[str, ...], str, bool], float] = OrderedDict()
-_REMEMBERED = 256
-#: Whoever names the native back end wants fast kernels, so its form is chosen for this many solves.
-NAMED_SOLVES = 10
-_repeats: ContextVar[int | None] = ContextVar("repeats", default=None)
-
-
-@contextlib.contextmanager
-def expecting_solves(times: int) -> Iterator[None]:
-    """Choose back ends for so many like solves, whatever this process has run before.
-
-    The choice, and with it the rounding, is then the same in every process.
-    """
-    token = _repeats.set(times)
-    try:
-        yield
-    finally:
-        _repeats.reset(token)
 
 
 class Backend(str):
@@ -126,9 +101,14 @@ class Engine:
             raise ValueError(f"backend must be one of {BACKENDS}, but it is {requested!r}")
         self.requested = requested
         self.backend = Backend("eager", "as requested")
+        #: Whether functions run in any form but plain eager.
         self.accelerated = False
         self.bindings: list[Binding] = []
         self._form = "eager"
+
+    def copy_from(self, other: Engine) -> None:
+        """Take over the choice of another engine, and share its list of bindings."""
+        vars(self).update(vars(other))
 
     def fall_back(self, reason: str) -> None:
         """Go on in eager, or raise if the user asked for this back end by name."""
@@ -173,38 +153,23 @@ class Engine:
         return replace(work, evaluations=self.evaluations or work.evaluations)
 
     def _candidates(self, bindings: Sequence[Binding], work: Workload) -> list[str]:
-        """Return the forms to try, the fastest first. Small solves in a row add up to a build."""
+        """Return the forms to try, the fastest first."""
         if self.requested in ("eager", "compile"):
             return [self.requested]
         if self.requested == "cuda":
             return ["threads"]
         cost = costs(bindings, self._expected(work))
-        forms = [form for form in cost if self.requested in ("auto", _FORMS[form])] or ["unrolled"]
+        forms = [form for form in cost if self.requested in ("auto", FORMS[form])] or ["unrolled"]
         if self.requested == "native" and "looped" not in forms and not bindings[0].profile.passes:
             return [*forms, "looped"]  # which alone can call torch
-        times = _repeats.get()
-        if times is not None or self.requested != "auto":
-            times = times or NAMED_SOLVES
-            total = {form: price.build + times * price.run for form, price in cost.items()}
-            return sorted(forms, key=lambda form: total.get(form, 0))
-        seconds = {form: sum(cost[form]) for form in forms}
+        solves = expected_solves()
+        if solves is not None or self.requested != "auto":
+            return ranked_for(solves or NAMED_SOLVES, forms, cost)
         try:
             tapes = list(map(self._tape, bindings))
         except Unsupported:
-            return sorted(forms, key=seconds.__getitem__)
-        key = tuple(tape.key for tape in tapes)
-        entries = {f: (key, f, work.vectors > 0) for f in forms if _FORMS[f] == "native"}
-        for form, entry in entries.items():
-            seconds[form] -= min(cost[form].build, _paid.get(entry, 0))
-        forms.sort(key=seconds.__getitem__)
-        scalar = ("unrolled", "interpreted") if any(tape.lacks_rules for tape in tapes) else ()
-        first = next(form for form in forms if form not in scalar)
-        for form, entry in entries.items():
-            lost = cost[form].build if form == first else cost[first].run - cost[form].run
-            _paid[entry] = _paid.pop(entry, 0) + max(lost, 0)
-        while len(_paid) > _REMEMBERED:
-            _paid.popitem(last=False)
-        return forms
+            return ranked_for(1, forms, cost)
+        return ranked_by_history(forms, cost, tapes, work)
 
     def adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
         """Choose the back end by ``work``, which describes the first function, and convert all."""
@@ -228,9 +193,10 @@ class Engine:
         return RepeatedFunction(binding, substep, state, last, self.flow)
 
     def _adopt(self, bindings: Sequence[Binding], work: Workload) -> list[RowFunction]:
+        """Convert the functions to the first of the candidate forms that takes them all."""
         self.bindings, refusals = list(bindings), {}
         for form in self._candidates(bindings, work):
-            self._form, name = form, _FORMS[form]
+            self._form = form
             try:
                 functions = [self._converted(bindings[0], derived=work.vectors > 0)]
                 functions += [self._operator(binding, work) for binding in bindings[1:]]
@@ -239,26 +205,31 @@ class Engine:
             except Unsupported as error:
                 refusals[form] = str(error)
                 continue
-            why = "as requested" if self.requested == name else "predicted to be the fastest"
-            if name == "native" and not all(isinstance(f, TracedFunction) for f in functions):
-                why += "; operators too large for its loops run in eager"
-            if calls:
-                why += f"; {calls}"
-            if form == "interpreted":
-                why += ", with its traced steps on Python's numbers"
-            # That a faster back end refused the model tells the user more than the prediction.
-            refused = (
-                refusals[other]
-                for other in reversed(refusals)
-                if _FORMS[other] not in (name, "eager")
-            )
-            self.backend = Backend(name, next(refused, why))
+            self.backend = Backend(FORMS[form], self._reason(functions, calls, refusals))
             self.backend.caveat = _caveat(functions)
             self.accelerated = form != "eager"
             self._mention_cuda()
             return functions
         self.fall_back("; ".join(dict.fromkeys(refusals.values())))
         return [RowFunction(binding) for binding in bindings]
+
+    def _reason(
+        self, functions: Sequence[RowFunction], calls: str, refusals: Mapping[str, str]
+    ) -> str:
+        """Say why the current form runs, given why the forms before it were refused."""
+        name = FORMS[self._form]
+        # That a faster back end refused the model tells the user more than the prediction.
+        for form in reversed(list(refusals)):
+            if FORMS[form] not in (name, "eager"):
+                return refusals[form]
+        reason = "as requested" if self.requested == name else "predicted to be the fastest"
+        if name == "native" and not all(isinstance(f, TracedFunction) for f in functions):
+            reason += "; operators too large for its loops run in eager"
+        if calls:
+            reason += f"; {calls}"
+        if self._form == "interpreted":
+            reason += ", with its traced steps on Python's numbers"
+        return reason
 
     def _require_gain(self, functions: Sequence[RowFunction], work: Workload, calls: str) -> None:
         """Refuse kernels that ``"auto"`` chose, if their calls to torch take half of their gain."""
@@ -289,6 +260,11 @@ class Engine:
     def _converted(
         self, binding: Binding, derived: bool = False, optional: bool = False
     ) -> RowFunction:
+        """Return a function in the current form, or raise ``Unsupported``.
+
+        If it is to be looped, ``derived`` requires an adjoint too, and ``optional`` lets it stay
+        in eager where loops cannot hold it.
+        """
         try:
             if self._form == "eager":
                 return RowFunction(binding)
@@ -324,6 +300,7 @@ class Engine:
         return RowFunction(binding)
 
     def flow(self, step: RowFunction, outputs: Sequence[Output], timeline: Timeline) -> Flow:
+        """Return a run of ``step``: as a whole on its back end, if all outputs are there too."""
         if isinstance(step, RepeatedFunction):
             return step.flow(outputs, timeline)
         alike = all(type(output.function) is type(step) for output in outputs)
@@ -344,5 +321,6 @@ class Engine:
             binding.freeze()
 
     def require_unchanged(self) -> None:
+        """Raise if a function that could not be frozen has changed since the solve."""
         for binding in self.bindings:
             binding.require_unchanged()

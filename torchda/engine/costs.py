@@ -35,6 +35,8 @@ class Workload:
 
 
 class Cost(NamedTuple):
+    """Seconds to build a form once, and to run one solve on it."""
+
     build: float
     run: float
 
@@ -44,17 +46,18 @@ def costs(bindings: Sequence[Binding], work: Workload) -> dict[str, Cost]:
 
     ``work`` describes the first. The operators are taken to share a call at every second step.
     """
-    first, parts = bindings[0], list(map(_costs, bindings, _shares(work, len(bindings))))
+    parts = list(map(_costs, bindings, _shares(work, len(bindings))))
     for binding, part in zip(bindings[1:], parts[1:], strict=True):
         if stays_looped(binding, work) and "looped" in part:
             part["unrolled"] = part["looped"]
     total = {}
     for form in parts[0]:
         if all(form in part for part in parts):
-            build, run = map(sum, zip(*(part[form] for part in parts), strict=True))
+            build = sum(part[form].build for part in parts)
+            run = sum(part[form].run for part in parts)
             fixed = _fixed_cost(form, work)
             total[form] = Cost(fixed.build + build, fixed.run + run)
-    if "unrolled" in total and not work.flow and _size(first) <= ALWAYS_UNROLLED:
+    if "unrolled" in total and not work.flow and _size(bindings[0]) <= ALWAYS_UNROLLED:
         total.pop("looped", None)
     return total
 
@@ -65,8 +68,10 @@ def stays_looped(operator: Binding, work: Workload) -> bool:
 
 
 def _shares(work: Workload, functions: int) -> list[Workload]:
+    """Return the work of the first function, and then that of each operator."""
     operators = functions - 1
-    return [work, *[replace(work, calls=max(1, work.calls // max(1, 2 * operators)))] * operators]
+    calls = max(1, work.calls // max(1, 2 * operators))
+    return [work] + [replace(work, calls=calls)] * operators
 
 
 def seconds_in_torch(
@@ -89,6 +94,7 @@ def seconds_in_torch(
 
 
 def _size(binding: Binding) -> int:
+    """Return about how many operations the function has once it is unrolled."""
     return binding.profile.elements + binding.profile.products + 2 * binding.profile.choices
 
 
@@ -127,9 +133,10 @@ def _costs(binding: Binding, work: Workload) -> dict[str, Cost]:
     if profile.transforms:  # setting one up takes far longer than calling another operation
         library += 1.5 * overhead
     found = {"eager": Cost(0, overhead + elementwise + library)}
-    if profile.passes:
-        on_cpu = binding.sample.x.is_cpu
-        return found | ({"unrolled": _repeating(binding, work, passes)} if on_cpu else {})
+    if profile.passes:  # a loop inside the function, which only the unrolled form can hold
+        if binding.sample.x.is_cpu:
+            found["unrolled"] = _repeating(binding, work, passes)
+        return found
     found["compile"] = Cost(10, overhead / 4 + elementwise / 3 + library)
     if not binding.sample.x.is_cpu:
         return found

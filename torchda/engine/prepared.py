@@ -7,8 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from torchda.engine.backend import Engine, Workload
+from torchda.engine.backend import Engine
 from torchda.engine.binding import Binding
+from torchda.engine.costs import Workload
 from torchda.engine.function import RowFunction
 
 
@@ -21,7 +22,8 @@ class Prepared(Engine):
     def __init__(
         self, engine: Engine, functions: Sequence[RowFunction], paired: Sequence[RowFunction] = ()
     ) -> None:
-        vars(self).update(vars(engine), bindings=list(engine.bindings))
+        self.copy_from(engine)
+        self.bindings = list(engine.bindings)
         self._functions = functions
         self._paired = {(f.binding.name, f.inputs): f for f in paired}
 
