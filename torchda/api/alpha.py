@@ -120,7 +120,8 @@ def _unmeasured(problem: Problem, c: Any, lipschitz: Any, noise: Any) -> Conditi
         factor = {Lorenz63: 2, Lorenz96: 6}.get(type(problem.model))
         if not factor or (problem.model.scheme, problem.model.substeps) != ("euler", 1):  # type: ignore[attr-defined]
             raise ValueError(
-                "lipschitz is needed: it is known only for the Lorenz models with one Euler step"
+                "lipschitz is needed: it is known only for the Lorenz models with one Euler step. "
+                "Pass lipschitz=L, the Lipschitz constant of the model's Jacobian"
             )
         lipschitz = math.sqrt(factor) * problem.dt
     alpha = widen(problem.alpha.detach(), problem.count).clone()
@@ -158,11 +159,9 @@ def _measure(found: Conditions, system: ChainSystem, members: Tensor, z: Tensor)
 
     start = fixed_noise(z[:1]).expand_as(z)
     found = found._replace(gain=largest_eigenvalue(squared, start).sqrt())
-    return (
-        found._replace(inverse_norm=largest_eigenvalue(inverse, start))
-        if found.noise.any()
-        else found
-    )
+    if found.noise.any():
+        found = found._replace(inverse_norm=largest_eigenvalue(inverse, start))
+    return found
 
 
 def _update(found: Conditions, objective: WeakObjective, z: Tensor, members: Tensor) -> None:
@@ -173,8 +172,9 @@ def _update(found: Conditions, objective: WeakObjective, z: Tensor, members: Ten
         assert isinstance(part.problem, WeakConstraint)
         part.problem = part.problem.with_alpha(own.alpha)
         system = part.direct(scaled=False)
-        system.linearize(rows - rows[0], z[chosen])
-        own = _measure(own, system, rows - rows[0], z[chosen])
+        all_of_part = torch.arange(len(rows), device=rows.device)
+        system.linearize(all_of_part, z[chosen])
+        own = _measure(own, system, all_of_part, z[chosen])
         found.gain[chosen], found.inverse_norm[chosen] = own.gain, own.inverse_norm
 
 

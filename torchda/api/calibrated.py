@@ -62,20 +62,15 @@ def calibrated(
     """Return the outcome of ``fit`` at the factors of greatest likelihood, with those factors."""
     assert isinstance(problem, Window)
     outcome = fit(problem)
-    rows = everyone = torch.arange(problem.count, device=problem.device)
-    joint = everyone[outcome.final.status != Status.NONFINITE_START] if problem.shared else rows[:0]
-    rows, likelihood = joint if len(joint) else rows, _bound(problem, groups, run, len(joint))
+    everyone = torch.arange(problem.count, device=problem.device)
+    # Members that share parameters have one likelihood, without those that could not start.
+    joint = everyone[:0]
+    if problem.shared:
+        joint = everyone[outcome.final.status != Status.NONFINITE_START]
+    likelihood = _likelihood(problem, groups, run, len(joint))
     log_factor = likelihood.problem.background.new_zeros(problem.count, groups.size)
+    rows = joint if len(joint) else everyone
     best: Maximum | None = None
-
-    def excess(outcome: Outcome, found: Maximum) -> Tensor:
-        """Return how far each fit's cost lies above the search's, where 1 is barely so."""
-        cost, searched = outcome.final.cost.double(), found.point.cost
-        if len(joint):
-            cost, searched = (c.index_fill(0, joint, c[joint].sum()) for c in (cost, searched))
-        share = max(SAME_SHARE, torch.finfo(problem.dtype).eps ** 0.5)
-        return (cost - searched) / (SAME_COST + share * searched)
-
     for _ in range(MAX_ROUNDS):
         z = _unknowns(likelihood, outcome.analysis, rows, log_factor[rows])
         best = _merged(best, rows, maximize(likelihood, rows, log_factor[rows], z), problem.count)
@@ -83,22 +78,45 @@ def calibrated(
         posed = with_factors(problem, groups.tables(log_factor.exp()))
         run.progress(-problem.count)
         outcome = fit(posed)
-        if not len(rows := (excess(outcome, best) < -1).nonzero()[:, 0]):
+        excess = _excess_cost(problem, outcome, best, joint)
+        rows = (excess < -1).nonzero()[:, 0]
+        if not len(rows):
             break
     assert best is not None
-    above, ended = excess(outcome, best), outcome.final.status == Status.CONVERGED
-    worse = best.converged & ~(above < -1) & ~(ended & (above <= 1))
-    if worse.any():
+
+    # Where the fit from the first guess misses the search's minimum, it is started there.
+    reached = (outcome.final.status == Status.CONVERGED) & (excess <= 1)
+    missed = best.converged & ~(excess < -1) & ~reached
+    if missed.any():
         warm = likelihood.posed(everyone, log_factor).analysis(best.point.z)
         run.progress(-problem.count)
-        chosen = best.converged if len(joint) else worse
+        chosen = best.converged if len(joint) else missed
         outcome = fit(_starting_at(posed, warm, outcome.analysis, chosen))
-    settled = best.converged & (excess(outcome, best).abs() <= 1)
+        excess = _excess_cost(problem, outcome, best, joint)
+    return _reported(problem, groups, outcome, best, best.converged & (excess.abs() <= 1))
+
+
+def _excess_cost(problem: Window, outcome: Outcome, best: Maximum, joint: Tensor) -> Tensor:
+    """Return each fit's cost less the search's. Within ±1, both are at the same minimum."""
+    cost, searched = outcome.final.cost.double(), best.point.cost
+    if len(joint):
+        cost, searched = (c.index_fill(0, joint, c[joint].sum()) for c in (cost, searched))
+    share = max(SAME_SHARE, torch.finfo(problem.dtype).eps ** 0.5)
+    return (cost - searched) / (SAME_COST + share * searched)
+
+
+def _reported(
+    problem: Window, groups: Groups, outcome: Outcome, best: Maximum, settled: Tensor
+) -> Outcome:
+    """Add the factors to the outcome. A fit that has not ``settled`` is ``UNCALIBRATED``."""
     status = outcome.final.status
     status = status.masked_fill(~settled & (status == Status.CONVERGED), Status.UNCALIBRATED)
     std = best.std.where(settled[:, None], torch.nan).masked_fill(groups.exact(problem), 0)
-    values = log_factor.exp().to(problem.dtype), std.to(problem.dtype), best.zero & settled[:, None]
-    factors = Factors._make(map(groups.tables, values))
+    factors = Factors(
+        value=groups.tables(best.point.log_factor.exp().to(problem.dtype)),
+        std=groups.tables(std.to(problem.dtype)),
+        zero=groups.tables(best.zero & settled[:, None]),
+    )
     return outcome._replace(final=outcome.final._replace(status=status), factors=factors)
 
 
@@ -140,11 +158,12 @@ def screened_again(
     return last
 
 
-def _bound(problem: Window, groups: Groups, run: Run, joint: int) -> Likelihood:
+def _likelihood(problem: Window, groups: Groups, run: Run, joint: int) -> Likelihood:
     """Return the likelihood, in float64 if the model runs in it, of so many ``joint`` members."""
 
     def bind(posed: Window) -> Likelihood:
-        quiet = Run(Engine(run.engine.requested), Limits(), None, False, lambda _: run.progress(0))
+        engine = Engine(run.engine.requested)
+        quiet = Run(engine, Limits(), history=False, progress=lambda _: run.progress(0))
         if joint:
             return JointLikelihood(posed, groups, quiet, joint)
         return Likelihood(posed.unshared(), groups, quiet)
@@ -172,11 +191,16 @@ def _estimates(found: Analysis) -> tuple[Tensor, Tensor]:
 
 def _merged(old: Maximum | None, rows: Tensor, new: Maximum, count: int) -> Maximum:
     """Put ``new`` into these rows. The others start with factors of 1, not converged."""
+
+    def zeros(like: Tensor) -> Tensor:
+        return like.new_zeros(count, *like.shape[1:])
+
     if old is None:
-        point = Point._make(t.new_zeros(count, *t.shape[1:]) for t in new.point)
-        old = Maximum(point, *(t.new_zeros(count, *t.shape[1:]) for t in new[1:]))
-    for whole, part in zip((*old.point, *old[1:]), (*new.point, *new[1:]), strict=True):
+        point = Point._make(map(zeros, new.point))
+        old = Maximum(point, zeros(new.converged), zeros(new.std), zeros(new.zero))
+    for whole, part in zip(old.point, new.point, strict=True):
         whole[rows] = part
+    old.converged[rows], old.std[rows], old.zero[rows] = new.converged, new.std, new.zero
     return old
 
 
@@ -187,5 +211,6 @@ def _starting_at(problem: Window, warm: Analysis, cold: Analysis, chosen: Tensor
         a.to(b).where(chosen.view(-1, *[1] * (b.ndim - 1)), b)
         for a, b in zip(_estimates(warm), _estimates(cold), strict=True)
     )
-    vars(changed)["insert_observations"] = False
+    if hasattr(changed, "insert_observations"):
+        changed.insert_observations = False
     return changed

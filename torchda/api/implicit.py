@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -45,8 +45,21 @@ SMALL_BATCH = 4096
 #: With up to this many unknowns, forming the Hessian takes no more products than iterating does.
 MAX_DENSE = 4
 
-#: A solution of H x = b, the norm of its residual, and that of b.
-Iterated = tuple[Tensor, Tensor, Tensor]
+
+class _Iterated(NamedTuple):
+    """Where conjugate gradients on H x = b ended."""
+
+    x: Tensor
+    norm: Tensor  #: of the residual
+    first_norm: Tensor  #: of b
+
+
+class _Carried(NamedTuple):
+    """The ``members`` that give gradients, with a row for each of them."""
+
+    members: Tensor
+    carriers: Estimates
+    states: Tensor  #: their trajectories, with no gradient
 
 
 @torch.enable_grad()
@@ -58,15 +71,7 @@ def with_gradients(
     A carrier is a tensor of zeros with the implicit gradient. ``Solution`` adds it to a result.
     """
     analysis = outcome.analysis
-    with torch.no_grad():
-        objective = getattr(analysis, "objective", None)
-        if isinstance(objective, Objective):
-            z = outcome.final.z
-        else:
-            objective = problem.bind(engine, "matrix")
-            shape = problem.batch_shape
-            named = {k: v.reshape(shape + v.shape[1:]) for k, v in analysis.parameters.items()}
-            z = objective.encode(analysis.x.reshape(shape + analysis.x.shape[1:]), named)
+    objective, z = _minimum(problem, engine, outcome)
     step = getattr(solver, "step", None)
     step = step if isinstance(step, Step) else step_for(problem)
     direct = step.need == "matrix" or z.shape[1] <= FEW_UNKNOWNS
@@ -76,25 +81,46 @@ def with_gradients(
         usable &= ~objective.exact.at_limit(objective.decode(z)[0])  # its multiplier is not kept
     converged = usable.nonzero()[:, 0]
     runs = pieces(len(converged), size, z.device) if len(converged) else ()
-    parts = [part for rows in runs if (part := _carriers(objective, z, converged[rows], direct))]
+    parts = [part for rows in runs if (part := _carried(objective, z, converged[rows], direct))]
     if not parts:
         # A backward pass must still reach every weight: other processes may be waiting for it.
         zero = sum((t.flatten()[:0].sum().to(z) for t in _tensors(problem)), _leaf(z[:0]).sum())
         names = ("cost", "x", "trajectory", *(f"parameters.{name}" for name in analysis.parameters))
         return outcome._replace(carriers=dict.fromkeys(names, zero)), problem.count
-    *carried, states = zip(*parts, strict=True)
-    members, *columns = (c[0] if len(c) == 1 else torch.cat(c) for c in carried)
-    if len(members) == problem.count and isinstance(analysis, StrongAnalysis):
+    left_out = problem.count - sum(len(part.members) for part in parts)
+    if not left_out and isinstance(analysis, StrongAnalysis):
         # A model with layers or transforms costs more to run again than its states do to keep.
         costly = isinstance(analysis.step, LoopedFunction) and worth_recording(analysis.step)
-        analysis.known_trajectory = torch.cat(states) if costly else None
-    if len(members) < problem.count:
-        columns = [c.new_zeros(len(z), *c.shape[1:]).index_copy(0, members, c) for c in columns]
-    cost, x, theta, trajectory = columns
+        analysis.known_trajectory = torch.cat([part.states for part in parts]) if costly else None
+    cost, x, theta, trajectory = _of_all_members(parts, problem.count)
     carriers = {"cost": cost, "x": x, "trajectory": trajectory if trajectory.numel() else x}
     if isinstance(problem, Window):
         carriers |= {f"parameters.{k}": v for k, v in problem.estimate.unpack(theta).items()}
-    return outcome._replace(carriers=carriers), problem.count - len(members)
+    return outcome._replace(carriers=carriers), left_out
+
+
+@torch.no_grad()
+def _minimum(problem: Problem, engine: Engine, outcome: Outcome) -> tuple[Objective, Tensor]:
+    """Return the cost and the unknowns at the solution, also for a solver that used neither."""
+    analysis = outcome.analysis
+    if isinstance(objective := getattr(analysis, "objective", None), Objective):
+        return objective, outcome.final.z
+    objective, shape = problem.bind(engine, "matrix"), problem.batch_shape
+    named = {k: v.reshape(shape + v.shape[1:]) for k, v in analysis.parameters.items()}
+    return objective, objective.encode(analysis.x.reshape(shape + analysis.x.shape[1:]), named)
+
+
+def _of_all_members(parts: Sequence[_Carried], count: int) -> Estimates:
+    """Join the carriers. The rows of members that are in no part have no gradient."""
+    members = torch.cat([part.members for part in parts])
+
+    def joined(*tensors: Tensor) -> Tensor:
+        rows = tensors[0] if len(tensors) == 1 else torch.cat(tensors)
+        if len(rows) == count:
+            return rows
+        return rows.new_zeros(count, *rows.shape[1:]).index_copy(0, members, rows)
+
+    return Estimates._make(map(joined, *(part.carriers for part in parts)))
 
 
 def _leaf(z: Tensor) -> Tensor:
@@ -115,10 +141,8 @@ def _vjp(outputs: Sequence[Tensor], weights: Sequence[Tensor], z: Tensor) -> Ten
     return torch.autograd.grad(outputs, z, weights, retain_graph=True, materialize_grads=True)[0]
 
 
-def _carriers(
-    objective: Objective, z: Tensor, members: Tensor, direct: bool
-) -> list[Tensor] | None:
-    """Return the members that give gradients, their carriers of ``Estimates``, and their states."""
+def _carried(objective: Objective, z: Tensor, members: Tensor, direct: bool) -> _Carried | None:
+    """Put these members on autograd's tape, without any whose derivatives are not finite."""
     part = objective if len(members) == len(z) else objective.select(members)
     point, at_bound = _leaf(z[members]), None
     if part.bounds is not None:
@@ -128,8 +152,8 @@ def _carriers(
     finite = (row_sums(gradient) + row_sums(results.trajectory[:, -1:].flatten(1))).isfinite()
     if finite.all():
         carriers = _ImplicitGradient.apply(part, direct, at_bound, point, gradient, *results)
-        return [members, *carriers, results.trajectory.detach()]
-    return _carriers(objective, z, members[finite], direct) if finite.any() else None
+        return _Carried(members, Estimates._make(carriers), results.trajectory.detach())
+    return _carried(objective, z, members[finite], direct) if finite.any() else None
 
 
 class _ImplicitGradient(torch.autograd.Function):
@@ -140,7 +164,7 @@ class _ImplicitGradient(torch.autograd.Function):
         ctx: Any,
         objective: Objective,
         direct: bool,
-        at_bound: Any,
+        at_bound: Tensor | None,
         z: Tensor,
         gradient: Tensor,
         *results: Tensor,
@@ -234,16 +258,13 @@ class _Hessian:
     def _iterated(self, rhs: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         # A loss may have any scale, and its square must not overflow or vanish.
         scale = row_sums(rhs.abs())[:, None]
-        given = (
-            rhs / scale.where(scale > 0, 1),
-            tolerance,
-            min(20 + 10 * rhs.shape[1], MAX_PRODUCTS),
-        )
-        x, norm, first_norm = self._in_kernel(*given) or self._in_torch(*given)
-        solved = (norm <= 30 * tolerance * first_norm) & row_sums(x).isfinite()
-        return x * scale, ~solved & scale[:, 0].isfinite()
+        rhs = rhs / scale.where(scale > 0, 1)
+        most = min(20 + 10 * rhs.shape[1], MAX_PRODUCTS)
+        end = self._in_kernel(rhs, tolerance, most) or self._in_torch(rhs, tolerance, most)
+        solved = (end.norm <= 30 * tolerance * end.first_norm) & row_sums(end.x).isfinite()
+        return end.x * scale, ~solved & scale[:, 0].isfinite()
 
-    def _in_kernel(self, rhs: Tensor, tolerance: float, most: int) -> Iterated | None:
+    def _in_kernel(self, rhs: Tensor, tolerance: float, most: int) -> _Iterated | None:
         """Run all iterations in one kernel, where there is one and nothing preconditions them."""
         if self.direct or self.at_bound is not None or self.objective.engine.backend != "native":
             return None
@@ -254,9 +275,11 @@ class _Hessian:
             return None
         energy = row_sums(rhs * rhs)
         x, left, found = run.solve(*terms, rhs, tolerance**2 * energy, most)
-        return (x, left.sqrt(), energy.sqrt()) if all_agree((found,), (expected,)) else None
+        if not all_agree((found,), (expected,)):
+            return None
+        return _Iterated(x, left.sqrt(), energy.sqrt())
 
-    def _in_torch(self, rhs: Tensor, tolerance: float, most: int) -> Iterated:
+    def _in_torch(self, rhs: Tensor, tolerance: float, most: int) -> _Iterated:
         inverse = self.objective.gauss_newton_inverse(self.z.detach(), self.at_bound, self.direct)
 
         def precondition(residual: Tensor) -> Tensor:
@@ -272,13 +295,14 @@ class _Hessian:
             natural_norm=True,
             watch=self._drop_finished,
         )
-        return end.x, end.norm, end.first_norm
+        return _Iterated(end.x, end.norm, end.first_norm)
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
     """Yield the weights and data in a problem that take gradients."""
     if isinstance(value, Tensor):
-        yield from [value] if value.requires_grad else []
+        if value.requires_grad:
+            yield value
     elif isinstance(module := owner(value), nn.Module):
         with lock(module):
             weights = tuple(module.parameters())

@@ -45,10 +45,8 @@ def refined_calibration(
     """Calibrate at one number of substeps, and anew while the errors that are found need more."""
 
     def needs(posed: Window) -> tuple[int, Tensor]:
-        quiet = replace(
-            run, engine=Engine(run.engine.requested), progress=lambda _: run.progress(0)
-        )
-        found = refined(posed, solver, quiet, fit)
+        """Return the most substeps of any member, and which members reached the limit."""
+        found = refined(posed, solver, _side_run(run), fit)
         assert found.substeps is not None
         return int(found.substeps.max()), found.final.status == Status.MAX_SUBSTEPS
 
@@ -63,6 +61,11 @@ def refined_calibration(
         run.progress(-problem.count)
 
 
+def _side_run(run: Run) -> Run:
+    """Return the run on an engine of its own, and with no members counted in the progress bar."""
+    return replace(run, engine=Engine(run.engine.requested), progress=lambda _: run.progress(0))
+
+
 def _has_ensemble(analysis: Analysis) -> bool:
     """Whether the estimates are an ensemble's statistics."""
     return type(analysis).ensemble is not Analysis.ensemble
@@ -70,6 +73,9 @@ def _has_ensemble(analysis: Analysis) -> bool:
 
 class _Refiner:
     """Doubles the substeps. A member is fitted from the first level at which its run is stable."""
+
+    #: Each member's last fit, with the counts and the history of all of its fits.
+    final: FinalState
 
     def __init__(self, problem: Window, solver: Solver, run: Run, fit: Fit) -> None:
         self.problem, self.solver, self.run, self.fit = problem, solver, run, fit
@@ -81,9 +87,10 @@ class _Refiner:
         self.active = torch.arange(problem.count, device=problem.device)
         self.fitted = torch.zeros_like(self.active, dtype=torch.bool)
         self.substeps = torch.zeros_like(self.active)
-        #: Members with NaN in what they start from, whom no step can help.
-        self.hopeless = ~widen(finite_rows(problem.background), problem.count)
+        #: Members whose background is not finite, which no shorter step can help.
+        self.nonfinite = ~widen(finite_rows(problem.background), problem.count)
         self.groups: list[Group] = []
+        #: The fit at the last level, of the members that took part in it.
         self.last: Outcome | None = None
 
     def outcome(self) -> Outcome:
@@ -91,8 +98,15 @@ class _Refiner:
         count, level = 1, Level(self.problem, Refinement(1), backend)
         start = level.objective.start()
         cost = level.cost(start, self.active)
-        counts = (torch.zeros_like(self.active) for _ in range(4))
-        self.final = FinalState._make([start.clone(), cost.clone(), *counts, Log(len(cost))])
+        self.final = FinalState(
+            z=start.clone(),
+            cost=cost.clone(),
+            status=torch.zeros_like(self.active),
+            iterations=torch.zeros_like(self.active),
+            function_evaluations=torch.zeros_like(self.active),
+            jacobian_evaluations=torch.zeros_like(self.active),
+            log=Log(len(cost)),
+        )
         while len(self.active):
             count, coarser, active = 2 * count, level, self.active
             level = Level(self.problem, Refinement(count), backend)
@@ -100,7 +114,7 @@ class _Refiner:
             cost[active] = now = level.cost(start[active], active)
             # An unstable run has a far higher cost than the same run at half the step.
             stable = (before <= 2 * now + 1) & (now <= 2 * before + 1) & now.isfinite()
-            ready = stable | self.fitted[active] | self.hopeless[active] | (count >= most)
+            ready = stable | self.fitted[active] | self.nonfinite[active] | (count >= most)
             if self.together:
                 ready = ready.all().expand_as(ready)
             if ready.any():
@@ -124,17 +138,17 @@ class _Refiner:
     def _fit(
         self, posed: Window, level: Level, coarser: Level, members: Tensor, at_limit: bool
     ) -> None:
-        run, engine = self.run, Engine(self.run.engine.requested)
+        """Fit these members, and retire those whose answer no longer depends on the step."""
+        run, side = self.run, _side_run(self.run)
         if run.generator is not None and self.draws is not None:
             run.generator.set_state(self.draws)
-        quiet = replace(run, engine=engine, progress=lambda _: run.progress(0))
-        found = self.fit(posed, self.solver, quiet)
+        found = self.fit(posed, self.solver, side)
         z = level.unknowns(found.analysis, members)
         if _has_ensemble(found.analysis):
             settled = self._same_ensemble(found.analysis)
         else:
             settled = self._same_estimates(level, coarser, z, members)
-        settled |= self.hopeless[members]
+        settled |= self.nonfinite[members]
         ended = (settled.all().expand_as(settled) if self.together else settled) | at_limit
         status = found.final.status
         status.masked_fill_(ended & ~settled & found.final.cost.isfinite(), Status.MAX_SUBSTEPS)
@@ -146,16 +160,16 @@ class _Refiner:
             self.active = self.active[~torch.isin(self.active, members[ended])]
             run.progress(int(ended.sum()))
         if not len(self.active):
-            vars(run.engine).update(vars(engine))
+            run.engine.copy_from(side.engine)
         elif ended.any():
-            engine.freeze()
+            side.engine.freeze()
 
     def _same_estimates(self, level: Level, coarser: Level, z: Tensor, members: Tensor) -> Tensor:
         """Either the longer step gives the same residuals, or its fit was at the same place."""
         change = level.residual(z, members) - coarser.residual(z, members)
         length, moved = change.norm(dim=1), level.distance(z, self.final.z[members], members)
         if self.problem.shared:  # every member pulls on the shared parameters
-            kept = ~self.hopeless[members]
+            kept = ~self.nonfinite[members]
             length, moved = length[kept].norm(), moved[kept].norm()
         close = change.abs().amax(1) <= MAX_RESIDUAL_CHANGE
         return close & ((length <= TOLERANCE) | ((moved <= TOLERANCE) & self.fitted[members]))
@@ -172,6 +186,7 @@ class _Refiner:
         return torch.cat([table.reshape(len(table), -1) for table in same], 1).all(1)
 
     def _whole(self) -> Outcome:
+        """Join the members that ended at different levels."""
         assert self.last is not None
         whole = self.last._replace(substeps=self.substeps)
         if len(self.groups) == 1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import warnings
+from typing import Any
 
 import torch
 
@@ -93,7 +94,8 @@ def solve(
     limits, engine = Limits(max_iterations, max_evaluations, ftol, gtol, xtol), Engine(backend)
     differentiable = bool(differentiable) and torch.is_grad_enabled()
     groups = checked_groups(problem, solver, calibrate, differentiable)
-    left_out, whole, rejected = 0, problem, None
+    whole = problem  # with all of its observations, as the solution keeps it
+    rejected, without_gradient = None, 0
     if reject is not None:
         problem, rejected = screened(problem, reject, backend)
     with torch.inference_mode(False), torch.no_grad(), Progress(problem.count, progress) as bar:
@@ -110,21 +112,32 @@ def solve(
             flagged = too_coarse(solved, solver, run, outcome, outcome_of)
             outcome = outcome._replace(step_too_coarse=flagged)
         if differentiable and not solver.unrolls:
-            outcome, left_out = with_gradients(problem, solver, engine, outcome)
+            outcome, without_gradient = with_gradients(problem, solver, engine, outcome)
         engine.freeze()
-    given = {name: v for name, v in dataclasses.asdict(limits).items() if v is not None}
-    settings = {"problem": type(problem).__name__, "solver": repr(solver), **given}
-    settings |= {} if reject is None else {"reject": float(reject)}
+    if groups is not None:
+        whole = as_calibrated(whole, outcome)
+    settings = _settings(problem, solver, limits, reject, groups)
+    solution = Solution(
+        outcome, problem.batch_shape, engine.backend, settings, whole, rejected=rejected
+    )
+    solution._progress = progress is not False
+    warn_of_failures(solution, without_gradient)
+    return solution
+
+
+def _settings(
+    problem: Problem, solver: Solver, limits: Limits, reject: float | None, groups: Groups | None
+) -> dict[str, Any]:
+    """Return what ``Solution.settings`` records of a call: the arguments that were given."""
+    settings: dict[str, Any] = {"problem": type(problem).__name__, "solver": repr(solver)}
+    settings |= {name: v for name, v in dataclasses.asdict(limits).items() if v is not None}
+    if reject is not None:
+        settings["reject"] = float(reject)
     if shared := getattr(problem, "shared", None):
         settings["shared"] = list(shared)
     if groups is not None:
-        settings["calibrate"], whole = groups.request, as_calibrated(whole, outcome)
-    solution = Solution(
-        outcome, problem.batch_shape, engine.backend, settings, whole, None, rejected
-    )
-    solution._progress = progress is not False
-    warn_of_failures(solution, left_out)
-    return solution
+        settings["calibrate"] = groups.request
+    return settings
 
 
 def _fit(solver: Solver, run: Run, groups: Groups | None, problem: Problem) -> Outcome:
@@ -162,24 +175,24 @@ def checked_solver(
     return solver
 
 
-def warn_of_failures(solution: Solution, left_out: int = 0) -> None:
+def warn_of_failures(solution: Solution, without_gradient: int = 0) -> None:
     """Warn once, of every end but convergence and the limits that the user set.
 
-    ``left_out`` counts the members of a differentiable solve that give no gradient.
+    ``without_gradient`` counts the members of a differentiable solve that give no gradient.
     """
     limited = "max_iterations" in solution.settings
-    expected = {Status.CONVERGED} if left_out else expected_ends(limited)
+    expected = {Status.CONVERGED} if without_gradient else expected_ends(limited)
     failed = {status: count for status, count in solution.counts.items() if status not in expected}
     total, lines = solution.status.numel(), []
     if failed:
         lines = [f"{sum(failed.values())} of {total} members did not converge."]
         lines += [f"{count} {status.name}: {status.advice}" for status, count in failed.items()]
         lines += [solution.backend.caveat] if solution.backend.caveat else []
-    if left_out:
+    if without_gradient:
         lines.append(
-            f"{left_out} of {total} members give no gradient: only one that converged, with a "
-            "finite trajectory and finite derivatives, and no bound on which an exact equation's "
-            "state rests, does."
+            f"{without_gradient} of {total} members give no gradient. A member gives one only if "
+            "it converged, its trajectory and derivatives are finite, and no state with an exact "
+            "equation lies on a bound."
         )
     lines += doubts(solution._outcome.factors)
     if lines:

@@ -53,7 +53,7 @@ WITHOUT_PARAMETERS = THRESHOLDS | {
 LONG_WINDOW = 10_000
 #: A fit of parameters that meets the limit of stability has at least so many steps rejected.
 MANY_REJECTIONS = 4
-#: A plausible fit of the state alone, with so many degrees of freedom, bears the step out.
+#: A plausible fit of the state alone, with so many degrees of freedom, shows that the step is fine.
 MANY_DATA = 100
 #: The states that are tested, the steps of the power iteration, and those of the last fit.
 SAMPLES, POWERS, ITERATIONS = 8, 6, 10
@@ -72,15 +72,16 @@ def too_coarse(
     if not fixed or not problem.steps:
         return None
     cost, freedom = outcome.final.cost.detach(), outcome.degrees_of_freedom
-    flagged, open_to_doubt = torch.zeros_like(cost, dtype=torch.bool), cost.isfinite()
-    if not problem.estimate.size and freedom is not None and freedom.max() >= MANY_DATA:
-        open_to_doubt &= implausible(cost, freedom) | (freedom < MANY_DATA)
-    if not problem.estimate.size:  # an unfinished iterate may lie far from any likely state
-        open_to_doubt &= ~_cut_short(outcome, run)
-    if not open_to_doubt.any():
+    flagged, candidates = torch.zeros_like(cost, dtype=torch.bool), cost.isfinite()
+    if not problem.estimate.size:
+        if freedom is not None and freedom.max() >= MANY_DATA:
+            candidates &= implausible(cost, freedom) | (freedom < MANY_DATA)
+        # An unfinished iterate may lie far from any likely state.
+        candidates &= ~_cut_short(outcome, run)
+    if not candidates.any():
         return flagged
     check = _Check(problem, run.engine, outcome, fixed)
-    members = (check.worth_sampling() & open_to_doubt).nonzero()[:, 0]
+    members = (check.worth_sampling() & candidates).nonzero()[:, 0]
     if len(members):
         members = members[check.suspect(members)]
     if len(members) and isinstance(solver, Default | Iterative):
@@ -104,8 +105,11 @@ class _Check:
     ) -> None:
         self.problem, self.outcome, self.native = problem, outcome, engine.backend == "native"
         table = THRESHOLDS if problem.estimate.size else WITHOUT_PARAMETERS
-        self.limits = Thresholds._make(
-            map(min, zip(*(table[p.scheme] for p in fixed), strict=True))
+        schemes = [table[part.scheme] for part in fixed]
+        self.limits = Thresholds(
+            rate=min(scheme.rate for scheme in schemes),
+            error=min(scheme.error for scheme in schemes),
+            radius=min(scheme.radius for scheme in schemes),
         )
         self.substeps = problem.steps * max(int(part.substeps) for part in fixed)
         bound = (binding for binding in engine.bindings if binding.name == "model")
@@ -116,6 +120,7 @@ class _Check:
     def _substep(
         self, steps: Sequence[int], members: Tensor | None, parts: int, scheme: str | None = None
     ) -> Substep:
+        """Return the first substep at these ``steps``, taken in so many equal ``parts``."""
         binding = copy.copy(self.binding)
         binding.refinement = Refinement(parts=parts, first_only=True, scheme=scheme)
         along = Along(RowFunction(binding), steps, self.problem.timeline)
@@ -129,12 +134,13 @@ class _Check:
     def worth_sampling(self) -> Tensor:
         """Return the members whose trajectory is looked at. In a short native solve, few."""
         final, analysis = self.outcome.final, self.outcome.analysis
+        strong = analysis.x.ndim == 2
         # Observations hold the states of a weak constraint, which no instability can carry away.
-        long = self.substeps >= LONG_WINDOW and (analysis.x.ndim == 2 or self.theta.shape[1])
+        long = self.substeps >= LONG_WINDOW and (strong or self.theta.shape[1])
         if not self.native or self.binding.timed or long:
             return torch.ones_like(final.status, dtype=torch.bool)
         euler = self._substep([0], None, 1, "euler")
-        x = analysis.x[:, None] if analysis.x.ndim == 2 else analysis.x[:, :1]
+        x = analysis.x[:, None] if strong else analysis.x[:, :1]
         moved = euler(x)
         change = moved - x
         fast = _norm(euler(moved) - moved - change) > self.limits.rate * _norm(change)
@@ -152,7 +158,8 @@ class _Check:
         whole, halved = (self._substep(steps, members, parts)(x) for parts in (1, 2))
         rounding = torch.finfo(x.dtype).eps ** 0.75 * _norm(x) * 10
         suspect = _norm(whole - halved) > self.limits.error * _norm(halved - x) + rounding
-        radius = _radius(self._substep(steps, members, 1, "euler"), x, self.limits.radius / 4)
+        euler = self._substep(steps, members, 1, "euler")
+        radius = _spectral_radius(euler, x, harmless=self.limits.radius / 4)
         return suspect | (radius > self.limits.radius).any(1)
 
 
@@ -160,8 +167,11 @@ def _norm(x: Tensor) -> Tensor:
     return x.flatten(1).norm(dim=1)
 
 
-def _radius(euler: Substep, x: Tensor, harmless: float) -> Tensor:
-    """Estimate the spectral radius of h J at each state, by the power method on differences."""
+def _spectral_radius(euler: Substep, x: Tensor, harmless: float) -> Tensor:
+    """Estimate the spectral radius of h J at each state, by the power method on differences.
+
+    It stops early once all estimates are below ``harmless``.
+    """
     size = x.abs().amax(-1, keepdim=True)
     size = torch.finfo(x.dtype).eps ** 0.5 * size.where(size > 0, 1)
     base, v = euler(x), fixed_noise(x[:1]).expand_as(x)
@@ -184,7 +194,8 @@ def _moves_when_halved(
     part = problem.select(members)
     level, finer = (Level(part, Refinement(factor=factor), backend) for factor in (1, 2))
     named = {name: values[members] for name, values in analysis.parameters.items()}
-    z, rows = level.objective.encode(analysis.x[members], named), members.argsort()
+    z = level.objective.encode(analysis.x[members], named)
+    rows = torch.arange(len(members), device=members.device)
     flagged = ~((finer.residual(z, rows) - level.residual(z, rows)).abs().amax(1) <= 1)
     ended = ~_cut_short(outcome, run)[members]  # any other fit would move at any step
     if not (ended & ~flagged).any():
