@@ -213,7 +213,7 @@ def test_the_trajectory_is_that_of_the_weights_at_the_solve():
 
 
 def test_with_no_room_for_a_record_the_gradient_is_the_same(monkeypatch, launched):
-    monkeypatch.setattr(operation, "_fits", lambda *_: False)
+    monkeypatch.setattr(operation, "record_fits", lambda *_: False)
     model = make("mlp")
     assert_like_eager(model, twin(model))
     assert not launched

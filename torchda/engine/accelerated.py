@@ -12,12 +12,14 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
 from torchda.core.tensors import fixed_noise
-from torchda.engine.binding import Binding, Point, made_up_points
+from torchda.engine.binding import Binding, Point
 from torchda.engine.function import Linear, RowFunction, join
 from torchda.engine.probe import agree
-from torchda.jit.llvm import Target, cached
+from torchda.engine.row_call import made_up_points
+from torchda.jit.llvm import Target
 from torchda.jit.llvm.python_calls import came_from_a_call
 
 K = TypeVar("K")
@@ -72,6 +74,7 @@ def checked_kernel(
 
 
 def all_agree(values: tuple[Tensor, ...], references: tuple[Tensor, ...]) -> bool:
+    """Whether each value matches its reference, to half of the digits that it was computed in."""
     tolerance = torch.finfo(torch.float32 if _single.get() else references[0].dtype).eps ** 0.5
     return all(agree(a, b, tolerance) for a, b in zip(values, references, strict=True))
 
@@ -91,11 +94,13 @@ class AcceleratedFunction(RowFunction):
         self._kernels: dict[str, Any] = {}
 
     def build(self, operation: str) -> Any:
+        """Return the kernel of an operation, or raise ``Unsupported``."""
         raise NotImplementedError
 
     def launch(
         self, operation: str, kernel: Any, point: Point, vector: Tensor | None
     ) -> tuple[Tensor, ...]:
+        """Run a kernel from ``build``. ``vector`` is that of a push or a pull."""
         raise NotImplementedError
 
     def _in_eager(self, operation: str, point: Point, vector: Tensor | None) -> tuple[Tensor, ...]:
@@ -113,6 +118,7 @@ class AcceleratedFunction(RowFunction):
         return all_agree(self.launch(operation, kernel, point, vector), expected)
 
     def run(self, operation: str, point: Point, vector: Tensor | None = None) -> tuple[Tensor, ...]:
+        """Perform an operation in its kernel, or in eager if there is none."""
         if operation not in self._kernels:
             self._kernels[operation] = checked_kernel(
                 self.engine,

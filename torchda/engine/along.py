@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchda.core.tensors import take, widen
 from torchda.core.timeline import Timeline
-from torchda.engine.binding import GIVEN, INPUTS, OUT_OF_RANGE, Point, at_made_up_points
+from torchda.engine.binding import GIVEN, INPUTS, OUT_OF_RANGE, Point
 from torchda.engine.function import Linear, RowFunction, join
+from torchda.engine.row_call import at_made_up_points
 from torchda.jit.llvm import Target
 
 

@@ -23,28 +23,15 @@ from torchda.core.signature import Caller
 from torchda.core.tracing import listening
 from torchda.core.wrappers import is_compiled, is_script, reachable
 from torchda.engine.probe import Impure, Profile, agree, nearby, profile, require_independent_rows
-from torchda.engine.row_call import (
-    GIVEN,
-    INPUTS,
-    OUT_OF_RANGE,
-    Point,
-    RowCall,
-    at_made_up_points,
-    made_up_points,
-)
+from torchda.engine.row_call import GIVEN, INPUTS, OUT_OF_RANGE, Point, RowCall
 from torchda.jit.ir import recognition
 from torchda.jit.ir.dispatch import storage_of
 from torchda.jit.ir.tape import Tape
 
-__all__ = [
-    "GIVEN",
-    "INPUTS",
-    "OUT_OF_RANGE",
-    "Binding",
-    "Point",
-    "at_made_up_points",
-    "made_up_points",
-]
+__all__ = ["GIVEN", "INPUTS", "OUT_OF_RANGE", "Binding", "Point"]
+
+#: Stands in for a zero, and shifts the time, at made-up points. It is no special value of a model.
+_GENERIC = 0.37
 
 
 class Binding(RowCall):
@@ -93,12 +80,12 @@ class Binding(RowCall):
         result = first_values = None
         with calling.lock(self.function), calling.uncompiled(self._compiled):
             self._find_slots()
-            self._adopt(sample)
+            self._set_sample(sample)
             if key is None:
                 result = self._recognize()
             if "profile" not in self._known:
                 self._known["profile"], first_values = self._first_call(sample, not built_in)
-                self._adopt(sample)
+                self._set_sample(sample)
         self.profile: Profile = self._known["profile"]
         self.inputs, self.outputs = sample.x.shape[1] + sample.theta.shape[1], self.profile.outputs
         if not built_in and first_values is not None:
@@ -109,7 +96,8 @@ class Binding(RowCall):
         if self._reference is None and not trusted:
             self._reference = self._fingerprint()
 
-    def _adopt(self, sample: Point) -> None:
+    def _set_sample(self, sample: Point) -> None:
+        """Keep the sample, with only those of its data that the function is known to read."""
         self._find_uses()
         used = {key: values for key, values in sample.data.items() if self._reads(key)}
         self.sample = sample._replace(data=used)
@@ -218,10 +206,14 @@ class Binding(RowCall):
     def varied(self) -> Point:
         """The sample with inputs and given values near its own, since a zero could hide a term."""
         point = self.sample
-        for name in (name for name in (INPUTS, GIVEN) if name in point.data):
+        for name in (INPUTS, GIVEN):
+            if name not in point.data:
+                continue
             values = point.data[name]
             for moved in (nearby(values, 2)[1:], values):
-                trial = point._replace(data={**point.data, name: moved.where(values != 0, 0.37)})
+                trial = point._replace(
+                    data={**point.data, name: moved.where(values != 0, _GENERIC)}
+                )
                 if self.accepts(trial):
                     point = trial
                     break
@@ -230,10 +222,10 @@ class Binding(RowCall):
     @functools.cached_property
     def other_time(self) -> Tensor | float:
         """A time after the sample's, or its own if the function has no value there."""
-        later = self.sample.t + 0.37
-        return (
-            later if self.timed and self.accepts(self.varied._replace(t=later)) else self.sample.t
-        )
+        later = self.sample.t + _GENERIC
+        if self.timed and self.accepts(self.varied._replace(t=later)):
+            return later
+        return self.sample.t
 
     @torch.no_grad()
     @listening()
@@ -251,7 +243,7 @@ class Binding(RowCall):
         values = [at(t)]
         if self.timed:
             with contextlib.suppress(*OUT_OF_RANGE):
-                values.append(at(t + 0.37))
+                values.append(at(t + _GENERIC))
         return torch.cat(values)
 
     def freeze(self) -> None:
@@ -279,9 +271,11 @@ class Binding(RowCall):
             vars(self).update(vars(frozen))
 
     def require_unchanged(self) -> None:
-        if self._reference is not None and not agree(
-            self._fingerprint(), self._reference, 100 * torch.finfo(self._reference.dtype).eps
-        ):
+        """Raise if the function no longer gives the values that it gave when it was bound."""
+        if self._reference is None:
+            return
+        tolerance = 100 * torch.finfo(self._reference.dtype).eps
+        if not agree(self._fingerprint(), self._reference, tolerance):
             raise RuntimeError(
                 f"{self.name} has changed since the solve, and could not be copied then. Read "
                 "`trajectory` and `std` before changing it"

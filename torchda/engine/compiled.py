@@ -8,7 +8,7 @@ from __future__ import annotations
 import textwrap
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,6 +53,13 @@ def _require_compiler() -> None:
         raise Unsupported(f"torch could not build it ({error})") from error
 
 
+class _Graph(NamedTuple):
+    """A traced operation, which takes the tensors that it ``held`` after its own arguments."""
+
+    module: torch.fx.GraphModule
+    held: list[Tensor]
+
+
 class CompiledFunction(AcceleratedFunction):
     """Kernels for a fixed number of rows, so that no batch size compiles anything new.
 
@@ -68,12 +75,11 @@ class CompiledFunction(AcceleratedFunction):
             operation: self._trace(operation) for operation in ("value", "push", "pull")
         }
         # A compiled kernel ends the process at an index out of range, so eager looks first.
-        self.indexed_by = _behind_indices(
-            self._graphs["value"][0], ["x", "t", *binding.sample.data]
-        )
+        names = ["x", "t", *binding.sample.data]
+        self.indexed_by = _behind_indices(self._graphs["value"].module, names)
         shapes = [(v.shape, v.dtype, v.device) for v in self._inputs(binding.sample, None)]
-        held = [(v.shape, v.dtype) for _, values in self._graphs.values() for v in values]
-        self.key = (repr((shapes, held)), *(graph.code for graph, _ in self._graphs.values()))
+        held = [(v.shape, v.dtype) for graph in self._graphs.values() for v in graph.held]
+        self.key = (repr((shapes, held)), *(graph.module.code for graph in self._graphs.values()))
 
     def guarded_value(self, point: Point) -> Tensor:
         return self.eager.value(point)
@@ -84,7 +90,7 @@ class CompiledFunction(AcceleratedFunction):
         rows = [join(point.x, point.theta), t, *data, *([] if vector is None else [vector])]
         return [_rows_last(tensor, self.rows) for tensor in rows]
 
-    def _trace(self, operation: str) -> tuple[Any, list[Tensor]]:
+    def _trace(self, operation: str) -> _Graph:
         from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
         sample, n = self.binding.sample, self.binding.sample.x.shape[1]
@@ -110,8 +116,7 @@ class CompiledFunction(AcceleratedFunction):
     def build(self, operation: str) -> Callable[..., Any]:
         if self.binding.sample.x.is_cpu:
             _require_compiler()
-        graph, _ = self._graphs[operation]
-        compiled = torch.compile(graph, dynamic=False, fullgraph=True)
+        compiled = torch.compile(self._graphs[operation].module, dynamic=False, fullgraph=True)
 
         def kernel(*inputs: Tensor) -> Any:
             try:
@@ -126,7 +131,7 @@ class CompiledFunction(AcceleratedFunction):
     def launch(
         self, operation: str, kernel: Any, point: Point, vector: Tensor | None
     ) -> tuple[Tensor, ...]:
-        total, held = len(point.x), self._graphs[operation][1]
+        total, held = len(point.x), self._graphs[operation].held
         result = point.x.new_empty(total, self.inputs if operation == "pull" else self.outputs)
         for start in range(0, total, self.rows):
             stop = min(start + self.rows, total)
@@ -137,7 +142,10 @@ class CompiledFunction(AcceleratedFunction):
 
 
 def _behind_indices(traced: Any, names: list[str]) -> frozenset[str]:
-    """Return the inputs, but for the first, that indices depend on if they do not on the first."""
+    """Return which inputs the indices depend on, leaving out any index that follows the state.
+
+    ``names`` are those of the graph's inputs, of which the state is the first.
+    """
     inputs = zip(traced.graph.find_nodes(op="placeholder"), names, strict=False)
     sources = {node: {name} for node, name in inputs}
     found: set[str] = set()
@@ -145,11 +153,12 @@ def _behind_indices(traced: Any, names: list[str]) -> frozenset[str]:
         sources.setdefault(node, set()).update(*(sources[a] for a in node.all_input_nodes))
         if getattr(node.target, "__name__", "").partition(".")[0] in READS:
             behind = set().union(*(sources[a] for a in tensors_in(node.args[1:], torch.fx.Node)))
-            found |= set() if names[0] in behind else behind
+            if names[0] not in behind:
+                found |= behind
     return frozenset(found)
 
 
-def _with_tensors_as_inputs(traced: Any) -> tuple[Any, list[Tensor]]:
+def _with_tensors_as_inputs(traced: Any) -> _Graph:
     """Return a graph that takes the traced one's weights and constants as further arguments."""
     graph, held = torch.fx.Graph(), []
     nodes: dict[Any, Any] = {}
@@ -160,4 +169,4 @@ def _with_tensors_as_inputs(traced: Any) -> tuple[Any, list[Tensor]]:
             if kind == "get_attr":
                 held.append(getattr(traced, node.target).detach().clone())
     graph.output(graph.graph_copy(traced.graph, nodes))
-    return torch.fx.GraphModule(torch.nn.Module(), graph), held
+    return _Graph(torch.fx.GraphModule(torch.nn.Module(), graph), held)

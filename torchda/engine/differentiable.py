@@ -8,24 +8,32 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
 from torchda.core.tensors import fixed_noise, widen
 from torchda.engine.accelerated import all_agree
 from torchda.engine.along import Along
-from torchda.engine.binding import GIVEN, INPUTS, made_up_points
+from torchda.engine.binding import GIVEN, INPUTS
 from torchda.engine.double_backward import keep_zeros
 from torchda.engine.native import derivative_kernels, hessian_kernels
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.operation import HessianRecords, KernelOperation
 from torchda.engine.native.stepping import StepInputs
-from torchda.jit.llvm import HOST, cached
+from torchda.engine.row_call import made_up_points
+from torchda.jit.llvm import HOST
 
-#: A function's kernels, and those for repeated products with the Hessian if it has any.
-Kernels = tuple[derivative_kernels.Kernels, hessian_kernels.HessianKernels | None]
+
+class Kernels(NamedTuple):
+    """All that differentiates one function twice."""
+
+    plain: derivative_kernels.DerivativeKernels
+    #: For repeated products with the Hessian, if the function gains from a record.
+    hessian: hessian_kernels.HessianKernels | None
 
 
 def at_steps(states: Tensor, held: Sequence[int], wanted: Sequence[int]) -> Tensor:
@@ -56,7 +64,7 @@ class DifferentiableFunction:
         """Step from ``x0``. Return all S + 1 states, and those at the ascending ``picks``."""
         every = range(len(self.steps) + 1)
         kernels = self._kernels(chained=True)
-        if kernels and kernels[1] is None:
+        if kernels and kernels.hessian is None:
             # A run of their own spares each product with the Hessian the states in between.
             picked = self._in_kernels(kernels, picks, x0, theta)
             whole = len(picks) == len(every)
@@ -68,6 +76,7 @@ class DifferentiableFunction:
     def _in_eager(
         self, picks: Sequence[int] | None, x: Tensor, theta: Tensor, *args: Tensor
     ) -> Tensor:
+        """Apply the function to the states ``x``, or with ``picks`` run it from ``x``."""
         binding = self.function.binding
         if picks is None:
             point = self.at.point(x, theta)
@@ -90,7 +99,9 @@ class DifferentiableFunction:
         held = (weight.values() for weight in function.trace.weights)
         table = None if picks is None else torch.tensor(picks, device="cpu")
         inputs = StepInputs.arguments(self.at) | StepInputs.tables(self.at, None)
-        operation = KernelOperation(function, *kernels, len(self.steps), inputs, table)
+        operation = KernelOperation(
+            function, kernels.plain, kernels.hessian, len(self.steps), inputs, table
+        )
         return operation(x.contiguous(), own, torch.cat([x.new_zeros(0), *held]).to(x.dtype))
 
     def _kernels(self, chained: bool) -> Kernels | None:
@@ -105,8 +116,9 @@ class DifferentiableFunction:
             if hessian_kernels.worth_recording(traced):
                 with contextlib.suppress(Unsupported):
                     hessian = hessian_kernels.build(traced, chained)
+            built = Kernels(plain, hessian)
             with made_up_points():
-                return (plain, hessian) if self._check((plain, hessian), chained) else None
+                return built if self._check(built, chained) else None
 
         inputs = self.at.tables.get(INPUTS)
         fixed_inputs = inputs is None or not inputs.requires_grad

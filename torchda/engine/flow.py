@@ -25,6 +25,11 @@ from torchda.engine.function import Linear, RowFunction, join, repeat_rows
 TAPE_SHARE = 0.25
 
 
+def record_fits(size: int, device: torch.device) -> bool:
+    """Whether a kernel may keep a linearization of so many bytes."""
+    return size < 2**24 or size < TAPE_SHARE * capacity(device)
+
+
 class Output(NamedTuple):
     """A function of the state, and the steps at which it is read."""
 
@@ -105,6 +110,7 @@ class Flow:
             yield x
 
     def value(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Tensor:
+        """Return the outputs, ``(batch, m)``."""
         result = x0.new_empty(len(x0), self.size)
         for step, x in enumerate(self.states(x0, theta, members)):
             for reading in self._at.get(step, ()):
@@ -135,7 +141,7 @@ class Flow:
 
     def adjoint_is_cheaper(self, margin: float = 1) -> bool:
         """Whether carrying a row per output backward takes fewer steps than a column per input."""
-        step, _, _, start, stop = self.table.T
+        step, _, _, start, stop = self.table.T  # the fields of a ``Reading``
         backward = int(step @ (stop - start))
         return margin * backward < self.steps * self.step.inputs
 
@@ -143,9 +149,9 @@ class Flow:
         """Multiply each output's own derivative by the product of the step Jacobians before it."""
         n, sensitivity = self.step.outputs, None
         for step, (_, jacobian) in enumerate(_jacobians(self.step, points), start=1):
-            sensitivity = jacobian if sensitivity is None else _compose(jacobian, sensitivity, n)
+            sensitivity = jacobian if sensitivity is None else compose(jacobian, sensitivity, n)
             for reading in self._at.get(step, ()):
-                result[:, reading.columns] = _compose(result[:, reading.columns], sensitivity, n)
+                result[:, reading.columns] = compose(result[:, reading.columns], sensitivity, n)
 
     def _pull_rows(self, points: list[Point], result: Tensor) -> None:
         """Carry each output's own derivative back to the start, row by row."""
@@ -261,8 +267,8 @@ def _jacobians(function: RowFunction, points: list[Point]) -> Iterator[tuple[Ten
         yield from zip(value.split(rows), jacobian.split(rows), strict=True)
 
 
-def _compose(outer: Tensor, inner: Tensor, n: int) -> Tensor:
-    """The chain rule, where both derivatives have the parameters' columns after the state's."""
+def compose(outer: Tensor, inner: Tensor, n: int) -> Tensor:
+    """Apply the chain rule to two Jacobians, whose columns after the first n are parameters."""
     # A state that a guard holds still may be at a root of the next step, whose slope is infinite.
     moves = inner.any(-1).unsqueeze(-2)
     product = torch.where(moves, outer[..., :n], 0) @ inner

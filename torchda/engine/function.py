@@ -100,6 +100,7 @@ class RowFunction:
             w = torch.zeros_like(y, requires_grad=True)
             return _gradient(y, z, w, create_graph=True), w
 
+        # Whether a slope may be infinite, with no hooks against it yet. The first push looks.
         unguarded: bool | None = None
 
         def push(v: Tensor) -> Tensor:
@@ -152,6 +153,7 @@ class RowFunction:
         return agree(products[0], products[1], torch.finfo(v.dtype).eps ** 0.5)
 
     def rows_at_once(self, device: torch.device) -> int:
+        """Return how many rows one call may take, for the memory of its intermediate results."""
         budget = CPU_ELEMENTS if device.type == "cpu" else DEVICE_ELEMENTS
         return max(1, budget // max(self.binding.profile.elements, self.inputs))
 

@@ -53,9 +53,15 @@ class _Guard(Observer):
         self._indices: set[int] = set()  # integers that come from real numbers
 
     def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        schema = func._schema.arguments
-        given = {a.name: a.default_value for a in schema}
+        given = {a.name: a.default_value for a in func._schema.arguments}
         given |= dict(zip(given, args, strict=False)) | kwargs
+        self._require_pure(func, given)
+        result = func(*args, **kwargs)
+        self._count(func, args, given, result)
+        return result
+
+    def _require_pure(self, func: Any, given: dict[str, Any]) -> None:
+        schema = func._schema.arguments
         training = given.get("training", given.get("train"))
         off = training is False or given.get("dropout_p") == 0
         if torch.Tag.nondeterministic_seeded in func.tags and not off:
@@ -66,7 +72,7 @@ class _Guard(Observer):
         if any(storage_of(tensor) not in self._own for tensor in tensors_in(written)):
             raise Impure(f"{self.name} changes its own buffers or parameters in {func}. {_ADVICE}")
 
-        result = func(*args, **kwargs)
+    def _count(self, func: Any, args: Sequence[Any], given: dict[str, Any], result: Any) -> None:
         name = func.overloadpacket.__name__
         self.operations += 1
         if not func.is_view or name == "lift_fresh":
@@ -83,7 +89,6 @@ class _Guard(Observer):
                 length = math.prod(signal.shape[axis] for axis in given["dim"])
                 numbers = signal.numel() * (1 + signal.is_complex())
                 self.transforms += numbers * max(length - 1, 1).bit_length()
-        return result
 
     def _count_choices(self, name: str, operands: list[Tensor], made: list[Tensor]) -> None:
         computed = any(storage_of(tensor) in self._indices for tensor in operands)
@@ -129,12 +134,18 @@ def profile(
             store[key] = old
     if rebound:
         raise Impure(f"{name} changes its own buffer {rebound[0]!r} when it is called. {_ADVICE}")
-    counts = guard.operations, guard.elements // 2, guard.products // 2, guard.transforms // 2
     # One pass was seen, without the work of its Jacobian and of its solves.
     times = 3 * loops.passes or 1
-    operations, elements, products, transforms = (times * count for count in counts)
-    sizes = operations, elements, products, transforms, guard.choices // 4
-    return Profile(together.shape[1], *sizes, loops.passes), together
+    of_one_row = Profile(
+        outputs=together.shape[1],
+        operations=times * guard.operations,
+        elements=times * (guard.elements // 2),
+        products=times * (guard.products // 2),
+        transforms=times * (guard.transforms // 2),
+        choices=guard.choices // 4,  # both the reads and the tables were doubled
+        passes=loops.passes,
+    )
+    return of_one_row, together
 
 
 @torch.no_grad()

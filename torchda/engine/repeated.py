@@ -18,7 +18,7 @@ from torchda.core.refinement import Refinement
 from torchda.core.timeline import Timeline
 from torchda.engine.along import Along
 from torchda.engine.binding import GIVEN, INPUTS, Binding, Point
-from torchda.engine.flow import Flow, Output
+from torchda.engine.flow import Flow, Output, compose
 from torchda.engine.function import Linear, RowFunction, join
 
 #: The most numbers in a table of inputs, or in a member's record, that has a row for each substep.
@@ -46,6 +46,7 @@ class RepeatedBinding(Binding):
         self._follow(refinement)
 
     def _follow(self, refinement: Refinement) -> None:
+        """Become a copy of ``brief`` that takes all of the substeps."""
         vars(self).update(vars(self.brief), refinement=refinement, _known={})
         one, count = self.brief.profile, self.loop.substeps
         sizes = ("operations", "elements", "products", "transforms", "choices")
@@ -108,20 +109,18 @@ class RepeatedFunction(RowFunction):
         last = self.last.linearize(point._replace(x=run.value))
 
         def pull(w: Tensor) -> Tensor:
-            near = last.pull(w)
-            far = run.pull(near[:, :n])
-            return join(far[:, :n], far[:, n:] + near[:, n:])
+            at_end = last.pull(w)
+            at_start = run.pull(at_end[:, :n])
+            return join(at_start[:, :n], at_start[:, n:] + at_end[:, n:])
 
         return Linear(last.value, lambda v: last.push(join(run.push(v), v[:, n:])), pull)
 
     def jacobian(self, point: Point) -> tuple[Tensor, Tensor]:
-        (x, inner), n = self._run(point).jacobian(point.x, point.theta), point.x.shape[1]
+        x, inner = self._run(point).jacobian(point.x, point.theta)
         if self.last is None:
             return x, inner
         y, outer = self.last.jacobian(point._replace(x=x))
-        product = outer[..., :n] @ inner
-        product[..., n:] += outer[..., n:]
-        return y, product
+        return y, compose(outer, inner, x.shape[1])
 
     def rows_at_once(self, device: torch.device) -> int:
         return self.substep.rows_at_once(device)
@@ -137,10 +136,14 @@ class RepeatedFunction(RowFunction):
             or (varies and table is not None and table.numel() * loop.substeps > MAX_NUMBERS)
         ):
             return whole
-        rows = None if table is None else table.flatten(0, 1)
-        start = self.binding.sample.x.new_zeros(1 if rows is None else len(rows))
-        inputs = loop.inputs(start, rows).unflatten(0, (1, 1) if table is None else table.shape[:2])
-        inputs = inputs.repeat_interleave(loop.substeps, 1) if varies else inputs
+        zeros = self.binding.sample.x.new_zeros
+        if table is None:
+            inputs = loop.inputs(zeros(1), None)[None]
+        else:
+            rows = table.flatten(0, 1)
+            inputs = loop.inputs(zeros(len(rows)), rows).unflatten(0, table.shape[:2])
+        if varies:
+            inputs = inputs.repeat_interleave(loop.substeps, 1)
         fine = Timeline(timeline.dt / loop.substeps, timeline.start_time, inputs, timeline.given)
         flow = self._flow(self.substep, [_finer(s, loop.substeps) for s in whole.sensors], fine)
         flow.coarser = whole

@@ -99,6 +99,7 @@ class RowCall:
         self._reached: set[int] = set()
 
     def _find_slots(self) -> None:
+        """Find where the module holds the tensors that are estimated, given, or to be cast."""
         self._slots = slots = calling.slots(self.function)
         estimated, given = set(map(id, self.estimated)), set(map(id, self.given))
         self._replaced = [(store, key) for store, key in slots if id(store[key]) in estimated]
@@ -115,6 +116,7 @@ class RowCall:
         return name != GIVEN or self._uses_given
 
     def time(self, point: Point) -> Tensor:
+        """Return a point's time as a tensor."""
         return point.t if isinstance(point.t, Tensor) else point.x.new_full((), point.t)
 
     def _call(
@@ -166,6 +168,7 @@ class RowCall:
         return {name: point.data[name] for name in self.sample.data}
 
     def __call__(self, point: Point) -> Tensor:
+        """Return ``(rows, m)``. Among ``made_up_points``, an index out of range gives NaN."""
         try:
             return self._rows(point)
         except OUT_OF_RANGE as error:

@@ -11,8 +11,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
-from torchda.jit.llvm import cached
 
 #: The calls in torch after which a kernel is built, and the rows that count as one call more.
 CALLS, ROWS = 150, 1000

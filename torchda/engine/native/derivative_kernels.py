@@ -23,11 +23,14 @@ from torchda.jit.llvm import Array, Kernel, Rows, Value
 BLOCK = 64
 #: From this many weights, an adjoint that leaves out their gradient is worth its build.
 MANY_WEIGHTS = 1024
-#: The rows that each kind of kernel reads and writes, a letter for each.
-_OPERANDS = {"value": ("x", "y"), "pull": ("xw", "g"), "curve": ("xwv", "yg")}
+#: The rows that each kind of kernel reads, and those that it writes.
+_READ = {"value": ["x"], "pull": ["x", "w"], "curve": ["x", "w", "v"]}
+_WRITTEN = {"value": ["y"], "pull": ["g"], "curve": ["y", "g"]}
 
 
-class Kernels(NamedTuple):
+class DerivativeKernels(NamedTuple):
+    """A function's value and first two derivatives, for weights w on y and a change v of x."""
+
     value: Kernel  #: y
     pull: Kernel  #: g, the gradient of wᵀy
     curve: Kernel  #: y = J v, and g, the gradient of wᵀJ v
@@ -41,15 +44,12 @@ def own_widths(function: TracedFunction) -> dict[str, int]:
 
 
 class _DerivativeWriter:
-    """Writes the kernel of one ``kind``, a field of ``Kernels``."""
+    """Writes the kernel of one ``kind``, a field of ``DerivativeKernels``."""
 
     def __init__(self, function: TracedFunction, kind: str, by_weights: bool = True) -> None:
         self.function, self.kind, self.graph = function, kind, function.graph
-        self.n, self.m, self.layout = (
-            function.widths["x"],
-            function.outputs,
-            function.layout(in_blocks=False),
-        )
+        self.n, self.m = function.widths["x"], function.outputs
+        self.layout = function.layout(in_blocks=False)
         self.own = own_widths(function)
         spans = [(name, size, 0) for name, size in self.own.items()]
         weights = function.trace.weights if by_weights else []
@@ -112,8 +112,8 @@ class _DerivativeWriter:
     def write(self) -> Kernel:
         """At given states. All that varies in time is in rows, ``(members, S, size)``."""
         k, layout = self.k, self.layout
-        read, written = _OPERANDS[self.kind]
-        sizes = {name: self.m if name in "yw" else self.n for name in read + written}
+        read, written = _READ[self.kind], _WRITTEN[self.kind]
+        sizes = {name: self.m if name in ("y", "w") else self.n for name in read + written}
         block = max(1, BLOCK // max(self.n, self.m))
         rows = {name: k.rows(name) for name in sizes}
         arrays = {name: layout.array(block * size) for name, size in sizes.items()}
@@ -206,11 +206,13 @@ class _RunWriter(_DerivativeWriter):
             self._pick(v, result)
 
 
-def build(function: TracedFunction, chained: bool) -> Kernels:
+def build(function: TracedFunction, chained: bool) -> DerivativeKernels:
     """Build the kernels, or raise ``Unsupported``."""
-    kind = _RunWriter if chained else _DerivativeWriter
+    writer = _RunWriter if chained else _DerivativeWriter
     # The largest comes first, so that one past the limit is refused before any is compiled.
-    curve, pull, value = (kind(function, name).write() for name in ("curve", "pull", "value"))
+    curve, pull, value = (writer(function, name).write() for name in ("curve", "pull", "value"))
     many = sum(math.prod(weight.held.own) for weight in function.trace.weights) >= MANY_WEIGHTS
-    unknowns = kind(function, "pull", by_weights=False).write() if many else None
-    return Kernels(value, pull, curve, function.layout(in_blocks=False).together, unknowns)
+    unknowns = writer(function, "pull", by_weights=False).write() if many else None
+    return DerivativeKernels(
+        value, pull, curve, function.layout(in_blocks=False).together, unknowns
+    )

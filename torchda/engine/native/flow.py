@@ -13,15 +13,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchda.core.memory import capacity, large_empty
+from torchda.core.memory import large_empty
 from torchda.core.tensors import fixed_noise
 from torchda.core.timeline import Timeline
 from torchda.engine.accelerated import all_agree, checked_kernel
-from torchda.engine.flow import TAPE_SHARE, Flow, Output
+from torchda.engine.flow import Flow, Output, record_fits
 from torchda.engine.function import Linear, join
 from torchda.engine.native.flow_kernels import COLUMN, SORTED, FlowKernel, WindowWriter
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.stepping import StepInputs
+from torchda.engine.native.stepping import StepInputs, padded
 from torchda.jit.ir.tape import OVERRUN
 
 #: The bytes of vectors that go through a step together. They share its coefficients in the cache.
@@ -130,12 +130,12 @@ class NativeFlow(Flow):
 
     def _record_size(self, built: FlowKernel, members: int) -> int:
         length = self.steps * built.per_step + len(self.table) * built.per_reading
-        return -(-members // built.together) * built.together * length + OVERRUN
+        return padded(members, built.together) * length + OVERRUN
 
     def fits(self, built: FlowKernel, members: int) -> bool:
         """Whether there is room for the record. If not, the loop over time runs in Python."""
         needed = self._record_size(built, members) * self.step.dtype.itemsize
-        return needed < 2**24 or needed < TAPE_SHARE * capacity(self.step.target.device)
+        return record_fits(needed, self.step.target.device)
 
     def _value(
         self,
@@ -152,14 +152,12 @@ class NativeFlow(Flow):
 
     def value(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Tensor:
         built = self._built("values")
-        return (
-            self._value(built[0], x0, theta, members)
-            if built
-            else super().value(x0, theta, members)
-        )
+        if not built:
+            return super().value(x0, theta, members)
+        return self._value(built[0], x0, theta, members)
 
     def _by_time(self) -> Tensor:
-        """Return the outputs, sorted by time."""
+        """Return the column of each output, in the order of time."""
         shifts = (self._table[:, COLUMN] - self._table[:, SORTED]).repeat_interleave(self._sizes)
         return shifts + torch.arange(self.size, device="cpu")
 
@@ -168,7 +166,8 @@ class NativeFlow(Flow):
     ) -> tuple[Tensor, Tensor]:
         rows, width = x0.shape[0], self.step.inputs
         shape = (width, self.size) if kind == "forward" else (self.size, width)
-        value, result = (self.step.target.empty(x0, rows, *s) for s in ((self.size,), shape))
+        value = self.step.target.empty(x0, rows, self.size)
+        result = self.step.target.empty(x0, rows, *shape)
         tables = self.tables(members)
         built.kernel(rows, built.work, x0=x0, theta=theta, value=value, result=result, **tables)
         return value, result.mT if kind == "forward" else result
@@ -197,8 +196,8 @@ class NativeFlow(Flow):
     ) -> Linear:
         rows, theta = x0.shape[0], theta.clone()
         tables = self.tables(None if members is None else members.clone())
-        record = large_empty(x0, self._record_size(built[0], rows))
-
+        recording, push, pull = built
+        record = large_empty(x0, self._record_size(recording, rows))
         kept = {"theta": theta, "record": record, **tables}
 
         def product(which: FlowKernel, size: int, vector: Tensor) -> Tensor:
@@ -207,9 +206,9 @@ class NativeFlow(Flow):
             return result
 
         return Linear(
-            self._value(built[0], x0, theta, members, record=record),
-            functools.partial(product, built[1], self.size),
-            functools.partial(product, built[2], self.step.inputs),
+            self._value(recording, x0, theta, members, record=record),
+            functools.partial(product, push, self.size),
+            functools.partial(product, pull, self.step.inputs),
         )
 
     def linearize(self, x0: Tensor, theta: Tensor, members: Tensor | None = None) -> Linear:

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import ClassVar, NamedTuple
 
 from torchda.engine.native.function import TracedFunction
-from torchda.engine.native.stepping import FIXED, DoubleBuffer, Hoisted, StepInputs
+from torchda.engine.native.stepping import FIXED, DoubleBuffer, Hoisted, Places, StepInputs
 from torchda.jit.codegen.emit import coefficients
 from torchda.jit.codegen.layout import AcrossMembers, Routine
 from torchda.jit.llvm import INDEX, Array, Kernel, Size, Value
@@ -23,6 +23,8 @@ STEP, OUTPUT, ROW, COLUMN, SORTED = range(5)
 
 
 class FlowKernel(NamedTuple):
+    """A window's kernel, and the size of the record that it needs."""
+
     kernel: Kernel
     together: int  #: the members whose records are interleaved
     per_step: int  #: the numbers in a member's record, for each step
@@ -51,20 +53,21 @@ class _Routines:
             # The parameters' adjoint adds up over the steps, and all adds up over the readings.
             carried, sums = function.shaped("carried"), []
             for total, node in zip(carried, result, strict=True):
-                replaced = is_step and graph.nodes[total][2] < n
+                replaced = is_step and graph.place(total)[1] < n
                 sums.append(node if replaced else graph.apply("add", node, total))
             linear["adjoint"] = dict(zip(targets, sums, strict=True))
             sources = [*sources, *weights, *carried]
         results = [node for stores in linear.values() for node in stores.values()]
         read = coefficients(graph, results, sources, always=FIXED)
         self.hoisted = Hoisted(graph, [*function.trace.outputs, *read])
-        fixed, given, self.recorded = self.hoisted.places, {}, 0
-        for node in (node for node in read if node not in fixed):
-            (given[node],) = graph.inputs("record", graph.length(node), self.recorded)
-            self.recorded += graph.length(node)
-        stores = dict(zip(values, function.trace.outputs, strict=True))
-        stores |= {at: node for node, at in given.items()}
-        self.routines = {k: Routine(graph, to, given | fixed, True) for k, to in linear.items()}
+        fixed = self.hoisted.places
+        record = Places(graph, "record", [node for node in read if node not in fixed])
+        self.recorded = record.size
+        self.routines = {
+            name: Routine(graph, stores, record | fixed, linear=True)
+            for name, stores in linear.items()
+        }
+        stores = dict(zip(values, function.trace.outputs, strict=True)) | record.stores()
         self.routines["value"] = Routine(graph, stores, fixed)
 
 
@@ -85,7 +88,9 @@ class WindowWriter:
     def __init__(self, kind: str, functions: Sequence[TracedFunction]) -> None:
         """``functions`` are the step and then the outputs."""
         self.kind, self.layout = kind, functions[0].layout()
-        self.parts = [_Routines(f, self.KINDS[kind], i == 0) for i, f in enumerate(functions)]
+        self.parts = [
+            _Routines(f, self.KINDS[kind], is_step=i == 0) for i, f in enumerate(functions)
+        ]
         self.per_step = self.parts[0].recorded
         self.per_reading = max(part.recorded for part in self.parts[1:])
         self.n, self.width = functions[0].outputs, functions[0].inputs
@@ -95,7 +100,7 @@ class WindowWriter:
         self.readings = k.table("readings", self.count, SORTED + 1)
         lanes = isinstance(self.layout, AcrossMembers)
         self.inputs = [
-            StepInputs(k, f, str(i), self.layout, lanes) for i, f in enumerate(functions)
+            StepInputs(k, f, str(i), self.layout, in_lanes=lanes) for i, f in enumerate(functions)
         ]
         for inputs, part in zip(self.inputs, self.parts, strict=True):
             if part.hoisted.size:
@@ -169,6 +174,7 @@ class WindowWriter:
         self.layout.write(self.result, row, self.width, output * self.width)
 
     def _values(self) -> None:
+        """Run the model through all readings, and fill the record."""
         k = self.k
         with k.range(self.count) as reading:
             with k.range(self._previous(reading), self.readings[reading, STEP]) as step:
@@ -179,6 +185,7 @@ class WindowWriter:
                 self._put_values(size, self.readings[reading, COLUMN])
 
     def _tangents(self, count: Size, out: Callable[[Value, int, Value], None]) -> None:
+        """Carry ``count`` tangents forward. At a reading, ``out(row, size, column)`` takes y."""
         k = self.k
         with k.range(self.count) as reading:
             with k.range(self._previous(reading), self.readings[reading, STEP]) as step:

@@ -6,8 +6,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+from torchda.jit.codegen.layout import Routine
 from torchda.jit.ir.array_graph import ArrayGraph, Total
 from torchda.jit.ir.term import Term
 
@@ -28,6 +30,13 @@ class Terms:
 
     def dot(self, a: Term, b: Term) -> Term:
         return self.sum(a * b)
+
+
+def assigning(formulas: Callable[[Any], Formulas], lengths: dict[str, int]) -> Routine:
+    """Return the routine that stores each formula in the array of its name."""
+    terms = Terms(lengths)
+    stores = {getattr(terms, name).node: term.node for name, term in formulas(terms).items()}
+    return Routine(terms.graph, stores)
 
 
 def step_length(v: Any) -> Formulas:

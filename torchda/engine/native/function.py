@@ -5,7 +5,6 @@ A ``TracedFunction`` also holds the graph from which the kernels of a whole wind
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
@@ -21,7 +20,7 @@ from torchda.jit.ir.array_graph import ArrayGraph
 from torchda.jit.ir.graph import ZERO, Graph
 from torchda.jit.ir.tape import Tape
 from torchda.jit.ir.trace import trace
-from torchda.jit.llvm import HOST, Kernel, Target
+from torchda.jit.llvm import Kernel
 
 
 def _kernel(
@@ -42,25 +41,8 @@ def _kernel(
     return Kernel(k, name)
 
 
-def map_kernel(
-    graph: Graph,
-    dtype: torch.dtype,
-    widths: dict[str, int],
-    outputs: Sequence[Sequence[int]],
-    target: Target = HOST,
-) -> Kernel:
-    """Build a kernel from rows named as a scalar graph's inputs to ``out0``, ``out1``, ..."""
-    stores: dict[int, int] = {}
-    for i, nodes in enumerate(outputs):
-        stores.update(zip(graph.inputs(f"out{i}", len(nodes)), nodes, strict=True))
-    layout = AcrossMembers(dtype, graph.size(stores.values()), target)
-    return _kernel(
-        "jacobian", layout, Routine(graph, stores), widths, [len(nodes) for nodes in outputs]
-    )
-
-
 class TracedFunction(AcceleratedFunction):
-    """A function as a graph. It is recorded anew for each solve, so it is never stale."""
+    """A function as a graph. Its tape is checked anew for each solve, so it is never stale."""
 
     kind: ClassVar[type[Graph]]
 
@@ -109,7 +91,7 @@ class TracedFunction(AcceleratedFunction):
         return _kernel(operation, self.layout(), routine, widths, [size])
 
     def arguments(self, point: Point) -> dict[str, Tensor]:
-        """Return a point as the arguments of a kernel built by ``map_kernel``."""
+        """Return a point as the arguments of a kernel from ``build``."""
         return {
             "x": point.x,
             "theta": point.theta,
@@ -121,10 +103,8 @@ class TracedFunction(AcceleratedFunction):
     def launch(
         self, operation: str, kernel: Kernel, point: Point, vector: Tensor | None
     ) -> tuple[Tensor, ...]:
-        rows = len(point.x)
-        results = [
-            self.target.empty(point.x, rows, self.inputs if operation == "pull" else self.outputs)
-        ]
+        rows, width = len(point.x), self.inputs if operation == "pull" else self.outputs
+        results = [self.target.empty(point.x, rows, width)]
         if operation == "jacobian":
             results.append(self.target.empty(point.x, rows, self.outputs, self.inputs))
         targets = {f"out{i}": result for i, result in enumerate(results)}
@@ -141,18 +121,18 @@ class UnrolledFunction(TracedFunction):
     def layout(self, in_blocks: bool = True) -> Layout:
         return AcrossMembers(self.dtype, self.trace.size, self.target)
 
-    def sparse_jacobian(self) -> list[dict[int, int]]:
-        """Return for each output the nodes of its nonzero derivatives, by column."""
-        return derivatives.jacobian(self.graph, self.trace.outputs, self.unknowns)
-
     def build(self, operation: str) -> Kernel:
         if operation != "jacobian":
             return super().build(operation)
         require_small(self.inputs * self.outputs)
-        entries = [row.get(j, ZERO) for row in self.sparse_jacobian() for j in range(self.inputs)]
-        return map_kernel(
-            self.graph, self.dtype, self.widths, [self.trace.outputs, entries], self.target
-        )
+        graph, outputs = self.graph, self.trace.outputs
+        rows = derivatives.jacobian(graph, outputs, self.unknowns)
+        entries = [row.get(j, ZERO) for row in rows for j in range(self.inputs)]
+        places = graph.inputs("out0", len(outputs)) + graph.inputs("out1", len(entries))
+        stores = dict(zip(places, [*outputs, *entries], strict=True))
+        layout = AcrossMembers(self.dtype, graph.size(stores.values()), self.target)
+        sizes = [len(outputs), len(entries)]
+        return _kernel(operation, layout, Routine(graph, stores), self.widths, sizes)
 
     def jacobian(self, point: Point) -> tuple[Tensor, Tensor]:
         # Unrolled whole, a large Jacobian takes longer to build than products by unit vectors lose.

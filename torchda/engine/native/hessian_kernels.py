@@ -7,19 +7,24 @@ each layer twice, as one with the Gauss-Newton Hessian does. The weights get no 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from torchda.engine.native.derivative_kernels import own_widths
-from torchda.engine.native.formulas import Formulas, Terms, next_direction, step_along, step_length
+from torchda.engine.native.formulas import (
+    Formulas,
+    assigning,
+    next_direction,
+    step_along,
+    step_length,
+)
 from torchda.engine.native.function import LoopedFunction, TracedFunction
-from torchda.engine.native.stepping import FIXED, DoubleBuffer, Hoisted, StepInputs
+from torchda.engine.native.stepping import FIXED, DoubleBuffer, Hoisted, Places, StepInputs
 from torchda.jit.codegen.emit import coefficients
 from torchda.jit.codegen.layout import Routine
 from torchda.jit.ir import derivatives
 from torchda.jit.ir.array_operations import ArrayOperation, Literal
-from torchda.jit.ir.graph import Graph
 from torchda.jit.llvm import INDEX, Array, Kernel, Value
 
 
@@ -34,15 +39,6 @@ class HessianKernels(NamedTuple):
     sizes: dict[str, int]  #: the numbers in each record, for a member and a step
 
 
-def _places(graph: Graph, name: str, nodes: Sequence[int]) -> dict[int, int]:
-    """Return a place for each node, one after another in the array ``name``."""
-    places, start = {}, 0
-    for node in nodes:
-        (places[node],) = graph.inputs(name, graph.length(node), start)
-        start += graph.length(node)
-    return places
-
-
 class _Routines:
     """The work of one step in each kernel."""
 
@@ -55,7 +51,7 @@ class _Routines:
         own = [node for span in own_widths(function).items() for node in graph.inputs(*span)]
         g, *on_own = derivatives.adjoint(graph, [*outputs, y], function.x + own, u + w)
         added = graph.inputs("added", n) if chained else []
-        before, after = (_places(graph, name, own) for name in ("before", "after"))
+        before, after = (Places(graph, name, own) for name in ("before", "after"))
         on_states = {graph.inputs("g", n)[0]: graph.total([g, *added])}
         pulled = dict(on_states)
         for source, node in zip(own, on_own, strict=True):
@@ -65,21 +61,18 @@ class _Routines:
         read = coefficients(graph, [y, *pulled.values()], changes, always=FIXED)
         self.hoisted = Hoisted(graph, read)
         fixed = self.hoisted.places
-        record = _places(graph, "record", [node for node in read if node not in fixed])
+        record = Places(graph, "record", [node for node in read if node not in fixed])
         forward = graph.dependents(v + v_theta, graph.needed([y])) - {*v_theta}
         forward = {node for node in forward if not graph.recomputed(node)}
         kept = [node for node in graph.needed(pulled.values(), forward) if node in forward]
-        tangents = _places(graph, "tangents", kept)
+        tangents = Places(graph, "tangents", kept)
 
-        pushed = {graph.inputs("y", m)[0]: y} | {at: node for node, at in tangents.items()}
-        self.record = Routine(graph, {at: node for node, at in record.items()}, fixed)
+        pushed = {graph.inputs("y", m)[0]: y} | tangents.stores()
+        self.record = Routine(graph, record.stores(), fixed)
         self.push = Routine(graph, pushed, record | fixed, linear=True)
         self.pull = Routine(graph, pulled, record | fixed | tangents, linear=True)
         self.pull_states = self.pull._replace(stores=on_states)
-        self.sizes = {
-            "record": sum(map(graph.length, record)),
-            "tangents": sum(map(graph.length, tangents)),
-        }
+        self.sizes = {"record": record.size, "tangents": tangents.size}
 
 
 class _HessianWriter:
@@ -189,11 +182,11 @@ class _SolveWriter(_HessianWriter):
 
     def _set(self, formulas: Callable[[Any], Formulas], **vectors: Array) -> None:
         vectors["now"] = self.state.now()
-        terms = Terms(self.lengths | dict.fromkeys(vectors, self.n))
-        stores = {getattr(terms, name).node: term.node for name, term in formulas(terms).items()}
-        self.layout.run(Routine(terms.graph, stores), self.named | vectors)
+        lengths = self.lengths | dict.fromkeys(vectors, self.n)
+        self.layout.run(assigning(formulas, lengths), self.named | vectors)
 
     def _product(self) -> None:
+        """Set ``image`` to H d and ``curvature`` to dᵀH d: one sweep forward, and one back."""
         k, state, routines = self.k, self.state, self.routines
         self._set(lambda v: {"now": v.spread * v.d})
         with k.range(self.steps + 1) as step:
@@ -251,7 +244,13 @@ def worth_recording(function: TracedFunction) -> bool:
 def build(function: TracedFunction, chained: bool) -> HessianKernels:
     """Build the kernels, or raise ``Unsupported``."""
     routines = _Routines(function, chained)
-    record, push, pull = (_HessianWriter(function, routines, chained) for _ in range(3))
+    recording = _HessianWriter(function, routines, chained)
     solve = _SolveWriter(function, routines).solve() if chained else None
-    kernels = record.record(), push.push(), pull.pull(), solve
-    return HessianKernels(*kernels, record.layout.together, routines.sizes)
+    return HessianKernels(
+        record=recording.record(),
+        push=_HessianWriter(function, routines, chained).push(),
+        pull=_HessianWriter(function, routines, chained).pull(),
+        solve=solve,
+        together=recording.layout.together,
+        sizes=routines.sizes,
+    )

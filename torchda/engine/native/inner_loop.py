@@ -12,9 +12,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from torchda.engine.native.flow_kernels import COLUMN, FlowKernel, WindowWriter
-from torchda.engine.native.formulas import Formulas, Terms, next_direction, step_along, step_length
+from torchda.engine.native.formulas import (
+    Formulas,
+    assigning,
+    next_direction,
+    step_along,
+    step_length,
+)
 from torchda.engine.native.function import TracedFunction
-from torchda.jit.codegen.layout import Routine
 from torchda.jit.llvm import INDEX, Array, Kernel, Value
 
 #: What an inner loop returns for each member besides its step: the numbers of a ``Direction``, and
@@ -43,10 +48,8 @@ class CostWriter(WindowWriter):
 
     def _set(self, formulas: Callable[[Any], Formulas], size: int = 1, **more: Array) -> None:
         """Store each formula in the array of its name. Those in ``more`` have this ``size``."""
-        terms = Terms(self.lengths | dict.fromkeys(more, size))
-        stores = {getattr(terms, name).node: term.node for name, term in formulas(terms).items()}
-        arrays = self.arrays | {"now": self.state.now()} | more
-        self.layout.run(Routine(terms.graph, stores), arrays)
+        routine = assigning(formulas, self.lengths | dict.fromkeys(more, size))
+        self.layout.run(routine, self.arrays | {"now": self.state.now()} | more)
 
     @contextmanager
     def _members(self, *more: str) -> Iterator[None]:
@@ -68,7 +71,7 @@ class CostWriter(WindowWriter):
             yield
 
     def _put_values(self, count: int, first: Value) -> None:
-        """Add to the cost. The targets give way to the cost's gradient by the outputs."""
+        """Add to the cost. The targets are overwritten by its gradient by the outputs."""
         arrays = {"y": self.y, "w": self.weights.at(first), "target": self.targets.at(first)}
         self._set(lambda v: {"y": v.w.where(v.w * (v.y - v.target), 0)}, count, **arrays)
         self._set(

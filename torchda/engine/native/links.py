@@ -194,7 +194,10 @@ class NativeLinks:
         return self._squares(kernel, z.double(), whitener, members).to(z.dtype)
 
     def solver(self, dense: bool, exact: bool = False) -> Solve | None:
-        """Return what solves a chain with the model's links at z, or ``None`` with no kernel."""
+        """Return what solves a chain with the model's links at z, or ``None`` with no kernel.
+
+        ``dense`` says that Q is no diagonal, and ``exact`` that a diagonal Q has zeros.
+        """
         kernel = self._kernel("dense" if dense else "exact" if exact else "diagonal")
         if kernel is None:
             return None

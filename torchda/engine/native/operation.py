@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchda.core.memory import capacity, large_empty
-from torchda.engine.flow import TAPE_SHARE
-from torchda.engine.native.derivative_kernels import Kernels
+from torchda.core.memory import large_empty
+from torchda.engine.flow import record_fits
+from torchda.engine.native.derivative_kernels import DerivativeKernels
 from torchda.engine.native.function import TracedFunction
 from torchda.engine.native.hessian_kernels import HessianKernels
+from torchda.engine.native.stepping import padded
 from torchda.jit.ir.tape import OVERRUN
 
 
@@ -26,7 +27,7 @@ class KernelOperation(NamedTuple):
     """A function's kernels at S ``steps``. With ``picks``, ascending steps, it is a model run."""
 
     function: TracedFunction
-    kernels: Kernels
+    kernels: DerivativeKernels
     hessian: HessianKernels | None
     steps: int
     inputs: dict[str, Any]  #: the arguments of its ``StepInputs``
@@ -44,9 +45,8 @@ class KernelOperation(NamedTuple):
         arguments |= {"own": own, "steps": self.steps, **self.inputs}
         if self.picks is not None:
             arguments |= {"picks": self.picks, "count": len(self.picks)}
-        getattr(self.kernels, name)(
-            len(own), 4 * self.steps * self.function.trace.size, **arguments
-        )
+        kernel, work = getattr(self.kernels, name), 4 * self.steps * self.function.trace.size
+        kernel(len(own), work, **arguments)
 
     def gradients(self, name: str, own: Tensor, weights: Tensor, **arguments: Any) -> list[Tensor]:
         """Run ``pull`` or ``curve``, and return what falls on ``own`` and on ``weights``."""
@@ -63,14 +63,9 @@ class KernelOperation(NamedTuple):
         n, steps, together = self.function.widths["x"], self.steps, self.kernels.together
         if self.picks is None:
             return own.new_empty(len(own), steps, n)
-        record = own.new_empty(-(-len(own) // together) * together * (steps + 1) * n + OVERRUN)
+        record = own.new_empty(padded(len(own), together) * (steps + 1) * n + OVERRUN)
         record[-OVERRUN:] = 0
         return record
-
-
-def _fits(size: int, like: Tensor) -> bool:
-    needed = size * like.element_size()
-    return needed < 2**24 or needed < TAPE_SHARE * capacity(like.device)
 
 
 class Recorded:
@@ -91,9 +86,9 @@ class Recorded:
         if (kernels := operation.hessian) is None:
             return None
         rows, steps = len(own), operation.steps
-        padded = -(-rows // kernels.together) * kernels.together
-        sizes = [padded * steps * size + OVERRUN for size in kernels.sizes.values()]
-        if not _fits(sum(sizes), own):
+        entries = padded(rows, kernels.together) * steps
+        sizes = [entries * size + OVERRUN for size in kernels.sizes.values()]
+        if not record_fits(sum(sizes) * own.element_size(), own.device):
             return None
         if operation.picks is not None:
             x, w = (record[:-OVERRUN].view(rows, steps + 1, -1) for record in (x, w))
@@ -125,11 +120,8 @@ class Recorded:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return H⁻¹ ``rhs``, the square of its residual, and H ``rhs``. See ``_SolveWriter``."""
         assert self.kernels.solve is not None
-        x, energy, first = (
-            rhs.new_empty(rhs.shape),
-            rhs.new_empty(len(rhs)),
-            rhs.new_zeros(rhs.shape),
-        )
+        x, energy = rhs.new_empty(rhs.shape), rhs.new_empty(len(rhs))
+        first = rhs.new_zeros(rhs.shape)
         given = {"spread": spread, "weight": weight, "r": rhs, "limit": limit, "most": most}
         results = {"x": x, "energy": energy, "first": first}
         self.kernels.solve(len(rhs), most * self.work, **given, **results, **self.arguments)
@@ -147,8 +139,10 @@ class HessianRecords:
 
     def only_run(self) -> Recorded | None:
         """Return the record of a model run, if the products have met no other operation."""
-        found = list(self.recorded.values())
-        return found[0] if len(found) == 1 and found[0] and found[0].kernels.solve else None
+        if len(self.recorded) != 1:
+            return None
+        (only,) = self.recorded.values()
+        return only if only is not None and only.kernels.solve is not None else None
 
     @contextmanager
     def by_unknowns(self) -> Iterator[None]:
@@ -176,10 +170,8 @@ class _Value(torch.autograd.Function):
     def forward(
         ctx: Any, operation: KernelOperation, x: Tensor, own: Tensor, weights: Tensor
     ) -> Any:
-        y, record = (
-            operation.outputs(own),
-            None if operation.picks is None else operation.states(own),
-        )
+        y = operation.outputs(own)
+        record = None if operation.picks is None else operation.states(own)
         states = x if record is None else record
         operation.launch("value", own, x0=x, x=states, y=y)
         ctx.operation = operation

@@ -42,6 +42,8 @@ class _ScaledWriter(WindowWriter):
         self.scaling, self.residual = k.scratch((self.size + width) * 2), k.scratch(self.size)
         self.matrix = k.scratch(self.size, 0 if kind == "values" else width)
         self.z, self.squares = k.scratch(width), k.cell(0.0)
+        #: Where the later parts of a ``Scaling`` start in ``scaling``. The origin comes first.
+        self.spread, self.target, self.weight = width, 2 * width, 2 * width + self.size
 
     @contextmanager
     def _members(self) -> Iterator[None]:
@@ -52,9 +54,9 @@ class _ScaledWriter(WindowWriter):
             z.read(self.z, width)
             given.read(scaling, (size + width) * 2)
             self.squares[0] = 0.0
-            for target, start, stop in ((self.state.now(), 0, self.n), (self.theta, self.n, width)):
+            for part, start, stop in ((self.state.now(), 0, self.n), (self.theta, self.n, width)):
                 with k.range(start, stop) as j:
-                    target[j - start] = scaling[j] + scaling[j + width] * self.z[j]
+                    part[j - start] = scaling[j] + scaling[j + self.spread] * self.z[j]
                     self.squares[0] += prior[j] * self.z[j] * self.z[j]
             self._load_members()
             self._values()
@@ -65,17 +67,17 @@ class _ScaledWriter(WindowWriter):
                 self.result.write(self.matrix, size * width)
 
     def _weighted(self, output: Value, number: Value) -> Value:
-        weight = self.scaling[output + self.size + 2 * self.width]
+        weight = self.scaling[output + self.weight]
         return self.k.where(weight.equals(0.0), 0.0, weight * number)
 
     def _put_values(self, count: int, first: Value) -> None:
         with self.k.range(count) as i:
-            misfit = self.y[i] - self.scaling[first + i + 2 * self.width]
+            misfit = self.y[i] - self.scaling[first + i + self.target]
             self.residual[first + i] = r = self._weighted(first + i, misfit)
             self.squares[0] += r * r
 
     def _put_entry(self, output: Value, unknown: Value, number: Value) -> None:
-        spread = self.scaling[unknown + self.width]
+        spread = self.scaling[unknown + self.spread]
         self.matrix[output, unknown] = self._weighted(output, number * spread)
 
     def _put_column(self, unknown: Value, count: Size, first: Value) -> None:
@@ -94,9 +96,12 @@ class ScaledFlow(NativeFlow):
 
     def __init__(self, step: TracedFunction, outputs: Sequence[Output], timeline: Timeline) -> None:
         super().__init__(step, outputs, timeline)
-        sizes = [step.inputs] * 2 + [self.size] * 2
-        identity = Scaling._make(
-            step.shared.new_full((1, size), i % 2) for i, size in enumerate(sizes)
+        zeros, ones = step.shared.new_zeros, step.shared.new_ones
+        identity = Scaling(
+            origin=zeros(1, step.inputs),
+            spread=ones(1, step.inputs),
+            target=zeros(1, self.size),
+            weight=ones(1, self.size),
         )
         self._scale(identity, identity.origin[0])  # kernels are checked with this
 
@@ -115,10 +120,8 @@ class ScaledFlow(NativeFlow):
         return scaled
 
     def _scale(self, scaling: Scaling, prior: Tensor) -> None:
-        self._scaling, self.arguments["prior"] = (
-            self.step.target.arranged(torch.cat(scaling, 1)),
-            prior,
-        )
+        self._scaling = self.step.target.arranged(torch.cat(scaling, 1))
+        self.arguments["prior"] = prior
 
     def _launch(
         self, built: FlowKernel, z: Tensor, members: Tensor | None, **results: object
@@ -155,11 +158,12 @@ class ScaledFlow(NativeFlow):
         return bool(self._built("values") and self._jacobian_kernel())
 
     def empty(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return room for r and its Jacobian, with a row for each of ``z``."""
         empty, shape = self.step.target.empty, (len(z), self.size)
         return empty(z, *shape), empty(z, *shape, self.step.inputs)
 
     def misfits(self, z: Tensor, members: Tensor | None) -> tuple[Tensor, ...]:
-        """Return r, ``(rows, m)``, and the cost (|r|² + |prior z|²) / 2, if there is a kernel."""
+        """Return r, ``(rows, m)``, and the cost (|r|² + |prior z|²) / 2; with no kernel, ``()``."""
         built = self._built("values")
         if not built:
             return ()

@@ -42,10 +42,9 @@ class SensitivityFlow:
         self, flow: NativeFlow, columns: tuple[int, ...], weighting: Weighting | None = None
     ) -> None:
         self.flow, self.columns = flow, columns
-        ones = flow.step.shared.new_ones
-        weighting = weighting or Weighting(
-            0 * ones(1, flow.size), ones(1, flow.size), ones(1, len(columns))
-        )
+        if weighting is None:
+            zeros, ones = flow.step.shared.new_zeros, flow.step.shared.new_ones
+            weighting = Weighting(zeros(1, flow.size), ones(1, flow.size), ones(1, len(columns)))
         self.weighting = Weighting._make(map(flow.step.target.arranged, weighting))
         self._kernels: dict[bool, Kernel | None] = {}
 

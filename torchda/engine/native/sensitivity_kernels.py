@@ -69,17 +69,18 @@ class SensitivityWriter:
         self.routines, self.hoisted = zip(*(_routine(f, columns) for f in functions), strict=True)
         self.n, self.parameters, d = step.outputs, step.inputs - step.outputs, len(columns)
         size = step.graph.size(self.routines[0].stores.values()) + step.trace.repeated
-        interleaved = not columns and size <= MAX_INTERLEAVED and step.target is HOST
-        layout = (
-            _Interleaved(step.dtype)
-            if interleaved
-            else AcrossMembers(step.dtype, size, step.target)
-        )
+        layout: AcrossMembers
+        if not columns and size <= MAX_INTERLEAVED and step.target is HOST:
+            layout = _Interleaved(step.dtype)
+        else:
+            layout = AcrossMembers(step.dtype, size, step.target)
         self.layout = layout
         self.k = k = layout.k
         self.count, self.keep = k.size("count"), k.size("keep")
         self.readings = k.table("readings", self.count, SORTED + 1)
-        self.inputs = [StepInputs(k, f, str(i), layout, True) for i, f in enumerate(functions)]
+        self.inputs = [
+            StepInputs(k, f, str(i), layout, in_lanes=True) for i, f in enumerate(functions)
+        ]
         self.theta, self.spread = k.scratch(self.parameters), k.scratch(d)
         self.state = DoubleBuffer(k, k.scratch(1, 2, (1 + d) * self.n))
         self.y = k.scratch((1 + d) * max(f.outputs for f in functions[1:]))

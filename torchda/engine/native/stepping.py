@@ -5,7 +5,7 @@ The writers of window, derivative and chain kernels all take a step's time and i
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -24,6 +24,27 @@ _TABLES = (INPUTS, GIVEN)
 FIXED = ("shared", "theta", GIVEN)
 #: Up to this many inputs are read one by one. More are transposed in blocks.
 FEW_INPUTS = 8
+
+
+def padded(members: int, together: int) -> int:
+    """Round up to whole groups of the members that a kernel takes ``together``."""
+    return -(-members // together) * together
+
+
+class Places(dict[int, int]):
+    """For each of some nodes, the input node of its place. They lie in a row in one array."""
+
+    def __init__(self, graph: Graph, array: str, nodes: Iterable[int]) -> None:
+        super().__init__()
+        #: The numbers in the array.
+        self.size = 0
+        for node in nodes:
+            (self[node],) = graph.inputs(array, graph.length(node), self.size)
+            self.size += graph.length(node)
+
+    def stores(self) -> dict[int, int]:
+        """Return the ``stores`` of a ``Routine`` that fills the array."""
+        return {place: node for node, place in self.items()}
 
 
 class MemberRows:
@@ -46,16 +67,13 @@ class Hoisted:
     """The part of a graph's ``nodes`` that is computed once per member, into ``hoisted``."""
 
     def __init__(self, graph: Graph, nodes: Sequence[int]) -> None:
-        self.graph, self.size = graph, 0
-        #: The input node that holds each result.
-        self.places: dict[int, int] = {}
-        for node in invariants(graph, nodes, FIXED):
-            (self.places[node],) = graph.inputs("hoisted", graph.length(node), self.size)
-            self.size += graph.length(node)
+        self.graph = graph
+        self.places = Places(graph, "hoisted", invariants(graph, nodes, FIXED))
+        self.size = self.places.size
 
     def compute(self, layout: Layout, arrays: Mapping[str, Array]) -> None:
         if self.places:
-            layout.run(Routine(self.graph, {at: node for node, at in self.places.items()}), arrays)
+            layout.run(Routine(self.graph, self.places.stores()), arrays)
 
 
 class StepInputs:

@@ -117,7 +117,8 @@ class WhitenedFlow:
         given = {"damping": damping, "most": most, **_settings(rule, n, z.dtype)}
         results = dict(zip(NUMBERS, numbers, strict=True), result=step, reports=reports)
         self._launch(built, 2 * most + 3, z, members, **given, **results)
-        return InnerResult(Direction(step, *numbers[:-1]), numbers[-1], reports)
+        *of_direction, iterations = numbers
+        return InnerResult(Direction(step, *of_direction), iterations, reports)
 
 
 @functools.lru_cache(4)
