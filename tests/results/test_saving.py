@@ -198,3 +198,13 @@ def test_version_1_opens():
     assert (loaded.names, loaded.units, loaded.backend) == (("level",), ("m",), "eager")
     assert loaded.converged and loaded.to_xarray().observations.values.tolist() == [1, 3]
     assert loaded.settings["problem"] == "WeakConstraint"
+
+
+def test_a_path_that_the_locale_cannot_encode_is_not_called_damaged(tmp_path, monkeypatch):
+    solution = da.solve(da.LeastSquares(lambda x: x - 1, [0.0]), backend="eager")
+    (folder := tmp_path / "Zürich").mkdir()
+    solution.save(folder / "a.nc")
+    monkeypatch.setattr("sys.getfilesystemencoding", lambda: "ascii")
+    for use in (da.load, solution.save):
+        with pytest.raises(ValueError, match="ascii: set the environment variable PYTHONUTF8=1"):
+            use(folder / "a.nc")

@@ -7,23 +7,23 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import math
 import os
 import shutil
+import sys
 import threading
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchda.core.extras import require
 from torchda.core.memory import require_memory
+from torchda.results.netcdf_header import CLASSIC, HDF5, declared_size
 
 PathLike = str | os.PathLike[str]
-HDF5, CLASSIC = b"\x89HDF\r\n\x1a\n", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 #: Held for every use of the NetCDF and HDF5 libraries, which are not safe from threads even on
 #: different files. xarray's own locks leave out attributes and the definition of variables.
 NETCDF_LOCK = threading.RLock()
@@ -72,6 +72,18 @@ def require_netcdf() -> Any:
     return xarray
 
 
+def _require_encodable(file: Path) -> None:
+    """Raise if the NetCDF library cannot encode a path, as it does so with no escapes."""
+    encoding = sys.getfilesystemencoding()
+    try:
+        str(file).encode(encoding)
+    except UnicodeEncodeError:
+        raise ValueError(
+            f"NetCDF cannot use the path {str(file)!a}, which is not valid in the file system's "
+            f"encoding, {encoding}: set the environment variable PYTHONUTF8=1, or rename it"
+        ) from None
+
+
 def is_netcdf(head: bytes) -> bool:
     """Whether a file that starts with these bytes is NetCDF."""
     return head.startswith((HDF5, *CLASSIC))
@@ -91,6 +103,7 @@ def write_netcdf(dataset: Any, path: PathLike) -> None:
     """Write a dataset atomically, with a checksum on every array of results."""
     encoding = {name: {"fletcher32": True} for name, v in dataset.items() if v.ndim and v.size}
     with NETCDF_LOCK, atomic(path) as scratch:
+        _require_encodable(scratch.parent)
         try:
             dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
         except RuntimeError as error:
@@ -126,6 +139,7 @@ def open_saved(path: PathLike, name: str, newest: int) -> Iterator[Any]:
 def _opened(path: PathLike, name: str | None, options: dict[str, Any]) -> Iterator[Any]:
     xarray = require_netcdf()
     file, path = Path(path).expanduser().resolve(), name or path
+    _require_encodable(file)
     size = file.stat().st_size
     with file.open("rb") as stream:
         head = stream.read(8)
@@ -133,7 +147,7 @@ def _opened(path: PathLike, name: str | None, options: dict[str, Any]) -> Iterat
             raise ValueError(f"{path} is not a NetCDF file")
         # The NetCDF library would read zeros past the end of a classic file.
         try:
-            declared = _declared_size(stream, size)
+            declared = declared_size(stream, size)
         except (EOFError, IndexError):
             raise ValueError(f"{path} is truncated or damaged in its header") from None
     if size < declared:
@@ -147,57 +161,3 @@ def _opened(path: PathLike, name: str | None, options: dict[str, Any]) -> Iterat
             yield dataset
         except (OSError, RuntimeError) as error:
             raise ValueError(f"{path} is damaged: {error}") from None
-
-
-def _declared_size(stream: BinaryIO, size: int) -> int:
-    """Return the length that a file's header implies."""
-    stream.seek(0)
-    head = stream.read(64)
-    if head[:4] in CLASSIC:
-        stream.seek(4)
-        return _classic_size(stream, size, version=head[3])
-    if len(head) < 64:
-        raise EOFError
-    # The third address in an HDF5 superblock is that of the end of the file.
-    width, first = (head[9], 12) if head[8] >= 2 else (head[13], 24 + 4 * head[8])
-    return int.from_bytes(head[first + 2 * width : first + 3 * width], "little")
-
-
-def _classic_size(stream: BinaryIO, size: int, version: int) -> int:
-    """Walk the dimensions, attributes and variables of a classic header to the data's end."""
-    type_bytes = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
-
-    def number(width: int = 8 if version == 5 else 4) -> int:
-        if stream.tell() + width > size:
-            raise EOFError
-        return int.from_bytes(stream.read(width), "big")
-
-    def skip(length: int) -> None:
-        stream.seek(min(length + -length % 4, size), os.SEEK_CUR)
-
-    def named_items() -> Iterator[None]:
-        number(4)
-        for _ in range(number()):
-            skip(number())
-            yield
-
-    def skip_attributes() -> None:
-        for _ in named_items():
-            skip(type_bytes[number(4)] * number())
-
-    records = number()
-    lengths = [number() for _ in named_items()]
-    skip_attributes()
-    fixed, growing = [0], []  # variables without and with the record dimension
-    for _ in named_items():
-        shape = [lengths[number()] for _ in range(number())]
-        skip_attributes()
-        extent = type_bytes[number(4)] * math.prod(length or 1 for length in shape)
-        number()  # the stated size, which overflows for a large variable
-        end = number(4 if version == 1 else 8) + extent
-        if 0 in shape:
-            growing.append((end, extent))
-        else:
-            fixed.append(end)
-    record = sum(extent + (-extent % 4 if len(growing) > 1 else 0) for _, extent in growing)
-    return max(fixed + [end + (records - 1) * record for end, _ in growing if records])
