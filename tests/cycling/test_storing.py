@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import json
 import pickle
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -258,3 +259,11 @@ def test_the_encoding_keeps_values_types_and_the_order_in_memory():
     torch.testing.assert_close(found[0], tensors, rtol=0, atol=0)
     assert [t.stride() for t in found[0][:2]] == [t.stride() for t in tensors[:2]]
     assert repr(found[1:]) == repr([plain, arrays])
+
+
+def test_the_arrays_of_a_file_are_freed_without_the_garbage_collector():
+    decoder = Decoder({}, None, [], print, on_cpu=True)
+    assert decoder.decode({"tuple": [1, {"float": "inf"}]}) == (1, float("inf"))
+    held = weakref.ref(decoder)
+    del decoder
+    assert held() is None

@@ -170,31 +170,33 @@ class Decoder:
     ) -> None:
         self.variables, self.data, self.objects, self.on_cpu = variables, data, objects, on_cpu
         self._made: dict[int, Any] = {}
-        self._readers: dict[str, Callable[[Any], Any]] = {
-            "float": float,
-            "list": self._items,
-            "tuple": lambda items: tuple(self._items(items)),
-            "dict": lambda pairs: {self.decode(k): self.decode(v) for k, v in pairs},
-            "range": lambda ends: range(*ends),
-            "dtype": DTYPES.__getitem__,
-            "device": lambda name: torch.device("cpu" if on_cpu else name),
-            "array": self._array,
-            "scalar": lambda node: self._array(node)[()],
-            "items": self._array_of_items,
-            "tensor": self._tensor,
-            "class": _listed,
-            "object": self._object,
-            "supplied": other,
-        }
+        self._other = other
 
     def decode(self, node: Any) -> Any:
         """Return the value of a node."""
         if node is None or isinstance(node, bool | int | float | str):
             return node
         ((kind, content),) = node.items()
-        if kind not in self._readers:
+        # Kept on self, this table would be a reference cycle that holds the file's arrays.
+        readers: dict[str, Callable[[Any], Any]] = {
+            "float": float,
+            "list": self._items,
+            "tuple": lambda items: tuple(self._items(items)),
+            "dict": lambda pairs: {self.decode(k): self.decode(v) for k, v in pairs},
+            "range": lambda ends: range(*ends),
+            "dtype": DTYPES.__getitem__,
+            "device": lambda name: torch.device("cpu" if self.on_cpu else name),
+            "array": self._array,
+            "scalar": lambda array: self._array(array)[()],
+            "items": self._array_of_items,
+            "tensor": self._tensor,
+            "class": _listed,
+            "object": self._object,
+            "supplied": self._other,
+        }
+        if kind not in readers:
             raise ValueError(f"it has a node of the unknown kind {kind!r}")
-        return self._readers[kind](content)
+        return readers[kind](content)
 
     def _items(self, items: Any) -> list[Any]:
         if isinstance(items, dict):
