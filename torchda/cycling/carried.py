@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torchda.core.factorizations import qr_triangle
 from torchda.core.memory import require_memory
 from torchda.cycling import low_rank
-from torchda.cycling.gaussian import Posterior, Prior, cancelled, split_diffuse
+from torchda.cycling.gaussian import DiffuseSplit, Posterior, Prior, cancelled, split_diffuse
 from torchda.cycling.likelihood import control_likelihood, window_likelihood, window_tables
 from torchda.cycling.model_run import ExactRun, model_run
 from torchda.cycling.objective import ControlProblem, Sensors, Transform, chi2, each_row
@@ -28,7 +28,7 @@ from torchda.problems.analysis import Likelihood
 from torchda.problems.linearized.laplace import LOG_TWO_PI
 from torchda.problems.screening import without
 from torchda.problems.window import Window
-from torchda.solvers.base import Solver
+from torchda.solvers.base import FinalState, Solver
 from torchda.solvers.ensemble.dynamics import Dynamics
 from torchda.solvers.ensemble.filter_pass import Tables
 from torchda.solvers.status import Status
@@ -125,9 +125,16 @@ class Carried:
             return Prior.first(window, low_rank=self.rank is not None)
         assert task.carry.held is not None
         mean = join(task.carry.held[:, 0, 0], kept["model_errors"])
-        sizes = window.n, window.n + window.estimate.size, mean.shape[1]
-        static = kept.get("basis"), window.background_cov
-        return Prior(mean, kept["root"], kept["diffuse"], *sizes, *static)
+        return Prior(
+            mean,
+            kept["root"],
+            kept["diffuse"],
+            n=window.n,
+            m=window.n + window.estimate.size,
+            fresh=mean.shape[1],
+            basis=kept.get("basis"),
+            static=window.background_cov,
+        )
 
     def _require_memory(self, sensors: Sensors, run: ExactRun) -> None:
         window = sensors.window
@@ -149,10 +156,12 @@ class Carried:
             rejected = outliers(sensors, transform, transform.zeros(), task.reject)
             window = without(window, rejected)
             sensors = Sensors(window, self.dynamics, wanted)
-        volume: Tensor | float = 0.0
+        log_volume: Tensor | float = 0.0
         if prior.diffuse.shape[1]:
-            seen, volume = self._seen(sensors, run, prior)
-            transform = CarriedTransform(replace(prior, diffuse=seen), run)
+            split = self._split_diffuse(sensors, run, prior)
+            log_volume = split.log_volume
+            # Directions with no prior that this window does not determine stay put.
+            transform = CarriedTransform(replace(prior, diffuse=split.seen), run)
         problem = ControlProblem(sensors, transform, _first_guess(task, transform))
         final = problem.minimize(self.solver, task.run)
 
@@ -169,14 +178,8 @@ class Carried:
         kept["model_errors"] = control[:, _later_errors(task, run) :].clone()
         held = states[:, sensors.column[task.following]][:, None, None].clone()
         if task.likelihood:
-            if self.rank is None:
-                volume = posterior.log_volume
-                value = window_likelihood(window, final.cost, posterior.log_determinant())
-                error = torch.zeros_like(value)
-            else:  # that posterior knows only some combinations of the observations
-                value, error = control_likelihood(problem, task.run.engine, final.z)
-            value = value + volume + LOG_TWO_PI / 2 * posterior.determined.double()
-            tables |= window_tables(Likelihood(value, error), final, task)
+            found = self._likelihood(task, problem, final, posterior, log_volume)
+            tables |= window_tables(found, final, task)
         undetermined = posterior.diffuse.flatten(1).any(1) & (final.status == Status.CONVERGED)
         return Analyzed(
             tables,
@@ -186,11 +189,28 @@ class Carried:
             rejected,
         )
 
-    def _seen(self, sensors: Sensors, run: ExactRun, prior: Prior) -> tuple[Tensor, Tensor]:
-        """Return the directions with no prior that this window determines. The rest stay put.
+    def _likelihood(
+        self,
+        task: Task,
+        problem: ControlProblem,
+        final: FinalState,
+        posterior: Posterior,
+        log_volume: Tensor | float,
+    ) -> Likelihood:
+        """Return the window's term. ``log_volume`` is that of the basis of ``problem``."""
+        if self.rank is None:
+            log_volume = posterior.log_volume
+            window = problem.sensors.window
+            value = window_likelihood(window, final.cost, posterior.log_determinant())
+            error = torch.zeros_like(value)
+        else:  # that posterior knows only some combinations of the observations
+            value, error = control_likelihood(problem, task.run.engine, final.z)
+        return Likelihood(
+            value + log_volume + LOG_TWO_PI / 2 * posterior.determined.double(), error
+        )
 
-        The second result is log |det| of the change to that basis.
-        """
+    def _split_diffuse(self, sensors: Sensors, run: ExactRun, prior: Prior) -> DiffuseSplit:
+        """Tell which directions with no prior this window determines, at the prior's mean."""
         if self.rank is None:
             jacobian = sensors.jacobian(*run.jacobian(prior.mean, None), None)[1]
             slopes = cancelled(prior.diffuse, jacobian.mT, jacobian.dtype)
@@ -198,8 +218,7 @@ class Carried:
             slopes = each_row(
                 _misfits(sensors, run.linearize(prior.mean, None)).push, prior.diffuse
             )
-        seen, _, _, volume = split_diffuse(prior.diffuse, slopes)
-        return seen, volume
+        return split_diffuse(prior.diffuse, slopes)
 
     def _whole(
         self, task: Task, sensors: Sensors, run: ExactRun, prior: Prior, control: Tensor

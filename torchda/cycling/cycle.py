@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -132,9 +131,13 @@ def cycle(
             require_priors(record, name)
         carry = carry._replace(held=_first_ensemble(ensemble, record, method.members)[:, :, None])
     rank = _carried_rank(record, method, carry_covariance, rank)
-    plan = Plan(scheme, limits, backend, keep_ensembles, differentiable, progress)
-    plan = replace(
-        plan,
+    plan = Plan(
+        scheme,
+        limits,
+        backend,
+        keep_ensembles=keep_ensembles,
+        differentiable=differentiable,
+        progress=progress,
         reject=None if reject is None else as_threshold(reject),
         carry_covariance=bool(carry_covariance),
         rank=rank,

@@ -15,7 +15,7 @@ from torchda.core.tensors import as_count
 from torchda.cycling import dataset, state, storing
 from torchda.cycling.extension import extended, with_future_inputs
 from torchda.cycling.instruments import with_positions
-from torchda.cycling.outline import Outline, method_name
+from torchda.cycling.outline import Outline
 from torchda.cycling.plan import Plan, Results
 from torchda.cycling.run_results import RunResults
 from torchda.cycling.supplied import spelled
@@ -232,7 +232,7 @@ class Cycled(RunResults):
 
     def __repr__(self) -> str:
         counts = self.status.flatten().bincount().tolist()
-        name = method_name(self._plan) if self._file is None else self._file.outline.method
+        name = type(self._plan.method).__name__ if self._file is None else self._file.outline.method
         ends = ", ".join(f"{n} {Status(code).name.lower()}" for code, n in enumerate(counts) if n)
         since = self.lost_since[self.lost_since >= 0]
         lost = f"; lost track from step {int(since.min())}" if len(since) else ""

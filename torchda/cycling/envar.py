@@ -99,10 +99,12 @@ class HybridTransform(Transform):
     ) -> None:
         count, self._size, _, m = ensemble.shape
         self._forecast, self._taper, self._control = forecast, taper, Control(window)
-        self._weight, self._static = math.sqrt(1 - weight), m * (weight < 1)
+        self._static_scale = math.sqrt(1 - weight)
+        #: The length of v.
+        self._static = m if weight < 1 else 0
         anomalies = ensemble - ensemble.mean(1, keepdim=True)
         self._anomalies = anomalies * math.sqrt(weight / (self._size - 1)) if weight else None
-        self.white = self._static + self._size * taper.size * (weight > 0)
+        self.white = self._static + (self._size * taper.size if weight > 0 else 0)
         self.idle = forecast.new_zeros(count, 0, dtype=torch.bool)
 
     def value(self, z: Tensor, members: Tensor | None) -> Tensor:
@@ -115,14 +117,14 @@ class HybridTransform(Transform):
         def push(v: Tensor) -> Tensor:
             total = forecast.new_zeros(len(v), *forecast.shape[1:])
             if static:
-                total += self._weight * self._control.push(v[:, :static], members)[:, None]
+                total += self._static_scale * self._control.push(v[:, :static], members)[:, None]
             if anomalies is not None:
                 alpha = self._taper.push(v[:, static:].unflatten(1, (self._size, -1)))
                 total += (anomalies * alpha[:, :, None]).sum(1)
             return total
 
         def pull(w: Tensor) -> Tensor:
-            parts = [self._weight * self._control.pull(w.sum(1), members)] if static else []
+            parts = [self._static_scale * self._control.pull(w.sum(1), members)] if static else []
             if anomalies is not None:
                 parts.append(self._taper.pull((anomalies * w[:, None]).sum(2)).flatten(1))
             return torch.cat(parts, 1)
@@ -145,6 +147,23 @@ class HybridWindows:
         carry = _shifted(task.carry, -task.carry.steps[0])
         carry = carry._replace(random=task.run.generator.get_state(), done=0)
         return FilterPass(self._settings, dynamics, carry.map(lambda t: widen(t, window.count)))
+
+    def _tables(
+        self, states: Tensor, forecast: Tensor, ensemble: Tensor, filtered: Tables
+    ) -> Tables:
+        """Return the tables at the times of the analyzed ``states``, with the filter's spread."""
+        new = slice(-states.shape[1], None)
+        tables = {
+            "prior": forecast,
+            "prior_std": ensemble_std(ensemble),
+            "smoothed": states,
+            "smoothed_std": filtered["mean_std"][:, new],
+        }
+        if "inflation" in filtered:
+            tables["inflation"] = filtered["inflation"][:, new]
+        if self.keep_ensembles:
+            tables["ensembles"] = _recentered(filtered["ensembles"][:, new], states, 2)
+        return tables
 
     def __call__(self, task: Task) -> Analyzed:
         window, method, rejected = task.window, self.method, None
@@ -175,16 +194,7 @@ class HybridWindows:
         states = transform.value(final.z, None)[:, columns]
         # No localized weight stands for a parameter, which acts everywhere: it is the filter's.
         states[..., window.n :] = filtered["mean"][:, -task.new :, window.n :]
-        tables: Tables = {
-            "prior": forecast[:, columns],
-            "prior_std": ensemble_std(ensemble[:, :, columns]),
-            "smoothed": states,
-            "smoothed_std": filtered["mean_std"][:, -task.new :],
-        }
-        if "inflation" in filtered:
-            tables["inflation"] = filtered["inflation"][:, -task.new :]
-        if self.keep_ensembles:
-            tables["ensembles"] = _recentered(filtered["ensembles"][:, -task.new :], states, 2)
+        tables = self._tables(states, forecast[:, columns], ensemble[:, :, columns], filtered)
         if task.likelihood:
             found = control_likelihood(problem, task.run.engine, final.z)
             tables |= window_tables(found, final, task)

@@ -7,6 +7,7 @@ the exact diffuse Kalman filter. Sets of vectors are rows, ``(members, count, wi
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -47,8 +48,8 @@ class Prior:
     mean: Tensor  #: ``(members, width)``
     root: Tensor
     diffuse: Tensor
-    n: int
-    m: int
+    n: int  #: the size of the state
+    m: int  #: that of the state and the parameters
     fresh: int
     basis: Tensor | None = None  #: orthonormal rows, or zero ones
     static: Covariance | None = None
@@ -123,15 +124,23 @@ def _rows(tensor: Tensor, members: Tensor | None) -> Tensor:
     return take(tensor, members)
 
 
-def split_diffuse(diffuse: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+class DiffuseSplit(NamedTuple):
+    """The directions with no prior. ``seen`` and ``unseen`` have zeros in each other's rows."""
+
+    seen: Tensor
+    slopes: Tensor  #: of the misfits along ``seen``; they are orthonormal
+    unseen: Tensor
+    log_volume: Tensor  #: ``(members,)``: log |det| of the change of basis; NaN if it is not square
+
+
+def split_diffuse(diffuse: Tensor, slopes: Tensor) -> DiffuseSplit:
     """Tell the diffuse directions that the misfits see from the rest.
 
-    ``slopes`` holds the change of the misfits along each. Returns the seen directions, their
-    slopes, which are orthonormal, and the unseen directions. Each has zeros in the other's rows.
-    Last comes log |det| of that change of basis, ``(members,)``, or NaN if it is not square.
+    ``slopes`` holds the change of the misfits along each.
     """
     if not diffuse.shape[1]:
-        return diffuse, slopes, diffuse, diffuse.new_zeros(len(diffuse), dtype=torch.float64)
+        zeros = diffuse.new_zeros(len(diffuse), dtype=torch.float64)
+        return DiffuseSplit(diffuse, slopes, diffuse, zeros)
     dtype, count = diffuse.dtype, diffuse.shape[1]
     norms = slopes.double().norm(dim=2, keepdim=True)
     norms = norms.where(norms > 0, 1)
@@ -145,11 +154,11 @@ def split_diffuse(diffuse: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tens
     size = mixed.abs().amax(2, keepdim=True)
     volume = -(norms * values.where(seen, size).where(size > 0, 1)).log().sum((1, 2))
     square = (size > 0).sum((1, 2)) == diffuse.any(2).sum(1)
-    return (
-        (mixed / values).where(seen, 0).to(dtype),
-        directions[..., : slopes.shape[2]].where(seen, 0).to(dtype),
-        (mixed / size).where(~seen & (size > 0), 0).to(dtype),
-        volume.where(square, torch.nan),
+    return DiffuseSplit(
+        seen=(mixed / values).where(seen, 0).to(dtype),
+        slopes=directions[..., : slopes.shape[2]].where(seen, 0).to(dtype),
+        unseen=(mixed / size).where(~seen & (size > 0), 0).to(dtype),
+        log_volume=volume.where(square, torch.nan),
     )
 
 

@@ -39,6 +39,7 @@ MAX_FACTORED = 500
 def each_row(product: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """Apply a product to each of the vectors ``(members, count, ...)``."""
     if not rows.shape[1]:
+        # One product of zeros gives the shape of the empty result.
         return product(rows.new_zeros(len(rows), *rows.shape[2:]))[:, None][:, :0]
     return torch.stack([product(row.contiguous()) for row in rows.unbind(1)], 1)
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from torchda.core.parameters import NamedTensors
 from torchda.core.tensors import widen
 from torchda.cycling.plan import Plan, Results
-from torchda.cycling.windows import Windows
 from torchda.grids.grid import Grid
 from torchda.problems.instrument import Instrument
 from torchda.problems.labels import Labels
@@ -68,7 +67,7 @@ class Outline:
         steps = torch.tensor(results.steps, dtype=torch.float64, device="cpu")
         given = problem.instruments[: len(problem.observations)]
         return cls(
-            method=method_name(plan),
+            method=type(plan.method).__name__,
             batch_shape=tuple(problem.batch_shape),
             n=problem.n,
             shapes={name: tuple(p.shape) for name, p in problem.estimate.named.items()},
@@ -119,12 +118,6 @@ def plain_labels(labels: Any) -> Any:
     if labels is None:
         return None
     return type(labels)(v if type(v) in (bool, int, float) else str(v) for v in labels)
-
-
-def method_name(plan: Plan) -> str:
-    """Return the name of the class of the filter or the solver."""
-    scheme = plan.scheme
-    return type(scheme.solver if isinstance(scheme, Windows) else scheme).__name__
 
 
 def measured_in_run(

@@ -80,6 +80,11 @@ class Plan:
     rank: int | None = None
 
     @property
+    def method(self) -> Solver:
+        """The filter, or the solver of each window."""
+        return self.scheme.solver if isinstance(self.scheme, Windows) else self.scheme
+
+    @property
     def filter(self) -> EnsembleMethod | None:
         """The method that cycles the ensemble, if there is one."""
         if not isinstance(self.scheme, Windows):
@@ -146,15 +151,16 @@ class Plan:
         ``likelihood`` asks for that table at any cost.
         """
         likelihood = likelihood or self._finds_likelihood(problem, earlier)
-        steps, scheme = [time.step for time in schedule(problem)], self.scheme
+        times, scheme = schedule(problem), self.scheme
+        steps = [time.step for time in times]
         remaining = len(steps) - carry.done
-        tables, restarts = (
-            ({}, (carry,)) if earlier is None else (earlier.tables, earlier.restarts[:1])
-        )
+        tables = {} if earlier is None else earlier.tables
+        restarts = (carry,) if earlier is None else earlier.restarts[:1]
         dropped = WHOLE_RUN if likelihood else (*WHOLE_RUN, TERMS, ERRORS)
         tables = {name: table for name, table in tables.items() if name not in dropped}
         rejections = Rejections(problem, steps, carry.done)
-        settled = len(steps) - may_change_at_end(problem)
+        # The times whose analyses no later data can alter.
+        settled = len(steps) - 1 if may_change_at_end(problem) else len(steps)
         self._warn_of_settings(problem, len(earlier.steps) if earlier else 0, len(steps))
         with self.grad_mode(), Progress(remaining, self.progress, "cycle") as bar:
             dynamics = self._dynamics(problem, steps[-1] - carry.steps[-1], remaining)
@@ -180,14 +186,21 @@ class Plan:
             tables["rejected_count"] = rejections.counts(before)
         tables["lost"] = lost_times(
             tables["chi2"],
-            dynamics.counts(schedule(problem)),
+            dynamics.counts(times),
             tables.get("rejected_count"),
             scheme.shift if isinstance(scheme, Windows) else 1,
         )
         self._warn_of_failures(problem, tables, steps)
-        backend, sources = dynamics.engine.backend, tuple(range(len(innovations)))
         return Results(
-            steps, tables, innovations, residuals, carry, backend, restarts, sources, rejected
+            steps=steps,
+            tables=tables,
+            innovations=innovations,
+            residuals=residuals,
+            carry=carry,
+            backend=dynamics.engine.backend,
+            restarts=restarts,
+            sources=tuple(range(len(innovations))),
+            rejected=rejected,
         )
 
     def _filter(

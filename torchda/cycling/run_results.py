@@ -19,7 +19,6 @@ from torchda.cycling.likelihood import ERRORS, TERMS
 from torchda.cycling.outline import Outline
 from torchda.cycling.plan import Plan, Results
 from torchda.cycling.tracking import with_lost_track
-from torchda.cycling.windows import Windows
 from torchda.grids.grid import Grid
 from torchda.models.arguments import flat_state
 from torchda.problems.analysis import Unavailable
@@ -94,7 +93,7 @@ class RunResults:
 
     @property
     def std(self) -> Tensor:
-        """The ensemble's standard deviation about ``mean``, after inflation."""
+        """The standard deviation about ``mean``, by the inflated ensemble or carried covariance."""
         return self._state("mean_std")
 
     @property
@@ -104,7 +103,7 @@ class RunResults:
 
     @property
     def prior_std(self) -> Tensor:
-        """The ensemble's standard deviation about ``prior``."""
+        """The standard deviation about ``prior``, from the same source as ``std``."""
         return self._state("prior_std")
 
     @property
@@ -114,7 +113,7 @@ class RunResults:
 
     @property
     def smoothed_std(self) -> Tensor:
-        """The ensemble's standard deviation about ``smoothed``."""
+        """The standard deviation about ``smoothed``, from the same source as ``std``."""
         return self._state("smoothed_std")
 
     @property
@@ -124,7 +123,7 @@ class RunResults:
 
     @property
     def parameter_std(self) -> dict[str, Tensor]:
-        """The ensemble's standard deviation about ``parameters``."""
+        """The standard deviation about ``parameters``, from the same source as ``std``."""
         return self._layout.estimate.unpack(self._table("mean_std")[..., self._layout.n :])
 
     @property
@@ -176,10 +175,7 @@ class RunResults:
         """The factor on the anomalies after each analysis, ``(..., K)``; 1 without data."""
         if "inflation" in self._results.tables:
             return self._table("inflation")
-        scheme = self._plan.scheme
-        factor = getattr(
-            scheme.solver if isinstance(scheme, Windows) else scheme, "inflation", None
-        )
+        factor = getattr(self._plan.method, "inflation", None)
         if factor is None:
             raise Unavailable("a variational solver keeps no ensemble, and so has no inflation")
         factors = torch.full_like(self.chi2, factor).where(~self.chi2.isnan(), 1)
@@ -189,11 +185,7 @@ class RunResults:
     def rejected(self) -> Any:
         """Which observations ``reject`` left out, laid out as ``innovations``; or ``None``."""
         masks = self._results.rejected
-        if masks is None:
-            return None
-        groups = parts(self._results.sources)
-        shaped = [self._shaped(torch.cat([masks[i] for i in group], 1)) for group in groups]
-        return shaped[0] if len(shaped) == 1 else shaped
+        return None if masks is None else self._joined(masks)
 
     @property
     def spread(self) -> Tensor:
@@ -267,7 +259,10 @@ class RunResults:
     def _by_instrument(self, departures: list[Tensor]) -> Any:
         instruments: Sequence[Any] = self._layout.instruments
         pairs = zip(instruments, departures, strict=False)
-        tables = [instrument.in_given_rows(table) for instrument, table in pairs]
+        return self._joined([instrument.in_given_rows(table) for instrument, table in pairs])
+
+    def _joined(self, tables: list[Tensor]) -> Any:
+        """Join the parts of each of the user's instruments. Several instruments give a list."""
         groups = parts(self._results.sources)
         shaped = [self._shaped(torch.cat([tables[i] for i in group], 1)) for group in groups]
         return shaped[0] if len(shaped) == 1 else shaped

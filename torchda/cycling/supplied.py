@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -51,7 +52,8 @@ def _settings(value: Any) -> dict[str, str]:
 
 def _thinned(values: Tensor) -> Tensor:
     flat = values.detach().flatten()
-    return flat[:: -(-len(flat) // SAMPLE_SIZE) or 1].clone()
+    stride = max(1, math.ceil(len(flat) / SAMPLE_SIZE))
+    return flat[::stride].clone()
 
 
 def _agree(old: Tensor, new: Tensor) -> bool:
@@ -123,7 +125,10 @@ def require_names(entries: Mapping[str, Any], given: Mapping[str, Any], path: ob
 def restored(name: str, entry: Mapping[str, Any], value: Any, check: bool) -> Any:
     """Return what the user passed as ``name``, in the form in which the run held it."""
     is_covariance = "sample" in entry
-    fits = isinstance(value, Covariance) if is_covariance else callable(value) >= entry["callable"]
+    if is_covariance:
+        fits = isinstance(value, Covariance)
+    else:
+        fits = callable(value) or not entry["callable"]
     if not fits or isinstance(value, type) != (name == "problem_class"):
         came = f"the class {_kind(value)}" if isinstance(value, type) else type(value).__name__
         raise Mismatch(f"{name} must be the {entry['kind']} that the run had, but it is {came}")
@@ -150,7 +155,10 @@ def _shown(kind: str, settings: Mapping[str, str]) -> str:
 
 @torch.no_grad()
 def behavior(problem: Window, analyses: Tensor) -> dict[str, Tensor]:
-    """Return what the model and the operators give near the last of ``analyses``, and more."""
+    """Return what the model and the operators give near the last of ``analyses``.
+
+    It also has the model's ``dt``, and the prior means of the estimated parameters.
+    """
     last = analyses.detach()[:, -1, : problem.n]
     last = last[first_finite(last)].nan_to_num(1, 1, 1)
     x = last + 1e-2 * (last.abs() + (last == 0)) * fixed_noise(last).abs()

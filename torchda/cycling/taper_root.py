@@ -32,12 +32,8 @@ class TaperRoot:
 
     def __init__(self, root: Tensor, place: Tensor, parameters: int) -> None:
         """``root`` is ``(positions, size)``, and ``place`` holds the position of each variable."""
-        self.size, self._root, self._place, self._parameters = (
-            root.shape[1],
-            root,
-            place,
-            parameters,
-        )
+        self._root, self._place, self._parameters = root, place, parameters
+        self.size = root.shape[1]
         self._transposed = root.t().coalesce() if root.is_sparse else root.mT
         # A parameter has no position. It gets the weights' sum, scaled to a variance of 1.
         total = self._transposed @ torch.ones(len(root), 1, dtype=root.dtype, device=root.device)
@@ -118,10 +114,8 @@ def _pairs_by_search(
     found: list[Pairs] = []
     for index in range(len(points)):
         if not covered[index]:
-            distances = (
-                between(points[:, None], points[None, index : index + 1])[:, 0].cpu().numpy()
-            )
-            distances = distances / radius
+            center = points[None, index : index + 1]
+            distances = between(points[:, None], center)[:, 0].cpu().numpy() / radius
             near = np.flatnonzero(distances <= 0.5)
             covered |= distances < CENTER_SPACING / 2
             found.append((near, np.full_like(near, len(found)), distances[near]))

@@ -53,7 +53,9 @@ class _Painter:
         self.background = functools.cache(section.background)
 
     def panel(self, quantity: str) -> _Panel:
-        advice = "quantities= can leave it out" + ", samples= cut it short" * (quantity == "error")
+        advice = "quantities= can leave it out"
+        if quantity == "error":
+            advice += ", samples= cut it short"
         with self.section.solution._activity(f"map, {quantity}", advice):
             return self._computed(quantity)
 

@@ -66,9 +66,10 @@ def read_factors(group: Callable[[str], dict[str, Tensor]]) -> Factors | None:
 
 def doubts(factors: Factors | None) -> list[str]:
     """Return a sentence for each covariance with a factor at 0, or one that is undetermined."""
+    if factors is None:
+        return []
     lines = []
-    for key in factors.value if factors else ():
-        assert factors is not None
+    for key in factors.value:
         if (zero := factors.zero[key]).any():
             lines.append(
                 f"{_which(key, zero)} goes to zero: the data are likeliest with no such error, and "
@@ -86,7 +87,8 @@ def _which(key: str, flags: Tensor) -> str:
     name, _, index = key.partition(".")
     words = f"The factor on {name}" + (f" of instrument {index}" if index else "")
     if len(entries := flags.any(0).nonzero()[:, 0].tolist()) < flags.shape[1]:
-        more = ", ..." * (len(entries) > LISTED)
+        more = ", ..." if len(entries) > LISTED else ""
         words += f" (variable {', '.join(map(str, entries[:LISTED]))}{more})"
-    members = f", in {int(flags.any(1).sum())} of {len(flags)} members,"
-    return words + members * (len(flags) > 1)
+    if len(flags) > 1:
+        words += f", in {int(flags.any(1).sum())} of {len(flags)} members,"
+    return words

@@ -102,13 +102,13 @@ def measured_along(
     if not values:
         return None
     first = torch.cat([part[0] for part in positions])
-    on_grid = not first.frac().any() and all((part == part[:1]).all() for part in positions)
+    at_steps = not first.frac().any() and all((part == part[:1]).all() for part in positions)
     has_std = any(not part.isnan().all() for part in std)
     return Measured(
         torch.cat(values, 1),
-        (first if on_grid else torch.zeros_like(first)).long(),
+        (first if at_steps else torch.zeros_like(first)).long(),
         torch.cat(variables),
-        None if on_grid else torch.cat(positions, 1),
+        None if at_steps else torch.cat(positions, 1),
         torch.cat(std, 1) if has_std else None,
     )
 
@@ -132,12 +132,19 @@ def _implied(
     if problem.state_shape or values.numel() * problem.n > MAX_ENTRIES:
         return None
     point = _point(problem, record, at, states_at, theta.to(values), members)
+    return _implied_by_function(problem, record, values, point)
+
+
+def _implied_by_function(
+    problem: Window, record: Record, values: Tensor, point: Point
+) -> _Implied | None:
+    """Invert the columns of an operator whose Jacobian at ``point`` has a single variable."""
     valid = point.x.isfinite().all(1) & point.theta.isfinite().all(1)
     if not (valid := valid & ~values.isnan().all(2).flatten()).any():
         return None
     point = point.map(lambda tensor: tensor[valid])
     estimated, given = problem.estimate.parameters, problem.given.parameters
-    binding = Binding(operator_function(operator), "operator", point, estimated, given=given)
+    binding = Binding(operator_function(record.operator), "operator", point, estimated, given=given)
     if not binding.differentiable:
         return None
     function = RowFunction(binding)

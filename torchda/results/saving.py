@@ -168,14 +168,14 @@ def _labels(dataset: Any) -> Labels:
 
     shape = None if window["state_shape"] is None else tuple(window["state_shape"])
     return Labels(
-        clock,
-        window["steps"],
-        texts("state"),
-        texts("units"),
-        shape,
-        texts("label"),
-        texts("input"),
-        texts("input_units"),
+        clock=clock,
+        steps=window["steps"],
+        names=texts("state"),
+        units=texts("units"),
+        state_shape=shape,
+        members=texts("label"),
+        input_names=texts("input"),
+        input_units=texts("input_units"),
     )
 
 

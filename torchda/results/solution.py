@@ -90,8 +90,15 @@ class Solution(LazyResults):
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         like = self._like.new_empty(0).to(device, dtype)
-        rest = self.backend, self.settings, self.problem, like, self._rejected
-        moved = Solution(self._outcome, self.batch_shape, *rest)
+        moved = Solution(
+            self._outcome,
+            self.batch_shape,
+            self.backend,
+            self.settings,
+            self.problem,
+            like=like,
+            rejected=self._rejected,
+        )
         moved._progress = self._progress
         return moved
 
@@ -101,13 +108,15 @@ class Solution(LazyResults):
             f"Solution of {self.settings['problem']}, batch shape {self.batch_shape}: {ends}",
             f"  cost: {_summary(self.cost)}",
             f"  iterations: {_summary(self.iterations)}",
-            *(f"  {name}: {_summary(value)}" for name, value in self.parameters.items()),
-            f"  backend: {self.backend}",
         ]
-        for key, value in getattr(self._outcome.factors, "value", {}).items():
-            lines.insert(-1, f"  factor on {key}: {_summary(value)}")
         if self.substeps is not None:
-            lines.insert(3, f"  substeps: {_summary(self.substeps)}")
+            lines.append(f"  substeps: {_summary(self.substeps)}")
+        lines += [f"  {name}: {_summary(value)}" for name, value in self.parameters.items()]
+        if (factors := self._outcome.factors) is not None:
+            lines += [
+                f"  factor on {key}: {_summary(value)}" for key, value in factors.value.items()
+            ]
+        lines.append(f"  backend: {self.backend}")
         if coarse := int(self.step_too_coarse.sum()):
             lines.append(f"  step too coarse: {coarse} of {self.cost.numel()}")
         if flagged := int(self.implausible.sum()):
@@ -127,11 +136,19 @@ def restored(stored: Stored, problem: Problem | None = None) -> Solution:
     """Return a ``Solution`` that gives these stored results."""
     counters = {name: stored.counters[name] for name in COUNTERS}
     final = FinalState(z=stored.analysis.x, log=stored.log, **counters)
-    outcome = Outcome(stored.analysis, final, stored.counters.get("degrees_of_freedom"))
-    outcome = outcome._replace(
+    outcome = Outcome(
+        stored.analysis,
+        final,
+        stored.counters.get("degrees_of_freedom"),
         factors=stored.factors,
         substeps=stored.counters.get("substeps"),
         step_too_coarse=stored.counters.get("step_too_coarse"),
     )
-    rest = stored.backend, stored.settings, problem, None, stored.rejected
-    return Solution(outcome, stored.batch_shape, *rest)
+    return Solution(
+        outcome,
+        stored.batch_shape,
+        stored.backend,
+        stored.settings,
+        problem,
+        rejected=stored.rejected,
+    )

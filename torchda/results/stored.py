@@ -58,7 +58,7 @@ class StoredAnalysis(Analysis):
     fields: dict[str, Tensor] = field(default_factory=dict)
     parameter_std: dict[str, Tensor] = field(default_factory=dict)
     labels: Labels = field(default_factory=Labels)
-    #: FieldNames that the original might have given.
+    #: The fields that were left out, though the original might have given them.
     omitted: tuple[str, ...] = ()
     #: The field ``observations``.
     measured: Measured | None = None
@@ -142,11 +142,7 @@ class Stored:
 
         outcome, labels = solution._outcome, solution.labels
         found, omitted = _gather(solution, labels, include, omit)
-        log = Log(count)
-        for iteration, members, columns in found.pop("history", log).entries:
-            at = iteration.cpu() if isinstance(iteration, Tensor) else iteration
-            values = {name: column.detach().cpu() for name, column in columns.items()}
-            log.entries.append((at, members.cpu(), values))
+        log = _log_on_cpu(found.pop("history")) if "history" in found else Log(count)
         seen, at_points = found.pop("observations", (None, None))
         given = found.pop("given", {})
         analysis = StoredAnalysis(
@@ -167,8 +163,16 @@ class Stored:
             if (values := getattr(outcome, name)) is not None:
                 counters[name] = values.cpu()
         rejected = [table.cpu().expand(count, -1, -1) for table in solution._rejected or ()]
-        rest = solution.batch_shape, solution.backend, solution.settings, rejected or None
-        return cls(analysis, counters, log, *rest, mapped(outcome.factors, Tensor.cpu))
+        return cls(
+            analysis,
+            counters,
+            log,
+            batch_shape=solution.batch_shape,
+            backend=solution.backend,
+            settings=solution.settings,
+            rejected=rejected or None,
+            factors=mapped(outcome.factors, Tensor.cpu),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Stored], batch_shape: Sequence[int]) -> Stored:
@@ -189,8 +193,25 @@ class Stored:
         counters = _joined([part.counters for part in parts])
         tables = zip(*(part.rejected or () for part in parts), strict=True)
         rejected = [torch.cat(instrument) for instrument in tables] or None
-        rest = tuple(batch_shape), first.backend, first.settings, rejected
-        return cls(analysis, counters, log, *rest, joined_factors([p.factors for p in parts]))
+        return cls(
+            analysis,
+            counters,
+            log,
+            batch_shape=tuple(batch_shape),
+            backend=first.backend,
+            settings=first.settings,
+            rejected=rejected,
+            factors=joined_factors([part.factors for part in parts]),
+        )
+
+
+def _log_on_cpu(log: Log) -> Log:
+    moved = Log(log.count)
+    for iteration, members, columns in log.entries:
+        at = iteration.cpu() if isinstance(iteration, Tensor) else iteration
+        values = {name: column.detach().cpu() for name, column in columns.items()}
+        moved.entries.append((at, members.cpu(), values))
+    return moved
 
 
 def _joined(parts: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
