@@ -1,5 +1,7 @@
 """Whatever changes between the pieces of a run applies to the later rows alone."""
 
+import functools
+
 import cloudpickle
 import pytest
 import torch
@@ -43,6 +45,12 @@ def cycled(observations, inputs, method, options, weak):
     return da.cycle(problem, method, backend="eager", **options)
 
 
+@functools.cache
+def first_piece(name, weak, offset):
+    """Return the run that every change starts from. Resuming leaves it as it is."""
+    return cycled(piece(PIECES[0], offset), U[:2], *METHODS[name], weak)
+
+
 @pytest.mark.parametrize(("weak", "offset"), [(False, None), (True, 0.5)])
 @pytest.mark.parametrize(
     ("name", "change"),
@@ -53,7 +61,7 @@ def test_pieces_equal_one_run_with_an_instrument_for_each(name, change, weak, of
     changes = ({}, *CHANGES[change])
     pieces = [piece(rows, offset, **c) for rows, c in zip(PIECES, changes, strict=True)]
     method, options = METHODS[name]
-    run = cycled(pieces[0], U[:2], method, options, weak)
+    run = first_piece(name, weak, offset)
     for later, inputs in zip(pieces[1:], (U[2:4], U[4:]), strict=True):
         before = run.smoothed.clone()
         run.forecast(2, inputs=U[:2])

@@ -1,18 +1,21 @@
-"""The pickle of a ``Cycled``."""
+"""The state of a ``Cycled``, in a pickle and in a file."""
 
 import copy
+import functools
 import io
 import pickle
 
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 
 import torchda as da
 from tests.released import cases
 from torchda import legacy
 
 PUBLIC = {*da.__all__, *da.models.__all__, "LabeledObservations", "Clock"}
+OWN = {"instruments": {"operator2": cases.squared}, "enks": {"background_cov": cases.Doubled()}}
 
 
 class Listing(pickle.Unpickler):
@@ -28,15 +31,40 @@ class Listing(pickle.Unpickler):
         return super().find_class(module, name)
 
 
+def resumed(run, name):
+    return cases.run_contents(run.resume(cases.later(name)))
+
+
+@functools.cache
+def reference(name):
+    """Return a run, which no test changes, and what it gives when it goes on."""
+    run = cases.run(name)
+    return run, resumed(run, name)
+
+
 @pytest.mark.parametrize("name", cases.RUNS)
 def test_a_pickle_names_no_private_class_and_resumes_exactly(name):
-    run = cases.run(name)
+    run, expected = reference(name)
     listing = Listing(pickle.dumps(run))
     loaded = listing.load()
     assert "Cycled" in listing.names and listing.names <= PUBLIC
     assert repr(loaded) == repr(run)
-    resumed = (cases.run_contents(r.resume(cases.later(name))) for r in (loaded, run))
-    np.testing.assert_equal(*resumed)
+    np.testing.assert_equal(resumed(loaded, name), expected)
+
+
+@pytest.mark.filterwarnings("ignore:every window pulls")
+@pytest.mark.parametrize("name", "filter letkf enks ienks instruments bounded weak alpha".split())
+def test_a_run_is_read_without_a_model_and_resumes_exactly_with_one(name, tmp_path):
+    run, expected = reference(name)
+    run.save(path := tmp_path / "run.nc")
+    opened = da.load(path)
+    np.testing.assert_equal(*(cases.fields(r, cases.RUN_FIELDS) for r in (opened, run)))
+    assert opened.problem is None and repr(opened) == repr(run)
+    xr.testing.assert_identical(opened.to_xarray(), run.to_xarray())
+
+    model = cases.RUNS[name][1](cases.later(name)).model
+    loaded = da.Cycled.load(path, model, **OWN.get(name, {}))
+    np.testing.assert_equal(resumed(loaded, name), expected)
 
 
 def test_a_model_may_hold_its_own_run():

@@ -18,8 +18,6 @@ from tests.released import cases
 from torchda.cycling.encoding import CLASSES, Decoder, Encoder
 from torchda.losses import Loss
 
-OWN = {"instruments": {"operator2": cases.squared}, "enks": {"background_cov": cases.Doubled()}}
-
 
 @pytest.fixture
 def path(tmp_path):
@@ -28,22 +26,6 @@ def path(tmp_path):
 
 def same(first, second):
     np.testing.assert_equal(*(cases.fields(run, cases.RUN_FIELDS) for run in (first, second)))
-
-
-@pytest.mark.filterwarnings("ignore:every window pulls")
-@pytest.mark.parametrize("name", "filter letkf enks ienks instruments bounded weak alpha".split())
-def test_a_run_is_read_without_a_model_and_resumes_exactly_with_one(name, path):
-    run = cases.run(name)
-    run.save(path)
-    opened = da.load(path)
-    same(opened, run)
-    assert opened.problem is None and repr(opened) == repr(run)
-    xr.testing.assert_identical(opened.to_xarray(), run.to_xarray())
-
-    model = cases.RUNS[name][1](cases.later(name)).model
-    loaded = da.Cycled.load(path, model, **OWN.get(name, {}))
-    resumed = (cases.run_contents(r.resume(cases.later(name))) for r in (loaded, run))
-    np.testing.assert_equal(*resumed)
 
 
 LOCAL = da.GaspariCohn(3, period=8)
