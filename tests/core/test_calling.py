@@ -317,3 +317,9 @@ def test_a_module_may_hold_an_integrator_of_its_own_method(hybrid):
         solution = da.solve(da.StrongConstraint(part, seen, [2.0], estimate=["k"]))
         assert solution.parameters["k"] == pytest.approx(0.3)
         torch.testing.assert_close(solution.trajectory, TRUTH)
+
+
+def test_a_model_whose_tendency_is_a_method_compiles_to_one_graph():
+    model, x = da.models.Lorenz63(scheme="euler"), torch.tensor([[1.0, 2.0, 3.0]]).double()
+    compiled = torch.compile(model, backend="eager", fullgraph=True)
+    torch.testing.assert_close(compiled(x), x + 0.01 * x.new_tensor([10, 23, -6]))

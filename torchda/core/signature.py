@@ -67,8 +67,10 @@ def _variadic(target: Any, parameters: Sequence[inspect.Parameter]) -> _Argument
     """Read from its code what a function does with ``*args`` and ``**kwargs``."""
     kind = inspect.Parameter
     names = {p.kind: p.name for p in parameters}
-    code = getattr(inspect.unwrap(target), "__code__", None)
-    if code is None or not {kind.VAR_POSITIONAL, kind.VAR_KEYWORD} & set(names):
+    # This test comes first, since torch.compile fails on inspect.unwrap of a bound method.
+    if kind.VAR_POSITIONAL not in names and kind.VAR_KEYWORD not in names:
+        return _Arguments()
+    if (code := getattr(inspect.unwrap(target), "__code__", None)) is None:
         return _Arguments()
     keys = code.co_consts if kind.VAR_KEYWORD in names else ()
     time, inputs = (
