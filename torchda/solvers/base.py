@@ -43,6 +43,11 @@ class Run:
         return replace(self, limits=replace(self.limits, max_iterations=iterations))
 
 
+def uncounted(run: Run) -> Run:
+    """Return the run of an inner descent, whose members are not done when they end in it."""
+    return replace(run, progress=lambda _: run.progress(0))
+
+
 class FinalState(NamedTuple):
     """Where the members of a flat batch ended. All but ``z`` and ``log`` are ``(members,)``."""
 

@@ -5,14 +5,14 @@ The default solver and the probabilistic ones call ``Iterative.minimize`` too.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from torchda.core.memory import pieces
 from torchda.problems.base import Objective, Problem
 from torchda.problems.weak.objective import WeakObjective
-from torchda.solvers.base import FinalState, Outcome, Run, Solver
+from torchda.solvers.base import FinalState, Outcome, Run, Solver, uncounted
 from torchda.solvers.loop.compiled import with_kernels
 from torchda.solvers.loop.iteration import OuterLoop
 from torchda.solvers.multipliers import within_dependent_bounds
@@ -36,9 +36,7 @@ class Iterative(Solver):
             raise TypeError(f"search must be a search such as Armijo(), not {self.search!r}")
 
     def run(self, problem: Problem, run: Run) -> Outcome:
-        run.engine.iterations = run.limits.expected_iterations()
-        run.engine.evaluations = run.engine.iterations * self.step.evaluations()
-        objective = problem.bind(run.engine, self.step.need)
+        objective = bind_for(self.step, problem, run)
         return Outcome.of(objective, minimize_without_tails(objective, run, self.minimize))
 
     def minimize(
@@ -48,26 +46,50 @@ class Iterative(Solver):
         start: Tensor | None = None,
         default_iterations: int = DEFAULT_ITERATIONS,
     ) -> FinalState:
-        """Run the loop on pieces of the batch that fit in memory, from ``start`` if given."""
-        final = self._descend(objective, run, start, default_iterations)
-        if isinstance(objective, WeakObjective):
-            again = replace(run, progress=lambda _: run.progress(0))
-            within_dependent_bounds(
-                objective, final, lambda part, z: self._descend(part, again, z, default_iterations)
-            )
+        """Minimize a bound problem, from ``start`` if given."""
+        final = descend(self, objective, run, start, default_iterations)
+        enforce_dependent_bounds(self, objective, run, final, default_iterations)
         return final
 
-    def _descend(
-        self, objective: Objective, run: Run, start: Tensor | None, default_iterations: int
-    ) -> FinalState:
-        problem, finals = objective.problem, []
-        for members in pieces(problem.count, self.step.member_bytes(objective), problem.device):
-            part = objective if len(members) == problem.count else objective.select(members)
-            system = self.step.system(part, self.search.scaled, run.generator)
-            first = None if start is None else start[members]
-            loop = OuterLoop(part, system, self.search, run, first, default_iterations)
-            finals.append(with_kernels(loop).minimize())
-        return FinalState.joined(finals)
+
+def bind_for(step: Step, problem: Problem, run: Run) -> Objective:
+    """Bind the problem on the back end that suits a descent by this step."""
+    run.engine.iterations = run.limits.expected_iterations()
+    run.engine.evaluations = run.engine.iterations * step.evaluations()
+    return problem.bind(run.engine, step.need)
+
+
+def descend(
+    solver: Iterative,
+    objective: Objective,
+    run: Run,
+    start: Tensor | None,
+    default_iterations: int = DEFAULT_ITERATIONS,
+) -> FinalState:
+    """Run the outer loop once, on pieces of the batch that fit in memory."""
+    problem, finals = objective.problem, []
+    for members in pieces(problem.count, solver.step.member_bytes(objective), problem.device):
+        part = objective if len(members) == problem.count else objective.select(members)
+        system = solver.step.system(part, solver.search.scaled, run.generator)
+        first = None if start is None else start[members]
+        loop = OuterLoop(part, system, solver.search, run, first, default_iterations)
+        finals.append(with_kernels(loop).minimize())
+    return FinalState.joined(finals)
+
+
+def enforce_dependent_bounds(
+    solver: Iterative,
+    objective: Objective,
+    run: Run,
+    final: FinalState,
+    default_iterations: int = DEFAULT_ITERATIONS,
+) -> None:
+    """Go on from ``final`` until states that exact equations determine keep to their bounds."""
+    if isinstance(objective, WeakObjective):
+        inner = uncounted(run)
+        within_dependent_bounds(
+            objective, final, lambda part, z: descend(solver, part, inner, z, default_iterations)
+        )
 
 
 @dataclass(frozen=True)

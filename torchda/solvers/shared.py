@@ -19,13 +19,13 @@ from torchda.problems.shared.objective import JointObjective
 from torchda.problems.weak.objective import WeakObjective
 from torchda.problems.window import Window
 from torchda.problems.window_objective import WindowObjective
-from torchda.solvers.base import FinalState, Outcome, Run, Solver
+from torchda.solvers.base import FinalState, Outcome, Run, Solver, uncounted
 from torchda.solvers.default.local_minima import implausible
 from torchda.solvers.default.restarts import Strategy
 from torchda.solvers.default.solver import SAME_COST, Default, minimize_with_restarts, strategy_for
 from torchda.solvers.history import Log
-from torchda.solvers.newton import Iterative, LevenbergMarquardt
-from torchda.solvers.status import Status
+from torchda.solvers.newton import Iterative, LevenbergMarquardt, bind_for
+from torchda.solvers.status import Status, converged_or_stalled
 from torchda.solvers.steps.alternating import Alternating
 from torchda.solvers.steps.base import Direct
 from torchda.solvers.steps.incremental import ConjugateGradient
@@ -39,11 +39,9 @@ FEW_SHARED = 16
 def solve_jointly(problem: Window, solver: Solver, run: Run) -> Outcome:
     """Return every member's outcome. Status, counts and history are those of the joint solve."""
     strategy = strategy_for(problem) if isinstance(solver, Default) else None
-    iterative = _checked(
-        solver if strategy is None else LevenbergMarquardt(step=strategy.step), run
-    )
-    run.engine.iterations = run.limits.expected_iterations()
-    run.engine.evaluations = run.engine.iterations * iterative.step.evaluations()
+    if strategy is not None:
+        solver = LevenbergMarquardt(step=strategy.step)
+    iterative = _checked(solver, run)
     whole = _bound(problem.unshared(), iterative, run)
     z = whole.clip(whole.start())
     kept = _able_to_start(whole, z).nonzero()[:, 0]
@@ -54,11 +52,10 @@ def solve_jointly(problem: Window, solver: Solver, run: Run) -> Outcome:
         whole = _bound(problem.unshared(len(kept)), iterative, run)
         parts, z = whole.select(kept), whole.clip(whole.start())
     joint = JointObjective(parts, problem.estimate.entries(problem.shared).to(z.device))
-    quiet = replace(run, progress=lambda _: run.progress(0))
     if strategy is None or run.limits.max_evaluations is not None:
-        final = iterative.minimize(joint, quiet)
+        final = iterative.minimize(joint, uncounted(run))
     else:
-        final = _with_restarts(joint, iterative, strategy, quiet)
+        final = _with_restarts(joint, iterative, strategy, uncounted(run))
     run.progress(problem.count)
     z[kept] = joint.layout.each(final.z)
     z[:, joint.layout.shared] = z[kept[0], joint.layout.shared]
@@ -70,6 +67,7 @@ def solve_jointly(problem: Window, solver: Solver, run: Run) -> Outcome:
 
 
 def _checked(solver: Solver, run: Run) -> Iterative:
+    """Return the solver, or raise if it or the run cannot be used with shared parameters."""
     advice = "use the default solver, GaussNewton or LevenbergMarquardt"
     if not isinstance(solver, Iterative):
         raise ValueError(f"{type(solver).__name__} cannot take a problem with shared: {advice}")
@@ -89,7 +87,7 @@ def _checked(solver: Solver, run: Run) -> Iterative:
 
 
 def _bound(problem: Window, solver: Iterative, run: Run) -> WindowObjective:
-    objective = problem.bind(run.engine, solver.step.need)
+    objective = bind_for(solver.step, problem, run)
     if isinstance(objective, WeakObjective) and objective.exact and objective.exact.limits:
         raise ValueError(
             "shared cannot be used with bounds on a state whose model error has a variance of 0: "
@@ -112,11 +110,13 @@ def _free_shared(joint: JointObjective) -> int:
 def _by_member(
     joint: JointObjective, final: FinalState, kept: Tensor, z: Tensor, direct: bool
 ) -> FinalState:
+    """Spread the joint solve's ``final`` over the ``kept`` members. The others could not start."""
+
     def of_all(values: Tensor, otherwise: float) -> Tensor:
         return values.new_full((len(z),), otherwise).index_copy(0, kept, widen(values, len(kept)))
 
     status = final.status.expand(len(kept))
-    if direct and not joint.definite and int(final.status) in (Status.CONVERGED, Status.STALLED):
+    if direct and not joint.definite and converged_or_stalled(final.status):
         system = joint.direct(scaled=False)
         if joint.bounds is not None:
             system.held = (final.z <= joint.bounds[0]) | (final.z >= joint.bounds[1])
@@ -124,9 +124,8 @@ def _by_member(
         status = status.masked_fill(system.singular_members(), Status.SINGULAR)
     log = Log(len(z))
     for iteration, _, columns in final.log.entries:
-        log.add(
-            int(iteration), kept, {name: widen(row, len(kept)) for name, row in columns.items()}
-        )
+        repeated = {name: widen(row, len(kept)) for name, row in columns.items()}
+        log.add(int(iteration), kept, repeated)
     return FinalState(
         z=z,
         cost=of_all(joint.parts.cost(z[kept]), torch.nan),
@@ -141,11 +140,13 @@ def _by_member(
 def _with_restarts(
     joint: JointObjective, solver: Iterative, strategy: Strategy, run: Run
 ) -> FinalState:
+    """Descend briefly, keep the best of the other starts, and go on to the end from there."""
     most = int(run.limits.iterations())
     final = solver.minimize(joint, run.limited(min(most, FIRST_ITERATIONS)))
     if most <= FIRST_ITERATIONS:
         return final
-    one, hidden = final.status.new_zeros(1), replace(run, history=False)
+    one = final.status.new_zeros(1)  # the joint problem is a batch of one member
+    hidden = replace(run, history=False)
     for start in _other_starts(joint, final, strategy, hidden):
         found = solver.minimize(joint, hidden.limited(FIRST_ITERATIONS), start)
         final.charge(one, found.function_evaluations, found.jacobian_evaluations)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import enum
 
+from torch import Tensor
+
 #: The status of a member that has not ended yet.
 RUNNING = -1
 
@@ -75,6 +77,11 @@ _ADVICE = {
         'inflation="adaptive", more members, localization, or larger error covariances.'
     ),
 }
+
+
+def converged_or_stalled(status: Tensor) -> Tensor:
+    """Return who ended because no step lowers the cost, and not by a limit or a failure."""
+    return (status == Status.CONVERGED) | (status == Status.STALLED)
 
 
 def expected_ends(iterations_limited: bool) -> set[Status]:

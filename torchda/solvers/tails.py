@@ -26,10 +26,7 @@ Minimize = Callable[[Objective, Run, Tensor | None], FinalState]
 
 def minimize_without_tails(objective: Objective, run: Run, minimize: Minimize) -> FinalState:
     """Minimize together the members whose data end at the same step, and forecast from there."""
-    if not isinstance(objective, WeakObjective) or run.limits.max_iterations == 0:
-        return minimize(objective, run, None)
-    ends = last_observed(objective.problem)
-    if ends is None:
+    if not isinstance(objective, WeakObjective) or (ends := tail_starts(objective, run)) is None:
         return minimize(objective, run, None)
     groups, finals = [], []
     for end in ends.unique().tolist():
@@ -37,6 +34,11 @@ def minimize_without_tails(objective: Objective, run: Run, minimize: Minimize) -
         part = objective if len(groups[-1]) == len(ends) else objective.select(groups[-1])
         finals.append(with_forecast(part, end, run, minimize))
     return in_order(groups, finals)
+
+
+def tail_starts(objective: WeakObjective, run: Run) -> Tensor | None:
+    """Return ``last_observed``, unless the run takes no step and so keeps the whole first guess."""
+    return None if run.limits.max_iterations == 0 else last_observed(objective.problem)
 
 
 def in_order(groups: Sequence[Tensor], finals: Sequence[FinalState]) -> FinalState:
@@ -65,6 +67,12 @@ def last_observed(problem: WeakWindow) -> Tensor | None:
     return ends if (ends < problem.steps).any() else None
 
 
+def forecast(objective: WeakObjective, x: Tensor, theta: Tensor) -> Tensor:
+    """Return the states that follow the trajectory ``x``, up to the end of the window."""
+    # A model might raise for the whole batch on one member's NaN.
+    return objective.run(x[:, -1].nan_to_num(1, 1, 1), theta, x.shape[1] - 1)[:, 1:]
+
+
 def with_forecast(objective: WeakObjective, end: int, run: Run, minimize: Minimize) -> FinalState:
     """Minimize up to the step ``end``, and let the model run on from there."""
     if end >= objective.problem.steps:
@@ -72,8 +80,7 @@ def with_forecast(objective: WeakObjective, end: int, run: Run, minimize: Minimi
     observed = objective.until(end)
     final = minimize(observed, run, None)
     x, theta = observed.decode(final.z)
-    # A model might raise for the whole batch on one member's NaN.
-    tail = objective.run(x[:, -1].nan_to_num(1, 1, 1), theta, observed.problem.steps)[:, 1:]
+    tail = forecast(objective, x, theta)
     tail = tail.where(finite_rows(x[:, -1])[:, None, None], torch.nan)
     final = final._replace(z=objective.pack(torch.cat([x, tail], 1), theta))
     if objective.problem.bounds is not None:

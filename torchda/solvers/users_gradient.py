@@ -17,7 +17,7 @@ from torchda.core.tensors import as_real
 from torchda.problems.base import Objective
 from torchda.problems.weak.objective import WeakObjective
 from torchda.solvers.base import FinalState, Run
-from torchda.solvers.tails import Minimize, in_order, last_observed, with_forecast
+from torchda.solvers.tails import Minimize, forecast, in_order, tail_starts, with_forecast
 
 Gradient = Callable[..., Tensor]
 
@@ -44,11 +44,7 @@ def minimize_with_gradient(
     member_bytes: float,
 ) -> FinalState:
     """Do as ``minimize_without_tails``. ``minimizer`` is given the gradient of each group."""
-    if (
-        not isinstance(objective, WeakObjective)
-        or run.limits.max_iterations == 0
-        or (ends := last_observed(objective.problem)) is None
-    ):
+    if not isinstance(objective, WeakObjective) or (ends := tail_starts(objective, run)) is None:
         return minimizer(function)(objective, run, None)
     points, groups, finals = objective.start(), [], []
     for end in ends.unique().tolist():
@@ -74,8 +70,7 @@ def _of_part(
     """Return the gradient at ``z``, which is ``part`` on a shorter window, among all ``points``."""
     x, theta = z.tensor_split([z.shape[1] - part.problem.estimate.size], 1)
     x = x.unflatten(1, (-1, part.problem.n))
-    tail = part.run(x[:, -1].nan_to_num(1, 1, 1), theta, x.shape[1] - 1)[:, 1:]
-    points[members] = part.pack(torch.cat([x, tail], 1), theta)
+    points[members] = part.pack(torch.cat([x, forecast(part, x, theta)], 1), theta)
     gradient = call_gradient(function, points.clone(), generator=generator)[members]
     of_states, of_theta = part.decode(gradient)
     return part.pack(of_states[:, : x.shape[1]], of_theta)

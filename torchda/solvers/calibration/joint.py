@@ -6,8 +6,6 @@ So the cost is linear in the members. They all step together, since each moves t
 
 from __future__ import annotations
 
-import copy
-
 import torch
 from torch import Tensor
 
@@ -19,7 +17,7 @@ from torchda.solvers.base import Run
 from torchda.solvers.calibration.likelihood import LAST_ITERATIONS, Likelihood, Point
 from torchda.solvers.newton import LevenbergMarquardt
 from torchda.solvers.searches import SmoothDamping
-from torchda.solvers.status import Status
+from torchda.solvers.status import converged_or_stalled
 
 
 class JointLikelihood(Likelihood):
@@ -38,13 +36,11 @@ class JointLikelihood(Likelihood):
         start = joint.clip(joint.layout.tied(z))
         final = solver.minimize(joint, self.run.limited(LAST_ITERATIONS), start)
         z = joint.layout.each(final.z)
-        given = copy.copy(self)
-        given.problem = copy.copy(self.problem.select(members))
-        given.problem.bounds = parts.with_fixed(z, joint.layout.mask).problem.bounds
-        given._present = self._present if len(self._present) == 1 else self._present[members]
+        # Bounds that are equal fix the shared parameters.
+        given = self._of_members(members, parts.with_fixed(z, joint.layout.mask).problem.bounds)
         rows = torch.arange(len(z), device=z.device)
         point = Likelihood.at(given, rows, log_factor, z, torch.full_like(least, -torch.inf))
-        if int(final.status) not in (Status.CONVERGED, Status.STALLED):
+        if not converged_or_stalled(final.status):
             return point._replace(score=torch.full_like(log_factor, torch.nan))
         linear, score = parts.linearize(z), point.score
         for change in JointAnalysis(parts, z, joint, rows).shared_deviations():

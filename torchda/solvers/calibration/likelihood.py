@@ -5,8 +5,9 @@ Every evaluation poses the problem again on the same bound model, and fits it fr
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch.nn.functional import pad
 
 from torchda.core.memory import pieces
 from torchda.core.tensors import fixed_noise, take, widen
+from torchda.problems.bounds import Bounds
 from torchda.problems.factors import BACKGROUND, Groups, with_factors
 from torchda.problems.linearized.determinant import is_small
 from torchda.problems.strong.objective import StrongObjective
@@ -27,7 +29,7 @@ from torchda.solvers.default.accuracy import limits_for
 from torchda.solvers.default.solver import strategy_for
 from torchda.solvers.newton import LevenbergMarquardt
 from torchda.solvers.searches import SmoothDamping
-from torchda.solvers.status import Status
+from torchda.solvers.status import Status, converged_or_stalled
 
 #: The relative change of a factor in a central difference. One with little effect takes more.
 LEAST_CHANGE, MOST_CHANGE = {torch.float64: 5e-4, torch.float32: 0.04}, 0.5
@@ -78,6 +80,7 @@ class Likelihood:
             self.run = replace(run, limits=limits_for(problem, self.strategy.step, run))
         labels, present = groups.of_rows(problem)
         self._of_unknowns = self._groups_of_unknowns()
+        #: The group of each entry of a ``Projection``'s residuals, and which of them a member has.
         self._labels = torch.cat([labels, self._of_unknowns])
         self._present = torch.cat([present, widen(objective.prior[None] > 0, len(present))], 1)
 
@@ -85,12 +88,20 @@ class Likelihood:
         """Return the group whose covariance whitens each unknown, or ``groups.size`` for none."""
         objective, n = self.objective, self.problem.n
         labels = torch.full(objective.prior.shape, self.groups.size, device=self.problem.device)
-        whitened = isinstance(objective, StrongObjective) and objective.control.cov is not None
-        if whitened and BACKGROUND in self.groups.labels:
-            assert isinstance(objective, StrongObjective)
+        if not isinstance(objective, StrongObjective):
+            return labels
+        if objective.control.cov is not None and BACKGROUND in self.groups.labels:
             states = list(objective.control.columns[: objective.control.states])
             labels[: len(states)] = self.groups.labels[BACKGROUND].expand(n)[states]
         return labels
+
+    def _of_members(self, members: Tensor, bounds: Bounds | None) -> Self:
+        """Return the likelihood of these members alone, with other bounds."""
+        part = copy.copy(self)
+        part.problem = copy.copy(self.problem.select(members))
+        part.problem.bounds = bounds
+        part._present = self._present if len(self._present) == 1 else self._present[members]
+        return part
 
     def posed(self, members: Tensor, log_factor: Tensor) -> WindowObjective:
         """Return the objective of these members, which may repeat, at their factors."""
@@ -112,6 +123,7 @@ class Likelihood:
         return final
 
     def _bytes(self) -> float:
+        """Return what the fit of one member takes."""
         objective = self.objective
         return objective.direct_bytes() if self.strategy.direct else objective.product_bytes()
 
@@ -130,8 +142,7 @@ class Likelihood:
         z, value = final.z, torch.zeros_like(final.cost, dtype=torch.float64)
         if self.exact:
             value = objective.analysis(z).log_likelihood().value
-        ended = (final.status == Status.CONVERGED) | (final.status == Status.STALLED)
-        value = value.where(ended & value.isfinite(), torch.nan)
+        value = value.where(converged_or_stalled(final.status) & value.isfinite(), torch.nan)
         noise = objective.data_norm() * torch.finfo(z.dtype).eps ** 0.75
         point = Point(
             log_factor,
@@ -150,6 +161,7 @@ class Likelihood:
         return point
 
     def _squares(self, w: Tensor) -> Tensor:
+        """Return each group's sum of squares of a vector of residuals, ``(rows, groups)``."""
         total = w.new_zeros(len(w), self.groups.size + 1)
         return total.index_add_(1, self._labels, w.square())[:, :-1]
 
@@ -163,8 +175,10 @@ class Likelihood:
         """
         bounds = objective.bounds
         active = None if bounds is None else (z <= bounds[0]) | (z >= bounds[1])
-        direct, copies = self.strategy.direct, BATCH_NUMBERS // (len(z) * len(self._labels))
-        copies = 1 if direct else max(1, min(copies, self.groups.size if self.exact else PROBES))
+        direct, copies = self.strategy.direct, 1
+        if not direct:
+            room = BATCH_NUMBERS // (len(z) * len(self._labels))
+            copies = max(1, min(room, self.groups.size if self.exact else PROBES))
         project = Projection(objective, z, active, direct, copies)
         residual = project.residual
         if direct:  # removes what the fit's last digits leave
@@ -197,6 +211,7 @@ class Likelihood:
         least = LEAST_CHANGE[z.dtype]
         size = (least / squares).clamp(least, MOST_CHANGE)
         counts = self._squares(take(self._present, members).to(z.dtype))
+        # Each pair of a member and one of its groups comes twice: for the factor above, and below.
         row, group = (widen(counts, len(z)) > 0).nonzero().repeat(2, 1).unbind(1)
         score = torch.zeros_like(squares)
         if not len(row):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.problems.instrument import Instrument
 from torchda.problems.strong.objective import StrongObjective
 
 #: A cost is implausible if a correct fit would exceed it with less than this probability.
@@ -25,17 +26,20 @@ def implausible(cost: Tensor, freedom: Tensor | None) -> Tensor:
     return ~cost.isfinite() | (tail < IMPLAUSIBLE)
 
 
+def time_order(instrument: Instrument, device: torch.device) -> Tensor:
+    """Return the instrument's rows in the order of their steps."""
+    return torch.from_numpy(np.argsort(instrument.steps, kind="stable")).to(device)
+
+
 def autocorrelated(objective: StrongObjective, z: Tensor) -> Tensor:
     """Return where residuals follow each other in time. Unlike χ², this has no scale."""
     flagged = torch.zeros(len(z), dtype=torch.bool, device=z.device)
     instruments = objective.problem.instruments
     if all(instrument.values[0, 1:].numel() <= CORRELATED**2 for instrument in instruments):
         return flagged
-    for instrument, residual in zip(
-        instruments, objective.split(objective.residual(z)), strict=True
-    ):
-        order = torch.from_numpy(np.argsort(instrument.steps, kind="stable"))
-        residual = residual.index_select(1, order.to(z.device))
+    residuals = objective.split(objective.residual(z))
+    for instrument, residual in zip(instruments, residuals, strict=True):
+        residual = residual.index_select(1, time_order(instrument, z.device))
         products = (residual[:, 1:] * residual[:, :-1]).flatten(1)
         flagged |= products.sum(1) > CORRELATED * products.norm(dim=1)
     return flagged

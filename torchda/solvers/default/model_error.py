@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from torchda.engine.binding import OUT_OF_RANGE
 from torchda.problems.base import Objective, Problem
 from torchda.problems.strong.objective import StrongObjective
 from torchda.problems.window import Window
+from torchda.solvers.default.local_minima import time_order
 
 #: The most that a squared sensitivity may grow from a record's first quarter to its last half. An
 #: error of phase, which grows linearly, gives 28.
@@ -42,18 +42,16 @@ def response(objective: StrongObjective, z: Tensor, members: Tensor) -> Response
     size, found = z.abs().maximum(objective.prior), []
     parts = objective.problem.instruments, objective.split(residual), objective.split(jacobian)
     for instrument, misfit, block in zip(*parts, strict=True):
-        order = torch.from_numpy(np.argsort(instrument.steps, kind="stable")).to(z.device)
+        order = time_order(instrument, z.device)
         power = block.square().sum(2).index_select(1, order)  # (rows, times, unknowns)
         first, last = power[:, : len(order) // 4].mean(1), power[:, len(order) // 2 :].mean(1)
         mean = take(instrument.values, members).nanmean(1, keepdim=True).nan_to_num()
         of_mean = instrument.misfit(mean.expand_as(misfit), members).value
         variation = (misfit - of_mean).var(1, correction=0).sum(1, keepdim=True)
-        tests = (
-            last <= MAX_GROWTH * first,
-            size.square() * power.mean(1) <= MAX_ELASTICITY**2 * variation,
-            misfit.square().sum(1) <= UNEXPLAINED * of_mean.square().sum(1),
-        )
-        found.append(torch.stack([test.all(1) for test in tests]))
+        forgets = last <= MAX_GROWTH * first
+        gentle = size.square() * power.mean(1) <= MAX_ELASTICITY**2 * variation
+        close = misfit.square().sum(1) <= UNEXPLAINED * of_mean.square().sum(1)
+        found.append(torch.stack([forgets.all(1), gentle.all(1), close.all(1)]))
     return Response._make(torch.stack(found).all(0))
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchda.core.memory import pieces
 from torchda.problems.base import Objective
-from torchda.solvers.base import FinalState, Run
+from torchda.solvers.base import FinalState, Run, uncounted
 from torchda.solvers.default.local_minima import implausible
 from torchda.solvers.default.model_error import linear, misfits_make_minima
 from torchda.solvers.newton import LevenbergMarquardt
@@ -50,9 +50,7 @@ class Descents:
         search: Search | None = None,
     ) -> FinalState:
         solver = self.solver if search is None else replace(self.solver, search=search)
-        quiet = replace(
-            self.run, limits=limits, history=False, progress=lambda _: self.run.progress(0)
-        )
+        quiet = replace(uncounted(self.run), limits=limits, history=False)
         final = solver.minimize(objective, quiet, start)
         self.functions += final.function_evaluations
         self.jacobians += final.jacobian_evaluations

@@ -19,7 +19,7 @@ from torchda.solvers.default.accuracy import limits_for
 from torchda.solvers.default.restarts import Descents, RegressionStrategy, Strategy
 from torchda.solvers.default.strong_restarts import StrongStrategy
 from torchda.solvers.default.weak_restarts import WeakStrategy
-from torchda.solvers.newton import LevenbergMarquardt
+from torchda.solvers.newton import LevenbergMarquardt, bind_for
 from torchda.solvers.status import Status
 from torchda.solvers.steps.sizing import step_for
 from torchda.solvers.tails import minimize_without_tails
@@ -47,9 +47,7 @@ class Default(Solver):
     def run(self, problem: Problem, run: Run) -> Outcome:
         strategy = strategy_for(problem)
         run = replace(run, limits=limits_for(problem, strategy.step, run))
-        run.engine.iterations = run.limits.expected_iterations()
-        run.engine.evaluations = run.engine.iterations * strategy.step.evaluations()
-        objective = problem.bind(run.engine, strategy.step.need)
+        objective = bind_for(strategy.step, problem, run)
         minimize = functools.partial(minimize_with_restarts, strategy)
         return Outcome.of(objective, minimize_without_tails(objective, run, minimize))
 

@@ -18,7 +18,7 @@ from torchda.solvers.default.local_minima import autocorrelated
 from torchda.solvers.default.model_error import misfits_make_minima, response
 from torchda.solvers.default.restarts import FINAL_LIMITS, Descents, Restart, Strategy, passing
 from torchda.solvers.searches import Search, SmoothDamping, Trial
-from torchda.solvers.status import Status
+from torchda.solvers.status import Status, converged_or_stalled
 from torchda.solvers.stopping import StageLimits
 
 #: The numbers of stages in which a window is grown, one attempt after another.
@@ -52,9 +52,8 @@ class StrongStrategy(Strategy):
     def looks_like_local_minimum(
         self, objective: StrongObjective, z: Tensor, cost: Tensor, status: Tensor
     ) -> Tensor:
-        return super().looks_like_local_minimum(objective, z, cost, status) | autocorrelated(
-            objective, z
-        )
+        implausible = super().looks_like_local_minimum(objective, z, cost, status)
+        return implausible | autocorrelated(objective, z)
 
     def worth_restarting(
         self, objective: StrongObjective, final: FinalState, members: Tensor
@@ -103,8 +102,7 @@ def _mild(objective: StrongObjective, final: FinalState, members: Tensor) -> Ten
             mild[rows] = at_start.forgets & at_start.gentle
         return mild
 
-    status = final.status[members]
-    ended = members[(status == Status.CONVERGED) | (status == Status.STALLED)]
+    ended = members[converged_or_stalled(final.status[members])]
     return passing(test, objective.direct_bytes(), final.z, ended)
 
 
@@ -137,11 +135,9 @@ def _grow(
 ) -> FinalState:
     """Fit ever more of the window, so that each stage starts near its minimum."""
     # A short window says little of a parameter, which would run far to fit the noise.
-    staged = (
-        objective.with_parameter_prior(PRIOR_WIDTH)
-        if add_prior and not objective.definite
-        else objective
-    )
+    staged = objective
+    if add_prior and not objective.definite:
+        staged = objective.with_parameter_prior(PRIOR_WIDTH)
     z = staged.start()
     if seed is not None:
         # Short windows have one minimum, so it takes another background to find another path. All
@@ -150,6 +146,5 @@ def _grow(
         staged = staged.shifted(shift[: objective.control.states])
     for step in schedule:
         z = descend(staged.until(step), STAGE_LIMITS, z).z
-    return descend(
-        objective, FINAL_LIMITS, objective.control.encode(*staged.control.decode(z), len(z))
-    )
+    start = objective.control.encode(*staged.control.decode(z), len(z))
+    return descend(objective, FINAL_LIMITS, start)

@@ -25,10 +25,8 @@ from torchda.solvers.stopping import StageLimits
 Q_RATIOS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
 #: The numbers of stages in which a window is grown, each with its Q R⁻¹.
 GROWTH = ((32, 1e-3), (128, 1e-4), (128, 1e-2))
-STAGE_LIMITS, FULL_STEP_LIMITS = (
-    StageLimits(max_iterations=10, ftol=1e-3),
-    StageLimits(max_iterations=15, ftol=1e-7),
-)
+STAGE_LIMITS = StageLimits(max_iterations=10, ftol=1e-3)
+FULL_STEP_LIMITS = StageLimits(max_iterations=15, ftol=1e-7)
 
 
 class WeakStrategy(Strategy):

@@ -21,7 +21,7 @@ from torchda.solvers.loop.active_set import ActiveSet, Running
 from torchda.solvers.loop.correction import corrector_for
 from torchda.solvers.loop.kinks import KinkTest
 from torchda.solvers.searches import Search
-from torchda.solvers.status import RUNNING, Status
+from torchda.solvers.status import RUNNING, Status, converged_or_stalled
 from torchda.solvers.steps.base import Undamped
 from torchda.solvers.steps.bounded import Bounded
 from torchda.solvers.stopping import RoundingTest, ended
@@ -234,7 +234,7 @@ class OuterLoop(ActiveSet):
         if self.objective.definite or self.system.noisy:
             return
         z, status = final.z, final.status
-        tested = (status == Status.CONVERGED) | (status == Status.STALLED)
+        tested = converged_or_stalled(status)
         if self.objective.rank_explains_failure:
             tested |= final.iterations > 0
             diverged = (status == Status.DIVERGED).nonzero()[:, 0]
