@@ -43,3 +43,18 @@ def test_an_easy_window_takes_no_restart(generator):
     solvers = (None, da.LevenbergMarquardt())
     default, plain = (da.solve(problem, solver, backend="native") for solver in solvers)
     assert default.evaluations.equal(plain.evaluations)
+
+
+def test_the_descents_that_enforce_a_dependent_bound_start_no_restart():
+    """The position follows exactly from the speed, and its bound is active."""
+
+    def model(x):
+        return torch.stack([x[:, 0] + 0.5 * x[:, 1].sin(), x[:, 1]], 1)
+
+    seen = da.Observations([[0.4], [0.9], [1.2]], [1, 2, 3], 0.1, [0])
+    exact = da.DiagonalCovariance([0.0, 0.1])
+    problem = da.WeakConstraint(model, seen, [0.0, 0.5], exact, exact, bounds=(None, [0.9, 9]))
+    solvers = (None, da.LevenbergMarquardt())
+    default, plain = (da.solve(problem, solver, backend="eager") for solver in solvers)
+    assert default.converged and 0.9 - 1e-6 < default.x[:, 0].max() <= 0.9
+    assert default.evaluations == plain.evaluations

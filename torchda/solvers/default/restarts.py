@@ -19,7 +19,7 @@ from torchda.problems.base import Objective
 from torchda.solvers.base import FinalState, Run, uncounted
 from torchda.solvers.default.local_minima import implausible
 from torchda.solvers.default.model_error import linear, misfits_make_minima
-from torchda.solvers.newton import LevenbergMarquardt
+from torchda.solvers.newton import LevenbergMarquardt, descend
 from torchda.solvers.searches import Regularization, Search, SmoothDamping
 from torchda.solvers.status import Status
 from torchda.solvers.steps.base import Direct, Step
@@ -49,9 +49,18 @@ class Descents:
         start: Tensor | None = None,
         search: Search | None = None,
     ) -> FinalState:
+        """Descend once. States that exact equations determine may end outside their bounds."""
         solver = self.solver if search is None else replace(self.solver, search=search)
-        quiet = replace(uncounted(self.run), limits=limits, history=False)
-        final = solver.minimize(objective, quiet, start)
+        return self._counted(descend(solver, objective, self._quiet(limits), start))
+
+    def last(self, objective: Objective, start: Tensor) -> FinalState:
+        """End a restart on the whole problem, within all its bounds."""
+        return self._counted(self.solver.minimize(objective, self._quiet(FINAL_LIMITS), start))
+
+    def _quiet(self, limits: Limits) -> Run:
+        return replace(uncounted(self.run), limits=limits, history=False)
+
+    def _counted(self, final: FinalState) -> FinalState:
         self.functions += final.function_evaluations
         self.jacobians += final.jacobian_evaluations
         return final
@@ -131,8 +140,8 @@ class RegressionStrategy(Strategy):
     def restarts(self, objective: Objective) -> Iterator[Restart]:
         """Damp more: a long first step can move an unknown to where it has no effect."""
         limits = Limits(max_iterations=300)
-        yield lambda part, descend: descend(part, limits, search=SmoothDamping(1e3))
-        yield lambda part, descend: descend(part, limits, search=Regularization())
+        yield lambda part, descents: descents(part, limits, search=SmoothDamping(1e3))
+        yield lambda part, descents: descents(part, limits, search=Regularization())
 
     def looks_like_local_minimum(
         self, objective: Objective, z: Tensor, cost: Tensor, status: Tensor

@@ -19,7 +19,7 @@ from torchda.solvers.default.accuracy import limits_for
 from torchda.solvers.default.restarts import Descents, RegressionStrategy, Strategy
 from torchda.solvers.default.strong_restarts import StrongStrategy
 from torchda.solvers.default.weak_restarts import WeakStrategy
-from torchda.solvers.newton import LevenbergMarquardt, bind_for
+from torchda.solvers.newton import LevenbergMarquardt, bind_for, descend, enforce_dependent_bounds
 from torchda.solvers.status import Status
 from torchda.solvers.steps.sizing import step_for
 from torchda.solvers.tails import minimize_without_tails
@@ -66,8 +66,11 @@ def minimize_with_restarts(
     most = run.limits.iterations(strategy.max_iterations)
     if run.limits.max_evaluations is not None or most <= strategy.first_iterations:
         return solver.minimize(objective, run, start)
-    final = solver.minimize(objective, run.limited(strategy.first_iterations), start)
-    moved = _restart(objective, final, strategy, solver, run)
+    brief = run.limited(strategy.first_iterations)
+    final = descend(solver, objective, brief, start)
+    hard = strategy.descent_was_hard(final)  # before further descents add to its counts
+    enforce_dependent_bounds(solver, objective, brief, final)
+    moved = _restart(objective, final, hard, strategy, solver, run)
     rows = (moved | (final.status == Status.MAX_ITERATIONS)).nonzero()[:, 0]
     if len(rows):
         run.progress(-len(rows))
@@ -80,20 +83,22 @@ def minimize_with_restarts(
 def _restart(
     objective: Objective,
     final: FinalState,
+    hard: Tensor,
     strategy: Strategy,
     solver: LevenbergMarquardt,
     run: Run,
 ) -> Tensor:
     """Put into ``final`` whatever better point a restart finds, and return who has moved.
 
-    A member leaves once its fit has ended and looks global, or two descents reach the same cost.
+    A member enters if its fit looks local, or its first descent was ``hard``. It leaves once its
+    fit has ended and looks global, or two descents reach the same cost.
     """
-    moved, rows = torch.zeros_like(final.cost, dtype=torch.bool), None
-    for restart in strategy.restarts(objective):
-        if rows is None:
-            local = strategy.looks_like_local_minimum(objective, final.z, final.cost, final.status)
-            rows = (local | strategy.descent_was_hard(final)).nonzero()[:, 0]
-            rows = strategy.worth_restarting(objective, final, rows)
+    moved = torch.zeros_like(hard)
+    if not (restarts := list(strategy.restarts(objective))):
+        return moved
+    local = strategy.looks_like_local_minimum(objective, final.z, final.cost, final.status)
+    rows = strategy.worth_restarting(objective, final, (local | hard).nonzero()[:, 0])
+    for restart in restarts:
         if not len(rows):
             break
         part = objective.select(rows)

@@ -16,7 +16,7 @@ from torchda.problems.strong.objective import StrongObjective
 from torchda.solvers.base import FinalState
 from torchda.solvers.default.local_minima import autocorrelated
 from torchda.solvers.default.model_error import misfits_make_minima, response
-from torchda.solvers.default.restarts import FINAL_LIMITS, Descents, Restart, Strategy, passing
+from torchda.solvers.default.restarts import Descents, Restart, Strategy, passing
 from torchda.solvers.searches import Search, SmoothDamping, Trial
 from torchda.solvers.status import Status, converged_or_stalled
 from torchda.solvers.stopping import StageLimits
@@ -147,4 +147,4 @@ def _grow(
     for step in schedule:
         z = descend(staged.until(step), STAGE_LIMITS, z).z
     start = objective.control.encode(*staged.control.decode(z), len(z))
-    return descend(objective, FINAL_LIMITS, start)
+    return descend.last(objective, start)

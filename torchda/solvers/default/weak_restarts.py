@@ -16,7 +16,7 @@ from torchda.core.tensors import fixed_noise
 from torchda.covariance import DiagonalCovariance
 from torchda.problems.weak.objective import WeakObjective
 from torchda.solvers.base import FinalState
-from torchda.solvers.default.restarts import FINAL_LIMITS, Descents, Restart, Strategy
+from torchda.solvers.default.restarts import Descents, Restart, Strategy
 from torchda.solvers.searches import FullStep
 from torchda.solvers.status import Status
 from torchda.solvers.stopping import StageLimits
@@ -65,7 +65,7 @@ def _with_larger_q(objective: WeakObjective, factor: Tensor) -> WeakObjective:
 
 def _from_observations(objective: WeakObjective, descend: Descents) -> FinalState:
     """Angles that are unwrapped in order of time have not slipped by a turn, as a descent may."""
-    return descend(objective, FINAL_LIMITS, objective.start(insert=True))
+    return descend.last(objective, objective.start(insert=True))
 
 
 def _from_constant(objective: WeakObjective, descend: Descents) -> FinalState:
@@ -107,4 +107,4 @@ def _finish(objective: WeakObjective, descend: Descents, z: Tensor) -> FinalStat
     """A small Q weighs a step's second-order error so heavily that only full steps move fast."""
     full = descend(objective, FULL_STEP_LIMITS, z, FullStep())
     better = full.cost < objective.cost(z)
-    return descend(objective, FINAL_LIMITS, full.z.where(better[:, None], z))
+    return descend.last(objective, full.z.where(better[:, None], z))
