@@ -32,6 +32,11 @@ class Log:
         """Keep tensors ``(rows, ...)``, which must not be changed afterwards."""
         self.entries.append((iteration, members, columns))
 
+    def copy_last(self) -> None:
+        """Put copies in place of the tensors last added, whose memory will be written again."""
+        iteration, members, columns = self.entries.pop()
+        self.add(iteration, members.clone(), {name: v.clone() for name, v in columns.items()})
+
     def extend(self, sequel: Log, members: Tensor, iterations: Tensor, evaluations: Tensor) -> None:
         """Add a further run of ``members``, which starts after their iterations and evaluations."""
         for iteration, rows, columns in sequel.entries:

@@ -139,6 +139,7 @@ class RoundingTest:
         self._scales = [widen(objective.data_norm(), len(z))]
         if not objective.definite:
             self._scales += [self.eps**2 * cost, self.eps**0.5 * z.norm(dim=1)]
+        #: Whether to go on below the level while the gradient shrinks.
         self.refine = objective.worth_polishing and not objective.definite
         self.has_model_errors = objective.model_errors > 0
         long_record = not (objective.worth_polishing or self.has_model_errors or self.by_gradient)
@@ -207,22 +208,34 @@ class RoundingTest:
         status = ended(status, (full.decrease <= level) & refined, Status.CONVERGED)
         stuck = (stuck | (stagnant > 8 * PATIENCE)) & (status == RUNNING)
         if stuck.any():
-            # A long model run rounds more than the estimate.
-            hidden = self.eps**0.5 * cost + self.most_rounding(level, cost)
-            stationary = full.decrease <= hidden
-            if (doubtful := stuck & ~stationary).any():
-                # At a minimum with a large residual the Jacobian may lose rank, so that only a
-                # damped step is telling. But damping also hides the fall along a flat valley.
-                step = full.step.clone()
-                doubtful &= self.system.inspect(members, z, self.eps**0.25).decrease <= hidden
-                if len(rows := doubtful.nonzero()[:, 0]):
-                    stationary[rows] = self._curves_up(
-                        members[rows], z[rows], step[rows], cost[rows], level[rows]
-                    )
-            status = ended(
-                ended(status, stuck & stationary, Status.CONVERGED), stuck, Status.STALLED
-            )
+            stationary = self._stationary(members, z, cost, level, full, stuck)
+            status = ended(status, stuck & stationary, Status.CONVERGED)
+            status = ended(status, stuck, Status.STALLED)
         return status
+
+    def _stationary(
+        self,
+        members: Tensor,
+        z: Tensor,
+        cost: Tensor,
+        level: Tensor,
+        full: Direction,
+        stuck: Tensor,
+    ) -> Tensor:
+        """Return which ``stuck`` members are at a minimum, given the undamped step ``full``."""
+        # A long model run rounds more than the estimate.
+        hidden = self.eps**0.5 * cost + self.most_rounding(level, cost)
+        stationary = full.decrease <= hidden
+        if (doubtful := stuck & ~stationary).any():
+            # At a minimum with a large residual the Jacobian may lose rank, so that only a damped
+            # step is telling. But damping also hides the fall along a flat valley.
+            step = full.step.clone()
+            doubtful &= self.system.inspect(members, z, self.eps**0.25).decrease <= hidden
+            if len(rows := doubtful.nonzero()[:, 0]):
+                stationary[rows] = self._curves_up(
+                    members[rows], z[rows], step[rows], cost[rows], level[rows]
+                )
+        return stationary
 
     def _curves_up(
         self, members: Tensor, z: Tensor, step: Tensor, cost: Tensor, level: Tensor

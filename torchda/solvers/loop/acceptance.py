@@ -44,6 +44,10 @@ class StepResult(NamedTuple):
     stuck: Tensor  #: whether such a member makes no progress, and must end
     kink_suspected: Tensor  #: whether ``KinkTest`` is due
 
+    def running(self, members: Tensor) -> Running:
+        """Return the state from which these ``members`` go on."""
+        return Running(members, self.z, self.cost, self.control, self.rejections, self.evaluations)
+
 
 @dataclass(frozen=True)
 class Confirmation:
@@ -55,6 +59,7 @@ class Confirmation:
     def __call__(
         self, z: Tensor, cost: Tensor, unit: Tensor, evaluations: Tensor, *full: Tensor
     ) -> list[Tensor]:
+        """It takes and returns plain columns, as ``Fused`` needs. ``full`` is a ``Direction``."""
         little = self.limits.little_remains(Direction._make(full), z, cost, unit)
         status = torch.full_like(evaluations, RUNNING).masked_fill_(little, Status.CONVERGED)
         return [self.limits.within_budget(status, evaluations + 1 + self.trials)]
@@ -118,14 +123,14 @@ class StepAcceptance:
         new = Running(now.members, z, cost, control, rejections, now.after(self.trials))
         status = self.limits.within_budget(status, new.after(self.trials))
         return StepResult(
-            z,
-            cost,
-            control,
-            rejections,
-            new.evaluations,
-            status,
-            level,
-            below_rounding,
-            stuck,
-            suspected,
+            z=z,
+            cost=cost,
+            control=control,
+            rejections=rejections,
+            evaluations=new.evaluations,
+            status=status,
+            level=level,
+            below_rounding=below_rounding,
+            stuck=stuck,
+            kink_suspected=suspected,
         )

@@ -73,15 +73,15 @@ class ActiveSet:
         self.log = Log(len(z))
         self._best = self.now._replace(z=z.clone(), cost=cost.clone()) if fallback else None
         # Its bins take the members' last state and their status, in the order in which they end.
-        self._running = Sieve(RUNNING, self.native, binning=True)
-        self._accepted = Sieve(0, self.native)
+        self.running_sieve = Sieve(RUNNING, self.native, binning=True)
+        self.moved_sieve = Sieve(0, self.native)
         self._iterations = np.empty(len(z), np.int64)
         if run.history:
             self.log.add(0, members, {"cost": cost, "evaluations": self.now.evaluations})
 
     def _moved(self) -> Sequence[Tensor]:
         """Return ``members`` and ``z`` of those that have moved since their linearization."""
-        return self._accepted(self.now.rejections, self.now.members, self.now.z)
+        return self.moved_sieve(self.now.rejections, self.now.members, self.now.z)
 
     def _fresh_status(self) -> Tensor:
         return torch.full_like(self.now.members, RUNNING)
@@ -107,19 +107,19 @@ class ActiveSet:
         """Set aside the members that have ended, and all if the iterations have run out."""
         if self.iteration >= self.most_iterations:
             status = ended(status, status == RUNNING, Status.MAX_ITERATIONS)
-        before = self._running.binned
-        *fields, _ = self._running(status, *self.now, status)
+        before = self.running_sieve.binned
+        *fields, _ = self.running_sieve(status, *self.now, status)
         self.now = Running._make(fields)
-        self._count_ended(before)
+        self.count_ended(before)
 
-    def _count_ended(self, before: int) -> None:
+    def count_ended(self, before: int) -> None:
         """Take note of the members that have ended, but for the first ``before`` of them."""
-        self._iterations[before : self._running.binned] = self.iteration
-        self.run.progress(self._running.binned - before)
+        self._iterations[before : self.running_sieve.binned] = self.iteration
+        self.run.progress(self.running_sieve.binned - before)
 
     def _ending(self) -> FinalState:
         """Return where all members ended, in their first order."""
-        *fields, status = self._running.bins
+        *fields, status = self.running_sieve.bins
         last = Running._make(fields)
         order = torch.empty_like(last.members)
         order[last.members] = torch.arange(len(order), device=order.device)

@@ -5,9 +5,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import islice
-from typing import Any
 
 from torch import Tensor
 
@@ -27,6 +26,7 @@ Judge = Callable[..., StepResult]
 
 
 def _settings(loop: OuterLoop) -> tuple[float | None, ...]:
+    """Return the numbers that are compiled into its kernels, and so tell them apart."""
     limits = loop.limits
     return limits.ftol, limits.xtol, limits.max_evaluations, loop.trials
 
@@ -38,7 +38,8 @@ def with_kernels(loop: OuterLoop) -> OuterLoop:
     if not loop.native:
         if type(loop.search) in COMPILABLE:
             norms = loop.limits.xtol is not None or not loop.objective.definite
-            loop.judge = _on_long_rows(_fused_judge(loop)[0], norms)
+            judge, _ = _fused_judge(loop)
+            loop.judge = _on_long_rows(judge, norms)
         return loop
     fused_advance = Fused(lambda *columns: [advance(*columns)], key=advance)
     loop.advance = lambda *columns: fused_advance(*columns)[0]
@@ -72,8 +73,10 @@ def _fused_judge(loop: OuterLoop) -> tuple[Judge, Fused]:
     key = (loop.search, _settings(loop), rounding)
     fused = Fused(judge_columns, key, loop.run.engine.target)
 
-    def call(attempt: Attempt, now: Running, direction: Direction, *rest: Any) -> StepResult:
-        return StepResult._make(fused(*attempt, *now, *direction, *rest[0]))
+    def call(
+        attempt: Attempt, now: Running, direction: Direction, scales: Sequence[Tensor], _: int
+    ) -> StepResult:
+        return StepResult._make(fused(*attempt, *now, *direction, *scales))
 
     return call, fused
 
@@ -81,7 +84,7 @@ def _fused_judge(loop: OuterLoop) -> tuple[Judge, Fused]:
 def _on_long_rows(judge: Judge, norms: bool) -> Judge:
     """A judge reads no step, and of the unknowns at most their ``norms``: it gets only those."""
 
-    def call(attempt: Attempt, now: Running, direction: Direction, *rest: Any) -> StepResult:
+    def call(attempt: Attempt, now: Running, direction: Direction, *rest: object) -> StepResult:
         old = new = unread = now.cost.unsqueeze(1)
         if norms:
             old, new = (z.norm(dim=1, keepdim=True) for z in (now.z, attempt.z))

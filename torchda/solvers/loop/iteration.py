@@ -66,7 +66,7 @@ class OuterLoop(ActiveSet):
         self.kinks = KinkTest(objective, inspected, cost) if examined else None
         tolerant = run.limits.ftol is not None or run.limits.xtol is not None
         #: Each member's first cost up to 1, if the undamped step must bear out the tolerances.
-        self._units = cost.clamp(max=1) if tolerant and run.limits.confirms else None
+        self.cost_units = cost.clamp(max=1) if tolerant and run.limits.confirms else None
         self.confirm: Callable[..., Sequence[Tensor]] = Confirmation(run.limits, self.trials)
         #: Called after each iteration. It may take the remaining ones in a faster way.
         self.take_over: Callable[[OuterLoop], None] | None = None
@@ -134,11 +134,11 @@ class OuterLoop(ActiveSet):
         before = self.now
         scales = () if self.system.noisy else self.rounding.scales(before.members)
         result = self.judge(attempt, before, direction, scales, self.iteration)
-        if self._units is not None:
-            self._confirm_tolerances(before, result, self._units)
-        return self._conclude(before, attempt, direction, result)
+        if self.cost_units is not None:
+            self.confirm_tolerances(before, result, self.cost_units)
+        return self.conclude(before, attempt, direction, result)
 
-    def _conclude(
+    def conclude(
         self, before: Running, attempt: Attempt, direction: Direction, result: StepResult
     ) -> Tensor:
         """Move on to a trial's ``result``, and apply the tests that only some members are due."""
@@ -146,14 +146,7 @@ class OuterLoop(ActiveSet):
             self._end_on_negligible_steps(before, attempt, direction, result)
         if self.kinks and (suspected := result.kink_suspected.nonzero()).shape[0]:
             self._end_on_kinks(self.kinks, suspected[:, 0], before, attempt, direction, result)
-        self.now = Running(
-            before.members,
-            result.z,
-            result.cost,
-            result.control,
-            result.rejections,
-            result.evaluations,
-        )
+        self.now = result.running(before.members)
         self.iteration += 1
         self._keep_best()
         if self.run.history:
@@ -171,7 +164,7 @@ class OuterLoop(ActiveSet):
             result.status[rows] = status.where(status != RUNNING, result.status[rows])
         return result.status
 
-    def _confirm_tolerances(self, before: Running, result: StepResult, units: Tensor) -> None:
+    def confirm_tolerances(self, before: Running, result: StepResult, units: Tensor) -> None:
         """Let those members go on whose step met ``ftol`` or ``xtol`` far from a minimum."""
         (rows,) = result.status.eq(int(Status.CONVERGED)).nonzero(as_tuple=True)
         if not rows.shape[0]:
@@ -210,24 +203,23 @@ class OuterLoop(ActiveSet):
         if not len(rows):
             return
         # An accelerated step's slope is not known. Taking 0 for it makes the test stricter.
-        slope = direction.slope * (self.trials == 1)
+        slope = direction.slope if self.trials == 1 else torch.zeros_like(direction.slope)
         result.evaluations[rows] += 1
         result.status[rows[kinks.at_rest(rows, before, attempt, slope)]] = Status.STALLED
 
     def _record(self, before: Running, attempt: Attempt, direction: Direction) -> None:
         """Add the trial that was just judged to the history."""
+        # The norms may be views, which would keep all of a direction's numbers in memory.
         columns = {
             "cost": self.now.cost,
             "trial_cost": attempt.cost,
             "accepted": self.now.rejections == 0,
-            "gradient_norm": direction.gradient_norm,
-            "step_norm": attempt.step_norm,
+            "gradient_norm": direction.gradient_norm.clone(),
+            "step_norm": attempt.step_norm.clone(),
             "damping" if self.search.damped else "step_length": before.control,
             "evaluations": self.now.evaluations,
         }
-        # Copies, since a ``Replay`` writes to the same memory again.
-        members, columns = before.members.clone(), {k: v.clone() for k, v in columns.items()}
-        self.log.add(self.iteration, members, columns | self.system.details(before.members))
+        self.log.add(self.iteration, before.members, columns | self.system.details(before.members))
 
     def _flag_singular(self, final: FinalState) -> None:
         """Test the last linearizations for rank deficiency, which damping hides from the loop."""

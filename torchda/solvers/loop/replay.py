@@ -32,7 +32,7 @@ def _gather(sources: Sequence[np.ndarray], rows: np.ndarray, targets: Sequence[n
 
 
 class _Confirming:
-    """``OuterLoop._confirm_tolerances``, on the first rows of ``now`` and ``result``."""
+    """``OuterLoop.confirm_tolerances``, on the first rows of ``now`` and ``result``."""
 
     def __init__(self, loop: OuterLoop, now: Running, result: StepResult, units: Tensor) -> None:
         sources = now.members, now.z, now.cost, result.evaluations
@@ -40,12 +40,12 @@ class _Confirming:
         self.inspect, full = capture(loop.system.inspect, members, z, 0.0)
         self.confirm, (status,) = capture(loop.confirm, z, cost, unit, evaluations, *full)
         self.sources, self.targets = _arrays(sources), _arrays((members, z, cost, evaluations))
-        self.units, self.unit, self.status = _arrays((units, unit, status))
+        self.members, self.units, self.unit, self.status = _arrays((members, units, unit, status))
 
     def __call__(self, status: np.ndarray, rows: np.ndarray) -> None:
         count = len(rows)
         _gather(self.sources, rows, self.targets)
-        _gather([self.units], self.targets[0][:count], [self.unit])
+        _gather([self.units], self.members[:count], [self.unit])
         self.inspect(count)
         self.confirm(count)
         status[rows] = self.status[:count]
@@ -59,6 +59,7 @@ class Replay:
 
     @staticmethod
     def suits(loop: OuterLoop) -> bool:
+        """Whether its iterations need nothing beside the calls that are repeated."""
         plain = loop.search.damped and loop.search.monotone and loop.limits.gtol is None
         plain &= not loop.limits.ends_on_negligible_steps
         return plain and loop.corrector is None and loop.objective.bounds is None
@@ -69,13 +70,16 @@ class Replay:
         now = loop.now
         if not loop.system.in_kernels:
             return False
-        return loop._running.in_kernel(*now, now.members) & loop._accepted.in_kernel(*now[:2])
+        # Both are asked, since asking brings a kernel's build nearer.
+        retires = loop.running_sieve.in_kernel(*now, now.members)
+        finds_moved = loop.moved_sieve.in_kernel(now.members, now.z)
+        return retires and finds_moved
 
     def __init__(self, loop: OuterLoop, confirms: Callable[[], bool]) -> None:
         self.loop, system = loop, loop.system
         now = Running._make(t.clone(memory_format=torch.contiguous_format) for t in loop.now)
         moved = torch.empty_like(now.members), torch.empty_like(now.z)
-        self.find_moved = loop._accepted.between(now.rejections, now[:2], moved)
+        self.find_moved = loop.moved_sieve.between(now.rejections, (now.members, now.z), moved)
         self.linearize, _ = capture(system.linearize, *moved)
         self.solve, direction = capture(system.solve, now.members, now.z, now.control)
         sizes = direction.decrease, direction.step_norm
@@ -83,8 +87,8 @@ class Replay:
         self.cost, cost = capture(loop.objective.cost, z, now.members)
         attempt, scales = Attempt(z, cost, *sizes), loop.rounding.scales(now.members)
         self.judge, result = capture(loop.judge, attempt, now, direction, scales, 0)
-        after = now.members, *result[: len(now) - 1], result.status
-        self.retire = loop._running.between(result.status, after, (*now, result.status))
+        after = *result.running(now.members), result.status
+        self.retire = loop.running_sieve.between(result.status, after, (*now, result.status))
         self.confirm: _Confirming | None = None
         self.confirming = lambda units: (
             _Confirming(loop, now, result, units) if confirms() else None
@@ -92,6 +96,7 @@ class Replay:
 
         self.now, self.attempt, self.direction = map(_arrays, (now, attempt, direction))
         self.result, self.scales = _arrays(result), _arrays(scales)
+        self.members = now.members.numpy()
         everyone = torch.arange(loop.objective.problem.count, device="cpu")
         self.all_scales = _arrays(loop.rounding.scales(everyone))
         self.status, self.below_rounding, self.kink_suspected = _arrays(
@@ -100,7 +105,7 @@ class Replay:
 
     def finish(self) -> None:
         """Iterate until every member has ended."""
-        loop, members = self.loop, self.now[0]
+        loop, members = self.loop, self.members
         count = len(members)
         while count:
             if moved := self.find_moved(count):
@@ -114,18 +119,20 @@ class Replay:
             self._conclude(status)
             if loop.iteration >= loop.most_iterations:
                 status[status == RUNNING] = Status.MAX_ITERATIONS
-            before = loop._running.binned
+            before = loop.running_sieve.binned
             count = self.retire(count)
-            loop._count_ended(before)
+            loop.count_ended(before)
         loop.now = Running._make(tensor[:0] for tensor in loop.now)
 
     def _conclude(self, status: np.ndarray) -> None:
         """Leave to the loop itself the history, and the tests that only some members are due."""
         loop, count, unconfirmed = self.loop, len(status), None
-        if loop._units is not None and len(rows := (status == int(Status.CONVERGED)).nonzero()[0]):
-            self.confirm = self.confirm or self.confirming(loop._units)
+        if loop.cost_units is not None and len(
+            rows := (status == int(Status.CONVERGED)).nonzero()[0]
+        ):
+            self.confirm = self.confirm or self.confirming(loop.cost_units)
             if self.confirm is None:
-                unconfirmed = loop._units
+                unconfirmed = loop.cost_units
             else:
                 self.confirm(status, rows)
         due = np.count_nonzero(self.below_rounding[:count])
@@ -139,6 +146,8 @@ class Replay:
 
         before, result = Running._make(tensors(self.now)), StepResult._make(tensors(self.result))
         if unconfirmed is not None:
-            loop._confirm_tolerances(before, result, unconfirmed)
+            loop.confirm_tolerances(before, result, unconfirmed)
         attempt, direction = Attempt._make(tensors(self.attempt)), tensors(self.direction)
-        loop._conclude(before, attempt, Direction._make(direction), result)
+        loop.conclude(before, attempt, Direction._make(direction), result)
+        if loop.run.history:
+            loop.log.copy_last()
