@@ -39,6 +39,17 @@ class _OneSided(Loss):
         return value * counted, gain * counted
 
 
+def _penalties(
+    aims: tuple[Tensor, Tensor], offset: Tensor, cov: DiagonalCovariance
+) -> list[Instrument]:
+    """Return one-sided observations of every state, at the lower and upper aim less ``offset``."""
+    steps, losses = range(offset.shape[1]), (_OneSided(sign=-1), _OneSided(sign=1))
+    return [
+        Instrument((aim - offset).where(aim.isfinite(), torch.nan), steps, cov, None, loss)
+        for aim, loss in zip(aims, losses, strict=True)
+    ]
+
+
 def within_dependent_bounds(
     objective: WeakObjective,
     final: FinalState,
@@ -53,7 +64,7 @@ def within_dependent_bounds(
     outside = (excess.abs() > 4 * eps * size).flatten(1).any(1)
     rows = (outside & (final.status == Status.CONVERGED)).nonzero()[:, 0]
     size = size.maximum(excess.abs().amax(1, keepdim=True))
-    size, shift = size.where(size > 0, 1), torch.zeros_like(x)
+    size, multipliers = size.where(size > 0, 1), torch.zeros_like(x)
     for weight in WEIGHTS:
         if not len(rows):
             return
@@ -63,21 +74,15 @@ def within_dependent_bounds(
         inset = margin.minimum((upper - lower) / 2)
         aims = lower + inset, upper - inset
         cov = DiagonalCovariance(size[rows, 0] ** 2 / (weight * (1 + final.cost[rows, None])))
-        scaled = shift[rows] * cov.variance[:, None]  # ``shift`` holds the multipliers
-        steps = range(x.shape[1])
-        sides = [
-            Instrument((aim - scaled).where(aim.isfinite(), torch.nan), steps, cov, None, loss)
-            for aim, loss in zip(aims, (_OneSided(sign=-1), _OneSided(sign=1)), strict=True)
-        ]
-        found = descend(part.with_instruments(sides), final.z[rows])
+        offset = multipliers[rows] * cov.variance[:, None]
+        found = descend(part.with_instruments(_penalties(aims, offset, cov)), final.z[rows])
         final.extend(rows, found._replace(cost=part.cost(found.z)))
         states = part.decode(found.z)[0]
-        excess = states + scaled - (states + scaled).clamp(*aims)
-        shift[rows] = excess / cov.variance[:, None]
-        settled = ((excess - scaled).abs() <= 1.01 * margin) & (
-            (states - states.clamp(lower, upper)).abs() <= 4 * eps * size[rows]
-        )
-        done = settled.flatten(1).all(1) & (found.status == Status.CONVERGED)
+        excess = states + offset - (states + offset).clamp(*aims)
+        multipliers[rows] = excess / cov.variance[:, None]
+        settled = (excess - offset).abs() <= 1.01 * margin
+        inside = (states - states.clamp(lower, upper)).abs() <= 4 * eps * size[rows]
+        done = (settled & inside).flatten(1).all(1) & (found.status == Status.CONVERGED)
         rows = rows[~done & final.cost[rows].isfinite()]
     converged = final.status[rows] == Status.CONVERGED
     final.status[rows[converged]] = Status.STALLED

@@ -28,7 +28,7 @@ class _Tolerances(NamedTuple):
     #: A smaller difference of log likelihoods may come from the last digits of the fits.
     noise: float
     #: A variance counts as 0 once setting it to 0 would change the log likelihood by less.
-    faint: float
+    vanishing: float
     #: A group whose whitened residuals have a smaller sum of squares has none but rounding.
     no_residual: float
     #: An eigenvalue of the information, scaled to a unit diagonal, that counts as 0.
@@ -36,8 +36,8 @@ class _Tolerances(NamedTuple):
 
 
 _TOLERANCES = {
-    torch.float64: _Tolerances(1e-12, noise=1e-6, faint=1e-5, no_residual=1e-20, singular=1e-7),
-    torch.float32: _Tolerances(1e-6, noise=5e-4, faint=5e-3, no_residual=1e-10, singular=1e-4),
+    torch.float64: _Tolerances(1e-12, noise=1e-6, vanishing=1e-5, no_residual=1e-20, singular=1e-7),
+    torch.float32: _Tolerances(1e-6, noise=5e-4, vanishing=5e-3, no_residual=1e-10, singular=1e-4),
 }
 
 
@@ -58,15 +58,19 @@ class _Roles(NamedTuple):
     rising: Tensor
 
 
+def _finite(point: Point) -> Tensor:
+    return point.score.isfinite().all(1) & point.information.isfinite().all(2).all(1)
+
+
 def _roles(point: Point, fell: Tensor) -> _Roles:
     """Sort the factors. ``fell`` says which have had a clearly negative score."""
     tol = _TOLERANCES[point.score.dtype]
     score, squares = point.score, point.squares
-    faint = (score > -tol.faint) & (score < tol.noise) & (squares < 2 * tol.faint)
+    no_effect = (score > -tol.vanishing) & (score < tol.noise) & (squares < 2 * tol.vanishing)
     # Data with no noise have a likelihood with no upper bound.
     unbounded = point.rounded[:, None] & (score < -10 * squares)
-    zero = unbounded | (faint & (fell | (score < -tol.noise)))
-    return _Roles(~(faint | zero), zero, rising=faint & ~zero & (squares > tol.no_residual))
+    zero = unbounded | (no_effect & (fell | (score < -tol.noise)))
+    return _Roles(~(no_effect | zero), zero, rising=no_effect & ~zero & (squares > tol.no_residual))
 
 
 def _newton(information: Tensor, score: Tensor, free: Tensor, radius: Tensor | None) -> Tensor:
@@ -104,11 +108,12 @@ def maximize(likelihood: Likelihood, members: Tensor, log_factor: Tensor, z: Ten
     """Maximize the likelihood of these members, from their factors and their fits there."""
     point = likelihood.at(members, log_factor, z, z.new_full((len(z),), -torch.inf))
     tol = _TOLERANCES[point.score.dtype]
-    running = point.score.isfinite().all(1) & point.information.isfinite().all(2).all(1)
+    running = _finite(point)
     converged, fell = torch.zeros_like(running), point.score < -tol.noise
-    radius, last_gain = (torch.full_like(point.cost, v) for v in (FIRST_RADIUS, torch.inf))
+    radius = torch.full_like(point.cost, FIRST_RADIUS)
+    last_gain = torch.full_like(point.cost, torch.inf)
     curvature = point.information.clone()
-    tight, noisy = (tol.gain, tol.noise) if likelihood.exact else (ESTIMATED_GAIN,) * 2
+    tight, noisy = (tol.gain, tol.noise) if likelihood.exact else (ESTIMATED_GAIN, ESTIMATED_GAIN)
     for iteration in range(MAX_ITERATIONS + 1):
         roles = _roles(point, fell)
         full = _newton(point.information, point.score, roles.free, None)
@@ -149,7 +154,7 @@ def _tried(
     tol = _TOLERANCES[point.score.dtype]
     start, least = likelihood.carried(point.z[rows], step), point.value[rows] - tol.noise
     trial = likelihood.at(members[rows], point.log_factor[rows] + step, start, least)
-    accepted = trial.score.isfinite().all(1) & trial.information.isfinite().all(2).all(1)
+    accepted = _finite(trial)
     change = ((point.score[rows] + trial.score) * step).sum(1) / 2  # by the trapezoidal rule
     if likelihood.coupled:
         return trial, (accepted.all() & (change.sum() > -tol.noise)).expand_as(accepted)

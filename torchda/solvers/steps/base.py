@@ -96,13 +96,16 @@ class Undamped(System):
         self._scalars.index_copy_(1, members, torch.stack(scalars))
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
+        return self._stored(members)
+
+    def _stored(self, members: Tensor) -> Direction:
         steps = take(self._steps, None if len(members) == len(self._steps) else members)
         return Direction(steps, *self._scalars.index_select(1, members))
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
         if damping or isinstance(self.system, InexactSystem):
             return self.system.inspect(members, z, damping)
-        return self.solve(members, z, damping=z)  # the damping is not read
+        return self._stored(members)
 
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         return self.system.singular(members, z)

@@ -7,6 +7,7 @@ the unknown lies on it, and the negative gradient points out of the feasible set
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -69,14 +70,10 @@ class Bounded(System):
         if len(rows):
             touching = members.index_select(0, rows)
             gradient = self._gradient(touching, z.index_select(0, rows))
-            if not math.isfinite(gradient.sum()) and not (finite := finite_rows(gradient)).all():
-                undefined, eps = rows[~finite], torch.finfo(z.dtype).eps
-                side = low.int() - (high & ~low).int()  # between equal bounds, upward
-                inward = side[undefined] * eps * (1 + 4 * z[undefined].abs())
-                self._inward[members[undefined]] = inward
-                self._store(members[undefined], z[undefined] + inward)
-                gradient[~finite] = self._gradient(members[undefined], z[undefined] + inward)
             low, high = low.index_select(0, rows), high.index_select(0, rows)
+            if not math.isfinite(gradient.sum()) and (bad := ~finite_rows(gradient)).any():
+                inside = self._move_inward(touching[bad], z[rows[bad]], low[bad], high[bad])
+                gradient[bad] = self._gradient(touching[bad], inside)
             active = (low & (gradient >= 0)) | (high & (gradient <= 0))
             self._active.index_copy_(0, touching, active)
             norm = torch.linalg.vector_norm(gradient.masked_fill(active, 0), dim=1)
@@ -86,17 +83,23 @@ class Bounded(System):
         else:
             self._dense.rescale(members)
 
-    def _along_bounds(self, members: Tensor, z: Tensor, damping: Tensor | float) -> Direction:
-        """Solve with the active bounds held. A ``damping`` that is a number asks to ``inspect``."""
+    def _move_inward(self, members: Tensor, z: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """Linearize just inside the bounds that these members touch, and return that point."""
+        side = low.int() - (high & ~low).int()  # between equal bounds, upward
+        self._inward[members] = inward = side * torch.finfo(z.dtype).eps * (1 + 4 * z.abs())
+        self._store(members, z + inward)
+        return z + inward
+
+    def _along_bounds(
+        self, members: Tensor, z: Tensor, solve: Callable[[Tensor], Direction]
+    ) -> Direction:
+        """Call ``solve`` on the point of linearization, with the active bounds held."""
         held = self._active.index_select(0, members)
         low, high = self._touching(members, z)
         z = z + self._inward.index_select(0, members)
         for _ in range(MAX_RESOLVES):
             self._held.index_copy_(0, members, held)
-            if isinstance(damping, Tensor):
-                direction = self.system.solve(members, z, damping)
-            else:
-                direction = self.system.inspect(members, z, damping)
+            direction = solve(z)
             step = direction.step.masked_fill(held, 0)
             leaving = (low & (step < 0)) | (high & (step > 0))
             if not leaving.any():
@@ -108,7 +111,9 @@ class Bounded(System):
         )
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
-        direction = self._along_bounds(members, z, damping)
+        direction = self._along_bounds(
+            members, z, lambda at: self.system.solve(members, at, damping)
+        )
         target = z + direction.step
         lower, upper = (take(bound, members) for bound in self.bounds)
         outside = (target < lower) | (target > upper)
@@ -146,7 +151,7 @@ class Bounded(System):
         return torch.stack(trials)[best, rows], torch.stack(slopes)[best, rows], decrease
 
     def inspect(self, members: Tensor, z: Tensor, damping: float) -> Direction:
-        return self._along_bounds(members, z, damping)
+        return self._along_bounds(members, z, lambda at: self.system.inspect(members, at, damping))
 
     def singular(self, members: Tensor, z: Tensor) -> Tensor:
         # The inspection also tells the system which unknowns are held.

@@ -50,8 +50,7 @@ class _GeodesicSystem(DenseSystem):
         second = remainder * (2 / PROBE**2)
         acceleration = self.fit(members, torch.zeros_like(z), damping, residual=second).step
         scale = take(self.ridge.scale, members).sqrt()
-        small = (acceleration * scale).norm(dim=1) <= MAX_ACCELERATION * (
-            direction.step * scale
-        ).norm(dim=1)
+        length = (direction.step * scale).norm(dim=1)
+        small = (acceleration * scale).norm(dim=1) <= MAX_ACCELERATION * length
         # A step of zero gains nothing, so the search rejects it and raises the damping.
         return direction._replace(step=(direction.step + acceleration / 2).where(small[:, None], 0))

@@ -175,26 +175,11 @@ def inner_quadratics(
         exact = objective.engine.bindings[0].differentiable
     # The true model may be one that no faster back end can take.
     engine, problem = Engine(objective.engine.requested), _with_model(objective.problem, model)
+    cheap: Any
     grids = None
     if isinstance(objective, StrongObjective):
-        true = objective.step.binding
-        sample, shape = objective.problem.sample(), true.shape
-        if restrict is not None and prolong is not None:
-            down = Transfer(restrict, "restrict", sample.x, shape)
-            sample, shape = sample._replace(x=down(sample.x)), down.shape
-            grids = Grids(down, Transfer(prolong, "prolong", sample.x, shape))
-            _require_size("prolong", grids.prolong.outputs, true.outputs)
-        binding = Binding(
-            model,
-            "the inner model",
-            sample,
-            problem.estimate.parameters,
-            shape,
-            given=problem.given.parameters,
-        )
-        _require_size("the inner model", binding.outputs, sample.x.shape[1])
-        (step,) = engine.adopt([binding], Workload(problem.count, max(problem.steps, 1), 10))
-        cheap: Any = copy.copy(objective)
+        step, grids = _inner_step(objective, problem, engine, restrict, prolong)
+        cheap = copy.copy(objective)
         cheap.flow, cheap.whitened = InnerFlow(objective.flow, step, grids), None
     elif restrict is not None:
         kind = type(problem).__name__
@@ -204,7 +189,30 @@ def inner_quadratics(
         _require_size("the inner model", cheap.outputs, objective.outputs)
         if isinstance(objective, WeakObjective):  # between steps, these hold the true model
             cheap = cheap.with_operators(objective.operators)
-    return functools.partial(InnerQuadratic, objective, cheap, grids and grids.prolong, exact)
+    lift = None if grids is None else grids.prolong
+    return functools.partial(InnerQuadratic, objective, cheap, lift, exact)
+
+
+def _inner_step(
+    objective: StrongObjective,
+    problem: Window,
+    engine: Engine,
+    restrict: Model | None,
+    prolong: Model | None,
+) -> tuple[RowFunction, Grids | None]:
+    """Bind the model of the inner ``problem``, on a coarser grid if there are maps to one."""
+    true, grids = objective.step.binding, None
+    sample, shape = objective.problem.sample(), true.shape
+    if restrict is not None and prolong is not None:
+        down = Transfer(restrict, "restrict", sample.x, shape)
+        sample, shape = sample._replace(x=down(sample.x)), down.shape
+        grids = Grids(down, Transfer(prolong, "prolong", sample.x, shape))
+        _require_size("prolong", grids.prolong.outputs, true.outputs)
+    estimated, given = problem.estimate.parameters, problem.given.parameters
+    binding = Binding(problem.model, "the inner model", sample, estimated, shape, given=given)
+    _require_size("the inner model", binding.outputs, sample.x.shape[1])
+    (step,) = engine.adopt([binding], Workload(problem.count, max(problem.steps, 1), 10))
+    return step, grids
 
 
 def _require_size(name: str, size: int, expected: int) -> None:

@@ -25,6 +25,8 @@ from torchda.solvers.steps.base import InexactSystem
 MAX_INNER = 1000
 #: The relative tolerance in a test of convergence, where priors bound the Hessian below.
 INSPECTED_TOLERANCE = 0.1
+#: The relative tolerance of a ``response``, which only corrects a trial point.
+RESPONSE_TOLERANCE = 0.03
 _COLUMNS = ("inner_iterations", "inner_ratio", "inner_cost", "inner_gradient_norm")
 
 
@@ -85,16 +87,7 @@ class KrylovSystem(InexactSystem):
             return result.direction
         quadratic, rows = self._find(members, z)
         damping = z.new_zeros(len(quadratic.z), 1).index_copy_(0, rows, damping[:, None])
-        precondition = self.inner.preconditioner or quadratic.preconditioner
-        shift = None
-        if self.scaled and quadratic.preconditioner is not None:
-            damping, shift = torch.zeros_like(damping), damping
-        elif self.scaled and not self.objective.definite:
-            scale = (MEMORY * self._largest_diagonal[quadratic.members]).fmax(quadratic.diagonal)
-            self._largest_diagonal[quadratic.members], damping = scale, damping * scale
-            if precondition is None and quadratic.small:
-                precondition = jacobi(scale)
-        precondition = precondition or quadratic.equilibration(damping)
+        damping, shift, precondition = self._scaled_damping(quadratic, damping)
         costs: list[Tensor] = []
         norms: list[Tensor] = []
 
@@ -121,6 +114,20 @@ class KrylovSystem(InexactSystem):
 
         self._last = members, history
         return direction
+
+    def _scaled_damping(
+        self, quadratic: Quadratic, damping: Tensor
+    ) -> tuple[Tensor, Tensor | None, Operator | None]:
+        """Return a damping of the diagonal, one in the norm of P, and the preconditioner P."""
+        precondition, shift = self.inner.preconditioner or quadratic.preconditioner, None
+        if self.scaled and quadratic.preconditioner is not None:
+            damping, shift = torch.zeros_like(damping), damping
+        elif self.scaled and not self.objective.definite:
+            scale = (MEMORY * self._largest_diagonal[quadratic.members]).fmax(quadratic.diagonal)
+            self._largest_diagonal[quadratic.members], damping = scale, damping * scale
+            if precondition is None and quadratic.small:
+                precondition = jacobi(scale)
+        return damping, shift, precondition or quadratic.equilibration(damping)
 
     def _in_kernel(
         self, members: Tensor, z: Tensor, damping: Tensor, rule: InnerRule
@@ -216,7 +223,7 @@ class KrylovSystem(InexactSystem):
         precondition = self.inner.preconditioner or quadratic.preconditioner
         limit = self.inner.max_iterations or self.limit
         end = conjugate_gradient(
-            product, free * force, 0.03, limit, precondition, natural_norm=True
+            product, free * force, RESPONSE_TOLERANCE, limit, precondition, natural_norm=True
         )
         return free * end.x
 

@@ -35,19 +35,25 @@ def step_for(problem: Problem) -> Step:
     if isinstance(problem, LeastSquares):
         direct = problem.x0.shape[1] <= MAX_PRODUCTS_WITHOUT_PRIOR
     elif isinstance(problem, Window):
-        products = n = window_unknowns(problem)
-        outputs = sum(instrument.values[0].numel() for instrument in problem.instruments)
-        points = sum(i.values[0].numel() for i in problem.instruments if i.positions is not None)
-        definite = problem.background_cov is not None and problem.estimate.variance.isfinite().all()
-        if not isinstance(problem, StrongConstraint):
-            entries = ((problem.steps + 1) * n + points) * n
-        elif definite and 2 * outputs < n:  # solved in observation space
-            products, entries = outputs, (outputs + 8) * n
-        else:
-            entries = (outputs + n) * n
-        unconditioned = problem.background_cov is None and entries <= SMALL_JACOBIAN
-        fits = 8 * entries * problem.dtype.itemsize <= capacity(problem.device) / 4
-        most = MAX_PRODUCTS if n <= LARGE_STATE else MAX_PRODUCTS_OF_LARGE_STATE
-        most = MAX_PRODUCTS_WITHOUT_PRIOR if unconditioned else most
-        direct = fits and products <= most
+        direct = _suits_direct_step(problem)
     return Direct() if direct else ConjugateGradient()
+
+
+def _suits_direct_step(problem: Window) -> bool:
+    """Whether a window's matrices take few enough products to form, and fit in memory."""
+    products = n = window_unknowns(problem)
+    outputs = sum(instrument.values[0].numel() for instrument in problem.instruments)
+    definite = problem.background_cov is not None and problem.estimate.variance.isfinite().all()
+    if not isinstance(problem, StrongConstraint):
+        points = sum(i.values[0].numel() for i in problem.instruments if i.positions is not None)
+        entries = ((problem.steps + 1) * n + points) * n
+    elif definite and 2 * outputs < n:  # solved in observation space
+        products, entries = outputs, (outputs + 8) * n
+    else:
+        entries = (outputs + n) * n
+    if problem.background_cov is None and entries <= SMALL_JACOBIAN:
+        most = MAX_PRODUCTS_WITHOUT_PRIOR
+    else:
+        most = MAX_PRODUCTS if n <= LARGE_STATE else MAX_PRODUCTS_OF_LARGE_STATE
+    fits = 8 * entries * problem.dtype.itemsize <= capacity(problem.device) / 4
+    return fits and products <= most
