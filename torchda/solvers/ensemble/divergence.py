@@ -41,6 +41,7 @@ def lost_times(chi2: Tensor, counts: Tensor, rejected: Tensor | None, shift: int
     kept = (total - left_out).where(~mean.isnan(), 0)
     summed = mean.nan_to_num(0, 1e30) * kept + REJECTED_CHI2 * left_out
     ratio = (summed * (1 - 1 / VARIANCE_RATIO) - (kept + left_out) * math.log(VARIANCE_RATIO)) / 2
+    # No time counts for more than its share of the threshold.
     needed = max(MIN_TIMES, MIN_WINDOWS * shift)
     fewer = min(needed, max(chi2.shape[1] // 2, 3, 2 * shift))
     limit = THRESHOLD * (1 + 1e-9) / torch.full_like(ratio, needed).masked_fill(mean > GROSS, fewer)
@@ -69,15 +70,15 @@ def _episodes(evidence: Sequence[float]) -> tuple[list[range], bool]:
             total, start, peak = 0.0, time + 1, None
     if peak is None:
         return found, False
-    return [
-        *found,
-        range(start, peak + 1 if total <= THRESHOLD - RECOVERY else len(evidence)),
-    ], True
+    recovering = total <= THRESHOLD - RECOVERY
+    found.append(range(start, peak + 1 if recovering else len(evidence)))
+    return found, True
 
 
 def _reported(evidence: Sequence[float]) -> np.ndarray:
     """Mark one member's episodes, unless all are short and over, as after a poor first guess."""
-    lost, (episodes, is_open) = np.zeros(len(evidence), bool), _episodes(evidence)
+    episodes, is_open = _episodes(evidence)
+    lost = np.zeros(len(evidence), bool)
     for episode in episodes:
         lost[episode.start : episode.stop] = True
     lasting = is_open or lost.mean() > MAX_SHARE or any(len(e) > MAX_LENGTH for e in episodes)

@@ -17,7 +17,6 @@ from torchda.core.tensors import widen
 from torchda.core.timeline import Timeline
 from torchda.covariance.per_step import StepCovariance
 from torchda.engine import Engine, Flow, Output, Point, RowFunction, Workload
-from torchda.engine.along import Along
 from torchda.engine.binding import INPUTS
 from torchda.engine.function import join
 from torchda.engine.prepared import Prepared
@@ -168,8 +167,7 @@ class Dynamics:
         count = self.problem.count
         return torch.arange(count, device=self.problem.device).repeat_interleave(rows // count)
 
-    def _call(self, along: Along, point: Point) -> Tensor:
-        function = along.function
+    def _call(self, function: RowFunction, point: Point) -> Tensor:
         return function.binding(point) if self.differentiable else function.value(point)
 
     def state_flow(self, steps: Sequence[int], timeline: Timeline) -> Flow:
@@ -177,6 +175,7 @@ class Dynamics:
         return self.engine.flow(self.functions[0], [Output(self._identity, steps)], timeline)
 
     def _flow(self, start: int, offsets: tuple[int, ...]) -> Flow:
+        """Return the run to these offsets from ``start``. One that is the same anywhere is kept."""
         model, timeline = self.functions[0], self.problem.timeline
         inputs = timeline.inputs if INPUTS in model.binding.sample.data else None
         varies = model.binding.timed or (inputs is not None and inputs.shape[1] > 1)
@@ -200,7 +199,7 @@ class Dynamics:
             along = model_at(self.problem, model, range(start, steps[-1]))
             for stop in steps:
                 for step in range(now, stop):
-                    x = self._call(along, along.at(step - start, x, theta, members))
+                    x = self._call(model, along.at(step - start, x, theta, members))
                     x = x if errors is None else x + errors(step).flatten(0, 1)
                 kept.append(x)
                 now = stop
@@ -228,7 +227,7 @@ class Dynamics:
                 operator, n = self.between[index], 2 * n
             sensor = sensor_at(self.problem, instrument, operator, times)
             members = self._members(sensor.function, len(runs))
-            predicted = self._call(sensor, point_at(sensor, runs, n, members))
+            predicted = self._call(sensor.function, point_at(sensor, runs, n, members))
         else:
             predicted = instrument.function()(runs.flatten(0, 1)[:, :n])
         return predicted.reshape(*states.shape[:-1], -1)
@@ -248,20 +247,6 @@ class Dynamics:
         predicted = self.predict(index, states.transpose(1, 2), times, later)
         instrument = self.problem.instruments[index]
         return instrument.ensemble_departures(predicted.transpose(1, 2), times, about_first)
-
-    def misfit(
-        self,
-        index: int,
-        states: Tensor,
-        times: slice,
-        later: Tensor | None = None,
-        about_first: bool = False,
-    ) -> Tensor:
-        """Return R^(-1/2) times the ``departures``, under the loss. It is zero at gaps."""
-        instrument = self.problem.instruments[index]
-        departures = self.departures(index, states, times, later, about_first)
-        weighted = instrument.weighting(None, times)[0](departures)
-        return weighted if instrument.loss is None else instrument.loss.apply(weighted)[0]
 
     def sees_error(self, index: int, row: int) -> bool:
         """Whether an instrument's row lies within a step that has a model error."""

@@ -64,7 +64,7 @@ class Carry(NamedTuple):
     covariance: Mapping[str, Tensor] = {}  #: the parts of a variational window's carried prior
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Carry:
-        """Apply ``change`` to everything that has a row per realization."""
+        """Apply ``change`` to an ensemble's tensors, which have a row per realization."""
         optional = self.held, self.alive, self.inflation
         held, alive, inflation = (None if t is None else change(t) for t in optional)
         errors = {step: change(error) for step, error in self.errors.items()}
@@ -102,9 +102,8 @@ class FilterPass:
         #: By instrument and row, which observations were rejected, ``(rows, p)``.
         self.rejected: dict[tuple[int, int], Tensor] = {}
         if settings.rotate:
-            self._basis = zero_sum_basis(settings.members, self.counts).expand(
-                problem.count, -1, -1
-            )
+            basis = zero_sum_basis(settings.members, like=self.counts)
+            self._basis = basis.expand(problem.count, -1, -1)
         self._active = analyzed_cells(dynamics)
         if settings.localization is not None:
             self._patches = Patches(settings.localization, problem, settings.members, self._active)
@@ -197,21 +196,28 @@ class FilterPass:
         readings = Readings(self.dynamics, time)
         departures = self._departures(readings, prior)
         if self.settings.reject is not None:
-            found = readings.reject(departures, self.settings.reject)
-            for reading, far in zip(time.readings, found, strict=True):
-                self.rejected[reading] = far & self.alive[:, None]
-                self.used[:, self.done] -= self.rejected[reading].sum(1)
+            self._reject(readings, departures, self.settings.reject)
         misfit = self._misfit(readings, departures)
         if self._learned is not None:
             evidence = self._evidence(readings, departures, misfit)
-            local = self.settings.localization is not None
-            old, new = self._learned, self._learned.updated(prior, evidence, local)
-            has_data = self.counts[:, self.done, None] > 0
-            self._learned = Inflation.unpack(new.pack().where(has_data, old.pack()), self.held)
+            self._learned = self._learn(self._learned, prior, evidence)
         analysis = self._iterative_update if self.settings.iterations else self._kalman_update
         self.held, innovation = analysis(readings, misfit)
         self.done += 1
         return AnalysisStep(prior, self.held[:, :, -1], *innovation)
+
+    def _reject(self, readings: Readings, departures: list[Tensor], threshold: float) -> None:
+        """Leave out the observations that lie too far from the forecast, and note which."""
+        found = readings.reject(departures, threshold)
+        for reading, far in zip(readings.rows, found, strict=True):
+            self.rejected[reading] = far & self.alive[:, None]
+            self.used[:, self.done] -= self.rejected[reading].sum(1)
+
+    def _learn(self, old: Inflation, prior: Tensor, misfit: Tensor) -> Inflation:
+        """Update the inflation of the realizations that have data at this time."""
+        new = old.updated(prior, misfit, local=self.settings.localization is not None)
+        has_data = self.counts[:, self.done, None] > 0
+        return Inflation.unpack(new.pack().where(has_data, old.pack()), self.held)
 
     def _evidence(self, readings: Readings, departures: list[Tensor], misfit: Tensor) -> Tensor:
         """Return the misfits from which the inflation learns.
@@ -268,9 +274,8 @@ class FilterPass:
         if self._learned is not None:
             factors = self._learned.factors(anomalies[..., start:stop])
             factors = factors.where(self.counts[:, self.done, None] > 0, 1)
-            anomalies = (
-                anomalies * pad(factors, (start, ensemble.shape[2] - stop), value=1)[:, None]
-            )
+            factors = pad(factors, (start, ensemble.shape[2] - stop), value=1)
+            anomalies = anomalies * factors[:, None]
         elif settings.inflation != 1:
             has_data = self.used[:, self.done, None, None].clamp(max=1)
             anomalies[..., start:stop].mul_(1 + (settings.inflation - 1) * has_data)

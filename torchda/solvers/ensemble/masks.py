@@ -23,8 +23,7 @@ def analyzed_cells(dynamics: Dynamics) -> Tensor | None:
     noise = sample.new_empty(2, n).uniform_(generator=generator)
     pair = sample.repeat(problem.count, 2, 1)
     pair[..., :n] += 0.1 * (1 + sample[:n].abs()) * noise.where(~active, noise[0])
-    first, second = (
-        dynamics.run(pair, 0, [1])[:, :, 0, :n][..., active].nan_to_num(0, 0, 0).unbind(1)
-    )
+    moved = dynamics.run(pair, 0, [1])[:, :, 0, :n]
+    first, second = moved[..., active].nan_to_num(0, 0, 0).unbind(1)
     rounding = 16 * torch.finfo(first.dtype).eps * first.abs().amax(1, keepdim=True)
     return None if ((first - second).abs() > rounding).any() else active

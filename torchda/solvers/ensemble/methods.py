@@ -103,14 +103,7 @@ class EnsembleMethod(Solver):
             mean = tables["states"].mean(1)
             finite = finite_rows(mean)
             mean = mean.where(finite[:, None, None], dynamics.placeholder)
-            x, theta = mean[..., : window.n], mean[:, -1, window.n :]
-            if isinstance(objective, WeakObjective):
-                z = objective.pack(x, theta)
-                error = objective.model_error(*objective.decode(z.detach()))
-                z, error = objective.clip(z), error.where(finite[:, None, None], torch.nan)
-            else:
-                assert isinstance(objective, StrongObjective)
-                z, error = objective.control.encode(x[:, 0], theta, window.count), None
+            z, error = _unknowns(objective, mean[..., : window.n], mean[:, -1, window.n :], finite)
             cost = _cost(objective, z, finite, run.differentiable)
             analysis = EnsembleAnalysis(window, tables["states"], error)
         run.progress(window.count)
@@ -119,14 +112,25 @@ class EnsembleMethod(Solver):
         return Outcome(analysis, final, objective.degrees_of_freedom())
 
 
+def _unknowns(
+    objective: Objective, x: Tensor, theta: Tensor, finite: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """Return the unknowns of a trajectory and parameters, and a weak constraint's model errors."""
+    if isinstance(objective, StrongObjective):
+        return objective.control.encode(x[:, 0], theta, len(x)), None
+    assert isinstance(objective, WeakObjective)
+    z = objective.pack(x, theta)
+    error = objective.model_error(*objective.decode(z.detach()))
+    return objective.clip(z), error.where(finite[:, None, None], torch.nan)
+
+
 def _cost(objective: Objective, z: Tensor, finite: Tensor, differentiable: bool) -> Tensor:
     """Return J, or NaN for a realization that is not ``finite``."""
     with torch.no_grad():
         cost = objective.cost(z).where(finite, torch.nan)
     if differentiable and len(rows := cost.isfinite().nonzero()[:, 0]):
-        return cost.index_copy(
-            0, rows, differentiable_results(objective.select(rows), z[rows], None).cost
-        )
+        results = differentiable_results(objective.select(rows), z[rows], None)
+        return cost.index_copy(0, rows, results.cost)
     return cost
 
 
@@ -160,9 +164,8 @@ def _one_pass(z: Tensor, cost: Tensor, status: Tensor, history: bool) -> FinalSt
     """Report the pass as one iteration, with one evaluation and no Jacobian."""
     log, ones = Log(len(z)), torch.ones_like(status)
     if history:
-        log.add(
-            1, torch.arange(len(z), device=z.device), {"cost": cost.detach(), "evaluations": ones}
-        )
+        members = torch.arange(len(z), device=z.device)
+        log.add(1, members, {"cost": cost.detach(), "evaluations": ones})
     return FinalState(z, cost, status, ones, ones.clone(), torch.zeros_like(ones), log)
 
 
@@ -205,9 +208,8 @@ class EnKF(EnsembleMethod):
             raise TypeError(
                 f"localization must be a GaspariCohn(radius, ...), not {self.localization!r}"
             )
-        return self._settings(getattr(self, "lag", 0))._replace(
-            perturbed=UPDATES[self.update], localization=self.localization
-        )
+        settings = self._settings(getattr(self, "lag", 0))  # only ``EnKS`` has one
+        return settings._replace(perturbed=UPDATES[self.update], localization=self.localization)
 
 
 @dataclass(frozen=True, kw_only=True)

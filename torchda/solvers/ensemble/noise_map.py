@@ -65,7 +65,9 @@ class NoiseMap:
             if index in dynamics.between:
                 later = states[:, :, [min(step + 1, dynamics.problem.steps) for step in steps]]
             seen = states.transpose(1, 2)[:, as_index(steps, states.device)]
-            misfits.append(dynamics.misfit(index, seen, EVERY, later, about_first=True))
+            departures = dynamics.departures(index, seen, EVERY, later, about_first=True)
+            misfit = instrument.weighting(None, EVERY)[0](departures)
+            misfits.append(misfit if instrument.loss is None else instrument.loss.apply(misfit)[0])
         r = torch.cat([misfit.transpose(1, 2).flatten(2) for misfit in misfits], 2)
         u, y = ((runs[:, 1:] - runs[:, :1]) / tau for runs in (states.flatten(2), r))
         return Differences(states[:, 0], r[:, :1], u, y)

@@ -118,11 +118,8 @@ def record(
     finite = (tables.pop("alive") & tables["mean"].isfinite().all(2)).cumprod(1).bool()
     filter_pass.alive = finite[:, -1]
     failure = pass_status(filter_pass.dynamics.problem, filter_pass.alive)
-    return (
-        tables
-        | {"status": failure[:, None].where(~finite, Status.CONVERGED)}
-        | _rejections(filter_pass)
-    )
+    tables["status"] = failure[:, None].where(~finite, Status.CONVERGED)
+    return tables | _rejections(filter_pass)
 
 
 def _rejections(filter_pass: FilterPass) -> Tables:

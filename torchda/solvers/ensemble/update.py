@@ -123,9 +123,8 @@ def local_update(
         index = every[variables].view(len(taper), -1)
         old = anomalies[..., index].permute(0, 3, 4, 2, 1).flatten(2, 3).double()
         projected, transformed = _small_matmul(projected, root), _small_matmul(old, root)
-        new = (transformed if noise is None else old) + scale * _small_matmul(
-            transformed, projected.mT
-        )
+        base = transformed if noise is None else old
+        new = base + scale * _small_matmul(transformed, projected.mT)
         new = new.reshape(len(new), index.numel(), anomalies.shape[2], -1)
         columns.append(index.flatten())
         parts.append(new.permute(0, 3, 2, 1).to(anomalies.dtype))
