@@ -18,10 +18,8 @@ from torchda.engine import Linear, Point
 from torchda.engine.along import Along
 from torchda.engine.function import join
 from torchda.problems.bounds import Bounds
+from torchda.problems.weak.tangent_model import TangentModel
 from torchda.problems.weak.window import WeakWindow
-
-#: Up to this many variables, a step's Jacobian is kept as a matrix: one call applies it.
-_MAX_DENSE = 64
 
 
 class Exact:
@@ -98,54 +96,35 @@ class Tangent:
 
     def __init__(self, exact: Exact, x: Tensor, theta: Tensor, members: Tensor | None) -> None:
         self.exact, self.x, self.theta, self.members = exact, x, theta, members
-        self.mask = take(exact.mask, members)
+        self.mask, self.equations = take(exact.mask, members), take(exact.equations, members)
 
     @functools.cached_property
-    def _links(self) -> list[tuple[int, Linear, Tensor]]:
+    def _model(self) -> TangentModel:
         exact = self.exact
-        if not exact.steps:
-            return []
-        steps = linear_steps(exact.model, self.x, self.theta, self.members)
-        equations = take(exact.equations, self.members).unbind(1)
-        return [(k, steps[k], equations[k]) for k in exact.steps]
+        return TangentModel.at(exact.model, self.x, self.theta, self.members, exact.steps)
 
-    def _split(self, v: Tensor) -> tuple[list[Tensor], Tensor]:
-        size = self.x[0].numel()
-        return list(v[:, :size].split(self.x.shape[2], 1)), v[:, size:]
+    def _split(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        states, theta = v.tensor_split([self.x[0].numel()], 1)
+        return states.unflatten(1, self.x.shape[1:]), theta
 
     def push(self, v: Tensor) -> Tensor:
         """Return the change of all unknowns, given that of the free ones."""
-        states, theta = self._split(v.masked_fill(self.mask, 0))
-        for k, step, equations in self._links:
-            states[k + 1] = step.push(join(states[k], theta)).where(equations, states[k + 1])
-        return torch.cat([*states, theta], 1)
+        free = v.masked_fill(self.mask, 0)
+        if not self.exact.steps:
+            return free
+        states, theta = self._split(free)
+        return join(self._model.forward(states, self.equations, theta).flatten(1), theta)
 
     def pull(self, gradient: Tensor) -> Tensor:
         """Return the gradient on the free unknowns, which is 0 on the others."""
-        (states, theta), n = self._split(gradient), self.x.shape[2]
-        for k, step, equations in reversed(self._links):
-            earlier = step.pull(states[k + 1].where(equations, 0))
-            states[k] = states[k] + earlier[:, :n]
-            theta = theta + earlier[:, n:] if theta.shape[1] else theta
-        return torch.cat([*states, theta], 1).masked_fill(self.mask, 0)
+        if self.exact.steps:
+            states, theta = self._split(gradient)
+            adjoint, theta = self._model.backward(states, self.equations, theta)
+            gradient = join(adjoint.flatten(1), theta)
+        return gradient.masked_fill(self.mask, 0)
 
     def reduced(self, linear: Linear) -> Linear:
         """Return the linearization with respect to the free unknowns."""
         return Linear(
             linear.value, lambda v: linear.push(self.push(v)), lambda w: self.pull(linear.pull(w))
         )
-
-
-def linear_steps(model: Along, x: Tensor, theta: Tensor, members: Tensor | None) -> list[Linear]:
-    """Linearize each model step on its own, for runs that go through them in turn."""
-    if model.function.inputs <= _MAX_DENSE:
-        values, jacobians = model.jacobian(x[:, :-1], theta, members)
-        return list(map(_by_matrix, values.unbind(1), jacobians.unbind(1)))
-    return [model.function.linearize(model.at(k, x[:, k], theta, members)) for k in model.steps]
-
-
-def _by_matrix(value: Tensor, matrix: Tensor) -> Linear:
-    transposed = matrix.mT
-    return Linear(
-        value, lambda v: v[:, None].bmm(transposed)[:, 0], lambda w: w[:, None].bmm(matrix)[:, 0]
-    )

@@ -19,8 +19,8 @@ from torchda.covariance.fields import FieldCovariance
 from torchda.engine import Linear
 from torchda.engine.function import join
 from torchda.linalg.krylov import dot
-from torchda.problems.weak.exact import linear_steps
 from torchda.problems.weak.residuals import WeakResiduals
+from torchda.problems.weak.tangent_model import TangentModel
 
 _PROBES = 8
 
@@ -36,7 +36,7 @@ class PriorRuns:
         self.first = (
             self.q.at(0, z.device, members) if background is None else background.select(members)
         )
-        self.steps = linear_steps(objective.model, x, theta, members)
+        self.model = TangentModel.at(objective.model, x, theta, members, objective.model.steps)
         self.gain, self.theta_variance = torch.ones_like(x[..., :1]), torch.ones_like(theta)
 
     def scale_parameters(self, linear: Linear, z: Tensor) -> None:
@@ -61,12 +61,7 @@ class PriorRuns:
     def _backward(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """Run the adjoint, and return its state at each step and its part for theta."""
         given, theta = self.objective.decode(gradient)
-        n, states = given.shape[2], [given[:, -1]]
-        for index in reversed(range(len(self.steps))):
-            earlier = self.steps[index].pull(self.gain[:, index + 1] * states[-1])
-            states.append(given[:, index] + earlier[:, :n])
-            theta = theta + earlier[:, n:] if theta.shape[1] else theta
-        return torch.stack(states[::-1], 1), theta
+        return self.model.backward(given, self.gain[:, 1:], theta)
 
     def push(self, white: Tensor) -> Tensor:
         """Return T χ."""
@@ -82,7 +77,7 @@ class PriorRuns:
     def std(self) -> Tensor:
         """Estimate each variable's spread under T Tᵀ over the window, ``(rows, n + k)``."""
         theta, n = self.theta_variance, self.objective.problem.n
-        noises = fixed_noise(theta.new_empty(_PROBES, 1, len(self.steps) + 1, n))
+        noises = fixed_noise(theta.new_empty(_PROBES, 1, len(self.model.steps) + 1, n))
         total = theta.new_zeros(len(theta), n)
         for noise in noises:
             forcing = self.gain.sqrt() * self._color(widen(noise, len(theta)))
@@ -92,11 +87,7 @@ class PriorRuns:
 
     def _forward(self, forcing: Tensor, theta: Tensor) -> Tensor:
         """Run the tangent model with the gain, and return all unknowns."""
-        states = [forcing[:, 0]]
-        for index, step in enumerate(self.steps, start=1):
-            carried = step.push(join(states[-1], theta))
-            states.append(torch.addcmul(forcing[:, index], self.gain[:, index], carried))
-        return self.objective.pack(torch.stack(states, 1), theta)
+        return self.objective.pack(self.model.forward(forcing, self.gain[:, 1:], theta), theta)
 
 
 class WeakPreconditioner(PriorRuns):
@@ -111,10 +102,8 @@ class WeakPreconditioner(PriorRuns):
 
         # Information is measured against the variance that precedes a state: B, and then Q.
         signs = widen(fixed_noise(x[:1]).sign(), len(x))
-        growth, observed = (
-            self._growth(signs[:, 0], theta),
-            self._observed_information(signs, theta, linear),
-        )
+        growth = self._growth(signs[:, 0])
+        observed = self._observed_information(signs, theta, linear)
         information = [observed[:, -1]]
         for step in reversed(range(problem.steps)):
             later = information[-1]
@@ -151,13 +140,12 @@ class WeakPreconditioner(PriorRuns):
             total.index_add_(1, times, part.unflatten(1, (len(times), -1)).square().sum(2))
         return total / signs.shape[2]
 
-    def _growth(self, signs: Tensor, theta: Tensor) -> list[Tensor]:
+    def _growth(self, signs: Tensor) -> list[Tensor]:
         """Return the factor on the variance of a bred vector at each step, each ``(rows,)``."""
         bred, factors = self.first.color(signs), []
-        no_change = torch.zeros_like(theta)
-        for index, step in enumerate(self.steps):
-            bred = step.push(join(bred, no_change))
-            white = self.q.at(index, bred.device, self.members).whiten(bred)
+        for step in self.model.steps:
+            bred = self.model.step(step, bred)
+            white = self.q.at(step, bred.device, self.members).whiten(bred)
             factors.append(dot(white, white) / bred.shape[1])
             bred = bred * factors[-1].rsqrt().where(factors[-1] > 0, 0)[:, None]
         return factors

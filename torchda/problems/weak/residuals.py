@@ -8,7 +8,7 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 from torchda.core.memory import require_memory
 from torchda.core.tensors import take, widen
 from torchda.covariance import DiagonalCovariance
-from torchda.engine import Binding, Engine, Linear, Output, RowFunction
+from torchda.engine import Engine, Linear, Output, RowFunction
 from torchda.engine.along import Along, with_parameters
 from torchda.engine.function import join
 from torchda.problems.base import Need, workload
@@ -25,22 +25,16 @@ from torchda.problems.instrument import Instrument, Misfit
 from torchda.problems.scales import prior_std
 from torchda.problems.weak.exact import Exact, Tangent
 from torchda.problems.weak.insertion import inserted
+from torchda.problems.weak.linear_operator import LinearOperator
 from torchda.problems.weak.window import WeakWindow
 from torchda.problems.window_objective import WindowObjective
 
 
-class _LinearOperator(RowFunction):
-    """Indices or a matrix. The direct step needs no derivative of them, so they are bound late."""
+class _LinearMisfit(NamedTuple):
+    """One instrument at a trajectory: its operator's linearization, and its misfit's."""
 
-    def __init__(self, instrument: Instrument, step: RowFunction) -> None:
-        self.function, self.model = instrument.function(), step.binding
-        self.inputs, self.outputs = step.inputs, instrument.values.shape[2]
-
-    @functools.cached_property
-    def binding(self) -> Binding:  # type: ignore[override]
-        return Binding(
-            self.function, "operator", self.model.sample, self.model.estimated, trusted=True
-        )
+    sensor: Linear
+    misfit: Misfit
 
 
 class WeakResiduals(WindowObjective):
@@ -63,7 +57,7 @@ class WeakResiduals(WindowObjective):
         work = workload(need, problem.count * problem.steps // calls, calls, problem.n)
         self.step, *given = engine.adopt(problem.user_bindings(), work)
         self.operators = [
-            given.pop(0) if callable(item.operator) else _LinearOperator(item, self.step)
+            given.pop(0) if callable(item.operator) else LinearOperator(item, self.step)
             for item in problem.instruments
         ]
         self._identity: list[RowFunction] = []  # made when first needed, and shared with copies
@@ -119,7 +113,7 @@ class WeakResiduals(WindowObjective):
         """Return the objective with further instruments, whose operators are not functions."""
         problem, variant = copy.copy(self.problem), copy.copy(self)
         problem.instruments = (*problem.instruments, *added)
-        variant.operators = [*self.operators, *(_LinearOperator(i, self.step) for i in added)]
+        variant.operators = [*self.operators, *(LinearOperator(i, self.step) for i in added)]
         return variant._posing(problem)
 
     @functools.cached_property
@@ -136,13 +130,11 @@ class WeakResiduals(WindowObjective):
     @functools.cached_property
     def later(self) -> list[Tensor | None]:
         """The step after each row, for the instruments that read two states."""
-        pairs = zip(self.problem.instruments, self.times, strict=True)
-        if any(
-            i.fractions is not None and i.end > self.problem.steps for i in self.problem.instruments
-        ):
+        instruments, last = self.problem.instruments, self.problem.steps
+        if any(item.fractions is not None and item.end > last for item in instruments):
             raise ValueError("an observation lies after the window's last step")
-        last = self.problem.steps
-        return [None if i.fractions is None else (at + 1).clamp(max=last) for i, at in pairs]
+        pairs = zip(instruments, self.times, strict=True)
+        return [None if item.fractions is None else (at + 1).clamp(max=last) for item, at in pairs]
 
     def read(self, index: int, x: Tensor) -> Tensor:
         """Return what an instrument's operator takes of a trajectory, ``(rows, S, n or 2 n)``."""
@@ -202,8 +194,9 @@ class WeakResiduals(WindowObjective):
         if p.bounds is not None and x.ndim == 2:
             x, theta = join(x, theta).clamp(*p.bounds).tensor_split([p.n], 1)
         x = self.run(x, theta) if x.ndim == 2 else x.clone(memory_format=torch.contiguous_format)
-        for index in range(len(p.instruments)) if insert or p.insert_observations else ():
-            self._insert(index, x, theta)
+        if insert or p.insert_observations:
+            for index in range(len(p.instruments)):
+                self._insert(index, x, theta)
         return self.pack(x, theta)
 
     def _insert(self, index: int, x: Tensor, theta: Tensor) -> None:
@@ -272,50 +265,53 @@ class WeakResiduals(WindowObjective):
             total = _squares(q.whiten(self.model_error(x, theta, members), members))
         return (total + _squares(_joined(self._data_residuals(x, theta, members)))) / 2
 
+    def _linearized(
+        self, x: Tensor, theta: Tensor, members: Tensor | None, count: int
+    ) -> list[_LinearMisfit]:
+        """Linearize the first ``count`` instruments."""
+        found = []
+        for index, instrument in enumerate(self.problem.instruments[:count]):
+            sensor = self.sensors[index].linearize(self.read(index, x), theta, members)
+            found.append(_LinearMisfit(sensor, instrument.misfit(sensor.value, members)))
+        return found
+
+    def _push_misfits(self, parts: list[_LinearMisfit], dx: Tensor, dtheta: Tensor) -> list[Tensor]:
+        return [
+            misfit.push(sensor.push(with_parameters(self.read(index, dx), dtheta)))
+            for index, (sensor, misfit) in enumerate(parts)
+        ]
+
+    def _pull_misfits(self, parts: list[_LinearMisfit], w: Sequence[Tensor], total: Tensor) -> None:
+        """Add the transpose of ``_push_misfits`` to ``total``, ``(rows, T + 1, n + k)``."""
+        for index, ((sensor, misfit), part) in enumerate(zip(parts, w, strict=True)):
+            self._add_read(index, total, sensor.pull(misfit.pull(part.view_as(misfit.value))))
+
     def observed(self, z: Tensor, members: Tensor) -> Linear:
         """Linearize the misfits of the user's instruments alone, with no entry dependent."""
-        (x, theta), n, parts = self.decode(z), self.problem.n, []
-        for index, instrument in enumerate(
-            self.problem.instruments[: len(self.problem.observations)]
-        ):
-            linear = self.sensors[index].linearize(self.read(index, x), theta, members)
-            parts.append((index, linear, instrument.misfit(linear.value, members)))
+        p, n = self.problem, self.problem.n
+        parts = self._linearized(*self.decode(z), members, len(p.observations))
 
         def push(v: Tensor) -> Tensor:
-            dx, dtheta = self.decode(v)
-            return _joined(
-                [
-                    misfit.push(linear.push(with_parameters(self.read(index, dx), dtheta)))
-                    for index, linear, misfit in parts
-                ]
-            )
+            return _joined(self._push_misfits(parts, *self.decode(v)))
 
         def pull(w: Tensor) -> Tensor:
-            both = w.new_zeros(len(w), self.problem.steps + 1, self.step.inputs)
-            seen = w.split(self.sizes[2 : 2 + len(parts)], 1)
-            for (index, linear, misfit), part in zip(parts, seen, strict=True):
-                self._add_read(index, both, linear.pull(misfit.pull(part.view_as(misfit.value))))
+            both = w.new_zeros(len(w), p.steps + 1, self.step.inputs)
+            self._pull_misfits(parts, w.split(self.sizes[2 : 2 + len(parts)], 1), both)
             return self.pack(both[..., :n], both[..., n:].sum(1))
 
-        return Linear(_joined([misfit.value for _, _, misfit in parts]), push, pull)
+        return Linear(_joined([part.misfit.value for part in parts]), push, pull)
 
     def linearize(self, z: Tensor, members: Tensor | None = None) -> Linear:
         p, n = self.problem, self.problem.n
         x, theta = self.decode(z)
         q, model = p.model_error_cov, self.model.linearize(x[:, :-1], theta, members)
-        sensors = []
-        for index, (sensor, instrument) in enumerate(zip(self.sensors, p.instruments, strict=True)):
-            linear = sensor.linearize(self.read(index, x), theta, members)
-            sensors.append((index, linear, instrument.misfit(linear.value, members)))
+        parts = self._linearized(x, theta, members, len(p.instruments))
 
         def push(v: Tensor) -> Tensor:
             dx, dtheta = self.decode(v)
             both = with_parameters(dx, dtheta)
             priors = self.whiten_priors(dx[:, 0], dtheta[:, self.with_prior], members)
-            seen = [
-                misfit.push(linear.push(with_parameters(self.read(index, dx), dtheta)))
-                for index, linear, misfit in sensors
-            ]
+            seen = self._push_misfits(parts, dx, dtheta)
             errors = q.whiten(dx[:, 1:] - model.push(both[:, :-1]), members)
             return _joined([*priors, *seen, errors])
 
@@ -325,14 +321,13 @@ class WeakResiduals(WindowObjective):
             both = w.new_zeros(len(w), p.steps + 1, self.step.inputs)
             both[:, :-1] -= model.pull(errors)
             both[:, 1:, :n] += errors
-            for (index, linear, misfit), part in zip(sensors, seen, strict=True):
-                self._add_read(index, both, linear.pull(misfit.pull(part.view_as(misfit.value))))
+            self._pull_misfits(parts, seen, both)
             if p.background_cov is not None:
                 both[:, 0, :n] += p.background_cov.select(members).whiten_transposed(first)
             dtheta = both[..., n:].sum(1).index_add(1, self.with_prior, with_prior / self.theta_std)
             return self.pack(both[..., :n], dtheta)
 
-        misfits = [misfit.value for *_, misfit in sensors]
+        misfits = [part.misfit.value for part in parts]
         errors = q.whiten(x[:, 1:] - model.value, members)
         whole = Linear(_joined([*self.departures(x, theta, members), *misfits, errors]), push, pull)
         tangent = self.tangent(z, members)
