@@ -83,12 +83,17 @@ class Problem(ABC):
         vars(changed).update({name: _mapped(change, getattr(self, name)) for name in self.data})
         return changed
 
+    def _indices(self, members: Any) -> Tensor:
+        """Return a user's indices or flags as indices of the flattened batch."""
+        given = members if isinstance(members, Tensor) else np.array(members)
+        indices = torch.as_tensor(given, device=self.device)
+        if indices.dtype == torch.bool:
+            return torch.arange(self.count, device=self.device)[indices]
+        return indices
+
     def select(self, members: Tensor) -> Self:
         """Return the problem of these members, which index the flattened batch."""
-        given = members if isinstance(members, Tensor) else np.array(members)
-        members = torch.as_tensor(given, device=self.device)
-        if members.dtype == torch.bool:
-            members = torch.arange(self.count, device=self.device)[members]
+        members = self._indices(members)
         part = self._map(lambda v: take(v, members) if isinstance(v, Tensor) else v.select(members))
         part.batch_shape = (len(members),)
         return part

@@ -218,6 +218,20 @@ class WindowData(Problem):
             parts = [part.timed(self.timeline) for part in parts]
         return self._instrument(parts[0].followed_by(parts[1]))
 
+    def select(self, members: Tensor) -> Self:
+        """Return the problem of these members, which index the flattened batch."""
+        part = super().select(members)
+        for item in part.observations:
+            if labels := getattr(item, "members", None):
+                vars(item)["members"] = self._selected_labels(labels, self._indices(members))
+        return part
+
+    def _selected_labels(self, labels: Sequence[Any], members: Tensor) -> list[Any] | None:
+        """Return a file's labels for a part of the same size. Results of any other show none."""
+        if len(members) != len(labels) or self.batch_shape[-1:] != (len(labels),):
+            return None
+        return [labels[member % len(labels)] for member in members.tolist()]
+
     def _map(self, change: Callable[[Any], Any]) -> Self:
         # Otherwise a part would keep the whole batch's observations, and on their old device.
         changed = super()._map(change)
