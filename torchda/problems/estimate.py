@@ -1,6 +1,6 @@
 """The parameters that a problem estimates beside the state.
 
-A ``Window`` builds an ``Estimate`` from ``estimate=``. It maps between names and one flat vector.
+A window builds an ``Estimate`` from ``estimate=``. It maps between names and one flat vector.
 """
 
 from __future__ import annotations

@@ -17,11 +17,10 @@ from torchda.core.angles import Period, gathered, whole_periods, wrapped
 from torchda.core.calling import Model
 from torchda.core.memory import require_memory
 from torchda.core.tensors import take, widen
-from torchda.core.timeline import Timeline
 from torchda.covariance import Covariance, DiagonalCovariance
 from torchda.covariance.per_step import StepCovariance, by_step
 from torchda.losses import Loss
-from torchda.observations import Observations, operator_function
+from torchda.observations import operator_function
 from torchda.problems.record import Record
 from torchda.problems.row_operator import RowOperator
 
@@ -36,6 +35,11 @@ class Misfit(NamedTuple):
     value: Tensor
     push: Callable[[Tensor], Tensor]  #: acts on ``(rows, S, p)`` or ``(rows, S, columns, p)``
     pull: Callable[[Tensor], Tensor]  #: its transpose
+
+
+def _times(factor: Tensor, d: Tensor) -> Tensor:
+    """Multiply ``(rows, S, p)`` or ``(rows, S, columns, p)`` by a factor for each value."""
+    return d * (factor if d.ndim == 3 else factor[:, :, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +61,6 @@ class Instrument:
     period: Period | None = None
     #: For points: where each lies, ``(S, p, dimensions)``.
     positions: Tensor | None = None
-
-    @classmethod
-    def of(cls, observations: Observations, batch_shape: Sequence[int], n: int) -> Instrument:
-        """Return observations at ``steps`` with one operator, which need no model."""
-        record = Record.of(observations, batch_shape, n, Timeline())
-        if record.steps is None or record.matrices is not None:
-            raise ValueError("observations with times or a PerStep operator need a problem")
-        return cls.on_steps(record, record.steps)
 
     @classmethod
     def on_steps(cls, record: Record, steps: Sequence[int]) -> Instrument:
@@ -94,9 +90,9 @@ class Instrument:
         source = self.source and self.source.to(device, dtype)
         places = None if self.places is None else self.places.to(device)
         moved = self._with(self._own_rows().to(device, dtype), source, places)
-        return (
-            moved if self.positions is None else replace(moved, positions=self.positions.to(device))
-        )
+        if self.positions is None:
+            return moved
+        return replace(moved, positions=self.positions.to(device))
 
     def with_cov(self, cov: Covariance) -> Instrument:
         """Return the instrument with one R for all rows."""
@@ -189,10 +185,7 @@ class Instrument:
                 lambda w: cov.whiten_transposed(w, members, times),
             )
         weights = take(variances[:, times], members).rsqrt()
-
-        def scaled(d: Tensor) -> Tensor:
-            return d * (weights if d.ndim == 3 else weights[:, :, None])
-
+        scaled = functools.partial(_times, weights)
         return scaled, scaled
 
     def _marginal_weights(self, gaps: Tensor, members: Tensor | None, times: slice) -> Tensor:
@@ -219,10 +212,8 @@ class Instrument:
     def _cached_weights(self) -> Tensor | None:
         """The marginal weights of the whole batch, with no gradient, if they are small."""
         rows = max((len(self.values), *self.cov.batch_shape))
-        if (
-            self.gaps is None
-            or rows * self.values[0].numel() * self.values.shape[2] > MAX_CACHED_WEIGHTS
-        ):
+        entries = rows * self.values[0].numel() * self.values.shape[2]
+        if self.gaps is None or entries > MAX_CACHED_WEIGHTS:
             return None
         with torch.no_grad():
             return self._marginal_weights(self.gaps, None, EVERY)
@@ -284,11 +275,7 @@ class Instrument:
         if self.loss is None:
             return Misfit(value, push, pull)
         value, gain = self.loss.apply(value)
-
-        def scaled(d: Tensor) -> Tensor:
-            return d * (gain if d.ndim == 3 else gain[:, :, None])
-
-        return Misfit(value, lambda d: scaled(push(d)), lambda w: pull(scaled(w)))
+        return Misfit(value, lambda d: _times(gain, push(d)), lambda w: pull(_times(gain, w)))
 
     def _time_chunks(self) -> list[slice]:
         """Split the times, so that a sum over them makes no copy of a long record."""

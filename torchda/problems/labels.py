@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -48,29 +48,43 @@ class Labels:
 
     @classmethod
     def of(cls, problem: Any) -> Labels:
-        """Label a state variable after the column that observes it directly."""
+        """Return what a problem, and the files that it was read from, tell."""
         if not hasattr(problem, "observations"):
             return cls()
-        clock = shared_clock(problem.observations) or Clock(problem.start_time, problem.dt)
-        found: dict[int, tuple[str, str]] = {}
-        for item in reversed(problem.observations):
-            if getattr(item, "names", None) is None:
-                continue
-            operator = getattr(item.operator, "linear_part", item.operator)
-            indices: Sequence[int] = range(problem.n) if operator is None else ()
-            if isinstance(operator, Tensor) and operator.ndim == 1:
-                indices = (operator % problem.n).tolist()
-            found.update(zip(indices, zip(item.names, item.units, strict=True), strict=False))
-        names = units = None
-        if found:
-            names, units = zip(
-                *(found.get(i, (f"x{i}", "")) for i in range(problem.n)), strict=True
-            )
+        names, units = _variables(problem.observations, problem.n)
         series = (getattr(item, "members", None) or () for item in problem.observations)
         members = next((tuple(s) for s in series if (len(s),) == tuple(problem.batch_shape)), None)
-        inputs = getattr(problem, "input_labels", ())
-        labels = cls(clock, problem.steps, names, units, problem.state_shape, members, *inputs)
-        return replace(labels, grid=getattr(problem, "grid", None))
+        input_names, input_units = getattr(problem, "input_labels", (None, None))
+        return cls(
+            clock=shared_clock(problem.observations) or Clock(problem.start_time, problem.dt),
+            steps=problem.steps,
+            names=names,
+            units=units,
+            state_shape=problem.state_shape,
+            members=members,
+            input_names=input_names,
+            input_units=input_units,
+            grid=getattr(problem, "grid", None),
+        )
+
+
+def _variables(
+    observations: Sequence[Any], n: int
+) -> tuple[tuple[str, ...], tuple[str, ...]] | tuple[None, None]:
+    """Return each variable's name and units: those of a column that observes it directly."""
+    found: dict[int, tuple[str, str]] = {}
+    for item in reversed(observations):
+        if getattr(item, "names", None) is None:
+            continue
+        operator = getattr(item.operator, "linear_part", item.operator)
+        indices: Sequence[int] = range(n) if operator is None else ()
+        if isinstance(operator, Tensor) and operator.ndim == 1:
+            indices = (operator % n).tolist()
+        found.update(zip(indices, zip(item.names, item.units, strict=True), strict=False))
+    if not found:
+        return None, None
+    names, units = zip(*(found.get(i, (f"x{i}", "")) for i in range(n)), strict=True)
+    return names, units
 
 
 def shared_clock(observations: Sequence[Any]) -> Clock | None:

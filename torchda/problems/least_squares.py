@@ -85,8 +85,9 @@ class LeastSquares(Problem):
         self.batch_shape = broadcast_batch({"x0": start.shape[:-1], **shapes})
         reals = [array for array in arrays.values() if array.is_floating_point()]
         self.dtype, self.device = common_type(start, *reals)
-        for name, array in arrays.items() if self.dtype == torch.float32 else ():
-            _warn_of_rounding(array, name)
+        if self.dtype == torch.float32:
+            for name, array in arrays.items():
+                _warn_of_rounding(array, name)
 
         def flat(arg: Any) -> Any:
             if not isinstance(arg, Tensor):

@@ -19,7 +19,7 @@ from torchda.core.timeline import Timeline
 from torchda.covariance import Covariance
 from torchda.covariance.per_step import PerStep, StepCovariance, joined
 from torchda.losses import Loss
-from torchda.observations import Observations
+from torchda.observations import Observations, for_state
 
 #: The fields that are ``(members or 1, S, ...)`` and have the problem's precision.
 TABLES = ("values", "inputs", "matrices")
@@ -159,14 +159,4 @@ def _checked(operator: Tensor | Model | None, p: int, n: int) -> Tensor | Model 
             f"values has {p} columns, but the state has {n} variables. Say what is observed "
             "with operator="
         )
-    if not isinstance(operator, Tensor):
-        return operator
-    if operator.ndim == 2:
-        _require_columns(operator, n)
-        return operator
-    outside = operator[(operator >= n) | (operator < -n)]
-    if len(outside):
-        raise ValueError(
-            f"operator has the index {int(outside[0])}, but the state has {n} variables"
-        )
-    return operator % n
+    return for_state(operator, n)

@@ -5,7 +5,7 @@ What differs reaches it as inputs, so that one kernel serves all times and all m
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -29,6 +29,14 @@ class Columns(NamedTuple):
     model: int = 0  #: the model's ``u``
     operator: int = 0  #: the operator's ``u``
     matrix: int = 0  #: H, flattened
+
+
+def row_by_row(function: Callable[..., Tensor], x: Tensor, t: Tensor | None, u: Tensor) -> Tensor:
+    """Return ``function(x, t, u)`` of each row alone.
+
+    A user's function gets one time in a call, and rows between steps each have their own.
+    """
+    return map_rows(lambda x, u: function(x[None], t, u[None])[0], x, u)
 
 
 class RowOperator(nn.Module):
@@ -60,25 +68,27 @@ class RowOperator(nn.Module):
             callable(operator) and takes_time(operator, columns.operator > 0)
         )
 
-    def with_model(self, model: calling.Model, state_shape: Sequence[int] | None) -> RowOperator:
-        """Return the operator that steps with another model."""
-        if self.model is None:
-            return self
-        return RowOperator(self.operator, self.columns, model, state_shape)
-
     def fractions(self, u: Tensor) -> Tensor:
         """Return f, ``(...)``, from inputs ``(..., width)``."""
         return u[..., 0].clamp(min=0) if self.columns.fraction else torch.zeros_like(u[..., 0])
 
     def typical(self, u: Tensor) -> Tensor:
         """Return inputs, ``(rows, width)``, on which a check of the operator runs all of it."""
-        return torch.cat([torch.full_like(u[:, :1], 0.5), u[:, 1:]], 1) if self.columns[0] else u
+        if not self.columns.fraction:
+            return u
+        return torch.cat([torch.full_like(u[:, :1], 0.5), u[:, 1:]], 1)
 
     def part(self, u: Tensor, name: str) -> Tensor | None:
         """Return the columns of the inputs that ``Columns`` has under this name, if any."""
         index = Columns._fields.index(name)
         start, width = sum(self.columns[:index]), self.columns[index]
         return u[:, start : start + width] if width else None
+
+    def model_time(self, t: Tensor | None, u: Tensor) -> Tensor | None:
+        """Return the time at which the model starts: ``t``, or a step before it at ``AT_END``."""
+        if t is None or self.model is None:
+            return t
+        return t + u[0, 0].clamp(max=0) * calling.time_step(self.model)
 
     def advance(self, x: Tensor, t: Tensor | None, u: Tensor) -> Tensor:
         """Return the states at the rows' times. If the time is used, all rows share f."""
@@ -87,8 +97,7 @@ class RowOperator(nn.Module):
             return x
         state = x.reshape(x.shape[0], *(self.state_shape or (-1,)))
         fraction = self.fractions(u).reshape(-1, *[1] * (state.ndim - 1))
-        if t is not None:
-            t = t + u[0, 0].clamp(max=0) * calling.time_step(model)
+        t = self.model_time(t, u)
         # The copies are for a model that works in place.
         start, driving = state.clone(), None if driving is None else driving.clone()
         if isinstance(model, Stepper) and model.integrates:
@@ -116,5 +125,4 @@ class RowOperator(nn.Module):
     def forward(self, x: Tensor, t: Tensor | None = None, *, u: Tensor) -> Tensor:
         if not self.takes_time or self.model is None or x.shape[0] == 1:
             return self._together(x, t, u)
-        # A user's function gets one time in a call, and these rows each have their own.
-        return map_rows(lambda x, u: self._together(x[None], t, u[None])[0], x, u)
+        return row_by_row(self._together, x, t, u)

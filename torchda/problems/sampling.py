@@ -55,10 +55,10 @@ def as_instrument(
         placed.cov,
         operator,
         record.loss,
-        inputs,
-        record,
-        places,
-        record.period,
+        inputs=inputs,
+        source=record,
+        places=places,
+        period=record.period,
     )
 
 

@@ -129,7 +129,9 @@ class _Runs:
         self.instruments = problem.instruments[: len(problem.observations)]
         self.sizes = [instrument.values[0].numel() for instrument in self.instruments]
         self.unknowns = problem.n + problem.estimate.size
-        self.errors = self.unknowns + (self.q is not None) * problem.steps * problem.n
+        #: The number of independent errors: of x0, of theta, and of the model at each step.
+        self.errors = self.unknowns + (0 if self.q is None else problem.steps * problem.n)
+        #: The number of perturbed runs, the numbers that one holds, and how many go at a time.
         self.count, self.width = min(self.errors, RUNS), self.unknowns + sum(self.sizes)
         self.together = max(1, min(self.count, NUMBERS_AT_ONCE // self.width))
         rows, calls = problem.count * self.together, max(problem.steps, 1)

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from torchda.core import calling
 from torchda.core.refinement import Refinement, refining
-from torchda.core.rows import map_rows
 from torchda.core.signature import Caller
 from torchda.core.warning import warn
 from torchda.core.wrappers import reachable
@@ -19,7 +18,7 @@ from torchda.engine.repeated import Loop, RepeatedBinding
 from torchda.models.hybrid import Hybrid
 from torchda.models.integrator import EXPLICIT, Stepper
 from torchda.models.substeps import MAX_SUBSTEPS, TimeStepWarning
-from torchda.problems.row_operator import RowOperator
+from torchda.problems.row_operator import RowOperator, row_by_row
 
 #: Up to this many fixed substeps are written out, which runs fastest.
 MAX_WRITTEN_OUT = 16
@@ -45,7 +44,7 @@ def is_automatic(model: calling.Model) -> bool:
 
 
 def can_loop(model: Any) -> bool:
-    """Whether the model's step is nothing but equal explicit substeps. Rosenbrock's loop itself."""
+    """Whether the model's step is only equal explicit substeps. Rosenbrock has its own loop."""
     return (
         isinstance(model, Stepper)
         and model.integrates
@@ -109,7 +108,7 @@ class Substep(nn.Module):
     def forward(self, x: Tensor, t: Tensor | None = None, *, u: Tensor) -> Tensor:
         if not self.takes_time or x.shape[0] == 1:
             return self._together(x, t, u)
-        return map_rows(lambda x, u: self._together(x[None], t, u[None])[0], x, u)
+        return row_by_row(self._together, x, t, u)
 
 
 class _Observe(nn.Module):
@@ -123,7 +122,7 @@ class _Observe(nn.Module):
     def forward(self, x: Tensor, t: Tensor | None = None, *, u: Tensor) -> Tensor:
         if not self.takes_time or x.shape[0] == 1:
             return self.whole.observe(x, t, u)
-        return map_rows(lambda x, u: self.whole.observe(x[None], t, u[None])[0], x, u)
+        return row_by_row(self.whole.observe, x, t, u)
 
 
 def repeated(
@@ -138,14 +137,17 @@ def repeated(
         brief = bind()
     operator = brief.function if isinstance(brief.function, RowOperator) else None
     sample, dt = brief.sample, model.dt
-    substep = Substep(model, INPUTS in sample.data if operator is None else operator.columns[1] > 0)
+    driven = INPUTS in sample.data if operator is None else operator.columns.model > 0
+    substep = Substep(model, driven)
 
     def inputs(t: Tensor, u: Tensor | None) -> Tensor:
+        """Return the ``u`` of ``Substep``, from the time and the inputs of the whole step."""
         fraction = torch.ones_like(t)
         if operator is not None and u is not None:
             fraction, t = operator.fractions(u), t + u[:, 0].clamp(max=0) * dt
             u = operator.part(u, "model")
-        columns = torch.stack([fraction / count, *([t, fraction] if substep.takes_time else [])], 1)
+        share = fraction / count
+        columns = torch.stack([share, t, fraction] if substep.takes_time else [share], 1)
         return columns if u is None else torch.cat([columns, u], 1)
 
     def part(function: nn.Module, at: Point, shape: Sequence[int] | None) -> Binding:

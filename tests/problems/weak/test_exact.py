@@ -1,5 +1,7 @@
 """Variances of 0 in B and Q, against a Kalman smoother and against SciPy on the reduced problem."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -123,17 +125,19 @@ def residuals(z, background=True):
     return np.r_[z[1] * background, errors / 0.1, (angles(z) - ANGLES[:, 0]) / 0.1]
 
 
+@functools.cache
 def reduced(known=True, limit=np.inf):
-    start = np.r_[[1.0][known:], np.zeros(STEPS + 1), 0.3]
-    upper = np.r_[[np.inf][known:], [limit] * (STEPS + 1), np.inf]
+    """Return SciPy's states and its fit, with the first angle ``known`` to be 1, or free."""
+    given, guess = ([1.0], []) if known else ([], [1.0])
+    upper = np.r_[[np.inf] * len(guess), [limit] * (STEPS + 1), np.inf]
     fit = least_squares(
-        lambda z: residuals(np.r_[[1.0][:known], z], known),
-        start,
+        lambda z: residuals(np.r_[given, z], known),
+        np.r_[guess, np.zeros(STEPS + 1), 0.3],
         "3-point",
         (-upper, upper),
         **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14),
     )
-    z = np.r_[[1.0][:known], fit.x]
+    z = np.r_[given, fit.x]
     return np.c_[angles(z), z[1:-1]], fit
 
 

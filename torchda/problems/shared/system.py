@@ -167,13 +167,9 @@ class JointSystem(System):
 
     def reduced(self, z: Tensor, damping: Tensor, scaled: bool) -> Elimination:
         """Eliminate the own unknowns, and give ``rest`` in the joint ones, with their prior."""
-        own, unit = (
-            self.members.eliminate(damping.double(), self._held()[0], scaled),
-            self.layout.unit,
-        )
-        priors = torch.cat(
-            [self.prior.diag_embed(), (self.prior * self.layout.split(z)[1])[..., None]], 2
-        )
+        own = self.members.eliminate(damping.double(), self._held()[0], scaled)
+        unit, shared = self.layout.unit, self.layout.split(z)[1]
+        priors = torch.cat([self.prior.diag_embed(), (self.prior * shared)[..., None]], 2)
         rest = torch.cat([own.rest * pad(unit, (0, 1), value=1), priors], 1)
         return own._replace(response=own.response * unit[:, None], rest=rest)
 

@@ -57,6 +57,8 @@ def _by_products(
             )
         has_prior[:, :states] = True
 
+    background_rows = 0, objective.outputs - observed
+
     def linearize(rows: Tensor) -> Linear:
         linear, given = objective.linearize(z[rows], rows), take(fixed, rows)
 
@@ -69,8 +71,8 @@ def _by_products(
 
         return Linear(
             linear.value[:, :observed],
-            lambda v: linear.push(colored(v, False))[:, :observed],
-            lambda w: colored(linear.pull(pad(w, (0, objective.outputs - observed))), True),
+            lambda v: linear.push(colored(v, transposed=False))[:, :observed],
+            lambda w: colored(linear.pull(pad(w, background_rows)), transposed=True),
         )
 
     value, error = determinant.by_products(linearize, z, has_prior, objective.product_bytes())

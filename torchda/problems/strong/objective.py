@@ -42,6 +42,7 @@ class StrongObjective(WindowObjective, DenseObjective):
     The residuals R^(-1/2) (H(x_k) - y_k) lie instrument after instrument, each as ``(S, p)``.
     """
 
+    #: Whether the Jacobian comes from tangents that run along with the state, once that is decided.
     _carries: bool | None = None
     #: ``(k,)``: the width of a prior that a restart adds, as a share of the value; 0 for none.
     _added_prior: Tensor | None = None

@@ -11,17 +11,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchda.core import calling
 from torchda.core.refinement import refining
-from torchda.core.rows import map_rows
 from torchda.core.signature import Caller
 from torchda.engine import Binding
 from torchda.models.integrator import Stepper
-from torchda.problems.row_operator import RowOperator
+from torchda.problems.row_operator import RowOperator, row_by_row
 
 
 class PairOperator(nn.Module):
-    """A ``RowOperator`` on x_k followed by x_{k+1}. It gives that states of this ``shape``."""
+    """A ``RowOperator`` on x_k followed by x_{k+1}. ``single`` gets states of this ``shape``."""
 
     def __init__(self, single: RowOperator, shape: Sequence[int]) -> None:
         super().__init__()
@@ -32,11 +30,9 @@ class PairOperator(nn.Module):
         x, later, fraction = pair[:, :n], pair[:, n:], single.fractions(u)[:, None]
         if isinstance(model := single.model, Stepper) and model.integrates:
             start = x.reshape(rows, *(single.state_shape or (-1,))).clone()
-            # As in ``advance``: the model is not asked for a time past the record's end.
-            now = None if t is None else t + u[0, 0].clamp(max=0) * calling.time_step(model)
             driving = single.part(u, "model")
             driving = None if driving is None else driving.clone()
-            forecast = Caller(model, driving is not None)(start, now, driving)
+            forecast = Caller(model, driving is not None)(start, single.model_time(t, u), driving)
             state = single.advance(x, t, u) + fraction * (later - forecast.reshape(x.shape))
         else:
             state = x + fraction * (later - x)
@@ -45,7 +41,7 @@ class PairOperator(nn.Module):
     def forward(self, x: Tensor, t: Tensor | None = None, *, u: Tensor) -> Tensor:
         if not self.takes_time or x.shape[0] == 1:
             return self._together(x, t, u)
-        return map_rows(lambda x, u: self._together(x[None], t, u[None])[0], x, u)
+        return row_by_row(self._together, x, t, u)
 
 
 def paired(binding: Binding) -> Binding:

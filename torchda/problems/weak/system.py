@@ -52,13 +52,21 @@ def chain_bytes(objective: WeakResiduals, store: bool = False) -> float:
     """Return the memory that a member's chain takes, with the solver's copies of its unknowns."""
     p, m = objective.problem, _block_size(objective)
     stored = 2 if store or objective.native is None or _reads_pairs(objective) else 0
-    blocks = (
-        stored if _suits_lanes(objective) and objective.exact is None else 5
-    )  # of n by m numbers, for each step
-    terms = sum(objective.sizes[:-1])
-    return 8.0 * (
-        p.steps * (m - p.estimate.size) * (10 + blocks * m) + 2 * (terms + 4 * m) * (m + 2)
-    )
+    in_kernel = _suits_lanes(objective) and objective.exact is None
+    blocks = stored if in_kernel else 5  # of n by m numbers, for each step
+    links = p.steps * (m - p.estimate.size) * (10 + blocks * m)
+    terms = 2 * (sum(objective.sizes[:-1]) + 4 * m) * (m + 2)
+    return 8.0 * (links + terms)
+
+
+def _schedule(objective: WeakResiduals) -> Schedule:
+    """Return the step of each term but the model errors: the later, if it reads two states."""
+    p = objective.problem
+    steps = [torch.zeros(sum(objective.sizes[:2]), dtype=torch.int64, device="cpu")]  # the priors
+    for item, at, later in zip(p.instruments, objective.times, objective.later, strict=True):
+        last = at if later is None else later
+        steps.append(last.cpu().repeat_interleave(item.values.shape[2]))
+    return Schedule.of(torch.cat(steps), p.steps, p.device)
 
 
 class ChainSystem(System):
@@ -72,22 +80,16 @@ class ChainSystem(System):
     def __init__(self, objective: WeakResiduals, scaled: bool, store: bool = False) -> None:
         self.objective, self.scaled, self.roots = objective, scaled, objective.roots
         p = objective.problem
-        priors = torch.zeros(sum(objective.sizes[:2]), dtype=torch.int64, device="cpu")
         #: Set if some terms read two states. They then apply at the later one.
         self.lagged = Lagged(p.n, p.steps) if _reads_pairs(objective) else None
-        last = (
-            a if b is None else b for a, b in zip(objective.times, objective.later, strict=True)
-        )
-        pairs = zip(last, p.instruments, strict=True)
-        seen = (times.cpu().repeat_interleave(item.values.shape[2]) for times, item in pairs)
-        self.schedule = Schedule.of(torch.cat([priors, *seen]), p.steps, p.device)
+        self.schedule = _schedule(objective)
         # The last block is a product JᵀJ in float64, of a J that is rounded in the problem's type.
         rounding = max(rank_tolerance(torch.float64), rank_tolerance(p.dtype) ** 2)
         self.tolerance = torch.finfo(torch.float64).eps if objective.definite else rounding
-        self.lanes, self.dense = _suits_lanes(objective), self.roots[0].ndim == 4
+        self.dense = self.roots[0].ndim == 4
         #: Whether some equation is exact. The kernels take that only with a diagonal Q.
         self.exact = bool(self.lagged or (objective.exact and objective.exact.steps))
-        self.lanes = self.lanes and not (self.exact and self.dense)
+        self.lanes = _suits_lanes(objective) and not (self.exact and self.dense)
         if self.lanes:
             # The members in the lanes hold their factors, however many members there are.
             needed = 32.0 * p.steps * (_block_size(objective) + 4) ** 2
@@ -194,7 +196,8 @@ class ChainSystem(System):
         # The kernel mixes the states by a dense L, so a held one's large damping would hit all.
         held, later = request.held, slice(p.n, (p.steps + 1) * p.n)
         mixed = self.dense and held is not None and bool(held[:, later].any())
-        if mixed if self._native_solver else elsewhere:
+        needs_links = mixed if self._native_solver else elsewhere
+        if needs_links:
             links = [part.double() for part in self._links(request.z.to(p.dtype), members)]
         request = self.lagged.request(request) if self.lagged else request
         if (known := self._known(members)) is not None:
@@ -202,9 +205,8 @@ class ChainSystem(System):
             request = request._replace(held=known if request.held is None else known | request.held)
         if self._native_solver and not mixed:
             return self._native_solver(chain, request, members)
-        if not mixed and (
-            kernel := self._kernel(constrained_kernel if self.exact else chain_kernel)
-        ):
+        kernel = None if mixed else self._kernel(constrained_kernel if self.exact else chain_kernel)
+        if kernel:
             step, first = solve_in_lanes(kernel, chain, request, links=links[0], defect=links[1])
         else:
             step, first = ChainSolver(chain, Links(*links)).solve(request)
@@ -268,17 +270,15 @@ class ChainSystem(System):
         held: Tensor | None,
         force: Tensor | None = None,
     ) -> Request:
-        return _request(
-            z, damping * self._data_share(members) if scaled else damping, scaled, held, force
-        )
+        if scaled:
+            damping = damping * self._data_share(members)
+        return _request(z, damping, scaled, held, force)
 
     def _solve(self, members: Tensor, z: Tensor, damping: Tensor, scaled: bool) -> Direction:
-        direction, first = self._solve_chain(
-            members, self._damped(members, z, damping, scaled, self._held(members))
-        )
-        self._first_precision[members] = first.where(
-            damping[:, None, None] == 0, self._first_precision[members]
-        )
+        request = self._damped(members, z, damping, scaled, self._held(members))
+        direction, first = self._solve_chain(members, request)
+        undamped = damping[:, None, None] == 0
+        self._first_precision[members] = first.where(undamped, self._first_precision[members])
         return Direction._make(part.to(z.dtype) for part in direction)
 
     def solve(self, members: Tensor, z: Tensor, damping: Tensor) -> Direction:
