@@ -145,6 +145,8 @@ class Case:
         for _ in range(40):
             cost, gradient, hessian = self.linearize(noise)
             noise = noise - np.linalg.solve(hessian, gradient[..., None])[..., 0]
+            if abs(gradient).max() < 1e-12:
+                break
         assert abs(gradient).max() < 1e-10
         slopes = self.run(noise + 1e-30j * np.eye(self.unknowns)[:, None])[0].imag * 1e30
         variance = np.einsum("imkn,mij,jmkn->mkn", slopes, np.linalg.inv(hessian), slopes)

@@ -106,6 +106,17 @@ def conjugates(x):
 
 
 MODES = ("zeros", "circular", "reflect", "replicate")
+
+
+def convolutions_on_a_line(points=19):
+    return each(
+        (4, points),
+        *(nn.Conv1d(4, 6, 3, padding=2, padding_mode=mode) for mode in MODES),
+        nn.Conv1d(4, 6, 5, stride=3, dilation=2, groups=2),
+        nn.ConvTranspose1d(4, 6, 3, stride=2, padding=1, output_padding=1),
+    )
+
+
 CASES = {
     "mlp": lambda: chain((70,), nn.Linear(70, 37), nn.Tanh(), nn.Linear(37, 66), nn.Linear(66, 1)),
     "pointwise": lambda: chain((9, 7), nn.Linear(7, 18), nn.GELU(), nn.Linear(18, 3)),
@@ -113,12 +124,7 @@ CASES = {
         (2, 6, 7),
         lambda x: joined(x @ x.mT, x.mT @ x, x[:, 0] @ x[:, 1, 0, :, None], x.sum((1, 2))),
     ),
-    "conv1d": lambda: each(
-        (4, 19),
-        *(nn.Conv1d(4, 6, 3, padding=2, padding_mode=mode) for mode in MODES),
-        nn.Conv1d(4, 6, 5, stride=3, dilation=2, groups=2),
-        nn.ConvTranspose1d(4, 6, 3, stride=2, padding=1, output_padding=1),
-    ),
+    "conv1d": convolutions_on_a_line,
     "conv2d": lambda: each(
         (4, 7, 9),
         nn.Conv2d(4, 5, 3, padding=1, padding_mode="circular"),
@@ -186,10 +192,10 @@ CASES = {
 }
 
 
-def compare(lowered, case, form, dtype, estimated):
+def compare(lowered, case, form, dtype, estimated, **sizes):
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        model = CASES[case]().to(dtype)
+        model = CASES[case](**sizes).to(dtype)
     x = fixed_noise(torch.empty(6, torch.Size(model.shape).numel(), dtype=dtype))
     weights = list(model.parameters()) if estimated else []
     theta = torch.cat([x.new_zeros(0), *(w.detach().flatten() for w in weights)])
@@ -283,6 +289,9 @@ def test_a_clash_of_precisions_comes_with_advice_that_works():
     torch.testing.assert_close(da.solve(twin(model, 4)).x, da.solve(twin(lambda x: x / 2, 4)).x)
 
 
-@pytest.mark.parametrize("case", ["conv1d", "complex"])
-def test_the_unrolled_form(lowered, case):
-    compare(lowered, case, "unrolled", torch.float64, estimated=False)
+@pytest.mark.parametrize(
+    ("case", "sizes"), [("conv1d", {"points": 13}), ("complex", {})], ids=["conv1d", "complex"]
+)
+def test_the_unrolled_form(lowered, case, sizes):
+    """LLVM's time grows faster than the line. On 13 points the widest filter still fits twice."""
+    compare(lowered, case, "unrolled", torch.float64, estimated=False, **sizes)
