@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import functools
 import re
 from collections.abc import Iterator, Sequence
 
@@ -80,7 +81,12 @@ def to_lines(text: str, source: str) -> list[str]:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a date or a time."""
-    return len(cell) < 100 and (is_number(unmarked(cell)) or is_clock(cell) or is_date(cell))
+    return len(cell) < 100 and _is_value(cell)
+
+
+@functools.lru_cache(4096)  # Sniffing asks about each cell many times.
+def _is_value(cell: str) -> bool:
+    return is_number(unmarked(cell)) or is_clock(cell) or is_date(cell)
 
 
 def uncommented(line: str) -> str | None:
