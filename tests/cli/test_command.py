@@ -300,3 +300,10 @@ def test_a_path_that_the_locale_cannot_spell_is_in_utf_8(tmp_path, monkeypatch):
         patch.setattr(os, "fsdecode", lambda raw: raw.decode("ascii", "surrogateescape"))
         spelled = os.fsencode(str(run.path_in(run.tables, "data", "the file")))
     assert spelled == "Zürich".encode()
+
+
+def test_the_keys_of_the_solver_ignore_letter_case(assimilate):
+    assert assimilate(RUN.replace("search =", "Search ="))[0] == 0
+    assert "Armijo" in da.load("run.nc").settings["solver"]
+    default = RUN.replace('name = "gauss-newton"\nsearch = "armijo"', 'Name = "Default"')
+    assert assimilate(default)[0] == 0 and "Default" in da.load("run.nc").settings["solver"]
