@@ -29,6 +29,7 @@ from torchda.problems.factors import Groups, Request
 from torchda.problems.screening import screened
 from torchda.problems.window import Window
 from torchda.results.factors import doubts
+from torchda.results.masked import masked_cell_advice
 from torchda.results.solution import Solution
 from torchda.solvers.base import Outcome, Run, Solver
 from torchda.solvers.default.solver import Default
@@ -187,7 +188,9 @@ def warn_of_failures(solution: Solution, without_gradient: int = 0) -> None:
     if failed:
         lines = [f"{sum(failed.values())} of {total} members did not converge."]
         lines += [f"{count} {status.name}: {status.advice}" for status, count in failed.items()]
-        lines += [solution.backend.caveat] if solution.backend.caveat else []
+        if solution.backend.caveat:
+            lines.append(solution.backend.caveat)
+        lines += masked_cell_advice(solution.problem, failed)
     if without_gradient:
         lines.append(
             f"{without_gradient} of {total} members give no gradient. A member gives one only if "
