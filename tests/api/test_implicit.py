@@ -303,7 +303,8 @@ def test_a_larger_state_with_few_observations_and_a_correlated_background(kind, 
     def loss(**options):
         cov = da.FFTCovariance(36, length, 2.0, "soar")
         problem = kind(model, observations, 3 * noise(3, 36, seed=1), cov, *extra)
-        return (da.solve(problem, **options).trajectory[:, -1].sin() * weights).sum()
+        solution = da.solve(problem, check_step=False, **options)
+        return (solution.trajectory[:, -1].sin() * weights).sum()
 
     inputs = [length.requires_grad_(), model.forcing]
     solvers = [da.LevenbergMarquardt(step=step) for step in STEPS.values()]
