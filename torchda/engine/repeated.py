@@ -27,7 +27,7 @@ MAX_NUMBERS = 2**25
 MakeFlow = Callable[[RowFunction, Sequence[Output], Timeline], Flow]
 
 
-class Loop(NamedTuple):
+class SubstepLoop(NamedTuple):
     """``substeps`` applications of ``substep``, and then ``last`` if there is one."""
 
     substep: Binding
@@ -41,7 +41,7 @@ class Loop(NamedTuple):
 class RepeatedBinding(Binding):
     """Calls the whole function. It is checked through ``brief``, which takes a single substep."""
 
-    def __init__(self, brief: Binding, refinement: Refinement, loop: Loop) -> None:
+    def __init__(self, brief: Binding, refinement: Refinement, loop: SubstepLoop) -> None:
         self.brief, self.loop = brief, loop
         self._follow(refinement)
 

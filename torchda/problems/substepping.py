@@ -14,7 +14,7 @@ from torchda.core.signature import Caller
 from torchda.core.warning import warn
 from torchda.core.wrappers import reachable
 from torchda.engine.binding import INPUTS, Binding, Point
-from torchda.engine.repeated import Loop, RepeatedBinding
+from torchda.engine.repeated import RepeatedBinding, SubstepLoop
 from torchda.models.hybrid import Hybrid
 from torchda.models.integrator import EXPLICIT, Stepper
 from torchda.models.substeps import MAX_SUBSTEPS, TimeStepWarning
@@ -157,5 +157,5 @@ def repeated(
     typical = inputs(brief.time(sample).reshape(1), sample.data.get(INPUTS))
     first = Point(sample.x, sample.theta, 0.0, {**sample.data, INPUTS: typical})
     last = None if operator is None else part(_Observe(operator), sample, brief.shape)
-    loop = Loop(part(substep, first, state_shape), count, dt, inputs, last)
+    loop = SubstepLoop(part(substep, first, state_shape), count, dt, inputs, last)
     return RepeatedBinding(brief, refinement, loop)
