@@ -10,9 +10,10 @@ import contextlib
 import torch
 from torch import Tensor
 
+from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
 from torchda.core.factorizations import qr, qr_triangle
-from torchda.jit.llvm import HOST, Kernel, Target, cached
+from torchda.jit.llvm import HOST, Kernel, Target
 from torchda.linalg.direction import Direction
 from torchda.linalg.kernels.ridge import COLUMNS, RidgeWriter
 from torchda.linalg.kernels.triangle import triangle_kernel

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
 from torchda.core.factorizations import eigh
-from torchda.jit.llvm import cached
 from torchda.linalg.kernels.root import root_kernel
 
 #: Lanes beat LAPACK from this many matrices on, and up to this size.

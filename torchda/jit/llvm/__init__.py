@@ -1,6 +1,5 @@
 """A small language for kernels in which every number is a vector across batch members."""
 
-from torchda.core.cache import cached
 from torchda.jit.llvm.builder import Builder
 from torchda.jit.llvm.host import HOST, vector_lanes
 from torchda.jit.llvm.instructions import FLAG, INDEX, Array, Size, Value
@@ -19,6 +18,5 @@ __all__ = [
     "Size",
     "Target",
     "Value",
-    "cached",
     "vector_lanes",
 ]

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchda.core.cache import cached
 from torchda.core.errors import Unsupported
 from torchda.core.memory import require_memory
 from torchda.core.tensors import finite_rows, take, widen
-from torchda.jit.llvm import Kernel, Target, cached
+from torchda.jit.llvm import Kernel, Target
 from torchda.linalg.chain import Chain, ChainSolver, Links, Request, Schedule
 from torchda.linalg.chain_lagged import Lagged
 from torchda.linalg.chain_lanes import LANE_BLOCK, covariances_in_lanes, solve_in_lanes
