@@ -39,9 +39,11 @@ def test_a_fit_that_runs_off_has_not_converged(name, dtype):
     assert not da.solve(problem, SOLVERS[name], max_iterations=150).converged.any()
 
 
-@pytest.mark.parametrize("limits", [{}, {"ftol": 1e-8}, {"xtol": 1e-6}])
-def test_beales_valley_is_no_minimum(limits):
-    fit = da.solve(da.LeastSquares(beale, [[10.0, 10.0], [2.0, 0.0]]), **limits)
+@pytest.mark.parametrize(
+    ("backend", "limits"), [("eager", {}), ("native", {"ftol": 1e-8}), ("native", {"xtol": 1e-6})]
+)
+def test_beales_valley_is_no_minimum(backend, limits):
+    fit = da.solve(da.LeastSquares(beale, [[10.0, 10.0], [2.0, 0.0]]), backend=backend, **limits)
     assert fit.converged.tolist() == [False, True]
     assert_close(fit.x[1], torch.tensor([3, 0.5], dtype=F), rtol=1e-5, atol=0)
 

@@ -100,10 +100,13 @@ def test_each_member_has_its_own_prior_mean(solver):
         ("per_step", [0, 0.8], [0.3, 0.0]),
     ],
 )
-@pytest.mark.parametrize(("solver", "error"), [(da.EnKS(20_000), 0.06), (da.LMEnKS(20), 0.02)])
-def test_ensembles(kind, b, q, solver, error):
+@pytest.mark.parametrize(
+    ("solver", "limits", "error"),
+    [(da.EnKS(20_000), {}, 0.06), (da.LMEnKS(20), {"max_iterations": 5}, 0.02)],
+)
+def test_ensembles(kind, b, q, solver, limits, error):
     case = Case(kind, b, q)
-    solution = da.solve(case.problem(), solver, backend="eager")
+    solution = da.solve(case.problem(), solver, backend="eager", **limits)
     assert_close(solution.trajectory, case.smoothed(), atol=error, rtol=0)
 
 

@@ -72,23 +72,26 @@ def test_gradients_pass_through_members_with_their_own_gaps():
     assert torch.autograd.gradcheck(mean, torch.ones((), dtype=F, requires_grad=True))
 
 
-def lorenz(generator):
-    """Two series that end at the steps 10 and 5 of 150, and an instrument that has nothing."""
+@pytest.fixture(scope="module")
+def lorenz():
+    """A problem and its minimum. Its series end at the steps 10 and 5 of 150, and one is empty."""
+    generator = torch.Generator().manual_seed(0)
     chaotic = da.models.Lorenz63(dt=0.025)
     truth = da.rollout(chaotic, [[-5.0, -7.0, 20.0], [1.0, 2.0, 15.0]], 150).detach()
     values = da.perturb(truth[:, ::5], 1.0, generator=generator)
     values[0, 3:], values[1, 2:] = torch.nan, torch.nan
     empty = da.Observations([[torch.nan]], [100], 1.0, lambda x: x[:, :1].square())
     seen = [empty, da.Observations(values, range(0, 151, 5), 1.0)]
-    return da.WeakConstraint(chaotic, seen, truth[:, 0] + 0.5, 1.0, 1e-2)
+    problem = da.WeakConstraint(chaotic, seen, truth[:, 0] + 0.5, 1.0, 1e-2)
+    return problem, da.solve(problem)
 
 
 @pytest.mark.parametrize(
     "solver", [da.Shooting(), da.Shooting(2, "gmres"), da.Shooting(1, "broyden")]
 )
-def test_shooting_forecasts_a_chaotic_tail(solver, generator):
-    problem = lorenz(generator)
-    found, expected = da.solve(problem, solver), da.solve(problem)
+def test_shooting_forecasts_a_chaotic_tail(solver, lorenz):
+    problem, expected = lorenz
+    found = da.solve(problem, solver)
     assert found.converged.all()
     assert_close(found.x, expected.x, atol=1e-3, rtol=0)
     assert_close(found.cost, expected.cost)
@@ -97,10 +100,10 @@ def test_shooting_forecasts_a_chaotic_tail(solver, generator):
 
 
 @pytest.mark.parametrize("solver", [da.LMEnKS(40), da.ProbabilisticLM(noise=1e-6)], ids=type)
-def test_noisy_solvers_forecast_a_chaotic_tail(solver, generator):
-    problem = lorenz(generator)
+def test_noisy_solvers_forecast_a_chaotic_tail(solver, lorenz):
+    problem, expected = lorenz
     found = da.solve(problem, solver, ftol=1e-6, max_iterations=40)
-    assert_close(found.cost, da.solve(problem).cost, atol=1e-3, rtol=0)
+    assert_close(found.cost, expected.cost, atol=1e-3, rtol=0)
     assert found.model_error[:, 10:].abs().max() < 1e-10
 
 

@@ -20,7 +20,7 @@ from tests.solvers.ensemble.linear import Case, close, seeded
 )
 def test_rosenbrock_medians_lie_in_the_independently_found_ranges(options, errors, iterations):
     solver = da.ProbabilisticLM(noise=10.0, **options)
-    solution = da.solve(rosenbrock(60), solver, generator=seeded(), history=False)
+    solution = da.solve(rosenbrock(60), solver, generator=seeded(), history=False, backend="native")
     assert (solution.status == da.Status.MAX_DAMPING).all()
     assert errors[0] < ((solution.x - 1).norm(dim=1) / 2**0.5).median() < errors[1]
     assert iterations[0] < solution.iterations.median() < iterations[1]

@@ -1,5 +1,7 @@
 """Inputs and members' own parameters through the steps that bind or differentiate a model anew."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -31,6 +33,11 @@ def problem(weak, between=False, inputs=RAIN, area=AREA, std=0.5):
     return da.StrongConstraint(*given, {"loss": 1.0}, **options)
 
 
+@functools.cache
+def minimum(weak, between):
+    return da.solve(problem(weak, between), backend="eager")
+
+
 @pytest.mark.parametrize("weak", [False, True])
 @pytest.mark.parametrize("between", [False, True])
 @pytest.mark.parametrize("backend", ["eager", "native"])
@@ -38,8 +45,7 @@ def test_an_inner_model_gets_the_inputs_and_values(weak, between, backend):
     """With the inner model's gradient, any other inputs or values would move the minimum."""
     step = da.ConjugateGradient(1e-8, model=Store(), exact_gradient=False)
     found = da.solve(problem(weak, between), da.GaussNewton(step=step), backend=backend)
-    expected = da.solve(problem(weak, between), backend="eager")
-    torch.testing.assert_close(found.x, expected.x, atol=1e-6, rtol=0)
+    torch.testing.assert_close(found.x, minimum(weak, between).x, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -52,15 +58,14 @@ def test_an_inner_model_gets_the_inputs_and_values(weak, between, backend):
 )
 def test_other_steps_reach_the_same_minimum(weak, step):
     found = da.solve(problem(weak, True), da.GaussNewton(da.Armijo(), step), xtol=1e-7)
-    expected = da.solve(problem(weak, True))
-    torch.testing.assert_close(found.cost, expected.cost, rtol=1e-8, atol=0)
+    torch.testing.assert_close(found.cost, minimum(weak, True).cost, rtol=1e-8, atol=0)
 
 
 @pytest.mark.parametrize("weak", [False, True])
 def test_noisy_gradients(weak):
     solver, generator = da.ProbabilisticLM(noise=1e-4), torch.Generator().manual_seed(0)
     found = da.solve(problem(weak), solver, generator=generator, max_iterations=25)
-    torch.testing.assert_close(found.cost, da.solve(problem(weak)).cost, rtol=1e-5, atol=0)
+    torch.testing.assert_close(found.cost, minimum(weak, False).cost, rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("weak", [False, True])
