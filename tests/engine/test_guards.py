@@ -88,7 +88,7 @@ def test_the_tangent_that_is_compiled_is_guarded():
     x = grid([1.7, -0.8, 0.3], 2)
     binding = Binding(joined(GUARDED), "model", Point(x[:1], x[:1, :0]))
     function = CompiledFunction(binding, Engine("compile"))
-    graph = function._graphs["push"][0]
+    graph = function._graphs["push"].module
     (found,) = function.launch("push", graph, Point(x, x[:, :0]), x.flip(0))
     torch.testing.assert_close(found, (by_autograd(GUARDED, x) * x.flip(0)[:, None]).sum(2))
 
