@@ -186,6 +186,7 @@ def test_shooting_does_not_take_a_tiny_first_guess_for_the_minimum(method):
     assert_close(fit.x, torch.ones_like(fit.x))
 
 
+@pytest.mark.filterwarnings("ignore:every window pulls 'drift' back")
 @pytest.mark.parametrize("method", [da.IEnKS(8, iterations=2), da.GaussNewton()], ids=type)
 def test_cycling_is_the_same(method):
     one, other = (
