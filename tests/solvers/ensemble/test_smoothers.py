@@ -90,8 +90,8 @@ def test_random_solvers_repeat_and_touch_nothing_global(solver, weak, device):
         default = solved(None)
     assert default.dtype == torch.float32 and default.device.type == device.type
     assert torch.equal(default, solved(None)) and not torch.equal(*default)
-    assert torch.equal(solved(seeded(1)), solved(seeded(1)))
-    assert not torch.equal(solved(seeded(1)), solved(seeded(2)))
+    first = solved(seeded(1))
+    assert torch.equal(first, solved(seeded(1))) and not torch.equal(first, solved(seeded(2)))
     assert torch.equal(state, torch.get_rng_state())
 
 
