@@ -35,7 +35,8 @@ class Log:
     def copy_last(self) -> None:
         """Put copies in place of the tensors last added, whose memory will be written again."""
         iteration, members, columns = self.entries.pop()
-        self.add(iteration, members.clone(), {name: v.clone() for name, v in columns.items()})
+        copies = {name: column.clone() for name, column in columns.items()}
+        self.entries.append((iteration, members.clone(), copies))
 
     def extend(self, sequel: Log, members: Tensor, iterations: Tensor, evaluations: Tensor) -> None:
         """Add a further run of ``members``, which starts after their iterations and evaluations."""
