@@ -111,7 +111,9 @@ def _crosses(call: Callable[[Tensor], Tensor], x: Tensor, size: Tensor) -> bool:
         with torch.inference_mode(False), torch.enable_grad():
             x, weights = x.clone().requires_grad_(), weights.clone()
             y = call(x)
-            gradients = [torch.autograd.grad(row, x, weights, retain_graph=True)[0] for row in y]
+            # Given grad_outputs, autograd would import sympy, which is slow.
+            totals = [(row * weights).sum() for row in y]
+            gradients = [torch.autograd.grad(total, x, retain_graph=True)[0] for total in totals]
     except (RuntimeError, TypeError):  # autograd cannot follow it
         return False
     for row, gradient in enumerate(gradients):
