@@ -190,7 +190,8 @@ def warn_of_failures(solution: Solution, without_gradient: int = 0) -> None:
         lines += [f"{count} {status.name}: {status.advice}" for status, count in failed.items()]
         if solution.backend.caveat:
             lines.append(solution.backend.caveat)
-        lines += masked_cell_advice(solution.problem, failed)
+        if solution.problem is not None:
+            lines += masked_cell_advice(solution.problem, failed)
     if without_gradient:
         lines.append(
             f"{without_gradient} of {total} members give no gradient. A member gives one only if "
