@@ -57,3 +57,16 @@ BAD = [
 def test_bad_input_gets_an_error_that_names_the_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("method", ["cost", "gradient"])
+def test_least_squares_has_no_parameters(method):
+    evaluate = getattr(da.LeastSquares(lambda x: x - 1, [3.0]), method)
+    assert evaluate([3.0], {}) == 2
+    with pytest.raises(ValueError, match=r"parameters has \['rate'\], but LeastSquares"):
+        evaluate([3.0], {"rate": 1.0})
+
+
+def test_negative_members_count_from_the_end():
+    batch = problem(background=[[1.0, 2.0, 3.0], [4.0, 5.0, 6.0], [7.0, 8.0, 9.0]])
+    assert batch.select([-1, 0, -2]).background[:, 0].tolist() == [7, 1, 4]

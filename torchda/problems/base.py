@@ -89,7 +89,7 @@ class Problem(ABC):
         indices = torch.as_tensor(given, device=self.device)
         if indices.dtype == torch.bool:
             return torch.arange(self.count, device=self.device)[indices]
-        return indices
+        return indices + self.count * (indices < 0)
 
     def select(self, members: Tensor) -> Self:
         """Return the problem of these members, which index the flattened batch."""

@@ -193,6 +193,11 @@ class LeastSquaresObjective(DenseObjective):
         return widen(self.problem.x0, self.problem.count)
 
     def encode(self, x: Any, parameters: Mapping[str, Any] | None = None) -> Tensor:
+        if parameters:
+            raise ValueError(
+                f"parameters has {list(parameters)}, but LeastSquares estimates only x: leave it "
+                "out, and put every unknown in x"
+            )
         return widen(self.problem.as_unknowns(x, "x"), self.problem.count)
 
     def state_gradient(self, gradient: Tensor) -> Tensor:
