@@ -48,3 +48,12 @@ def test_a_direct_step_on_a_large_state_warns_before_it_runs(options):
     for solver in (None, da.GaussNewton(step=da.ConjugateGradient())):
         run = da.cycle(problem, backend="eager", **options(solver))
         np.testing.assert_allclose(run.mean, 0.5, rtol=1e-5)
+
+
+def test_solve_names_masked_cells_too():
+    problem = run_on_coast(lambda x: x, window=1).problem
+    problem = da.StrongConstraint(
+        lambda x: x.masked_fill(~SEA, torch.nan), problem.observations[0], 0.0, 1.0
+    )
+    with pytest.warns(da.ConvergenceWarning, match="on masked cells"):
+        da.solve(problem, da.EnKS(10), backend="eager")

@@ -12,7 +12,7 @@ from torchda.solvers.status import Status
 
 
 @torch.no_grad()
-def masked_cell_advice(problem: Problem, failures: Collection[Status]) -> list[str]:
+def masked_cell_advice(problem: Problem | None, failures: Collection[Status]) -> list[str]:
     """Return a sentence for the warning of ``failures``, if one model step shows this cause."""
     if Status.DIVERGED not in failures and Status.NONFINITE_START not in failures:
         return []
