@@ -108,7 +108,7 @@ def surfaces(experiment: Experiment, name: str, runs: dict[str, torch.Tensor], e
     lowest, highest = (float(f(torch.stack([*runs.values()]))) for f in (torch.min, torch.max))
     for axis, (title, states) in zip(axes.flat, runs.items(), strict=True):
         look = {"origin": "lower", "aspect": "auto", "vmin": lowest, "vmax": highest}
-        image = axis.imshow(states.cpu(), extent=(0, 1, 0, end), **look)
+        image = axis.imshow(states.numpy(force=True), extent=(0, 1, 0, end), **look)
         axis.set(title=title, xlabel="x")
     axes[0, 0].set_ylabel("t")
     figure.colorbar(image, ax=axes, label="u")

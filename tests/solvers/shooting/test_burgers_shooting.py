@@ -77,6 +77,13 @@ def test_single_shooting_holds_a_fixed_number_of_states():
     assert long == pytest.approx(short, abs=0.1)
 
 
+def test_single_shooting_holds_no_more_after_the_model_was_traced():
+    build, solver = burgers(4, n=300), da.Shooting(1, "broyden", 2)
+    before = states_held(build, solver, 1)
+    da.solve(build(), da.Shooting(2), backend="native", max_iterations=0)
+    assert states_held(build, solver, 1) == pytest.approx(before, abs=0.1)
+
+
 def test_too_many_segments_to_save_memory_are_reported():
     with pytest.warns(UserWarning, match="more than the trajectory"):
         da.solve(burgers(300)(), da.Shooting(100), max_iterations=0)

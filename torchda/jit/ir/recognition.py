@@ -7,7 +7,9 @@ each of its operations: once to check it, and once to record it.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,6 +26,7 @@ REMEMBERED = 256
 #: A tree for each kind of context. The last call of a function leads, by ``None``, to its template.
 _known: Calls = {}
 _count = 0
+_skipping = ContextVar("skipping", default=False)
 
 
 class _Template(NamedTuple):
@@ -106,11 +109,21 @@ def _refilled(template: _Template, tensors: list[Tensor]) -> Tape:
     return replace(template.tape, shared=shared, weights=weights)
 
 
+@contextmanager
+def without_recognition() -> Iterator[None]:
+    """Check functions anew, in less memory: a log holds every tensor of a call until it ends."""
+    token = _skipping.set(True)
+    try:
+        yield
+    finally:
+        _skipping.reset(token)
+
+
 def recognize(
     call: Callable[..., Tensor], inputs: dict[str, Tensor], context: Context
 ) -> Recognized | None:
     """Run the function as far as it agrees with one that is known in this ``context``."""
-    if context.kind not in _known:
+    if _skipping.get() or context.kind not in _known:
         return None
     try:
         with torch.enable_grad():

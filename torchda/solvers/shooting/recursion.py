@@ -14,6 +14,7 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, Self
 
 import torch
@@ -23,6 +24,7 @@ from torch.nn.functional import pad
 from torchda.core.tensors import as_index, selection, take, widen
 from torchda.engine import Engine, Linear, Point, RowFunction, Workload
 from torchda.engine.function import join
+from torchda.jit.ir.recognition import without_recognition
 from torchda.problems.control import Control
 from torchda.problems.instrument import Instrument
 from torchda.problems.scales import prior_std
@@ -61,7 +63,8 @@ class Recursion:
 
     def __init__(self, problem: WeakConstraint, engine: Engine, low_memory: bool = False) -> None:
         self.problem, self.engine = problem, engine
-        bindings = problem.bindings()
+        with without_recognition() if low_memory else nullcontext():
+            bindings = problem.bindings()
         reason = "a traced model would take more memory than single shooting does"
         if low_memory and engine.prefer_eager(reason):
             self.model, *self.operators = map(engine.function, bindings)
