@@ -70,3 +70,10 @@ def test_least_squares_has_no_parameters(method):
 def test_negative_members_count_from_the_end():
     batch = problem(background=[[1.0, 2.0, 3.0], [4.0, 5.0, 6.0], [7.0, 8.0, 9.0]])
     assert batch.select([-1, 0, -2]).background[:, 0].tolist() == [7, 1, 4]
+
+
+def test_a_start_time_must_be_finite():
+    with pytest.raises(ValueError, match="start_time must be finite, but it is nan"):
+        da.rollout(MODEL, [1.0, 2.0, 3.0], 2, start_time=float("nan"))
+    with pytest.raises(ValueError, match="start_time must be finite, but it is inf"):
+        da.solve(problem(start_time=float("inf")))

@@ -63,7 +63,8 @@ def solve(
 
     Args:
         problem: A ``StrongConstraint``, ``WeakConstraint`` or ``LeastSquares``.
-        solver: The method. The default suits most problems.
+        solver: The method. The default suits most problems. An ensemble smoother such as ``EnKS``
+            makes one pass, so the limits and tolerances below do not apply to it.
         max_iterations: The most trial steps, accepted or not. 500 unless a limit is given.
         max_evaluations: The most function plus Jacobian evaluations, the first ones included.
         ftol: Also stop at an accepted step with |ΔJ| / (1 + J) ≤ ``ftol``.

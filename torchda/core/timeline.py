@@ -5,6 +5,7 @@ Whatever walks through a window asks the problem's ``Timeline``.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -45,6 +46,10 @@ class Timeline:
     given: Tensor | None = None
     #: The row of ``inputs`` that holds at step 0.
     first_row: int = 0
+
+    def __post_init__(self) -> None:
+        if not math.isfinite(self.start_time):
+            raise ValueError(f"start_time must be finite, but it is {self.start_time}")
 
     def time(self, step: int | Tensor) -> Any:
         """Return the time at a step, or at a tensor of steps."""
