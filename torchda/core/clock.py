@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from torchda.core.durations import same_origin, unit_duration
+
 _DAY = np.timedelta64(1, "D")
 
 
@@ -55,11 +57,18 @@ class Clock:
             return False
         if self.dated:
             return bool(self.start == other.start and self.step == other.step)
-        gaps = abs(self.start - other.start), abs(self.step - other.step)
+        scale = 1.0
+        if (own := unit_duration(self.units)) and (theirs := unit_duration(other.units)):
+            if not same_origin((self.units, other.units), (self.calendar, other.calendar)):
+                return False
+            calendar = self.calendar or other.calendar
+            scale = theirs.length(calendar) / own.length(calendar)
+        gaps = abs(self.start - scale * other.start), abs(self.step - scale * other.step)
         return bool(max(gaps) <= 1e-6 * self.step)
 
     def __str__(self) -> str:
         if not self.dated:
-            return f"from {self.start:.12g} in steps of {self.step:.12g} {self.units}".rstrip()
+            units = f"{self.units} {self.calendar}"
+            return f"from {self.start:.12g} in steps of {self.step:.12g} {units}".rstrip()
         step = self.step if self.monthly else self.step.astype("m8[us]").item()
         return f"from {np.datetime_as_string(self.start, 'auto')} in steps of {step}"

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.core.durations import Duration, same_origin, unit_duration
 from torchda.files.members import plain_label
 from torchda.files.numerals import number
 from torchda.files.reading import LabeledObservations
 from torchda.files.records import Records
 from torchda.files.table import abridged
 from torchda.files.time import model_steps
-from torchda.files.time.durations import Duration, unit_duration
 from torchda.files.time.times import Times
 
 #: A record counts as evenly spaced if it would be with at most this many rows.
@@ -77,9 +77,7 @@ def _in_units(times: Times, clock: Clock, where: str) -> Times:
     own, wanted = unit_duration(times.units), unit_duration(clock.units)
     if own is None or wanted is None:
         return times
-    epochs = {units.lower().partition(" since ")[2].strip() for units in (times.units, clock.units)}
-    calendars = {times.calendar, clock.calendar}
-    if len(epochs - {""}) > 1 or len(calendars - {""}) > 1:
+    if not same_origin((times.units, clock.units), (times.calendar, clock.calendar)):
         raise ValueError(
             f"{where} counts {times.units} {times.calendar}, but like counts {clock.units} "
             f"{clock.calendar}: convert one of the files"

@@ -9,9 +9,9 @@ import numpy as np
 
 from torchda.core.angles import Period
 from torchda.core.clock import Clock
+from torchda.core.durations import Duration
 from torchda.files.records import Records
 from torchda.files.time import model_steps
-from torchda.files.time.durations import Duration
 from torchda.files.time.times import Times
 
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.core.durations import Duration
 from torchda.core.warning import warn
 from torchda.files.records import Records
-from torchda.files.time.durations import Duration
 from torchda.files.time.model_steps import make_clock, ranks, rounded_steps
 from torchda.files.time.times import Times
 

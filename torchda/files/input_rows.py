@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.core.durations import Duration
 from torchda.core.warning import warn
 from torchda.files import alignment, events, resampling
 from torchda.files.reading import LabeledObservations
 from torchda.files.records import Records
 from torchda.files.time import model_steps
-from torchda.files.time.durations import Duration
 from torchda.files.time.times import Times
 from torchda.observation_checks import MAX_STEPS
 

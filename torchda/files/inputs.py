@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchda.core.clock import Clock
+from torchda.core.durations import as_step
 from torchda.core.memory import require_memory
 from torchda.core.tensors import as_count
 from torchda.files import alignment, input_rows, resampling
@@ -19,7 +20,6 @@ from torchda.files.reading import LabeledObservations
 from torchda.files.records import Records, read_records
 from torchda.files.selection import Request
 from torchda.files.table import Key, abridged
-from torchda.files.time.durations import as_step
 from torchda.observation_checks import MAX_STEPS
 
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torchda.core.durations import unit_duration
 from torchda.files.table import as_keys
-from torchda.files.time.durations import unit_duration
 
 
 @dataclass(frozen=True, kw_only=True)

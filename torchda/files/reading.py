@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchda.core.angles import as_period
 from torchda.core.clock import Clock
+from torchda.core.durations import as_step
 from torchda.files import deviations, events, points
 from torchda.files.arrangement import Arrangement
 from torchda.files.opening import listed
@@ -21,7 +22,6 @@ from torchda.files.records import Records, read_records
 from torchda.files.selection import Request
 from torchda.files.table import Key, abridged
 from torchda.files.time import model_steps
-from torchda.files.time.durations import as_step
 from torchda.grids.grid import Grid
 from torchda.losses import Loss
 from torchda.observations import Observations

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.core.durations import Duration
 from torchda.core.warning import warn
 from torchda.files.members import members_of
 from torchda.files.numerals import Numerals, blank, warn_of_fills
@@ -20,7 +21,6 @@ from torchda.files.options import Format
 from torchda.files.selection import Request, Selection, read_columns
 from torchda.files.table import Column, Key, Table, as_keys
 from torchda.files.time import model_steps, zones
-from torchda.files.time.durations import Duration
 from torchda.files.time.times import TimeReader, Times
 
 

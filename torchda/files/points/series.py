@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchda.core.clock import Clock
+from torchda.core.durations import Duration
 from torchda.core.warning import warn
 from torchda.files.members import sorted_labels
 from torchda.files.points.source import Heading, Points
 from torchda.files.time import model_steps
-from torchda.files.time.durations import Duration
 from torchda.files.time.times import Times
 
 #: Dates that lie closer than this are an instrument's samples, not the model's steps.

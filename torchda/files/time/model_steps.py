@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from torchda.core.clock import Clock
+from torchda.core.durations import DAY, Duration, unit_duration
 from torchda.core.memory import require_memory
 from torchda.files.table import Column, shown
 from torchda.files.time.dates import parse_dates
-from torchda.files.time.durations import DAY, Duration, unit_duration
 from torchda.files.time.times import Times
 from torchda.observation_checks import MAX_STEPS
 

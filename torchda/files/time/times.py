@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchda.core.durations import DAY, Duration, unit_duration
 from torchda.core.extras import require
 from torchda.files.numerals import Numerals, blank, is_number
 from torchda.files.table import Column, folded
@@ -24,7 +25,6 @@ from torchda.files.time.detection import (
     mostly,
     parts_of,
 )
-from torchda.files.time.durations import DAY, Duration, unit_duration
 from torchda.results.disk import NETCDF_LOCK
 
 

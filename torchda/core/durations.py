@@ -6,6 +6,7 @@ import datetime
 import math
 import numbers
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,21 @@ def unit_duration(unit: str) -> Duration | None:
     if unit in ("M", "MS"):  # as pandas and NumPy spell months
         return Duration(months=1)
     return _UNITS.get(unit.lower()) or _UNITS.get(unit.lower().removesuffix("s"))
+
+
+def same_origin(units: Sequence[str], calendars: Sequence[str]) -> bool:
+    """Whether those that state the date they count from, or a calendar, state the same one."""
+    dates = {_numbers(unit.lower().partition(" since ")[2]) for unit in units} - {()}
+    years = {_DAYS_A_YEAR.get(calendar) for calendar in calendars if calendar}
+    return len(dates) <= 1 and len(years) <= 1
+
+
+def _numbers(date: str) -> tuple[int, ...]:
+    """Return the same for ``"2000-1-1"`` as for ``"2000-01-01 00:00"``."""
+    found = [int(digits) for digits in re.findall(r"\d+", date)]
+    while found and found[-1] == 0:
+        found.pop()
+    return tuple(found)
 
 
 def as_step(step: Any) -> Duration | float | None:
