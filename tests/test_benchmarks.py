@@ -1,5 +1,10 @@
 """The benchmarks' gauges read names inside the package, which a change there can leave behind."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 from experiments.benchmarks import networks, strong
 
 
@@ -15,3 +20,15 @@ def test_the_clock_finds_the_kernels_of_the_model_and_of_qr():
 def test_the_operations_of_a_network_are_counted():
     step = 2 * (40 * 64 + 64 * 64 + 64 * 40) * 4  # in each stage of Runge-Kutta
     assert networks.flops("MLP 40-64-64-40") == step * 16 * 67
+
+
+def test_a_peer_gets_one_thread_of_a_blas_that_was_loaded_before():
+    code = (
+        "import scipy.linalg, threadpoolctl\n"
+        "from experiments.benchmarks.timing import use_cores\n"
+        "use_cores(1)\n"
+        "assert {pool['num_threads'] for pool in threadpoolctl.threadpool_info()} == {1}"
+    )
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    root = Path(__file__).resolve().parents[1]
+    subprocess.run([sys.executable, "-c", code], env=environment, cwd=root, check=True)

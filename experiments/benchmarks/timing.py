@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from unittest import mock
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from torchda.jit.llvm import Builder, Kernel, vector_lanes
 from torchda.jit.llvm.runtime import Call
@@ -32,6 +33,8 @@ def use_cores(count: int) -> None:
     """Hold this process and its children to ``count`` cores. Call it before importing a peer."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
         os.environ[name] = str(count)
+    # A BLAS that is loaded has read those already. On one core, its threads would spin.
+    threadpool_limits(count)
     torch.set_num_threads(count)
     if hasattr(os, "sched_setaffinity"):  # JAX takes every core that it may run on
         cores = available_cores()[-count:]
