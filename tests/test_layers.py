@@ -102,7 +102,8 @@ def test_every_module_says_what_it_does():
 def test_importing_and_solving_load_no_extra():
     code = (
         "import sys, torchda as da; da.solve(da.LeastSquares(lambda x: x - 1, [0.0])); "
-        "print({'matplotlib', 'pandas', 'xarray', 'distributed', 'sympy'} & set(sys.modules))"
+        "slow = {'matplotlib', 'pandas', 'xarray', 'distributed', 'sympy', 'scipy.spatial'}; "
+        "print(slow & set(sys.modules))"
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=PACKAGE.parent)
     assert result.stdout.strip() == b"set()", result.stderr

@@ -9,8 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy import sparse
-from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torchda.core.factorizations import eigh
@@ -83,10 +81,12 @@ def _exact_root(taper: Tensor) -> Tensor:
 
 
 def _sparse_root(pairs: Pairs) -> Tensor:
+    from scipy.sparse import coo_array
+
     rows, columns, distances = pairs
     values = np.exp(-0.5 * (distances / WIDTH) ** 2)
     values /= np.sqrt(np.bincount(rows, values**2))[rows]
-    matrix = sparse.coo_array((values, (rows, columns)))
+    matrix = coo_array((values, (rows, columns)))
     indices = torch.from_numpy(np.stack([matrix.row, matrix.col]).astype(np.int64))
     return torch.sparse_coo_tensor(
         indices, torch.from_numpy(matrix.data), matrix.shape, device="cpu", check_invariants=False
@@ -95,13 +95,15 @@ def _sparse_root(pairs: Pairs) -> Tensor:
 
 def _pairs_by_tree(points: np.ndarray, periods: np.ndarray) -> Pairs:
     """Put a center at the mean of the points in each cell of a lattice."""
+    from scipy.spatial import KDTree
+
     wraps, points = np.isfinite(periods), points - points.min(0)
     box = np.where(wraps, periods, points.max(0) + 2)
     points = points % box
     spacing = box / np.ceil(box / CENTER_SPACING).clip(min=1)
     cells = np.unique(np.floor(points / spacing), axis=0, return_inverse=True)[1].ravel()
     centers = np.stack([np.bincount(cells, axis) / np.bincount(cells) for axis in points.T], 1)
-    trees = cKDTree(points, boxsize=box), cKDTree(centers % box, boxsize=box)
+    trees = KDTree(points, boxsize=box), KDTree(centers % box, boxsize=box)
     found = trees[0].sparse_distance_matrix(trees[1], 0.5, output_type="ndarray")
     return found["i"], found["j"], found["v"]
 

@@ -12,7 +12,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchda.grids.grid import Grid
@@ -80,6 +79,8 @@ class Patches:
 
     def _candidates(self, observed: Tensor) -> Iterator[Tensor]:
         """Yield, for each group, the observations that may be within reach."""
+        from scipy.spatial import KDTree
+
         if self._taper.distance is not None:  # a tree knows nothing of the user's distance
             every = torch.arange(len(observed), device=observed.device)
             yield from itertools.repeat(every, len(self._groups))
