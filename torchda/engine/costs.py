@@ -102,7 +102,7 @@ def _fixed_cost(form: str, work: Workload) -> Cost:
     """Return what a solve takes in this form, whatever its functions are."""
     derived = work.vectors > 0
     if form in ("unrolled", "looped"):
-        return Cost(0.35 if derived else 0.2, work.evaluations * 40e-6 * work.flow)
+        return Cost(0.12 if derived else 0.07, work.evaluations * 40e-6 * work.flow)
     # Small systems are factored far faster in a native kernel than by LAPACK.
     algebra = work.evaluations * (3e-4 + work.rows * 4e-6) * derived
     return Cost({"compile": 25, "interpreted": 0.01, "eager": 0}[form], algebra)
