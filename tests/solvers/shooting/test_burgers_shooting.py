@@ -5,6 +5,7 @@ import torch
 
 import torchda as da
 from experiments.anitescu import burgers, full_space_step, states_held
+from torchda.solvers.shooting.segments import Segments
 
 
 def minimizer(problem):
@@ -81,6 +82,16 @@ def test_single_shooting_holds_no_more_after_the_model_was_traced():
     build, solver = burgers(4, n=300), da.Shooting(1, "broyden", 2)
     before = states_held(build, solver, 1)
     da.solve(build(), da.Shooting(2), backend="native", max_iterations=0)
+    assert states_held(build, solver, 1) == pytest.approx(before, abs=0.1)
+
+
+def test_single_shooting_holds_no_more_where_python_keeps_arguments(monkeypatch):
+    """A frame evaluator, such as that of torch.compile, keeps them until the call returns."""
+    build, solver = burgers(12), da.Shooting(1, "broyden", 2)
+    before = states_held(build, solver, 1)
+    for name in ("sweep", "sweep_from"):
+        method = getattr(Segments, name)
+        monkeypatch.setattr(Segments, name, lambda *given, method=method: method(*given))
     assert states_held(build, solver, 1) == pytest.approx(before, abs=0.1)
 
 

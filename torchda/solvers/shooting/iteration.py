@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -267,7 +268,7 @@ class SingleShooting(RootSearch):
         return torch.stack([y, w], 1)[:, None]
 
     def evaluate(self, z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        _, theta, cost = self.segments.sweep(self.starts(z, members), members)
+        _, theta, cost = self.segments.sweep_from(partial(self.starts, z, members), members)
         if self.known_std is not None:
             z = z * (take(self.known_std, members) == 0)
         return theta[:, 0], cost + 0.5 * (z * z) @ self.control.prior

@@ -46,9 +46,17 @@ class Segments:
         self, z: Tensor, members: Tensor | None, watch: Watcher | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Run all segments at once. Return y and w at their ends, and the cost within them."""
-        y, w = z.unbind(2)
-        cost, end = z.new_zeros(len(z)), None
-        del z  # so that the starts can be freed after the first step
+        return self.sweep_from(lambda: z, members, watch)
+
+    def sweep_from(
+        self, starts: Callable[[], Tensor], members: Tensor | None, watch: Watcher | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Sweep from what ``starts`` makes, and free that after the first step.
+
+        An argument cannot be freed so: Python may hold it until the call returns.
+        """
+        y, w = starts().unbind(2)
+        cost, end = y.new_zeros(len(y)), None
         for offset in range(self.length):
             steps = range(offset, self.steps, self.length)
             if len(steps) < y.shape[1]:  # the last segment is shorter, and has ended
