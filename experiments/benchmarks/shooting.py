@@ -30,7 +30,7 @@ def multiple(n: int, steps: int) -> None:
     for device in timing.devices():
         problem = build().to(device)
         seconds, ours = timing.timed(lambda p=problem: da.solve(p, da.Shooting(), progress=False))
-        print(f"\nShooting took {seconds:.1f} s. The full-space solve takes minutes.", flush=True)
+        print(f"\nShooting took {seconds:.1f} s. The full-space solve is next.", flush=True)
         peer_seconds, peer = timing.timed(lambda p=problem: da.solve(p, full, progress=False))
         print(f"It took {peer_seconds:.1f} s, on the back end {peer.backend.name}.", flush=True)
         error, apart = full_space_step(ours), float((ours.x - peer.x).abs().max())
